@@ -1,0 +1,75 @@
+//! Sending a browser to sign in, and back to where it was going, but never off the site.
+
+use http::header::ACCEPT;
+use http::{HeaderMap, Method};
+use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_encode, utf8_percent_encode};
+
+use crate::config::Config;
+use crate::gate::{Client, Refusal, Refused, Route, Target};
+
+pub const QUERY_VALUE: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+const NOT_IN_URL: &AsciiSet = &CONTROLS.add(b' ');
+
+/// Where to send a refused request instead of an error, if it is a person who has yet to sign in.
+///
+/// `going_to` is the path and query as the browser knows them.
+pub fn sign_in_url(client: &Client<'_>, refused: &Refused, going_to: &[u8]) -> Option<String> {
+    let Refused { reason, question, .. } = refused;
+    let could_sign_in = matches!(reason, Refusal::NoCredential | Refusal::DeadCookie);
+    let is_page_load =
+        question.action.method == Method::GET && !question.action.websocket && is_navigation(client.headers);
+    if !could_sign_in || !is_page_load || question.target == Target::Unstated {
+        return None;
+    }
+    let server = &client.config.server;
+    let (login, next) = (server.link(Route::Login.path()), percent_encode(going_to, QUERY_VALUE));
+    let sibling = client.host().filter(|host| client.config.auth.session.domain_covers(host));
+    Some(match (&server.public_url, sibling) {
+        (Some(public), _) if client.is_on_public_url() => format!("{}{login}?next={next}", public.origin()),
+        (Some(public), Some(host)) => {
+            let site = format!("{}://{host}", client.scheme());
+            format!("{}{login}?next={}{next}", public.origin(), utf8_percent_encode(&site, QUERY_VALUE))
+        }
+        _ => format!("{login}?next={next}"),
+    })
+}
+
+/// A path and query as the browser knows them: with the sub-path that a proxy in front may have removed.
+pub fn with_base(base: &str, received: &str) -> String {
+    let has_base =
+        received.strip_prefix(base).is_some_and(|rest| rest.is_empty() || rest.starts_with(['/', '?']));
+    if has_base { received.to_owned() } else { format!("{base}{received}") }
+}
+
+/// `next` if it stays on this site or within `cookie_domain`; otherwise the front page.
+pub fn safe_next(config: &Config, next: Option<&str>) -> String {
+    match next.filter(|next| stays_on_site(config, next)) {
+        Some(next) => utf8_percent_encode(next, NOT_IN_URL).to_string(),
+        None => format!("{}/", config.server.base_path()),
+    }
+}
+
+fn stays_on_site(config: &Config, next: &str) -> bool {
+    // Browsers skip tabs and line breaks in a URL, and read a backslash as a slash.
+    if next.contains(char::is_control) {
+        return false;
+    }
+    if let Some(path) = next.strip_prefix('/') {
+        return !path.starts_with(['/', '\\']);
+    }
+    let Some((scheme @ ("http" | "https"), rest)) = next.split_once("://") else { return false };
+    let host = rest.split(['/', '?', '#']).next().unwrap_or_default();
+    let public = config.server.public_url.as_ref();
+    public.is_some_and(|url| url.https == (scheme == "https") && url.has_host(host))
+        || config.auth.session.domain_covers(host)
+}
+
+fn is_navigation(headers: &HeaderMap) -> bool {
+    match headers.get("sec-fetch-mode") {
+        Some(mode) => mode == "navigate",
+        // Browsers leave out Sec-Fetch-Mode on plain HTTP. They put HTML first, but so does Java's default.
+        None => headers.get(ACCEPT).and_then(|accept| accept.to_str().ok()).is_some_and(|accept| {
+            accept.starts_with("text/html") && !accept.contains("image/gif, image/jpeg")
+        }),
+    }
+}

@@ -1,0 +1,118 @@
+//! Refusals and errors as HTTP replies.
+
+use std::borrow::Cow;
+
+use axum::Json;
+use axum::response::{IntoResponse, Response};
+use http::header::{CACHE_CONTROL, LOCATION, RETRY_AFTER, SET_COOKIE, WWW_AUTHENTICATE};
+use http::{HeaderValue, StatusCode};
+use serde::Serialize;
+
+use crate::gate::Refusal;
+
+const CHALLENGE: &str = r#"Bearer realm="tokengate""#;
+const WRONG_TOKEN_CHALLENGE: &str = r#"Bearer realm="tokengate", error="invalid_token""#;
+const TOO_WEAK_CHALLENGE: &str = r#"Bearer realm="tokengate", error="insufficient_scope""#;
+
+/// Every error that the gate itself answers with.
+#[derive(Debug, Serialize)]
+pub struct Problem {
+    #[serde(skip)]
+    pub status: StatusCode,
+    /// A stable code for programs.
+    pub error: &'static str,
+    /// A sentence for people.
+    pub message: Cow<'static, str>,
+    #[serde(skip)]
+    pub retry_after: Option<u64>,
+    #[serde(skip)]
+    challenge: Option<&'static str>,
+}
+
+impl Problem {
+    pub fn new(status: StatusCode, error: &'static str, message: impl Into<Cow<'static, str>>) -> Self {
+        let challenge = (status == StatusCode::UNAUTHORIZED).then_some(CHALLENGE);
+        Self { status, error, message: message.into(), retry_after: None, challenge }
+    }
+
+    pub fn invalid(message: impl Into<Cow<'static, str>>) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, "invalid_request", message)
+    }
+
+    pub fn unauthorized(message: impl Into<Cow<'static, str>>) -> Self {
+        Self::new(StatusCode::UNAUTHORIZED, "unauthorized", message)
+    }
+
+    pub fn forbidden(message: impl Into<Cow<'static, str>>) -> Self {
+        Self::new(StatusCode::FORBIDDEN, "forbidden", message)
+    }
+
+    pub fn not_found(message: &'static str) -> Self {
+        Self::new(StatusCode::NOT_FOUND, "not_found", message)
+    }
+
+    pub fn internal() -> Self {
+        Self::new(StatusCode::INTERNAL_SERVER_ERROR, "internal_error", "The gate failed; its log says why.")
+    }
+
+    pub fn throttled(seconds: u64) -> Self {
+        let message = format!("Too many failed sign-ins from this address; try again in {seconds} s.");
+        Self {
+            retry_after: Some(seconds),
+            ..Self::new(StatusCode::TOO_MANY_REQUESTS, "too_many_requests", message)
+        }
+    }
+
+    /// Gives `body` this problem's status and headers.
+    pub fn with_body(&self, body: impl IntoResponse) -> Response {
+        let mut response = (self.status, [(CACHE_CONTROL, "no-store")], body).into_response();
+        let headers = response.headers_mut();
+        headers
+            .extend(self.challenge.map(|challenge| (WWW_AUTHENTICATE, HeaderValue::from_static(challenge))));
+        headers.extend(self.retry_after.map(|seconds| (RETRY_AFTER, HeaderValue::from(seconds))));
+        response
+    }
+}
+
+impl From<Refusal> for Problem {
+    fn from(refusal: Refusal) -> Self {
+        let message = refusal.to_string();
+        match refusal {
+            Refusal::BadPath(_) => Self::invalid(message),
+            Refusal::NoCredential | Refusal::DeadCookie => Self::unauthorized(message),
+            Refusal::WrongToken => {
+                Self { challenge: Some(WRONG_TOKEN_CHALLENGE), ..Self::unauthorized(message) }
+            }
+            Refusal::RoleTooLow(_) | Refusal::OutsidePaths => {
+                Self { challenge: Some(TOO_WEAK_CHALLENGE), ..Self::forbidden(message) }
+            }
+            Refusal::CrossSite => Self::forbidden(message),
+        }
+    }
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        self.with_body(Json(&self))
+    }
+}
+
+/// The reply to a refused request: off to `sign_in_url` if there is one, else the reason as JSON.
+pub fn refusal_reply(reason: Refusal, sign_in_url: Option<String>) -> Response {
+    match sign_in_url {
+        Some(url) => redirect_to(StatusCode::FOUND, &url),
+        None => Problem::from(reason).into_response(),
+    }
+}
+
+pub fn redirect_to(status: StatusCode, location: &str) -> Response {
+    (status, [(LOCATION, location), (CACHE_CONTROL, "no-store")]).into_response()
+}
+
+pub fn with_cookie(cookie: Option<HeaderValue>, reply: impl IntoResponse) -> Response {
+    let mut response = reply.into_response();
+    if let Some(cookie) = cookie {
+        response.headers_mut().append(SET_COOKIE, cookie);
+    }
+    response
+}

@@ -1,0 +1,46 @@
+//! Forward auth: the verdict on a request that another proxy carries.
+
+use axum::body::Body;
+use axum::response::{IntoResponse, Response};
+use http::header::{CACHE_CONTROL, LOCATION, SET_COOKIE};
+use http::{HeaderValue, StatusCode};
+
+use super::redirect::sign_in_url;
+use super::{Problem, query_value, refusal_reply};
+use crate::gate::identity_headers::{self, EMAIL, ROLE, USER};
+use crate::gate::{Client, Permit, Question, Refused};
+
+pub fn allow(mut permit: Permit) -> Response {
+    let mut response = Response::new(Body::empty());
+    let headers = response.headers_mut();
+    // Always present, so that the proxy overwrites whatever the client sent under these names.
+    for name in [USER, ROLE, EMAIL] {
+        headers.insert(name, HeaderValue::from_static(""));
+    }
+    if let Some(caller) = permit.caller() {
+        identity_headers::describe(headers, caller);
+    }
+    headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    if let Some(renewal) = permit.take_renewal() {
+        headers.insert(SET_COOKIE, renewal);
+    }
+    response
+}
+
+/// Only 401 or 403, as nginx makes a 500 of all else; or a redirect, if the proxy asks for that.
+pub fn refuse(refused: &Refused, client: &Client<'_>, query: &str) -> Response {
+    let sign_in = sign_in_url(client, refused, Question::forwarded_uri(client.headers).unwrap_or(b"/"));
+    if sign_in.is_some() && query_value(query.as_bytes(), "redirect").is_some_and(|value| value == "1") {
+        return refusal_reply(refused.reason, sign_in);
+    }
+    let mut problem = Problem::from(refused.reason);
+    if problem.status != StatusCode::UNAUTHORIZED {
+        problem.status = StatusCode::FORBIDDEN;
+    }
+    let mut response = problem.into_response();
+    // nginx cannot escape a URL into `next` by itself, so its recipe redirects to this.
+    response
+        .headers_mut()
+        .extend(sign_in.and_then(|url| HeaderValue::try_from(url).ok()).map(|url| (LOCATION, url)));
+    response
+}

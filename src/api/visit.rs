@@ -1,0 +1,143 @@
+//! What a handler of one of the gate's own routes is given.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::{FromRequest, FromRequestParts, Request};
+use bytes::Bytes;
+use http::request::Parts;
+use http::{HeaderMap, StatusCode};
+use http_body::Body;
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+use serde::de::DeserializeOwned;
+
+use super::Problem;
+use crate::config::decode;
+use crate::gate::audit::Actor;
+use crate::gate::{Caller, Client, Gate, Peer, Route, Snapshot};
+
+const LARGEST_BODY: usize = 64 * 1024;
+const BODY_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A request that has passed the decision, with the snapshot that it was judged by.
+#[derive(Clone)]
+pub struct Visit {
+    pub gate: Gate,
+    pub snapshot: Arc<Snapshot>,
+    pub caller: Option<Caller>,
+    pub peer: Peer,
+    pub headers: HeaderMap,
+    pub query: String,
+}
+
+impl Visit {
+    pub fn client(&self) -> Client<'_> {
+        Client { config: &self.snapshot.config, headers: &self.headers, peer: self.peer }
+    }
+
+    pub fn actor(&self) -> Actor {
+        Actor::new(self.caller.as_ref(), self.client().address())
+    }
+
+    pub fn is_admin(&self) -> bool {
+        self.snapshot.open || self.caller.as_ref().is_some_and(Caller::is_admin)
+    }
+
+    pub fn link(&self, route: Route) -> String {
+        self.snapshot.config.server.link(route.path())
+    }
+
+    pub fn query(&self, name: &str) -> Option<String> {
+        query_value(self.query.as_bytes(), name)
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for Visit {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
+        parts.extensions.remove::<Self>().ok_or_else(Problem::internal)
+    }
+}
+
+/// A JSON body, whatever its `Content-Type` says: `curl -d` calls it a form.
+pub struct JsonBody<T>(pub T);
+
+impl<T: DeserializeOwned, S: Sync> FromRequest<S> for JsonBody<T> {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
+        let (text, _) = decode(read_body(request).await?.into())
+            .map_err(|_| Problem::invalid("The body is not UTF-8."))?;
+        // serde would also fill a struct from a list.
+        if !text.trim_start().starts_with('{') {
+            return Err(Problem::invalid("The body must be a JSON object."));
+        }
+        serde_json::from_str(&text).map(Self).map_err(|error| {
+            // Only this one of serde's messages is sure to quote nothing from the body.
+            let message = error.to_string();
+            Problem::invalid(
+                match message.split(" at line").next().filter(|start| start.starts_with("missing field")) {
+                    Some(missing) => format!("The body has a {missing}."),
+                    None if error.is_data() => format!(
+                        "The body has an unknown field or a value of the wrong type, at column {}.",
+                        error.column()
+                    ),
+                    None => format!(
+                        "The body is not valid JSON, at line {} column {}.",
+                        error.line(),
+                        error.column()
+                    ),
+                },
+            )
+        })
+    }
+}
+
+/// A posted HTML form.
+pub struct Form(Bytes);
+
+impl Form {
+    pub fn get(&self, name: &str) -> Option<String> {
+        query_value(&self.0, name)
+    }
+
+    pub fn text(&self, name: &str) -> String {
+        self.get(name).unwrap_or_default()
+    }
+}
+
+impl<S: Sync> FromRequest<S> for Form {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
+        read_body(request).await.map(Self)
+    }
+}
+
+pub fn query_value(query: &[u8], name: &str) -> Option<String> {
+    form_urlencoded::parse(query).find(|(key, _)| key == name).map(|(_, value)| value.into_owned())
+}
+
+/// Runs file or CPU work off the threads that serve requests.
+pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, Problem> {
+    tokio::task::spawn_blocking(work).await.map_err(|_| Problem::internal())
+}
+
+async fn read_body(request: Request) -> Result<Bytes, Problem> {
+    let too_large = || {
+        Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "body_too_large", "The body is over the limit of 64 KiB.")
+    };
+    let body = request.into_body();
+    if body.size_hint().lower() > LARGEST_BODY as u64 {
+        return Err(too_large());
+    }
+    match tokio::time::timeout(BODY_TIMEOUT, Limited::new(body, LARGEST_BODY).collect()).await {
+        Ok(Ok(collected)) => Ok(collected.to_bytes()),
+        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_large()),
+        Ok(Err(_)) => Err(Problem::invalid("The body ended early.")),
+        Err(_) => {
+            Err(Problem::new(StatusCode::REQUEST_TIMEOUT, "timeout", "The body must arrive within 10 s."))
+        }
+    }
+}

@@ -1,0 +1,307 @@
+//! The commands and their flags. The doc comments here are the `--help` text and the man pages.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use clap::{Args, Parser, Subcommand, ValueHint};
+
+use crate::config::ConfigLoader;
+use crate::policy::{PathPrefix, Role};
+use crate::server::logging::LogFormat;
+use crate::time::{self, parse_duration, parse_time};
+
+pub const DEFAULT_CONFIG: &str = "tokengate.json";
+
+/// A stateless gate for admin APIs and UIs: reverse proxy and forward auth, with hashed tokens
+#[derive(Parser)]
+#[command(name = "tokengate", version, args_conflicts_with_subcommands = true, max_term_width = 110)]
+#[command(after_help = "\
+Examples:
+  tokengate serve --init --upstream http://127.0.0.1:9090
+  tokengate auth add-token --config tokengate.json --label laptop
+  tokengate auth revoke-token laptop --config tokengate.json
+  tokengate explain POST /api/v1/query --label grafana
+
+With flags alone, tokengate serves. Exit codes: 0 done, 1 failed, 2 bad config or usage.")]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Option<Command>,
+    #[command(flatten)]
+    pub serve: Serve,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run the gate
+    #[command(after_help = "\
+Examples:
+  tokengate serve --init --upstream http://127.0.0.1:9090
+  tokengate serve --config /etc/tokengate/config.json
+
+SIGHUP reloads the config. SIGTERM lets open requests finish, then stops.
+Any config key can also be set as TOKENGATE_SECTION__KEY, such as TOKENGATE_AUTH__REQUIRED=true.")]
+    Serve(Serve),
+    /// Make, list, rotate and revoke tokens
+    #[command(subcommand)]
+    Auth(AuthCommand),
+    /// Validate the config as a start would; exit 0 or 2
+    Check(Sources),
+    /// Make a running gate read its config again, and wait for the result
+    Reload(Control),
+    /// Show which rule decides a request, and the verdict
+    #[command(after_help = "Example:\n  tokengate explain POST /api/v1/query --label grafana")]
+    Explain(Explain),
+    /// Call a running gate with a token
+    #[command(after_help = "Example:\n  TOKENGATE_TOKEN=tg_... tokengate client get /api/auth/status")]
+    Client(Client),
+    /// Check a running gate; exit 0 if ready, 2 if not, 3 if it cannot be told
+    Health(Server),
+    /// Print a shell completion script
+    Completions { shell: clap_complete::Shell },
+    /// Print the man page
+    Man {
+        /// Write a page for every command into this directory instead
+        #[arg(long, value_name = "DIR")]
+        directory: Option<PathBuf>,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum AuthCommand {
+    /// Make a token and show it once
+    #[command(after_help = "\
+Examples:
+  tokengate auth add-token --config tokengate.json --label laptop
+  tokengate auth add-token --label prometheus --role read --path /api/v1/metrics --expires 90d")]
+    AddToken(AddToken),
+    /// List the tokens in the config file
+    ListTokens(ListTokens),
+    /// Remove a token from the config file
+    RevokeToken(RevokeToken),
+    /// Make a successor to a token, and let the old one expire
+    #[command(
+        after_help = "Example:\n  tokengate auth rotate-token prometheus --grace 1h --json | jq -r .token"
+    )]
+    RotateToken(RotateToken),
+    /// Print the hash of a token read from standard input
+    #[command(after_help = "Example:\n  tokengate auth hash < token.txt")]
+    Hash,
+}
+
+#[derive(Args)]
+pub struct ConfigFile {
+    /// The JSON config file [default: ./tokengate.json, if it exists]
+    #[arg(long, short, env = "TOKENGATE_CONFIG", value_name = "FILE", value_hint = ValueHint::FilePath)]
+    config: Option<OsString>,
+}
+
+impl ConfigFile {
+    pub fn named(&self) -> Option<&Path> {
+        given(self.config.as_ref())
+    }
+
+    pub fn or_default(&self) -> &Path {
+        self.named().unwrap_or(Path::new(DEFAULT_CONFIG))
+    }
+
+    /// Anything at the default name counts, readable or not: passing over it could start an open gate.
+    pub fn found(&self) -> Option<&Path> {
+        self.named().or_else(|| Some(self.or_default()).filter(|path| path.symlink_metadata().is_ok()))
+    }
+}
+
+#[derive(Args)]
+pub struct Sources {
+    #[command(flatten)]
+    pub file: ConfigFile,
+    /// Address and port to listen on [default: 127.0.0.1:8080] [env: TOKENGATE_LISTEN]
+    #[arg(long, value_name = "ADDRESS")]
+    listen: Option<String>,
+    /// The service to protect [env: TOKENGATE_UPSTREAM]
+    #[arg(long, value_name = "URL")]
+    upstream: Option<String>,
+    /// Where to keep what is made at run time [env: TOKENGATE_STATE_DIR]
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    state_dir: Option<String>,
+    /// Accept these tokens instead of the file's: laptop=sha256:...,sha256:... [env: TOKENGATE_ADMIN_TOKEN_HASHES]
+    #[arg(long, value_name = "LIST")]
+    admin_token_hashes: Option<String>,
+}
+
+impl Sources {
+    pub fn loader(&self) -> ConfigLoader {
+        self.file.found().into_iter().fold(self.loader_without_file(), ConfigLoader::file)
+    }
+
+    pub fn loader_without_file(&self) -> ConfigLoader {
+        ConfigLoader::new()
+            .environment()
+            .flag("--listen", "server.listen", self.listen.as_deref())
+            .flag("--upstream", "upstream.url", self.upstream.as_deref())
+            .flag("--state-dir", "server.state_dir", self.state_dir.as_deref())
+            .admin_token_hashes(self.admin_token_hashes.clone().unwrap_or_default())
+    }
+}
+
+#[derive(Args)]
+pub struct Serve {
+    /// First create the config file and a token, unless the file exists
+    #[arg(long)]
+    pub init: bool,
+    #[command(flatten)]
+    pub sources: Sources,
+    #[command(flatten)]
+    pub control: Control,
+    /// text or json [default: text]
+    #[arg(long, env = "TOKENGATE_LOG_FORMAT", value_name = "FORMAT", value_parser = parse_log_format)]
+    pub log_format: Option<LogFormat>,
+}
+
+#[derive(Args)]
+pub struct Control {
+    /// The Unix socket over which `tokengate reload` reaches the gate
+    #[arg(long, env = "TOKENGATE_CONTROL_SOCKET", value_name = "PATH", value_hint = ValueHint::FilePath)]
+    control_socket: Option<OsString>,
+}
+
+impl Control {
+    pub fn socket(&self) -> Option<&Path> {
+        given(self.control_socket.as_ref())
+    }
+}
+
+#[derive(Args)]
+pub struct Explain {
+    /// An HTTP method, or WEBSOCKET
+    pub method: String,
+    /// The path, as a client would send it
+    pub path: String,
+    /// Ask as this token, by label or id [default: with no credential]
+    #[arg(long)]
+    pub label: Option<String>,
+    #[command(flatten)]
+    pub sources: Sources,
+}
+
+/// What a new token may do.
+#[derive(Args)]
+pub struct Terms {
+    /// read, write or admin
+    #[arg(long, default_value = "admin", value_parser = Role::parse)]
+    pub role: Role,
+    /// Let it work only under this path; may be repeated
+    #[arg(long = "path", value_name = "PATH", value_parser = PathPrefix::parse)]
+    pub paths: Vec<PathPrefix>,
+    /// When it expires: a duration such as 90d, or a date [default: never]
+    #[arg(long, value_name = "WHEN", value_parser = parse_expiry)]
+    pub expires: Option<u64>,
+}
+
+#[derive(Args)]
+pub struct AddToken {
+    /// A name for logs and listings
+    #[arg(long)]
+    pub label: Option<String>,
+    #[command(flatten)]
+    pub terms: Terms,
+    /// Add it to this config file
+    #[arg(long, short, env = "TOKENGATE_CONFIG", value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub config: Option<OsString>,
+    /// Print {token, hash, id, label} as JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub struct ListTokens {
+    #[command(flatten)]
+    pub file: ConfigFile,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub struct RevokeToken {
+    #[arg(value_name = "LABEL_OR_ID")]
+    pub token: String,
+    #[command(flatten)]
+    pub file: ConfigFile,
+    /// Remove it even if it is the last
+    #[arg(long)]
+    pub force: bool,
+}
+
+#[derive(Args)]
+pub struct RotateToken {
+    #[arg(value_name = "LABEL_OR_ID")]
+    pub token: String,
+    /// How long the old token keeps working; 0s removes it
+    #[arg(long, default_value = "1h", value_name = "DURATION", value_parser = parse_duration)]
+    pub grace: u64,
+    /// When the successor expires: a duration such as 90d, or a date [default: never]
+    #[arg(long, value_name = "WHEN", value_parser = parse_expiry)]
+    pub expires: Option<u64>,
+    #[command(flatten)]
+    pub file: ConfigFile,
+    /// Print {token, hash, id, label} as JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub struct Server {
+    /// The gate's URL [default: from the config, else http://127.0.0.1:8080]
+    #[arg(long, global = true, env = "TOKENGATE_SERVER", value_name = "URL")]
+    pub server: Option<String>,
+    /// The gate's server.mount, if it has one
+    #[arg(long, global = true, value_name = "PATH")]
+    pub mount: Option<String>,
+    /// Trust the certificates in this PEM file instead of the system's
+    #[arg(long, global = true, value_name = "FILE")]
+    pub ca_file: Option<PathBuf>,
+    #[command(flatten)]
+    pub file: ConfigFile,
+}
+
+#[derive(Args)]
+pub struct Client {
+    #[command(subcommand)]
+    pub command: ClientCommand,
+    #[command(flatten)]
+    pub server: Server,
+    /// The token. Other users can see flags, so prefer the variable or a file
+    #[arg(long, global = true, env = "TOKENGATE_TOKEN", hide_env_values = true)]
+    pub token: Option<String>,
+    /// Read the token from this file instead
+    #[arg(long, global = true, value_name = "FILE")]
+    pub token_file: Option<PathBuf>,
+}
+
+#[derive(Subcommand)]
+pub enum ClientCommand {
+    /// Show who the token is; exit 1 if nobody
+    Whoami,
+    /// GET a path and print the body
+    Get { path: String },
+}
+
+/// An empty flag or variable counts as not given.
+pub fn given(value: Option<&OsString>) -> Option<&Path> {
+    value.filter(|value| !value.is_empty()).map(Path::new)
+}
+
+fn parse_log_format(text: &str) -> Result<LogFormat, &'static str> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "" | "text" => Ok(LogFormat::Text),
+        "json" => Ok(LogFormat::Json),
+        _ => Err("use text or json"),
+    }
+}
+
+fn parse_expiry(text: &str) -> Result<u64, &'static str> {
+    let now = time::now();
+    let expiry = parse_duration(text).map(|seconds| now + seconds).or_else(|_| parse_time(text));
+    let expiry = expiry.map_err(|_| "write a duration such as 90d, or a date such as 2030-01-31")?;
+    if expiry > now { Ok(expiry) } else { Err("that is not in the future") }
+}

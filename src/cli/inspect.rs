@@ -1,0 +1,66 @@
+//! `check` and `explain`: what a config would do, without running it.
+
+use http::{HeaderMap, Method};
+
+use super::args::{Explain, Sources};
+use super::tokens::find_live;
+use super::{Failure, Outcome, note, print};
+use crate::api::Problem;
+use crate::gate::{self, Caller, Question, Route, Snapshot, Subject, Target};
+use crate::policy::{Need, Ruling};
+use crate::time;
+
+pub fn check(sources: &Sources) -> Outcome {
+    let snapshot = load(sources)?;
+    for warning in snapshot.config.warnings.iter().chain(&snapshot.mode_warning()) {
+        note(format!("warning: {warning}"));
+    }
+    let checked = sources.file.found().map_or("no config file".to_owned(), |path| path.display().to_string());
+    print(format!("{checked}: ok\n{}", snapshot.summary()))
+}
+
+pub fn explain(options: &Explain) -> Outcome {
+    let snapshot = load(&options.sources)?;
+    let path = options.path.split('?').next().unwrap_or_default();
+    let target = Route::find(&snapshot, path).map_or(Target::Service, |(route, _)| Target::Own(route));
+    let name = options.method.to_ascii_uppercase();
+    let websocket = name == "WEBSOCKET";
+    let method = if websocket { Ok(Method::GET) } else { name.parse() };
+    let method =
+        method.map_err(|_| Failure::bad_input("not a method; write it like: tokengate explain GET /path"))?;
+    let mut question = Question::new(target, method, path.as_bytes(), &HeaderMap::new());
+    question.action.websocket = websocket;
+
+    let entry = options.label.as_deref().map(|label| find_live(snapshot.tokens(), label)).transpose()?;
+    let caller = entry.map(|entry| Caller { subject: Subject::Token(entry.clone()), session: None });
+    let who = caller.as_ref().map_or("no credential".to_owned(), |caller| {
+        format!("{} ({}), role {}", caller.name().escape_debug(), caller.id(), caller.role())
+    });
+    let (ruling, refusal) = gate::explain(&snapshot, question, caller, time::now());
+    let verdict = match refusal.map(Problem::from) {
+        Some(problem) => {
+            format!("refused, {} {}: {}", problem.status.as_u16(), problem.error, problem.message)
+        }
+        None if snapshot.open => "allowed, as the gate is open".to_owned(),
+        None => "allowed".to_owned(),
+    };
+    let grounds = ruling.map(|ruling| grounds(&snapshot, target, ruling)).unwrap_or_default();
+    print(format!("caller:  {who}\n{grounds}verdict: {verdict}"))
+}
+
+fn grounds(snapshot: &Snapshot, target: Target, ruling: Ruling) -> String {
+    let rule = match (target, ruling.rule) {
+        (Target::Own(_), _) => "none apply to the gate's own routes".to_owned(),
+        (_, Some(index)) => format!("auth.rules[{index}] {}", snapshot.config.auth.rules.0[index]),
+        (_, None) => "none matches, so the default: read for GET, HEAD and OPTIONS, else write".to_owned(),
+    };
+    let need = match ruling.need {
+        Need::Nothing => "nothing",
+        Need::Role(role) => role.as_str(),
+    };
+    format!("rule:    {rule}\nneeds:   {need}\n")
+}
+
+fn load(sources: &Sources) -> Result<Snapshot, Failure> {
+    Ok(Snapshot::at_start(sources.loader().load().0?)?)
+}

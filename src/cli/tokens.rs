@@ -1,0 +1,212 @@
+//! The `auth` commands that work on tokens in the config file.
+
+use std::io::{self, IsTerminal, Read};
+use std::path::Path;
+use std::sync::Arc;
+
+use serde_json::{Value, json};
+
+use super::args::{AddToken, ListTokens, RevokeToken, RotateToken, given};
+use super::{Failure, Outcome, note, print, print_table};
+use crate::config::decode;
+use crate::config::edit::Editor;
+use crate::credential::Token;
+use crate::policy::{Role, TokenEntry, parse_label};
+use crate::time::{self, format_time};
+
+const LONGEST_INPUT: u64 = 64 * 1024;
+
+pub fn add(options: &AddToken) -> Outcome {
+    let label = options.label.as_deref().map(parse_label).transpose();
+    let label = label.map_err(|problem| Failure::bad_input(format!("--label: {problem}")))?;
+    let token = Token::mint();
+    let mut entry = TokenEntry::new(token.hash(), label);
+    entry.role = options.terms.role;
+    entry.paths = Some(options.terms.paths.clone().into_boxed_slice()).filter(|paths| !paths.is_empty());
+    entry.expires_at = options.terms.expires;
+
+    let file = given(options.config.as_ref());
+    if let Some(path) = file {
+        let mut editor = Editor::open(path)?;
+        if editor.tokens().iter().any(|other| other.label == entry.label) {
+            note("warning: another token has that label; to replace one, use `tokengate auth rotate-token`");
+        }
+        editor.add(&entry)?;
+        save(editor, path)?;
+    }
+    show_new(&token, &entry, options.json, file.is_some())
+}
+
+pub fn list(options: &ListTokens) -> Outcome {
+    let editor = Editor::open(options.file.or_default())?;
+    let now = time::now();
+    warn_if_shadowed();
+    if options.json {
+        let describe = |entry: &Arc<TokenEntry>| {
+            json!({
+                "id": entry.hash.id().to_string(), "label": entry.label, "role": entry.role, "paths": entry.path_names(),
+                "expires_at": entry.expires_at.map(format_time), "expired": !entry.is_live(now),
+            })
+        };
+        return print(editor.tokens().iter().map(describe).collect::<Value>());
+    }
+    let mut rows = vec![["ID", "LABEL", "ROLE", "EXPIRES", "PATHS"].map(String::from)];
+    rows.extend(editor.tokens().iter().map(|entry| {
+        let expiry = entry.expires_at.map_or("never".to_owned(), format_time);
+        [
+            entry.hash.id().to_string(),
+            entry.label.escape_debug().to_string(),
+            entry.role.to_string(),
+            if entry.is_live(now) { expiry } else { format!("{expiry} (expired)") },
+            entry.path_names().map_or("all".to_owned(), |paths| paths.join(" ")),
+        ]
+    }));
+    drop(editor);
+    print_table(&rows)
+}
+
+pub fn revoke(options: &RevokeToken) -> Outcome {
+    let (path, now) = (options.file.or_default(), time::now());
+    let mut editor = Editor::open(path)?;
+    let entry = only(&options.token, named(editor.tokens().iter(), &options.token))?.clone();
+    let others_work = editor.tokens().iter().any(|other| other.hash != entry.hash && other.is_live(now));
+    if !options.force && (editor.tokens().len() == 1 || (entry.is_live(now) && !others_work)) {
+        return Err(Failure::new(
+            "this is the last token; add another first, or use --force (without any token the gate is locked, \
+             or, unless auth.required is true, open after a reload or restart)",
+        ));
+    }
+    editor.remove(entry.hash.id())?;
+    if editor.tokens().is_empty() {
+        note("warning: no token is left; unless auth.required is true, a reload or restart OPENS the gate");
+    }
+    save(editor, path)?;
+    print(format!("Revoked {} ({}).", entry.label.escape_debug(), entry.hash.id()))
+}
+
+pub fn rotate(options: &RotateToken) -> Outcome {
+    let path = options.file.or_default();
+    let mut editor = Editor::open(path)?;
+    let old = find_live(editor.tokens().iter(), &options.token)?.clone();
+    let token = Token::mint();
+    let has_own_label = *old.label != old.hash.id().to_string();
+    let mut successor = TokenEntry::new(token.hash(), has_own_label.then_some(&old.label));
+    (successor.role, successor.paths, successor.expires_at) = (old.role, old.paths.clone(), options.expires);
+    editor.add(&successor)?;
+
+    // A grace never lengthens a token's life.
+    let end = (time::now() + options.grace).min(old.expires_at.unwrap_or(u64::MAX));
+    if options.grace == 0 {
+        editor.remove(old.hash.id())?;
+    } else {
+        editor.set_expiry(old.hash.id(), end)?;
+    }
+    save(editor, path)?;
+    note(format!("The old token ({}) stops working at {}.", old.hash.id(), format_time(end)));
+    if old.expires_at.is_some() && options.expires.is_none() {
+        note("warning: the old token had an expiry, and its successor has none; --expires gives it one");
+    }
+    show_new(&token, &successor, options.json, true)
+}
+
+pub fn hash() -> Outcome {
+    if io::stdin().is_terminal() {
+        note("Paste the token, then press Enter and Ctrl-D.");
+    }
+    let mut input = Vec::new();
+    io::stdin().take(LONGEST_INPUT).read_to_end(&mut input)?;
+    let is_cut = input.len() as u64 == LONGEST_INPUT;
+    let token = Token::pasted(
+        &decode(input).map_err(|problem| Failure::bad_input(format!("standard input: {problem}")))?.0,
+    );
+    if is_cut || token.expose().is_empty() || token.expose().contains(char::is_control) {
+        return Err(Failure::bad_input("expected one token on one line of standard input"));
+    }
+    if token.expose().len() < 20 {
+        note(
+            "warning: a short token can be guessed from its hash; `tokengate auth add-token` makes a strong one",
+        );
+    }
+    print(token.hash().expose())
+}
+
+/// The token called `name`. Of those that share a label after a rotation, the newest that still works.
+pub fn find_live<'a>(
+    tokens: impl Iterator<Item = &'a Arc<TokenEntry>>,
+    name: &str,
+) -> Result<&'a Arc<TokenEntry>, Failure> {
+    let mut matches = named(tokens, name);
+    let is_rotation = |pair: &[&Arc<TokenEntry>]| {
+        pair[0].expires_at.is_some() && (pair[0].role, &pair[0].paths) == (pair[1].role, &pair[1].paths)
+    };
+    if matches.len() > 1 && matches.windows(2).all(is_rotation) {
+        let now = time::now();
+        let newest = matches.iter().rposition(|entry| entry.is_live(now)).unwrap_or(matches.len() - 1);
+        matches = vec![matches[newest]];
+    }
+    only(name, matches)
+}
+
+fn named<'a>(tokens: impl Iterator<Item = &'a Arc<TokenEntry>>, name: &str) -> Vec<&'a Arc<TokenEntry>> {
+    tokens
+        .filter(|entry| *entry.label == *name || entry.hash.id().to_string().eq_ignore_ascii_case(name))
+        .collect()
+}
+
+fn only<'a>(name: &str, matches: Vec<&'a Arc<TokenEntry>>) -> Result<&'a Arc<TokenEntry>, Failure> {
+    match matches[..] {
+        [entry] => Ok(entry),
+        [] => Err(Failure::new("no token has that label or id; see `tokengate auth list-tokens`")),
+        _ => {
+            let ids: Vec<String> = matches.iter().map(|entry| entry.hash.id().to_string()).collect();
+            Err(Failure::new(format!(
+                "{} tokens are called {name:?}; name one by its id: {}",
+                ids.len(),
+                ids.join(", ")
+            )))
+        }
+    }
+}
+
+fn save(editor: Editor, path: &Path) -> Outcome {
+    editor.save().map_err(Failure::new)?;
+    note(format!(
+        "Saved {}. A running gate applies it within a second, or on reload if auth.watch is off.",
+        path.display()
+    ));
+    warn_if_shadowed();
+    Ok(())
+}
+
+fn warn_if_shadowed() {
+    if std::env::var_os("TOKENGATE_ADMIN_TOKEN_HASHES").is_some_and(|list| !list.is_empty()) {
+        note(
+            "warning: TOKENGATE_ADMIN_TOKEN_HASHES is set here; a gate that has it ignores the file's tokens",
+        );
+    }
+}
+
+fn show_new(token: &Token, entry: &TokenEntry, as_json: bool, is_saved: bool) -> Outcome {
+    let (hash, id) = (entry.hash.expose(), entry.hash.id().to_string());
+    if as_json {
+        return print(json!({ "token": token.expose(), "hash": hash, "id": id, "label": entry.label }));
+    }
+    let fits_a_list = entry.label.chars().all(|c| c.is_alphanumeric() || "-_.@".contains(c));
+    let environment = if entry.role != Role::Admin || entry.paths.is_some() || entry.expires_at.is_some() {
+        "(a hash list cannot hold a role, paths or an expiry, so use the config line)".to_owned()
+    } else if fits_a_list {
+        format!("TOKENGATE_ADMIN_TOKEN_HASHES={}={hash}", entry.label)
+    } else {
+        format!("TOKENGATE_ADMIN_TOKEN_HASHES={hash}")
+    };
+    let config = if is_saved {
+        "Added to auth.admin_tokens"
+    } else {
+        "It works once you add this to auth.admin_tokens"
+    };
+    print(format!(
+        "Token, shown only this once:\n  {}\nHash:\n  {hash}\n{config}:\n  {}\nOr, in the environment:\n  {environment}",
+        token.expose(),
+        entry.to_config_line(),
+    ))
+}

@@ -1,0 +1,141 @@
+//! The `auth` section, apart from its tokens.
+
+use super::field::{Field, Result};
+use crate::credential::CookieSecrets;
+use crate::policy::{Access, Methods, PathPrefix, Rule, Rules};
+
+const DEFAULT_PUBLIC_PATH: &str = "/pub/api/v1";
+
+pub struct AuthConfig {
+    pub required: bool,
+    pub watch: bool,
+    pub rules: Rules,
+    pub allow_preflight: bool,
+    pub session: SessionConfig,
+}
+
+impl AuthConfig {
+    pub fn read(section: Field<'_>) -> Result<Self> {
+        let section = section.section(&[
+            "admin_tokens",
+            "required",
+            "watch",
+            "rules",
+            "allow_preflight",
+            "session",
+            "password",
+            "oidc",
+            "oauth",
+        ])?;
+        let password = section.get("password").section(&["enabled", "min_length"])?;
+        password.get("min_length").number(8)?;
+        let oauth = section.get("oauth").section(&["enabled"])?;
+        // Ignoring a way of signing in could leave the gate open.
+        for (field, is_on) in [
+            (&password, password.get("enabled").flag(false)?),
+            (&oauth, oauth.get("enabled").flag(false)?),
+            (&section.get("oidc"), section.get("oidc").is_set()),
+        ] {
+            if is_on {
+                return Err(field.error("this version cannot do that; turn it off, and use tokens"));
+            }
+        }
+        Ok(Self {
+            required: section.get("required").flag(false)?,
+            watch: section.get("watch").flag(true)?,
+            rules: read_rules(&section.get("rules"))?,
+            allow_preflight: section.get("allow_preflight").flag(false)?,
+            session: SessionConfig::read(section.get("session"))?,
+        })
+    }
+}
+
+fn read_rules(list: &Field<'_>) -> Result<Rules> {
+    let Some(items) = list.items()? else {
+        let public = PathPrefix::parse(DEFAULT_PUBLIC_PATH).map_err(|problem| list.error(problem))?;
+        return Ok(Rules(vec![Rule { path: public, methods: None, access: Access::Public }]));
+    };
+    let mut rules: Vec<Rule> = Vec::new();
+    for item in items {
+        let item = item.section(&["path", "methods", "access"])?;
+        let rule = Rule {
+            path: item.get("path").require(PathPrefix::parse)?,
+            methods: item.get("methods").list(Methods::parse_one)?.map(Methods),
+            access: item.get("access").require(Access::parse)?,
+        };
+        if rule.methods.as_ref().is_some_and(|methods| methods.0.is_empty()) {
+            return Err(item
+                .get("methods")
+                .error("the list is empty; name a method, or remove the key to match all"));
+        }
+        if let Some(first) = rules.iter().position(|earlier| earlier.ties_with(&rule)) {
+            return Err(item
+                .error(format!("auth.rules[{first}] has the same path and method; remove one of the two")));
+        }
+        rules.push(rule);
+    }
+    Ok(Rules(rules))
+}
+
+pub struct SessionConfig {
+    pub max_age: u64,
+    pub secrets: CookieSecrets,
+    pub cookie_name: String,
+    pub cookie_domain: Option<String>,
+    /// The attribute's value, as it is sent.
+    pub same_site: &'static str,
+}
+
+impl SessionConfig {
+    fn read(section: Field<'_>) -> Result<Self> {
+        let section =
+            section.section(&["max_age", "secret_file", "cookie_name", "cookie_domain", "same_site"])?;
+        let session = Self {
+            max_age: section.get("max_age").duration(30 * 86_400)?,
+            secrets: section.get("secret_file").file(CookieSecrets::parse)?.unwrap_or_default(),
+            cookie_name: section
+                .get("cookie_name")
+                .parse(parse_cookie_name)?
+                .unwrap_or("tokengate_session")
+                .to_owned(),
+            cookie_domain: section.get("cookie_domain").parse(parse_domain)?,
+            same_site: section.get("same_site").parse(parse_same_site)?.unwrap_or("Lax"),
+        };
+        if session.cookie_name.starts_with("__Host-") && session.cookie_domain.is_some() {
+            return Err(section
+                .get("cookie_domain")
+                .error("browsers drop a __Host- cookie with a domain; remove one"));
+        }
+        Ok(session)
+    }
+
+    /// Whether browsers send the cookie to `host` (which may have a port) because of `cookie_domain`.
+    pub fn domain_covers(&self, host: &str) -> bool {
+        let (name, port) = host.split_once(':').unwrap_or((host, "0"));
+        let (Some(domain), Ok(name), Ok(_)) = (&self.cookie_domain, parse_domain(name), port.parse::<u16>())
+        else {
+            return false;
+        };
+        name.strip_suffix(domain.as_str()).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
+    }
+}
+
+fn parse_cookie_name(text: &str) -> std::result::Result<&str, &'static str> {
+    let valid =
+        !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
+    valid.then_some(text).ok_or("not a cookie name; use letters, digits, -, _ and .")
+}
+
+fn parse_domain(text: &str) -> std::result::Result<String, &'static str> {
+    let domain = text.trim_start_matches('.').to_ascii_lowercase();
+    let is_label = |label: &str| {
+        !label.is_empty() && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
+    };
+    let valid = domain.split('.').all(is_label);
+    valid.then_some(domain).ok_or("not a domain; write it like example.com, without scheme or port")
+}
+
+fn parse_same_site(text: &str) -> std::result::Result<&'static str, &'static str> {
+    let known = ["Lax", "Strict", "None"].into_iter().find(|value| value.eq_ignore_ascii_case(text.trim()));
+    known.ok_or("not a SameSite value; use lax, strict or none")
+}

@@ -1,0 +1,132 @@
+//! Edits to the config file: locked, checked, atomic, and keeping all else about the file.
+
+use std::fs::{self, File};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use super::inputs::Inputs;
+use super::jsonc::{Json, Node};
+use super::layers::{Document, Layers};
+use super::splice::{append_line, remove_item, set_member};
+use super::text::{Encoding, read_text};
+use super::{ConfigError, Tokens};
+use crate::credential::TokenId;
+use crate::files;
+use crate::policy::{TokenEntry, TokenSet};
+use crate::time::format_time;
+
+/// A config file that is locked against other editors until this is dropped.
+///
+/// Only the syntax and the token list have to be valid: a missing certificate must not stand in the way of
+/// revoking a token.
+pub struct Editor {
+    /// As the user named it, for messages.
+    path: PathBuf,
+    /// Behind any symlinks, which stay as they are.
+    target: PathBuf,
+    text: String,
+    encoding: Encoding,
+    tokens: TokenSet,
+    _lock: File,
+}
+
+impl Editor {
+    pub fn open(path: &Path) -> Result<Self, ConfigError> {
+        let (target, lock) = lock(path).map_err(|error| {
+            let remedy = match error.kind() {
+                std::io::ErrorKind::NotFound => "check the path, or create it with `tokengate serve --init`",
+                _ => "run this as a user who may change the file",
+            };
+            ConfigError::new(path.display(), format!("cannot be opened: {error}; {remedy}"))
+        })?;
+        let (text, encoding) =
+            read_text(&target).map_err(|problem| ConfigError::new(path.display(), problem))?;
+        let tokens = tokens_in(path, &text)?;
+        Ok(Self { path: path.to_owned(), target, text: text.to_string(), encoding, tokens, _lock: lock })
+    }
+
+    pub fn tokens(&self) -> &TokenSet {
+        &self.tokens
+    }
+
+    pub fn add(&mut self, entry: &TokenEntry) -> Result<(), ConfigError> {
+        self.ensure_token_list()?;
+        self.change_list(|text, list| Some(append_line(text, list, &entry.to_config_line())))
+    }
+
+    pub fn remove(&mut self, id: TokenId) -> Result<(), ConfigError> {
+        let index = self.index_of(id);
+        self.change_list(|text, list| Some(remove_item(text, list, index?)))
+    }
+
+    pub fn set_expiry(&mut self, id: TokenId, expires_at: u64) -> Result<(), ConfigError> {
+        let (index, value) = (self.index_of(id), format!("\"{}\"", format_time(expires_at)));
+        self.change_list(|text, list| {
+            Some(set_member(text, list.items()?.get(index?)?, "expires_at", &value))
+        })
+    }
+
+    pub fn save(self) -> Result<(), ConfigError> {
+        files::replace(&self.target, &self.encoding.encode(&self.text)).map_err(|error| {
+            ConfigError::new(
+                self.path.display(),
+                format!("cannot be written: {error}; the file is as it was"),
+            )
+        })
+    }
+
+    fn index_of(&self, id: TokenId) -> Option<usize> {
+        self.tokens.iter().position(|entry| entry.hash.id() == id)
+    }
+
+    fn ensure_token_list(&mut self) -> Result<(), ConfigError> {
+        let document = Document::parse(&self.path, &self.text)?;
+        if document.token_list().is_some() {
+            return Ok(());
+        }
+        self.text = match document.root.get("auth") {
+            Some(auth @ Node { value: Json::Object(_), .. }) => {
+                set_member(&self.text, auth, "admin_tokens", "[]")
+            }
+            None | Some(Node { value: Json::Null, .. }) => {
+                set_member(&self.text, &document.root, "auth", "{\n  \"admin_tokens\": []\n}")
+            }
+            Some(_) => {
+                let place = document.place_of(std::iter::once("auth"));
+                return Err(ConfigError::new(place, "auth: expected an object; write { … }"));
+            }
+        };
+        Ok(())
+    }
+
+    fn change_list(
+        &mut self,
+        change: impl FnOnce(&str, &Node<'_>) -> Option<String>,
+    ) -> Result<(), ConfigError> {
+        let edited =
+            Document::parse(&self.path, &self.text)?.token_list().and_then(|list| change(&self.text, list));
+        let edited =
+            edited.ok_or_else(|| ConfigError::new(self.path.display(), "that token is not in the file"))?;
+        self.tokens = tokens_in(&self.path, &edited)?;
+        self.text = edited;
+        Ok(())
+    }
+}
+
+/// Locks the file itself, so that no lock file is left about and any editor that may read it may take the lock.
+fn lock(path: &Path) -> std::io::Result<(PathBuf, File)> {
+    loop {
+        let target = fs::canonicalize(path)?;
+        let file = File::open(&target)?;
+        file.lock()?;
+        // While we waited, the holder may have put a new file in its place.
+        if file.metadata()?.ino() == fs::metadata(&target)?.ino() {
+            return Ok((target, file));
+        }
+    }
+}
+
+fn tokens_in(path: &Path, text: &str) -> Result<TokenSet, ConfigError> {
+    let (document, inputs) = (Document::parse(path, text)?, Inputs::default());
+    Ok(Tokens::read(&Layers::merge(Some(&document), &[], &inputs)?, &[], &mut Vec::new())?.set)
+}

@@ -1,0 +1,54 @@
+//! The one error that loading a config gives.
+
+/// A config that cannot be used.
+///
+/// Its message is one line with the place (file, line and column, or the variable or flag), the problem and
+/// the remedy. It never repeats a value, which might be a secret.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[error("{place}: {problem}")]
+#[non_exhaustive]
+pub struct ConfigError {
+    place: String,
+    problem: String,
+}
+
+impl ConfigError {
+    pub(crate) fn new(place: impl ToString, problem: impl ToString) -> Self {
+        Self { place: place.to_string(), problem: problem.to_string() }
+    }
+
+    pub(crate) fn with_note(&self, note: &str) -> Self {
+        Self::new(&self.place, format!("{} ({note})", self.problem))
+    }
+}
+
+/// A name as it may be shown: people do put tokens where keys belong.
+pub fn quote_key(name: &str) -> String {
+    let plain = name.chars().all(|c| !c.is_control() && !c.is_ascii_digit());
+    if plain && name.len() <= 40 && !name.starts_with("tg_") {
+        format!("\"{name}\"")
+    } else {
+        "(not shown)".to_owned()
+    }
+}
+
+/// The one of `known` that `name` is probably a slip for.
+pub fn near_miss<'a>(name: &str, known: &[&'a str]) -> Option<&'a str> {
+    let name: String = name.chars().take(64).flat_map(char::to_lowercase).collect();
+    let distance = |candidate: &str| {
+        let candidate = candidate.to_lowercase();
+        if name.len() > 3 && (candidate.contains(&name) || name.contains(&candidate)) {
+            2
+        } else {
+            strsim::damerau_levenshtein(&name, &candidate)
+        }
+    };
+    known.iter().copied().min_by_key(|candidate| distance(candidate)).filter(|best| distance(best) <= 2)
+}
+
+pub fn unknown_key(name: &str, known: &[&str]) -> String {
+    match near_miss(name, known) {
+        Some(meant) => format!("unknown key {}; did you mean \"{meant}\"?", quote_key(name)),
+        None => format!("unknown key {}; the keys here are {}", quote_key(name), known.join(", ")),
+    }
+}

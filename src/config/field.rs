@@ -1,0 +1,187 @@
+//! Reading typed values out of the merged tree, with errors that say where the value stands.
+
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+
+use figment::value::Value;
+
+use super::ConfigError;
+use super::error::unknown_key;
+use super::layers::Layers;
+use crate::credential::redact;
+use crate::time::parse_duration;
+
+pub type Result<T> = std::result::Result<T, ConfigError>;
+
+/// One place in the config, set or not. `null` counts as not set.
+#[derive(Clone)]
+pub struct Field<'a> {
+    layers: &'a Layers<'a>,
+    /// Such as `auth.rules[2].path`.
+    key: String,
+    value: Option<&'a Value>,
+    /// The variable or flag that it came from, if not from the file.
+    origin: Option<&'a str>,
+}
+
+impl<'a> Field<'a> {
+    pub fn root(layers: &'a Layers<'a>) -> Self {
+        Self::detached(layers, String::new(), &layers.merged, None)
+    }
+
+    /// A value that was kept out of the merged tree.
+    pub fn detached(layers: &'a Layers<'a>, key: String, value: &'a Value, origin: Option<&'a str>) -> Self {
+        Self { layers, key, value: Some(value), origin }
+    }
+
+    pub fn get(&self, name: &str) -> Self {
+        let key = if self.key.is_empty() { name.to_owned() } else { format!("{}.{name}", self.key) };
+        self.child(key, self.value.and_then(Value::as_dict).and_then(|members| members.get(name)))
+    }
+
+    fn child(&self, key: String, value: Option<&'a Value>) -> Self {
+        let origin = match value {
+            Some(value) if !value.tag().is_default() => self.layers.overridden_by(value),
+            _ => self.origin,
+        };
+        Self {
+            layers: self.layers,
+            key,
+            value: value.filter(|value| !matches!(value, Value::Empty(..))),
+            origin,
+        }
+    }
+
+    pub fn is_set(&self) -> bool {
+        self.value.is_some()
+    }
+
+    /// This field as an object that has no keys but `known`.
+    pub fn section(self, known: &[&str]) -> Result<Self> {
+        if self.value.is_some_and(|value| value.as_dict().is_none()) {
+            return Err(
+                self.error(format!("expected an object; write {{ … }} with the keys {}", known.join(", ")))
+            );
+        }
+        match self.unknown_keys(known).into_iter().next() {
+            Some(error) => Err(error),
+            None => Ok(self),
+        }
+    }
+
+    pub fn unknown_keys(&self, known: &[&str]) -> Vec<ConfigError> {
+        let members = self.value.and_then(Value::as_dict).into_iter().flatten();
+        let unknown = members.filter(|(name, _)| !known.contains(&name.as_str()));
+        unknown
+            .map(|(name, value)| {
+                let origin = self.child(String::new(), Some(value)).origin;
+                self.error_at(origin, Some(name), unknown_key(name, known))
+            })
+            .collect()
+    }
+
+    pub fn items(&self) -> Result<Option<Vec<Self>>> {
+        let Some(value) = self.value else { return Ok(None) };
+        let items = value.as_array().ok_or_else(|| self.error("expected a list; put the entries in [ ]"))?;
+        Ok(Some(
+            items
+                .iter()
+                .enumerate()
+                .map(|(at, item)| self.child(format!("{}[{at}]", self.key), Some(item)))
+                .collect(),
+        ))
+    }
+
+    /// A list of texts. A variable may also give them separated by commas.
+    pub fn list<T, E: Display>(
+        &self,
+        parse: impl Fn(&'a str) -> std::result::Result<T, E>,
+    ) -> Result<Option<Vec<T>>> {
+        if let (Some(text), Some(_)) = (self.value.and_then(Value::as_str), self.origin) {
+            let items = text.split(',').map(|item| parse(item.trim()).map_err(|problem| self.error(problem)));
+            return items.collect::<Result<_>>().map(Some);
+        }
+        self.items()?.map(|items| items.iter().map(|item| item.require(&parse)).collect()).transpose()
+    }
+
+    pub fn parse<T, E: Display>(
+        &self,
+        parse: impl FnOnce(&'a str) -> std::result::Result<T, E>,
+    ) -> Result<Option<T>> {
+        let Some(value) = self.value else { return Ok(None) };
+        let text =
+            value.as_str().ok_or_else(|| self.error("expected text; put the value in double quotes"))?;
+        parse(text).map(Some).map_err(|problem| self.error(problem))
+    }
+
+    pub fn require<T, E: Display>(
+        &self,
+        parse: impl FnOnce(&'a str) -> std::result::Result<T, E>,
+    ) -> Result<T> {
+        self.parse(parse)?.ok_or_else(|| self.error("this is required; add it"))
+    }
+
+    pub fn flag(&self, default: bool) -> Result<bool> {
+        let Some(value) = self.value else { return Ok(default) };
+        let from_text =
+            || match value.as_str().filter(|_| self.origin.is_some())?.to_ascii_lowercase().as_str() {
+                "true" | "1" => Some(true),
+                "false" | "0" => Some(false),
+                _ => None,
+            };
+        value.to_bool().or_else(from_text).ok_or_else(|| self.error("expected true or false, without quotes"))
+    }
+
+    pub fn number(&self, default: u64) -> Result<u64> {
+        let Some(value) = self.value else { return Ok(default) };
+        let from_text = || value.as_str().filter(|_| self.origin.is_some())?.parse().ok();
+        let number = value.to_u128().and_then(|number| number.try_into().ok()).or_else(from_text);
+        number.ok_or_else(|| self.error("expected a whole number, without quotes"))
+    }
+
+    /// A duration of at least a second, in seconds.
+    pub fn duration(&self, default: u64) -> Result<u64> {
+        if self.value.is_some_and(|value| value.to_num().is_some()) {
+            return Err(self.error("a duration needs a unit; write it like \"90s\" or \"30d\""));
+        }
+        match self.parse(parse_duration)? {
+            Some(0) => Err(self.error("must be at least 1s")),
+            seconds => Ok(seconds.unwrap_or(default)),
+        }
+    }
+
+    /// A path. One in the file is relative to the file.
+    pub fn path(&self) -> Result<Option<PathBuf>> {
+        let file = self.layers.document.filter(|_| self.origin.is_none());
+        let base = file.and_then(|file| file.path.parent()).unwrap_or(Path::new(""));
+        self.parse(|text| {
+            if text.is_empty() { Err("the path is empty; use null for none") } else { Ok(base.join(text)) }
+        })
+    }
+
+    /// The contents of the file that this field names.
+    pub fn file<T, E: Display>(
+        &self,
+        parse: impl FnOnce(&str) -> std::result::Result<T, E>,
+    ) -> Result<Option<T>> {
+        let Some(path) = self.path()? else { return Ok(None) };
+        // A path that leads nowhere may be the secret itself, put in the wrong place.
+        let text = self.layers.inputs.read_for(&self.key, &path).map_err(|problem| self.error(problem))?;
+        let shown = redact(&path.display().to_string());
+        parse(&text).map(Some).map_err(|problem| self.error(format!("{shown}: {problem}")))
+    }
+
+    pub fn error(&self, problem: impl Display) -> ConfigError {
+        self.error_at(self.origin, None, problem)
+    }
+
+    fn error_at(&self, origin: Option<&str>, member: Option<&str>, problem: impl Display) -> ConfigError {
+        let steps = self.key.split(['.', '[', ']']).filter(|step| !step.is_empty()).chain(member);
+        let place = match (origin, self.layers.document) {
+            (None, Some(document)) => document.place_of(steps),
+            (origin, _) => origin.unwrap_or("config").to_owned(),
+        };
+        let separator = if self.key.is_empty() { "" } else { ": " };
+        ConfigError::new(place, format!("{}{separator}{problem}", self.key))
+    }
+}

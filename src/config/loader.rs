@@ -1,0 +1,162 @@
+//! Where a config comes from.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use super::inputs::{Inputs, Stamps};
+use super::layers::{Document, Layers, Override};
+use super::tokens::{TOKENS_KEY, TokenOverride};
+use super::{Config, ConfigError};
+use crate::policy::Source;
+
+const PREFIX: &str = "TOKENGATE_";
+const HASHES_VARIABLE: &str = "TOKENGATE_ADMIN_TOKEN_HASHES";
+
+/// Variables that stand for one key each.
+const SHORT_FORMS: [(&str, &str); 3] = [
+    ("TOKENGATE_LISTEN", "server.listen"),
+    ("TOKENGATE_UPSTREAM", "upstream.url"),
+    ("TOKENGATE_STATE_DIR", "server.state_dir"),
+];
+
+/// Says where a [`Gate`](crate::Gate) finds its config: a file, the environment, a list of hashes.
+///
+/// Each source replaces what the ones before it in that list set, in whatever order the methods are called.
+/// The file is read again on every reload.
+///
+/// ```
+/// use tokengate::{ConfigLoader, Gate};
+///
+/// let hashes = "ci=sha256:ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad";
+/// let gate = Gate::new(ConfigLoader::new().environment().admin_token_hashes(hashes))?;
+/// assert!(!gate.is_open());
+/// # Ok::<(), tokengate::ConfigError>(())
+/// ```
+#[derive(Clone, Default)]
+#[must_use]
+pub struct ConfigLoader {
+    file: Option<PathBuf>,
+    variables: Vec<(String, OsString)>,
+    flags: Vec<Override>,
+    hashes: Option<String>,
+}
+
+impl ConfigLoader {
+    /// No sources yet. A gate built from this alone is open.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Reads this JSON file, which must exist.
+    pub fn file(self, path: impl Into<PathBuf>) -> Self {
+        Self { file: Some(path.into()), ..self }
+    }
+
+    /// Reads the `TOKENGATE_*` variables, as they are now.
+    pub fn environment(self) -> Self {
+        let named = std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value)));
+        let mut variables: Vec<_> = named.filter(|(name, _)| name.starts_with(PREFIX)).collect();
+        // A whole section sorts before its keys, and a short form after the long one, so the latter win.
+        variables.sort_by_key(|(name, _)| (!name.contains("__"), name.clone()));
+        Self { variables, ..self }
+    }
+
+    /// Accepts exactly these tokens: `laptop=sha256:…,sha256:…`. An empty list counts as not given.
+    pub fn admin_token_hashes(self, list: impl Into<String>) -> Self {
+        Self { hashes: Some(list.into()).filter(|list| !list.trim().is_empty()), ..self }
+    }
+
+    #[cfg(feature = "cli")]
+    pub(crate) fn flag(mut self, flag: &str, key: &str, text: Option<&str>) -> Self {
+        if let Some(text) = text.map(str::trim).filter(|text| !text.is_empty()) {
+            self.flags.push(Override { origin: flag.to_owned(), key: key.to_owned(), text: text.to_owned() });
+        }
+        self
+    }
+
+    pub(crate) fn path(&self) -> Option<&Path> {
+        self.file.as_deref()
+    }
+
+    /// The stamps come with a failure too: mending any of those files is a reason to try again.
+    pub(crate) fn load(&self) -> (Result<Config, ConfigError>, Stamps) {
+        let inputs = Inputs::default();
+        let result = match self.path() {
+            None => self.build(None, &inputs),
+            Some(path) => inputs
+                .read(path)
+                .map_err(|problem| ConfigError::new(path.display(), problem))
+                .and_then(|text| self.build(Some(&Document::parse(path, &text)?), &inputs)),
+        };
+        (result, inputs.into_stamps())
+    }
+
+    pub(super) fn build(
+        &self,
+        document: Option<&Document<'_>>,
+        inputs: &Inputs,
+    ) -> Result<Config, ConfigError> {
+        let mut settings: Vec<Override> = Vec::new();
+        let mut token_lists: Vec<TokenOverride> = Vec::new();
+        let mut doubts: Vec<ConfigError> = Vec::new();
+        for (name, value) in &self.variables {
+            let text =
+                value.to_str().ok_or_else(|| ConfigError::new(name, "not valid UTF-8; set it again"))?.trim();
+            if text.is_empty() {
+                continue;
+            }
+            match key_of(name) {
+                Some(key) => {
+                    let setting = Override { origin: name.clone(), key, text: text.to_owned() };
+                    if setting.key == TOKENS_KEY {
+                        token_lists.push(TokenOverride { source: Source::Environment, setting });
+                    } else {
+                        settings.push(setting);
+                    }
+                }
+                None => doubts.extend(misspelt_variable(name)),
+            }
+        }
+        settings.extend_from_slice(&self.flags);
+        if let Some(list) = &self.hashes {
+            let origin = "--admin-token-hashes".to_owned();
+            let setting = Override { origin, key: TOKENS_KEY.to_owned(), text: list.trim().to_owned() };
+            token_lists.push(TokenOverride { source: Source::Flag, setting });
+        }
+        Config::read(&Layers::merge(document, &settings, inputs)?, &token_lists, doubts)
+    }
+}
+
+impl std::fmt::Debug for ConfigLoader {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.debug_struct("ConfigLoader").field("file", &self.file).finish_non_exhaustive()
+    }
+}
+
+fn key_of(variable: &str) -> Option<String> {
+    if variable == HASHES_VARIABLE {
+        return Some(TOKENS_KEY.to_owned());
+    }
+    if let Some((_, key)) = SHORT_FORMS.iter().find(|(name, _)| *name == variable) {
+        return Some((*key).to_owned());
+    }
+    let steps = variable.strip_prefix(PREFIX).filter(|steps| steps.contains("__"))?;
+    Some(steps.to_lowercase().replace("__", "."))
+}
+
+/// Not every unknown variable is a slip: Kubernetes sets `TOKENGATE_PORT` and more for a Service of that name.
+fn misspelt_variable(name: &str) -> Option<ConfigError> {
+    let rest = name.strip_prefix(PREFIX)?;
+    let meant = if rest.contains("HASH") || rest.starts_with("ADMIN") || rest == "TOKENS" {
+        HASHES_VARIABLE.to_owned()
+    } else if rest != "CONFIG"
+        && (rest.starts_with("CONF") || strsim::damerau_levenshtein(rest, "CONFIG") <= 2)
+    {
+        format!("{PREFIX}CONFIG")
+    } else if ["AUTH_", "SERVER_", "UPSTREAM_"].iter().any(|section| rest.starts_with(section)) {
+        format!("{PREFIX}{}", rest.replacen('_', "__", 1))
+    } else {
+        return None;
+    };
+    Some(ConfigError::new(name, format!("unknown variable; did you mean {meant}?")))
+}

@@ -1,0 +1,100 @@
+//! The `server` section.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+
+use ipnet::IpNet;
+
+use super::field::{Field, Result};
+use super::url::{BaseUrl, parse_base_path};
+
+const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
+
+pub struct ServerConfig {
+    pub listen: SocketAddr,
+    pub public_url: Option<BaseUrl>,
+    pub mount: String,
+    pub trusted_proxies: Vec<IpNet>,
+    pub state_dir: Option<PathBuf>,
+    pub access_log: bool,
+    /// Seconds that open requests get to finish after SIGTERM.
+    pub drain_timeout: u64,
+    #[cfg(feature = "cli")]
+    pub tls: Option<std::sync::Arc<rustls::ServerConfig>>,
+}
+
+impl ServerConfig {
+    pub fn read(section: Field<'_>) -> Result<Self> {
+        let section = section.section(&[
+            "listen",
+            "public_url",
+            "mount",
+            "trusted_proxies",
+            "state_dir",
+            "tls",
+            "access_log",
+            "drain_timeout",
+        ])?;
+        let loopback = || ["127.0.0.0/8", "::1/128"].into_iter().flat_map(parse_network).collect();
+        Ok(Self {
+            listen: section.get("listen").parse(parse_listen)?.unwrap_or(DEFAULT_LISTEN),
+            public_url: section.get("public_url").parse(BaseUrl::parse)?,
+            mount: section.get("mount").parse(parse_base_path)?.unwrap_or_default(),
+            trusted_proxies: section.get("trusted_proxies").list(parse_network)?.unwrap_or_else(loopback),
+            state_dir: section.get("state_dir").path()?,
+            access_log: section.get("access_log").flag(false)?,
+            drain_timeout: section.get("drain_timeout").duration(25)?,
+            #[cfg(feature = "cli")]
+            tls: super::tls::read_server(section.get("tls"))?,
+        })
+    }
+
+    /// Puts back what only a restart can change, and names the keys that differed.
+    pub fn keep_fixed_keys(&mut self, running: &Self) -> Vec<&'static str> {
+        let mut differing = Vec::new();
+        if std::mem::replace(&mut self.listen, running.listen) != running.listen {
+            differing.push("server.listen");
+        }
+        if std::mem::replace(&mut self.state_dir, running.state_dir.clone()) != running.state_dir {
+            differing.push("server.state_dir");
+        }
+        #[cfg(feature = "cli")]
+        if self.tls.is_some() != running.tls.is_some() {
+            self.tls.clone_from(&running.tls);
+            differing.push("server.tls");
+        }
+        differing
+    }
+
+    /// The sub-path that browsers see the site under; empty for none.
+    pub fn base_path(&self) -> &str {
+        self.public_url.as_ref().map_or("", |url| &url.path)
+    }
+
+    /// How a browser on this site reaches one of the gate's own routes.
+    pub fn link(&self, route: &str) -> String {
+        format!("{}{}{route}", self.base_path(), self.mount)
+    }
+
+    pub fn trusts(&self, peer: IpAddr) -> bool {
+        self.trusted_proxies.iter().any(|network| network.contains(&peer))
+    }
+}
+
+fn parse_listen(text: &str) -> std::result::Result<SocketAddr, &'static str> {
+    let text = text.trim();
+    let address = match text.split_once(':') {
+        Some(("localhost", port)) => format!("127.0.0.1:{port}"),
+        Some(("", port)) => format!("0.0.0.0:{port}"),
+        _ => text.to_owned(),
+    };
+    address
+        .parse()
+        .map_err(|_| "not an address and port; write it like 127.0.0.1:8080, 0.0.0.0:8080 or [::]:8080")
+}
+
+fn parse_network(text: &str) -> std::result::Result<IpNet, &'static str> {
+    let text = text.trim();
+    let network = text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
+    network.ok_or("not an address or network; write it like 192.0.2.7 or 192.0.2.0/24")
+}

@@ -1,0 +1,66 @@
+//! Certificates and keys, checked when the config is read so that a bad pair never reaches a listener.
+
+use std::sync::Arc;
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+
+use super::field::{Field, Result};
+
+pub fn read_server(section: Field<'_>) -> Result<Option<Arc<ServerConfig>>> {
+    let section = section.section(&["cert_file", "key_file"])?;
+    if !section.is_set() {
+        return Ok(None);
+    }
+    let parse_key = |text: &str| {
+        PrivateKeyDer::from_pem_slice(text.as_bytes())
+            .map_err(|_| "no private key; give an unencrypted PEM key")
+    };
+    // Both are read before either can fail, so that both are watched.
+    let (chain, key) =
+        (section.get("cert_file").file(parse_certificates), section.get("key_file").file(parse_key));
+    let (Some(chain), Some(key)) = (chain?, key?) else {
+        return Err(section.error("both cert_file and key_file are required; add the missing one"));
+    };
+    let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+    let mut config = builder
+        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
+        .map_err(|error| {
+        section
+            .error(format!("the certificate and key are not a usable pair ({error}); replace them together"))
+    })?;
+    config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+    Ok(Some(Arc::new(config)))
+}
+
+/// Trusts the certificates in `ca_pem` alone, or else the system's.
+pub fn client_config(ca_pem: Option<&str>) -> std::result::Result<Arc<ClientConfig>, String> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(match ca_pem {
+        Some(text) => parse_certificates(text)?,
+        None => rustls_native_certs::load_native_certs().certs,
+    });
+    if roots.is_empty() {
+        return Err(
+            "no usable CA certificate; install ca-certificates, or name a PEM file that has one".to_owned()
+        );
+    }
+    let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+    Ok(Arc::new(
+        builder.map_err(|error| error.to_string())?.with_root_certificates(roots).with_no_client_auth(),
+    ))
+}
+
+fn parse_certificates(text: &str) -> std::result::Result<Vec<CertificateDer<'static>>, &'static str> {
+    let chain: Option<Vec<_>> =
+        CertificateDer::pem_slice_iter(text.as_bytes()).map(std::result::Result::ok).collect();
+    chain
+        .filter(|chain| !chain.is_empty())
+        .ok_or("no whole certificate; give a PEM file with BEGIN CERTIFICATE")
+}
+
+/// Named outright: an app that links a second provider leaves rustls without a default.
+fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    Arc::new(rustls::crypto::aws_lc_rs::default_provider())
+}

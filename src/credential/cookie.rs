@@ -1,0 +1,139 @@
+//! The sign-in cookie's value. Its format is in `docs/cookies.md`.
+
+use zeroize::Zeroizing;
+
+use super::fernet::Fernet;
+use super::{Token, TokenHash, TokenId, random_bytes};
+
+const TOKEN_PURPOSE: &str = "tokengate token cookie v1";
+
+/// How far another replica's clock may run ahead, in seconds.
+const CLOCK_SKEW: u64 = 60;
+
+/// Renewing on every reply would cost a cipher run and defeat caches, for no gain.
+const LONGEST_RENEWAL_INTERVAL: u64 = 3600;
+
+/// Names one sign-in. It stays the same when the cookie is renewed.
+pub type SessionId = [u8; 16];
+
+/// What every cookie says about itself.
+#[derive(Clone, Copy)]
+pub struct Session {
+    pub id: SessionId,
+    pub sealed_at: u64,
+}
+
+impl Session {
+    pub fn begin(now: u64) -> Self {
+        Self { id: random_bytes(), sealed_at: now }
+    }
+
+    pub fn is_live(&self, max_age: u64, now: u64) -> bool {
+        self.sealed_at <= now.saturating_add(CLOCK_SKEW) && now.saturating_sub(self.sealed_at) <= max_age
+    }
+
+    pub fn is_due_for_renewal(&self, max_age: u64, now: u64) -> bool {
+        now.saturating_sub(self.sealed_at) >= (max_age / 10).clamp(1, LONGEST_RENEWAL_INTERVAL)
+    }
+}
+
+/// The cookie secrets: the first seals, and all open.
+#[derive(Default)]
+pub struct CookieSecrets(Vec<Zeroizing<Vec<u8>>>);
+
+impl CookieSecrets {
+    const MIN_LENGTH: usize = 32;
+
+    /// One secret a line.
+    pub fn parse(text: &str) -> Result<Self, &'static str> {
+        let lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
+        let secrets: Vec<_> = lines.map(|line| Zeroizing::new(line.as_bytes().to_vec())).collect();
+        if secrets.is_empty() || secrets.iter().any(|secret| secret.len() < Self::MIN_LENGTH) {
+            return Err(
+                "each cookie secret needs at least 32 bytes; make one with `openssl rand -base64 32`",
+            );
+        }
+        Ok(Self(secrets))
+    }
+
+    fn sealing(&self) -> Option<&[u8]> {
+        self.0.first().map(|secret| secret.as_slice())
+    }
+
+    /// Each secret, or one `None` if there are no secrets.
+    fn opening(&self) -> impl Iterator<Item = Option<&[u8]>> {
+        self.0.iter().map(|secret| Some(secret.as_slice())).chain(self.0.is_empty().then_some(None))
+    }
+}
+
+/// A cookie that holds a token: `<token id>.<Fernet(session id ‖ token)>`.
+pub struct TokenCookie {
+    pub session: Session,
+    payload: Zeroizing<Vec<u8>>,
+}
+
+impl TokenCookie {
+    pub fn new(token: &Token, now: u64) -> Self {
+        let session = Session::begin(now);
+        Self { session, payload: Zeroizing::new([&session.id, token.expose().as_bytes()].concat()) }
+    }
+
+    /// The id of the token that `value` claims to hold, and the sealed rest.
+    pub fn split(value: &[u8]) -> Option<(TokenId, &[u8])> {
+        let (id, rest) = value.split_at_checked(16)?;
+        Some((TokenId::parse(id)?, rest.strip_prefix(b".")?))
+    }
+
+    pub fn open(sealed: &[u8], hash: &TokenHash, secrets: &CookieSecrets) -> Option<Self> {
+        let opened = secrets
+            .opening()
+            .find_map(|secret| Fernet::derive(hash.as_bytes(), secret, TOKEN_PURPOSE).open(sealed))?;
+        let (id, token) = opened.plaintext.split_first_chunk::<16>()?;
+        let session = Session { id: *id, sealed_at: opened.sealed_at };
+        // Whoever reads the config can derive the keys. Only the token inside proves anything.
+        (TokenHash::of(token) == *hash).then_some(Self { session, payload: opened.plaintext })
+    }
+
+    pub fn seal(&self, hash: &TokenHash, secrets: &CookieSecrets, now: u64) -> String {
+        let sealed =
+            Fernet::derive(hash.as_bytes(), secrets.sealing(), TOKEN_PURPOSE).seal(&self.payload, now);
+        format!("{}.{sealed}", hash.id())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn opens(value: &str, hash: &TokenHash, secrets: &CookieSecrets) -> bool {
+        TokenCookie::open(TokenCookie::split(value.as_bytes()).unwrap().1, hash, secrets).is_some()
+    }
+
+    #[test]
+    fn the_hash_alone_forges_nothing() {
+        let hash = Token::mint().hash();
+        let secrets = CookieSecrets::default();
+        let forged = TokenCookie::new(&Token::pasted(&hash.expose()), 1).seal(&hash, &secrets, 1);
+        assert!(!opens(&forged, &hash, &secrets));
+    }
+
+    #[test]
+    fn the_first_secret_seals_and_all_open() {
+        let (old, new) = ("o".repeat(32), "n".repeat(32));
+        let secrets = |text: &str| CookieSecrets::parse(text).unwrap();
+        let both = secrets(&format!("{new}\r\n{old}\r\n"));
+        let token = Token::mint();
+        let seal = |with: &CookieSecrets| TokenCookie::new(&token, 1).seal(&token.hash(), with, 1);
+        assert!(opens(&seal(&secrets(&old)), &token.hash(), &both));
+        assert!(opens(&seal(&both), &token.hash(), &secrets(&new)));
+        assert!(!opens(&seal(&both), &token.hash(), &secrets(&old)));
+        assert!(!opens(&seal(&CookieSecrets::default()), &token.hash(), &both));
+    }
+
+    #[test]
+    fn a_session_is_live_between_a_little_skew_and_its_age_limit() {
+        let session = Session::begin(1000);
+        let live: Vec<bool> = [939, 940, 1100, 1101].map(|now| session.is_live(100, now)).into();
+        assert_eq!(live, [false, true, true, false]);
+    }
+}

@@ -1,0 +1,193 @@
+//! A token's three forms: the plaintext, its hash and its id.
+
+use std::fmt;
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
+use zeroize::Zeroizing;
+
+use super::random_bytes;
+
+const TOKEN_PREFIX: &str = "tg_";
+const HASH_PREFIX: &str = "sha256:";
+
+/// A plaintext token. It cannot be printed by accident, and is wiped when dropped.
+pub struct Token(Zeroizing<String>);
+
+impl Token {
+    pub fn mint() -> Self {
+        let random = Zeroizing::new(random_bytes::<32>());
+        let mut text = Zeroizing::new(String::with_capacity(64));
+        text.push_str(TOKEN_PREFIX);
+        URL_SAFE_NO_PAD.encode_string(random.as_slice(), &mut text);
+        Self(text)
+    }
+
+    /// A token as typed or pasted: without the blanks and invisible marks that come along with a copy.
+    pub fn pasted(text: &str) -> Self {
+        let stray =
+            |c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}'..='\u{200f}' | '\u{2060}');
+        Self(Zeroizing::new(text.trim_matches(stray).to_owned()))
+    }
+
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+
+    pub fn hash(&self) -> TokenHash {
+        TokenHash::of(self.0.as_bytes())
+    }
+}
+
+/// SHA-256 of a plaintext. Equality takes constant time.
+#[derive(Clone, Copy, Eq)]
+pub struct TokenHash([u8; 32]);
+
+/// Why a text is not a hash. No message repeats the text, which may be a secret.
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum HashError {
+    #[error("this is a plaintext token, not its hash; pipe it to `tokengate auth hash` and use the output")]
+    Plaintext,
+    #[error("the hash lacks its prefix; put `sha256:` in front of the hex digits")]
+    BareHex,
+    #[error("a hash is `sha256:` and 64 hex digits; pipe the token to `tokengate auth hash` to get it")]
+    Malformed,
+    #[error("this is the hash of an empty token, as an unset variable gives; use `tokengate auth add-token`")]
+    OfNothing,
+}
+
+impl TokenHash {
+    pub fn of(plaintext: &[u8]) -> Self {
+        Self(Sha256::digest(plaintext).into())
+    }
+
+    pub fn parse(text: &str) -> Result<Self, HashError> {
+        let text = text.trim();
+        let mut digest = [0; 32];
+        match text.split_at_checked(HASH_PREFIX.len()) {
+            Some((prefix, digits)) if prefix.eq_ignore_ascii_case(HASH_PREFIX) => {
+                hex::decode_to_slice(digits.trim_start(), &mut digest).map_err(|_| HashError::Malformed)?;
+            }
+            _ if text.starts_with(TOKEN_PREFIX) => return Err(HashError::Plaintext),
+            _ if hex::decode_to_slice(text, &mut digest).is_ok() => return Err(HashError::BareHex),
+            _ => return Err(HashError::Malformed),
+        }
+        let hash = Self(digest);
+        // The second is what `echo "$UNSET" | sha256sum` hashes.
+        if hash == Self::of(b"") || hash == Self::of(b"\n") { Err(HashError::OfNothing) } else { Ok(hash) }
+    }
+
+    pub fn id(&self) -> TokenId {
+        TokenId(self.words()[0])
+    }
+
+    pub fn as_bytes(&self) -> &[u8; 32] {
+        &self.0
+    }
+
+    /// The form that goes into a config. Deliberately not `Display`, so that it stays out of logs.
+    pub fn expose(&self) -> String {
+        format!("{HASH_PREFIX}{}", hex::encode(self.0))
+    }
+
+    fn words(&self) -> [u64; 4] {
+        let (chunks, _) = self.0.as_chunks::<8>();
+        std::array::from_fn(|index| u64::from_be_bytes(chunks[index]))
+    }
+}
+
+impl PartialEq for TokenHash {
+    fn eq(&self, other: &Self) -> bool {
+        self.words().ct_eq(&other.words()).into()
+    }
+}
+
+impl fmt::Debug for TokenHash {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "TokenHash({}…)", self.id())
+    }
+}
+
+/// The first 16 hex digits of a hash: safe to show, and the key that tokens are looked up by.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct TokenId(u64);
+
+impl TokenId {
+    pub fn parse(digits: &[u8]) -> Option<Self> {
+        let mut bytes = [0; 8];
+        hex::decode_to_slice(digits, &mut bytes).ok()?;
+        Some(Self(u64::from_be_bytes(bytes)))
+    }
+}
+
+impl fmt::Display for TokenId {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{:016x}", self.0)
+    }
+}
+
+/// Whether `text` holds something shaped like a minted token or a whole hash.
+pub fn looks_secret(text: &str) -> bool {
+    words(text).any(is_secret_word)
+}
+
+/// `text` without anything shaped like a minted token or a whole hash.
+pub fn redact(text: &str) -> String {
+    words(text)
+        .filter(|word| is_secret_word(word))
+        .fold(text.to_owned(), |text, word| text.replace(word, "[redacted]"))
+}
+
+fn words(text: &str) -> impl Iterator<Item = &str> {
+    text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_' && c != '-')
+}
+
+fn is_secret_word(word: &str) -> bool {
+    word.find(TOKEN_PREFIX).is_some_and(|start| word.len() - start >= 46)
+        || word.split(|c: char| !c.is_ascii_hexdigit()).any(|run| run.len() >= 64)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const ABC: &str = "ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad";
+
+    #[test]
+    fn hash_and_id_match_the_published_vector() {
+        let hash = TokenHash::of(b"abc");
+        assert_eq!(hash.expose(), format!("sha256:{ABC}"));
+        assert_eq!(hash.id().to_string(), ABC[..16]);
+        assert!(!format!("{hash:?}").contains(ABC));
+    }
+
+    #[test]
+    fn every_digit_counts_in_a_comparison() {
+        for index in 0..32 {
+            let mut other = TokenHash::of(b"abc");
+            other.0[index] ^= 1;
+            assert_ne!(other, TokenHash::of(b"abc"));
+        }
+    }
+
+    #[test]
+    fn hashes_are_read_as_people_write_them() {
+        for text in [format!(" sha256:{ABC}\n"), format!("SHA256: {}", ABC.to_uppercase())] {
+            assert_eq!(TokenHash::parse(&text), Ok(TokenHash::of(b"abc")));
+        }
+        assert_eq!(TokenHash::parse(ABC), Err(HashError::BareHex));
+        assert_eq!(TokenHash::parse(Token::mint().expose()), Err(HashError::Plaintext));
+        assert_eq!(TokenHash::parse("sha256:abc"), Err(HashError::Malformed));
+        assert_eq!(TokenHash::parse("sha25é…"), Err(HashError::Malformed));
+        assert_eq!(TokenHash::parse(&TokenHash::of(b"").expose()), Err(HashError::OfNothing));
+    }
+
+    #[test]
+    fn secrets_are_cut_from_text() {
+        let token = Token::mint();
+        assert_eq!(redact(&format!("/a/{}/sha256:{ABC}", token.expose())), "/a/[redacted]/sha256:[redacted]");
+        assert!(!looks_secret("tg_bot on the laptop"));
+    }
+}

@@ -1,0 +1,150 @@
+//! The front door. Every request, to the server or through the layer, takes this one way:
+//! find what it is aimed at, decide, record the decision, and then refuse it, answer it or let it pass.
+
+use std::sync::{Arc, LazyLock};
+
+use axum::Router;
+use axum::body::Body;
+use axum::response::{IntoResponse, Response};
+use http::header::{CACHE_CONTROL, HOST, SET_COOKIE, X_CONTENT_TYPE_OPTIONS};
+use http::request::Parts;
+use http::{HeaderValue, Request, StatusCode, Uri};
+use tower_service::Service;
+
+use crate::api::redirect::{sign_in_url, with_base};
+use crate::api::{self, Problem, Visit, refusal_reply, verify};
+use crate::gate::metrics::Decision;
+use crate::gate::{Client, Gate, Peer, Permit, Question, Refusal, Refused, Route, Snapshot, Target, decide};
+use crate::{time, ui};
+
+static OWN_ROUTES: LazyLock<Router> = LazyLock::new(|| {
+    let wrong_method = || async {
+        Problem::new(
+            StatusCode::METHOD_NOT_ALLOWED,
+            "method_not_allowed",
+            "This route does not take that method.",
+        )
+    };
+    api::routes().merge(ui::routes()).method_not_allowed_fallback(wrong_method)
+});
+
+pub enum Admission {
+    /// It may go on to the protected service.
+    Pass(Permit),
+    /// It may use one of the gate's own routes; hand it to [`answer`].
+    Own(OwnRoute),
+    /// A refusal, or a forward-auth verdict.
+    Reply(Response),
+}
+
+pub struct OwnRoute {
+    permit: Permit,
+    /// Without the mount.
+    path: String,
+}
+
+/// Judges a request by its head alone. `uri` is the one that the client sent.
+pub fn admit(gate: &Gate, snapshot: &Snapshot, head: &Parts, uri: &Uri, peer: Peer) -> Admission {
+    let client = Client { config: &snapshot.config, headers: &head.headers, peer };
+    let own = Route::find(snapshot, uri.path());
+    if let Some((Route::Verify, _)) = own {
+        return Admission::Reply(
+            match decide_and_record(gate, snapshot, Question::forwarded(&head.headers), &client) {
+                Ok(permit) => verify::allow(permit),
+                Err(refused) => verify::refuse(&refused, &client, uri.query().unwrap_or_default()),
+            },
+        );
+    }
+    let target = own.map_or(Target::Service, |(route, _)| Target::Own(route));
+    let question = Question::new(target, head.method.clone(), uri.path().as_bytes(), &head.headers);
+    match (decide_and_record(gate, snapshot, question, &client), own) {
+        (Ok(permit), None) => Admission::Pass(permit),
+        (Ok(permit), Some((_, path))) => Admission::Own(OwnRoute { permit, path: path.to_owned() }),
+        (Err(refused), _) => {
+            let going_to = with_base(
+                snapshot.config.server.base_path(),
+                uri.path_and_query().map_or("/", |target| target.as_str()),
+            );
+            Admission::Reply(refusal_reply(
+                refused.reason,
+                sign_in_url(&client, &refused, going_to.as_bytes()),
+            ))
+        }
+    }
+}
+
+pub async fn answer(
+    gate: Gate,
+    snapshot: Arc<Snapshot>,
+    mut own: OwnRoute,
+    request: Request<Body>,
+    peer: Peer,
+) -> Response {
+    let (mut head, body) = request.into_parts();
+    let query = head.uri.query().unwrap_or_default().to_owned();
+    let Ok(uri) = own.path.parse() else { return Problem::internal().into_response() };
+    head.uri = uri;
+    let headers = std::mem::take(&mut head.headers);
+    head.extensions = http::Extensions::new();
+    head.extensions.insert(Visit {
+        gate,
+        snapshot,
+        caller: own.permit.caller().cloned(),
+        peer,
+        headers,
+        query,
+    });
+
+    let Ok(mut response) = OWN_ROUTES.clone().call(Request::from_parts(head, body)).await;
+    let headers = response.headers_mut();
+    headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    // A renewal must not undo a sign-out, nor ride on a reply that may be cached.
+    if !headers.contains_key(CACHE_CONTROL) && !headers.contains_key(SET_COOKIE) {
+        headers.extend(own.permit.take_renewal().map(|renewal| (SET_COOKIE, renewal)));
+    }
+    headers.entry(CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
+    response
+}
+
+/// HTTP/2 and absolute request targets name the host in the URI. Everything after this looks at `Host` alone.
+pub fn settle_host(head: &mut Parts) {
+    if let Some(host) =
+        head.uri.authority().and_then(|authority| HeaderValue::from_str(authority.as_str()).ok())
+    {
+        head.headers.insert(HOST, host);
+    }
+}
+
+#[expect(clippy::result_large_err, reason = "no larger than the permit")]
+fn decide_and_record(
+    gate: &Gate,
+    snapshot: &Snapshot,
+    question: Question,
+    client: &Client<'_>,
+) -> Result<Permit, Refused> {
+    let verdict = decide(snapshot, question, client, time::now());
+    match &verdict {
+        // Health probes and stylesheets would drown the figures.
+        Ok(permit) if permit.is_public() && matches!(permit.question().target, Target::Own(_)) => {}
+        Ok(permit) => {
+            gate.metrics().count_decision(if permit.is_public() {
+                Decision::Public
+            } else {
+                Decision::Allowed
+            });
+            let question = permit.question();
+            if question.target == Target::Service && question.action.is_write() && permit.caller().is_some() {
+                gate.audit().write(permit, client.address());
+            }
+        }
+        Err(refused) => {
+            gate.metrics().count_decision(match refused.reason {
+                Refusal::BadPath(_) => Decision::Invalid,
+                Refusal::NoCredential | Refusal::WrongToken | Refusal::DeadCookie => Decision::Unauthorized,
+                Refusal::RoleTooLow(_) | Refusal::OutsidePaths | Refusal::CrossSite => Decision::Forbidden,
+            });
+            gate.audit().refused(refused, || client.address());
+        }
+    }
+    verdict
+}

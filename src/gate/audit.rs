@@ -1,0 +1,100 @@
+//! The audit log: who did what, from where. Events go through `tracing`, with the target `tokengate::audit`.
+
+use std::net::IpAddr;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use super::{Caller, Permit, Question, Refused};
+use crate::credential::redact;
+
+const REFUSALS_PER_WINDOW: u64 = 20;
+const WINDOW_SECONDS: u64 = 10;
+const LONGEST_PATH: usize = 256;
+
+/// Who did it, and from where.
+#[derive(Clone, Default)]
+pub struct Actor {
+    pub name: Option<String>,
+    pub id: Option<String>,
+    pub address: Option<IpAddr>,
+}
+
+impl Actor {
+    pub fn new(caller: Option<&Caller>, address: Option<IpAddr>) -> Self {
+        Self { name: caller.map(|caller| caller.name().to_owned()), id: caller.map(Caller::id), address }
+    }
+
+    /// Something other than a request, such as a signal.
+    pub fn named(name: &str) -> Self {
+        Self { name: Some(name.to_owned()), ..Self::default() }
+    }
+}
+
+#[derive(Default)]
+pub struct Audit {
+    refusals_in_window: AtomicU64,
+    window_start: AtomicU64,
+}
+
+impl Audit {
+    pub fn record(&self, event: &'static str, actor: &Actor, what: &str) {
+        log(event, actor, what);
+    }
+
+    /// For what anyone can cause at will. Beyond a few, these are only counted, and nothing is formatted.
+    pub fn record_refusal(&self, event: &'static str, describe: impl FnOnce() -> (Actor, String)) {
+        if self.refusals_in_window.fetch_add(1, Ordering::Relaxed) < REFUSALS_PER_WINDOW {
+            let (actor, what) = describe();
+            self.record(event, &actor, &what);
+        }
+    }
+
+    pub fn refused(&self, refused: &Refused, address: impl FnOnce() -> Option<IpAddr>) {
+        self.record_refusal("refused", || {
+            let what = format!("{}: {}", describe(&refused.question), refused.reason);
+            (Actor::new(refused.caller.as_ref(), address()), what)
+        });
+    }
+
+    pub fn write(&self, permit: &Permit, address: Option<IpAddr>) {
+        log("write", &Actor::new(permit.caller(), address), &describe(permit.question()));
+    }
+
+    pub fn stream_ended(&self, permit: &Permit) {
+        self.record("stream_ended", &Actor::new(permit.caller(), None), &describe(permit.question()));
+    }
+
+    /// Once a window is over, says how many refusals went unlogged in it.
+    pub fn close_window(&self, now: u64) {
+        if now.abs_diff(self.window_start.load(Ordering::Relaxed)) >= WINDOW_SECONDS {
+            self.window_start.store(now, Ordering::Relaxed);
+            self.summarise();
+        }
+    }
+
+    pub fn summarise(&self) {
+        let unlogged = self.refusals_in_window.swap(0, Ordering::Relaxed).saturating_sub(REFUSALS_PER_WINDOW);
+        if unlogged > 0 {
+            let what = format!("{unlogged} more refusals in the last {WINDOW_SECONDS} s");
+            self.record("refusals_summarised", &Actor::default(), &what);
+        }
+    }
+}
+
+/// Method and path, fit for a log: short, and without anything that looks like a token.
+pub fn describe(question: &Question) -> String {
+    describe_request(question.action.method.as_str(), &question.path)
+}
+
+pub fn describe_request(method: &str, path: &[u8]) -> String {
+    // Cut twice, so that the second cut cannot leave most of a token that is then too short to recognise.
+    let start =
+        |bytes: &[u8]| String::from_utf8_lossy(&bytes[..bytes.len().min(2 * LONGEST_PATH)]).into_owned();
+    let mut text = redact(&format!("{} {}", start(method.as_bytes()), start(path)));
+    text.truncate(text.floor_char_boundary(LONGEST_PATH));
+    text
+}
+
+fn log(event: &'static str, actor: &Actor, what: &str) {
+    let client = actor.address.map(tracing::field::display);
+    tracing::info!(target: "tokengate::audit", event, who = actor.name.as_deref(), id = actor.id.as_deref(), client, what);
+}

@@ -1,0 +1,64 @@
+//! Who is asking.
+
+use std::sync::Arc;
+
+use super::Snapshot;
+use crate::credential::Session;
+use crate::policy::{PathPrefix, Role, TokenEntry};
+
+/// The holder of a valid credential.
+#[derive(Clone)]
+pub struct Caller {
+    pub subject: Subject,
+    /// Set if the credential came in a cookie.
+    pub session: Option<Session>,
+}
+
+#[derive(Clone)]
+pub enum Subject {
+    Token(Arc<TokenEntry>),
+}
+
+impl Caller {
+    pub fn name(&self) -> &str {
+        match &self.subject {
+            Subject::Token(entry) => &entry.label,
+        }
+    }
+
+    /// Tells apart callers with one name, as during a rotation.
+    pub fn id(&self) -> String {
+        match &self.subject {
+            Subject::Token(entry) => entry.hash.id().to_string(),
+        }
+    }
+
+    pub fn role(&self) -> Role {
+        match &self.subject {
+            Subject::Token(entry) => entry.role,
+        }
+    }
+
+    pub fn paths(&self) -> Option<&[PathPrefix]> {
+        match &self.subject {
+            Subject::Token(entry) => entry.paths.as_deref(),
+        }
+    }
+
+    pub fn email(&self) -> Option<&str> {
+        None
+    }
+
+    /// What the gate's own admin routes ask for.
+    pub fn is_admin(&self) -> bool {
+        self.role() == Role::Admin && self.paths().is_none()
+    }
+
+    /// The same caller on the terms of a later snapshot, unless that no longer knows them.
+    pub fn refreshed(&self, snapshot: &Snapshot, now: u64) -> Option<Self> {
+        let subject = match &self.subject {
+            Subject::Token(entry) => Subject::Token(snapshot.live_token(&entry.hash, now)?.clone()),
+        };
+        Some(Self { subject, session: self.session })
+    }
+}

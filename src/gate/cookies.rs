@@ -1,0 +1,86 @@
+//! The gate's cookie among a request's others, and the `Set-Cookie` that gives or takes it.
+
+use http::header::{CACHE_CONTROL, COOKIE, SET_COOKIE};
+use http::{HeaderMap, HeaderValue};
+
+use super::Client;
+
+/// A browser sends one for each domain and path that set it. More than a few is an attempt to waste our time.
+const MOST_CANDIDATES: usize = 8;
+
+/// The values of the cookies called `name`. Works on bytes, so that no other cookie can upset it.
+pub fn values<'a>(headers: &'a HeaderMap, name: &'a str) -> impl Iterator<Item = &'a [u8]> {
+    pairs(headers).filter_map(move |pair| value_if_named(pair, name)).take(MOST_CANDIDATES)
+}
+
+/// Leaves the cookies that are not ours, joined into the one field that HTTP/1.1 allows.
+pub fn remove(headers: &mut HeaderMap, is_ours: impl Fn(&[u8]) -> bool) {
+    let name_of = |pair: &'_ [u8]| pair.iter().position(|&byte| byte == b'=').unwrap_or(0);
+    let others: Vec<&[u8]> =
+        pairs(headers).filter(|pair| !is_ours(pair[..name_of(pair)].trim_ascii())).collect();
+    match HeaderValue::from_bytes(&others.join(&b"; "[..])) {
+        Ok(joined) if !joined.is_empty() => headers.insert(COOKIE, joined),
+        _ => headers.remove(COOKIE),
+    };
+}
+
+/// Gives the browser the sign-in cookie.
+pub fn grant(client: &Client<'_>, value: &str) -> Option<HeaderValue> {
+    set_cookie(client, value, client.config.auth.session.max_age)
+}
+
+pub fn withdraw(client: &Client<'_>) -> Option<HeaderValue> {
+    set_cookie(client, "", 0)
+}
+
+/// Adds a renewed cookie to somebody else's reply, which a shared cache must then not keep.
+pub fn add_renewal(headers: &mut HeaderMap, renewal: HeaderValue) {
+    headers.append(SET_COOKIE, renewal);
+    let directives =
+        headers.get_all(CACHE_CONTROL).iter().flat_map(|field| field.to_str().unwrap_or_default().split(','));
+    let is_for_shared_caches = |directive: &str| {
+        ["public", "private", "s-maxage"].iter().any(|name| directive.to_ascii_lowercase().starts_with(name))
+    };
+    let kept = directives.map(str::trim).filter(|directive| !is_for_shared_caches(directive));
+    let value = std::iter::once("private").chain(kept).collect::<Vec<_>>().join(", ");
+    headers
+        .insert(CACHE_CONTROL, HeaderValue::try_from(value).unwrap_or(HeaderValue::from_static("no-store")));
+}
+
+fn set_cookie(client: &Client<'_>, value: &str, max_age: u64) -> Option<HeaderValue> {
+    let session = &client.config.auth.session;
+    let secure = client.is_https();
+    // Browsers drop a SameSite=None cookie that is not Secure, and sign-in would then loop.
+    let same_site = if session.same_site == "None" && !secure { "Lax" } else { session.same_site };
+    let mut cookie =
+        format!("{}={value}; Path=/; Max-Age={max_age}; HttpOnly; SameSite={same_site}", session.cookie_name);
+    // They also drop one for a domain that the host is not in.
+    if let Some(domain) = session
+        .cookie_domain
+        .as_ref()
+        .filter(|_| client.host().is_some_and(|host| session.domain_covers(host)))
+    {
+        cookie.push_str("; Domain=");
+        cookie.push_str(domain);
+    }
+    if secure {
+        cookie.push_str("; Secure");
+    }
+    let mut header = HeaderValue::try_from(cookie).ok()?;
+    header.set_sensitive(true);
+    Some(header)
+}
+
+fn pairs(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
+    let fields = headers.get_all(COOKIE).iter();
+    fields
+        .flat_map(|field| field.as_bytes().split(|&byte| byte == b';'))
+        .map(<[u8]>::trim_ascii)
+        .filter(|pair| !pair.is_empty())
+}
+
+fn value_if_named<'a>(pair: &'a [u8], name: &str) -> Option<&'a [u8]> {
+    let value = pair.strip_prefix(name.as_bytes())?.trim_ascii_start().strip_prefix(b"=")?.trim_ascii_start();
+    // Some HTTP libraries quote a value that has an equals sign.
+    Some(value.strip_prefix(b"\"").and_then(|inner| inner.strip_suffix(b"\"")).unwrap_or(value))
+}

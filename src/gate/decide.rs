@@ -1,0 +1,169 @@
+//! The one decision. The proxy, forward auth, the layer and `explain` all come here.
+
+use http::HeaderValue;
+
+use super::credentials::{Presented, identify};
+use super::{Caller, Client, Question, Snapshot, Target};
+use crate::policy::{BadPath, Need, Readings, Role, Ruling};
+
+/// Proof that a request may pass. Only [`decide`] makes one.
+#[must_use]
+pub struct Permit {
+    question: Question,
+    caller: Option<Caller>,
+    is_public: bool,
+    renewal: Option<HeaderValue>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+pub enum Refusal {
+    #[error(transparent)]
+    BadPath(#[from] BadPath),
+    #[error("This needs a credential; send a token as `Authorization: Bearer <token>`.")]
+    NoCredential,
+    #[error("The token is unknown, expired or revoked.")]
+    WrongToken,
+    #[error("The sign-in has expired or was revoked; sign in again.")]
+    DeadCookie,
+    #[error("This needs the {0} role.")]
+    RoleTooLow(Role),
+    #[error("This token works only under the paths that it was given.")]
+    OutsidePaths,
+    #[error(
+        "A request from another site cannot sign in, sign out or use the sign-in cookie to make changes."
+    )]
+    CrossSite,
+}
+
+pub struct Refused {
+    pub reason: Refusal,
+    pub question: Question,
+    pub caller: Option<Caller>,
+}
+
+/// How a question stands for a caller who is already known.
+struct Judgement {
+    ruling: Ruling,
+    /// Why the caller's credential is no good here. On a public path that only makes them anonymous.
+    objection: Option<Refusal>,
+}
+
+/// Works out who is asking, and whether they may. Depends on nothing but its arguments.
+#[expect(clippy::result_large_err, reason = "no larger than the permit")]
+pub fn decide(
+    snapshot: &Snapshot,
+    question: Question,
+    client: &Client<'_>,
+    now: u64,
+) -> Result<Permit, Refused> {
+    conclude(snapshot, question, identify(snapshot, client, now), || client.is_cross_site())
+}
+
+/// The deciding rule, and what [`decide`] would say if `caller` had proved who they are.
+#[cfg(feature = "cli")]
+pub fn explain(
+    snapshot: &Snapshot,
+    question: Question,
+    caller: Option<Caller>,
+    now: u64,
+) -> (Option<Ruling>, Option<Refusal>) {
+    let ruling = judge(snapshot, &question, None).ok().map(|judgement| judgement.ruling);
+    let presented = match caller.map(|caller| caller.refreshed(snapshot, now)) {
+        None => Presented::Nothing,
+        Some(None) => Presented::WrongHeader,
+        Some(Some(caller)) => Presented::Valid { caller, renewal: None },
+    };
+    (ruling, conclude(snapshot, question, presented, || false).err().map(|refused| refused.reason))
+}
+
+#[expect(clippy::result_large_err, reason = "no larger than the permit")]
+fn conclude(
+    snapshot: &Snapshot,
+    question: Question,
+    presented: Presented,
+    is_cross_site: impl FnOnce() -> bool,
+) -> Result<Permit, Refused> {
+    let (caller, renewal, unidentified) = match presented {
+        Presented::Valid { caller, renewal } => (Some(caller), renewal, None),
+        Presented::Nothing => (None, None, None),
+        Presented::WrongHeader => (None, None, Some(Refusal::WrongToken)),
+        Presented::DeadCookie => (None, None, Some(Refusal::DeadCookie)),
+    };
+    let Judgement { ruling, objection } = match judge(snapshot, &question, caller.as_ref()) {
+        Ok(judgement) => judgement,
+        Err(bad_path) => return Err(Refused { reason: bad_path.into(), question, caller }),
+    };
+    let is_public = ruling.need == Need::Nothing;
+    // Signing in and out need no cookie, yet another site must not do them on the user's behalf.
+    let is_own_and_public = is_public && matches!(question.target, Target::Own(_));
+    let has_cookie = caller.as_ref().is_some_and(|caller| caller.session.is_some());
+    let is_forged = (has_cookie || is_own_and_public) && question.action.is_write() && is_cross_site();
+
+    match is_forged.then_some(Refusal::CrossSite).or(unidentified).or(objection) {
+        None => Ok(Permit { question, caller, is_public, renewal }),
+        Some(_) if (is_public || snapshot.open) && !(is_forged && is_own_and_public) => {
+            Ok(Permit { question, caller: None, is_public, renewal: None })
+        }
+        Some(reason) => Err(Refused { reason, question, caller }),
+    }
+}
+
+fn judge(snapshot: &Snapshot, question: &Question, caller: Option<&Caller>) -> Result<Judgement, BadPath> {
+    let readings = Readings::of(&question.path)?;
+    let auth = &snapshot.config.auth;
+    let fixed = |need: Need| Ruling { need, rule: None };
+    let ruling = match question.target {
+        Target::Service if question.is_preflight && auth.allow_preflight => fixed(Need::Nothing),
+        Target::Service => auth.rules.rule_on(&question.action, &readings),
+        Target::Own(route) => fixed(route.need()),
+        Target::Unstated => fixed(Need::Role(Role::Admin)),
+    };
+    let Some(caller) = caller else {
+        return Ok(Judgement { ruling, objection: Some(Refusal::NoCredential) });
+    };
+
+    let is_within_paths = caller.paths().is_none_or(|paths| match (question.target, ruling.need) {
+        (Target::Own(_), Need::Nothing) => true,
+        (Target::Own(_) | Target::Unstated, Need::Role(Role::Admin)) => false,
+        _ => readings.are_within(paths),
+    });
+    let objection = match ruling.need {
+        _ if !is_within_paths => Some(Refusal::OutsidePaths),
+        Need::Role(needed) if caller.role() < needed => Some(Refusal::RoleTooLow(needed)),
+        _ => None,
+    };
+    Ok(Judgement { ruling, objection })
+}
+
+impl Permit {
+    pub fn question(&self) -> &Question {
+        &self.question
+    }
+
+    /// `None` on a public path or in open mode.
+    pub fn caller(&self) -> Option<&Caller> {
+        self.caller.as_ref()
+    }
+
+    /// Whether the path needs no credential in any mode.
+    pub fn is_public(&self) -> bool {
+        self.is_public
+    }
+
+    /// A `Set-Cookie` that the reply should carry, to keep the sign-in alive.
+    pub fn take_renewal(&mut self) -> Option<HeaderValue> {
+        self.renewal.take()
+    }
+
+    /// Asks the same question of a later snapshot.
+    ///
+    /// The service was told who the caller is, so losing the credential ends a stream on a public path too.
+    pub fn recheck(&self, snapshot: &Snapshot, now: u64) -> Result<(), Refusal> {
+        let refreshed =
+            self.caller.as_ref().map(|caller| caller.refreshed(snapshot, now).ok_or(Refusal::WrongToken));
+        let caller = refreshed.transpose()?;
+        let Judgement { ruling, objection } = judge(snapshot, &self.question, caller.as_ref())?;
+        let passes_anonymously = caller.is_none() && (ruling.need == Need::Nothing || snapshot.open);
+        objection.filter(|_| !passes_anonymously).map_or(Ok(()), Err)
+    }
+}

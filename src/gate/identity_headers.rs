@@ -1,0 +1,66 @@
+//! What the service behind the gate is told about the caller, and what it is never shown.
+
+use http::header::{AUTHORIZATION, COOKIE};
+use http::{HeaderMap, HeaderName, HeaderValue};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+
+use super::credentials::{API_KEY, authorization_is_foreign};
+use super::{Caller, Snapshot, cookies};
+
+pub const USER: HeaderName = HeaderName::from_static("x-auth-request-user");
+pub const ROLE: HeaderName = HeaderName::from_static("x-auth-request-role");
+pub const EMAIL: HeaderName = HeaderName::from_static("x-auth-request-email");
+
+const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
+
+/// Whether a server could take `name` for one that starts with `prefix`.
+///
+/// CGI and its heirs turn `-`, `_`, `.` and other marks alike into underscores.
+pub fn could_start_with(name: &str, prefix: &str) -> bool {
+    let alike = |(sent, meant): (u8, u8)| sent == meant || (meant == b'-' && !sent.is_ascii_alphanumeric());
+    name.len() >= prefix.len() && name.bytes().zip(prefix.bytes()).all(alike)
+}
+
+pub fn could_be(name: &str, meant: &str) -> bool {
+    name.len() == meant.len() && could_start_with(name, meant)
+}
+
+/// Headers by which a client could claim an identity, or have a path served other than the one judged.
+pub fn is_reserved(name: &str) -> bool {
+    could_start_with(name, "x-auth-request-")
+        || ["x-original-url", "x-original-uri", "x-rewrite-url", "x-forwarded-uri", "x-forwarded-method"]
+            .iter()
+            .any(|meant| could_be(name, meant))
+}
+
+pub fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
+    let names: Vec<HeaderName> = headers.keys().filter(|name| unwanted(name)).cloned().collect();
+    for name in names {
+        headers.remove(name);
+    }
+}
+
+/// Takes out the gate's credentials and whatever only the gate may say.
+pub fn scrub(headers: &mut HeaderMap, snapshot: &Snapshot) {
+    if !authorization_is_foreign(snapshot, headers) {
+        headers.remove(AUTHORIZATION);
+    }
+    remove_where(headers, |name| is_reserved(name.as_str()) || (!snapshot.open && name == API_KEY));
+    if headers.contains_key(COOKIE) {
+        cookies::remove(headers, |name| name == snapshot.config.auth.session.cookie_name.as_bytes());
+    }
+}
+
+pub fn describe(headers: &mut HeaderMap, caller: &Caller) {
+    headers.insert(USER, escaped(caller.name()));
+    headers.insert(ROLE, HeaderValue::from_static(caller.role().as_str()));
+    if let Some(email) = caller.email() {
+        headers.insert(EMAIL, escaped(email));
+    }
+}
+
+/// Labels may be in any script and hold line breaks; a header may not.
+fn escaped(text: &str) -> HeaderValue {
+    let ascii: std::borrow::Cow<'_, str> = utf8_percent_encode(text, ESCAPED).into();
+    HeaderValue::from_str(&ascii).unwrap_or(HeaderValue::from_static(""))
+}

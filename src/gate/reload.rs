@@ -1,0 +1,198 @@
+//! Reading the config again, and saying what that changed.
+
+use std::fmt;
+use std::io;
+use std::sync::Arc;
+
+use serde::Serialize;
+use signal_hook::consts::SIGHUP;
+use signal_hook::iterator::Signals;
+
+use super::audit::Actor;
+use super::{Gate, Snapshot, lock};
+use crate::config::ConfigError;
+use crate::policy::TokenEntry;
+use crate::time;
+
+const MOST_NAMED: usize = 20;
+
+pub enum Trigger {
+    /// Somebody asked. Only this can open a closed gate.
+    Explicit(Actor),
+    Watcher,
+}
+
+#[derive(Clone)]
+pub struct LastReload {
+    /// The start counts as the first.
+    pub at: u64,
+    pub error: Option<ConfigError>,
+}
+
+/// What a reload did. It prints as one line for an operator, and serialises as the reload route's reply.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Reloaded {
+    changed: bool,
+    /// "unchanged", or what was added, removed and changed.
+    summary: String,
+    mode: &'static str,
+    tokens: usize,
+    added: Vec<TokenName>,
+    removed: Vec<TokenName>,
+    /// Tokens whose label, role, paths or expiry changed.
+    updated: Vec<TokenName>,
+    /// Other config keys that changed.
+    settings: Vec<String>,
+    warnings: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+struct TokenName {
+    id: String,
+    label: String,
+}
+
+impl Gate {
+    /// Reads the config again, and returns once it is in force. This reads files, so it blocks.
+    ///
+    /// # Errors
+    /// If the new config is refused. The old one then stays in force.
+    pub fn reload(&self) -> Result<Reloaded, ConfigError> {
+        self.reload_for(Trigger::Explicit(Actor::named("application")))
+    }
+
+    /// From now on, reloads whenever the process gets SIGHUP, which then no longer ends it.
+    ///
+    /// # Errors
+    /// If the signal handler or its thread cannot be set up.
+    pub fn reload_on_sighup(&self) -> io::Result<()> {
+        self.reload_on(Signals::new([SIGHUP])?)
+    }
+
+    pub(crate) fn reload_on(&self, mut signals: Signals) -> io::Result<()> {
+        let shared = Arc::downgrade(&self.0);
+        std::thread::Builder::new().name("tokengate-sighup".to_owned()).spawn(move || {
+            for gate in signals.forever().map_while(|_| shared.upgrade().map(Gate)) {
+                // A refusal is logged and shows in status and metrics; a signal has nobody to answer to.
+                let _ = gate.reload_for(Trigger::Explicit(Actor::named("SIGHUP")));
+            }
+        })?;
+        Ok(())
+    }
+
+    pub(crate) fn reload_for(&self, trigger: Trigger) -> Result<Reloaded, ConfigError> {
+        let mut stamps = lock(&self.0.stamps);
+        let (loaded, new_stamps) = self.0.loader.load();
+        *stamps = new_stamps;
+        let explicit = matches!(trigger, Trigger::Explicit(_));
+
+        let result = loaded.map(|mut config| {
+            let old = self.snapshot();
+            for key in config.server.keep_fixed_keys(&old.config.server) {
+                config
+                    .warnings
+                    .push(format!("{key} changed, which takes a restart; the old value stays until then"));
+            }
+            let new = Arc::new(old.reloaded(config, explicit));
+            let reloaded = Reloaded::between(&old, &new);
+            self.0.snapshot.store(new);
+            reloaded
+        });
+
+        // The watcher also wakes for a `touch`, or for a change that a signal has already applied.
+        let error = result.as_ref().err().cloned();
+        let is_news =
+            result.as_ref().is_ok_and(|reloaded| reloaded.changed) || error != self.last_reload().error;
+        if explicit || is_news {
+            *lock(&self.0.last_reload) = LastReload { at: time::now(), error };
+            self.report(trigger, &result);
+        }
+        result
+    }
+
+    fn report(&self, trigger: Trigger, result: &Result<Reloaded, ConfigError>) {
+        let actor = match trigger {
+            Trigger::Explicit(actor) => actor,
+            Trigger::Watcher => Actor::named("file watcher"),
+        };
+        self.metrics().count_reload(result.is_ok());
+        match result {
+            Ok(reloaded) => {
+                self.audit().record("reload", &actor, &reloaded.summary);
+                let snapshot = self.snapshot();
+                snapshot.announce(&snapshot.config.warnings);
+            }
+            Err(error) => {
+                self.audit().record("reload_refused", &actor, "the old config stays in force");
+                tracing::error!("reload refused: {error}");
+            }
+        }
+    }
+}
+
+impl Reloaded {
+    /// Whether anything differs from before.
+    pub fn changed(&self) -> bool {
+        self.changed
+    }
+
+    /// What an operator should hear besides, such as a key that needs a restart.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
+    }
+
+    fn between(old: &Snapshot, new: &Snapshot) -> Self {
+        let name = |entry: &Arc<TokenEntry>| TokenName {
+            id: entry.hash.id().to_string(),
+            label: entry.label.to_string(),
+        };
+        let (mut added, mut updated) = (Vec::new(), Vec::new());
+        for entry in new.tokens() {
+            let Some(before) = old.token_by_hash(&entry.hash) else {
+                added.push(name(entry));
+                continue;
+            };
+            entry.note_use(before.last_used().unwrap_or(0));
+            if !entry.has_same_terms(before) {
+                updated.push(name(entry));
+            }
+        }
+        let removed: Vec<TokenName> =
+            old.tokens().filter(|entry| new.token_by_hash(&entry.hash).is_none()).map(name).collect();
+        let settings = old.config.changed_keys(&new.config);
+
+        let lists = [("added", &added), ("removed", &removed), ("updated", &updated)];
+        let mut parts: Vec<String> = lists
+            .iter()
+            .filter(|(_, names)| !names.is_empty())
+            .map(|(verb, names)| format!("{verb} {}", join(names)))
+            .collect();
+        parts.extend((!settings.is_empty()).then(|| format!("changed {}", settings.join(", "))));
+        parts.extend((old.open != new.open).then(|| format!("now in {} mode", new.mode())));
+        Self {
+            changed: !parts.is_empty(),
+            summary: if parts.is_empty() { "unchanged".to_owned() } else { parts.join("; ") },
+            mode: new.mode(),
+            tokens: new.token_count(),
+            added,
+            removed,
+            updated,
+            settings,
+            warnings: new.config.warnings.iter().cloned().chain(new.mode_warning()).collect(),
+        }
+    }
+}
+
+impl fmt::Display for Reloaded {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.summary)
+    }
+}
+
+fn join(names: &[TokenName]) -> String {
+    let named =
+        names.iter().take(MOST_NAMED).map(|name| format!("{} ({})", name.label.escape_debug(), name.id));
+    let rest = (names.len() > MOST_NAMED).then(|| format!("and {} more", names.len() - MOST_NAMED));
+    named.chain(rest).collect::<Vec<_>>().join(", ")
+}

@@ -1,0 +1,80 @@
+//! The background thread: notices changed files, and does the little that is due by the clock.
+//!
+//! Whether a file changed is judged by its stamp alone. File system events only make the thread look sooner, so
+//! a missed event, a swapped symlink or a file system without events costs half a second at most.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::mpsc::{self, SyncSender};
+use std::sync::{Arc, Weak};
+use std::thread;
+use std::time::Duration;
+
+use notify::{RecommendedWatcher, RecursiveMode, Watcher};
+
+use super::{Gate, Shared, Trigger, lock};
+use crate::config::{Stamp, Stamps};
+use crate::files::directory_of;
+use crate::time;
+
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
+
+/// Lets a writer finish, and bounds the work that a busy directory can cause.
+const SETTLE_TIME: Duration = Duration::from_millis(50);
+
+pub fn start(gate: &Gate) -> io::Result<()> {
+    let shared = Arc::downgrade(&gate.0);
+    thread::Builder::new().name("tokengate-watch".to_owned()).spawn(move || run(&shared))?;
+    Ok(())
+}
+
+fn run(shared: &Weak<Shared>) {
+    let (wake, woken) = mpsc::sync_channel(1);
+    let mut events = Events { wake, directories: BTreeSet::new(), _watcher: None };
+    while let Some(gate) = shared.upgrade().map(Gate) {
+        gate.audit().close_window(time::now());
+        let stamps: Stamps =
+            if gate.snapshot().config.auth.watch { lock(&gate.0.stamps).clone() } else { Vec::new() };
+        events.follow(stamps.iter().map(|(path, _)| path.as_path()));
+        if stamps.iter().any(|(path, stamp)| Stamp::of(path) != *stamp) {
+            // A refusal is logged and shows in status and metrics.
+            let _ = gate.reload_for(Trigger::Watcher);
+        }
+        drop(gate);
+        if woken.recv_timeout(POLL_INTERVAL).is_ok() {
+            thread::sleep(SETTLE_TIME);
+        }
+    }
+}
+
+struct Events {
+    wake: SyncSender<()>,
+    directories: BTreeSet<PathBuf>,
+    _watcher: Option<RecommendedWatcher>,
+}
+
+impl Events {
+    /// Watches directories, not files: a watch on a file ends when the file is replaced.
+    fn follow<'a>(&mut self, files: impl Iterator<Item = &'a Path>) {
+        let directories: BTreeSet<PathBuf> = files.map(|file| directory_of(file).to_owned()).collect();
+        if directories != self.directories {
+            self.directories = directories;
+            self._watcher =
+                self.watch().inspect_err(|error| tracing::debug!("polling for changes only: {error}")).ok();
+        }
+    }
+
+    fn watch(&self) -> notify::Result<RecommendedWatcher> {
+        let wake = self.wake.clone();
+        let mut watcher = notify::recommended_watcher(move |event: notify::Result<notify::Event>| {
+            if !event.is_ok_and(|event| event.kind.is_access()) {
+                let _ = wake.try_send(());
+            }
+        })?;
+        self.directories
+            .iter()
+            .try_for_each(|directory| watcher.watch(directory, RecursiveMode::NonRecursive))?;
+        Ok(watcher)
+    }
+}

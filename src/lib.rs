@@ -1,0 +1,61 @@
+//! A stateless gate for admin APIs and UIs, as a tower layer.
+//!
+//! Clients send a Bearer token; browsers paste it once and get a signed cookie. The gate holds only SHA-256
+//! hashes, read from a JSON file that it watches. The layer also answers the gate's own routes: the sign-in
+//! page, the dashboard, health and metrics.
+//!
+//! ```
+//! use axum::{Router, routing::get};
+//! use std::net::SocketAddr;
+//! use tokengate::{Gate, Identity};
+//!
+//! # #[tokio::main]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let directory = tempfile::tempdir()?;
+//! # std::env::set_current_dir(&directory)?;
+//! # std::fs::write("tokengate.json", r#"{"auth": {"required": true}}"#)?;
+//! # let (address, shutdown) = ("127.0.0.1:0", async {});
+//! let gate = Gate::from_file("tokengate.json")?;
+//! gate.reload_on_sighup()?;
+//!
+//! let app = Router::new()
+//!     .route("/hello", get(|who: Identity| async move { format!("Hello, {}", who.name()) }))
+//!     .layer(gate.layer());
+//!
+//! let listener = tokio::net::TcpListener::bind(address).await?;
+//! axum::serve(listener, app.into_make_service_with_connect_info::<SocketAddr>())
+//!     .with_graceful_shutdown(shutdown)
+//!     .await?;
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! With `default-features = false` the crate builds without the command line, TLS and the reverse proxy.
+
+// Much of the config is read in every build, but acted on only by the binary.
+#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
+
+mod api;
+#[cfg(feature = "cli")]
+mod cli;
+mod config;
+mod credential;
+mod files;
+mod front;
+mod gate;
+mod layer;
+mod policy;
+#[cfg(feature = "cli")]
+mod proxy;
+#[cfg(feature = "cli")]
+mod server;
+mod time;
+mod ui;
+
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub use cli::run_command_line;
+pub use config::{ConfigError, ConfigLoader};
+pub use gate::{Gate, Reloaded};
+pub use layer::{GateLayer, GateService, Identity};
+pub use policy::Role;

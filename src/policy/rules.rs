@@ -1,0 +1,234 @@
+//! Which rule decides a request, and what it then needs.
+
+use std::fmt;
+
+use http::Method;
+
+use super::path::fold_case;
+use super::{Need, PathPrefix, Readings, Role};
+
+const WEBSOCKET: &str = "WEBSOCKET";
+
+/// What a request does, apart from where.
+#[derive(Clone, Debug, Default)]
+pub struct Action {
+    pub method: Method,
+    pub websocket: bool,
+    /// The methods that method-override headers name; empty text for one that no rule can name.
+    pub overrides: Vec<&'static str>,
+}
+
+impl Action {
+    pub fn add_overrides(&mut self, header: &str) {
+        for method in header.split(',').map(|name| Methods::find(name).unwrap_or_default()) {
+            if !self.overrides.contains(&method) {
+                self.overrides.push(method);
+            }
+        }
+    }
+
+    pub fn is_write(&self) -> bool {
+        self.verbs().any(|verb| !verb.is_read())
+    }
+
+    /// Everything that an upstream might take the request for. The strictest counts, so no header lowers a need.
+    fn verbs(&self) -> impl Iterator<Item = Verb<'_>> {
+        std::iter::once(Verb::Method(self.method.as_str()))
+            .chain(self.websocket.then_some(Verb::WebSocket))
+            .chain(self.overrides.iter().map(|method| Verb::Method(method)))
+            .chain(self.is_irregular().then_some(Verb::SomeWrite))
+    }
+
+    fn is_irregular(&self) -> bool {
+        !self.overrides.is_empty() || self.method.as_str().bytes().any(|byte| byte.is_ascii_lowercase())
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Verb<'a> {
+    Method(&'a str),
+    WebSocket,
+    /// A method that no rule names.
+    SomeWrite,
+}
+
+impl Verb<'_> {
+    fn is_read(self) -> bool {
+        matches!(self, Self::Method("GET" | "HEAD" | "OPTIONS"))
+    }
+
+    fn default_need(self) -> Need {
+        Need::Role(if self.is_read() { Role::Read } else { Role::Write })
+    }
+}
+
+/// What a rule asks for.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Access {
+    Public,
+    /// `read` for reads and `write` for the rest.
+    Authenticated,
+    Role(Role),
+}
+
+impl Access {
+    pub fn parse(text: &str) -> Result<Self, &'static str> {
+        match text.trim().to_ascii_lowercase().as_str() {
+            "public" => Ok(Self::Public),
+            "authenticated" => Ok(Self::Authenticated),
+            role => Role::parse(role)
+                .map(Self::Role)
+                .map_err(|_| "not an access level; use public, authenticated, read, write or admin"),
+        }
+    }
+
+    fn as_str(self) -> &'static str {
+        match self {
+            Self::Public => "public",
+            Self::Authenticated => "authenticated",
+            Self::Role(role) => role.as_str(),
+        }
+    }
+}
+
+/// The methods that a rule is limited to.
+#[derive(Clone, Debug)]
+pub struct Methods(pub Vec<&'static str>);
+
+impl Methods {
+    /// A closed list, because a misspelt `DELTE` would quietly leave `DELETE` unguarded.
+    const KNOWN: [&str; 21] = [
+        "GET",
+        "HEAD",
+        "POST",
+        "PUT",
+        "PATCH",
+        "DELETE",
+        "OPTIONS",
+        "TRACE",
+        "QUERY",
+        WEBSOCKET,
+        "PROPFIND",
+        "PROPPATCH",
+        "MKCOL",
+        "MKCALENDAR",
+        "COPY",
+        "MOVE",
+        "LOCK",
+        "UNLOCK",
+        "REPORT",
+        "SEARCH",
+        "PURGE",
+    ];
+
+    pub fn parse_one(text: &str) -> Result<&'static str, String> {
+        Self::find(text).ok_or_else(|| format!("not a method; use one of {}", Self::KNOWN.join(", ")))
+    }
+
+    fn find(text: &str) -> Option<&'static str> {
+        Self::KNOWN.into_iter().find(|method| method.eq_ignore_ascii_case(text.trim()))
+    }
+
+    fn has(&self, method: &str) -> bool {
+        self.0.iter().any(|listed| listed.eq_ignore_ascii_case(method))
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Rule {
+    pub path: PathPrefix,
+    pub methods: Option<Methods>,
+    pub access: Access,
+}
+
+/// How closely a rule's methods fit a request.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Fit {
+    AnyMethod,
+    ThroughGet,
+    Named,
+}
+
+impl Rule {
+    /// Whether some request would match both rules equally well.
+    pub fn ties_with(&self, other: &Self) -> bool {
+        self.path == other.path
+            && match (&self.methods, &other.methods) {
+                (Some(ours), Some(theirs)) => ours.0.iter().any(|method| theirs.has(method)),
+                (ours, theirs) => ours.is_none() && theirs.is_none(),
+            }
+    }
+
+    fn apply(&self, verb: Verb<'_>) -> Option<(Fit, Need)> {
+        let need = match self.access {
+            Access::Public => Need::Nothing,
+            Access::Authenticated => verb.default_need(),
+            Access::Role(role) => Need::Role(role),
+        };
+        let Some(methods) = &self.methods else { return Some((Fit::AnyMethod, need)) };
+        match verb {
+            Verb::Method(method) if methods.has(method) && !method.eq_ignore_ascii_case(WEBSOCKET) => {
+                Some((Fit::Named, need))
+            }
+            Verb::Method(method) if method.eq_ignore_ascii_case("HEAD") && methods.has("GET") => {
+                Some((Fit::ThroughGet, need))
+            }
+            Verb::WebSocket if methods.has(WEBSOCKET) => Some((Fit::Named, need)),
+            Verb::WebSocket if methods.has("GET") => {
+                Some((Fit::ThroughGet, need.max(Need::Role(Role::Write))))
+            }
+            _ => None,
+        }
+    }
+}
+
+impl fmt::Display for Rule {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let methods = self.methods.as_ref().map_or("any method".to_owned(), |methods| methods.0.join(", "));
+        write!(formatter, "{} ({methods}): {}", self.path, self.access.as_str())
+    }
+}
+
+/// What a request needs, and the index of the rule that says so (`None` for the default).
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Ruling {
+    pub need: Need,
+    pub rule: Option<usize>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Rules(pub Vec<Rule>);
+
+impl Rules {
+    /// The strictest ruling over every reading of the path, with and without regard to case, and every verb.
+    pub fn rule_on(&self, action: &Action, readings: &Readings<'_>) -> Ruling {
+        let mut strictest: Option<Ruling> = None;
+        for reading in readings.iter() {
+            let folded = fold_case(reading);
+            for verb in action.verbs() {
+                for ruling in [
+                    self.best_match(verb, |path| path.covers(reading)),
+                    self.best_match(verb, |path| path.covers_folded(&folded)),
+                ] {
+                    if strictest.is_none_or(|so_far| ruling.need > so_far.need) {
+                        strictest = Some(ruling);
+                    }
+                }
+            }
+        }
+        strictest.unwrap_or(Ruling { need: Need::Role(Role::Admin), rule: None })
+    }
+
+    fn best_match(&self, verb: Verb<'_>, covers: impl Fn(&PathPrefix) -> bool) -> Ruling {
+        let covering = self.0.iter().enumerate().filter(|(_, rule)| covers(&rule.path));
+        covering
+            .filter_map(|(index, rule)| {
+                rule.apply(verb).map(|(fit, need)| (rule.path.depth(), fit, need, index))
+            })
+            .max()
+            .map_or(Ruling { need: verb.default_need(), rule: None }, |(_, _, need, index)| Ruling {
+                need,
+                rule: Some(index),
+            })
+    }
+}

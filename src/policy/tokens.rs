@@ -1,0 +1,137 @@
+//! The tokens that the gate accepts, and what each may do.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use serde_json::{Value, json};
+
+use super::{PathPrefix, Role};
+use crate::credential::{TokenHash, TokenId, looks_secret};
+use crate::time::format_time;
+
+const LONGEST_LABEL: usize = 200;
+
+/// Where a token is set.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Source {
+    File,
+    Environment,
+    Flag,
+}
+
+impl Source {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::File => "file",
+            Self::Environment => "environment",
+            Self::Flag => "flag",
+        }
+    }
+}
+
+pub struct TokenEntry {
+    pub hash: TokenHash,
+    /// The id, if none was given.
+    pub label: Box<str>,
+    pub role: Role,
+    pub paths: Option<Box<[PathPrefix]>>,
+    pub expires_at: Option<u64>,
+    last_used: AtomicU64,
+}
+
+impl TokenEntry {
+    /// An admin token that works everywhere and for ever.
+    pub fn new(hash: TokenHash, label: Option<&str>) -> Self {
+        let label =
+            label.filter(|label| !label.is_empty()).map_or_else(|| hash.id().to_string().into(), Box::from);
+        Self { hash, label, role: Role::Admin, paths: None, expires_at: None, last_used: AtomicU64::new(0) }
+    }
+
+    pub fn is_live(&self, now: u64) -> bool {
+        self.expires_at.is_none_or(|expiry| now < expiry)
+    }
+
+    pub fn has_same_terms(&self, other: &Self) -> bool {
+        (self.hash, &self.label, self.role, &self.paths, self.expires_at)
+            == (other.hash, &other.label, other.role, &other.paths, other.expires_at)
+    }
+
+    pub fn path_names(&self) -> Option<Vec<String>> {
+        self.paths.as_ref().map(|paths| paths.iter().map(ToString::to_string).collect())
+    }
+
+    /// The entry as one line of `auth.admin_tokens`.
+    pub fn to_config_line(&self) -> String {
+        let members: [(&str, Value); 5] = [
+            ("label", json!(self.label)),
+            ("hash", json!(self.hash.expose())),
+            ("role", json!((self.role != Role::Admin).then_some(self.role))),
+            ("paths", json!(self.path_names())),
+            ("expires_at", json!(self.expires_at.map(format_time))),
+        ];
+        let set = members.iter().filter(|(_, value)| !value.is_null());
+        format!(
+            "{{ {} }}",
+            set.map(|(key, value)| format!("\"{key}\": {value}")).collect::<Vec<_>>().join(", ")
+        )
+    }
+
+    pub fn last_used(&self) -> Option<u64> {
+        Some(self.last_used.load(Ordering::Relaxed)).filter(|&time| time != 0)
+    }
+
+    pub fn note_use(&self, now: u64) {
+        // Writing once a second at most keeps the cache line shared between cores.
+        if self.last_used.load(Ordering::Relaxed) < now {
+            self.last_used.store(now, Ordering::Relaxed);
+        }
+    }
+}
+
+/// Labels appear in logs, metrics and headers, so they must not be secrets themselves.
+pub fn parse_label(text: &str) -> Result<&str, &'static str> {
+    if looks_secret(text) {
+        Err("this looks like a token or a hash, and labels are logged; use a name such as laptop")
+    } else if text.chars().count() > LONGEST_LABEL {
+        Err("a label has at most 200 characters; shorten it")
+    } else {
+        Ok(text.trim())
+    }
+}
+
+#[derive(Default)]
+pub struct TokenSet {
+    in_order: Vec<Arc<TokenEntry>>,
+    positions: HashMap<TokenId, usize>,
+}
+
+impl TokenSet {
+    /// Fails with the position of the entry that has the same id.
+    pub fn insert(&mut self, entry: TokenEntry) -> Result<(), usize> {
+        match self.positions.entry(entry.hash.id()) {
+            Entry::Occupied(taken) => return Err(*taken.get()),
+            Entry::Vacant(free) => free.insert(self.in_order.len()),
+        };
+        self.in_order.push(Arc::new(entry));
+        Ok(())
+    }
+
+    /// Proves nothing by itself: ids are public.
+    pub fn by_id(&self, id: TokenId) -> Option<&Arc<TokenEntry>> {
+        self.in_order.get(*self.positions.get(&id)?)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Arc<TokenEntry>> {
+        self.in_order.iter()
+    }
+
+    pub fn len(&self) -> usize {
+        self.in_order.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.in_order.is_empty()
+    }
+}

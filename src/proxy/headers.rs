@@ -1,0 +1,208 @@
+//! What changes in a head on its way through the proxy.
+
+use http::header::{
+    AUTHORIZATION, CONNECTION, CONTENT_LENGTH, EXPECT, HOST, LOCATION, PROXY_AUTHENTICATE,
+    PROXY_AUTHORIZATION, TE, TRAILER, TRANSFER_ENCODING, UPGRADE,
+};
+use http::request::Parts;
+use http::uri::PathAndQuery;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, Uri, Version};
+use http_body::Body;
+use hyper::body::Incoming;
+
+use super::Downstream;
+use crate::api::Problem;
+use crate::api::redirect::with_base;
+use crate::config::BaseUrl;
+use crate::gate::identity_headers::{self, could_be, could_start_with, is_reserved, remove_where};
+use crate::gate::{Client, Permit, Snapshot};
+
+pub fn asks_for_websocket(head: &Parts) -> bool {
+    head.method == Method::GET && names_websocket(&head.headers)
+}
+
+pub fn names_websocket(headers: &HeaderMap) -> bool {
+    lists(headers, &UPGRADE, "websocket")
+}
+
+pub fn prepare_request(
+    head: &mut Parts,
+    body: &Incoming,
+    permit: &Permit,
+    snapshot: &Snapshot,
+    downstream: &Downstream,
+    websocket: bool,
+) -> Result<(), Problem> {
+    let upstream = &snapshot.config.upstream;
+    let Some(endpoint) = &upstream.endpoint else { return Err(Problem::internal()) };
+    check_framing(head)?;
+    head.uri = upstream_target(&endpoint.url, &head.uri)?;
+    head.version = Version::HTTP_11;
+
+    let client = Client { config: &snapshot.config, headers: &head.headers, peer: downstream.peer };
+    let is_trusted = client.is_behind_trusted_proxy();
+    let forwarded_for = forwarded_for(&client, downstream);
+    let (scheme, public_host) =
+        (client.scheme(), client.host().and_then(|host| HeaderValue::from_str(host).ok()));
+    let wants_trailers = lists(&head.headers, &TE, "trailers");
+
+    // First, so that `Connection` cannot name a header that the gate sets.
+    let headers = &mut head.headers;
+    remove_hop_by_hop(headers);
+    remove_where(headers, |name| name == EXPECT || is_unearned_forwarding(name.as_str(), is_trusted));
+    identity_headers::scrub(headers, snapshot);
+    limit_trailers(headers);
+
+    headers.insert(Client::FORWARDED_FOR, forwarded_for);
+    headers.insert(Client::FORWARDED_PROTO, HeaderValue::from_static(scheme));
+    match public_host {
+        Some(host) => headers.insert(Client::FORWARDED_HOST, host),
+        None => headers.remove(Client::FORWARDED_HOST),
+    };
+    if !upstream.preserve_host || !headers.contains_key(HOST) {
+        headers.insert(HOST, endpoint.host.clone());
+    }
+    if let Some(caller) = permit.caller() {
+        identity_headers::describe(headers, caller);
+    }
+    if let Some(bearer) = upstream
+        .bearer
+        .as_ref()
+        .filter(|_| !(upstream.own_authorization && headers.contains_key(AUTHORIZATION)))
+    {
+        headers.insert(AUTHORIZATION, bearer.clone());
+    }
+    if body.size_hint().exact().is_none() && !body.is_end_stream() {
+        headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+    }
+    if websocket {
+        announce_websocket(headers);
+    } else if wants_trailers {
+        headers.insert(CONNECTION, HeaderValue::from_static("te"));
+        headers.insert(TE, HeaderValue::from_static("trailers"));
+    }
+    Ok(())
+}
+
+pub fn prepare_response(
+    response: &mut Response<Incoming>,
+    upstream: &BaseUrl,
+    public_base: &str,
+    websocket: bool,
+) {
+    *response.version_mut() = Version::HTTP_11;
+    let headers = response.headers_mut();
+    remove_hop_by_hop(headers);
+    if websocket {
+        announce_websocket(headers);
+    }
+    if let Some(location) =
+        headers.get(LOCATION).and_then(|location| relocate(location.to_str().ok()?, upstream, public_base))
+    {
+        headers.insert(LOCATION, location);
+    }
+}
+
+/// Turns a redirect to the upstream's own address, which browsers cannot reach, into one through the gate.
+fn relocate(location: &str, upstream: &BaseUrl, public_base: &str) -> Option<HeaderValue> {
+    let path =
+        location.strip_prefix(&upstream.origin()).or((!upstream.path.is_empty()).then_some(location))?;
+    let rest = path
+        .strip_prefix(&upstream.path)
+        .filter(|rest| rest.is_empty() || rest.starts_with(['/', '?', '#']))?;
+    // A second slash in front would make the rest a host name.
+    let rest = format!("/{}", rest.trim_start_matches(['/', '\\', '\t']));
+    HeaderValue::try_from(with_base(public_base, &rest)).ok()
+}
+
+fn check_framing(head: &Parts) -> Result<(), Problem> {
+    if head.headers.get_all(HOST).iter().count() > 1 {
+        return Err(Problem::invalid("The request has more than one Host header."));
+    }
+    if head.method == Method::CONNECT
+        || items(&head.headers, &TRANSFER_ENCODING).any(|coding| !coding.eq_ignore_ascii_case("chunked"))
+    {
+        let message = "The gate passes on neither CONNECT nor a transfer coding other than chunked.";
+        return Err(Problem::new(StatusCode::NOT_IMPLEMENTED, "invalid_request", message));
+    }
+    Ok(())
+}
+
+fn upstream_target(upstream: &BaseUrl, uri: &Uri) -> Result<Uri, Problem> {
+    let target = uri.path_and_query().cloned().unwrap_or(PathAndQuery::from_static("/"));
+    if upstream.path.is_empty() {
+        return Ok(target.into());
+    }
+    let based = PathAndQuery::try_from(format!("{}{target}", upstream.path));
+    based.map(Uri::from).map_err(|_| Problem::invalid("The request target is too long."))
+}
+
+fn forwarded_for(client: &Client<'_>, downstream: &Downstream) -> HeaderValue {
+    let earlier = client.headers.get_all(Client::FORWARDED_FOR);
+    if earlier.iter().next().is_none() || !client.is_behind_trusted_proxy() {
+        return downstream.address.clone();
+    }
+    let hops: Vec<&[u8]> = earlier.iter().chain([&downstream.address]).map(HeaderValue::as_bytes).collect();
+    HeaderValue::from_bytes(&hops.join(&b", "[..])).unwrap_or_else(|_| downstream.address.clone())
+}
+
+fn is_forwarding(name: &str) -> bool {
+    could_start_with(name, "x-forwarded-") || could_be(name, "x-real-ip") || name == "forwarded"
+}
+
+/// A trusted proxy sets the usual spelling. Any other it has merely passed on from its client.
+fn is_unearned_forwarding(name: &str, is_trusted: bool) -> bool {
+    is_forwarding(name)
+        && !(is_trusted && name.bytes().all(|byte| byte == b'-' || byte.is_ascii_alphanumeric()))
+}
+
+/// hyper sends only the trailers that `Trailer` announces, so this keeps reserved names out of them too.
+fn limit_trailers(headers: &mut HeaderMap) {
+    if !headers.contains_key(TRAILER) {
+        return;
+    }
+    let names = items(headers, &TRAILER).map(str::to_ascii_lowercase);
+    let harmless: Vec<String> = names.filter(|name| !is_reserved(name) && !is_forwarding(name)).collect();
+    match HeaderValue::try_from(harmless.join(", ")) {
+        Ok(announced) if !announced.is_empty() => headers.insert(TRAILER, announced),
+        _ => headers.remove(TRAILER),
+    };
+}
+
+fn remove_hop_by_hop(headers: &mut HeaderMap) {
+    const ALWAYS: [HeaderName; 8] = [
+        CONNECTION,
+        TE,
+        TRANSFER_ENCODING,
+        UPGRADE,
+        PROXY_AUTHENTICATE,
+        PROXY_AUTHORIZATION,
+        HeaderName::from_static("keep-alive"),
+        HeaderName::from_static("proxy-connection"),
+    ];
+    let is_chunked = headers.contains_key(TRANSFER_ENCODING);
+    let named = items(headers, &CONNECTION).filter(|name| !name.eq_ignore_ascii_case("keep-alive"));
+    let named: Vec<HeaderName> = named.filter_map(|name| name.parse().ok()).collect();
+    for name in named {
+        headers.remove(name);
+    }
+    remove_where(headers, |name| ALWAYS.contains(name) || (is_chunked && name == CONTENT_LENGTH));
+}
+
+fn announce_websocket(headers: &mut HeaderMap) {
+    headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
+    headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
+}
+
+fn lists(headers: &HeaderMap, name: &HeaderName, wanted: &str) -> bool {
+    items(headers, name).any(|item| item.eq_ignore_ascii_case(wanted))
+}
+
+fn items<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a str> + use<'a> {
+    headers
+        .get_all(name)
+        .into_iter()
+        .filter_map(|field| field.to_str().ok())
+        .flat_map(|field| field.split(','))
+        .map(str::trim)
+}

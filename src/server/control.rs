@@ -1,0 +1,103 @@
+//! The control socket, both ends: `reload` and a line break go in, one JSON object comes back.
+
+use std::fs::{self, Permissions};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{UnixListener, UnixStream};
+
+use super::{PAUSE_AFTER_ACCEPT_ERROR, ServeError};
+use crate::gate::audit::Actor;
+use crate::gate::{Gate, Trigger};
+
+const REQUEST: &[u8; 7] = b"reload\n";
+const PATIENCE: Duration = Duration::from_secs(60);
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Answer {
+    Reloaded { changes: String, state: String, warnings: Vec<String> },
+    Refused { reason: String },
+}
+
+/// Removes the socket when dropped.
+pub struct ControlSocket(PathBuf);
+
+impl ControlSocket {
+    pub fn start(path: &Path, gate: Gate) -> Result<Self, ServeError> {
+        let listener =
+            bind(path).map_err(|error| ServeError::ControlSocket(path.display().to_string(), error))?;
+        tokio::spawn(async move {
+            loop {
+                match listener.accept().await {
+                    Ok((stream, _)) => {
+                        drop(tokio::spawn(tokio::time::timeout(PATIENCE, answer(stream, gate.clone()))))
+                    }
+                    Err(_) => tokio::time::sleep(PAUSE_AFTER_ACCEPT_ERROR).await,
+                }
+            }
+        });
+        Ok(Self(path.to_owned()))
+    }
+}
+
+impl Drop for ControlSocket {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.0);
+    }
+}
+
+/// Asks the gate behind `path` to reload, and waits until it has.
+pub fn request_reload(path: &Path) -> io::Result<Answer> {
+    let mut stream = std::os::unix::net::UnixStream::connect(path)?;
+    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.write_all(REQUEST)?;
+    let mut answer = Vec::new();
+    stream.read_to_end(&mut answer)?;
+    serde_json::from_slice(&answer).map_err(|_| io::Error::other("it closed without an answer"))
+}
+
+fn bind(path: &Path) -> io::Result<UnixListener> {
+    // A killed gate leaves its socket behind. A live gate's, or any other file, is not ours to remove.
+    let is_socket = fs::symlink_metadata(path).is_ok_and(|metadata| metadata.file_type().is_socket());
+    let is_dead = || {
+        std::os::unix::net::UnixStream::connect(path)
+            .is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
+    };
+    if is_socket && is_dead() {
+        fs::remove_file(path)?;
+    }
+    let listener = UnixListener::bind(path)?;
+    fs::set_permissions(path, Permissions::from_mode(0o600))?;
+    Ok(listener)
+}
+
+async fn answer(mut stream: UnixStream, gate: Gate) -> io::Result<()> {
+    let mut request = [0; REQUEST.len()];
+    stream.read_exact(&mut request).await?;
+    // The mode is set only after the socket exists, and can be changed, so the caller is checked as well.
+    let caller = stream.peer_cred()?.uid();
+    let answer = if caller != 0 && caller != rustix::process::geteuid().as_raw() {
+        Answer::Refused { reason: "only root and the gate's own user may reload it".to_owned() }
+    } else if request != *REQUEST {
+        Answer::Refused { reason: "unknown command".to_owned() }
+    } else {
+        tokio::task::spawn_blocking(move || reload(&gate, caller)).await?
+    };
+    stream.write_all(&serde_json::to_vec(&answer)?).await
+}
+
+fn reload(gate: &Gate, caller: u32) -> Answer {
+    match gate.reload_for(Trigger::Explicit(Actor::named(&format!("control socket, uid {caller}")))) {
+        Ok(reloaded) => Answer::Reloaded {
+            changes: reloaded.to_string(),
+            state: gate.snapshot().summary(),
+            warnings: reloaded.warnings().to_vec(),
+        },
+        Err(error) => Answer::Refused { reason: error.to_string() },
+    }
+}

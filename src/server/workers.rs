@@ -1,0 +1,107 @@
+//! One thread for each core, each with its own runtime and upstream pool. A connection stays on one of them.
+
+use std::io::{self, Read, Write};
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::thread;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::net::TcpStream;
+use tokio::runtime::{Builder, Handle, Runtime};
+use tokio::sync::{Semaphore, watch};
+
+use super::connection::{self, Tenancy};
+use crate::gate::Gate;
+use crate::gate::audit::Actor;
+use crate::proxy::Proxy;
+
+const MOST_WORKERS: usize = 16;
+const MOST_BLOCKING_THREADS: usize = 16;
+const MOST_DESCRIPTORS: u64 = 1 << 20;
+
+/// Kept back so that reloading and revoking still work when every connection is taken.
+const RESERVED_DESCRIPTORS: usize = 32;
+const DESCRIPTORS_PER_WORKER: usize = 4;
+
+pub struct Workers {
+    gate: Gate,
+    workers: Vec<(Handle, Arc<Proxy>)>,
+    next: usize,
+    /// Shared by connections from clients and to the upstream.
+    descriptors: Arc<Semaphore>,
+    kept_for_upstream: usize,
+}
+
+pub fn runtime() -> io::Result<Runtime> {
+    Builder::new_current_thread().enable_all().max_blocking_threads(MOST_BLOCKING_THREADS).build()
+}
+
+impl Workers {
+    /// The calling runtime is the first worker.
+    pub fn start(gate: &Gate) -> io::Result<Self> {
+        let count = thread::available_parallelism().map_or(1, usize::from).min(MOST_WORKERS);
+        let budget = raise_descriptor_limit()
+            .saturating_sub(RESERVED_DESCRIPTORS + count * DESCRIPTORS_PER_WORKER)
+            .max(2);
+        let descriptors = Arc::new(Semaphore::new(budget));
+        let mut workers = Vec::new();
+        for index in 0..count {
+            let handle = if index == 0 { Handle::current() } else { spawn_thread()? };
+            let proxy = Arc::new(Proxy::new(gate.clone(), descriptors.clone()));
+            handle.spawn(proxy.clone().close_idle_connections());
+            workers.push((handle, proxy));
+        }
+        Ok(Self { gate: gate.clone(), workers, next: 0, descriptors, kept_for_upstream: budget / 4 })
+    }
+
+    pub fn serve(&mut self, stream: TcpStream, peer: IpAddr, draining: watch::Receiver<bool>) {
+        let Ok(stream) = stream.into_std() else { return };
+        let has_room = self.descriptors.available_permits() > self.kept_for_upstream;
+        let Some(descriptor) = self.descriptors.clone().try_acquire_owned().ok().filter(|_| has_room) else {
+            return self.turn_away(stream, peer);
+        };
+        self.next = (self.next + 1) % self.workers.len();
+        let (handle, proxy) = &self.workers[self.next];
+        handle.spawn(connection::serve(
+            stream,
+            peer,
+            proxy.clone(),
+            Tenancy { _descriptor: descriptor, draining },
+        ));
+    }
+
+    fn turn_away(&self, mut stream: std::net::TcpStream, peer: IpAddr) {
+        self.gate.audit().record_refusal("overloaded", || {
+            (
+                Actor::new(None, Some(peer)),
+                "at the limit of open connections; raise the descriptor limit".to_owned(),
+            )
+        });
+        if self.gate.snapshot().config.server.tls.is_none() {
+            // The socket does not block, and a client that cannot take this is dropped all the same.
+            // Reading first keeps the close from turning into a reset that would discard the reply.
+            let _ = stream.read(&mut [0; 4096]);
+            let message = "The gate is at its limit of open connections.";
+            let _ = stream.write_all(
+                connection::parting_reply("503 Service Unavailable", "overloaded", message).as_bytes(),
+            );
+        }
+    }
+}
+
+fn spawn_thread() -> io::Result<Handle> {
+    let runtime = runtime()?;
+    let handle = runtime.handle().clone();
+    thread::Builder::new()
+        .name("tokengate-worker".to_owned())
+        .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+    Ok(handle)
+}
+
+/// The usual soft limit of 1024 exists for programs that use `select`.
+fn raise_descriptor_limit() -> usize {
+    let limit = getrlimit(Resource::Nofile);
+    let wanted = limit.maximum.unwrap_or(MOST_DESCRIPTORS).min(MOST_DESCRIPTORS);
+    let raised = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), ..limit }).is_ok();
+    (if raised { wanted } else { limit.current.unwrap_or(wanted).min(wanted) }) as usize
+}

@@ -1,0 +1,61 @@
+//! The dashboard's overview.
+
+use axum::response::Response;
+use maud::{Markup, html};
+
+use super::layout::{Frame, error_notice, moment, open_notice, page};
+use crate::api::{Visit, operations};
+use crate::gate::Route;
+
+pub async fn show(visit: Visit) -> Response {
+    overview(&visit, None)
+}
+
+pub async fn reload(mut visit: Visit) -> Response {
+    let result = operations::reload(visit.clone()).await;
+    visit.snapshot = visit.gate.snapshot();
+    match result {
+        Ok(reloaded) => overview(&visit, Some(&format!("Reloaded: {}.", reloaded.0))),
+        Err(problem) => problem.with_body(overview(&visit, None)),
+    }
+}
+
+fn overview(visit: &Visit, news: Option<&str>) -> Response {
+    let content = html! {
+        div .heading {
+            h1 { "Overview" }
+            @if visit.is_admin() {
+                form method="post" action=(visit.link(Route::ReloadButton)) { button { "Reload config" } }
+            }
+        }
+        @if let Some(news) = news { p .notice role="status" { (news) } }
+        @if visit.snapshot.open { (open_notice()) }
+        @if visit.is_admin() {
+            (status(visit))
+        } @else {
+            section .card { p { "You are signed in. The gate's status is shown to admins only." } }
+        }
+    };
+    page(visit, Frame::Tab(Route::Dashboard), "Overview", content)
+}
+
+fn status(visit: &Visit) -> Markup {
+    let (snapshot, last_reload) = (&visit.snapshot, visit.gate.last_reload());
+    html! {
+        @if let Some(error) = &last_reload.error {
+            (error_notice(&format!("The last reload was refused, and the config before it stays in force. {error}")))
+        }
+        @for warning in &snapshot.config.warnings { p .notice.warning { (warning) } }
+        section .card aria-label="Status" {
+            dl .facts {
+                div { dt { "Mode" } dd { (snapshot.mode()) @if snapshot.is_locked() { " (locked)" } } }
+                div { dt { "Tokens" } dd { (snapshot.token_count()) } }
+                div { dt { "Source" } dd { (snapshot.source()) } }
+                div {
+                    dt { "Last reload" }
+                    dd { (moment(last_reload.at)) @if last_reload.error.is_some() { " " span .tag.bad { "refused" } } }
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,35 @@
+//! The pages. They are rendered here, work without JavaScript, and load nothing from elsewhere.
+
+mod dashboard;
+mod layout;
+mod login;
+
+use axum::Router;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use http::StatusCode;
+use http::header::{CACHE_CONTROL, CONTENT_TYPE};
+
+use crate::api::{Visit, redirect_to};
+use crate::gate::Route;
+
+pub fn routes() -> Router {
+    Router::new()
+        .route(Route::Login.path(), get(login::show).post(login::submit))
+        .route(Route::Logout.path(), get(login::confirm_logout).post(login::logout))
+        .route(
+            Route::Home.path(),
+            get(|visit: Visit| async move { redirect_to(StatusCode::FOUND, &visit.link(Route::Dashboard)) }),
+        )
+        .route(Route::Dashboard.path(), get(dashboard::show))
+        .route(Route::ReloadButton.path(), post(dashboard::reload))
+        .route(
+            Route::Stylesheet.path(),
+            get(|| async { asset("text/css; charset=utf-8", include_str!("style.css")) }),
+        )
+        .route(Route::Icon.path(), get(|| async { asset("image/svg+xml", include_str!("icon.svg")) }))
+}
+
+fn asset(content_type: &'static str, text: &'static str) -> Response {
+    ([(CONTENT_TYPE, content_type), (CACHE_CONTROL, "max-age=600")], text).into_response()
+}

@@ -1,0 +1,195 @@
+//! Who gets in where.
+
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+pub fn ruled() -> Value {
+    json!({"auth": {
+        "admin_tokens": [
+            entry("admin"),
+            entry_with("write", json!({"role": "write"})),
+            entry_with("read", json!({"role": "read"})),
+            entry_with("scraper", json!({"role": "read", "paths": ["/api/v1/metrics"]})),
+            entry_with("scoped", json!({"paths": ["/team", "/api/auth"]})),
+            entry_with("expired", json!({"expires_at": "2001-01-01"})),
+        ],
+        "allow_preflight": true,
+        "rules": [
+            {"path": "/pub/api/v1", "access": "public"},
+            {"path": "/-/healthy", "access": "public"},
+            {"path": "/site", "methods": ["GET", "HEAD"], "access": "public"},
+            {"path": "/site/admin", "access": "admin"},
+            {"path": "/site/admin/help", "access": "public"},
+            {"path": "/api/v1/query", "methods": ["POST"], "access": "read"},
+            {"path": "/live", "methods": ["GET", "WEBSOCKET"], "access": "read"},
+            {"path": "/things", "methods": ["DELETE"], "access": "admin"},
+            {"path": "/api/auth", "access": "public"},
+        ],
+    }})
+}
+
+#[test]
+fn open_mode_lets_everyone_in_and_says_so() {
+    let gate = Gate::start(json!({}));
+    gate.expect_log("auth: open mode");
+    assert_eq!(gate.get("/api/v1/whoami").send().json(), json!({"authenticated": true, "mode": "open"}));
+    assert_eq!(gate.request("DELETE", "/x").bearer("theirs").send().seen()["authorization"], "Bearer theirs");
+    let session = gate.post("/api/v1/session").json(json!({"token": "any"})).send();
+    assert_eq!((session.status, session.cookie()), (200, None));
+    for page in ["/login", "/auth/"] {
+        let body = gate.get(page).send().body;
+        assert!(body.contains("The gate is open") && !body.contains("<input"));
+    }
+    assert!(!gate.log().contains("THE GATE IS OPEN"));
+    assert_has(&Site::new().run(&["check", "--listen", "0.0.0.0:8080"]).err, &["THE GATE IS OPEN"]);
+}
+
+#[test]
+fn the_first_credential_present_decides() {
+    let gate = Gate::start(tokens(&["a"]));
+    let (right, cookie) = (token("a"), gate.cookie_for("a"));
+    let bearer = format!("Bearer {right}");
+    for (headers, expected) in [
+        (&[("X-API-Key", right.as_str()), ("Authorization", "Bearer wrong")][..], 200),
+        (&[("Authorization", &format!("bEARER   {right}"))], 200),
+        (&[("Authorization", "Basic eDp5"), ("Cookie", &cookie)], 200),
+        (&[("X-API-Key", "wrong"), ("Authorization", &bearer)], 401),
+        (&[("X-API-Key", ""), ("Cookie", &cookie)], 401),
+        (&[("Authorization", "Bearer"), ("Cookie", &cookie)], 401),
+        (&[("Authorization", &bearer), ("Authorization", "Bearer wrong")], 401),
+        (&[("Authorization", &right)], 401),
+        (&[("X-API-Key", &hash("a"))], 401),
+    ] {
+        assert_eq!(gate.get("/x").headers(headers).status(), expected, "{headers:?}");
+    }
+    assert_eq!(gate.get(&format!("/x?token={right}&access_token={right}")).status(), 401);
+}
+
+#[test]
+fn a_matching_id_is_not_enough() {
+    let gate = Gate::start(
+        json!({"auth": {"admin_tokens": [{"hash": format!("sha256:{}{}", id("a"), "0".repeat(48))}]}}),
+    );
+    assert!(!gate.admits("a"));
+}
+
+#[test]
+fn a_script_with_a_wrong_token_gets_json_and_a_challenge() {
+    let gate = Gate::start(tokens(&["a"]));
+    let wrong = gate.get("/x").by("b").navigating().send();
+    assert_eq!(wrong.problem(), (401, "unauthorized".into()));
+    assert_eq!(wrong.header("www-authenticate"), Some(r#"Bearer realm="tokengate", error="invalid_token""#));
+    for accept in ["*/*", "text/html, image/gif, image/jpeg, *; q=.2, */*; q=.2"] {
+        let anonymous = gate.get("/x").header("Accept", accept).send();
+        assert_eq!(
+            (anonymous.status, anonymous.header("www-authenticate")),
+            (401, Some(r#"Bearer realm="tokengate""#))
+        );
+    }
+    assert_eq!(gate.get("/x").navigating().header("Sec-Fetch-Mode", "cors").status(), 401);
+    assert_eq!(gate.get("/pub/api/v1/x").by("b").status(), 200);
+}
+
+/// `tests/peers` puts the same table to nginx and Caddy.
+#[test]
+fn the_proxy_and_the_layer_give_the_verdicts_in_the_table() {
+    let table: Value = serde_json::from_str(include_str!("../verdicts.json")).unwrap();
+    let list: Value = table["tokens"]
+        .as_object()
+        .unwrap()
+        .iter()
+        .map(|(name, terms)| entry_with(name, terms.clone()))
+        .collect();
+    let gate = Gate::start(json!({"auth": merged(table["auth"].clone(), json!({"admin_tokens": list}))}));
+    let library = tokengate::Gate::new(tokengate::ConfigLoader::new().file(gate.site.path(CONFIG))).unwrap();
+    let layered = serve_app(app().layer(library.layer()));
+
+    for row in table["requests"].as_array().unwrap() {
+        let text = |index: usize| row[index].as_str().unwrap();
+        for address in [gate.address, layered] {
+            let extra = row[4].as_object().into_iter().flatten();
+            let request = Request::new(address, text(1), text(2)).by(text(0));
+            let reply = extra
+                .fold(request, |request, (name, value)| request.header(name, value.as_str().unwrap()))
+                .send();
+            assert_eq!(reply.status, row[3], "{row} at {address}");
+            if reply.status == 200 && text(1) != "HEAD" {
+                assert_eq!(reply.json()["target"], text(2));
+                assert!(!reply.body.contains("secret-of") && !reply.body.contains("impostor"), "{reply:?}");
+            }
+        }
+    }
+}
+
+#[test]
+fn rules_never_apply_to_the_gates_own_routes() {
+    let gate = Gate::start(ruled());
+    let callers = ["", "expired", "scraper", "scoped", "read", "write", "admin"];
+    for (method, path, expected) in [
+        ("GET", "/api/v1/healthz", [200; 7]),
+        ("GET", "/api/v1/whoami", [200; 7]),
+        ("GET", "/api/v1/metrics", [401, 401, 200, 403, 200, 200, 200]),
+        ("GET", "/api/auth/status", [401, 401, 403, 403, 403, 403, 200]),
+        ("POST", "/api/auth/reload", [401, 401, 403, 403, 403, 403, 200]),
+        ("GET", "/api/auth/reload", [401, 401, 403, 403, 403, 403, 405]),
+        ("GET", "/api/v1/healthz/", [401, 401, 403, 403, 200, 200, 200]),
+    ] {
+        assert_eq!(callers.map(|name| gate.request(method, path).by(name).status()), expected, "{path}");
+    }
+    let whoami = gate.get("/api/v1/whoami").by("scraper").send();
+    assert_eq!(
+        whoami.json(),
+        json!({"authenticated": true, "mode": "token", "label": "scraper", "role": "read"})
+    );
+    assert_eq!(whoami.header("cache-control"), Some("no-store"));
+}
+
+#[test]
+fn a_preflight_passes_only_when_allowed_and_real() {
+    let preflight = |gate: &Gate| {
+        gate.request("OPTIONS", "/x")
+            .headers(&[("Origin", "https://app.example"), ("Access-Control-Request-Method", "PUT")])
+    };
+    let (off, on) = (Gate::start(tokens(&["a"])), Gate::start(ruled()));
+    assert_eq!(
+        [preflight(&off).status(), preflight(&on).status(), preflight(&on).body("x").status()],
+        [401, 200, 401]
+    );
+}
+
+#[test]
+fn without_an_upstream_a_path_is_404_only_past_the_gate() {
+    let gate = Site::with(&tokens(&["a"])).serve(&[]);
+    assert_eq!((gate.get("/x").status(), gate.get("/x").by("a").status()), (401, 404));
+    assert_eq!(gate.get("/").by("a").send().location(), "/auth/");
+    assert_eq!(std::fs::read_dir(gate.site.path("")).unwrap().count(), 1, "the gate wrote a file");
+}
+
+#[test]
+fn a_mount_frees_the_usual_paths_for_the_upstream() {
+    let gate = Gate::start(merged(tokens(&["a"]), json!({"server": {"mount": "/_gate/"}})));
+    assert_eq!((gate.get("/login").status(), gate.get("/_gate/login").status()), (401, 200));
+    assert_eq!(gate.get("/api/v1/metrics").by("a").send().json()["target"], "/api/v1/metrics");
+    assert_eq!(gate.get("/x").navigating().send().location(), "/_gate/login?next=%2Fx");
+}
+
+#[test]
+fn explain_names_the_rule_and_agrees_with_the_gate() {
+    let gate = Gate::start(ruled());
+    for (label, method, path, rule) in [
+        ("read", "POST", "/api/v1/query?x=1", "auth.rules[5] /api/v1/query (POST): read"),
+        ("write", "GET", "/site/%61dmin", "auth.rules[3] /site/admin (any method): admin"),
+        ("read", "PUT", "/x", "none matches"),
+        ("expired", "GET", "/x", "none matches"),
+        ("scoped", "GET", "/api/auth/status", "the gate's own routes"),
+        ("admin", "GET", "/a/../b", "dot segment"),
+    ] {
+        let verdict = match gate.request(method, path).by(label).status() {
+            200 => "verdict: allowed".to_owned(),
+            status => format!("verdict: refused, {status}"),
+        };
+        assert_has(&gate.site.run(&["explain", method, path, "--label", label]).out, &[rule, &verdict]);
+    }
+    assert_has(&gate.site.run(&["explain", "websocket", "/site"]).out, &["needs:   write", "401"]);
+}

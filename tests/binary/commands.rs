@@ -1,0 +1,241 @@
+//! The commands around the gate.
+
+use std::fs;
+use std::os::unix::fs::{PermissionsExt, symlink};
+
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+fn mint(site: &Site, arguments: &[&str]) -> Value {
+    let minted = site.run(&[&["auth"], arguments, &["--json"]].concat());
+    serde_json::from_str(&minted.out).unwrap_or_else(|_| panic!("{}", minted.err))
+}
+
+fn listed(site: &Site) -> Vec<Value> {
+    serde_json::from_str(&site.run(&["auth", "list-tokens", "--json"]).out).unwrap()
+}
+
+pub fn token_in(text: &str) -> String {
+    text.split_whitespace().find(|word| word.starts_with("tg_")).unwrap().to_owned()
+}
+
+#[test]
+fn init_protects_a_service_shows_its_token_once_and_never_overwrites() {
+    let site = Site::new();
+    assert_eq!(site.run(&["serve", "--init", "--upstream", "nonsense"]).code, Some(2));
+    assert!(!site.path(CONFIG).exists());
+
+    let first = site.serve(&["--init", "--upstream", &Upstream::shared().url()]);
+    eventually("its URL", || first.out().contains(&first.url()));
+    let (plaintext, config) = (token_in(&first.out()), site.read(CONFIG));
+    assert!(!config.contains(&plaintext) && !first.log().contains(&plaintext));
+    assert_eq!(fs::metadata(site.path(CONFIG)).unwrap().permissions().mode() & 0o777, 0o600);
+
+    for gate in [site.serve(&["--init"]), site.serve(&[])] {
+        assert_eq!((gate.get("/x").status(), gate.get("/x").bearer(&plaintext).status()), (401, 200));
+        assert!(!gate.out().contains("tg_"));
+    }
+    assert_eq!(site.read(CONFIG), config);
+
+    site.write(CONFIG, config.lines().filter(|line| !line.contains("sha256")).collect::<String>());
+    first.hang_up();
+    assert_eq!((first.get("/x").status(), first.get("/x").bearer(&plaintext).status()), (401, 401));
+}
+
+#[test]
+fn add_token_prints_lines_that_work() {
+    let site = Site::new();
+    let out = site.run(&["auth", "add-token", "--label", "laptop"]).out;
+    let plaintext = token_in(&out);
+    assert_eq!(plaintext.len(), 46);
+    let line = |start: &str| out.lines().map(str::trim).find(|line| line.starts_with(start)).unwrap();
+    let by_flag = site.serve(&["--admin-token-hashes", line("TOKENGATE_").split_once('=').unwrap().1]);
+    site.write(CONFIG, format!("{{\"auth\": {{\"admin_tokens\": [{}]}}}}", line("{")));
+    for gate in [by_flag, site.serve(&[])] {
+        assert_eq!(gate.get("/api/v1/whoami").bearer(&plaintext).send().json()["label"], "laptop");
+    }
+    // That line would grant more than was asked for.
+    assert!(
+        !site.run(&["auth", "add-token", "--role", "read"]).out.contains("TOKENGATE_ADMIN_TOKEN_HASHES=")
+    );
+}
+
+#[test]
+fn hash_reads_a_token_as_shells_write_it() {
+    let hashed = |input: &[u8]| finish(&mut Site::new().command(&["auth", "hash"]), input);
+    for input in [&b"abc"[..], b"abc\n", b"\xef\xbb\xbfabc\r\n", b"\xff\xfea\0b\0c\0\r\0\n\0"] {
+        assert_eq!(hashed(input).out, hash_of("abc") + "\n");
+    }
+    assert_eq!([hashed(b"\n").code, hashed(b"a\nb\n").code], [Some(2); 2]);
+    let plaintext = format!("tg_{}", "x".repeat(43));
+    assert!(!Site::new().run(&["auth", "hash", &plaintext]).err.contains(&plaintext));
+}
+
+#[test]
+fn edits_keep_comments_encoding_mode_and_symlink() {
+    let site = Site::new();
+    let original = format!(
+        "\u{feff}// top\r\n{{\"auth\": {{\"admin_tokens\": [\r\n\t{}, // mine\r\n]}}}}\r\n",
+        entry("a")
+    );
+    site.write("real.json", &original);
+    fs::set_permissions(site.path("real.json"), fs::Permissions::from_mode(0o640)).unwrap();
+    symlink("real.json", site.path(CONFIG)).unwrap();
+
+    let minted = mint(
+        &site,
+        &[
+            "add-token",
+            "-c",
+            CONFIG,
+            "--label",
+            "b",
+            "--role",
+            "read",
+            "--path",
+            "/m",
+            "--expires",
+            "2999-01-01",
+        ],
+    );
+    assert_eq!(minted["hash"], hash_of(minted["token"].as_str().unwrap()));
+    let expected = json!({"id": minted["id"], "label": "b", "role": "read", "paths": ["/m"], "expires_at": "2999-01-01T00:00:00Z", "expired": false});
+    assert_eq!(listed(&site)[1], expected);
+    assert!(!site.run(&["auth", "list-tokens"]).out.contains(&hash("a")[7..]));
+
+    assert_eq!(site.run(&["auth", "revoke-token", "b"]).code, Some(0));
+    assert_eq!(site.read("real.json"), original);
+    assert!(site.path(CONFIG).is_symlink());
+    assert_eq!(fs::metadata(site.path(CONFIG)).unwrap().permissions().mode() & 0o777, 0o640);
+}
+
+#[test]
+fn add_token_makes_the_sections_it_needs_and_leaves_a_broken_file_alone() {
+    let site = Site::new();
+    for start in [
+        "{}",
+        "{\"auth\": null}",
+        "{\"server\": {} // x\n}",
+        "{\"auth\": {\"watch\": true}}",
+        "{\"auth\": {\"admin_tokens\": null}}",
+    ] {
+        site.write(CONFIG, start);
+        mint(&site, &["add-token", "--config", CONFIG]);
+        assert_has(&site.run(&["check"]).out, &["token mode, 1 token"]);
+    }
+    site.write(CONFIG, "{\"auth\": ");
+    let refused = site.run(&["auth", "add-token", "--config", CONFIG]);
+    assert_eq!(
+        (refused.code, refused.out.as_str(), site.read(CONFIG).as_str()),
+        (Some(2), "", "{\"auth\": ")
+    );
+}
+
+#[test]
+fn revoking_the_last_or_an_ambiguous_token_is_refused() {
+    let site =
+        Site::with(&json!({"auth": {"admin_tokens": [entry("a"), entry_with("b", json!({"label": "a"}))]}}));
+    let revoke = |arguments: &[&str]| site.run(&[&["auth", "revoke-token"], arguments].concat());
+    assert_has(&revoke(&["a"]).err, &[&id("a"), &id("b")]);
+    assert_has(&revoke(&["nobody"]).err, &["no token has that label"]);
+    assert_eq!(revoke(&[&id("b")]).code, Some(0));
+    assert_has(&revoke(&["a"]).err, &["--force"]);
+    assert_eq!(listed(&site).len(), 1);
+    assert_has(&revoke(&["a", "--force"]).err, &["OPENS the gate"]);
+    assert_eq!(listed(&site).len(), 0);
+}
+
+#[test]
+fn rotation_keeps_the_terms_and_lets_the_old_token_run_out() {
+    let terms = json!({"role": "read", "paths": ["/api/v1/metrics"]});
+    let gate = Gate::unwatched(json!({"auth": {"admin_tokens": [entry_with("a", terms)]}}));
+    let second = mint(&gate.site, &["rotate-token", "a", "--grace", "1h"]);
+    let third = mint(&gate.site, &["rotate-token", "a", "--grace", "0s"]);
+    gate.hang_up();
+    let status = |minted: &Value, path| gate.get(path).bearer(minted["token"].as_str().unwrap()).status();
+    assert_eq!(
+        [status(&second, "/api/v1/metrics"), status(&third, "/api/v1/metrics"), status(&third, "/x")],
+        [401, 200, 403]
+    );
+    assert!(gate.admits("a"));
+
+    let expiry = listed(&gate.site)[0]["expires_at"].clone();
+    mint(&gate.site, &["rotate-token", &id("a"), "--grace", "9d"]);
+    assert_eq!(listed(&gate.site)[0]["expires_at"], expiry);
+    mint(&gate.site, &["rotate-token", &id("a"), "--grace", "1s"]);
+    gate.hang_up();
+    eventually("the grace ends", || !gate.admits("a"));
+}
+
+#[test]
+fn twenty_edits_at_once_lose_nothing() {
+    let site = Site::with(&json!({}));
+    let minted: Vec<Value> = std::thread::scope(|scope| {
+        let threads: Vec<_> =
+            (0..20).map(|_| scope.spawn(|| mint(&site, &["add-token", "--config", CONFIG]))).collect();
+        threads.into_iter().map(|thread| thread.join().unwrap()).collect()
+    });
+    let saved = listed(&site);
+    assert_eq!(saved.len(), 20);
+    assert!(minted.iter().all(|token| saved.iter().any(|entry| entry["id"] == token["id"])));
+}
+
+#[test]
+fn a_kill_in_mid_write_leaves_the_old_file_whole() {
+    let names: Vec<String> = (0..100).map(|n| n.to_string()).collect();
+    let site = Site::with(&tokens(&names.iter().map(String::as_str).collect::<Vec<_>>()));
+    let before = site.read(CONFIG);
+    // The kernel kills it with SIGXFSZ once part of the new file is written.
+    let script = format!("ulimit -c 0; ulimit -f 4; exec {BINARY} auth add-token --config {CONFIG}");
+    let killed = finish(&mut site.program("/bin/sh", &["-c", &script]), b"");
+    assert_eq!((killed.code, killed.out, site.read(CONFIG)), (None, String::new(), before));
+    mint(&site, &["add-token", "--config", CONFIG]);
+    assert_eq!((listed(&site).len(), fs::read_dir(site.path("")).unwrap().count()), (101, 1));
+}
+
+#[test]
+fn the_client_sends_its_token_from_any_source() {
+    let gate = Gate::start(tokens(&["a"]));
+    let client = |arguments: &[&str], variable: &str| {
+        let mut command = gate.site.command(&[&["client"], arguments].concat());
+        finish(command.env("TOKENGATE_SERVER", gate.url()).env("TOKENGATE_TOKEN", variable), b"")
+    };
+    gate.site.write("token", token("a") + "\r\n");
+    for done in [
+        client(&["whoami"], &token("a")),
+        client(&["whoami", "--token", &token("a")], "no"),
+        client(&["--token-file", "token", "whoami"], "no"),
+    ] {
+        assert_eq!((done.code, done.out.contains("\"label\":\"a\"")), (Some(0), true), "{}", done.err);
+    }
+    assert_eq!(client(&["whoami"], "").code, Some(1));
+    assert_has(&client(&["get", "/x?y"], &token("a")).out, &["\"target\":\"/x?y\""]);
+    assert_has(&client(&["get", "/x"], "no").err, &["401 Unauthorized: The token is unknown"]);
+    assert!(!client(&["--help"], &token("a")).out.contains(&token("a")));
+}
+
+#[test]
+fn health_speaks_nagios_and_finds_the_gate_by_its_config() {
+    let gate = Gate::start(merged(tokens(&["a"]), json!({"server": {"mount": "/_gate"}})));
+    let health = |arguments: &[&str]| {
+        let done = finish(
+            gate.site
+                .command(&[&["health"], arguments].concat())
+                .env("TOKENGATE_LISTEN", gate.address.to_string()),
+            b"",
+        );
+        assert_eq!(done.out.lines().count(), 1);
+        (done.code.unwrap(), done.out.split(':').next().unwrap().to_owned())
+    };
+    assert_eq!(health(&[]), (0, "OK".into()));
+    assert_eq!(health(&["--server", &Upstream::shared().url()]), (2, "CRITICAL".into()));
+    assert_eq!(health(&["--server", "nonsense"]), (3, "UNKNOWN".into()));
+}
+
+#[test]
+fn help_completions_and_the_man_page_cover_the_commands() {
+    for arguments in [&["--help"][..], &["completions", "bash"], &["man"]] {
+        assert_has(&Site::new().run(arguments).out, &["serve", "explain", "health"]);
+    }
+}

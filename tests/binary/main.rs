@@ -1,0 +1,17 @@
+//! Black-box tests of the built binary. They need nothing installed; those that do are in `tests/peers`.
+
+#![allow(clippy::unwrap_used)]
+
+mod access;
+mod commands;
+mod config_files;
+mod cookies;
+mod forward_auth;
+mod limits;
+mod observability;
+mod proxy;
+mod reload;
+mod respellings;
+mod sign_in;
+mod streams;
+mod support;

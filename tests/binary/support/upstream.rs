@@ -1,0 +1,109 @@
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::io::BufReader;
+use std::net::{SocketAddr, TcpListener};
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::extract::{ConnectInfo, Request, WebSocketUpgrade};
+use axum::response::Response;
+use axum::routing::any;
+use axum::{Json, Router};
+use futures_util::stream;
+use http::HeaderMap;
+use http_body_util::BodyExt;
+use serde_json::{Value, json};
+
+use super::{Connection, PATIENCE};
+
+/// A service with no auth: `/events` streams, `/socket` echoes, and any other path describes the request.
+pub struct Upstream(pub SocketAddr);
+
+impl Upstream {
+    pub fn shared() -> &'static Self {
+        static SHARED: LazyLock<Upstream> = LazyLock::new(|| Upstream(serve_app(app())));
+        &SHARED
+    }
+
+    pub fn url(&self) -> String {
+        format!("http://{}", self.0)
+    }
+}
+
+pub fn app() -> Router {
+    Router::new().route("/events", any(events)).route("/socket", any(socket)).fallback(describe)
+}
+
+pub fn serve_app(app: Router) -> SocketAddr {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    listener.set_nonblocking(true).unwrap();
+    let address = listener.local_addr().unwrap();
+    std::thread::spawn(move || {
+        tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
+            let listener = tokio::net::TcpListener::from_std(listener).unwrap();
+            axum::serve(listener, app.into_make_service_with_connect_info::<SocketAddr>()).await.unwrap();
+        });
+    });
+    address
+}
+
+async fn describe(ConnectInfo(peer): ConnectInfo<SocketAddr>, request: Request) -> Json<Value> {
+    let (head, body) = request.into_parts();
+    let body = body.collect().await.unwrap_or_default();
+    Json(json!({
+        "method": head.method.as_str(),
+        "target": head.uri.to_string(),
+        "headers": by_name(&head.headers),
+        "trailers": body.trailers().map(by_name),
+        "body": String::from_utf8_lossy(&body.to_bytes()),
+        "peer": peer,
+    }))
+}
+
+/// Fields of one name are joined by a line break, so that a repeat shows.
+fn by_name(headers: &HeaderMap) -> BTreeMap<String, String> {
+    let join = |name| {
+        let values = headers.get_all(name).iter().map(|value| String::from_utf8_lossy(value.as_bytes()));
+        values.collect::<Vec<_>>().join("\n")
+    };
+    headers.keys().map(|name| (name.to_string(), join(name))).collect()
+}
+
+async fn events() -> Body {
+    Body::from_stream(stream::unfold(0, |count| async move {
+        tokio::time::sleep(Duration::from_millis(20)).await;
+        Some((Ok::<_, Infallible>(format!("data: {count}\n\n")), count + 1))
+    }))
+}
+
+async fn socket(upgrade: WebSocketUpgrade) -> Response {
+    upgrade.on_upgrade(|mut socket| async move {
+        while let Some(Ok(message)) = socket.recv().await {
+            let _ = socket.send(message).await;
+        }
+    })
+}
+
+/// An upstream that the test plays by hand.
+pub struct Puppet(TcpListener);
+
+impl Puppet {
+    pub fn new() -> Self {
+        Self(TcpListener::bind("127.0.0.1:0").unwrap())
+    }
+
+    pub fn url(&self) -> String {
+        format!("http://{}", self.0.local_addr().unwrap())
+    }
+
+    /// The next connection, with a request's head already read.
+    pub fn accept(&self) -> Connection {
+        let (stream, _) = self.0.accept().unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        let mut connection = Connection(BufReader::new(stream));
+        std::io::BufRead::read_line(&mut connection.0, &mut String::new()).unwrap();
+        connection.fields().unwrap();
+        connection
+    }
+}
