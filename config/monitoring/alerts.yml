@@ -1,0 +1,43 @@
+groups:
+  - name: tokengate
+    rules:
+      - alert: TokengateDown
+        expr: up{job="tokengate"} == 0
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} is down, or no longer accepts the scrape token."
+
+      - alert: TokengateReloadFailed
+        expr: tokengate_last_reload_successful == 0
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} refused its config, so tokens removed from it still work."
+
+      - alert: TokengateOpen
+        expr: tokengate_open_mode == 1
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} is open: every request passes."
+
+      # By label, so that a token with a longer-lived successor does not fire. A successor without an expiry has
+      # no series; the wait outlasts the default grace of a rotation for that case.
+      - alert: TokengateTokenExpiring
+        expr: 0 < max by (job, label) (tokengate_token_expiry_timestamp_seconds) - time() < 7 * 86400
+        for: 2h
+        labels:
+          severity: warning
+        annotations:
+          summary: "The token {{ $labels.label }} expires within a week."
+
+      - alert: TokengateRefusalBurst
+        expr: sum by (job, instance) (rate(tokengate_requests_total{decision=~"unauthorized|forbidden|invalid"}[5m])) > 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} refuses more than one request a second."
