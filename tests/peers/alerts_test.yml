@@ -1,0 +1,47 @@
+rule_files: [../../config/monitoring/alerts.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - { series: 'up{job="tokengate", instance="a"}', values: 1x5 0x10 }
+      - { series: 'tokengate_last_reload_successful{instance="a"}', values: 1 0 1x3 0x10 }
+      - { series: 'tokengate_open_mode{instance="a"}', values: 0x5 1x10 }
+      - { series: 'tokengate_requests_total{instance="a", decision="allowed"}', values: 0+6000x30 }
+      - { series: 'tokengate_requests_total{instance="a", decision="unauthorized"}', values: 0+10x10 110+600x20 }
+    alert_rule_test:
+      - { eval_time: 4m, alertname: TokengateDown, exp_alerts: [] }
+      - { eval_time: 1m, alertname: TokengateReloadFailed, exp_alerts: [] }
+      - { eval_time: 4m, alertname: TokengateOpen, exp_alerts: [] }
+      - { eval_time: 10m, alertname: TokengateRefusalBurst, exp_alerts: [] }
+      - eval_time: 10m
+        alertname: TokengateDown
+        exp_alerts:
+          - exp_labels: { severity: critical, job: tokengate, instance: a }
+            exp_annotations: { summary: "a is down, or no longer accepts the scrape token." }
+      - eval_time: 10m
+        alertname: TokengateReloadFailed
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations: { summary: "a refused its config, so tokens removed from it still work." }
+      - eval_time: 10m
+        alertname: TokengateOpen
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a }
+            exp_annotations: { summary: "a is open: every request passes." }
+      - eval_time: 25m
+        alertname: TokengateRefusalBurst
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations: { summary: "a refuses more than one request a second." }
+
+  - interval: 1m
+    input_series:
+      - { series: 'tokengate_token_expiry_timestamp_seconds{id="1", label="soon"}', values: 86400x200 }
+      - { series: 'tokengate_token_expiry_timestamp_seconds{id="2", label="gone"}', values: 60x200 }
+      - { series: 'tokengate_token_expiry_timestamp_seconds{id="3", label="rotated"}', values: 86400x200 }
+      - { series: 'tokengate_token_expiry_timestamp_seconds{id="4", label="rotated"}', values: 8640000x200 }
+    alert_rule_test:
+      - eval_time: 3h
+        alertname: TokengateTokenExpiring
+        exp_alerts:
+          - exp_labels: { severity: warning, label: soon }
+            exp_annotations: { summary: "The token soon expires within a week." }

@@ -1,0 +1,34 @@
+import shutil
+
+import pytest
+from playwright.sync_api import sync_playwright
+
+from support import Echo, Lab, Service
+
+
+@pytest.fixture
+def lab(tmp_path):
+    lab = Lab(tmp_path)
+    yield lab
+    lab.close()
+
+
+@pytest.fixture(scope="session")
+def echo():
+    return Service(Echo)
+
+
+@pytest.fixture(scope="session")
+def browser():
+    chromium = shutil.which("chromium")
+    assert chromium, "chromium is not on PATH; tests/run installs it"
+    # Names under .test give pages a plain-HTTP origin that is not localhost. No other name resolves.
+    names = "--host-resolver-rules=MAP *.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=[names, "--disable-quic"])
+
+
+@pytest.fixture
+def page(browser):
+    with browser.new_context(ignore_https_errors=True) as context:
+        yield context.new_page()

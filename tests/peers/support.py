@@ -1,0 +1,232 @@
+"""Runs the release binary and its real peers, all on loopback."""
+
+import hashlib
+import json
+import os
+import re
+import signal
+import socket
+import subprocess
+import threading
+import time
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[2]
+TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve()
+BINARY = TARGET / "release/tokengate"
+AS_ROOT = [] if os.geteuid() == 0 else ["sudo"]
+PATIENCE = 60
+
+
+def token(name):
+    return f"secret-of-{name}"
+
+
+def hash_of(name):
+    return "sha256:" + hashlib.sha256(token(name).encode()).hexdigest()
+
+
+def entry(name, **terms):
+    return {"label": name, "hash": hash_of(name), **terms}
+
+
+def tokens(*names, **auth):
+    return {"admin_tokens": [entry(name) for name in names], **auth}
+
+
+def bearer(name):
+    return {"Authorization": f"Bearer {token(name)}"}
+
+
+def run(*command, check=True, **options):
+    done = subprocess.run([str(word) for word in command], capture_output=True, text=True, **options)
+    assert not check or done.returncode == 0, f"{command}\n{done.stdout}\n{done.stderr}"
+    return done
+
+
+def curl(*arguments):
+    return run("curl", "--silent", "--show-error", "--max-time", 200, *arguments).stdout
+
+
+def curl_status(*arguments):
+    return int(curl("--output", os.devnull, "--write-out", "%{http_code}", *arguments))
+
+
+def eventually(holds, patience=PATIENCE):
+    deadline = time.monotonic() + patience
+    while not (result := holds()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.02)
+    return result
+
+
+def replace(path, text):
+    draft = path.with_name(path.name + ".draft")
+    draft.write_text(text)
+    draft.chmod(0o600)
+    draft.rename(path)
+
+
+def shipped(name, substitutions):
+    """A file from config/, with its example addresses swapped for the test's."""
+    text = (ROOT / "config" / name).read_text()
+    assert all(old in text for old in substitutions)
+    return re.sub("|".join(map(re.escape, substitutions)), lambda found: substitutions[found[0]], text)
+
+
+def accepts(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+class Lab:
+    """One test's directory and processes."""
+
+    def __init__(self, directory):
+        self.directory = directory
+        self.processes = []
+        self.reservations = []
+
+    def port(self):
+        """Stays bound, so the kernel gives it to nobody else, yet a server with SO_REUSEADDR can listen on it."""
+        holder = socket.socket()
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        holder.bind(("127.0.0.1", 0))
+        self.reservations.append(holder)
+        return holder.getsockname()[1]
+
+    def spawn(self, *command, port=None, **options):
+        log = self.directory / f"{len(self.processes)}-{Path(command[0]).name}.log"
+        with log.open("w") as output:
+            options = {"cwd": self.directory, "stdout": output, "stderr": output, **options}
+            process = subprocess.Popen([str(word) for word in command], stdin=subprocess.DEVNULL, **options)
+        process.log = log
+        self.processes.append(process)
+        if port:
+            eventually(lambda: process.poll() is not None or accepts(port))
+            assert process.poll() is None, log.read_text()
+        return process
+
+    def gate(self, config=None, *arguments, **options):
+        return Gate(self, config, arguments, **options)
+
+    def nginx(self, http_block, port):
+        temporary = "".join(
+            f"{kind}_temp_path {self.directory}/nginx-{kind};"
+            for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+        )
+        config = self.directory / f"nginx-{port}.conf"
+        config.write_text(
+            f"daemon off; master_process off; pid {config}.pid; events {{ worker_connections 4096; }}"
+            f"http {{ access_log off; {temporary}\n{http_block}\n}}"
+        )
+        return self.spawn("/usr/sbin/nginx", "-e", "stderr", "-c", config, port=port)
+
+    def caddy(self, sites, port):
+        config = self.directory / "Caddyfile"
+        config.write_text("{\n\tadmin off\n\tauto_https off\n}\n" + sites)
+        home = {"HOME": str(self.directory), "PATH": os.environ["PATH"]}
+        return self.spawn("caddy", "run", "--config", config, port=port, env=home)
+
+    def prometheus(self, config, port):
+        (self.directory / "prometheus.yml").write_text(config)
+        self.spawn(
+            "prometheus",
+            "--config.file=prometheus.yml",
+            "--storage.tsdb.path=tsdb",
+            f"--web.listen-address=127.0.0.1:{port}",
+            port=port,
+        )
+        eventually(lambda: curl_status(f"http://127.0.0.1:{port}/-/ready") == 200)
+
+    def close(self):
+        for process in self.processes:
+            process.kill()
+            process.wait()
+            print(f"--- {process.log.name}\n{process.log.read_text()[-3000:]}")
+        for holder in self.reservations:
+            holder.close()
+
+
+class Gate:
+    """With no config given, it runs on the tokengate.json that is already in the lab, if any."""
+
+    def __init__(self, lab, config, arguments, port=None, binary=BINARY, scheme="http", **options):
+        self.lab, self.port = lab, port or lab.port()
+        self.file = lab.directory / "tokengate.json"
+        if config is not None:
+            self.configure(config)
+        self.address = f"127.0.0.1:{self.port}"
+        self.url = f"{scheme}://{self.address}"
+        self.process = lab.spawn(
+            binary, "serve", "--listen", self.address, *arguments, port=self.port, **options
+        )
+
+    def configure(self, config):
+        replace(self.file, config if isinstance(config, str) else json.dumps(config))
+
+    def log(self):
+        return self.process.log.read_text()
+
+    def first_token(self):
+        return re.search(r"tg_[\w-]{43}", self.log())[0]
+
+    def hang_up(self):
+        before = self.log().count('who="SIGHUP"')
+        self.process.send_signal(signal.SIGHUP)
+        eventually(lambda: self.log().count('who="SIGHUP"') > before)
+
+    def command(self, *arguments, **options):
+        return run(BINARY, *arguments, cwd=self.lab.directory, **options)
+
+    def memory_mib(self, figure="VmHWM"):
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return int(re.search(rf"{figure}:\s*(\d+)", status)[1]) / 1024
+
+
+class Handler(BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
+
+    def reply(self, body, status=200):
+        body = json.dumps(body).encode()
+        self.send_response(status)
+        self.send_header("Content-Type", "application/json")
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        if self.command != "HEAD":
+            self.wfile.write(body)
+
+    def body(self):
+        return self.rfile.read(int(self.headers.get("Content-Length", 0)))
+
+    def log_message(self, *_):
+        pass
+
+
+class Echo(Handler):
+    """A service with no auth that describes each request."""
+
+    def describe(self):
+        headers = [[name.lower(), value] for name, value in self.headers.items()]
+        self.reply({"target": self.requestline.split()[1], "headers": headers, "body": self.body().decode()})
+
+    do_GET = do_HEAD = do_POST = do_PUT = do_DELETE = do_OPTIONS = describe
+
+
+class Service(ThreadingHTTPServer):
+    request_queue_size = 256
+
+    def __init__(self, handler, tls=None):
+        super().__init__(("127.0.0.1", 0), handler)
+        if tls:
+            self.socket = tls.wrap_socket(self.socket, server_side=True)
+        self.address = f"127.0.0.1:{self.server_port}"
+        self.url = f"{'https' if tls else 'http'}://{self.address}"
+        threading.Thread(target=self.serve_forever, daemon=True).start()
+
+
+def paste(page, text):
+    page.get_by_label("Paste your admin token").fill(text)
+    page.get_by_role("button", name="Sign in", exact=True).click()

@@ -1,0 +1,85 @@
+"""Debian's Prometheus, scraping the gate and standing behind it."""
+
+import json
+import shutil
+
+import requests
+from playwright.sync_api import expect
+
+from support import ROOT, bearer, entry, eventually, paste, replace, run, shipped, token
+
+SCRAPER = entry("prometheus", role="read", paths=["/api/v1/metrics"])
+
+
+def start(lab, more_jobs=""):
+    """The shipped gate config in front of a Prometheus that runs the shipped scrape config."""
+    port = lab.port()
+    listed = json.dumps([entry("admin"), entry("grafana", role="read"), SCRAPER])
+    gate = lab.gate(
+        shipped("prometheus.json", {"9090": str(port), '"admin_tokens": []': f'"admin_tokens": {listed}'})
+    )
+    replace(lab.directory / "tokengate.token", token("prometheus") + "\n")
+    shutil.copy(ROOT / "config/monitoring/alerts.yml", lab.directory)
+    scrapes = shipped("monitoring/prometheus.yml", {"127.0.0.1:8080": gate.address, "15s": "1s"})
+    lab.prometheus(scrapes + more_jobs.replace("GATE", gate.address), port)
+    return gate
+
+
+def query(gate, expression):
+    reply = requests.post(f"{gate.url}/api/v1/query", {"query": expression}, headers=bearer("grafana"))
+    return reply.json()["data"]["result"]
+
+
+def test_it_scrapes_with_its_token_and_its_api_and_ui_work_through_the_gate(lab, page):
+    job = "  - {job_name: bare, scrape_interval: 1s, metrics_path: /api/v1/metrics, static_configs: [targets: [GATE]]}"
+    gate = start(lab, job)
+    eventually(lambda: len(query(gate, "up")) == 2)
+    assert {up["metric"]["job"]: up["value"][1] for up in query(gate, "up")} == {
+        "tokengate": "1",
+        "bare": "0",
+    }
+    assert query(gate, "tokengate_tokens")[0]["value"][1] == "3"
+
+    metrics = requests.get(f"{gate.url}/api/v1/metrics", headers=bearer("prometheus")).text
+    checked = run("promtool", "check", "metrics", input=metrics)
+    assert checked.stdout + checked.stderr == ""
+    for name, method, path, status in [
+        ("prometheus", "GET", "/api/v1/query?query=up", 403),
+        ("prometheus", "GET", "/api/auth/status", 403),
+        ("grafana", "POST", "/-/reload", 403),
+        ("nobody", "GET", "/-/healthy", 200),
+    ]:
+        assert requests.request(method, gate.url + path, headers=bearer(name)).status_code == status
+
+    # Debian ships the classic UI.
+    page.goto(f"{gate.url}/classic/graph?g0.expr=tokengate_tokens&g0.tab=1")
+    paste(page, token("admin"))
+    expect(page.get_by_role("cell", name="tokengate_tokens{")).to_be_visible()
+
+
+def test_a_rotation_misses_no_scrape(lab):
+    gate = start(lab)
+
+    def scrapes():
+        return [value for series in query(gate, "up[10m]") for _, value in series["values"]]
+
+    def wait_for_scrapes():
+        before = len(scrapes())
+        eventually(lambda: len(scrapes()) >= before + 2)
+
+    wait_for_scrapes()
+    successor = json.loads(
+        gate.command("auth", "rotate-token", "prometheus", "--grace", "12s", "--json").stdout
+    )
+    gate.hang_up()
+    wait_for_scrapes()
+    replace(lab.directory / "tokengate.token", successor["token"] + "\n")
+    eventually(
+        lambda: requests.get(f"{gate.url}/api/v1/metrics", headers=bearer("prometheus")).status_code == 401
+    )
+    wait_for_scrapes()
+    assert set(scrapes()) == {"1"}
+
+
+def test_the_alert_rules_fire_when_they_should():
+    assert "SUCCESS" in run("promtool", "test", "rules", ROOT / "tests/peers/alerts_test.yml").stdout
