@@ -8,9 +8,10 @@ use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use http::header::{CACHE_CONTROL, HOST, SET_COOKIE, X_CONTENT_TYPE_OPTIONS};
 use http::request::Parts;
-use http::{HeaderValue, Request, StatusCode, Uri};
+use http::{HeaderValue, Method, Request, StatusCode, Uri};
 use tower_service::Service;
 
+use crate::api::endpoints::{self, Endpoint};
 use crate::api::redirect::{sign_in_url, with_base};
 use crate::api::{self, Problem, Visit, refusal_reply, verify};
 use crate::gate::metrics::Decision;
@@ -25,8 +26,18 @@ static OWN_ROUTES: LazyLock<Router> = LazyLock::new(|| {
             "This route does not take that method.",
         )
     };
-    api::routes().merge(ui::routes()).method_not_allowed_fallback(wrong_method)
+    endpoints::router(all_endpoints()).merge(ui::routes()).method_not_allowed_fallback(wrong_method)
 });
+
+fn all_endpoints() -> Vec<Endpoint> {
+    let document = async |visit: Visit| endpoints::openapi(&visit, all_endpoints());
+    let mut all = api::endpoints();
+    all.push(
+        Endpoint::new(Method::GET, Route::OpenApi, document, "This document")
+            .responds(200, serde_json::json!({ "application/json": { "schema": { "type": "object" } } })),
+    );
+    all
+}
 
 pub enum Admission {
     /// It may go on to the protected service.
@@ -91,6 +102,7 @@ pub async fn answer(
         snapshot,
         caller: own.permit.caller().cloned(),
         peer,
+        version: head.version,
         headers,
         query,
     });
@@ -140,7 +152,10 @@ fn decide_and_record(
         Err(refused) => {
             gate.metrics().count_decision(match refused.reason {
                 Refusal::BadPath(_) => Decision::Invalid,
-                Refusal::NoCredential | Refusal::WrongToken | Refusal::DeadCookie => Decision::Unauthorized,
+                Refusal::NoCredential
+                | Refusal::WrongToken
+                | Refusal::DeadCookie
+                | Refusal::SetupRequired => Decision::Unauthorized,
                 Refusal::RoleTooLow(_) | Refusal::OutsidePaths | Refusal::CrossSite => Decision::Forbidden,
             });
             gate.audit().refused(refused, || client.address());

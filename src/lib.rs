@@ -49,6 +49,7 @@ mod policy;
 mod proxy;
 #[cfg(feature = "cli")]
 mod server;
+mod state;
 mod time;
 mod ui;
 

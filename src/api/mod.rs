@@ -1,5 +1,9 @@
 //! The gate's own JSON routes, and what every way in has in common.
 
+pub mod account;
+pub mod endpoints;
+mod hashing;
+pub mod keys;
 pub mod operations;
 pub mod redirect;
 mod reply;
@@ -7,21 +11,75 @@ pub mod session;
 pub mod verify;
 mod visit;
 
-use axum::Router;
-use axum::routing::{get, post};
+use http::Method;
+use serde_json::json;
 
+use self::endpoints::{Done, Endpoint};
 pub use self::reply::{Problem, redirect_to, refusal_reply, with_cookie};
 pub use self::visit::{Form, JsonBody, Visit, blocking, query_value};
 use crate::gate::Route;
 
-/// What each route needs is settled before it is reached, by [`Route::need`].
-pub fn routes() -> Router {
-    Router::new()
-        .route(Route::Healthz.path(), get(operations::healthz))
-        .route(Route::Readyz.path(), get(operations::readyz))
-        .route(Route::Metrics.path(), get(operations::metrics))
-        .route(Route::Status.path(), get(operations::status))
-        .route(Route::Reload.path(), post(operations::reload))
-        .route(Route::Whoami.path(), get(session::whoami))
-        .route(Route::Session.path(), post(session::create).delete(session::delete))
+pub fn endpoints() -> Vec<Endpoint> {
+    use self::account::{Login, PasswordChange, Setup, Username};
+    use self::keys::{Key, MintedKey, NewKey};
+    use self::operations::{Health, Status};
+    use self::session::{Me, TokenSignIn, Whoami};
+    let (get, post, put, delete) = (|| Method::GET, || Method::POST, || Method::PUT, || Method::DELETE);
+    vec![
+        Endpoint::new(get(), Route::Healthz, operations::healthz, "Whether the process runs")
+            .answers::<Health>(200),
+        Endpoint::new(get(), Route::Readyz, operations::readyz, "Whether it takes traffic")
+            .answers::<Health>(200)
+            .refuses(&[503]),
+        Endpoint::new(get(), Route::Metrics, operations::metrics, "Prometheus metrics")
+            .responds(200, json!({ "text/plain": { "schema": { "type": "string" } } })),
+        Endpoint::new(get(), Route::Status, operations::status, "Mode, source and last reload")
+            .answers::<Status>(200),
+        Endpoint::new(post(), Route::Reload, operations::reload, "Reload the config")
+            .answers::<crate::gate::Changes>(200)
+            .refuses(&[422]),
+        // Answered in `front`, ahead of the router; listed for the document.
+        Endpoint::new(
+            get(),
+            Route::Verify,
+            async || Problem::internal(),
+            "Judge X-Forwarded-Method and X-Forwarded-Uri",
+        )
+        .responds(200, json!({}))
+        .responds(302, json!({}))
+        .refuses(&[401, 403]),
+        Endpoint::new(get(), Route::Whoami, session::whoami, "Who the caller is").answers::<Whoami>(200),
+        Endpoint::new(post(), Route::Session, session::create, "Sign in with a token")
+            .takes::<TokenSignIn>()
+            .answers::<Whoami>(200)
+            .refuses(&[401, 429]),
+        Endpoint::new(delete(), Route::Session, session::delete, "Sign out")
+            .answers::<Whoami>(200)
+            .refuses(&[503]),
+        Endpoint::new(get(), Route::Me, session::me, "The signed-in user").answers::<Me>(200),
+        Endpoint::new(post(), Route::UserLogout, session::logout, "Sign out")
+            .answers::<Done>(200)
+            .refuses(&[503]),
+        Endpoint::new(get(), Route::Keys, keys::list, "List keys and configured tokens")
+            .answers_list::<Key>(),
+        Endpoint::new(post(), Route::Keys, keys::create, "Mint a key")
+            .takes::<NewKey>()
+            .answers::<MintedKey>(201)
+            .refuses(&[503]),
+        Endpoint::new(delete(), Route::Key, keys::delete, "Revoke a key")
+            .answers::<Done>(200)
+            .refuses(&[400, 404, 409, 503]),
+        Endpoint::new(post(), Route::Setup, account::setup, "Create the account")
+            .takes::<Setup>()
+            .answers::<Username>(201)
+            .refuses(&[429, 503]),
+        Endpoint::new(post(), Route::PasswordLogin, account::login, "Sign in with the password")
+            .takes::<Login>()
+            .answers::<Username>(200)
+            .refuses(&[401, 429]),
+        Endpoint::new(put(), Route::Password, account::password, "Change the password")
+            .takes::<PasswordChange>()
+            .answers::<Done>(200)
+            .refuses(&[429, 503]),
+    ]
 }

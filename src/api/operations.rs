@@ -5,17 +5,18 @@ use axum::response::IntoResponse;
 use http::StatusCode;
 use http::header::CONTENT_TYPE;
 use serde::Serialize;
+use utoipa::ToSchema;
 
 use super::{Problem, Visit, blocking};
-use crate::gate::{Reloaded, Trigger, metrics};
+use crate::gate::{Changes, Reloaded, Trigger, metrics};
 use crate::time::format_time;
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct Health {
     status: &'static str,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Status {
     version: &'static str,
@@ -25,11 +26,14 @@ pub struct Status {
     /// Where the configured tokens come from: file, environment, flag or none.
     source: &'static str,
     tokens: usize,
+    #[schema(inline)]
     last_reload: ReloadStatus,
+    /// Why the state directory cannot be read, if it cannot.
+    state_error: Option<String>,
     warnings: Vec<String>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 struct ReloadStatus {
     at: String,
     ok: bool,
@@ -62,13 +66,17 @@ pub async fn status(visit: Visit) -> Json<Status> {
         source: snapshot.source(),
         tokens: snapshot.token_count(),
         last_reload: ReloadStatus { at: format_time(last.at), ok: error.is_none(), error },
+        state_error: snapshot.state_error.as_ref().map(ToString::to_string),
         warnings: snapshot.config.warnings.clone(),
     })
 }
 
-pub async fn reload(visit: Visit) -> Result<Json<Reloaded>, Problem> {
+pub async fn reload(visit: Visit) -> Result<Json<Changes>, Problem> {
+    Ok(Json(reload_config(visit).await?.0))
+}
+
+pub async fn reload_config(visit: Visit) -> Result<Reloaded, Problem> {
     let result = blocking(move || visit.gate.reload_for(Trigger::Explicit(visit.actor()))).await?;
     result
-        .map(Json)
         .map_err(|error| Problem::new(StatusCode::UNPROCESSABLE_ENTITY, "reload_refused", error.to_string()))
 }

@@ -7,7 +7,7 @@ use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_encode, utf
 use crate::config::Config;
 use crate::gate::{Client, Refusal, Refused, Route, Target};
 
-pub const QUERY_VALUE: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+const QUERY_VALUE: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const NOT_IN_URL: &AsciiSet = &CONTROLS.add(b' ');
 
 /// Where to send a refused request instead of an error, if it is a person who has yet to sign in.
@@ -15,7 +15,8 @@ const NOT_IN_URL: &AsciiSet = &CONTROLS.add(b' ');
 /// `going_to` is the path and query as the browser knows them.
 pub fn sign_in_url(client: &Client<'_>, refused: &Refused, going_to: &[u8]) -> Option<String> {
     let Refused { reason, question, .. } = refused;
-    let could_sign_in = matches!(reason, Refusal::NoCredential | Refusal::DeadCookie);
+    let could_sign_in =
+        matches!(reason, Refusal::NoCredential | Refusal::DeadCookie | Refusal::SetupRequired);
     let is_page_load =
         question.action.method == Method::GET && !question.action.websocket && is_navigation(client.headers);
     if !could_sign_in || !is_page_load || question.target == Target::Unstated {
@@ -28,10 +29,15 @@ pub fn sign_in_url(client: &Client<'_>, refused: &Refused, going_to: &[u8]) -> O
         (Some(public), _) if client.is_on_public_url() => format!("{}{login}?next={next}", public.origin()),
         (Some(public), Some(host)) => {
             let site = format!("{}://{host}", client.scheme());
-            format!("{}{login}?next={}{next}", public.origin(), utf8_percent_encode(&site, QUERY_VALUE))
+            format!("{}{login}?next={}{next}", public.origin(), escape(&site))
         }
         _ => format!("{login}?next={next}"),
     })
+}
+
+/// `text` as the value of a query parameter.
+pub fn escape(text: &str) -> String {
+    utf8_percent_encode(text, QUERY_VALUE).to_string()
 }
 
 /// A path and query as the browser knows them: with the sub-path that a proxy in front may have removed.

@@ -9,19 +9,21 @@ use http::{HeaderValue, StatusCode};
 use serde::Serialize;
 
 use crate::gate::Refusal;
+use crate::state::StateError;
 
 const CHALLENGE: &str = r#"Bearer realm="tokengate""#;
 const WRONG_TOKEN_CHALLENGE: &str = r#"Bearer realm="tokengate", error="invalid_token""#;
 const TOO_WEAK_CHALLENGE: &str = r#"Bearer realm="tokengate", error="insufficient_scope""#;
 
 /// Every error that the gate itself answers with.
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct Problem {
     #[serde(skip)]
     pub status: StatusCode,
     /// A stable code for programs.
     pub error: &'static str,
     /// A sentence for people.
+    #[schema(value_type = String)]
     pub message: Cow<'static, str>,
     #[serde(skip)]
     pub retry_after: Option<u64>,
@@ -55,8 +57,12 @@ impl Problem {
         Self::new(StatusCode::INTERNAL_SERVER_ERROR, "internal_error", "The gate failed; its log says why.")
     }
 
-    pub fn throttled(seconds: u64) -> Self {
-        let message = format!("Too many failed sign-ins from this address; try again in {seconds} s.");
+    pub fn conflict(message: impl Into<Cow<'static, str>>) -> Self {
+        Self::new(StatusCode::CONFLICT, "conflict", message)
+    }
+
+    pub fn too_many(what: &str, seconds: u64) -> Self {
+        let message = format!("{what}; try again in {seconds} s.");
         Self {
             retry_after: Some(seconds),
             ..Self::new(StatusCode::TOO_MANY_REQUESTS, "too_many_requests", message)
@@ -86,8 +92,15 @@ impl From<Refusal> for Problem {
             Refusal::RoleTooLow(_) | Refusal::OutsidePaths => {
                 Self { challenge: Some(TOO_WEAK_CHALLENGE), ..Self::forbidden(message) }
             }
+            Refusal::SetupRequired => Self::new(StatusCode::FORBIDDEN, "setup_required", message),
             Refusal::CrossSite => Self::forbidden(message),
         }
+    }
+}
+
+impl From<StateError> for Problem {
+    fn from(error: StateError) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, "state_unavailable", format!("That failed: {error}."))
     }
 }
 

@@ -1,28 +1,32 @@
 //! Signing in with a token, asking who one is, and signing out.
 
 use axum::Json;
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
 use http::HeaderValue;
 use serde::{Deserialize, Serialize};
 
+use utoipa::ToSchema;
+
+use super::endpoints::{Done, RoleName};
 use super::{JsonBody, Problem, Visit, with_cookie};
 use crate::credential::{Token, TokenCookie};
 use crate::gate::audit::Actor;
 use crate::gate::metrics::Outcome;
-use crate::gate::{Caller, Snapshot, Subject, cookies};
+use crate::gate::{Caller, Snapshot, Subject, cookie_holder, cookies};
 use crate::policy::Role;
 use crate::time;
 
 /// Keeps the cookie under the 4096 bytes that browsers store.
 const LONGEST_TOKEN_IN_COOKIE: usize = 2048;
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct Whoami {
     authenticated: bool,
     mode: &'static str,
     #[serde(skip_serializing_if = "Option::is_none")]
     label: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<RoleName>, inline)]
     role: Option<Role>,
 }
 
@@ -37,9 +41,30 @@ impl Whoami {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 pub struct TokenSignIn {
     token: String,
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Me {
+    /// Null for a visitor, and for a token, which is not a user.
+    #[schema(inline)]
+    user: Option<User>,
+    setup_required: bool,
+}
+
+#[derive(Default, Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+struct User {
+    id: String,
+    name: String,
+    email: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    username: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    created_at: Option<String>,
 }
 
 pub struct SignedIn {
@@ -51,6 +76,20 @@ pub async fn whoami(visit: Visit) -> Json<Whoami> {
     Json(Whoami::new(&visit.snapshot, visit.caller.as_ref()))
 }
 
+pub async fn me(visit: Visit) -> Json<Me> {
+    let user = visit.caller.as_ref().and_then(|caller| match &caller.subject {
+        Subject::Account(account) => Some(User {
+            id: account.id.clone(),
+            name: account.username.clone(),
+            username: Some(account.username.clone()),
+            created_at: Some(time::format_time(account.created_at)),
+            ..User::default()
+        }),
+        Subject::Token(_) => None,
+    });
+    Json(Me { user, setup_required: visit.snapshot.needs_setup() })
+}
+
 pub async fn create(visit: Visit, body: Result<JsonBody<TokenSignIn>, Problem>) -> Result<Response, Problem> {
     if visit.snapshot.open {
         return Ok(with_cookie(None, whoami(visit).await));
@@ -59,9 +98,13 @@ pub async fn create(visit: Visit, body: Result<JsonBody<TokenSignIn>, Problem>) 
     Ok(with_cookie(cookie, Json(Whoami::new(&visit.snapshot, Some(&caller)))))
 }
 
-pub async fn delete(visit: Visit) -> Result<Response, Problem> {
+pub async fn delete(visit: Visit) -> Response {
     let signed_out = Whoami { authenticated: false, ..Whoami::new(&visit.snapshot, None) };
-    Ok(with_cookie(sign_out(&visit).await?, Json(signed_out)))
+    sign_out(&visit, Json(signed_out)).await
+}
+
+pub async fn logout(visit: Visit) -> Response {
+    sign_out(&visit, Json(Done::OK)).await
 }
 
 pub async fn sign_in_with_token(visit: &Visit, token: &Token) -> Result<SignedIn, Problem> {
@@ -97,8 +140,13 @@ pub async fn sign_in(
         problem
     };
     let attempt = gate.throttle().attempt(address);
-    let attempt =
-        attempt.map_err(|wait| fail("sign_in_throttled", Outcome::Throttled, Problem::throttled(wait)))?;
+    let attempt = attempt.map_err(|wait| {
+        fail(
+            "sign_in_throttled",
+            Outcome::Throttled,
+            Problem::too_many("Too many failed sign-ins from this address", wait),
+        )
+    })?;
     let signed_in = check.await.map_err(|problem| fail("sign_in_failed", Outcome::Failure, problem))?;
     attempt.succeeded();
     gate.metrics().count_sign_in(Outcome::Success);
@@ -106,12 +154,29 @@ pub async fn sign_in(
     Ok(signed_in)
 }
 
-/// Gives the `Set-Cookie` that clears the cookie.
-pub async fn sign_out(visit: &Visit) -> Result<Option<HeaderValue>, Problem> {
-    if visit.caller.as_ref().is_some_and(|caller| caller.session.is_some()) {
-        visit.gate.audit().record("sign_out", &visit.actor(), "cookie cleared");
+/// Clears the cookie in any case, but gives `reply` only if copies of it are dead too, as far as they can be.
+pub async fn sign_out(visit: &Visit, reply: impl IntoResponse) -> Response {
+    let ended = end_session(visit).await;
+    with_cookie(cookies::withdraw(&visit.client()), ended.map(|()| reply))
+}
+
+async fn end_session(visit: &Visit) -> Result<(), Problem> {
+    // The cookie counts here even when a header decided who the caller is.
+    let Some(caller) = cookie_holder(&visit.snapshot, &visit.client(), time::now()) else { return Ok(()) };
+    if visit.snapshot.has_state_directory() {
+        let (id, session) = (caller.id(), caller.session.map(|session| session.id));
+        let recorded = visit.change_state(move |document, _| {
+            document.sign_out(id, session, time::now());
+            Ok(())
+        });
+        recorded.await?;
     }
-    Ok(cookies::withdraw(&visit.client()))
+    visit.gate.audit().record(
+        "sign_out",
+        &Actor::new(Some(&caller), visit.client().address()),
+        "cookie cleared",
+    );
+    Ok(())
 }
 
 fn wrong_token(token: &Token) -> Problem {

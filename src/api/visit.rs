@@ -12,9 +12,11 @@ use http_body_util::{BodyExt, LengthLimitError, Limited};
 use serde::de::DeserializeOwned;
 
 use super::Problem;
-use crate::config::decode;
+use super::redirect::escape;
+use crate::config::{BaseUrl, decode};
 use crate::gate::audit::Actor;
-use crate::gate::{Caller, Client, Gate, Peer, Route, Snapshot};
+use crate::gate::{Caller, Client, Gate, Peer, Refusal, Route, Snapshot};
+use crate::state::Document;
 
 const LARGEST_BODY: usize = 64 * 1024;
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
@@ -26,6 +28,7 @@ pub struct Visit {
     pub snapshot: Arc<Snapshot>,
     pub caller: Option<Caller>,
     pub peer: Peer,
+    pub version: http::Version,
     pub headers: HeaderMap,
     pub query: String,
 }
@@ -43,8 +46,45 @@ impl Visit {
         self.snapshot.open || self.caller.as_ref().is_some_and(Caller::is_admin)
     }
 
+    pub async fn change_state<T: Send + 'static>(
+        &self,
+        change: impl FnOnce(&mut Document, &Snapshot) -> Result<T, Problem> + Send + 'static,
+    ) -> Result<T, Problem> {
+        let gate = self.gate.clone();
+        blocking(move || gate.change_state(change)).await?
+    }
+
+    /// The same, unless the caller has lost their credential or role since the request's head was judged.
+    pub async fn change_state_as_caller<T: Send + 'static>(
+        &self,
+        change: impl FnOnce(&mut Document, &Snapshot) -> Result<T, Problem> + Send + 'static,
+    ) -> Result<T, Problem> {
+        let caller = self.caller.clone().ok_or(Refusal::NoCredential)?;
+        self.change_state(move |document, latest| {
+            let current = caller.refreshed(latest, crate::time::now());
+            current
+                .filter(|current| current.role() >= caller.role() && current.paths() == caller.paths())
+                .ok_or(Refusal::WrongToken)?;
+            change(document, latest)
+        })
+        .await
+    }
+
+    /// Scheme and host as the browser knows them.
+    pub fn origin(&self) -> String {
+        let client = self.client();
+        let seen = || BaseUrl::parse(&format!("{}://{}", client.scheme(), client.host()?)).ok();
+        let url = self.snapshot.config.server.public_url.clone().or_else(seen);
+        url.map_or_else(|| format!("http://{}", self.snapshot.config.server.listen), |url| url.origin())
+    }
+
     pub fn link(&self, route: Route) -> String {
         self.snapshot.config.server.link(route.path())
+    }
+
+    /// The sign-in page, leading back to one of the gate's own.
+    pub fn login_link(&self, next: Route) -> String {
+        format!("{}?next={}", self.link(Route::Login), escape(&self.link(next)))
     }
 
     pub fn query(&self, name: &str) -> Option<String> {

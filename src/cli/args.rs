@@ -86,6 +86,20 @@ Examples:
     /// Print the hash of a token read from standard input
     #[command(after_help = "Example:\n  tokengate auth hash < token.txt")]
     Hash,
+    /// Set a new password for the account, and end its sign-ins
+    #[command(
+        after_help = "It makes up a password and prints it, unless one is piped in:\n  tokengate auth reset-password --config tokengate.json < password.txt"
+    )]
+    ResetPassword(ResetPassword),
+}
+
+#[derive(Args)]
+pub struct ResetPassword {
+    /// Also set the user name. Creates the account if there is none
+    #[arg(long)]
+    pub username: Option<String>,
+    #[command(flatten)]
+    pub sources: Sources,
 }
 
 #[derive(Args)]
@@ -284,6 +298,31 @@ pub enum ClientCommand {
     Whoami,
     /// GET a path and print the body
     Get { path: String },
+    /// List, create and revoke minted keys
+    #[command(subcommand)]
+    Keys(KeysCommand),
+}
+
+#[derive(Subcommand)]
+pub enum KeysCommand {
+    /// List minted keys and configured tokens
+    List {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Mint a key and show it once
+    Create {
+        /// A name for logs and listings
+        name: String,
+        #[command(flatten)]
+        terms: Terms,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Revoke a minted key
+    Revoke { id: String },
 }
 
 /// An empty flag or variable counts as not given.

@@ -34,6 +34,7 @@ pub fn run(options: &Client) -> Outcome {
         match &options.command {
             ClientCommand::Whoami => whoami(&remote).await,
             ClientCommand::Get { path } => get(&remote, path).await,
+            ClientCommand::Keys(command) => super::keys::run(&remote, command).await,
         }
     })
 }

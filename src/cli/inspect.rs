@@ -8,6 +8,7 @@ use super::{Failure, Outcome, note, print};
 use crate::api::Problem;
 use crate::gate::{self, Caller, Question, Route, Snapshot, Subject, Target};
 use crate::policy::{Need, Ruling};
+use crate::state::{StateError, Store, Stored};
 use crate::time;
 
 pub fn check(sources: &Sources) -> Outcome {
@@ -62,5 +63,11 @@ fn grounds(snapshot: &Snapshot, target: Target, ruling: Ruling) -> String {
 }
 
 fn load(sources: &Sources) -> Result<Snapshot, Failure> {
-    Ok(Snapshot::at_start(sources.loader().load().0?)?)
+    let config = sources.loader().load().0?;
+    let stored = config.server.state_dir.as_deref().map(Store::new).map(|store| match store.read() {
+        // A start would create it.
+        Err(StateError::Missing) => Ok(Stored::default()),
+        read => read.map_err(|error| store.locate(&error)),
+    });
+    Ok(Snapshot::at_start(config, stored.transpose()?.unwrap_or_default()))
 }

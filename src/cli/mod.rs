@@ -3,21 +3,25 @@
 mod args;
 mod client;
 mod inspect;
+mod keys;
+mod password;
 mod serve;
 mod tokens;
 
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
+use zeroize::Zeroizing;
 
 use self::args::{Arguments, AuthCommand, Command};
-use crate::config::ConfigError;
+use crate::config::{ConfigError, decode};
 use crate::credential::redact;
 
 const FAILED: u8 = 1;
 const BAD_INPUT: u8 = 2;
+const LONGEST_INPUT: u64 = 64 * 1024;
 
 /// Why a command failed, and its exit code.
 struct Failure {
@@ -75,6 +79,7 @@ fn run(command: Command) -> Outcome {
         Command::Auth(AuthCommand::RevokeToken(options)) => tokens::revoke(&options),
         Command::Auth(AuthCommand::RotateToken(options)) => tokens::rotate(&options),
         Command::Auth(AuthCommand::Hash) => tokens::hash(),
+        Command::Auth(AuthCommand::ResetPassword(options)) => password::reset(&options),
         Command::Client(options) => client::run(&options),
         Command::Health(server) => client::health(&server),
         Command::Completions { shell } => {
@@ -108,6 +113,19 @@ fn print_bytes(bytes: &[u8]) -> Outcome {
 /// A line for the person, on standard error.
 fn note(line: impl Display) {
     let _ = writeln!(io::stderr(), "{line}");
+}
+
+/// One line of standard input, however the shell encoded it.
+fn read_line(what: &str) -> Result<Zeroizing<String>, Failure> {
+    let mut input = Vec::new();
+    let length = io::stdin().take(LONGEST_INPUT).read_to_end(&mut input)?;
+    let (text, _) =
+        decode(input).map_err(|problem| Failure::bad_input(format!("standard input: {problem}")))?;
+    let line = Zeroizing::new(text.trim_matches(['\r', '\n']).to_owned());
+    if length as u64 == LONGEST_INPUT || line.contains(['\r', '\n']) {
+        return Err(Failure::bad_input(format!("expected one {what} on one line of standard input")));
+    }
+    Ok(line)
 }
 
 /// Rows in aligned columns.

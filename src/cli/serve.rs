@@ -75,11 +75,13 @@ fn init(sources: &Sources) -> Outcome {
     }
     // A bad flag must not end up in the file.
     let given = sources.loader_without_file().load().0?;
+    let state_dir = given.server.state_dir.map_or(Ok("tokengate-state".into()), std::path::absolute)?;
     let token = Token::mint();
     let text = format!(
         r#"{{
   "server": {{
-    "listen": {listen}
+    "listen": {listen},
+    "state_dir": {state_dir}
   }},
   "upstream": {{
     "url": {upstream}
@@ -93,6 +95,7 @@ fn init(sources: &Sources) -> Outcome {
 }}
 "#,
         listen = json!(given.server.listen),
+        state_dir = json!(state_dir.to_string_lossy()),
         upstream = json!(given.upstream.endpoint.map(|endpoint| endpoint.url.to_string())),
         entry = TokenEntry::new(token.hash(), Some("admin")).to_config_line(),
     );

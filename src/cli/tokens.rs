@@ -1,20 +1,17 @@
 //! The `auth` commands that work on tokens in the config file.
 
-use std::io::{self, IsTerminal, Read};
+use std::io::{self, IsTerminal};
 use std::path::Path;
 use std::sync::Arc;
 
 use serde_json::{Value, json};
 
 use super::args::{AddToken, ListTokens, RevokeToken, RotateToken, given};
-use super::{Failure, Outcome, note, print, print_table};
-use crate::config::decode;
+use super::{Failure, Outcome, note, print, print_table, read_line};
 use crate::config::edit::Editor;
 use crate::credential::Token;
 use crate::policy::{Role, TokenEntry, parse_label};
 use crate::time::{self, format_time};
-
-const LONGEST_INPUT: u64 = 64 * 1024;
 
 pub fn add(options: &AddToken) -> Outcome {
     let label = options.label.as_deref().map(parse_label).transpose();
@@ -113,14 +110,9 @@ pub fn hash() -> Outcome {
     if io::stdin().is_terminal() {
         note("Paste the token, then press Enter and Ctrl-D.");
     }
-    let mut input = Vec::new();
-    io::stdin().take(LONGEST_INPUT).read_to_end(&mut input)?;
-    let is_cut = input.len() as u64 == LONGEST_INPUT;
-    let token = Token::pasted(
-        &decode(input).map_err(|problem| Failure::bad_input(format!("standard input: {problem}")))?.0,
-    );
-    if is_cut || token.expose().is_empty() || token.expose().contains(char::is_control) {
-        return Err(Failure::bad_input("expected one token on one line of standard input"));
+    let token = Token::pasted(&read_line("token")?);
+    if token.expose().is_empty() {
+        return Err(Failure::bad_input("standard input is empty; pipe the token in"));
     }
     if token.expose().len() < 20 {
         note(

@@ -1,5 +1,6 @@
 //! The `auth` section, apart from its tokens.
 
+use super::ServerConfig;
 use super::field::{Field, Result};
 use crate::credential::CookieSecrets;
 use crate::policy::{Access, Methods, PathPrefix, Rule, Rules};
@@ -12,10 +13,11 @@ pub struct AuthConfig {
     pub rules: Rules,
     pub allow_preflight: bool,
     pub session: SessionConfig,
+    pub password: PasswordConfig,
 }
 
 impl AuthConfig {
-    pub fn read(section: Field<'_>) -> Result<Self> {
+    pub fn read(section: Field<'_>, server: &ServerConfig) -> Result<Self> {
         let section = section.section(&[
             "admin_tokens",
             "required",
@@ -27,12 +29,9 @@ impl AuthConfig {
             "oidc",
             "oauth",
         ])?;
-        let password = section.get("password").section(&["enabled", "min_length"])?;
-        password.get("min_length").number(8)?;
         let oauth = section.get("oauth").section(&["enabled"])?;
         // Ignoring a way of signing in could leave the gate open.
         for (field, is_on) in [
-            (&password, password.get("enabled").flag(false)?),
             (&oauth, oauth.get("enabled").flag(false)?),
             (&section.get("oidc"), section.get("oidc").is_set()),
         ] {
@@ -46,7 +45,12 @@ impl AuthConfig {
             rules: read_rules(&section.get("rules"))?,
             allow_preflight: section.get("allow_preflight").flag(false)?,
             session: SessionConfig::read(section.get("session"))?,
+            password: PasswordConfig::read(section.get("password"), server)?,
         })
+    }
+
+    pub fn needs_state_directory(&self) -> bool {
+        self.password.enabled
     }
 }
 
@@ -75,6 +79,28 @@ fn read_rules(list: &Field<'_>) -> Result<Rules> {
         rules.push(rule);
     }
     Ok(Rules(rules))
+}
+
+pub struct PasswordConfig {
+    pub enabled: bool,
+    pub min_length: usize,
+}
+
+impl PasswordConfig {
+    fn read(section: Field<'_>, server: &ServerConfig) -> Result<Self> {
+        let section = section.section(&["enabled", "min_length"])?;
+        let (enabled, min_length) =
+            (section.get("enabled").flag(false)?, section.get("min_length").number(8)?);
+        if !(6..=128).contains(&min_length) {
+            return Err(section.get("min_length").error("must be from 6 to 128"));
+        }
+        if enabled && server.state_dir.is_none() {
+            return Err(section
+                .get("enabled")
+                .error("the account needs a place to live; set server.state_dir"));
+        }
+        Ok(Self { enabled, min_length: min_length as usize })
+    }
 }
 
 pub struct SessionConfig {

@@ -61,10 +61,11 @@ impl Config {
         doubts.extend(root.unknown_keys(&["server", "upstream", "auth"]));
         let mut warnings: Vec<String> = doubts.iter().map(ToString::to_string).collect();
         warnings.extend(layers.document.and_then(|document| exposure_warning(document.path)));
+        let server = ServerConfig::read(root.get("server"))?;
         let mut config = Self {
-            server: ServerConfig::read(root.get("server"))?,
             upstream: UpstreamConfig::read(root.get("upstream"))?,
-            auth: AuthConfig::read(root.get("auth"))?,
+            auth: AuthConfig::read(root.get("auth"), &server)?,
+            server,
             tokens: Tokens::read(layers, token_lists, &mut warnings)?,
             warnings,
             digests: BTreeMap::new(),
@@ -79,7 +80,7 @@ impl Config {
 
     /// Whether nothing in the config asks for a credential.
     pub fn may_be_open(&self) -> bool {
-        self.tokens.set.is_empty() && !self.auth.required
+        self.tokens.set.is_empty() && !self.auth.required && !self.auth.password.enabled
     }
 
     /// Whether the file says `"admin_tokens": []` in so many words.

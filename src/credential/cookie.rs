@@ -2,13 +2,13 @@
 
 use zeroize::Zeroizing;
 
-use super::fernet::Fernet;
+use super::fernet::{Fernet, Opened};
 use super::{Token, TokenHash, TokenId, random_bytes};
 
 const TOKEN_PURPOSE: &str = "tokengate token cookie v1";
 
 /// How far another replica's clock may run ahead, in seconds.
-const CLOCK_SKEW: u64 = 60;
+pub const CLOCK_SKEW: u64 = 60;
 
 /// Renewing on every reply would cost a cipher run and defeat caches, for no gain.
 const LONGEST_RENEWAL_INTERVAL: u64 = 3600;
@@ -28,12 +28,31 @@ impl Session {
         Self { id: random_bytes(), sealed_at: now }
     }
 
+    pub fn renewed(self, now: u64) -> Self {
+        Self { sealed_at: now, ..self }
+    }
+
     pub fn is_live(&self, max_age: u64, now: u64) -> bool {
         self.sealed_at <= now.saturating_add(CLOCK_SKEW) && now.saturating_sub(self.sealed_at) <= max_age
     }
 
     pub fn is_due_for_renewal(&self, max_age: u64, now: u64) -> bool {
         now.saturating_sub(self.sealed_at) >= (max_age / 10).clamp(1, LONGEST_RENEWAL_INTERVAL)
+    }
+}
+
+/// What is sealed with the secret alone. Each kind has its own keys, so that none can pass for another.
+#[derive(Clone, Copy)]
+pub enum Purpose {
+    AccountCookie,
+}
+
+impl Purpose {
+    /// The prefix of the sealed text, and HKDF's info.
+    fn names(self) -> (&'static str, &'static str) {
+        match self {
+            Self::AccountCookie => ("pw.", "tokengate password cookie v1"),
+        }
     }
 }
 
@@ -54,6 +73,33 @@ impl CookieSecrets {
             );
         }
         Ok(Self(secrets))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// `None` without a secret.
+    pub fn seal(&self, purpose: Purpose, plaintext: &[u8], now: u64) -> Option<String> {
+        let (prefix, info) = purpose.names();
+        Some(format!("{prefix}{}", Fernet::derive(self.sealing()?, None, info).seal(plaintext, now)))
+    }
+
+    pub fn open(&self, purpose: Purpose, text: &[u8]) -> Option<Opened> {
+        let (prefix, info) = purpose.names();
+        let sealed = text.strip_prefix(prefix.as_bytes())?;
+        self.0.iter().find_map(|secret| Fernet::derive(secret, None, info).open(sealed))
+    }
+
+    /// A cookie that holds no token: `<prefix><Fernet(session id ‖ payload)>`.
+    pub fn seal_session(&self, purpose: Purpose, session: Session, payload: &[u8]) -> Option<String> {
+        self.seal(purpose, &Zeroizing::new([&session.id, payload].concat()), session.sealed_at)
+    }
+
+    pub fn open_session(&self, purpose: Purpose, value: &[u8]) -> Option<(Session, Zeroizing<Vec<u8>>)> {
+        let opened = self.open(purpose, value)?;
+        let (id, payload) = opened.plaintext.split_first_chunk::<16>()?;
+        Some((Session { id: *id, sealed_at: opened.sealed_at }, Zeroizing::new(payload.to_vec())))
     }
 
     fn sealing(&self) -> Option<&[u8]> {

@@ -1,10 +1,12 @@
-//! Tokens, their hashes and sealed cookies. Nothing here reads a file or a clock.
+//! Tokens, passwords, their hashes, and sealing. Nothing here reads a file or a clock.
 
 mod cookie;
 mod fernet;
+mod password;
 mod token;
 
-pub use cookie::{CookieSecrets, Session, TokenCookie};
+pub use cookie::{CLOCK_SKEW, CookieSecrets, Purpose, Session, SessionId, TokenCookie};
+pub use password::{Password, is_password_hash, parse_username};
 pub use token::{Token, TokenHash, TokenId, looks_secret, redact};
 
 /// Bytes from the operating system's generator.

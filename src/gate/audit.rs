@@ -1,13 +1,16 @@
 //! The audit log: who did what, from where. Events go through `tracing`, with the target `tokengate::audit`.
 
+use std::collections::VecDeque;
 use std::net::IpAddr;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::{Caller, Permit, Question, Refused};
+use super::{Caller, Permit, Question, Refused, lock};
 use crate::credential::redact;
 
 const REFUSALS_PER_WINDOW: u64 = 20;
 const WINDOW_SECONDS: u64 = 10;
+const RECENT_EVENTS: usize = 25;
 const LONGEST_PATH: usize = 256;
 
 /// Who did it, and from where.
@@ -29,8 +32,18 @@ impl Actor {
     }
 }
 
+#[derive(Clone)]
+pub struct Event {
+    pub at: u64,
+    pub event: &'static str,
+    pub actor: Actor,
+    pub what: String,
+}
+
 #[derive(Default)]
 pub struct Audit {
+    /// For the dashboard, newest first.
+    recent: Mutex<VecDeque<Event>>,
     refusals_in_window: AtomicU64,
     window_start: AtomicU64,
 }
@@ -38,6 +51,18 @@ pub struct Audit {
 impl Audit {
     pub fn record(&self, event: &'static str, actor: &Actor, what: &str) {
         log(event, actor, what);
+        let mut recent = lock(&self.recent);
+        recent.truncate(RECENT_EVENTS - 1);
+        recent.push_front(Event {
+            at: crate::time::now(),
+            event,
+            actor: actor.clone(),
+            what: what.to_owned(),
+        });
+    }
+
+    pub fn recent(&self) -> VecDeque<Event> {
+        lock(&self.recent).clone()
     }
 
     /// For what anyone can cause at will. Beyond a few, these are only counted, and nothing is formatted.
@@ -55,6 +80,7 @@ impl Audit {
         });
     }
 
+    /// Logged only: on the dashboard, ordinary traffic would push out all else.
     pub fn write(&self, permit: &Permit, address: Option<IpAddr>) {
         log("write", &Actor::new(permit.caller(), address), &describe(permit.question()));
     }

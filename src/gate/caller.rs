@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::Snapshot;
 use crate::credential::Session;
 use crate::policy::{PathPrefix, Role, TokenEntry};
+use crate::state::Account;
 
 /// The holder of a valid credential.
 #[derive(Clone)]
@@ -17,12 +18,14 @@ pub struct Caller {
 #[derive(Clone)]
 pub enum Subject {
     Token(Arc<TokenEntry>),
+    Account(Arc<Account>),
 }
 
 impl Caller {
     pub fn name(&self) -> &str {
         match &self.subject {
             Subject::Token(entry) => &entry.label,
+            Subject::Account(account) => &account.username,
         }
     }
 
@@ -30,18 +33,21 @@ impl Caller {
     pub fn id(&self) -> String {
         match &self.subject {
             Subject::Token(entry) => entry.hash.id().to_string(),
+            Subject::Account(account) => account.id.clone(),
         }
     }
 
     pub fn role(&self) -> Role {
         match &self.subject {
             Subject::Token(entry) => entry.role,
+            Subject::Account(_) => Role::Admin,
         }
     }
 
     pub fn paths(&self) -> Option<&[PathPrefix]> {
         match &self.subject {
             Subject::Token(entry) => entry.paths.as_deref(),
+            Subject::Account(_) => None,
         }
     }
 
@@ -58,7 +64,14 @@ impl Caller {
     pub fn refreshed(&self, snapshot: &Snapshot, now: u64) -> Option<Self> {
         let subject = match &self.subject {
             Subject::Token(entry) => Subject::Token(snapshot.live_token(&entry.hash, now)?.clone()),
+            Subject::Account(account) => Subject::Account(
+                snapshot.account().filter(|current| current.generation == account.generation)?.clone(),
+            ),
         };
-        Some(Self { subject, session: self.session })
+        Some(Self { subject, session: self.session }).filter(|caller| !caller.has_signed_out(snapshot))
+    }
+
+    pub fn has_signed_out(&self, snapshot: &Snapshot) -> bool {
+        self.session.is_some_and(|session| snapshot.stored.is_signed_out(&session, || self.id()))
     }
 }

@@ -2,9 +2,11 @@
 
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName, HeaderValue};
+use subtle::ConstantTimeEq;
 
 use super::{Caller, Client, Snapshot, Subject, cookies};
-use crate::credential::{TokenCookie, TokenHash};
+use crate::credential::{Purpose, Session, TokenCookie, TokenHash};
+use crate::state::Account;
 
 pub const API_KEY: HeaderName = HeaderName::from_static("x-api-key");
 
@@ -26,6 +28,11 @@ pub fn identify(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Presented
     from_header(snapshot, api_keys, now)
         .or_else(|| from_header(snapshot, bearers(), now))
         .unwrap_or_else(|| from_cookie(snapshot, client, now))
+}
+
+pub fn cookie_holder(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Option<Caller> {
+    let Presented::Valid { caller, .. } = from_cookie(snapshot, client, now) else { return None };
+    Some(caller)
 }
 
 /// Whether a request's `Authorization` is none of the gate's business, and so goes on to the upstream.
@@ -54,11 +61,7 @@ fn from_header<'a>(
     let token = tokens.next()?;
     let entry = snapshot.live_token(&TokenHash::of(token), now).filter(|_| tokens.next().is_none());
     Some(entry.map_or(Presented::WrongHeader, |entry| {
-        entry.note_use(now);
-        Presented::Valid {
-            caller: Caller { subject: Subject::Token(entry.clone()), session: None },
-            renewal: None,
-        }
+        valid(Caller { subject: Subject::Token(entry.clone()), session: None }, None, now)
     }))
 }
 
@@ -67,21 +70,57 @@ fn from_cookie(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Presented 
     if values.peek().is_none() {
         return Presented::Nothing;
     }
-    values.find_map(|value| open_token_cookie(snapshot, client, value, now)).unwrap_or(Presented::DeadCookie)
+    let open = |value: &[u8]| {
+        let (caller, renewal) = open_token_cookie(snapshot, client, value, now)
+            .or_else(|| open_account_cookie(snapshot, client, value, now))?;
+        let is_live = caller.session?.is_live(snapshot.config.auth.session.max_age, now)
+            && !caller.has_signed_out(snapshot);
+        is_live.then(|| valid(caller, renewal, now))
+    };
+    values.find_map(open).unwrap_or(Presented::DeadCookie)
 }
 
-fn open_token_cookie(snapshot: &Snapshot, client: &Client<'_>, value: &[u8], now: u64) -> Option<Presented> {
+fn valid(caller: Caller, renewal: Option<HeaderValue>, now: u64) -> Presented {
+    if let Subject::Token(entry) = &caller.subject {
+        entry.note_use(now);
+    }
+    Presented::Valid { caller, renewal }
+}
+
+/// Whom a genuine cookie names, and its renewal if one is due.
+type Opened = Option<(Caller, Option<HeaderValue>)>;
+
+fn open_token_cookie(snapshot: &Snapshot, client: &Client<'_>, value: &[u8], now: u64) -> Opened {
     let settings = &snapshot.config.auth.session;
     let (id, sealed) = TokenCookie::split(value)?;
     let entry = snapshot.token_by_id(id).filter(|entry| entry.is_live(now))?;
     let cookie = TokenCookie::open(sealed, &entry.hash, &settings.secrets)?;
-    if !cookie.session.is_live(settings.max_age, now) {
-        return None;
-    }
-    entry.note_use(now);
     let is_due = cookie.session.is_due_for_renewal(settings.max_age, now);
-    let renewal =
-        is_due.then(|| cookies::grant(client, &cookie.seal(&entry.hash, &settings.secrets, now))).flatten();
-    let caller = Caller { subject: Subject::Token(entry.clone()), session: Some(cookie.session) };
-    Some(Presented::Valid { caller, renewal })
+    let renewal = is_due.then(|| cookies::grant(client, &cookie.seal(&entry.hash, &settings.secrets, now)));
+    Some((
+        Caller { subject: Subject::Token(entry.clone()), session: Some(cookie.session) },
+        renewal.flatten(),
+    ))
+}
+
+fn open_account_cookie(snapshot: &Snapshot, client: &Client<'_>, value: &[u8], now: u64) -> Opened {
+    let (session, generation) = snapshot.secrets().open_session(Purpose::AccountCookie, value)?;
+    let account =
+        snapshot.account().filter(|account| account.generation.as_bytes().ct_eq(&generation).into())?;
+    let is_due = session.is_due_for_renewal(snapshot.config.auth.session.max_age, now);
+    let renewal = is_due.then(|| account_cookie(snapshot, client, account, session.renewed(now)));
+    Some((Caller { subject: Subject::Account(account.clone()), session: Some(session) }, renewal.flatten()))
+}
+
+/// The `Set-Cookie` that signs a browser in to the account.
+pub fn account_cookie(
+    snapshot: &Snapshot,
+    client: &Client<'_>,
+    account: &Account,
+    session: Session,
+) -> Option<HeaderValue> {
+    cookies::grant(
+        client,
+        &snapshot.secrets().seal_session(Purpose::AccountCookie, session, account.generation.as_bytes())?,
+    )
 }

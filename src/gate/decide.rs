@@ -25,6 +25,8 @@ pub enum Refusal {
     WrongToken,
     #[error("The sign-in has expired or was revoked; sign in again.")]
     DeadCookie,
+    #[error("The admin account is not set up yet; open the sign-in page to do that.")]
+    SetupRequired,
     #[error("This needs the {0} role.")]
     RoleTooLow(Role),
     #[error("This token works only under the paths that it was given.")]
@@ -103,6 +105,9 @@ fn conclude(
         None => Ok(Permit { question, caller, is_public, renewal }),
         Some(_) if (is_public || snapshot.open) && !(is_forged && is_own_and_public) => {
             Ok(Permit { question, caller: None, is_public, renewal: None })
+        }
+        Some(Refusal::NoCredential | Refusal::DeadCookie) if snapshot.needs_setup() => {
+            Err(Refused { reason: Refusal::SetupRequired, question, caller })
         }
         Some(reason) => Err(Refused { reason, question, caller }),
     }

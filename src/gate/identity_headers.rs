@@ -16,7 +16,7 @@ const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
 /// Whether a server could take `name` for one that starts with `prefix`.
 ///
 /// CGI and its heirs turn `-`, `_`, `.` and other marks alike into underscores.
-pub fn could_start_with(name: &str, prefix: &str) -> bool {
+fn could_start_with(name: &str, prefix: &str) -> bool {
     let alike = |(sent, meant): (u8, u8)| sent == meant || (meant == b'-' && !sent.is_ascii_alphanumeric());
     name.len() >= prefix.len() && name.bytes().zip(prefix.bytes()).all(alike)
 }
@@ -31,6 +31,10 @@ pub fn is_reserved(name: &str) -> bool {
         || ["x-original-url", "x-original-uri", "x-rewrite-url", "x-forwarded-uri", "x-forwarded-method"]
             .iter()
             .any(|meant| could_be(name, meant))
+}
+
+pub fn is_forwarding(name: &str) -> bool {
+    could_start_with(name, "x-forwarded-") || could_be(name, "x-real-ip") || name == "forwarded"
 }
 
 pub fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {

@@ -10,6 +10,7 @@ use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
 use super::Gate;
+use super::activity::Tally;
 use crate::policy::TokenEntry;
 
 pub const CONTENT_TYPE: &str = prometheus_text::CONTENT_TYPE;
@@ -51,6 +52,16 @@ pub struct Metrics {
 impl Metrics {
     pub fn count_decision(&self, decision: Decision) {
         add(&self.decisions[decision as usize], 1);
+    }
+
+    pub fn totals(&self) -> Tally {
+        let sum = |decisions: &[Decision]| {
+            decisions.iter().map(|&decision| read(&self.decisions[decision as usize])).sum()
+        };
+        Tally {
+            allowed: sum(&[Decision::Allowed, Decision::Public]),
+            refused: sum(&[Decision::Unauthorized, Decision::Forbidden, Decision::Invalid]),
+        }
     }
 
     pub fn count_sign_in(&self, outcome: Outcome) {
@@ -142,6 +153,11 @@ fn encode_state(encoder: &mut DescriptorEncoder<'_>, gate: &Gate) -> fmt::Result
             "tokengate_last_reload_successful",
             "0 if the last reload was refused.",
             last_reload.error.is_none().into(),
+        ),
+        (
+            "tokengate_state_readable",
+            "0 if the state file cannot be read.",
+            snapshot.state_error.is_none().into(),
         ),
         ("tokengate_last_reload_timestamp_seconds", "When the config was last read.", last_reload.at),
     ] {

@@ -1,5 +1,6 @@
 //! The running gate: one snapshot, one decision, and what keeps both current.
 
+pub mod activity;
 pub mod audit;
 mod caller;
 mod client;
@@ -12,6 +13,7 @@ mod question;
 mod reload;
 mod routes;
 mod snapshot;
+mod stored;
 mod throttle;
 mod watch;
 
@@ -22,17 +24,20 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
+use self::activity::{Activity, Tally};
 use self::audit::Audit;
 pub use self::caller::{Caller, Subject};
 pub use self::client::{Client, Peer};
+pub use self::credentials::{account_cookie, cookie_holder};
 #[cfg(feature = "cli")]
 pub use self::decide::explain;
 pub use self::decide::{Permit, Refusal, Refused, decide};
 use self::metrics::Metrics;
 pub use self::question::{Question, Target};
-pub use self::reload::{LastReload, Reloaded, Trigger};
+pub use self::reload::{Changes, LastReload, Reloaded, Trigger};
 pub use self::routes::Route;
 pub use self::snapshot::Snapshot;
+use self::stored::StateDirectory;
 use self::throttle::Throttle;
 use crate::config::{ConfigError, ConfigLoader, Stamps};
 use crate::time;
@@ -53,6 +58,8 @@ struct Shared {
     /// Held for the whole of any change to the snapshot, so that changes apply one at a time.
     stamps: Mutex<Stamps>,
     last_reload: Mutex<LastReload>,
+    state: Option<StateDirectory>,
+    activity: Mutex<Activity>,
     metrics: Metrics,
     audit: Audit,
     throttle: Throttle,
@@ -74,13 +81,17 @@ impl Gate {
     /// If the config cannot be read or is not valid.
     pub fn new(loader: ConfigLoader) -> Result<Self, ConfigError> {
         let (config, stamps) = loader.load();
-        let snapshot = Snapshot::at_start(config?)?;
+        let config = config?;
+        let (state, stored) = StateDirectory::open(&config)?;
+        let snapshot = Snapshot::at_start(config, stored);
         snapshot.announce(&snapshot.config.warnings);
         let gate = Self(Arc::new(Shared {
             loader,
             snapshot: ArcSwap::from_pointee(snapshot),
             stamps: Mutex::new(stamps),
             last_reload: Mutex::new(LastReload { at: time::now(), error: None }),
+            state,
+            activity: Mutex::default(),
             metrics: Metrics::default(),
             audit: Audit::default(),
             throttle: Throttle::default(),
@@ -119,6 +130,10 @@ impl Gate {
 
     pub(crate) fn metrics(&self) -> &Metrics {
         &self.0.metrics
+    }
+
+    pub(crate) fn activity(&self) -> Vec<Tally> {
+        lock(&self.0.activity).by_minute(self.metrics().totals())
     }
 
     pub(crate) fn audit(&self) -> &Audit {

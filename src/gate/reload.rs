@@ -8,6 +8,8 @@ use serde::Serialize;
 use signal_hook::consts::SIGHUP;
 use signal_hook::iterator::Signals;
 
+use utoipa::ToSchema;
+
 use super::audit::Actor;
 use super::{Gate, Snapshot, lock};
 use crate::config::ConfigError;
@@ -29,25 +31,30 @@ pub struct LastReload {
     pub error: Option<ConfigError>,
 }
 
-/// What a reload did. It prints as one line for an operator, and serialises as the reload route's reply.
-#[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
-pub struct Reloaded {
+/// What a reload did. It prints as one line for an operator.
+#[derive(Clone, Debug)]
+pub struct Reloaded(pub(crate) Changes);
+
+#[derive(Clone, Debug, Serialize, ToSchema)]
+pub struct Changes {
     changed: bool,
     /// "unchanged", or what was added, removed and changed.
     summary: String,
     mode: &'static str,
     tokens: usize,
+    #[schema(inline)]
     added: Vec<TokenName>,
+    #[schema(inline)]
     removed: Vec<TokenName>,
     /// Tokens whose label, role, paths or expiry changed.
+    #[schema(inline)]
     updated: Vec<TokenName>,
     /// Other config keys that changed.
     settings: Vec<String>,
     warnings: Vec<String>,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, ToSchema)]
 struct TokenName {
     id: String,
     label: String,
@@ -82,28 +89,34 @@ impl Gate {
     }
 
     pub(crate) fn reload_for(&self, trigger: Trigger) -> Result<Reloaded, ConfigError> {
+        self.follow_state();
         let mut stamps = lock(&self.0.stamps);
         let (loaded, new_stamps) = self.0.loader.load();
         *stamps = new_stamps;
         let explicit = matches!(trigger, Trigger::Explicit(_));
 
-        let result = loaded.map(|mut config| {
+        let result = loaded.and_then(|mut config| {
             let old = self.snapshot();
+            if config.auth.needs_state_directory() && !old.has_state_directory() {
+                return Err(ConfigError::new(
+                    "server.state_dir",
+                    "it takes a restart, and the new config needs it; restart",
+                ));
+            }
             for key in config.server.keep_fixed_keys(&old.config.server) {
                 config
                     .warnings
                     .push(format!("{key} changed, which takes a restart; the old value stays until then"));
             }
             let new = Arc::new(old.reloaded(config, explicit));
-            let reloaded = Reloaded::between(&old, &new);
+            let reloaded = Reloaded(Changes::between(&old, &new));
             self.0.snapshot.store(new);
-            reloaded
+            Ok(reloaded)
         });
 
         // The watcher also wakes for a `touch`, or for a change that a signal has already applied.
         let error = result.as_ref().err().cloned();
-        let is_news =
-            result.as_ref().is_ok_and(|reloaded| reloaded.changed) || error != self.last_reload().error;
+        let is_news = result.as_ref().is_ok_and(Reloaded::changed) || error != self.last_reload().error;
         if explicit || is_news {
             *lock(&self.0.last_reload) = LastReload { at: time::now(), error };
             self.report(trigger, &result);
@@ -119,7 +132,7 @@ impl Gate {
         self.metrics().count_reload(result.is_ok());
         match result {
             Ok(reloaded) => {
-                self.audit().record("reload", &actor, &reloaded.summary);
+                self.audit().record("reload", &actor, &reloaded.0.summary);
                 let snapshot = self.snapshot();
                 snapshot.announce(&snapshot.config.warnings);
             }
@@ -134,14 +147,16 @@ impl Gate {
 impl Reloaded {
     /// Whether anything differs from before.
     pub fn changed(&self) -> bool {
-        self.changed
+        self.0.changed
     }
 
     /// What an operator should hear besides, such as a key that needs a restart.
     pub fn warnings(&self) -> &[String] {
-        &self.warnings
+        &self.0.warnings
     }
+}
 
+impl Changes {
     fn between(old: &Snapshot, new: &Snapshot) -> Self {
         let name = |entry: &Arc<TokenEntry>| TokenName {
             id: entry.hash.id().to_string(),
@@ -153,7 +168,7 @@ impl Reloaded {
                 added.push(name(entry));
                 continue;
             };
-            entry.note_use(before.last_used().unwrap_or(0));
+            old.pass_on_last_use(entry);
             if !entry.has_same_terms(before) {
                 updated.push(name(entry));
             }
@@ -186,7 +201,7 @@ impl Reloaded {
 
 impl fmt::Display for Reloaded {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str(&self.summary)
+        formatter.write_str(&self.0.summary)
     }
 }
 

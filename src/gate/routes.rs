@@ -1,6 +1,7 @@
 //! The gate's own routes, and what each needs. This table alone guards them.
 
 use super::Snapshot;
+use crate::config::Config;
 use crate::policy::{Need, Role};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -13,10 +14,22 @@ pub enum Route {
     Verify,
     Status,
     Reload,
+    OpenApi,
+    Keys,
+    Key,
+    Me,
+    UserLogout,
+    Setup,
+    PasswordLogin,
+    Password,
     Login,
     Logout,
     Dashboard,
     ReloadButton,
+    TokensPage,
+    RevokePage,
+    AccountPage,
+    Script,
     Stylesheet,
     Icon,
     /// Only leads to the dashboard.
@@ -32,10 +45,22 @@ const PATHS: &[(&str, Route)] = &[
     ("/api/auth/verify", Route::Verify),
     ("/api/auth/status", Route::Status),
     ("/api/auth/reload", Route::Reload),
+    ("/api/auth/openapi.json", Route::OpenApi),
+    ("/api/auth/keys", Route::Keys),
+    ("/api/auth/keys/{id}", Route::Key),
+    ("/api/auth/me", Route::Me),
+    ("/api/auth/logout", Route::UserLogout),
+    ("/api/auth/setup", Route::Setup),
+    ("/api/auth/login", Route::PasswordLogin),
+    ("/api/auth/password", Route::Password),
     ("/login", Route::Login),
     ("/logout", Route::Logout),
     ("/auth/", Route::Dashboard),
     ("/auth/reload", Route::ReloadButton),
+    ("/auth/tokens", Route::TokensPage),
+    ("/auth/tokens/revoke", Route::RevokePage),
+    ("/auth/account", Route::AccountPage),
+    ("/auth/copy.js", Route::Script),
     ("/auth/style.css", Route::Stylesheet),
     ("/auth/icon.svg", Route::Icon),
     ("/auth", Route::Home),
@@ -49,7 +74,11 @@ impl Route {
         let server = &snapshot.config.server;
         let at = |path: &'a str| {
             let path = path.strip_prefix(server.mount.as_str())?;
-            PATHS.iter().find(|(known, _)| *known == path).map(|&(_, route)| (route, path))
+            let has_key_id =
+                path.strip_prefix("/api/auth/keys/").is_some_and(|id| !id.is_empty() && !id.contains('/'));
+            let route =
+                if has_key_id { Self::Key } else { PATHS.iter().find(|(known, _)| *known == path)?.1 };
+            route.is_on(&snapshot.config).then_some((route, path))
         };
         at(path)
             .or_else(|| at(path.strip_prefix(server.base_path()).filter(|rest| rest.len() < path.len())?))
@@ -59,12 +88,25 @@ impl Route {
         PATHS.iter().find(|(_, route)| *route == self).map_or("", |(path, _)| path)
     }
 
+    /// A feature that is off leaves its paths to the upstream.
+    pub fn is_on(self, config: &Config) -> bool {
+        match self {
+            Self::Setup | Self::PasswordLogin | Self::Password => config.auth.password.enabled,
+            Self::Me | Self::UserLogout | Self::AccountPage => config.auth.password.enabled,
+            _ => true,
+        }
+    }
+
     pub fn need(self) -> Need {
         match self {
             Self::Healthz | Self::Readyz | Self::Whoami | Self::Session | Self::Verify => Need::Nothing,
-            Self::Login | Self::Logout | Self::Stylesheet | Self::Icon | Self::Home => Need::Nothing,
-            Self::Metrics | Self::Dashboard => Need::Role(Role::Read),
-            Self::Status | Self::Reload | Self::ReloadButton => Need::Role(Role::Admin),
+            Self::Me | Self::UserLogout | Self::Setup | Self::PasswordLogin => Need::Nothing,
+            Self::Login | Self::Logout | Self::Script | Self::Stylesheet | Self::Icon => Need::Nothing,
+            // It shows a visitor no more than whoami does.
+            Self::Home | Self::Dashboard => Need::Nothing,
+            Self::Metrics | Self::OpenApi | Self::AccountPage => Need::Role(Role::Read),
+            Self::Status | Self::Reload | Self::Keys | Self::Key | Self::Password => Need::Role(Role::Admin),
+            Self::ReloadButton | Self::TokensPage | Self::RevokePage => Need::Role(Role::Admin),
         }
     }
 }

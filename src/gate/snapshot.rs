@@ -3,35 +3,55 @@
 use std::sync::Arc;
 
 use crate::config::{Config, ConfigError, count_tokens};
-use crate::credential::{TokenHash, TokenId};
+use crate::credential::{CookieSecrets, TokenHash, TokenId};
 use crate::policy::{Source, TokenEntry};
+use crate::state::{Account, Stored};
 
+#[derive(Clone)]
 pub struct Snapshot {
     pub config: Arc<Config>,
+    pub stored: Arc<Stored>,
+    /// Why `stored` may be out of date.
+    pub state_error: Option<ConfigError>,
     pub open: bool,
 }
 
 impl Snapshot {
-    pub fn at_start(config: Config) -> Result<Self, ConfigError> {
-        Ok(Self { open: config.may_be_open(), config: Arc::new(config) })
+    pub fn at_start(config: Config, stored: Stored) -> Self {
+        let open = config.may_be_open();
+        Self { config: Arc::new(config), stored: Arc::new(stored), state_error: None, open }.closed_by_state()
     }
 
     /// A closed gate opens only if the operator both wrote that down and asked for this reload.
     pub fn reloaded(&self, config: Config, explicit: bool) -> Self {
         let open = if self.open { config.may_be_open() } else { explicit && config.asks_to_be_open() };
-        Self { open, config: Arc::new(config) }
+        Self { open, config: Arc::new(config), ..self.clone() }.closed_by_state()
     }
 
+    pub fn with_state(&self, read: Result<Stored, ConfigError>) -> Self {
+        let changed = match read {
+            Ok(stored) => Self { stored: Arc::new(stored), state_error: None, ..self.clone() },
+            Err(error) => Self { state_error: Some(error), ..self.clone() },
+        };
+        changed.closed_by_state()
+    }
+
+    /// The state can close the gate, but never open it.
+    fn closed_by_state(self) -> Self {
+        Self { open: self.open && self.stored.keys.is_empty() && self.state_error.is_none(), ..self }
+    }
+
+    /// Configured tokens, then minted keys.
     pub fn tokens(&self) -> impl Iterator<Item = &Arc<TokenEntry>> {
-        self.config.tokens.set.iter()
+        self.config.tokens.set.iter().chain(self.stored.keys.iter())
     }
 
     pub fn token_count(&self) -> usize {
-        self.config.tokens.set.len()
+        self.config.tokens.set.len() + self.stored.keys.len()
     }
 
     pub fn token_by_id(&self, id: TokenId) -> Option<&Arc<TokenEntry>> {
-        self.config.tokens.set.by_id(id)
+        self.config.tokens.set.by_id(id).or_else(|| self.stored.keys.by_id(id))
     }
 
     /// The token with this hash, expired or not.
@@ -43,13 +63,48 @@ impl Snapshot {
         self.token_by_hash(hash).filter(|entry| entry.is_live(now))
     }
 
+    /// Tells a later snapshot's entry when its token was last used.
+    pub fn pass_on_last_use(&self, later: &TokenEntry) {
+        later.note_use(self.token_by_hash(&later.hash).and_then(|entry| entry.last_used()).unwrap_or(0));
+    }
+
+    pub fn has_admin_besides(&self, id: TokenId, now: u64) -> bool {
+        self.account().is_some()
+            || self.tokens().any(|entry| entry.hash.id() != id && entry.is_admin() && entry.is_live(now))
+    }
+
+    pub fn has_state_directory(&self) -> bool {
+        self.config.server.state_dir.is_some()
+    }
+
+    pub fn account(&self) -> Option<&Arc<Account>> {
+        self.stored.account.as_ref().filter(|_| self.config.auth.password.enabled)
+    }
+
+    pub fn needs_setup(&self) -> bool {
+        self.config.auth.password.enabled && self.stored.account.is_none()
+    }
+
+    /// Derived from the state's secret, so that every instance that shares it prints and accepts the same.
+    pub fn setup_code(&self) -> String {
+        hex::encode(
+            &TokenHash::of(format!("setup code {}", self.stored.document.secret).as_bytes()).as_bytes()[..10],
+        )
+    }
+
+    /// What seals anything that holds no token.
+    pub fn secrets(&self) -> &CookieSecrets {
+        let configured = &self.config.auth.session.secrets;
+        if configured.is_empty() { &self.stored.secrets } else { configured }
+    }
+
     pub fn mode(&self) -> &'static str {
         if self.open { "open" } else { "token" }
     }
 
     /// Closed, with no credential that could get in.
     pub fn is_locked(&self) -> bool {
-        !self.open && self.token_count() == 0
+        !self.open && self.token_count() == 0 && !self.config.auth.password.enabled
     }
 
     pub fn source(&self) -> &'static str {
@@ -85,6 +140,13 @@ impl Snapshot {
 
     pub fn announce(&self, warnings: &[String]) {
         tracing::info!("{}", self.summary());
+        if self.needs_setup() {
+            let login = self.config.server.link(super::Route::Login.path());
+            tracing::warn!(
+                setupCode = self.setup_code(),
+                "the account is not set up yet; open {login} and give this code"
+            );
+        }
         for warning in warnings.iter().chain(&self.mode_warning()) {
             tracing::warn!("{warning}");
         }

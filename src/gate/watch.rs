@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, SyncSender};
 use std::sync::{Arc, Weak};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use notify::{RecommendedWatcher, RecursiveMode, Watcher};
 
@@ -23,6 +23,8 @@ const POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// Lets a writer finish, and bounds the work that a busy directory can cause.
 const SETTLE_TIME: Duration = Duration::from_millis(50);
 
+const MINUTE: Duration = Duration::from_secs(60);
+
 pub fn start(gate: &Gate) -> io::Result<()> {
     let shared = Arc::downgrade(&gate.0);
     thread::Builder::new().name("tokengate-watch".to_owned()).spawn(move || run(&shared))?;
@@ -32,14 +34,27 @@ pub fn start(gate: &Gate) -> io::Result<()> {
 fn run(shared: &Weak<Shared>) {
     let (wake, woken) = mpsc::sync_channel(1);
     let mut events = Events { wake, directories: BTreeSet::new(), _watcher: None };
+    let mut next_minute = Instant::now() + MINUTE;
     while let Some(gate) = shared.upgrade().map(Gate) {
         gate.audit().close_window(time::now());
         let stamps: Stamps =
             if gate.snapshot().config.auth.watch { lock(&gate.0.stamps).clone() } else { Vec::new() };
-        events.follow(stamps.iter().map(|(path, _)| path.as_path()));
+        let state_file = gate.0.state.as_ref().map(|state| state.store.file());
+        events.follow(stamps.iter().map(|(path, _)| path.as_path()).chain(state_file));
+        gate.follow_state();
         if stamps.iter().any(|(path, stamp)| Stamp::of(path) != *stamp) {
             // A refusal is logged and shows in status and metrics.
             let _ = gate.reload_for(Trigger::Watcher);
+        }
+        if Instant::now() >= next_minute {
+            next_minute += MINUTE;
+            lock(&gate.0.activity).begin_minute(gate.metrics().totals());
+            if gate.0.state.is_some() {
+                // It may wait for the lock, and watching must not.
+                let gate = gate.clone();
+                let _ =
+                    thread::Builder::new().name("tokengate-tidy".to_owned()).spawn(move || gate.tidy_state());
+            }
         }
         drop(gate);
         if woken.recv_timeout(POLL_INTERVAL).is_ok() {

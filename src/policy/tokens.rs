@@ -53,6 +53,10 @@ impl TokenEntry {
         self.expires_at.is_none_or(|expiry| now < expiry)
     }
 
+    pub fn is_admin(&self) -> bool {
+        self.role == Role::Admin && self.paths.is_none()
+    }
+
     pub fn has_same_terms(&self, other: &Self) -> bool {
         (self.hash, &self.label, self.role, &self.paths, self.expires_at)
             == (other.hash, &other.label, other.role, &other.paths, other.expires_at)

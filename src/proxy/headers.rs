@@ -14,7 +14,7 @@ use super::Downstream;
 use crate::api::Problem;
 use crate::api::redirect::with_base;
 use crate::config::BaseUrl;
-use crate::gate::identity_headers::{self, could_be, could_start_with, is_reserved, remove_where};
+use crate::gate::identity_headers::{self, is_forwarding, is_reserved, remove_where};
 use crate::gate::{Client, Permit, Snapshot};
 
 pub fn asks_for_websocket(head: &Parts) -> bool {
@@ -144,10 +144,6 @@ fn forwarded_for(client: &Client<'_>, downstream: &Downstream) -> HeaderValue {
     }
     let hops: Vec<&[u8]> = earlier.iter().chain([&downstream.address]).map(HeaderValue::as_bytes).collect();
     HeaderValue::from_bytes(&hops.join(&b", "[..])).unwrap_or_else(|_| downstream.address.clone())
-}
-
-fn is_forwarding(name: &str) -> bool {
-    could_start_with(name, "x-forwarded-") || could_be(name, "x-real-ip") || name == "forwarded"
 }
 
 /// A trusted proxy sets the usual spelling. Any other it has merely passed on from its client.

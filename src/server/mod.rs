@@ -79,6 +79,7 @@ pub fn run(
             _ = stops.recv() => tracing::warn!("stopped at once on a second signal"),
         }
         gate.audit().summarise();
+gate.tidy_state();
         Ok(())
     });
     runtime.shutdown_background();

@@ -3,7 +3,8 @@
 use axum::response::Response;
 use maud::{Markup, html};
 
-use super::layout::{Frame, error_notice, moment, open_notice, page};
+use super::chart::chart;
+use super::layout::{Frame, error_notice, moment, open_notice, page, table};
 use crate::api::{Visit, operations};
 use crate::gate::Route;
 
@@ -12,10 +13,10 @@ pub async fn show(visit: Visit) -> Response {
 }
 
 pub async fn reload(mut visit: Visit) -> Response {
-    let result = operations::reload(visit.clone()).await;
+    let result = operations::reload_config(visit.clone()).await;
     visit.snapshot = visit.gate.snapshot();
     match result {
-        Ok(reloaded) => overview(&visit, Some(&format!("Reloaded: {}.", reloaded.0))),
+        Ok(reloaded) => overview(&visit, Some(&format!("Reloaded: {reloaded}."))),
         Err(problem) => problem.with_body(overview(&visit, None)),
     }
 }
@@ -32,8 +33,15 @@ fn overview(visit: &Visit, news: Option<&str>) -> Response {
         @if visit.snapshot.open { (open_notice()) }
         @if visit.is_admin() {
             (status(visit))
+            (chart(&visit.gate.activity()))
+            (recent_events(visit))
+        } @else if let Some(caller) = &visit.caller {
+            section .card {
+                p { "You are signed in as " strong { (caller.name()) } ", with the " (caller.role()) " role." }
+                p .muted { "The gate's status is shown to admins only." }
+            }
         } @else {
-            section .card { p { "You are signed in. The gate's status is shown to admins only." } }
+            section .card { p { "This site is protected by tokengate. Sign in to see more." } }
         }
     };
     page(visit, Frame::Tab(Route::Dashboard), "Overview", content)
@@ -45,6 +53,7 @@ fn status(visit: &Visit) -> Markup {
         @if let Some(error) = &last_reload.error {
             (error_notice(&format!("The last reload was refused, and the config before it stays in force. {error}")))
         }
+        @if let Some(error) = &snapshot.state_error { (error_notice(&error.to_string())) }
         @for warning in &snapshot.config.warnings { p .notice.warning { (warning) } }
         section .card aria-label="Status" {
             dl .facts {
@@ -55,6 +64,31 @@ fn status(visit: &Visit) -> Markup {
                     dt { "Last reload" }
                     dd { (moment(last_reload.at)) @if last_reload.error.is_some() { " " span .tag.bad { "refused" } } }
                 }
+            }
+        }
+    }
+}
+
+fn recent_events(visit: &Visit) -> Markup {
+    let events = visit.gate.audit().recent();
+    let rows = html! {
+        @for event in &events {
+            tr {
+                td .tight { (moment(event.at)) }
+                td .tight { (event.event.replace('_', " ")) }
+                td .name { (event.actor.name.as_deref().unwrap_or("–")) }
+                td .tight { @if let Some(address) = event.actor.address { (address) } @else { "–" } }
+                td .prose { (event.what) }
+            }
+        }
+    };
+    html! {
+        section .card {
+            h2 { "Recent events" }
+            @if events.is_empty() {
+                p .muted { "Nothing has happened since the gate started." }
+            } @else {
+                (table("Recent events", &["Time", "Event", "Who", "From", "What"], rows))
             }
         }
     }

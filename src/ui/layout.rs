@@ -4,14 +4,13 @@ use axum::response::{Html, IntoResponse, Response};
 use http::header::{CONTENT_SECURITY_POLICY, REFERRER_POLICY, X_FRAME_OPTIONS};
 use maud::{DOCTYPE, Markup, html};
 
-use crate::api::Visit;
-use crate::gate::Route;
+use crate::api::{Problem, Visit};
+use crate::gate::{Route, Subject};
 use crate::time::format_time;
 
 /// There is no `form-action`: Chrome applies it to every redirect after a form, and where sign-in leads back to,
 /// the protected service may well redirect elsewhere.
-const CONTENT_POLICY: &str =
-    "default-src 'none'; style-src 'self'; img-src 'self'; base-uri 'none'; frame-ancestors 'none'";
+const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; base-uri 'none'; frame-ancestors 'none'";
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Frame {
@@ -62,10 +61,33 @@ pub fn open_notice() -> Markup {
     }
 }
 
-/// `2030-01-31 12:00:00 UTC`
+/// A card that says what went wrong, with the problem's status.
+pub fn problem_page(
+    visit: &Visit,
+    title: &str,
+    problem: &Problem,
+    (way_on, target): (&str, String),
+) -> Response {
+    let content = html! { section .card { h1 { (title) } (error_notice(&problem.message)) a .button.wide href=(target) { (way_on) } } };
+    problem.with_body(page(visit, Frame::Dialog, title, content))
+}
+
+/// `2030-01-31 12:00 UTC`
 pub fn moment(time: u64) -> Markup {
     let exact = format_time(time);
-    html! { time datetime=(exact) { (exact.replace('T', " ").replace('Z', " UTC")) } }
+    html! { time datetime=(exact) title=(exact) { (exact[..exact.len() - ":00Z".len()].replace('T', " ")) " UTC" } }
+}
+
+/// A table that scrolls sideways by itself on a narrow screen, also by keyboard.
+pub fn table(label: &str, columns: &[&str], rows: Markup) -> Markup {
+    html! {
+        div .scroller role="region" aria-label=(label) tabindex="0" {
+            table {
+                thead { tr { @for column in columns { th scope="col" { (column) } } } }
+                tbody { (rows) }
+            }
+        }
+    }
 }
 
 fn top_bar(visit: &Visit, frame: Frame) -> Markup {
@@ -75,13 +97,33 @@ fn top_bar(visit: &Visit, frame: Frame) -> Markup {
                 img src=(visit.link(Route::Icon)) alt="" width="26" height="26";
                 "tokengate"
             }
-            @if let (Frame::Tab(_), Some(caller)) = (frame, &visit.caller) {
-                form .who method="post" action=(visit.link(Route::Logout)) {
-                    span .name { (caller.name()) }
-                    span .tag { (caller.role()) }
-                    button { "Log out" }
+            @if let Frame::Tab(current) = frame {
+                nav aria-label="Dashboard" {
+                    @for (route, name) in tabs(visit) {
+                        a href=(visit.link(route)) aria-current=[(route == current).then_some("page")] { (name) }
+                    }
+                }
+                @if let Some(caller) = &visit.caller {
+                    form .who method="post" action=(visit.link(Route::Logout)) {
+                        span .name { (caller.name()) }
+                        span .tag { (caller.role()) }
+                        button { "Log out" }
+                    }
+                } @else if !visit.snapshot.open {
+                    div .who { a .button.primary href=(visit.login_link(Route::Dashboard)) { "Sign in" } }
                 }
             }
         } }
     }
+}
+
+fn tabs(visit: &Visit) -> impl Iterator<Item = (Route, &'static str)> {
+    let is_user = visit.caller.as_ref().is_some_and(|caller| !matches!(caller.subject, Subject::Token(_)));
+    [
+        (Route::Dashboard, "Overview", true),
+        (Route::TokensPage, "Tokens", visit.is_admin()),
+        (Route::AccountPage, "Account", is_user),
+    ]
+    .into_iter()
+    .filter_map(|(route, name, is_shown)| is_shown.then_some((route, name)))
 }

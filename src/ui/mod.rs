@@ -1,8 +1,13 @@
 //! The pages. They are rendered here, work without JavaScript, and load nothing from elsewhere.
 
+mod account;
+mod chart;
 mod dashboard;
+mod forms;
 mod layout;
 mod login;
+mod new_key;
+mod tokens;
 
 use axum::Router;
 use axum::response::{IntoResponse, Response};
@@ -26,6 +31,13 @@ pub fn routes() -> Router {
         .route(
             Route::Stylesheet.path(),
             get(|| async { asset("text/css; charset=utf-8", include_str!("style.css")) }),
+        )
+        .route(Route::TokensPage.path(), get(tokens::show).post(new_key::create))
+        .route(Route::RevokePage.path(), get(tokens::confirm_revoke).post(tokens::revoke))
+        .route(Route::AccountPage.path(), get(account::show).post(account::change_password))
+        .route(
+            Route::Script.path(),
+            get(|| async { asset("text/javascript; charset=utf-8", include_str!("copy.js")) }),
         )
         .route(Route::Icon.path(), get(|| async { asset("image/svg+xml", include_str!("icon.svg")) }))
 }

@@ -3,10 +3,12 @@
 #![allow(clippy::unwrap_used)]
 
 mod access;
+mod account;
 mod commands;
 mod config_files;
 mod cookies;
 mod forward_auth;
+mod keys;
 mod limits;
 mod observability;
 mod proxy;

@@ -15,6 +15,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[2]
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve()
 BINARY = TARGET / "release/tokengate"
+NODE_MODULES = ROOT / "tests/peers/node_modules"
 AS_ROOT = [] if os.geteuid() == 0 else ["sudo"]
 PATIENCE = 60
 

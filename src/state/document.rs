@@ -1,0 +1,107 @@
+//! `state.json`, field for field. Its format is in `docs/state.md`.
+//!
+//! Unknown fields are refused rather than skipped, since writing the file back would lose them.
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde::{Deserialize, Serialize};
+
+use crate::credential::{SessionId, random_bytes};
+use crate::policy::Role;
+
+pub const VERSION: u64 = 1;
+
+/// Beyond this many, one record that ends all of a caller's cookies takes their place.
+const MOST_SIGN_OUTS_EACH: usize = 1000;
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Document {
+    pub version: u64,
+    /// Seals what holds no token, unless the config names a secret.
+    pub secret: String,
+    pub keys: Vec<KeyRecord>,
+    pub account: Option<Account>,
+    pub signed_out: Vec<SignOut>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct KeyRecord {
+    pub hash: String,
+    pub name: String,
+    pub prefix: String,
+    pub role: Role,
+    pub paths: Option<Vec<String>>,
+    pub created_at: u64,
+    pub expires_at: Option<u64>,
+    pub last_used_at: Option<u64>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Account {
+    pub id: String,
+    pub username: String,
+    /// Argon2id, as a PHC string.
+    pub password_hash: String,
+    /// Every cookie of the account holds this, so a new one ends them all.
+    pub generation: String,
+    pub created_at: u64,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SignOut {
+    /// The caller's id.
+    pub caller: String,
+    /// In hex. If absent, every cookie that the caller got up to `at`.
+    pub session: Option<String>,
+    pub at: u64,
+}
+
+impl Document {
+    pub fn fresh() -> Self {
+        Self { version: VERSION, secret: URL_SAFE_NO_PAD.encode(random_bytes::<32>()), ..Self::default() }
+    }
+
+    pub fn sign_out(&mut self, caller: String, session: Option<SessionId>, now: u64) {
+        let earlier = self.signed_out.iter().filter(|record| record.caller == caller).count();
+        let session = session.filter(|_| earlier < MOST_SIGN_OUTS_EACH).map(hex::encode);
+        if session.is_none() {
+            self.signed_out.retain(|record| record.caller != caller);
+        }
+        self.signed_out.push(SignOut { caller, session, at: now });
+    }
+}
+
+impl Account {
+    pub fn new(username: String, password_hash: String, now: u64) -> Self {
+        Self { id: random_id(), username, password_hash, generation: random_id(), created_at: now }
+    }
+
+    pub fn set_password(&mut self, password_hash: String) {
+        (self.password_hash, self.generation) = (password_hash, random_id());
+    }
+}
+
+pub fn random_id() -> String {
+    hex::encode(random_bytes::<16>())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_caller_cannot_grow_the_sign_outs_without_bound() {
+        let mut document = Document::fresh();
+        document.sign_out("other".to_owned(), Some(random_bytes()), 0);
+        for now in 0..=1000 {
+            document.sign_out("busy".to_owned(), Some(random_bytes()), now);
+        }
+        let records: Vec<_> =
+            document.signed_out.iter().map(|record| (record.session.is_some(), record.at)).collect();
+        assert_eq!(records, [(true, 0), (false, 1000)]);
+    }
+}
