@@ -55,9 +55,8 @@ pub struct GateService<S> {
 
 impl<S> Service<Request> for GateService<S>
 where
-    S: Service<Request, Response = Response>,
-    S::Future: Send + 'static,
-    S::Error: 'static,
+    S: Service<Request, Response = Response> + Clone + Send + 'static,
+    S::Future: Send,
 {
     type Response = Response;
     type Error = S::Error;
@@ -68,46 +67,59 @@ where
     }
 
     fn call(&mut self, request: Request) -> Self::Future {
-        let (gate, snapshot, started) = (self.gate.clone(), self.gate.snapshot(), Instant::now());
-        let (mut head, body) = request.into_parts();
-        front::settle_host(&mut head);
-        let peer = Peer {
-            address: head.extensions.get::<ConnectInfo<SocketAddr>>().map(|info| info.ip().to_canonical()),
-            tls: head.uri.scheme_str() == Some("https"),
-        };
-        // A nested router sees a shortened path, but rules speak of the whole one.
-        let uri = head.extensions.get::<OriginalUri>().map_or(&head.uri, |original| &original.0);
-        let reply: Self::Future = match front::admit(&gate, &snapshot, &head, uri, peer) {
-            Admission::Reply(response) => Box::pin(async { Ok(response) }),
-            Admission::Own(own) => {
-                let answer =
-                    front::answer(gate.clone(), snapshot, own, Request::from_parts(head, body), peer);
-                Box::pin(async { Ok(answer.await) })
-            }
-            Admission::Pass(mut permit) => {
-                let renewal = permit.take_renewal();
-                let pass = Pass { gate: gate.clone(), permit: Arc::new(permit) };
-                identity_headers::scrub(&mut head.headers, &snapshot);
-                if let Some(caller) = pass.permit.caller() {
-                    identity_headers::describe(&mut head.headers, caller);
-                    head.extensions.insert(Identity { caller: caller.clone(), pass: pass.clone() });
-                }
-                let reply = self.inner.call(Request::from_parts(head, pass.guard(body)));
-                Box::pin(async move {
-                    let mut response = reply.await?.map(|body| pass.guard(body));
-                    if let Some(renewal) = renewal {
-                        cookies::add_renewal(response.headers_mut(), renewal);
-                    }
-                    Ok(response)
-                })
-            }
-        };
+        // This one was made ready, so it goes with the request.
+        let spare = self.clone();
+        let Self { gate, inner } = std::mem::replace(self, spare);
         Box::pin(async move {
-            let response = reply.await;
+            let started = Instant::now();
+            let response = handle(&gate, inner, request).await;
             gate.metrics().observe(started.elapsed());
             response
         })
     }
+}
+
+async fn handle<S: Service<Request, Response = Response>>(
+    gate: &Gate,
+    mut inner: S,
+    request: Request,
+) -> Result<Response, S::Error> {
+    let (mut head, body) = request.into_parts();
+    front::settle_host(&mut head);
+    let peer = Peer {
+        address: head.extensions.get::<ConnectInfo<SocketAddr>>().map(|info| info.ip().to_canonical()),
+        tls: head.uri.scheme_str() == Some("https"),
+    };
+    let snapshot = gate.snapshot();
+    // A nested router sees a shortened path, but rules speak of the whole one.
+    let uri = head.extensions.get::<OriginalUri>().map_or(&head.uri, |original| &original.0);
+    let mut permit = match front::admit(gate, &snapshot, &head, uri, peer) {
+        Admission::Pass(permit) => permit,
+        Admission::Own(own) => {
+            return Ok(
+                front::answer(gate.clone(), snapshot, own, Request::from_parts(head, body), peer).await
+            );
+        }
+        Admission::Reply(response) => return Ok(response),
+    };
+    let renewal = permit.take_renewal();
+    let pass = Pass { gate: gate.clone(), permit: Arc::new(permit) };
+    identity_headers::scrub(&mut head.headers, &snapshot);
+    drop(snapshot);
+    if let Some(caller) = pass.permit.caller() {
+        identity_headers::describe(&mut head.headers, caller);
+        head.extensions.insert(Identity { caller: caller.clone(), pass: pass.clone() });
+    }
+    let response = inner.call(Request::from_parts(head, pass.guard(body, true))).await?;
+    // The handler is left to finish, as dropping it half-way could do harm, but a late answer is withheld.
+    if let Err(refusal) = gate.still_allows(&pass.permit) {
+        return Ok(Problem::from(refusal).into_response());
+    }
+    let mut response = response.map(|body| pass.guard(body, false));
+    if let Some(renewal) = renewal {
+        cookies::add_renewal(response.headers_mut(), renewal);
+    }
+    Ok(response)
 }
 
 /// Who made a request. Handlers under the [`GateLayer`] take it as an argument.
@@ -194,18 +206,23 @@ struct Pass {
 }
 
 impl Pass {
-    fn guard(&self, body: Body) -> Body {
+    fn guard(&self, body: Body, is_from_client: bool) -> Body {
         if body.is_end_stream() {
             return body;
         }
         let Self { gate, permit } = self.clone();
-        Body::new(Guarded { body, lapse: Some(Box::pin(async move { gate.lapse_of(&permit).await })) })
+        Body::new(Guarded {
+            body,
+            is_from_client,
+            lapse: Some(Box::pin(async move { gate.lapse_of(&permit).await })),
+        })
     }
 }
 
 /// A body that fails once its permit has lapsed.
 struct Guarded {
     body: Body,
+    is_from_client: bool,
     /// `None` once it has.
     lapse: Option<Boxed<()>>,
 }
@@ -222,7 +239,15 @@ impl http_body::Body for Guarded {
         if self.lapse.is_none() {
             return Poll::Ready(Some(Err(axum::Error::new("the credential was revoked"))));
         }
-        Pin::new(&mut self.body).poll_frame(context)
+        let mut next = std::task::ready!(Pin::new(&mut self.body).poll_frame(context));
+        if self.is_from_client
+            && let Some(trailers) = next.as_mut().and_then(|frame| frame.as_mut().ok()?.trailers_mut())
+        {
+            identity_headers::remove_where(trailers, |name| {
+                !identity_headers::is_harmless_trailer(name.as_str())
+            });
+        }
+        Poll::Ready(next)
     }
 
     fn is_end_stream(&self) -> bool {

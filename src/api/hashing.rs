@@ -9,7 +9,7 @@ use tokio::sync::oneshot;
 use super::Problem;
 use crate::gate::lock;
 
-const MOST_THREADS: usize = 4;
+const MOST_THREADS: usize = 2;
 const MOST_WAITING: usize = 32;
 
 type Job = Box<dyn FnOnce() + Send>;

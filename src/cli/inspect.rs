@@ -69,5 +69,5 @@ fn load(sources: &Sources) -> Result<Snapshot, Failure> {
         Err(StateError::Missing) => Ok(Stored::default()),
         read => read.map_err(|error| store.locate(&error)),
     });
-    Ok(Snapshot::at_start(config, stored.transpose()?.unwrap_or_default()))
+    Ok(Snapshot::at_start(config, stored.transpose()?.unwrap_or_default())?)
 }

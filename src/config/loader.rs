@@ -153,6 +153,8 @@ fn misspelt_variable(name: &str) -> Option<ConfigError> {
         && (rest.starts_with("CONF") || strsim::damerau_levenshtein(rest, "CONFIG") <= 2)
     {
         format!("{PREFIX}CONFIG")
+    } else if rest == "AUTH" {
+        format!("{PREFIX}AUTH__ and a key")
     } else if ["AUTH_", "SERVER_", "UPSTREAM_"].iter().any(|section| rest.starts_with(section)) {
         format!("{PREFIX}{}", rest.replacen('_', "__", 1))
     } else {

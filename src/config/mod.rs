@@ -46,12 +46,13 @@ pub struct Config {
     pub auth: AuthConfig,
     pub tokens: Tokens,
     pub warnings: Vec<String>,
+    /// A slip that is only a warning, unless the gate ends up open.
+    pub doubt: Option<ConfigError>,
     /// A digest for each key that is set, tokens aside, to tell what a reload changed.
     digests: BTreeMap<String, [u8; 32]>,
 }
 
 impl Config {
-    /// `doubts` are slips that do no harm unless they leave the gate open.
     fn read(
         layers: &Layers<'_>,
         token_lists: &[TokenOverride],
@@ -68,11 +69,9 @@ impl Config {
             server,
             tokens: Tokens::read(layers, token_lists, &mut warnings)?,
             warnings,
+            doubt: doubts.into_iter().next(),
             digests: BTreeMap::new(),
         };
-        if let Some(doubt) = doubts.first().filter(|_| config.may_be_open()) {
-            return Err(doubt.with_note("an error, because the gate would be open"));
-        }
         digest_settings("", &layers.merged, &mut config.digests);
         config.digests.extend(layers.inputs.take_digests());
         Ok(config)

@@ -16,16 +16,26 @@ const LONGEST_RENEWAL_INTERVAL: u64 = 3600;
 /// Names one sign-in. It stays the same when the cookie is renewed.
 pub type SessionId = [u8; 16];
 
+/// Tells secrets apart. Zero stands for no secret.
+type SecretId = [u8; 8];
+
 /// What every cookie says about itself.
 #[derive(Clone, Copy)]
 pub struct Session {
     pub id: SessionId,
     pub sealed_at: u64,
+    opened_with: SecretId,
 }
 
 impl Session {
     pub fn begin(now: u64) -> Self {
-        Self { id: random_bytes(), sealed_at: now }
+        Self { id: random_bytes(), sealed_at: now, opened_with: SecretId::default() }
+    }
+
+    /// The session at the start of a cookie's plaintext, and the rest.
+    fn read(opened: &Opened, opened_with: SecretId) -> Option<(Self, &[u8])> {
+        let (id, rest) = opened.plaintext.split_first_chunk::<16>()?;
+        Some((Self { id: *id, sealed_at: opened.sealed_at, opened_with }, rest))
     }
 
     pub fn renewed(self, now: u64) -> Self {
@@ -58,7 +68,12 @@ impl Purpose {
 
 /// The cookie secrets: the first seals, and all open.
 #[derive(Default)]
-pub struct CookieSecrets(Vec<Zeroizing<Vec<u8>>>);
+pub struct CookieSecrets(Vec<Secret>);
+
+struct Secret {
+    id: SecretId,
+    bytes: Zeroizing<Vec<u8>>,
+}
 
 impl CookieSecrets {
     const MIN_LENGTH: usize = 32;
@@ -66,8 +81,16 @@ impl CookieSecrets {
     /// One secret a line.
     pub fn parse(text: &str) -> Result<Self, &'static str> {
         let lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
-        let secrets: Vec<_> = lines.map(|line| Zeroizing::new(line.as_bytes().to_vec())).collect();
-        if secrets.is_empty() || secrets.iter().any(|secret| secret.len() < Self::MIN_LENGTH) {
+        let secrets: Vec<_> = lines
+            .map(|line| {
+                let digest = TokenHash::of(line.as_bytes());
+                Secret {
+                    id: std::array::from_fn(|index| digest.as_bytes()[index]),
+                    bytes: Zeroizing::new(line.into()),
+                }
+            })
+            .collect();
+        if secrets.is_empty() || secrets.iter().any(|secret| secret.bytes.len() < Self::MIN_LENGTH) {
             return Err(
                 "each cookie secret needs at least 32 bytes; make one with `openssl rand -base64 32`",
             );
@@ -85,10 +108,12 @@ impl CookieSecrets {
         Some(format!("{prefix}{}", Fernet::derive(self.sealing()?, None, info).seal(plaintext, now)))
     }
 
-    pub fn open(&self, purpose: Purpose, text: &[u8]) -> Option<Opened> {
+    fn open_with_any(&self, purpose: Purpose, text: &[u8]) -> Option<(Opened, SecretId)> {
         let (prefix, info) = purpose.names();
         let sealed = text.strip_prefix(prefix.as_bytes())?;
-        self.0.iter().find_map(|secret| Fernet::derive(secret, None, info).open(sealed))
+        self.0
+            .iter()
+            .find_map(|secret| Some((Fernet::derive(&secret.bytes, None, info).open(sealed)?, secret.id)))
     }
 
     /// A cookie that holds no token: `<prefix><Fernet(session id ‖ payload)>`.
@@ -97,18 +122,26 @@ impl CookieSecrets {
     }
 
     pub fn open_session(&self, purpose: Purpose, value: &[u8]) -> Option<(Session, Zeroizing<Vec<u8>>)> {
-        let opened = self.open(purpose, value)?;
-        let (id, payload) = opened.plaintext.split_first_chunk::<16>()?;
-        Some((Session { id: *id, sealed_at: opened.sealed_at }, Zeroizing::new(payload.to_vec())))
+        let (opened, secret) = self.open_with_any(purpose, value)?;
+        let (session, payload) = Session::read(&opened, secret)?;
+        Some((session, Zeroizing::new(payload.to_vec())))
+    }
+
+    /// Whether the cookie that `session` was read from would open now.
+    pub fn still_open(&self, session: &Session) -> bool {
+        self.opening().any(|(id, _)| id == session.opened_with)
     }
 
     fn sealing(&self) -> Option<&[u8]> {
-        self.0.first().map(|secret| secret.as_slice())
+        self.0.first().map(|secret| secret.bytes.as_slice())
     }
 
     /// Each secret, or one `None` if there are no secrets.
-    fn opening(&self) -> impl Iterator<Item = Option<&[u8]>> {
-        self.0.iter().map(|secret| Some(secret.as_slice())).chain(self.0.is_empty().then_some(None))
+    fn opening(&self) -> impl Iterator<Item = (SecretId, Option<&[u8]>)> {
+        self.0
+            .iter()
+            .map(|secret| (secret.id, Some(secret.bytes.as_slice())))
+            .chain(self.0.is_empty().then(Default::default))
     }
 }
 
@@ -131,11 +164,10 @@ impl TokenCookie {
     }
 
     pub fn open(sealed: &[u8], hash: &TokenHash, secrets: &CookieSecrets) -> Option<Self> {
-        let opened = secrets
-            .opening()
-            .find_map(|secret| Fernet::derive(hash.as_bytes(), secret, TOKEN_PURPOSE).open(sealed))?;
-        let (id, token) = opened.plaintext.split_first_chunk::<16>()?;
-        let session = Session { id: *id, sealed_at: opened.sealed_at };
+        let open =
+            |(id, secret)| Some((Fernet::derive(hash.as_bytes(), secret, TOKEN_PURPOSE).open(sealed)?, id));
+        let (opened, secret) = secrets.opening().find_map(open)?;
+        let (session, token) = Session::read(&opened, secret)?;
         // Whoever reads the config can derive the keys. Only the token inside proves anything.
         (TokenHash::of(token) == *hash).then_some(Self { session, payload: opened.plaintext })
     }

@@ -1,12 +1,16 @@
-//! Passwords, hashed with Argon2id. Hashing takes 19 MiB and tens of milliseconds.
+//! Passwords, hashed with Argon2id. Hashing takes 46 MiB and tens of milliseconds.
 
-use argon2::Argon2;
 use argon2::password_hash::phc::PasswordHash;
 use argon2::password_hash::{PasswordHasher, PasswordVerifier};
+use argon2::{Argon2, Params};
 use unicode_normalization::UnicodeNormalization;
 use zeroize::Zeroizing;
 
 const LONGEST: usize = 1024;
+
+/// One pass over 46 MiB is among OWASP's settings. Unlike a smaller block, one of over 32 MiB always goes back
+/// to the system under glibc, where a flood would otherwise fragment the heap.
+const MEMORY_KIB: u32 = 47_104;
 
 /// It cannot be printed, and is wiped when dropped.
 #[derive(PartialEq)]
@@ -27,7 +31,10 @@ impl Password {
 
     /// A PHC string, with a fresh salt.
     pub fn hash(&self) -> Option<String> {
-        Argon2::default().hash_password(self.0.as_bytes()).ok().map(|hash| hash.to_string())
+        Argon2::from(Params::new(MEMORY_KIB, 1, 1, None).ok()?)
+            .hash_password(self.0.as_bytes())
+            .ok()
+            .map(|hash| hash.to_string())
     }
 
     pub fn matches(&self, hash: &str) -> bool {

@@ -6,7 +6,7 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::{Caller, Permit, Question, Refused, lock};
-use crate::credential::redact;
+use crate::credential::{looks_secret, redact};
 
 const REFUSALS_PER_WINDOW: u64 = 20;
 const WINDOW_SECONDS: u64 = 10;
@@ -116,6 +116,10 @@ pub fn describe_request(method: &str, path: &[u8]) -> String {
     let start =
         |bytes: &[u8]| String::from_utf8_lossy(&bytes[..bytes.len().min(2 * LONGEST_PATH)]).into_owned();
     let mut text = redact(&format!("{} {}", start(method.as_bytes()), start(path)));
+    let decoded = percent_encoding::percent_decode_str(&text).decode_utf8_lossy().into_owned();
+    if looks_secret(&decoded) {
+        text = redact(&decoded);
+    }
     text.truncate(text.floor_char_boundary(LONGEST_PATH));
     text
 }

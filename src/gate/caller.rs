@@ -68,7 +68,14 @@ impl Caller {
                 snapshot.account().filter(|current| current.generation == account.generation)?.clone(),
             ),
         };
-        Some(Self { subject, session: self.session }).filter(|caller| !caller.has_signed_out(snapshot))
+        let secrets = if matches!(subject, Subject::Token(_)) {
+            &snapshot.config.auth.session.secrets
+        } else {
+            snapshot.secrets()
+        };
+        let holds =
+            self.session.is_none_or(|session| secrets.still_open(&session)) && !self.has_signed_out(snapshot);
+        holds.then_some(Self { subject, session: self.session })
     }
 
     pub fn has_signed_out(&self, snapshot: &Snapshot) -> bool {

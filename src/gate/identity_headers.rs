@@ -21,12 +21,12 @@ fn could_start_with(name: &str, prefix: &str) -> bool {
     name.len() >= prefix.len() && name.bytes().zip(prefix.bytes()).all(alike)
 }
 
-pub fn could_be(name: &str, meant: &str) -> bool {
+fn could_be(name: &str, meant: &str) -> bool {
     name.len() == meant.len() && could_start_with(name, meant)
 }
 
 /// Headers by which a client could claim an identity, or have a path served other than the one judged.
-pub fn is_reserved(name: &str) -> bool {
+fn is_reserved(name: &str) -> bool {
     could_start_with(name, "x-auth-request-")
         || ["x-original-url", "x-original-uri", "x-rewrite-url", "x-forwarded-uri", "x-forwarded-method"]
             .iter()
@@ -35,6 +35,16 @@ pub fn is_reserved(name: &str) -> bool {
 
 pub fn is_forwarding(name: &str) -> bool {
     could_start_with(name, "x-forwarded-") || could_be(name, "x-real-ip") || name == "forwarded"
+}
+
+pub fn is_method_override(name: &str) -> bool {
+    ["x-http-method-override", "x-http-method", "x-method-override"].iter().any(|meant| could_be(name, meant))
+}
+
+/// Trailers come after the decision, and some servers merge them into the headers.
+pub fn is_harmless_trailer(name: &str) -> bool {
+    let is_credential = ["x-api-key", "authorization", "cookie"].contains(&name);
+    !(is_reserved(name) || is_forwarding(name) || is_method_override(name) || is_credential)
 }
 
 pub fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {

@@ -83,7 +83,7 @@ impl Gate {
         let (config, stamps) = loader.load();
         let config = config?;
         let (state, stored) = StateDirectory::open(&config)?;
-        let snapshot = Snapshot::at_start(config, stored);
+        let snapshot = Snapshot::at_start(config, stored)?;
         snapshot.announce(&snapshot.config.warnings);
         let gate = Self(Arc::new(Shared {
             loader,

@@ -4,12 +4,11 @@ use http::header::{ACCESS_CONTROL_REQUEST_METHOD, CONTENT_LENGTH, ORIGIN, TRANSF
 use http::{HeaderMap, HeaderName, Method};
 
 use super::Route;
-use super::identity_headers::could_be;
+use super::identity_headers::is_method_override;
 use crate::policy::Action;
 
 const FORWARDED_METHOD: HeaderName = HeaderName::from_static("x-forwarded-method");
 const FORWARDED_URI: HeaderName = HeaderName::from_static("x-forwarded-uri");
-const METHOD_OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Target {
@@ -40,7 +39,7 @@ impl Question {
                 }
                 // Proxies drop `Upgrade` from a forward-auth call, but not this.
                 "sec-websocket-key" => action.websocket = true,
-                name if METHOD_OVERRIDES.iter().any(|meant| could_be(name, meant)) => {
+                name if is_method_override(name) => {
                     action.add_overrides(&String::from_utf8_lossy(value.as_bytes()));
                 }
                 _ => {}

@@ -108,7 +108,7 @@ impl Gate {
                     .warnings
                     .push(format!("{key} changed, which takes a restart; the old value stays until then"));
             }
-            let new = Arc::new(old.reloaded(config, explicit));
+            let new = Arc::new(old.reloaded(config, explicit)?);
             let reloaded = Reloaded(Changes::between(&old, &new));
             self.0.snapshot.store(new);
             Ok(reloaded)

@@ -17,15 +17,15 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    pub fn at_start(config: Config, stored: Stored) -> Self {
+    pub fn at_start(config: Config, stored: Stored) -> Result<Self, ConfigError> {
         let open = config.may_be_open();
-        Self { config: Arc::new(config), stored: Arc::new(stored), state_error: None, open }.closed_by_state()
+        Self { config: Arc::new(config), stored: Arc::new(stored), state_error: None, open }.settled()
     }
 
     /// A closed gate opens only if the operator both wrote that down and asked for this reload.
-    pub fn reloaded(&self, config: Config, explicit: bool) -> Self {
+    pub fn reloaded(&self, config: Config, explicit: bool) -> Result<Self, ConfigError> {
         let open = if self.open { config.may_be_open() } else { explicit && config.asks_to_be_open() };
-        Self { open, config: Arc::new(config), ..self.clone() }.closed_by_state()
+        Self { open, config: Arc::new(config), ..self.clone() }.settled()
     }
 
     pub fn with_state(&self, read: Result<Stored, ConfigError>) -> Self {
@@ -34,6 +34,14 @@ impl Snapshot {
             Err(error) => Self { state_error: Some(error), ..self.clone() },
         };
         changed.closed_by_state()
+    }
+
+    fn settled(self) -> Result<Self, ConfigError> {
+        let snapshot = self.closed_by_state();
+        match snapshot.config.doubt.as_ref().filter(|_| snapshot.open) {
+            Some(doubt) => Err(doubt.with_note("an error, because the gate would be open")),
+            None => Ok(snapshot),
+        }
     }
 
     /// The state can close the gate, but never open it.

@@ -13,12 +13,13 @@ const MOST_READINGS: usize = 64;
 const MOST_BYTES: usize = 256 * 1024;
 
 /// What servers do to a path before they route it, in any order and any number of times.
-const HABITS: [Habit; 7] = [
+const HABITS: [Habit; 8] = [
     decode,
     backslashes_to_slashes,
     drop_parameters,
     cut_at_parameters,
     merge_slashes,
+    drop_host,
     cut_at_terminator,
     trim_segments,
 ];
@@ -203,6 +204,15 @@ fn drop_parameters(path: &[u8]) -> Vec<u8> {
 
 fn cut_at_parameters(path: &[u8]) -> Vec<u8> {
     path.iter().copied().take_while(|&byte| byte != b';').collect()
+}
+
+/// A URL parser reads `//name/path` as a host and a path.
+fn drop_host(path: &[u8]) -> Vec<u8> {
+    if !path.starts_with(b"//") {
+        return path.to_vec();
+    }
+    let after_host = segments(path).skip_while(|segment| segment.is_empty()).skip(1);
+    [b"/".to_vec(), after_host.collect::<Vec<_>>().join(&b'/')].concat()
 }
 
 fn merge_slashes(path: &[u8]) -> Vec<u8> {

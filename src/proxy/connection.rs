@@ -42,6 +42,8 @@ pub enum UpstreamError {
     Broken(#[from] hyper::Error),
     #[error("it switched to a protocol that was not asked for")]
     UnaskedUpgrade,
+    #[error("it used a transfer coding that was not asked for")]
+    UnaskedCoding,
     #[error("at the limit of open connections; raise the descriptor limit")]
     NoDescriptor,
 }

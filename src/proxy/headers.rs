@@ -14,7 +14,7 @@ use super::Downstream;
 use crate::api::Problem;
 use crate::api::redirect::with_base;
 use crate::config::BaseUrl;
-use crate::gate::identity_headers::{self, is_forwarding, is_reserved, remove_where};
+use crate::gate::identity_headers::{self, is_forwarding, is_harmless_trailer, remove_where};
 use crate::gate::{Client, Permit, Snapshot};
 
 pub fn asks_for_websocket(head: &Parts) -> bool {
@@ -23,6 +23,11 @@ pub fn asks_for_websocket(head: &Parts) -> bool {
 
 pub fn names_websocket(headers: &HeaderMap) -> bool {
     lists(headers, &UPGRADE, "websocket")
+}
+
+/// The gate frames each body anew, and would lose any transfer coding but `chunked`.
+pub fn has_other_coding(headers: &HeaderMap) -> bool {
+    items(headers, &TRANSFER_ENCODING).any(|coding| !coding.eq_ignore_ascii_case("chunked"))
 }
 
 pub fn prepare_request(
@@ -65,10 +70,10 @@ pub fn prepare_request(
     if let Some(caller) = permit.caller() {
         identity_headers::describe(headers, caller);
     }
-    if let Some(bearer) = upstream
-        .bearer
-        .as_ref()
-        .filter(|_| !(upstream.own_authorization && headers.contains_key(AUTHORIZATION)))
+    let keeps_own = upstream.own_authorization && headers.contains_key(AUTHORIZATION);
+    // TRACE would echo the upstream's secret to the client.
+    if let Some(bearer) =
+        upstream.bearer.as_ref().filter(|_| !keeps_own && !head.method.as_str().eq_ignore_ascii_case("TRACE"))
     {
         headers.insert(AUTHORIZATION, bearer.clone());
     }
@@ -119,9 +124,7 @@ fn check_framing(head: &Parts) -> Result<(), Problem> {
     if head.headers.get_all(HOST).iter().count() > 1 {
         return Err(Problem::invalid("The request has more than one Host header."));
     }
-    if head.method == Method::CONNECT
-        || items(&head.headers, &TRANSFER_ENCODING).any(|coding| !coding.eq_ignore_ascii_case("chunked"))
-    {
+    if head.method == Method::CONNECT || has_other_coding(&head.headers) {
         let message = "The gate passes on neither CONNECT nor a transfer coding other than chunked.";
         return Err(Problem::new(StatusCode::NOT_IMPLEMENTED, "invalid_request", message));
     }
@@ -158,7 +161,7 @@ fn limit_trailers(headers: &mut HeaderMap) {
         return;
     }
     let names = items(headers, &TRAILER).map(str::to_ascii_lowercase);
-    let harmless: Vec<String> = names.filter(|name| !is_reserved(name) && !is_forwarding(name)).collect();
+    let harmless: Vec<String> = names.filter(|name| is_harmless_trailer(name)).collect();
     match HeaderValue::try_from(harmless.join(", ")) {
         Ok(announced) if !announced.is_empty() => headers.insert(TRAILER, announced),
         _ => headers.remove(TRAILER),

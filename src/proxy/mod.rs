@@ -110,6 +110,9 @@ impl Proxy {
         if is_switching && !(client_upgrade.is_some() && headers::names_websocket(response.headers())) {
             return self.fail(UpstreamError::UnaskedUpgrade.into(), &permit);
         }
+        if headers::has_other_coding(response.headers()) {
+            return self.fail(UpstreamError::UnaskedCoding.into(), &permit);
+        }
         headers::prepare_response(&mut response, &endpoint.url, &public_base, is_switching);
         if let Some(renewal) = renewal {
             cookies::add_renewal(response.headers_mut(), renewal);

@@ -76,8 +76,8 @@ fn recent_events(visit: &Visit) -> Markup {
             tr {
                 td .tight { (moment(event.at)) }
                 td .tight { (event.event.replace('_', " ")) }
-                td .name { (event.actor.name.as_deref().unwrap_or("–")) }
-                td .tight { @if let Some(address) = event.actor.address { (address) } @else { "–" } }
+                td .name data-label="Who" { (event.actor.name.as_deref().unwrap_or("–")) }
+                td .tight data-label="From" { @if let Some(address) = event.actor.address { (address) } @else { "–" } }
                 td .prose { (event.what) }
             }
         }

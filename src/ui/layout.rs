@@ -78,7 +78,7 @@ pub fn moment(time: u64) -> Markup {
     html! { time datetime=(exact) title=(exact) { (exact[..exact.len() - ":00Z".len()].replace('T', " ")) " UTC" } }
 }
 
-/// A table that scrolls sideways by itself on a narrow screen, also by keyboard.
+/// A table that scrolls by itself if it must. On a phone each row wraps, and cells show their `data-label`.
 pub fn table(label: &str, columns: &[&str], rows: Markup) -> Markup {
     html! {
         div .scroller role="region" aria-label=(label) tabindex="0" {

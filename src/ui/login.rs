@@ -152,7 +152,7 @@ fn token_form(is_alone: bool, failed: bool) -> Markup {
                     p .hint { "No token? Whoever runs this service can make one with " code { "tokengate auth add-token" } "." }
                 }
             }
-            button .primary[is_alone].wide { @if is_alone { "Sign in" } @else { "Use this token" } }
+            button .wide .primary[is_alone] { @if is_alone { "Sign in" } @else { "Use this token" } }
         }
     }
 }

@@ -115,17 +115,17 @@ fn row(visit: &Visit, listed @ (entry, record): Listed<'_>) -> Markup {
                 (key.name)
                 @if let Some(paths) = &key.paths { p .hint { "only " (paths.join(", ")) } }
             }
-            td .tight { @if let Some(prefix) = &key.prefix { code { (prefix) "…" } } @else { "–" } }
-            td { span .tag { (key.role) } }
-            td .tight { (key.source) }
-            td .tight {
+            td .tight data-label="Prefix" { @if let Some(prefix) = &key.prefix { code { (prefix) "…" } } @else { "–" } }
+            td data-label="Role" { span .tag { (key.role) } }
+            td .tight data-label="Source" { (key.source) }
+            td .tight data-label="Expires" {
                 @match entry.expires_at {
                     Some(expiry) if entry.is_live(time::now()) => (moment(expiry)),
                     Some(_) => span .tag.bad { "expired" },
                     None => "never",
                 }
             }
-            td .tight { @if let Some(used) = entry.last_used() { (moment(used)) } @else { "–" } }
+            td .tight data-label="Last used" { @if let Some(used) = entry.last_used() { (moment(used)) } @else { "–" } }
             td {
                 @if record.is_some() {
                     a .button.small.danger href={ (visit.link(Route::RevokePage)) "?id=" (key.id) }

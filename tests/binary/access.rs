@@ -102,8 +102,7 @@ fn the_proxy_and_the_layer_give_the_verdicts_in_the_table() {
         .map(|(name, terms)| entry_with(name, terms.clone()))
         .collect();
     let gate = Gate::start(json!({"auth": merged(table["auth"].clone(), json!({"admin_tokens": list}))}));
-    let library = tokengate::Gate::new(tokengate::ConfigLoader::new().file(gate.site.path(CONFIG))).unwrap();
-    let layered = serve_app(app().layer(library.layer()));
+    let layered = layered(&gate.site, app());
 
     for row in table["requests"].as_array().unwrap() {
         let text = |index: usize| row[index].as_str().unwrap();

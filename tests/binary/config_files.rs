@@ -156,6 +156,7 @@ fn a_slip_in_the_environment_never_opens_the_gate() {
         ("TOKENGATE_ADMIN_TOKEN_HASHES", ",", "has no hash"),
         ("TOKENGATE_ADMIN_TOKEN_HASHES", "a=tg_abc", "entry 1: this is a plaintext"),
         ("TOKENGATE_AUTH_REQUIRED", "true", "did you mean TOKENGATE_AUTH__REQUIRED"),
+        ("TOKENGATE_AUTH", "{\"required\": true}", "did you mean TOKENGATE_AUTH__"),
         ("TOKENGATE_AUTH__REQUIERD", "true", "did you mean \"required\""),
         ("TOKENGATE_AUHT__REQUIRED", "true", "did you mean \"auth\""),
         ("TOKENGATE_CONFIG_FILE", "x.json", "did you mean TOKENGATE_CONFIG"),
@@ -197,6 +198,7 @@ fn secret_files_are_relative_to_the_config_and_may_end_in_a_line_break() {
         site.write("etc/gate.json", merged(tokens(&["a"]), upstream).to_string());
         let gate = site.serve(&["--config", "etc/gate.json"]);
         assert_eq!(gate.get("/").by("a").send().seen()["authorization"], "Bearer theirs");
+        assert!(gate.request("TRACE", "/pub/api/v1").send().seen()["authorization"].is_null());
     }
 }
 

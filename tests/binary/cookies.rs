@@ -74,11 +74,14 @@ fn the_secret_rotates_without_signing_anyone_out() {
     site.write("secret", "short\n");
     assert_has(&site.run(&["check"]).err, &["at least 32 bytes"]);
     site.write("secret", &old);
-    let gate = site.serve(&[]);
+    let gate = site.serve(&["--upstream", &Upstream::shared().url()]);
     let cookie = gate.cookie_for("a");
+    let mut stream = gate.get("/events").cookie(&cookie).open();
+    assert_eq!(stream.head().unwrap().status, 200);
     for (secrets, expected) in [(format!("{new}\r\n{old}\r\n"), 200), (new, 401)] {
         site.write("secret", secrets);
         gate.hang_up();
         assert_eq!(gate.get("/api/v1/metrics").cookie(&cookie).status(), expected);
     }
+    crate::streams::assert_cut(&mut stream);
 }

@@ -11,7 +11,7 @@ fn the_audit_log_says_who_did_what_from_where_and_shows_no_secret() {
     let pasted = format!("tg_{}", "x".repeat(43));
     let cookie = gate.cookie_for("a");
     gate.post("/api/v1/session").json(json!({"token": pasted})).send();
-    gate.get(&format!("/in/{pasted}?key=hunter2")).bearer(&pasted).send();
+    gate.get(&format!("/in/{pasted}/{}?key=hunter2", pasted.replace('_', "%5F"))).bearer(&pasted).send();
     gate.request("DELETE", "/thing?key=hunter2").by("a").header("X-Forwarded-For", "192.0.2.9").send();
     gate.post("/api/auth/reload").by("a").send();
     gate.post("/logout").cookie(&cookie).send();
@@ -25,7 +25,12 @@ fn the_audit_log_says_who_did_what_from_where_and_shows_no_secret() {
     let expected = json!([
         ["sign_in", "a", "127.0.0.1", "token"],
         ["sign_in_failed", null, "127.0.0.1", "token"],
-        ["refused", null, "127.0.0.1", "GET /in/[redacted]: The token is unknown, expired or revoked."],
+        [
+            "refused",
+            null,
+            "127.0.0.1",
+            "GET /in/[redacted]/[redacted]: The token is unknown, expired or revoked."
+        ],
         ["write", "a", "192.0.2.9", "DELETE /thing"],
         ["reload", "a", "127.0.0.1", "unchanged"],
         ["sign_out", "a", "127.0.0.1", "cookie cleared"],

@@ -82,12 +82,14 @@ fn a_base_path_is_added_and_taken_out_of_redirects() {
 #[test]
 fn trailers_pass_both_ways_but_cannot_claim_an_identity() {
     let gate = Gate::start(tokens(&["a"]));
-    let announced = [("Transfer-Encoding", "chunked"), ("Trailer", "X-Sum, X-Auth-Request-User")];
-    let mut client = gate.get("/x").by("a").headers(&announced).open();
-    client
-        .write("2\r\nhi\r\n0\r\nX-Sum: 1\r\nX-Auth-Request-User: root\r\nX-Auth-Request-Role: admin\r\n\r\n");
-    let seen = client.reply().unwrap().json();
-    assert_eq!((&seen["body"], &seen["trailers"]), (&json!("hi"), &json!({"x-sum": "1"})));
+    let announced =
+        [("Transfer-Encoding", "chunked"), ("Trailer", "X-Sum, X-Auth-Request-User, X-HTTP-Method")];
+    for address in [gate.address, layered(&gate.site, app())] {
+        let mut client = Request::new(address, "GET", "/x").by("a").headers(&announced).open();
+        client.write("2\r\nhi\r\n0\r\nX-Sum: 1\r\nX-Auth-Request-User: root\r\nX-HTTP-Method: PUT\r\nX-API-Key: k\r\n\r\n");
+        let seen = client.reply().unwrap().json();
+        assert_eq!((&seen["body"], &seen["trailers"]), (&json!("hi"), &json!({"x-sum": "1"})));
+    }
 
     let upstream = Puppet::new();
     let gate = before(&upstream);
@@ -136,6 +138,7 @@ fn an_upstream_that_is_down_or_speaks_out_of_turn_is_a_502() {
     for answer in [
         "",
         "garbage\r\n\r\n",
+        "HTTP/1.1 200 OK\r\nTransfer-Encoding: gzip, chunked\r\n\r\n0\r\n\r\n",
         "HTTP/1.1 101 Switching Protocols\r\nUpgrade: h2c\r\nConnection: upgrade\r\n\r\n",
     ] {
         let mut client =

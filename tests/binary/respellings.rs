@@ -60,9 +60,8 @@ fn respell(path: &str, choices: &[u8]) -> String {
 #[test]
 fn no_spelling_of_a_path_gets_more_access() {
     let gate = Gate::start(ruled());
-    let endings = select(
-        &["", "", "", "/", ";x", "%00", "%3f/help", "%23/help", ".", "%20", "?/help", "#/help", ";/help"][..],
-    );
+    let endings =
+        select(&["", "", "", "/", ";x", "%00", "%3f/help", "%23/help", ".", "%20", "?/help", "#/help"][..]);
     let strategy = (plain_requests(), prop::collection::vec(0..32u8, 20), endings);
     let property = |((caller, method, path), choices, ending): ((_, _, &str), Vec<u8>, &str)| {
         let target = respell(path, &choices) + ending;

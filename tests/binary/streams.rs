@@ -52,7 +52,7 @@ fn events(address: SocketAddr, plaintext: &str) -> Connection {
     events
 }
 
-fn assert_cut(events: &mut Connection) {
+pub fn assert_cut(events: &mut Connection) {
     eventually("the stream is cut", || {
         events.chunk().map(|chunk| chunk.expect("it must not look complete")).is_err()
     });
@@ -141,11 +141,11 @@ fn the_layer_names_the_caller_serves_sign_in_and_ends_streams() {
     let site = Site::with(&tokens(&["a", "b"]));
     let gate = tokengate::Gate::new(ConfigLoader::new().file(site.path(CONFIG))).unwrap();
     let who = get(|who: Identity| async move { format!("{} {}", who.name(), who.role()) });
-    let until_revoked = get(|who: Identity| async move {
-        axum::body::Body::from_stream(futures_util::stream::once(async move {
-            who.revoked().await;
-            Ok::<_, std::io::Error>("")
-        }))
+    let (entered, handler_runs) = std::sync::mpsc::channel();
+    let until_revoked = get(move |who: Identity| async move {
+        entered.send(()).unwrap();
+        who.revoked().await;
+        "too late"
     });
     let address = serve_app(
         app()
@@ -161,11 +161,11 @@ fn the_layer_names_the_caller_serves_sign_in_and_ends_streams() {
     assert_eq!(Request::new(address, "GET", "/pub/api/v1/who").status(), 401);
 
     let mut stream = events(address, &token("a"));
-    let mut waiting = Request::new(address, "GET", "/wait").by("a").header("Connection", "close").open();
-    assert_eq!(waiting.head().unwrap().status, 200);
+    let mut waiting = Request::new(address, "GET", "/wait").by("a").open();
+    handler_runs.recv_timeout(PATIENCE).unwrap();
     site.configure(&tokens(&["b"]));
     assert_cut(&mut stream);
-    waiting.rest();
+    assert_eq!(waiting.reply().unwrap().status, 401);
     assert!(!gate.reload().unwrap().changed());
 }
 

@@ -17,8 +17,16 @@ def button(page, name):
 
 
 def test_set_up_mint_use_revoke_change_password_sign_out(lab, echo, page):
-    listed = [entry("laptop"), entry("prometheus", role="read", paths=["/api/v1/metrics"], expires_at="2099-01-31"), entry("old ci", role="write", expires_at="2001-01-01")]
-    gate = lab.gate({"server": {"state_dir": "state"}, "auth": {"admin_tokens": listed, "password": {"enabled": True}}}, "--upstream", echo.url)
+    listed = [
+        entry("laptop"),
+        entry("prometheus", role="read", paths=["/api/v1/metrics"], expires_at="2099-01-31"),
+        entry("old ci", role="write", expires_at="2001-01-01"),
+    ]
+    gate = lab.gate(
+        {"server": {"state_dir": "state"}, "auth": {"admin_tokens": listed, "password": {"enabled": True}}},
+        "--upstream",
+        echo.url,
+    )
     site = f"http://gate.test:{gate.port}"
     page.goto(f"{site}/auth/")
     inspect(page, "visitor")
@@ -39,7 +47,9 @@ def test_set_up_mint_use_revoke_change_password_sign_out(lab, echo, page):
     key = page.text_content("#key")
     curl = shlex.split(page.text_content("#curl"))
     assert '"role":"read"' in run(*curl, "--resolve", f"gate.test:{gate.port}:127.0.0.1").stdout
-    (lab.directory / "scrape.yml").write_text(yaml.dump({"scrape_configs": yaml.safe_load(page.text_content("#scrape"))}))
+    (lab.directory / "scrape.yml").write_text(
+        yaml.dump({"scrape_configs": yaml.safe_load(page.text_content("#scrape"))})
+    )
     run("promtool", "check", "config", lab.directory / "scrape.yml")
     button(page, "Copy").first.click()
     page.get_by_role("link", name="Done").click()
@@ -95,12 +105,20 @@ def test_the_pages_of_a_gate_without_state_and_of_an_open_one(lab, page):
 
     gate.configure("{")
     assert requests.post(f"{gate.url}/api/auth/reload", headers=bearer("a")).status_code == 422
-    for name, path in [("refused-reload", "/auth/"), ("logout", "/logout"), ("no-such-key", "/auth/tokens/revoke")]:
+    for name, path in [
+        ("refused-reload", "/auth/"),
+        ("logout", "/logout"),
+        ("no-such-key", "/auth/tokens/revoke"),
+    ]:
         page.goto(gate.url + path)
         inspect(page, name)
     gate.configure({"auth": tokens()})
     gate.hang_up()
-    for name, path in [("open-overview", "/auth/"), ("open-tokens", "/auth/tokens"), ("open-login", "/login")]:
+    for name, path in [
+        ("open-overview", "/auth/"),
+        ("open-tokens", "/auth/tokens"),
+        ("open-login", "/login"),
+    ]:
         page.goto(gate.url + path)
         expect(page.get_by_text("The gate is open.")).to_be_visible()
         inspect(page, name)

@@ -76,3 +76,20 @@ def test_a_browser_signs_in_and_out(port, page):
     page.get_by_role("button", name="Log out").click()
     page.goto(link)
     expect(page.get_by_role("heading", name="Sign in")).to_be_visible()
+
+
+def test_repeated_and_hop_headers_gain_nothing(port):
+    connection = http.client.HTTPConnection("127.0.0.1", port)
+    connection.putrequest("GET", "/x")
+    for name, value in [
+        *bearer("write").items(),
+        ("Connection", "Upgrade, X-Auth-Request-Role"),
+        ("Upgrade", "h2c"),
+        ("Upgrade", "websocket"),
+        ("Cookie", "tokengate_session=A; a=b; tokengate_session=B"),
+    ]:
+        connection.putheader(name, value)
+    connection.endheaders()
+    seen = json.load(connection.getresponse())["headers"]
+    assert ["x-auth-request-role", "write"] in seen and ["upgrade", "h2c"] not in seen
+    assert dict(seen)["cookie"].strip("; ") == "a=b"

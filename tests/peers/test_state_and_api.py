@@ -24,7 +24,9 @@ def test_a_flood_of_wrong_passwords_holds_up_no_bearer_and_takes_bounded_memory(
     def guess(index):
         # Each from another address, so that only the hashing queue stands in the way.
         address = {"X-Forwarded-For": f"2001:db8:{index:x}::1"}
-        reply = requests.post(f"{gate.url}/api/auth/login", json={**ACCOUNT, "password": "no"}, headers=address)
+        reply = requests.post(
+            f"{gate.url}/api/auth/login", json={**ACCOUNT, "password": "no"}, headers=address
+        )
         if reply.status_code == 429:
             queue_is_full.set()
         finished.append(reply.status_code)
@@ -41,7 +43,10 @@ def test_a_flood_of_wrong_passwords_holds_up_no_bearer_and_takes_bounded_memory(
     assert gate.memory_mib() < 128
 
 
-@pytest.mark.parametrize(("spoil", "reason"), [("cat /dev/zero > state/filler", "No space left"), ("mount -o remount,ro state", "Read-only")])
+@pytest.mark.parametrize(
+    ("spoil", "reason"),
+    [("cat /dev/zero > state/filler", "No space left"), ("mount -o remount,ro state", "Read-only")],
+)
 def test_a_full_or_read_only_disk_gives_a_clear_error_and_changes_nothing(lab, spoil, reason):
     (lab.directory / "state").mkdir()
     (lab.directory / "tokengate.json").write_text(json.dumps(CONFIG))
@@ -51,7 +56,9 @@ def test_a_full_or_read_only_disk_gives_a_clear_error_and_changes_nothing(lab, s
     pid = (lab.directory / "pid").read_text().strip()
 
     def beside_the_gate(command):
-        return run(*AS_ROOT, "nsenter", "-m", "-t", pid, "sh", "-c", f"cd {lab.directory} && {command}", check=False).stdout
+        return run(
+            *AS_ROOT, "nsenter", "-m", "-t", pid, "sh", "-c", f"cd {lab.directory} && {command}", check=False
+        ).stdout
 
     try:
         keys = f"http://127.0.0.1:{port}/api/auth/keys"
@@ -65,7 +72,10 @@ def test_a_full_or_read_only_disk_gives_a_clear_error_and_changes_nothing(lab, s
         ):
             assert reply.status_code == 503 and f"nothing was changed: {reason}" in reply.json()["message"]
         assert beside_the_gate("cat state/state.json") == before and "kept" in before
-        assert [each["name"] for each in requests.get(keys, headers={"X-API-Key": key["key"]}).json()] == ["kept", "a"]
+        assert [each["name"] for each in requests.get(keys, headers={"X-API-Key": key["key"]}).json()] == [
+            "kept",
+            "a",
+        ]
     finally:
         run(*AS_ROOT, "sh", "-c", f"kill -9 {pid}")
 
@@ -78,7 +88,14 @@ def test_schemathesis_finds_no_5xx_and_no_reply_outside_the_document(lab, caller
     (lab.directory / "openapi.json").write_text(json.dumps(document))
     checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
     run(
-        Path(sys.executable).with_name("schemathesis"), "run", "openapi.json", f"--url={gate.url}/_gate", f"--checks={checks}",
-        f"--header=Authorization: Bearer {token(caller)}", "--seed=1", "--max-examples=40", cwd=lab.directory,
+        Path(sys.executable).with_name("schemathesis"),
+        "run",
+        "openapi.json",
+        f"--url={gate.url}/_gate",
+        f"--checks={checks}",
+        f"--header=Authorization: Bearer {token(caller)}",
+        "--seed=1",
+        "--max-examples=40",
+        cwd=lab.directory,
     )
     eventually(lambda: ('event="mint"' if caller == "a" else 'event="refused"') in gate.log())

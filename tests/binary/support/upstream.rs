@@ -107,3 +107,9 @@ impl Puppet {
         connection
     }
 }
+
+/// `app` behind the tower layer, on the site's config.
+pub fn layered(site: &super::Site, app: Router) -> SocketAddr {
+    let gate = tokengate::Gate::new(tokengate::ConfigLoader::new().file(site.path(super::CONFIG))).unwrap();
+    serve_app(app.layer(gate.layer()))
+}
