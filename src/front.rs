@@ -32,6 +32,8 @@ static OWN_ROUTES: LazyLock<Router> = LazyLock::new(|| {
 fn all_endpoints() -> Vec<Endpoint> {
     let document = async |visit: Visit| endpoints::openapi(&visit, all_endpoints());
     let mut all = api::endpoints();
+    #[cfg(feature = "oidc")]
+    all.extend(api::profile::endpoints());
     all.push(
         Endpoint::new(Method::GET, Route::OpenApi, document, "This document")
             .responds(200, serde_json::json!({ "application/json": { "schema": { "type": "object" } } })),
@@ -52,6 +54,19 @@ pub struct OwnRoute {
     permit: Permit,
     /// Without the mount.
     path: String,
+}
+
+/// The snapshot to judge by, after the one step that may wait: asking the provider about a sign-in that is due.
+#[cfg_attr(not(feature = "oidc"), expect(unused_variables))]
+pub async fn prepare(gate: &Gate, head: &Parts, peer: Peer) -> Arc<Snapshot> {
+    let snapshot = gate.snapshot();
+    #[cfg(feature = "oidc")]
+    if let Some(recheck) = api::sso::start_recheck(gate, &snapshot, &head.headers, peer) {
+        // If it fails, the sign-in stays unconfirmed, and the decision treats it so.
+        let _ = recheck.await;
+        return gate.snapshot();
+    }
+    snapshot
 }
 
 /// Judges a request by its head alone. `uri` is the one that the client sent.
@@ -156,7 +171,9 @@ fn decide_and_record(
                 | Refusal::WrongToken
                 | Refusal::DeadCookie
                 | Refusal::SetupRequired => Decision::Unauthorized,
-                Refusal::RoleTooLow(_) | Refusal::OutsidePaths | Refusal::CrossSite => Decision::Forbidden,
+                Refusal::RoleTooLow(_) | Refusal::OutsidePaths | Refusal::CrossSite | Refusal::Unlisted => {
+                    Decision::Forbidden
+                }
             });
             gate.audit().refused(refused, || client.address());
         }

@@ -90,7 +90,7 @@ async fn handle<S: Service<Request, Response = Response>>(
         address: head.extensions.get::<ConnectInfo<SocketAddr>>().map(|info| info.ip().to_canonical()),
         tls: head.uri.scheme_str() == Some("https"),
     };
-    let snapshot = gate.snapshot();
+    let snapshot = front::prepare(gate, &head, peer).await;
     // A nested router sees a shortened path, but rules speak of the whole one.
     let uri = head.extensions.get::<OriginalUri>().map_or(&head.uri, |original| &original.0);
     let mut permit = match front::admit(gate, &snapshot, &head, uri, peer) {

@@ -30,10 +30,11 @@
 //! # }
 //! ```
 //!
-//! With `default-features = false` the crate builds without the command line, TLS and the reverse proxy.
+//! With `default-features = false` the crate builds without the command line, the reverse proxy, TLS and the
+//! features `oidc` and `oauth`.
 
-// Much of the config is read in every build, but acted on only by the binary.
-#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
+// Much of the config is read in every build, but acted on only with the matching feature.
+#![cfg_attr(not(all(feature = "cli", feature = "oidc", feature = "oauth")), allow(dead_code, unused_imports))]
 
 mod api;
 #[cfg(feature = "cli")]
@@ -44,6 +45,10 @@ mod files;
 mod front;
 mod gate;
 mod layer;
+#[cfg(feature = "_outbound")]
+mod net;
+#[cfg(feature = "oidc")]
+mod oidc;
 mod policy;
 #[cfg(feature = "cli")]
 mod proxy;

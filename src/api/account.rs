@@ -1,12 +1,10 @@
 //! The password account: setting it up, signing in, changing the password.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum::Json;
 use axum::response::Response;
 use http::header::HOST;
-use http::uri::Authority;
 use http::{StatusCode, Version};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -14,6 +12,7 @@ use utoipa::ToSchema;
 use super::endpoints::Done;
 use super::session::{SignedIn, sign_in};
 use super::{JsonBody, Problem, Visit, hashing, with_cookie};
+use crate::config::BaseUrl;
 use crate::credential::{Password, Session, TokenHash, parse_username};
 use crate::gate::identity_headers::is_forwarding;
 use crate::gate::{Caller, Refusal, Subject, account_cookie};
@@ -86,11 +85,9 @@ pub async fn set_up(visit: &Visit, setup: &Setup) -> Result<SignedIn, Problem> {
 
 /// A web page can point its own name at loopback, and a proxy on this machine passes on strangers.
 pub fn may_set_up_without_code(visit: &Visit) -> bool {
-    let host = visit.headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
-    let names_loopback = host.is_some_and(|host| {
-        host.host().eq_ignore_ascii_case("localhost")
-            || host.host().trim_matches(['[', ']']).parse().is_ok_and(|address: IpAddr| address.is_loopback())
-    });
+    let host = visit.headers.get(HOST).and_then(|host| host.to_str().ok());
+    let names_loopback =
+        host.is_some_and(|host| BaseUrl::parse(&format!("http://{host}")).is_ok_and(|url| url.is_loopback()));
     // A bare nginx `proxy_pass` adds no header, and only its HTTP/1.0 gives it away.
     let is_proxied = visit.version < Version::HTTP_11
         || visit.headers.keys().any(|name| is_forwarding(name.as_str()) || name == "via");

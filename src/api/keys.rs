@@ -124,7 +124,7 @@ pub async fn mint(visit: &Visit, new: &NewKey) -> Result<MintedKey, Problem> {
     let prefix = &token.expose()[..PREFIX_LENGTH];
     let stored = visit.snapshot.has_state_directory();
     if stored {
-        let record = KeyRecord::new(&entry, prefix, now);
+        let record = KeyRecord::new(&entry, prefix, visit.actor().id, now);
         visit
             .change_state_as_caller(|document, _| {
                 document.keys.push(record);
@@ -157,7 +157,7 @@ pub async fn revoke(visit: &Visit, id: &str) -> Result<(), Problem> {
     }
     let revoked = visit.change_state_as_caller(move |document, latest| {
         let index = latest.stored.keys.iter().position(|key| key.hash.id() == id).ok_or_else(no_such_key)?;
-        if !latest.has_admin_besides(id, time::now()) {
+        if !latest.has_admin_without(|key, _| key.hash.id() == id, time::now()) {
             return Err(Problem::conflict("This is the last admin credential; make another one first."));
         }
         Ok(document.keys.remove(index))

@@ -5,9 +5,13 @@ pub mod endpoints;
 mod hashing;
 pub mod keys;
 pub mod operations;
+#[cfg(feature = "oidc")]
+pub mod profile;
 pub mod redirect;
 mod reply;
 pub mod session;
+#[cfg(feature = "oidc")]
+pub mod sso;
 pub mod verify;
 mod visit;
 

@@ -15,8 +15,10 @@ const NOT_IN_URL: &AsciiSet = &CONTROLS.add(b' ');
 /// `going_to` is the path and query as the browser knows them.
 pub fn sign_in_url(client: &Client<'_>, refused: &Refused, going_to: &[u8]) -> Option<String> {
     let Refused { reason, question, .. } = refused;
-    let could_sign_in =
-        matches!(reason, Refusal::NoCredential | Refusal::DeadCookie | Refusal::SetupRequired);
+    let could_sign_in = matches!(
+        reason,
+        Refusal::NoCredential | Refusal::DeadCookie | Refusal::SetupRequired | Refusal::Unlisted
+    );
     let is_page_load =
         question.action.method == Method::GET && !question.action.websocket && is_navigation(client.headers);
     if !could_sign_in || !is_page_load || question.target == Target::Unstated {

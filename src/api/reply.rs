@@ -93,7 +93,7 @@ impl From<Refusal> for Problem {
                 Self { challenge: Some(TOO_WEAK_CHALLENGE), ..Self::forbidden(message) }
             }
             Refusal::SetupRequired => Self::new(StatusCode::FORBIDDEN, "setup_required", message),
-            Refusal::CrossSite => Self::forbidden(message),
+            Refusal::CrossSite | Refusal::Unlisted => Self::forbidden(message),
         }
     }
 }

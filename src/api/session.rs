@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 
 use super::endpoints::{Done, RoleName};
 use super::{JsonBody, Problem, Visit, with_cookie};
-use crate::credential::{Token, TokenCookie};
+use crate::credential::{Token, TokenCookie, redact};
 use crate::gate::audit::Actor;
 use crate::gate::metrics::Outcome;
 use crate::gate::{Caller, Snapshot, Subject, cookie_holder, cookies};
@@ -85,6 +85,13 @@ pub async fn me(visit: Visit) -> Json<Me> {
             created_at: Some(time::format_time(account.created_at)),
             ..User::default()
         }),
+        Subject::Sso(sso, _) => Some(User {
+            id: sso.user.sub.clone(),
+            name: sso.name.clone().unwrap_or_else(|| caller.known_as().to_owned()),
+            email: sso.user.email.clone(),
+            created_at: sso.member_since.map(time::format_time),
+            ..User::default()
+        }),
         Subject::Token(_) => None,
     });
     Json(Me { user, setup_required: visit.snapshot.needs_setup() })
@@ -136,7 +143,8 @@ pub async fn sign_in(
     let (gate, address) = (&visit.gate, visit.client().address());
     let fail = |event: &'static str, outcome: Outcome, problem: Problem| {
         gate.metrics().count_sign_in(outcome);
-        gate.audit().record_refusal(event, || (Actor::new(None, address), method.to_owned()));
+        gate.audit()
+            .record_refusal(event, || (Actor::new(None, address), describe_failure(method, &problem)));
         problem
     };
     let attempt = gate.throttle().attempt(address);
@@ -163,6 +171,9 @@ pub async fn sign_out(visit: &Visit, reply: impl IntoResponse) -> Response {
 async fn end_session(visit: &Visit) -> Result<(), Problem> {
     // The cookie counts here even when a header decided who the caller is.
     let Some(caller) = cookie_holder(&visit.snapshot, &visit.client(), time::now()) else { return Ok(()) };
+    if let Some((session, _)) = caller.sso() {
+        visit.snapshot.rechecks.end(session.id, time::now());
+    }
     if visit.snapshot.has_state_directory() {
         let (id, session) = (caller.id(), caller.session.map(|session| session.id));
         let recorded = visit.change_state(move |document, _| {
@@ -177,6 +188,11 @@ async fn end_session(visit: &Visit) -> Result<(), Problem> {
         "cookie cleared",
     );
     Ok(())
+}
+
+/// The reason may quote what a provider or a query said.
+fn describe_failure(method: &str, problem: &Problem) -> String {
+    redact(&format!("{method}: {}", problem.message)).chars().take(400).collect()
 }
 
 fn wrong_token(token: &Token) -> Problem {

@@ -135,6 +135,7 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for JsonBody<T> {
 }
 
 /// A posted HTML form.
+#[derive(Default)]
 pub struct Form(Bytes);
 
 impl Form {

@@ -15,7 +15,7 @@ use super::args::{Client, ClientCommand, Server};
 use super::{Failure, Outcome, print, print_bytes};
 use crate::config::{BaseUrl, Config, ConfigLoader, Endpoint, parse_bearer, read_text};
 use crate::gate::Route;
-use crate::proxy::connect;
+use crate::net::connect;
 
 const HEALTH_TIMEOUT: Duration = Duration::from_secs(5);
 const LARGEST_JSON: usize = 128 * 1024 * 1024;
@@ -141,8 +141,9 @@ impl Remote {
             .body(body)
             .map_err(|_| Failure::bad_input("the path has characters that need %-escapes"))?;
 
-        let (mut sender, driver) =
-            connect(&self.endpoint).await.map_err(|error| Failure::new(format!("{url}: {error}")))?;
+        let (mut sender, driver) = connect(url, self.endpoint.tls.as_ref())
+            .await
+            .map_err(|error| Failure::new(format!("{url}: {error}")))?;
         tokio::spawn(driver);
         let response: Response<Incoming> =
             sender.send_request(request).await.map_err(|error| Failure::new(format!("{url}: {error}")))?;

@@ -1,7 +1,9 @@
 //! The `auth` section, apart from its tokens.
 
-use super::ServerConfig;
+use std::sync::Arc;
+
 use super::field::{Field, Result};
+use super::{OidcConfig, ServerConfig};
 use crate::credential::CookieSecrets;
 use crate::policy::{Access, Methods, PathPrefix, Rule, Rules};
 
@@ -14,6 +16,7 @@ pub struct AuthConfig {
     pub allow_preflight: bool,
     pub session: SessionConfig,
     pub password: PasswordConfig,
+    pub oidc: Option<Arc<OidcConfig>>,
 }
 
 impl AuthConfig {
@@ -30,27 +33,33 @@ impl AuthConfig {
             "oauth",
         ])?;
         let oauth = section.get("oauth").section(&["enabled"])?;
-        // Ignoring a way of signing in could leave the gate open.
-        for (field, is_on) in [
-            (&oauth, oauth.get("enabled").flag(false)?),
-            (&section.get("oidc"), section.get("oidc").is_set()),
-        ] {
-            if is_on {
-                return Err(field.error("this version cannot do that; turn it off, and use tokens"));
-            }
+        if oauth.get("enabled").flag(false)? {
+            return Err(oauth.error("this version cannot do that; turn it off, and use tokens"));
         }
-        Ok(Self {
+        let auth = Self {
             required: section.get("required").flag(false)?,
             watch: section.get("watch").flag(true)?,
             rules: read_rules(&section.get("rules"))?,
             allow_preflight: section.get("allow_preflight").flag(false)?,
             session: SessionConfig::read(section.get("session"))?,
             password: PasswordConfig::read(section.get("password"), server)?,
-        })
+            oidc: OidcConfig::read(section.get("oidc"))?,
+        };
+        if auth.needs_state_directory() && server.state_dir.is_none() {
+            return Err(section.get("oidc").error(
+                "its cookies need a secret of 32 bytes or more; set OIDC_AUTH_SECRET, auth.session.secret_file or server.state_dir",
+            ));
+        }
+        Ok(auth)
+    }
+
+    /// Whether people can sign in without a token.
+    pub fn has_users(&self) -> bool {
+        self.password.enabled || self.oidc.is_some()
     }
 
     pub fn needs_state_directory(&self) -> bool {
-        self.password.enabled
+        self.password.enabled || (self.oidc.is_some() && self.session.secrets.is_empty())
     }
 }
 

@@ -159,11 +159,16 @@ impl<'a> Field<'a> {
         })
     }
 
-    /// The contents of the file that this field names.
+    /// The contents of the file that this field names, or of the variable that stands in for it.
     pub fn file<T, E: Display>(
         &self,
         parse: impl FnOnce(&str) -> std::result::Result<T, E>,
     ) -> Result<Option<T>> {
+        if let Some(secret) = self.layers.secrets.iter().find(|secret| secret.key == self.key) {
+            return parse(&secret.text)
+                .map(Some)
+                .map_err(|problem| ConfigError::new(&secret.origin, problem));
+        }
         let Some(path) = self.path()? else { return Ok(None) };
         // A path that leads nowhere may be the secret itself, put in the wrong place.
         let text = self.layers.inputs.read_for(&self.key, &path).map_err(|problem| self.error(problem))?;

@@ -76,6 +76,8 @@ pub struct Layers<'a> {
     pub document: Option<&'a Document<'a>>,
     pub inputs: &'a Inputs,
     pub merged: Value,
+    /// By the key of the file that each stands in for.
+    pub secrets: Vec<Override>,
     figment: Figment,
 }
 
@@ -96,7 +98,7 @@ impl<'a> Layers<'a> {
             figment = figment.merge(Layer { name: setting.origin.clone(), value });
         }
         let merged = figment.find_value("").map_err(|error| ConfigError::new("config", error.kind))?;
-        Ok(Self { document, inputs, merged, figment })
+        Ok(Self { document, inputs, merged, secrets: Vec::new(), figment })
     }
 
     /// The variable or flag that set `value`; `None` if the file did.

@@ -13,10 +13,23 @@ const PREFIX: &str = "TOKENGATE_";
 const HASHES_VARIABLE: &str = "TOKENGATE_ADMIN_TOKEN_HASHES";
 
 /// Variables that stand for one key each.
-const SHORT_FORMS: [(&str, &str); 3] = [
+const SHORT_FORMS: [(&str, &str); 9] = [
     ("TOKENGATE_LISTEN", "server.listen"),
     ("TOKENGATE_UPSTREAM", "upstream.url"),
     ("TOKENGATE_STATE_DIR", "server.state_dir"),
+    ("OIDC_ISSUER", "auth.oidc.issuer"),
+    ("OIDC_CLIENT_ID", "auth.oidc.client_id"),
+    ("OIDC_SCOPES", "auth.oidc.scopes"),
+    ("OIDC_REDIRECT_URI", "auth.oidc.redirect_uri"),
+    ("LOGTO_MANAGEMENT_API_ENDPOINT", "auth.oidc.logto.endpoint"),
+    ("LOGTO_M2M_APP_ID", "auth.oidc.logto.app_id"),
+];
+
+/// Variables that hold a secret itself, in place of the file that the key would name.
+const SECRETS: [(&str, &str); 3] = [
+    ("OIDC_CLIENT_SECRET", "auth.oidc.client_secret_file"),
+    ("OIDC_AUTH_SECRET", "auth.session.secret_file"),
+    ("LOGTO_M2M_APP_SECRET", "auth.oidc.logto.app_secret_file"),
 ];
 
 /// Says where a [`Gate`](crate::Gate) finds its config: a file, the environment, a list of hashes.
@@ -52,10 +65,14 @@ impl ConfigLoader {
         Self { file: Some(path.into()), ..self }
     }
 
-    /// Reads the `TOKENGATE_*` variables, as they are now.
+    /// Reads the `TOKENGATE_*` variables and those for OIDC and Logto, as they are now.
     pub fn environment(self) -> Self {
         let named = std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value)));
-        let mut variables: Vec<_> = named.filter(|(name, _)| name.starts_with(PREFIX)).collect();
+        let mut variables: Vec<_> = named
+            .filter(|(name, _)| {
+                name.starts_with(PREFIX) || SHORT_FORMS.iter().chain(&SECRETS).any(|(known, _)| known == name)
+            })
+            .collect();
         // A whole section sorts before its keys, and a short form after the long one, so the latter win.
         variables.sort_by_key(|(name, _)| (!name.contains("__"), name.clone()));
         Self { variables, ..self }
@@ -97,12 +114,21 @@ impl ConfigLoader {
         inputs: &Inputs,
     ) -> Result<Config, ConfigError> {
         let mut settings: Vec<Override> = Vec::new();
+        let mut secrets: Vec<Override> = Vec::new();
         let mut token_lists: Vec<TokenOverride> = Vec::new();
         let mut doubts: Vec<ConfigError> = Vec::new();
         for (name, value) in &self.variables {
             let text =
                 value.to_str().ok_or_else(|| ConfigError::new(name, "not valid UTF-8; set it again"))?.trim();
             if text.is_empty() {
+                continue;
+            }
+            if let Some((_, key)) = SECRETS.iter().find(|(known, _)| known == name) {
+                secrets.push(Override {
+                    origin: name.clone(),
+                    key: (*key).to_owned(),
+                    text: text.to_owned(),
+                });
                 continue;
             }
             match key_of(name) {
@@ -123,7 +149,9 @@ impl ConfigLoader {
             let setting = Override { origin, key: TOKENS_KEY.to_owned(), text: list.trim().to_owned() };
             token_lists.push(TokenOverride { source: Source::Flag, setting });
         }
-        Config::read(&Layers::merge(document, &settings, inputs)?, &token_lists, doubts)
+        let mut layers = Layers::merge(document, &settings, inputs)?;
+        layers.secrets = secrets;
+        Config::read(&layers, &token_lists, doubts)
     }
 }
 

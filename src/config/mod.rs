@@ -9,11 +9,12 @@ mod inputs;
 mod jsonc;
 mod layers;
 mod loader;
+mod oidc;
 mod server;
 #[cfg(feature = "cli")]
 mod splice;
 mod text;
-#[cfg(feature = "cli")]
+#[cfg(feature = "_outbound")]
 pub mod tls;
 mod tokens;
 mod upstream;
@@ -32,6 +33,7 @@ use self::field::Field;
 pub use self::inputs::{Stamp, Stamps};
 use self::layers::Layers;
 pub use self::loader::ConfigLoader;
+pub use self::oidc::{LogtoConfig, OidcConfig};
 pub use self::server::ServerConfig;
 pub use self::text::{decode, read_text};
 use self::tokens::TokenOverride;
@@ -72,6 +74,7 @@ impl Config {
             doubt: doubts.into_iter().next(),
             digests: BTreeMap::new(),
         };
+        config.warnings.extend(config.auth.oidc.iter().flat_map(|oidc| oidc.warnings()));
         digest_settings("", &layers.merged, &mut config.digests);
         config.digests.extend(layers.inputs.take_digests());
         Ok(config)
@@ -79,7 +82,7 @@ impl Config {
 
     /// Whether nothing in the config asks for a credential.
     pub fn may_be_open(&self) -> bool {
-        self.tokens.set.is_empty() && !self.auth.required && !self.auth.password.enabled
+        self.tokens.set.is_empty() && !self.auth.required && !self.auth.has_users()
     }
 
     /// Whether the file says `"admin_tokens": []` in so many words.

@@ -34,6 +34,12 @@ pub fn read_server(section: Field<'_>) -> Result<Option<Arc<ServerConfig>>> {
     Ok(Some(Arc::new(config)))
 }
 
+/// Trust for servers that may or may not turn out to use HTTPS, so having no CAs at all is no error yet.
+#[cfg(any(feature = "oidc", feature = "oauth"))]
+pub fn read_trust(ca_file: &Field<'_>) -> Result<Option<Arc<ClientConfig>>> {
+    Ok(ca_file.file(|text| client_config(Some(text)))?.or_else(|| client_config(None).ok()))
+}
+
 /// Trusts the certificates in `ca_pem` alone, or else the system's.
 pub fn client_config(ca_pem: Option<&str>) -> std::result::Result<Arc<ClientConfig>, String> {
     let mut roots = RootCertStore::empty();

@@ -21,7 +21,7 @@ pub struct Endpoint {
     pub url: BaseUrl,
     pub host: HeaderValue,
     /// Set exactly if the URL is HTTPS.
-    #[cfg(feature = "cli")]
+    #[cfg(feature = "_outbound")]
     pub tls: Option<Arc<rustls::ClientConfig>>,
 }
 
@@ -49,11 +49,11 @@ impl UpstreamConfig {
 
 impl Endpoint {
     /// Over HTTPS it trusts the certificates in `ca_pem` alone, or else the system's.
-    #[cfg_attr(not(feature = "cli"), expect(unused_variables))]
+    #[cfg_attr(not(feature = "_outbound"), expect(unused_variables))]
     pub fn new(url: BaseUrl, ca_pem: Option<&str>) -> std::result::Result<Self, String> {
         Ok(Self {
             host: HeaderValue::from_str(url.authority.as_str()).map_err(|error| error.to_string())?,
-            #[cfg(feature = "cli")]
+            #[cfg(feature = "_outbound")]
             tls: url.https.then(|| super::tls::client_config(ca_pem)).transpose()?,
             url,
         })

@@ -54,6 +54,11 @@ impl BaseUrl {
         without_default_port(host, self.https).eq_ignore_ascii_case(self.authority.as_str())
     }
 
+    pub fn is_loopback(&self) -> bool {
+        let (host, _) = self.address();
+        host == "localhost" || host.parse().is_ok_and(|address: std::net::IpAddr| address.is_loopback())
+    }
+
     /// What to connect to: the host without an IPv6 address's brackets, and the port.
     pub fn address(&self) -> (&str, u16) {
         let port = self.authority.port_u16().unwrap_or(if self.https { 443 } else { 80 });

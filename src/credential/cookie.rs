@@ -1,5 +1,7 @@
 //! The sign-in cookie's value. Its format is in `docs/cookies.md`.
 
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;
 
 use super::fernet::{Fernet, Opened};
@@ -43,7 +45,7 @@ impl Session {
     }
 
     pub fn is_live(&self, max_age: u64, now: u64) -> bool {
-        self.sealed_at <= now.saturating_add(CLOCK_SKEW) && now.saturating_sub(self.sealed_at) <= max_age
+        is_within(self.sealed_at, max_age, now)
     }
 
     pub fn is_due_for_renewal(&self, max_age: u64, now: u64) -> bool {
@@ -51,10 +53,17 @@ impl Session {
     }
 }
 
+fn is_within(sealed_at: u64, lifetime: u64, now: u64) -> bool {
+    sealed_at <= now.saturating_add(CLOCK_SKEW) && now.saturating_sub(sealed_at) <= lifetime
+}
+
 /// What is sealed with the secret alone. Each kind has its own keys, so that none can pass for another.
 #[derive(Clone, Copy)]
 pub enum Purpose {
     AccountCookie,
+    SsoCookie,
+    /// A sign-in that is under way at the provider.
+    SsoFlow,
 }
 
 impl Purpose {
@@ -62,6 +71,8 @@ impl Purpose {
     fn names(self) -> (&'static str, &'static str) {
         match self {
             Self::AccountCookie => ("pw.", "tokengate password cookie v1"),
+            Self::SsoCookie => ("sso.", "tokengate oidc cookie v1"),
+            Self::SsoFlow => ("flow.", "tokengate oidc flow v1"),
         }
     }
 }
@@ -103,9 +114,27 @@ impl CookieSecrets {
     }
 
     /// `None` without a secret.
-    pub fn seal(&self, purpose: Purpose, plaintext: &[u8], now: u64) -> Option<String> {
+    fn seal(&self, purpose: Purpose, plaintext: &[u8], now: u64) -> Option<String> {
         let (prefix, info) = purpose.names();
         Some(format!("{prefix}{}", Fernet::derive(self.sealing()?, None, info).seal(plaintext, now)))
+    }
+
+    pub fn seal_json(&self, purpose: Purpose, value: &impl Serialize, now: u64) -> Option<String> {
+        self.seal(purpose, &Zeroizing::new(serde_json::to_vec(value).ok()?), now)
+    }
+
+    /// What was sealed, unless that is more than `lifetime` seconds ago.
+    pub fn open_json<T: DeserializeOwned>(
+        &self,
+        purpose: Purpose,
+        text: &[u8],
+        lifetime: u64,
+        now: u64,
+    ) -> Option<T> {
+        let (opened, _) = self
+            .open_with_any(purpose, text)
+            .filter(|(opened, _)| is_within(opened.sealed_at, lifetime, now))?;
+        serde_json::from_slice(&opened.plaintext).ok()
     }
 
     fn open_with_any(&self, purpose: Purpose, text: &[u8]) -> Option<(Opened, SecretId)> {

@@ -23,7 +23,7 @@ pub struct Actor {
 
 impl Actor {
     pub fn new(caller: Option<&Caller>, address: Option<IpAddr>) -> Self {
-        Self { name: caller.map(|caller| caller.name().to_owned()), id: caller.map(Caller::id), address }
+        Self { name: caller.map(|caller| caller.known_as().to_owned()), id: caller.map(Caller::id), address }
     }
 
     /// Something other than a request, such as a signal.

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::Snapshot;
+use super::sso::{self, SsoSession};
 use crate::credential::Session;
 use crate::policy::{PathPrefix, Role, TokenEntry};
 use crate::state::Account;
@@ -19,13 +20,17 @@ pub struct Caller {
 pub enum Subject {
     Token(Arc<TokenEntry>),
     Account(Arc<Account>),
+    /// With the role that the config gives them now.
+    Sso(Arc<SsoSession>, Role),
 }
 
 impl Caller {
+    /// What the service is told. Not a name that its owner can choose freely.
     pub fn name(&self) -> &str {
         match &self.subject {
             Subject::Token(entry) => &entry.label,
             Subject::Account(account) => &account.username,
+            Subject::Sso(sso, _) => &sso.user.sub,
         }
     }
 
@@ -34,6 +39,7 @@ impl Caller {
         match &self.subject {
             Subject::Token(entry) => entry.hash.id().to_string(),
             Subject::Account(account) => account.id.clone(),
+            Subject::Sso(sso, _) => sso.user.id(),
         }
     }
 
@@ -41,18 +47,34 @@ impl Caller {
         match &self.subject {
             Subject::Token(entry) => entry.role,
             Subject::Account(_) => Role::Admin,
+            Subject::Sso(_, role) => *role,
         }
     }
 
     pub fn paths(&self) -> Option<&[PathPrefix]> {
         match &self.subject {
             Subject::Token(entry) => entry.paths.as_deref(),
-            Subject::Account(_) => None,
+            Subject::Account(_) | Subject::Sso(..) => None,
         }
     }
 
+    /// Only ever a verified one.
     pub fn email(&self) -> Option<&str> {
-        None
+        match &self.subject {
+            Subject::Sso(sso, _) => sso.user.email.as_deref(),
+            Subject::Token(_) | Subject::Account(_) => None,
+        }
+    }
+
+    /// For pages and logs, where a provider's `sub` says little.
+    pub fn known_as(&self) -> &str {
+        self.email().unwrap_or(self.name())
+    }
+
+    /// The sign-in at the provider, if that is how the caller came in.
+    pub fn sso(&self) -> Option<(Session, &Arc<SsoSession>)> {
+        let Subject::Sso(sso, _) = &self.subject else { return None };
+        Some((self.session?, sso))
     }
 
     /// What the gate's own admin routes ask for.
@@ -67,6 +89,11 @@ impl Caller {
             Subject::Account(account) => Subject::Account(
                 snapshot.account().filter(|current| current.generation == account.generation)?.clone(),
             ),
+            Subject::Sso(sso, _) => {
+                let current = sso::current(snapshot, &self.session?, sso, now)?;
+                let role = sso::role_of(snapshot, &current.user)?;
+                Subject::Sso(current, role)
+            }
         };
         let secrets = if matches!(subject, Subject::Token(_)) {
             &snapshot.config.auth.session.secrets

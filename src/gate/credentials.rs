@@ -4,7 +4,7 @@ use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use subtle::ConstantTimeEq;
 
-use super::{Caller, Client, Snapshot, Subject, cookies};
+use super::{Caller, Client, Snapshot, Subject, cookies, sso};
 use crate::credential::{Purpose, Session, TokenCookie, TokenHash};
 use crate::state::Account;
 
@@ -15,6 +15,8 @@ pub enum Presented {
     /// A token in a header that is unknown or expired, or more than one.
     WrongHeader,
     DeadCookie,
+    /// A good cookie of a user whom the config no longer lets in.
+    Unlisted,
     Valid {
         caller: Caller,
         renewal: Option<HeaderValue>,
@@ -28,6 +30,11 @@ pub fn identify(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Presented
     from_header(snapshot, api_keys, now)
         .or_else(|| from_header(snapshot, bearers(), now))
         .unwrap_or_else(|| from_cookie(snapshot, client, now))
+}
+
+/// Whether a header decides, so that the cookie plays no part.
+pub fn has_header_token(snapshot: &Snapshot, headers: &HeaderMap) -> bool {
+    headers.contains_key(API_KEY) || !authorization_is_foreign(snapshot, headers)
 }
 
 pub fn cookie_holder(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Option<Caller> {
@@ -77,7 +84,16 @@ fn from_cookie(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Presented 
             && !caller.has_signed_out(snapshot);
         is_live.then(|| valid(caller, renewal, now))
     };
-    values.find_map(open).unwrap_or(Presented::DeadCookie)
+    values.find_map(open).or_else(|| from_sso_cookie(snapshot, client, now)).unwrap_or(Presented::DeadCookie)
+}
+
+fn from_sso_cookie(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Option<Presented> {
+    let (session, presented) = sso::open_cookie(snapshot, client, now)?;
+    let current = sso::current(snapshot, &session, &presented, now)?;
+    let Some(role) = sso::role_of(snapshot, &current.user) else { return Some(Presented::Unlisted) };
+    let is_outdated = current.revision > presented.revision;
+    let renewal = is_outdated.then(|| current.cookie(snapshot, client, session.renewed(now))).flatten();
+    Some(valid(Caller { subject: Subject::Sso(current, role), session: Some(session) }, renewal, now))
 }
 
 fn valid(caller: Caller, renewal: Option<HeaderValue>, now: u64) -> Presented {

@@ -27,6 +27,8 @@ pub enum Refusal {
     DeadCookie,
     #[error("The admin account is not set up yet; open the sign-in page to do that.")]
     SetupRequired,
+    #[error("You are signed in, but not among the users that this gate lets in.")]
+    Unlisted,
     #[error("This needs the {0} role.")]
     RoleTooLow(Role),
     #[error("This token works only under the paths that it was given.")]
@@ -89,6 +91,7 @@ fn conclude(
         Presented::Valid { caller, renewal } => (Some(caller), renewal, None),
         Presented::Nothing => (None, None, None),
         Presented::WrongHeader => (None, None, Some(Refusal::WrongToken)),
+        Presented::Unlisted => (None, None, Some(Refusal::Unlisted)),
         Presented::DeadCookie => (None, None, Some(Refusal::DeadCookie)),
     };
     let Judgement { ruling, objection } = match judge(snapshot, &question, caller.as_ref()) {

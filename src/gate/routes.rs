@@ -22,6 +22,11 @@ pub enum Route {
     Setup,
     PasswordLogin,
     Password,
+    Callback,
+    Profile,
+    ProviderPassword,
+    ProviderEmail,
+    ProviderAccount,
     Login,
     Logout,
     Dashboard,
@@ -53,6 +58,11 @@ const PATHS: &[(&str, Route)] = &[
     ("/api/auth/setup", Route::Setup),
     ("/api/auth/login", Route::PasswordLogin),
     ("/api/auth/password", Route::Password),
+    ("/api/auth/profile", Route::Profile),
+    ("/api/account/password", Route::ProviderPassword),
+    ("/api/account/email", Route::ProviderEmail),
+    ("/api/account", Route::ProviderAccount),
+    ("/callback", Route::Callback),
     ("/login", Route::Login),
     ("/logout", Route::Logout),
     ("/auth/", Route::Dashboard),
@@ -92,7 +102,11 @@ impl Route {
     pub fn is_on(self, config: &Config) -> bool {
         match self {
             Self::Setup | Self::PasswordLogin | Self::Password => config.auth.password.enabled,
-            Self::Me | Self::UserLogout | Self::AccountPage => config.auth.password.enabled,
+            Self::Me | Self::UserLogout | Self::AccountPage => config.auth.has_users(),
+            Self::Callback => config.auth.oidc.is_some(),
+            Self::Profile | Self::ProviderPassword | Self::ProviderEmail | Self::ProviderAccount => {
+                config.auth.oidc.as_ref().is_some_and(|oidc| oidc.logto.is_some())
+            }
             _ => true,
         }
     }
@@ -100,7 +114,10 @@ impl Route {
     pub fn need(self) -> Need {
         match self {
             Self::Healthz | Self::Readyz | Self::Whoami | Self::Session | Self::Verify => Need::Nothing,
-            Self::Me | Self::UserLogout | Self::Setup | Self::PasswordLogin => Need::Nothing,
+            Self::Me | Self::UserLogout | Self::Setup | Self::PasswordLogin | Self::Callback => Need::Nothing,
+            Self::Profile | Self::ProviderPassword | Self::ProviderEmail | Self::ProviderAccount => {
+                Need::Role(Role::Read)
+            }
             Self::Login | Self::Logout | Self::Script | Self::Stylesheet | Self::Icon => Need::Nothing,
             // It shows a visitor no more than whoami does.
             Self::Home | Self::Dashboard => Need::Nothing,

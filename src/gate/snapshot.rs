@@ -2,10 +2,13 @@
 
 use std::sync::Arc;
 
+use super::sso::Rechecks;
 use crate::config::{Config, ConfigError, count_tokens};
 use crate::credential::{CookieSecrets, TokenHash, TokenId};
+#[cfg(feature = "oidc")]
+use crate::oidc::Provider;
 use crate::policy::{Source, TokenEntry};
-use crate::state::{Account, Stored};
+use crate::state::{Account, KeyRecord, Stored};
 
 #[derive(Clone)]
 pub struct Snapshot {
@@ -14,18 +17,38 @@ pub struct Snapshot {
     /// Why `stored` may be out of date.
     pub state_error: Option<ConfigError>,
     pub open: bool,
+    /// Shared by all snapshots.
+    pub rechecks: Arc<Rechecks>,
+    #[cfg(feature = "oidc")]
+    pub provider: Option<Arc<Provider>>,
 }
 
 impl Snapshot {
     pub fn at_start(config: Config, stored: Stored) -> Result<Self, ConfigError> {
         let open = config.may_be_open();
-        Self { config: Arc::new(config), stored: Arc::new(stored), state_error: None, open }.settled()
+        Self {
+            #[cfg(feature = "oidc")]
+            provider: config.auth.oidc.clone().map(Provider::new),
+            config: Arc::new(config),
+            stored: Arc::new(stored),
+            state_error: None,
+            open,
+            rechecks: Arc::default(),
+        }
+        .settled()
     }
 
     /// A closed gate opens only if the operator both wrote that down and asked for this reload.
     pub fn reloaded(&self, config: Config, explicit: bool) -> Result<Self, ConfigError> {
         let open = if self.open { config.may_be_open() } else { explicit && config.asks_to_be_open() };
-        Self { open, config: Arc::new(config), ..self.clone() }.settled()
+        Self {
+            #[cfg(feature = "oidc")]
+            provider: config.auth.oidc.clone().map(Provider::new),
+            open,
+            config: Arc::new(config),
+            ..self.clone()
+        }
+        .settled()
     }
 
     pub fn with_state(&self, read: Result<Stored, ConfigError>) -> Self {
@@ -76,9 +99,22 @@ impl Snapshot {
         later.note_use(self.token_by_hash(&later.hash).and_then(|entry| entry.last_used()).unwrap_or(0));
     }
 
-    pub fn has_admin_besides(&self, id: TokenId, now: u64) -> bool {
+    /// Whether somebody could still act as admin if the minted keys that `is_going` picks were gone.
+    pub fn has_admin_without(&self, is_going: impl Fn(&TokenEntry, &KeyRecord) -> bool, now: u64) -> bool {
+        let staying = self
+            .stored
+            .keys_with_records()
+            .filter(|(key, record)| !is_going(key, record))
+            .map(|(key, _)| key);
         self.account().is_some()
-            || self.tokens().any(|entry| entry.hash.id() != id && entry.is_admin() && entry.is_live(now))
+            || self.config.auth.oidc.as_ref().is_some_and(|oidc| oidc.guests.include_an_admin())
+            || self
+                .config
+                .tokens
+                .set
+                .iter()
+                .chain(staying)
+                .any(|entry| entry.is_admin() && entry.is_live(now))
     }
 
     pub fn has_state_directory(&self) -> bool {
@@ -112,7 +148,7 @@ impl Snapshot {
 
     /// Closed, with no credential that could get in.
     pub fn is_locked(&self) -> bool {
-        !self.open && self.token_count() == 0 && !self.config.auth.password.enabled
+        !self.open && self.token_count() == 0 && !self.config.auth.has_users()
     }
 
     pub fn source(&self) -> &'static str {

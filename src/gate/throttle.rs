@@ -44,7 +44,17 @@ impl Throttle {
             // One subscriber gets a whole /64.
             IpAddr::V6(v6) => (true, v6.to_bits() >> 64),
         });
-        let slot = &self.slots[self.hasher.hash_one(network) as usize % SLOTS];
+        self.charge(network, now)
+    }
+
+    /// For a secret that belongs to one caller, who may come from many addresses.
+    #[cfg(feature = "oidc")]
+    pub fn attempt_by(&self, caller_id: &str) -> Result<Attempt<'_>, u64> {
+        self.charge(caller_id, self.epoch.elapsed().as_secs())
+    }
+
+    fn charge(&self, key: impl std::hash::Hash, now: u64) -> Result<Attempt<'_>, u64> {
+        let slot = &self.slots[self.hasher.hash_one(key) as usize % SLOTS];
         let limit = now + BURST * SECONDS_PER_FAILURE;
         let charge =
             |clear_at: u64| Some(clear_at.max(now) + SECONDS_PER_FAILURE).filter(|&later| later <= limit);

@@ -3,43 +3,25 @@
 //! It has no task of its own. Whoever holds it drives it, which saves two task switches on every request, and
 //! dropping it closes it at once.
 
-use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
 
 use http::{Request, Response};
-use http_body::Body;
 use hyper::body::Incoming;
 use hyper::client::conn::TrySendError;
-use hyper::client::conn::http1::{Builder, SendRequest};
-use hyper_util::rt::TokioIo;
-use rustls::pki_types::ServerName;
-use socket2::{SockRef, TcpKeepalive};
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
+use hyper::client::conn::http1::SendRequest;
 use tokio::sync::OwnedSemaphorePermit;
-use tokio::time::{Instant, Sleep, sleep, timeout};
-use tokio_rustls::TlsConnector;
+use tokio::time::{Instant, Sleep, sleep};
 
 use crate::config::Endpoint;
 use crate::gate::{RECHECK_INTERVAL, Refusal};
-
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-const LARGEST_BUFFER: usize = 256 * 1024;
-
-/// Moves a connection's bytes, until it closes or is upgraded.
-pub type Driver = Pin<Box<dyn Future<Output = ()> + Send>>;
+use crate::net::{Driver, NetError, connect};
 
 #[derive(Debug, thiserror::Error)]
 pub enum UpstreamError {
-    #[error("cannot connect: {0}")]
-    Connect(#[from] io::Error),
-    #[error("no connection within 10 s")]
-    ConnectTimeout,
-    #[error("{0}")]
-    Broken(#[from] hyper::Error),
+    #[error(transparent)]
+    Net(#[from] NetError),
     #[error("it switched to a protocol that was not asked for")]
     UnaskedUpgrade,
     #[error("it used a transfer coding that was not asked for")]
@@ -63,7 +45,7 @@ impl Connection {
         endpoint: &Arc<Endpoint>,
         descriptor: OwnedSemaphorePermit,
     ) -> Result<Box<Self>, UpstreamError> {
-        let (sender, driver) = connect(endpoint).await?;
+        let (sender, driver) = connect(&endpoint.url, endpoint.tls.as_ref()).await?;
         let recheck = Box::pin(sleep(RECHECK_INTERVAL));
         Ok(Box::new(Self {
             endpoint: endpoint.clone(),
@@ -111,40 +93,4 @@ impl Connection {
             self.recheck.as_mut().reset(Instant::now() + RECHECK_INTERVAL);
         }
     }
-}
-
-pub async fn connect<B>(endpoint: &Endpoint) -> Result<(SendRequest<B>, Driver), UpstreamError>
-where
-    B: Body<Data: Send, Error: Into<axum::BoxError>> + Send + 'static,
-{
-    let attempt = async {
-        let (host, port) = endpoint.url.address();
-        let stream = TcpStream::connect((host, port)).await?;
-        tune(&stream);
-        let Some(tls) = &endpoint.tls else { return handshake(stream).await };
-        let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
-        handshake(TlsConnector::from(tls.clone()).connect(name, stream).await?).await
-    };
-    timeout(CONNECT_TIMEOUT, attempt).await.map_err(|_| UpstreamError::ConnectTimeout)?
-}
-
-/// Sends each event at once, and lets the kernel notice a vanished peer, since streams have no time limit.
-pub fn tune(stream: &TcpStream) {
-    // These fail only if the peer has gone already, which the next read reports.
-    let _ = stream.set_nodelay(true);
-    let _ = SockRef::from(stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(60)));
-}
-
-async fn handshake<S, B>(stream: S) -> Result<(SendRequest<B>, Driver), UpstreamError>
-where
-    S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    B: Body<Data: Send, Error: Into<axum::BoxError>> + Send + 'static,
-{
-    let (sender, connection) =
-        Builder::new().max_buf_size(LARGEST_BUFFER).handshake(TokioIo::new(stream)).await?;
-    let driver = async {
-        // An error also reaches the request or the body that it concerns.
-        let _ = connection.with_upgrades().await;
-    };
-    Ok((sender, Box::pin(driver)))
 }

@@ -22,12 +22,12 @@ use tokio::sync::Semaphore;
 
 pub use self::body::ReplyBody;
 use self::connection::{Connection, UpstreamError};
-pub use self::connection::{connect, tune};
 use self::pool::Pool;
 use crate::api::{Problem, redirect_to};
 use crate::config::Endpoint;
 use crate::gate::audit::{Actor, describe};
 use crate::gate::{Gate, Peer, Permit, Refusal, Route, Snapshot, cookies};
+use crate::net::NetError;
 
 /// One for each worker thread, so that its pool is never contended.
 pub struct Proxy {
@@ -159,7 +159,7 @@ impl Proxy {
                 // The upstream closed an idle connection. Only a request that never left is safe to send again.
                 Err(mut error) => match error.take_message().filter(|_| is_reused) {
                     Some(unsent) => request = unsent,
-                    None => return Err(UpstreamError::Broken(error.into_error()).into()),
+                    None => return Err(UpstreamError::Net(error.into_error().into()).into()),
                 },
             }
         }
@@ -217,7 +217,7 @@ impl Proxy {
                 self.gate.audit().stream_ended(permit);
                 ([(CONNECTION, "close")], Problem::from(refusal)).into_response()
             }
-            Failure::Upstream(UpstreamError::Broken(error)) if error.is_user() => {
+            Failure::Upstream(UpstreamError::Net(NetError::Broken(error))) if error.is_user() => {
                 Problem::invalid("The request's body is malformed or ended early.").into_response()
             }
             Failure::Upstream(error) => {
@@ -235,7 +235,7 @@ impl Proxy {
 /// The details stay in the log: a public path must not tell strangers about the network behind the gate.
 fn problem_for(error: &UpstreamError) -> Problem {
     match error {
-        UpstreamError::ConnectTimeout => Problem::new(
+        UpstreamError::Net(NetError::Timeout) => Problem::new(
             StatusCode::GATEWAY_TIMEOUT,
             "gateway_timeout",
             "The upstream took no connection within 10 s.",

@@ -24,7 +24,8 @@ use super::head_timer::{HEAD_TIMEOUT, HeadTimer, IDLE_TIMEOUT};
 use crate::front::{self, Admission};
 use crate::gate::Client;
 use crate::gate::audit::describe_request;
-use crate::proxy::{Downstream, Proxy, ReplyBody, tune};
+use crate::net::tune;
+use crate::proxy::{Downstream, Proxy, ReplyBody};
 
 const LARGEST_HEAD: usize = 64 * 1024;
 const LARGEST_BUFFER: usize = 256 * 1024;
@@ -147,9 +148,9 @@ async fn handle(
 ) -> Result<Response<ReplyBody>, Infallible> {
     let Session { proxy, downstream } = &*session;
     let (gate, peer, started) = (proxy.gate(), downstream.peer, Instant::now());
-    let snapshot = gate.snapshot();
     let (mut head, body) = request.into_parts();
     front::settle_host(&mut head);
+    let snapshot = front::prepare(gate, &head, peer).await;
     let access = snapshot.config.server.access_log.then(|| {
         let client = Client { config: &snapshot.config, headers: &head.headers, peer };
         (describe_request(head.method.as_str(), head.uri.path().as_bytes()), client.address())

@@ -6,7 +6,7 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
 
-use crate::credential::{SessionId, random_bytes};
+use crate::credential::{CLOCK_SKEW, SessionId, random_bytes};
 use crate::policy::Role;
 
 pub const VERSION: u64 = 1;
@@ -36,6 +36,9 @@ pub struct KeyRecord {
     pub created_at: u64,
     pub expires_at: Option<u64>,
     pub last_used_at: Option<u64>,
+    /// The id of the caller who minted it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub created_by: Option<String>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -72,6 +75,12 @@ impl Document {
             self.signed_out.retain(|record| record.caller != caller);
         }
         self.signed_out.push(SignOut { caller, session, at: now });
+    }
+
+    /// Ends all that a deleted user left behind.
+    pub fn forget_user(&mut self, caller: &str, now: u64) {
+        self.keys.retain(|key| key.created_by.as_deref() != Some(caller));
+        self.sign_out(caller.to_owned(), None, now + CLOCK_SKEW);
     }
 }
 

@@ -61,7 +61,7 @@ impl Stored {
 }
 
 impl KeyRecord {
-    pub fn new(entry: &TokenEntry, prefix: &str, now: u64) -> Self {
+    pub fn new(entry: &TokenEntry, prefix: &str, created_by: Option<String>, now: u64) -> Self {
         Self {
             hash: entry.hash.expose(),
             name: entry.label.to_string(),
@@ -71,6 +71,7 @@ impl KeyRecord {
             created_at: now,
             expires_at: entry.expires_at,
             last_used_at: None,
+            created_by,
         }
     }
 

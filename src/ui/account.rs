@@ -11,10 +11,18 @@ use crate::api::{Form, Problem, Visit, redirect_to, with_cookie};
 use crate::gate::{Route, Subject};
 
 pub async fn show(visit: Visit) -> Response {
+    #[cfg(feature = "oidc")]
+    if visit.caller.as_ref().is_some_and(|caller| caller.sso().is_some()) {
+        return super::profile::show(&visit).await;
+    }
     account_page(&visit, None)
 }
 
-pub async fn change_password(visit: Visit, form: Form) -> Response {
+pub async fn submit(visit: Visit, form: Form) -> Response {
+    #[cfg(feature = "oidc")]
+    if visit.caller.as_ref().is_some_and(|caller| caller.sso().is_some()) {
+        return super::profile::submit(&visit, &form).await;
+    }
     let changed = async {
         let new_password = confirmed(&form, "newPassword")?;
         account::change_password(
@@ -50,7 +58,7 @@ fn account_page(visit: &Visit, problem: Option<&Problem>) -> Response {
             section .card {
                 h2 { "Change password" }
                 form .slim method="post" action=(visit.link(Route::AccountPage)) {
-                    (password_change(&account.username, visit.snapshot.config.auth.password.min_length))
+                    (password_change(&account.username, Some(visit.snapshot.config.auth.password.min_length)))
                 }
             }
         } @else {

@@ -37,7 +37,7 @@ fn overview(visit: &Visit, news: Option<&str>) -> Response {
             (recent_events(visit))
         } @else if let Some(caller) = &visit.caller {
             section .card {
-                p { "You are signed in as " strong { (caller.name()) } ", with the " (caller.role()) " role." }
+                p { "You are signed in as " strong { (caller.known_as()) } ", with the " (caller.role()) " role." }
                 p .muted { "The gate's status is shown to admins only." }
             }
         } @else {

@@ -16,12 +16,12 @@ pub fn current_password(name: &str, label: &str) -> Markup {
 }
 
 /// A new password and its repetition.
-pub fn new_password(name: &str, label: &str, shortest: usize) -> Markup {
+pub fn new_password(name: &str, label: &str, shortest: Option<usize>) -> Markup {
     html! {
         div .field {
             label for=(name) { (label) }
-            input id=(name) name=(name) type="password" autocomplete="new-password" minlength=(shortest) required;
-            p .hint { "At least " (shortest) " characters." }
+            input id=(name) name=(name) type="password" autocomplete="new-password" minlength=[shortest] required;
+            @if let Some(shortest) = shortest { p .hint { "At least " (shortest) " characters." } }
         }
         div .field {
             label for=(REPEAT) { "Type it again" }
@@ -40,7 +40,7 @@ pub fn confirmed(form: &Form, name: &str) -> Result<String, Problem> {
 }
 
 /// The form for changing a password. The hidden name tells a password manager which entry to update.
-pub fn password_change(username: &str, shortest: usize) -> Markup {
+pub fn password_change(username: &str, shortest: Option<usize>) -> Markup {
     html! {
         input name="username" value=(username) autocomplete="username" hidden;
         (current_password("currentPassword", "Current password"))

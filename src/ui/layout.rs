@@ -105,7 +105,7 @@ fn top_bar(visit: &Visit, frame: Frame) -> Markup {
                 }
                 @if let Some(caller) = &visit.caller {
                     form .who method="post" action=(visit.link(Route::Logout)) {
-                        span .name { (caller.name()) }
+                        span .name { (caller.known_as()) }
                         span .tag { (caller.role()) }
                         button { "Log out" }
                     }

@@ -7,13 +7,20 @@ use maud::{Markup, html};
 use super::forms::{confirmed, current_password, new_password};
 use super::layout::{Frame, error_notice, open_notice, page};
 use crate::api::account::{Login, Setup, may_set_up_without_code, set_up, sign_in_with_password};
-use crate::api::redirect::safe_next;
+use crate::api::redirect::{escape, safe_next};
 use crate::api::session::{SignedIn, sign_in_with_token, sign_out};
 use crate::api::{Form, Problem, Visit, redirect_to, with_cookie};
 use crate::credential::Token;
 use crate::gate::Route;
 
 pub async fn show(visit: Visit) -> Response {
+    #[cfg(feature = "oidc")]
+    if super::sso::is_wanted(&visit) {
+        return match crate::api::sso::begin(&visit).await {
+            Ok(to_provider) => to_provider,
+            Err(problem) => problem.with_body(login_page(&visit, Some((&problem, &Form::default())))),
+        };
+    }
     login_page(&visit, None)
 }
 
@@ -55,10 +62,11 @@ pub async fn confirm_logout(visit: Visit) -> Response {
                 (open_notice())
             } @else {
                 @match &visit.caller {
-                    Some(caller) => p { "You are signed in as " strong { (caller.name()) } "." },
+                    Some(caller) => p { "You are signed in as " strong { (caller.known_as()) } "." },
                     None => p { "You are not signed in. " a href=(visit.link(Route::Login)) { "Sign in" } },
                 }
-                form method="post" { button .primary.wide { "Log out" } }
+                // Also for a visitor: it clears a cookie that no longer works.
+                form method="post" { button .wide .primary[visit.caller.is_some()] { "Log out" } }
             }
         }
     };
@@ -67,6 +75,8 @@ pub async fn confirm_logout(visit: Visit) -> Response {
 
 pub async fn logout(visit: Visit) -> Response {
     let login = format!("{}?signed_out=1", visit.link(Route::Login));
+    #[cfg(feature = "oidc")]
+    let login = crate::api::sso::logout_url(&visit).await.unwrap_or(login);
     sign_out(&visit, redirect_to(StatusCode::SEE_OTHER, &login)).await
 }
 
@@ -85,7 +95,7 @@ fn login_page(visit: &Visit, failure: Option<(&Problem, &Form)>) -> Response {
                 @if let Some((problem, _)) = failure {
                     (error_notice(&problem.message))
                 } @else if let Some(caller) = &visit.caller {
-                    p .notice { "You are signed in as " strong { (caller.name()) } ". " a href=(next) { "Continue" } }
+                    p .notice { "You are signed in as " strong { (caller.known_as()) } ". " a href=(next) { "Continue" } }
                 } @else if visit.query("signed_out").is_some() {
                     p .notice role="status" { "You have logged out." }
                 }
@@ -105,11 +115,16 @@ fn login_page(visit: &Visit, failure: Option<(&Problem, &Form)>) -> Response {
 /// With no `action`, a form posts to this very URL, which keeps `next` and even the deep link's `#fragment`.
 fn methods(visit: &Visit, failed: Option<&Form>) -> Vec<Markup> {
     let mut methods = Vec::new();
+    if visit.snapshot.config.auth.oidc.is_some() {
+        let target = format!("?with=oidc&next={}", escape(&visit.query("next").unwrap_or_default()));
+        methods.push(html! { a .button.primary.wide href=(target) { "Continue with single sign-on" } });
+    }
     if visit.snapshot.config.auth.password.enabled {
         methods.push(password_form(visit, &failed.map(|form| form.text("username")).unwrap_or_default()));
     }
     if methods.is_empty() || visit.snapshot.token_count() > 0 {
-        methods.push(token_form(methods.is_empty(), failed.is_some_and(|form| !uses_password(visit, form))));
+        methods
+            .push(token_form(methods.is_empty(), failed.is_some_and(|form| !form.text("token").is_empty())));
     }
     methods
 }
@@ -123,7 +138,7 @@ fn password_form(visit: &Visit, username: &str) -> Markup {
                     spellcheck="false" required autofocus;
             }
             @if visit.snapshot.needs_setup() {
-                (new_password("password", "Password", visit.snapshot.config.auth.password.min_length))
+                (new_password("password", "Password", Some(visit.snapshot.config.auth.password.min_length)))
                 @if !may_set_up_without_code(visit) {
                     div .field {
                         label for="setupCode" { "Setup code" }

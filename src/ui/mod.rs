@@ -7,6 +7,10 @@ mod forms;
 mod layout;
 mod login;
 mod new_key;
+#[cfg(feature = "oidc")]
+mod profile;
+#[cfg(feature = "oidc")]
+mod sso;
 mod tokens;
 
 use axum::Router;
@@ -19,7 +23,10 @@ use crate::api::{Visit, redirect_to};
 use crate::gate::Route;
 
 pub fn routes() -> Router {
-    Router::new()
+    let router = Router::new();
+    #[cfg(feature = "oidc")]
+    let router = router.route(Route::Callback.path(), get(sso::callback));
+    router
         .route(Route::Login.path(), get(login::show).post(login::submit))
         .route(Route::Logout.path(), get(login::confirm_logout).post(login::logout))
         .route(
@@ -34,7 +41,7 @@ pub fn routes() -> Router {
         )
         .route(Route::TokensPage.path(), get(tokens::show).post(new_key::create))
         .route(Route::RevokePage.path(), get(tokens::confirm_revoke).post(tokens::revoke))
-        .route(Route::AccountPage.path(), get(account::show).post(account::change_password))
+        .route(Route::AccountPage.path(), get(account::show).post(account::submit))
         .route(
             Route::Script.path(),
             get(|| async { asset("text/javascript; charset=utf-8", include_str!("copy.js")) }),

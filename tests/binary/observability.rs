@@ -24,7 +24,12 @@ fn the_audit_log_says_who_did_what_from_where_and_shows_no_secret() {
         audit.map(|line| json!([line["event"], line["who"], line["client"], line["what"]])).collect();
     let expected = json!([
         ["sign_in", "a", "127.0.0.1", "token"],
-        ["sign_in_failed", null, "127.0.0.1", "token"],
+        [
+            "sign_in_failed",
+            null,
+            "127.0.0.1",
+            "token: That token is not valid. It may be incomplete, expired or revoked."
+        ],
         [
             "refused",
             null,

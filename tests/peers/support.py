@@ -14,7 +14,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve()
-BINARY = TARGET / "release/tokengate"
+BINARY = TARGET / os.environ.get("TEST_PROFILE", "release") / "tokengate"
 NODE_MODULES = ROOT / "tests/peers/node_modules"
 AS_ROOT = [] if os.geteuid() == 0 else ["sudo"]
 PATIENCE = 60
@@ -191,7 +191,7 @@ class Handler(BaseHTTPRequestHandler):
     disable_nagle_algorithm = True
 
     def reply(self, body, status=200):
-        body = json.dumps(body).encode()
+        body = b"" if status == 204 else json.dumps(body).encode()
         self.send_response(status)
         self.send_header("Content-Type", "application/json")
         self.send_header("Content-Length", str(len(body)))

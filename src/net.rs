@@ -1,0 +1,112 @@
+//! Connections that the gate itself makes: HTTP/1.1, with or without TLS.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{HOST, USER_AGENT};
+use http::{HeaderValue, Request, Response};
+use http_body::Body;
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::client::conn::http1::{Builder, SendRequest};
+use hyper_util::rt::TokioIo;
+use rustls::ClientConfig;
+use rustls::pki_types::ServerName;
+use socket2::{SockRef, TcpKeepalive};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::TlsConnector;
+
+use crate::config::BaseUrl;
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+const LARGEST_BUFFER: usize = 256 * 1024;
+
+/// Moves a connection's bytes, until it closes or is upgraded.
+pub type Driver = Pin<Box<dyn Future<Output = ()> + Send>>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum NetError {
+    #[error("cannot connect: {0}")]
+    Connect(#[from] io::Error),
+    #[error("no answer within 10 s")]
+    Timeout,
+    #[error("{0}")]
+    Broken(#[from] hyper::Error),
+    #[error("{0}")]
+    Unusable(&'static str),
+}
+
+/// `tls` is needed if the URL is HTTPS.
+pub async fn connect<B>(
+    url: &BaseUrl,
+    tls: Option<&Arc<ClientConfig>>,
+) -> Result<(SendRequest<B>, Driver), NetError>
+where
+    B: Body<Data: Send, Error: Into<axum::BoxError>> + Send + 'static,
+{
+    let attempt = async {
+        let (host, port) = url.address();
+        let stream = TcpStream::connect((host, port)).await?;
+        tune(&stream);
+        if !url.https {
+            return handshake(stream).await;
+        }
+        let tls = tls.ok_or(NetError::Unusable("there are no CA certificates; install ca-certificates"))?;
+        let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
+        handshake(TlsConnector::from(tls.clone()).connect(name, stream).await?).await
+    };
+    timeout(TIMEOUT, attempt).await.map_err(|_| NetError::Timeout)?
+}
+
+/// One request to an absolute URL, and its whole reply of at most `limit` bytes, in 10 s. Follows no redirect.
+#[cfg(any(feature = "oidc", feature = "oauth"))]
+pub async fn fetch(
+    request: Request<Vec<u8>>,
+    tls: Option<&Arc<ClientConfig>>,
+    limit: usize,
+) -> Result<Response<Vec<u8>>, NetError> {
+    let (mut head, body) = request.into_parts();
+    let origin =
+        head.uri.scheme().zip(head.uri.authority()).map(|(scheme, host)| format!("{scheme}://{host}"));
+    let url = BaseUrl::parse(&origin.unwrap_or_default()).map_err(NetError::Unusable)?;
+    head.uri = head.uri.path_and_query().cloned().map_or_else(http::Uri::default, Into::into);
+    head.headers.extend(HeaderValue::from_str(url.authority.as_str()).ok().map(|host| (HOST, host)));
+    head.headers
+        .insert(USER_AGENT, HeaderValue::from_static(concat!("tokengate/", env!("CARGO_PKG_VERSION"))));
+
+    let exchange = async {
+        let (mut sender, driver) = connect::<Full<Bytes>>(&url, tls).await?;
+        // It ends by itself once the request and the body are dropped.
+        tokio::spawn(driver);
+        let (head, body) = sender.send_request(Request::from_parts(head, body.into())).await?.into_parts();
+        let body = Limited::new(body, limit).collect().await;
+        let body = body.map_err(|_| NetError::Unusable("the reply is too large or was cut off"))?;
+        Ok(Response::from_parts(head, body.to_bytes().into()))
+    };
+    timeout(TIMEOUT, exchange).await.map_err(|_| NetError::Timeout)?
+}
+
+/// Sends each event at once, and lets the kernel notice a vanished peer, since streams have no time limit.
+pub fn tune(stream: &TcpStream) {
+    // These fail only if the peer has gone already, which the next read reports.
+    let _ = stream.set_nodelay(true);
+    let _ = SockRef::from(stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(60)));
+}
+
+async fn handshake<S, B>(stream: S) -> Result<(SendRequest<B>, Driver), NetError>
+where
+    S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    B: Body<Data: Send, Error: Into<axum::BoxError>> + Send + 'static,
+{
+    let (sender, connection) =
+        Builder::new().max_buf_size(LARGEST_BUFFER).handshake(TokioIo::new(stream)).await?;
+    let driver = async {
+        // An error also reaches the request or the body that it concerns.
+        let _ = connection.with_upgrades().await;
+    };
+    Ok((sender, Box::pin(driver)))
+}

@@ -1,0 +1,49 @@
+//! The browser's side of single sign-on.
+
+use axum::response::{IntoResponse, Response};
+use http::StatusCode;
+use http::header::REFRESH;
+use maud::html;
+
+use super::layout::{Frame, page, problem_page};
+use crate::api::redirect::escape;
+use crate::api::sso::Pending;
+use crate::api::{Problem, Visit, redirect_to, with_cookie};
+use crate::gate::Route;
+
+/// Whether the sign-in page should lead straight to the provider.
+pub fn is_wanted(visit: &Visit) -> bool {
+    let auth = &visit.snapshot.config.auth;
+    let is_only_method = !auth.password.enabled && visit.snapshot.token_count() == 0;
+    // Right after logging out, the provider might sign them straight back in.
+    let goes_by_itself = is_only_method && visit.query("signed_out").is_none();
+    auth.oidc.is_some() && visit.query("with").map_or(goes_by_itself, |method| method == "oidc")
+}
+
+pub async fn callback(visit: Visit) -> Response {
+    let pending = match Pending::find(&visit) {
+        Ok(pending) => pending,
+        Err(problem) => return failed(&visit, &problem, ""),
+    };
+    let (clearing, next) = (pending.clearing_cookie(&visit), pending.next.clone());
+    let response = match pending.finish(&visit).await {
+        Ok(signed_in) => with_cookie(signed_in.cookie, onward(&visit, &next)),
+        Err(problem) => failed(&visit, &problem, &next),
+    };
+    with_cookie(clearing, response)
+}
+
+/// A browser withholds a `Strict` cookie to the end of a chain of redirects that began on another site.
+fn onward(visit: &Visit, next: &str) -> Response {
+    if visit.snapshot.config.auth.session.same_site != "Strict" {
+        return redirect_to(StatusCode::SEE_OTHER, next);
+    }
+    let content =
+        html! { section .card { h1 { "Signed in" } a .button.primary.wide href=(next) { "Continue" } } };
+    ([(REFRESH, format!("0; url={next}"))], page(visit, Frame::Dialog, "Signed in", content)).into_response()
+}
+
+fn failed(visit: &Visit, problem: &Problem, next: &str) -> Response {
+    let again = format!("{}?next={}", visit.link(Route::Login), escape(next));
+    problem_page(visit, "Not signed in", problem, ("Try again", again))
+}

@@ -1,0 +1,220 @@
+"""A stand-in for Logto: a provider that can be told to misbehave, and the Management API routes that the gate uses.
+
+Routes, bodies and errors follow the source of Logto 1.42.
+"""
+
+import base64
+import hashlib
+import json
+import re
+import secrets
+import threading
+import time
+from urllib.parse import parse_qsl, unquote, urlencode
+
+import requests
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.asymmetric.utils import decode_dss_signature
+
+from support import Handler, Service
+
+
+def b64(data):
+    return base64.urlsafe_b64encode(data).decode().rstrip("=")
+
+
+def error(status, code):
+    return {"code": code, "message": code}, status
+
+
+class Logto:
+    def __init__(self):
+        self.key = self.signing_key = ec.generate_private_key(ec.SECP384R1())
+        self.claims, self.header, self.metadata, self.token_error = {}, {}, {}, None
+        self.requests, self.m2m_tokens, self.codes = {}, set(), {}
+        self.answering = threading.Event()
+        self.answering.set()
+        self.password = "old password"
+        self.users = {
+            "ada_1": {
+                "id": "ada_1",
+                "name": "Ada",
+                "primaryEmail": "ada@example.com",
+                "avatar": None,
+                "customData": {"other": 1},
+                "createdAt": 1700000000000,
+            }
+        }
+        stand_in = self
+
+        class Routes(Handler):
+            def serve(self):
+                path, _, query = self.path.partition("?")
+                body = self.body().decode()
+                if path == "/oidc/auth":
+                    result = stand_in.authorize(dict(parse_qsl(query)))
+                    self.wfile.write(
+                        f"HTTP/1.1 303 See Other\r\nLocation: {result}\r\nContent-Length: 0\r\n\r\n".encode()
+                    )
+                elif path.startswith("/oidc/"):
+                    self.reply(*stand_in.protocol(path, dict(parse_qsl(body)), self.headers["Authorization"]))
+                else:
+                    stand_in.answering.wait(30)
+                    self.reply(
+                        *stand_in.manage(
+                            self.command,
+                            unquote(path),
+                            json.loads(body or "{}"),
+                            self.headers["Authorization"],
+                        )
+                    )
+
+            do_GET = do_POST = do_PATCH = do_DELETE = serve
+
+        self.url = Service(Routes).url
+        self.issuer = f"{self.url}/oidc"
+        self.environment = {
+            "OIDC_ISSUER": self.issuer,
+            "OIDC_CLIENT_ID": "gate",
+            "OIDC_CLIENT_SECRET": "web-app-secret",
+            "OIDC_AUTH_SECRET": "s" * 32,
+            "LOGTO_MANAGEMENT_API_ENDPOINT": self.url,
+            "LOGTO_M2M_APP_ID": "m2m",
+            "LOGTO_M2M_APP_SECRET": "m2m-app-secret",
+        }
+
+    def authorize(self, query):
+        code = secrets.token_hex()
+        self.requests[code] = query
+        return f"{query['redirect_uri']}?{urlencode({'code': code, 'state': query['state']})}"
+
+    def protocol(self, path, form, authorization):
+        if path == "/oidc/jwks":
+            point = self.key.public_key().public_numbers()
+            return {
+                "keys": [
+                    {
+                        "kty": "EC",
+                        "crv": "P-384",
+                        "x": b64(point.x.to_bytes(48)),
+                        "y": b64(point.y.to_bytes(48)),
+                    }
+                ]
+            }, 200
+        if path != "/oidc/token":
+            return {
+                "issuer": self.issuer,
+                "authorization_endpoint": f"{self.issuer}/auth",
+                "token_endpoint": f"{self.issuer}/token",
+                "jwks_uri": f"{self.issuer}/jwks",
+                "response_types_supported": ["code"],
+                "subject_types_supported": ["public"],
+                "id_token_signing_alg_values_supported": ["ES384", "none"],
+                **self.metadata,
+            }, 200
+        client = base64.b64decode(authorization.split()[1]).decode()
+        if form["grant_type"] == "client_credentials":
+            if (client, form["resource"], form["scope"]) != (
+                "m2m:m2m-app-secret",
+                "https://default.logto.app/api",
+                "all",
+            ):
+                return {"error": "invalid_client"}, 401
+            self.m2m_tokens.add(token := secrets.token_hex())
+            return {"access_token": token, "expires_in": 3600, "token_type": "Bearer"}, 200
+        request = self.requests.pop(form["code"])
+        assert client == "gate:web-app-secret"
+        assert request["code_challenge"] == b64(hashlib.sha256(form["code_verifier"].encode()).digest())
+        if self.token_error:
+            return self.token_error, 400
+        return {
+            "access_token": "opaque",
+            "token_type": "Bearer",
+            "id_token": self.id_token(request["nonce"]),
+        }, 200
+
+    def id_token(self, nonce):
+        now = int(time.time())
+        claims = {
+            "iss": self.issuer,
+            "aud": "gate",
+            "sub": "ada_1",
+            "nonce": nonce,
+            "iat": now,
+            "exp": now + 600,
+            "email": None,
+            **self.claims,
+        }
+        signed = ".".join(
+            b64(json.dumps(part).encode()) for part in ({"alg": "ES384", **self.header}, claims)
+        )
+        if not self.signing_key:
+            return f"{signed}."
+        halves = decode_dss_signature(self.signing_key.sign(signed.encode(), ec.ECDSA(hashes.SHA384())))
+        return f"{signed}.{b64(b''.join(half.to_bytes(48) for half in halves))}"
+
+    def manage(self, method, path, body, authorization):
+        if authorization.removeprefix("Bearer ") not in self.m2m_tokens:
+            return error(401, "auth.unauthorized")
+        if found := re.fullmatch("/api/users/([^/]+)(.*)", path):
+            user = self.users.get(found[1])
+            return self.manage_user(user, method, found[2], body) if user else error(404, "entity.not_found")
+        match method, path:
+            case "POST", "/api/sign-in-exp/default/check-password":
+                too_short = {
+                    "result": False,
+                    "issues": [{"code": "password_rejected.too_short", "interpolation": {"min": 8}}],
+                }
+                return (too_short, 400) if len(body["password"]) < 8 else ({"result": True}, 200)
+            case "POST", "/api/verification-codes":
+                self.codes[body["email"]] = secrets.token_hex(3)
+            case "POST", "/api/verification-codes/verify":
+                if self.codes.get(body["email"]) != body["verificationCode"]:
+                    return error(400, "verification_code.code_mismatch")
+            case _:
+                return "Not Found", 404
+        return None, 204
+
+    def manage_user(self, user, method, path, body):
+        match method, path:
+            case "GET", "":
+                pass
+            case "PATCH", "":
+                if body.get("primaryEmail") == "taken@example.com":
+                    return error(422, "user.email_already_in_use")
+                user.update(body)
+            case "PATCH", "/custom-data":
+                user["customData"].update(body["customData"])
+                return user["customData"], 200
+            case "GET", "/has-password":
+                return {"hasPassword": bool(self.password)}, 200
+            case "POST", "/password/verify":
+                return (
+                    (None, 204)
+                    if body["password"] == self.password
+                    else error(422, "session.invalid_credentials")
+                )
+            case "PATCH", "/password":
+                self.password = body["password"]
+            case "DELETE", "":
+                del self.users[user["id"]]
+                return None, 204
+            case _:
+                return "Not Found", 404
+        return user, 200
+
+    def gate(self, lab, *arguments, auth=None, server=None, port=None, **oidc):
+        auth = {"oidc": {"users": [{"sub": "ada_1", "role": "admin"}], **oidc}, **(auth or {})}
+        return lab.gate(
+            {"server": {"state_dir": "state", **(server or {})}, "auth": auth},
+            *arguments,
+            env=self.environment,
+            port=port,
+        )
+
+
+def sign_in(gate):
+    """A browser's session, and the last reply on its way through the provider."""
+    browser = requests.Session()
+    return browser, browser.get(f"{gate.url}/login?with=oidc&next=/api/v1/whoami")

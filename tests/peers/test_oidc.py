@@ -1,0 +1,181 @@
+"""Single sign-on in Chromium, against npm's oidc-provider."""
+
+import json
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import requests
+from playwright.sync_api import expect
+
+from pages import inspect
+from support import ROOT, bearer, eventually, replace, tokens
+
+ACCOUNTS = {
+    "ada": {"name": "Ada", "email": "Ada@example.com", "email_verified": True},
+    "bob": {"groups": [f"a group with a long name, number {n}" for n in range(3000)]},
+    "eve": {"email": "ada@example.com", "email_verified": False},
+}
+USERS = [
+    {"email": "ada@example.com", "role": "admin"},
+    {"group": ACCOUNTS["bob"]["groups"][2500], "role": "read"},
+]
+
+
+class Setup:
+    def __init__(self, lab, echo, algorithm="ES384", auth=None, **oidc):
+        self.lab, self.algorithm, self.port = lab, algorithm, lab.port()
+        self.config = {"auth": {"oidc": {"users": USERS, **oidc}, **(auth or {})}}
+        self.environment = {
+            "OIDC_ISSUER": f"http://127.0.0.1:{self.port}",
+            "OIDC_CLIENT_ID": "gate",
+            "OIDC_CLIENT_SECRET": "client secret+/",
+            "OIDC_AUTH_SECRET": "s" * 32,
+            "TOKENGATE_UPSTREAM": echo.url,
+        }
+        # The gate starts first, while the provider is still down.
+        self.gate = lab.gate(self.config, env=self.environment)
+        self.site = f"http://gate.test:{self.gate.port}"
+        self.set_accounts(ACCOUNTS)
+        self.start_provider()
+
+    def set_accounts(self, accounts):
+        replace(self.lab.directory / "accounts.json", json.dumps(accounts))
+
+    def start_provider(self):
+        script = ROOT / "tests/peers/provider.js"
+        self.provider = self.lab.spawn(
+            "node", script, self.port, self.algorithm, self.site, "accounts.json", port=self.port
+        )
+
+    def stop_provider(self):
+        self.provider.kill()
+        self.provider.wait()
+
+    def set_users(self, users):
+        self.config["auth"]["oidc"]["users"] = users
+        self.gate.configure(self.config)
+        self.gate.hang_up()
+
+    def sign_in(self, page, name):
+        page.context.clear_cookies()
+        page.goto(f"{self.site}/login?with=oidc")
+        log_in(page, name)
+        return self.cookie(page)
+
+    def cookie(self, page):
+        page.wait_for_url(f"{self.site}/**")
+        return {each["name"]: each["value"] for each in page.context.cookies(self.site)}
+
+    def status(self, cookie, method="GET"):
+        return requests.request(method, f"{self.gate.url}/x", cookies=cookie).status_code
+
+
+def log_in(page, name):
+    page.fill("[name=login]", name)
+    page.fill("[name=password]", "any")
+    page.get_by_role("button", name="Sign-in").click()
+    page.get_by_role("button", name="Continue").click()
+
+
+@pytest.mark.parametrize(("algorithm", "same_site"), [("ES384", "lax"), ("RS256", "strict")])
+def test_deep_link_sign_in_return_sign_out(lab, echo, page, algorithm, same_site):
+    setup = Setup(lab, echo, algorithm, auth={"session": {"same_site": same_site}})
+    link = f"{setup.site}/graph?a=1&b=2"
+    page.goto(link)
+    log_in(page, "ada")
+    expect(page).to_have_url(link)
+    seen = dict(json.loads(page.text_content("pre"))["headers"])
+    assert [seen[f"x-auth-request-{part}"] for part in ("user", "role", "email")] == [
+        "ada",
+        "admin",
+        "Ada@example.com",
+    ]
+    assert "cookie" not in seen
+
+    cookie = setup.cookie(page)
+    replica = lab.gate(env=setup.environment)
+    me = requests.get(f"{replica.url}/api/auth/me", cookies=cookie).json()
+    assert me["user"] == {"id": "ada", "name": "Ada", "email": "Ada@example.com"}
+
+    page.goto(f"{setup.site}/auth/account")
+    expect(page.get_by_text("go to your sign-in provider")).to_be_visible()
+    inspect(page, "profile-read-only")
+    page.get_by_role("button", name="Log out").click()
+    page.get_by_role("button", name="Yes, sign me out").click()
+    expect(page.get_by_text("You are not signed in")).to_be_visible()
+    assert setup.status(cookie) == 401
+    page.goto(link)
+    expect(page.locator("[name=login]")).to_be_visible()
+
+
+def test_two_tabs_sign_in_at_once(lab, echo, page):
+    setup, tabs = Setup(lab, echo), [page, page.context.new_page()]
+    for index, tab in enumerate(tabs):
+        tab.goto(f"{setup.site}/tab{index}")
+    for index, tab in enumerate(tabs):
+        log_in(tab, "ada")
+        expect(tab).to_have_url(f"{setup.site}/tab{index}")
+
+
+def test_who_gets_in_follows_the_config_at_once(lab, echo, page):
+    setup = Setup(lab, echo)
+    assert setup.sign_in(page, "eve") == {}
+    expect(page.get_by_role("alert")).to_contain_text("your sub is eve and you have no verified email")
+    inspect(page, "not-listed")
+
+    bob = setup.sign_in(page, "bob")
+    assert len(bob["tokengate_session"]) < 3950
+    assert (setup.status(bob), setup.status(bob, "POST")) == (200, 403)
+    # The cookie had no room for this group.
+    setup.set_users([{"group": ACCOUNTS["bob"]["groups"][2999], "role": "write"}])
+    assert setup.status(bob, "POST") == 200
+    setup.set_users([{"sub": "ada", "role": "admin"}])
+    assert setup.status(bob) == 403
+
+
+def test_parallel_requests_survive_rechecks_and_a_disabled_user_does_not(lab, echo, page):
+    setup = Setup(lab, echo, recheck_interval="2s")
+    cookie = setup.sign_in(page, "ada")
+
+    def burst():
+        with ThreadPoolExecutor(16) as pool:
+            assert set(pool.map(setup.status, [cookie] * 32)) == {200}
+        return setup.provider.log.read_text().count("granted refresh_token") >= 3
+
+    eventually(burst)
+    page.reload()
+    assert setup.cookie(page) != cookie
+    setup.set_accounts({})
+    eventually(lambda: setup.status(setup.cookie(page)) == 401)
+    eventually(lambda: "no longer vouches" in setup.gate.log())
+
+
+def test_a_stopped_provider_and_then_new_keys(lab, echo, page):
+    setup = Setup(lab, echo, auth=tokens("script"), recheck_interval="2s")
+    cookie = setup.sign_in(page, "ada")
+    setup.stop_provider()
+    assert requests.get(f"{setup.gate.url}/x", headers=bearer("script")).status_code == 200
+    eventually(lambda: setup.status(cookie) == 401)
+    page.goto(f"{setup.site}/x")
+    page.get_by_role("link", name="Continue with single sign-on").click()
+    expect(page.get_by_role("alert")).to_contain_text("provider cannot be reached")
+    inspect(page, "provider-down")
+
+    setup.start_provider()
+    assert setup.status(setup.sign_in(page, "ada")) == 200
+
+
+def test_cancelling_and_replaying(lab, echo, page):
+    setup = Setup(lab, echo)
+    page.goto(f"{setup.site}/x")
+    page.get_by_role("link", name="Cancel").click()
+    expect(page.get_by_role("alert")).to_contain_text("cancelled")
+
+    page.get_by_role("link", name="Try again").click()
+    with page.expect_request("**/callback?*") as callback:
+        log_in(page, "ada")
+    expect(page).to_have_url(f"{setup.site}/x")
+    url = callback.value.url.replace(setup.site, setup.gate.url)
+    for headers, status in [({}, 400), ({"Cookie": callback.value.all_headers()["cookie"]}, 401)]:
+        replayed = requests.get(url, headers=headers, allow_redirects=False)
+        assert (replayed.status_code, replayed.cookies.get("tokengate_session")) == (status, None)

@@ -1,0 +1,77 @@
+"""What a real provider will not do on request, done by a stand-in."""
+
+import time
+
+import pytest
+import requests
+from cryptography.hazmat.primitives.asymmetric import ec
+
+from stand_in import Logto, sign_in
+from support import BINARY, eventually, run
+
+
+def test_each_bad_answer_is_refused_with_its_reason(lab):
+    now = int(time.time())
+    for change, status, reason in [
+        ({}, 200, '"label":"ada_1"'),
+        ({"claims": {"aud": ["gate", "other"], "azp": "gate", "exp": now - 1}}, 200, '"label":"ada_1"'),
+        ({"claims": {"nonce": "other"}}, 401, "Invalid nonce"),
+        ({"claims": {"nonce": None}}, 401, "Invalid nonce"),
+        ({"claims": {"iss": "https://other.example"}}, 401, "https://other.example"),
+        ({"claims": {"aud": "other"}}, 401, "Invalid audience"),
+        ({"claims": {"aud": ["gate", "other"]}}, 401, "Invalid audience"),
+        ({"claims": {"azp": "other"}}, 401, "another client"),
+        ({"claims": {"exp": now - 600}}, 401, "check both clocks"),
+        ({"claims": {"iat": now + 600}}, 401, "in the future"),
+        ({"header": {"alg": "none"}, "signing_key": None}, 401, "signature"),
+        ({"signing_key": ec.generate_private_key(ec.SECP384R1())}, 401, "signature"),
+        ({"claims": {"sub": "stranger"}}, 403, "your sub is stranger"),
+        ({"metadata": {"issuer": "https://other.example"}}, 502, "calls itself &quot;https://other.example"),
+        (
+            {"token_error": {"error": "invalid_grant", "error_description": "redirect_uri mismatch"}},
+            502,
+            "/callback. Register",
+        ),
+        ({"token_error": {"error": "invalid_client"}}, 502, "client id and secret"),
+    ]:
+        logto = Logto()
+        vars(logto).update(change)
+        browser, reply = sign_in(logto.gate(lab))
+        assert (reply.status_code, reason in reply.text) == (status, True), (change, reply.text)
+        assert ("tokengate_session" in browser.cookies) == (status == 200)
+
+
+@pytest.mark.parametrize("tamper", ["state", "issuer", "browser"])
+def test_a_callback_must_answer_this_browsers_request(lab, tamper):
+    gate, browser = Logto().gate(lab), requests.Session()
+    to_provider = browser.get(f"{gate.url}/login", allow_redirects=False).headers["Location"]
+    callback = requests.get(to_provider, allow_redirects=False).headers["Location"]
+    if tamper == "browser":
+        browser = requests.Session()
+    suffix = {"state": "x", "issuer": "&iss=https://other.example", "browser": ""}[tamper]
+    assert browser.get(callback + suffix).status_code == 400
+    assert "tokengate_session" not in browser.cookies
+
+
+def test_without_a_refresh_token_a_sign_in_is_bounded_however_much_it_is_used(lab):
+    gate = Logto().gate(lab, max_age_without_refresh="3s")
+    browser, reply = sign_in(gate)
+    assert reply.json()["authenticated"]
+    eventually(lambda: not browser.get(reply.url).json()["authenticated"])
+
+
+@pytest.mark.parametrize(
+    ("variables", "reason"),
+    [
+        ({"OIDC_AUTH_SECRET": ""}, "set OIDC_AUTH_SECRET"),
+        ({"OIDC_AUTH_SECRET": "hunter2"}, "OIDC_AUTH_SECRET: each cookie secret needs at least 32 bytes"),
+        ({"OIDC_ISSUER": ""}, "auth.oidc.issuer: this is required"),
+        ({"OIDC_REDIRECT_URI": "https://gate.example/cb"}, "/callback"),
+        ({"LOGTO_M2M_APP_SECRET": ""}, "LOGTO_M2M_APP_SECRET"),
+    ],
+)
+def test_the_usual_mistakes_stop_the_start(lab, variables, reason):
+    checked = run(BINARY, "check", env={**Logto().environment, **variables}, cwd=lab.directory, check=False)
+    assert (checked.returncode, reason in checked.stderr, "hunter2" in checked.stderr) == (2, True, False), (
+        checked.stderr
+    )
