@@ -13,7 +13,7 @@ use tower_service::Service;
 
 use crate::api::endpoints::{self, Endpoint};
 use crate::api::redirect::{sign_in_url, with_base};
-use crate::api::{self, Problem, Visit, refusal_reply, verify};
+use crate::api::{self, Problem, Visit, redirect_to, refusal_reply, verify};
 use crate::gate::metrics::Decision;
 use crate::gate::{Client, Gate, Peer, Permit, Question, Refusal, Refused, Route, Snapshot, Target, decide};
 use crate::{time, ui};
@@ -26,7 +26,10 @@ static OWN_ROUTES: LazyLock<Router> = LazyLock::new(|| {
             "This route does not take that method.",
         )
     };
-    endpoints::router(all_endpoints()).merge(ui::routes()).method_not_allowed_fallback(wrong_method)
+    let router = endpoints::router(all_endpoints()).merge(ui::routes());
+    #[cfg(feature = "oauth")]
+    let router = router.merge(crate::oauth::routes());
+    router.method_not_allowed_fallback(wrong_method)
 });
 
 fn all_endpoints() -> Vec<Endpoint> {
@@ -87,14 +90,12 @@ pub fn admit(gate: &Gate, snapshot: &Snapshot, head: &Parts, uri: &Uri, peer: Pe
         (Ok(permit), None) => Admission::Pass(permit),
         (Ok(permit), Some((_, path))) => Admission::Own(OwnRoute { permit, path: path.to_owned() }),
         (Err(refused), _) => {
-            let going_to = with_base(
-                snapshot.config.server.base_path(),
-                uri.path_and_query().map_or("/", |target| target.as_str()),
-            );
-            Admission::Reply(refusal_reply(
-                refused.reason,
-                sign_in_url(&client, &refused, going_to.as_bytes()),
-            ))
+            let base = snapshot.config.server.base_path();
+            let going_to = with_base(base, uri.path_and_query().map_or("/", |target| target.as_str()));
+            Admission::Reply(match sign_in_url(&client, &refused, going_to.as_bytes()) {
+                Some(url) => redirect_to(StatusCode::FOUND, &url),
+                None => refusal_reply(&refused, &snapshot.config, &with_base(base, uri.path())),
+            })
         }
     }
 }
@@ -108,6 +109,7 @@ pub async fn answer(
 ) -> Response {
     let (mut head, body) = request.into_parts();
     let query = head.uri.query().unwrap_or_default().to_owned();
+    let path = head.uri.path().to_owned();
     let Ok(uri) = own.path.parse() else { return Problem::internal().into_response() };
     head.uri = uri;
     let headers = std::mem::take(&mut head.headers);
@@ -119,6 +121,7 @@ pub async fn answer(
         peer,
         version: head.version,
         headers,
+        path,
         query,
     });
 
@@ -169,6 +172,7 @@ fn decide_and_record(
                 Refusal::BadPath(_) => Decision::Invalid,
                 Refusal::NoCredential
                 | Refusal::WrongToken
+                | Refusal::OtherResource
                 | Refusal::DeadCookie
                 | Refusal::SetupRequired => Decision::Unauthorized,
                 Refusal::RoleTooLow(_) | Refusal::OutsidePaths | Refusal::CrossSite | Refusal::Unlisted => {

@@ -47,6 +47,8 @@ mod gate;
 mod layer;
 #[cfg(feature = "_outbound")]
 mod net;
+#[cfg(feature = "oauth")]
+mod oauth;
 #[cfg(feature = "oidc")]
 mod oidc;
 mod policy;

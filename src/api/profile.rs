@@ -102,9 +102,7 @@ pub async fn update(visit: &Visit, change: &ProfileChange) -> Result<(), Problem
             return Err(Problem::invalid(format!("The {field} may have {longest} characters.")));
         }
     }
-    let is_https = |url: &str| {
-        BaseUrl::parse(&url.splitn(4, '/').take(3).collect::<Vec<_>>().join("/")).is_ok_and(|site| site.https)
-    };
+    let is_https = |url: &str| BaseUrl::split(url).is_some_and(|(site, _)| site.https);
     if avatar.is_some_and(|url| !url.is_empty() && !is_https(url)) {
         return Err(Problem::invalid("The avatar must be an https URL, or empty."));
     }

@@ -8,7 +8,9 @@ use http::header::{CACHE_CONTROL, LOCATION, RETRY_AFTER, SET_COOKIE, WWW_AUTHENT
 use http::{HeaderValue, StatusCode};
 use serde::Serialize;
 
-use crate::gate::Refusal;
+use crate::config::Config;
+use crate::gate::{Refusal, Refused, Route, Target};
+use crate::policy::{Need, PathPrefix, Role};
 use crate::state::StateError;
 
 const CHALLENGE: &str = r#"Bearer realm="tokengate""#;
@@ -86,7 +88,7 @@ impl From<Refusal> for Problem {
         match refusal {
             Refusal::BadPath(_) => Self::invalid(message),
             Refusal::NoCredential | Refusal::DeadCookie => Self::unauthorized(message),
-            Refusal::WrongToken => {
+            Refusal::WrongToken | Refusal::OtherResource => {
                 Self { challenge: Some(WRONG_TOKEN_CHALLENGE), ..Self::unauthorized(message) }
             }
             Refusal::RoleTooLow(_) | Refusal::OutsidePaths => {
@@ -110,12 +112,28 @@ impl IntoResponse for Problem {
     }
 }
 
-/// The reply to a refused request: off to `sign_in_url` if there is one, else the reason as JSON.
-pub fn refusal_reply(reason: Refusal, sign_in_url: Option<String>) -> Response {
-    match sign_in_url {
-        Some(url) => redirect_to(StatusCode::FOUND, &url),
-        None => Problem::from(reason).into_response(),
+/// A refusal as JSON. With OAuth on, its challenge tells a client where to get a token for `path`, and with what scope.
+pub fn refusal_reply(refused: &Refused, config: &Config, path: &str) -> Response {
+    let problem = Problem::from(refused.reason);
+    let mut response = problem.with_body(Json(&problem));
+    if let (Some(challenge), Some(oauth), Target::Service) =
+        (problem.challenge, &config.auth.oauth, refused.question.target)
+    {
+        // A path that cannot name a resource, or be quoted, gets the whole site's document.
+        let is_plain =
+            !path.contains(['"', '\\']) && path.is_ascii() && path != "/" && PathPrefix::parse(path).is_ok();
+        let url = format!(
+            "{}{}{}",
+            oauth.issuer.origin(),
+            Route::ResourceMetadata.path(),
+            if is_plain { path } else { &oauth.issuer.path }
+        );
+        let scope = if refused.need == Need::Role(Role::Read) { Role::Read } else { Role::Write }.as_scopes();
+        let challenge =
+            HeaderValue::try_from(format!(r#"{challenge}, resource_metadata="{url}", scope="{scope}""#));
+        response.headers_mut().extend(challenge.ok().map(|challenge| (WWW_AUTHENTICATE, challenge)));
     }
+    response
 }
 
 pub fn redirect_to(status: StatusCode, location: &str) -> Response {

@@ -92,7 +92,7 @@ pub async fn me(visit: Visit) -> Json<Me> {
             created_at: sso.member_since.map(time::format_time),
             ..User::default()
         }),
-        Subject::Token(_) => None,
+        Subject::Token(_) | Subject::Delegation(_) => None,
     });
     Json(Me { user, setup_required: visit.snapshot.needs_setup() })
 }

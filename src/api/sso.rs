@@ -17,6 +17,7 @@ use crate::gate::sso::{self, SsoSession};
 use crate::gate::{Caller, Client, Gate, Peer, Route, Snapshot, Subject, cookies, has_header_token};
 use crate::oidc::{Claims, Flow, OidcError, Provider, Vouched};
 use crate::policy::{Fingerprint, User};
+use crate::state::{Grantor, StateError};
 use crate::time;
 
 const FLOW_LIFETIME: u64 = 15 * 60;
@@ -142,6 +143,7 @@ pub fn start_recheck(
             Err(OidcError::GrantRefused) => {
                 snapshot.rechecks.end(session.id, time::now());
                 gate.audit().record("sign_out", &actor, "the provider no longer vouches for this sign-in");
+                tokio::task::spawn_blocking(move || end_grants_of(&gate, &session));
             }
             Err(error) => {
                 *not_before = time::now() + PAUSE_AFTER_FAILURE.min(provider.config.recheck_interval);
@@ -167,6 +169,17 @@ impl From<OidcError> for Problem {
             }
         }
     }
+}
+
+fn end_grants_of(gate: &Gate, ended: &Session) {
+    let ended = hex::encode(ended.id);
+    // Without a state directory there are none, and any other failure is logged.
+    let _: Result<(), StateError> = gate.change_state(|document, _| {
+        document
+            .grants
+            .retain(|grant| !matches!(&grant.grantor, Grantor::Sso { session, .. } if *session == ended));
+        Ok(())
+    });
 }
 
 fn due(
@@ -213,15 +226,7 @@ fn new_session(config: &OidcConfig, claims: Claims, refresh_token: Option<String
     let user =
         User { issuer: config.issuer_fingerprint.clone(), sub: claims.sub, email: claims.email, groups };
     let (name, member_since) = (claims.name, claims.created_at);
-    let mut sso = SsoSession {
-        user,
-        name,
-        member_since,
-        groups_chosen_for: None,
-        refresh_token,
-        checked_at: time::now(),
-        revision: 0,
-    };
+    let mut sso = SsoSession { name, member_since, refresh_token, ..SsoSession::new(user, time::now()) };
     sso.fit(&config.guests);
     sso
 }

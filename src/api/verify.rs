@@ -1,12 +1,12 @@
 //! Forward auth: the verdict on a request that another proxy carries.
 
 use axum::body::Body;
-use axum::response::{IntoResponse, Response};
+use axum::response::Response;
 use http::header::{CACHE_CONTROL, LOCATION, SET_COOKIE};
 use http::{HeaderValue, StatusCode};
 
 use super::redirect::sign_in_url;
-use super::{Problem, query_value, refusal_reply};
+use super::{query_value, redirect_to, refusal_reply};
 use crate::gate::identity_headers::{self, EMAIL, ROLE, USER};
 use crate::gate::{Client, Permit, Question, Refused};
 
@@ -30,14 +30,17 @@ pub fn allow(mut permit: Permit) -> Response {
 /// Only 401 or 403, as nginx makes a 500 of all else; or a redirect, if the proxy asks for that.
 pub fn refuse(refused: &Refused, client: &Client<'_>, query: &str) -> Response {
     let sign_in = sign_in_url(client, refused, Question::forwarded_uri(client.headers).unwrap_or(b"/"));
-    if sign_in.is_some() && query_value(query.as_bytes(), "redirect").is_some_and(|value| value == "1") {
-        return refusal_reply(refused.reason, sign_in);
+    if let Some(url) = sign_in
+        .as_ref()
+        .filter(|_| query_value(query.as_bytes(), "redirect").is_some_and(|value| value == "1"))
+    {
+        return redirect_to(StatusCode::FOUND, url);
     }
-    let mut problem = Problem::from(refused.reason);
-    if problem.status != StatusCode::UNAUTHORIZED {
-        problem.status = StatusCode::FORBIDDEN;
+    let mut response =
+        refusal_reply(refused, client.config, &String::from_utf8_lossy(&refused.question.path));
+    if response.status() != StatusCode::UNAUTHORIZED {
+        *response.status_mut() = StatusCode::FORBIDDEN;
     }
-    let mut response = problem.into_response();
     // nginx cannot escape a URL into `next` by itself, so its recipe redirects to this.
     response
         .headers_mut()

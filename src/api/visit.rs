@@ -30,6 +30,8 @@ pub struct Visit {
     pub peer: Peer,
     pub version: http::Version,
     pub headers: HeaderMap,
+    /// As sent.
+    pub path: String,
     pub query: String,
 }
 
@@ -141,6 +143,11 @@ pub struct Form(Bytes);
 impl Form {
     pub fn get(&self, name: &str) -> Option<String> {
         query_value(&self.0, name)
+    }
+
+    #[cfg(feature = "oauth")]
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
     }
 
     pub fn text(&self, name: &str) -> String {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::field::{Field, Result};
-use super::{OidcConfig, ServerConfig};
+use super::{OauthConfig, OidcConfig, ServerConfig};
 use crate::credential::CookieSecrets;
 use crate::policy::{Access, Methods, PathPrefix, Rule, Rules};
 
@@ -16,6 +16,7 @@ pub struct AuthConfig {
     pub allow_preflight: bool,
     pub session: SessionConfig,
     pub password: PasswordConfig,
+    pub oauth: Option<OauthConfig>,
     pub oidc: Option<Arc<OidcConfig>>,
 }
 
@@ -32,10 +33,6 @@ impl AuthConfig {
             "oidc",
             "oauth",
         ])?;
-        let oauth = section.get("oauth").section(&["enabled"])?;
-        if oauth.get("enabled").flag(false)? {
-            return Err(oauth.error("this version cannot do that; turn it off, and use tokens"));
-        }
         let auth = Self {
             required: section.get("required").flag(false)?,
             watch: section.get("watch").flag(true)?,
@@ -43,6 +40,7 @@ impl AuthConfig {
             allow_preflight: section.get("allow_preflight").flag(false)?,
             session: SessionConfig::read(section.get("session"))?,
             password: PasswordConfig::read(section.get("password"), server)?,
+            oauth: OauthConfig::read(section.get("oauth"), server)?,
             oidc: OidcConfig::read(section.get("oidc"))?,
         };
         if auth.needs_state_directory() && server.state_dir.is_none() {
@@ -59,7 +57,9 @@ impl AuthConfig {
     }
 
     pub fn needs_state_directory(&self) -> bool {
-        self.password.enabled || (self.oidc.is_some() && self.session.secrets.is_empty())
+        self.password.enabled
+            || self.oauth.is_some()
+            || (self.oidc.is_some() && self.session.secrets.is_empty())
     }
 }
 

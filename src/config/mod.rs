@@ -9,6 +9,7 @@ mod inputs;
 mod jsonc;
 mod layers;
 mod loader;
+mod oauth;
 mod oidc;
 mod server;
 #[cfg(feature = "cli")]
@@ -33,6 +34,7 @@ use self::field::Field;
 pub use self::inputs::{Stamp, Stamps};
 use self::layers::Layers;
 pub use self::loader::ConfigLoader;
+pub use self::oauth::{OauthClient, OauthConfig, parse_redirect_uri};
 pub use self::oidc::{LogtoConfig, OidcConfig};
 pub use self::server::ServerConfig;
 pub use self::text::{decode, read_text};

@@ -44,6 +44,19 @@ impl BaseUrl {
         })
     }
 
+    /// Any URL's site, and the rest of it as written.
+    pub fn split(url: &str) -> Option<(Self, &str)> {
+        let host_start = url.find("://")? + "://".len();
+        let (site, rest) = url.split_at(
+            url[host_start..].find(['/', '?', '#']).map_or(url.len(), |length| host_start + length),
+        );
+        Some((Self::parse(site).ok()?, rest))
+    }
+
+    pub fn is_same_site(&self, other: &Self) -> bool {
+        (self.https, &self.authority) == (other.https, &other.authority)
+    }
+
     /// Scheme and authority.
     pub fn origin(&self) -> String {
         format!("{}://{}", if self.https { "https" } else { "http" }, self.authority)

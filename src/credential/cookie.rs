@@ -64,15 +64,28 @@ pub enum Purpose {
     SsoCookie,
     /// A sign-in that is under way at the provider.
     SsoFlow,
+    ClientId,
+    AuthorizationCode,
+    AccessToken,
+    RefreshToken,
 }
 
 impl Purpose {
+    pub fn could_be(self, text: &[u8]) -> bool {
+        text.starts_with(self.names().0.as_bytes())
+    }
+
     /// The prefix of the sealed text, and HKDF's info.
     fn names(self) -> (&'static str, &'static str) {
         match self {
             Self::AccountCookie => ("pw.", "tokengate password cookie v1"),
             Self::SsoCookie => ("sso.", "tokengate oidc cookie v1"),
             Self::SsoFlow => ("flow.", "tokengate oidc flow v1"),
+            Self::ClientId => ("client_", "tokengate oauth client v1"),
+            // These start as tokens do, so that they are kept out of logs as tokens are.
+            Self::AuthorizationCode => ("tg_ac_", "tokengate oauth code v1"),
+            Self::AccessToken => ("tg_at_", "tokengate oauth access token v1"),
+            Self::RefreshToken => ("tg_rt_", "tokengate oauth refresh token v1"),
         }
     }
 }

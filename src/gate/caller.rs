@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::Snapshot;
+use super::grants::Delegation;
 use super::sso::{self, SsoSession};
 use crate::credential::Session;
 use crate::policy::{PathPrefix, Role, TokenEntry};
@@ -22,6 +23,8 @@ pub enum Subject {
     Account(Arc<Account>),
     /// With the role that the config gives them now.
     Sso(Arc<SsoSession>, Role),
+    /// An OAuth client with an access token.
+    Delegation(Arc<Delegation>),
 }
 
 impl Caller {
@@ -31,6 +34,7 @@ impl Caller {
             Subject::Token(entry) => &entry.label,
             Subject::Account(account) => &account.username,
             Subject::Sso(sso, _) => &sso.user.sub,
+            Subject::Delegation(delegation) => delegation.grantor.name(),
         }
     }
 
@@ -40,6 +44,7 @@ impl Caller {
             Subject::Token(entry) => entry.hash.id().to_string(),
             Subject::Account(account) => account.id.clone(),
             Subject::Sso(sso, _) => sso.user.id(),
+            Subject::Delegation(delegation) => format!("grant:{}", delegation.token.grant),
         }
     }
 
@@ -48,6 +53,7 @@ impl Caller {
             Subject::Token(entry) => entry.role,
             Subject::Account(_) => Role::Admin,
             Subject::Sso(_, role) => *role,
+            Subject::Delegation(delegation) => delegation.role(),
         }
     }
 
@@ -55,6 +61,7 @@ impl Caller {
         match &self.subject {
             Subject::Token(entry) => entry.paths.as_deref(),
             Subject::Account(_) | Subject::Sso(..) => None,
+            Subject::Delegation(delegation) => delegation.grantor.paths(),
         }
     }
 
@@ -62,6 +69,7 @@ impl Caller {
     pub fn email(&self) -> Option<&str> {
         match &self.subject {
             Subject::Sso(sso, _) => sso.user.email.as_deref(),
+            Subject::Delegation(delegation) => delegation.grantor.email(),
             Subject::Token(_) | Subject::Account(_) => None,
         }
     }
@@ -89,6 +97,9 @@ impl Caller {
             Subject::Account(account) => Subject::Account(
                 snapshot.account().filter(|current| current.generation == account.generation)?.clone(),
             ),
+            Subject::Delegation(delegation) => {
+                Subject::Delegation(Delegation::resolve(snapshot, delegation.token.clone(), now)?)
+            }
             Subject::Sso(sso, _) => {
                 let current = sso::current(snapshot, &self.session?, sso, now)?;
                 let role = sso::role_of(snapshot, &current.user)?;

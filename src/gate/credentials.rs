@@ -4,6 +4,7 @@ use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use subtle::ConstantTimeEq;
 
+use super::grants::Delegation;
 use super::{Caller, Client, Snapshot, Subject, cookies, sso};
 use crate::credential::{Purpose, Session, TokenCookie, TokenHash};
 use crate::state::Account;
@@ -48,7 +49,9 @@ pub fn authorization_is_foreign(snapshot: &Snapshot, headers: &HeaderMap) -> boo
 }
 
 fn belongs_to_upstream(snapshot: &Snapshot, token: &[u8]) -> bool {
-    snapshot.config.upstream.own_authorization && snapshot.token_by_hash(&TokenHash::of(token)).is_none()
+    snapshot.config.upstream.own_authorization
+        && !Purpose::AccessToken.could_be(token)
+        && snapshot.token_by_hash(&TokenHash::of(token)).is_none()
 }
 
 fn bearers(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
@@ -66,10 +69,14 @@ fn from_header<'a>(
     now: u64,
 ) -> Option<Presented> {
     let token = tokens.next()?;
-    let entry = snapshot.live_token(&TokenHash::of(token), now).filter(|_| tokens.next().is_none());
-    Some(entry.map_or(Presented::WrongHeader, |entry| {
-        valid(Caller { subject: Subject::Token(entry.clone()), session: None }, None, now)
-    }))
+    let subject = match snapshot.live_token(&TokenHash::of(token), now) {
+        Some(entry) => Some(Subject::Token(entry.clone())),
+        None => Delegation::open(snapshot, token, now).map(Subject::Delegation),
+    };
+    let subject = subject.filter(|_| tokens.next().is_none());
+    Some(
+        subject.map_or(Presented::WrongHeader, |subject| valid(Caller { subject, session: None }, None, now)),
+    )
 }
 
 fn from_cookie(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Presented {

@@ -3,7 +3,7 @@
 use http::HeaderValue;
 
 use super::credentials::{Presented, identify};
-use super::{Caller, Client, Question, Snapshot, Target};
+use super::{Caller, Client, Question, Snapshot, Subject, Target};
 use crate::policy::{BadPath, Need, Readings, Role, Ruling};
 
 /// Proof that a request may pass. Only [`decide`] makes one.
@@ -29,6 +29,8 @@ pub enum Refusal {
     SetupRequired,
     #[error("You are signed in, but not among the users that this gate lets in.")]
     Unlisted,
+    #[error("This access token is for another resource.")]
+    OtherResource,
     #[error("This needs the {0} role.")]
     RoleTooLow(Role),
     #[error("This token works only under the paths that it was given.")]
@@ -41,6 +43,7 @@ pub enum Refusal {
 
 pub struct Refused {
     pub reason: Refusal,
+    pub need: Need,
     pub question: Question,
     pub caller: Option<Caller>,
 }
@@ -96,11 +99,14 @@ fn conclude(
     };
     let Judgement { ruling, objection } = match judge(snapshot, &question, caller.as_ref()) {
         Ok(judgement) => judgement,
-        Err(bad_path) => return Err(Refused { reason: bad_path.into(), question, caller }),
+        Err(bad_path) => {
+            return Err(Refused { reason: bad_path.into(), need: Need::Nothing, question, caller });
+        }
     };
     let is_public = ruling.need == Need::Nothing;
     // Signing in and out need no cookie, yet another site must not do them on the user's behalf.
-    let is_own_and_public = is_public && matches!(question.target, Target::Own(_));
+    let is_own_and_public =
+        is_public && matches!(question.target, Target::Own(route) if !route.is_for_oauth_clients());
     let has_cookie = caller.as_ref().is_some_and(|caller| caller.session.is_some());
     let is_forged = (has_cookie || is_own_and_public) && question.action.is_write() && is_cross_site();
 
@@ -110,9 +116,9 @@ fn conclude(
             Ok(Permit { question, caller: None, is_public, renewal: None })
         }
         Some(Refusal::NoCredential | Refusal::DeadCookie) if snapshot.needs_setup() => {
-            Err(Refused { reason: Refusal::SetupRequired, question, caller })
+            Err(Refused { reason: Refusal::SetupRequired, need: ruling.need, question, caller })
         }
-        Some(reason) => Err(Refused { reason, question, caller }),
+        Some(reason) => Err(Refused { reason, need: ruling.need, question, caller }),
     }
 }
 
@@ -135,7 +141,13 @@ fn judge(snapshot: &Snapshot, question: &Question, caller: Option<&Caller>) -> R
         (Target::Own(_) | Target::Unstated, Need::Role(Role::Admin)) => false,
         _ => readings.are_within(paths),
     });
+    let is_for_this_resource = match (&caller.subject, question.target) {
+        (Subject::Delegation(delegation), Target::Service) => readings.are_within(&delegation.resource),
+        (Subject::Delegation(_), _) => false,
+        _ => true,
+    };
     let objection = match ruling.need {
+        _ if !is_for_this_resource => Some(Refusal::OtherResource),
         _ if !is_within_paths => Some(Refusal::OutsidePaths),
         Need::Role(needed) if caller.role() < needed => Some(Refusal::RoleTooLow(needed)),
         _ => None,

@@ -7,6 +7,7 @@ mod client;
 pub mod cookies;
 mod credentials;
 mod decide;
+pub mod grants;
 pub mod identity_headers;
 pub mod metrics;
 mod question;

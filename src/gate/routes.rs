@@ -27,6 +27,13 @@ pub enum Route {
     ProviderPassword,
     ProviderEmail,
     ProviderAccount,
+    ResourceMetadata,
+    ServerMetadata,
+    OauthAuthorize,
+    OauthToken,
+    OauthRegister,
+    OauthRevoke,
+    AppsPage,
     Login,
     Logout,
     Dashboard,
@@ -63,6 +70,11 @@ const PATHS: &[(&str, Route)] = &[
     ("/api/account/email", Route::ProviderEmail),
     ("/api/account", Route::ProviderAccount),
     ("/callback", Route::Callback),
+    ("/oauth/authorize", Route::OauthAuthorize),
+    ("/oauth/token", Route::OauthToken),
+    ("/oauth/register", Route::OauthRegister),
+    ("/oauth/revoke", Route::OauthRevoke),
+    ("/auth/apps", Route::AppsPage),
     ("/login", Route::Login),
     ("/logout", Route::Logout),
     ("/auth/", Route::Dashboard),
@@ -76,13 +88,29 @@ const PATHS: &[(&str, Route)] = &[
     ("/auth", Route::Home),
 ];
 
+/// These are outside the mount, and are followed by the path of what they describe.
+const WELL_KNOWN: &[(&str, Route)] = &[
+    ("/.well-known/oauth-protected-resource", Route::ResourceMetadata),
+    ("/.well-known/oauth-authorization-server", Route::ServerMetadata),
+];
+
 impl Route {
     /// The route at `path`, and that path without the mount.
     ///
     /// A proxy in front may or may not have removed `public_url`'s sub-path, so it is found either way.
     pub fn find<'a>(snapshot: &Snapshot, path: &'a str) -> Option<(Self, &'a str)> {
         let server = &snapshot.config.server;
+        let describes = |route: Self, rest: &str| match route {
+            Self::ServerMetadata => rest.is_empty() || rest == server.base_path(),
+            _ => rest.is_empty() || rest.starts_with('/'),
+        };
         let at = |path: &'a str| {
+            let mut well_known = WELL_KNOWN.iter().filter(|_| snapshot.config.auth.oauth.is_some());
+            if let Some(&(known, route)) = well_known
+                .find(|&&(known, route)| path.strip_prefix(known).is_some_and(|rest| describes(route, rest)))
+            {
+                return Some((route, known));
+            }
             let path = path.strip_prefix(server.mount.as_str())?;
             let has_key_id =
                 path.strip_prefix("/api/auth/keys/").is_some_and(|id| !id.is_empty() && !id.contains('/'));
@@ -95,7 +123,7 @@ impl Route {
     }
 
     pub fn path(self) -> &'static str {
-        PATHS.iter().find(|(_, route)| *route == self).map_or("", |(path, _)| path)
+        PATHS.iter().chain(WELL_KNOWN).find(|(_, route)| *route == self).map_or("", |(path, _)| path)
     }
 
     /// A feature that is off leaves its paths to the upstream.
@@ -103,12 +131,26 @@ impl Route {
         match self {
             Self::Setup | Self::PasswordLogin | Self::Password => config.auth.password.enabled,
             Self::Me | Self::UserLogout | Self::AccountPage => config.auth.has_users(),
+            Self::OauthAuthorize | Self::AppsPage => config.auth.oauth.is_some(),
+            _ if self.is_for_oauth_clients() => config.auth.oauth.is_some(),
             Self::Callback => config.auth.oidc.is_some(),
             Self::Profile | Self::ProviderPassword | Self::ProviderEmail | Self::ProviderAccount => {
                 config.auth.oidc.as_ref().is_some_and(|oidc| oidc.logto.is_some())
             }
             _ => true,
         }
+    }
+
+    /// Called by programs on any site, and never on the strength of the cookie.
+    pub fn is_for_oauth_clients(self) -> bool {
+        matches!(
+            self,
+            Self::ResourceMetadata
+                | Self::ServerMetadata
+                | Self::OauthToken
+                | Self::OauthRegister
+                | Self::OauthRevoke
+        )
     }
 
     pub fn need(self) -> Need {
@@ -119,9 +161,11 @@ impl Route {
                 Need::Role(Role::Read)
             }
             Self::Login | Self::Logout | Self::Script | Self::Stylesheet | Self::Icon => Need::Nothing,
+            Self::ResourceMetadata | Self::ServerMetadata | Self::OauthAuthorize => Need::Nothing,
+            Self::OauthToken | Self::OauthRegister | Self::OauthRevoke => Need::Nothing,
             // It shows a visitor no more than whoami does.
             Self::Home | Self::Dashboard => Need::Nothing,
-            Self::Metrics | Self::OpenApi | Self::AccountPage => Need::Role(Role::Read),
+            Self::Metrics | Self::OpenApi | Self::AccountPage | Self::AppsPage => Need::Role(Role::Read),
             Self::Status | Self::Reload | Self::Keys | Self::Key | Self::Password => Need::Role(Role::Admin),
             Self::ReloadButton | Self::TokensPage | Self::RevokePage => Need::Role(Role::Admin),
         }

@@ -32,6 +32,18 @@ pub struct SsoSession {
 }
 
 impl SsoSession {
+    pub fn new(user: User, checked_at: u64) -> Self {
+        Self {
+            user,
+            name: None,
+            member_since: None,
+            groups_chosen_for: None,
+            refresh_token: None,
+            checked_at,
+            revision: 0,
+        }
+    }
+
     /// Leaves out what does not fit in a cookie: first the groups that matter least, at worst the refresh token.
     pub fn fit(&mut self, guests: &Guests) {
         let length = |session: &Self| serde_json::to_vec(session).map_or(usize::MAX, |json| json.len());

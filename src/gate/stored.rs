@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 
+use super::grants::grantor_of;
 use super::{Gate, Snapshot, lock};
 use crate::config::{Config, ConfigError, Stamp};
 use crate::credential::CLOCK_SKEW;
@@ -92,4 +93,11 @@ fn tidy(document: &mut Document, snapshot: &Snapshot) {
     }
     let oldest_live = time::now().saturating_sub(snapshot.config.auth.session.max_age + 2 * CLOCK_SKEW);
     document.signed_out.retain(|record| record.at >= oldest_live);
+    let now = time::now();
+    document.spent_codes.retain(|code| now <= code.expires_at + 2 * CLOCK_SKEW);
+    // An instance with OAuth off cannot judge the grants of one that has it on.
+    let is_off = snapshot.config.auth.oauth.is_none();
+    document
+        .grants
+        .retain(|grant| (is_off && now < grant.expires_at) || grantor_of(snapshot, grant, now).is_some());
 }

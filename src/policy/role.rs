@@ -25,6 +25,11 @@ impl Role {
         }
     }
 
+    /// The OAuth scopes that amount to it.
+    pub(crate) fn as_scopes(self) -> &'static str {
+        if self == Self::Read { "read" } else { "read write" }
+    }
+
     pub(crate) fn parse(text: &str) -> Result<Self, &'static str> {
         [Self::Read, Self::Write, Self::Admin]
             .into_iter()

@@ -6,6 +6,7 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
 
+use super::{Grant, Grantor, SpentCode};
 use crate::credential::{CLOCK_SKEW, SessionId, random_bytes};
 use crate::policy::Role;
 
@@ -23,6 +24,10 @@ pub struct Document {
     pub keys: Vec<KeyRecord>,
     pub account: Option<Account>,
     pub signed_out: Vec<SignOut>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub grants: Vec<Grant>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub spent_codes: Vec<SpentCode>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -80,6 +85,8 @@ impl Document {
     /// Ends all that a deleted user left behind.
     pub fn forget_user(&mut self, caller: &str, now: u64) {
         self.keys.retain(|key| key.created_by.as_deref() != Some(caller));
+        self.grants
+            .retain(|grant| !matches!(&grant.grantor, Grantor::Sso { user, .. } if user.id() == caller));
         self.sign_out(caller.to_owned(), None, now + CLOCK_SKEW);
     }
 }

@@ -1,12 +1,14 @@
-//! What is made at run time and must outlive the process: minted keys, the account, sign-outs.
+//! What is made at run time and must outlive the process: minted keys, the account, sign-outs, grants.
 
 mod document;
+mod grants;
 mod store;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-pub use self::document::{Account, Document, KeyRecord};
+pub use self::document::{Account, Document, KeyRecord, random_id};
+pub use self::grants::{Grant, Grantor, SpentCode};
 pub use self::store::{StateError, Store};
 use crate::credential::{CookieSecrets, Session, SessionId, TokenHash, is_password_hash};
 use crate::policy::{PathPrefix, TokenEntry, TokenSet};
@@ -22,6 +24,7 @@ pub struct Stored {
     ended_sessions: HashSet<SessionId>,
     /// By caller's id: cookies sealed up to this time are dead.
     cutoffs: HashMap<String, u64>,
+    grant_positions: HashMap<String, usize>,
 }
 
 impl Stored {
@@ -46,13 +49,22 @@ impl Stored {
                 .map_err(|_| damaged(format!("signed_out[{index}]")))?;
             stored.ended_sessions.insert(session);
         }
+        stored.grant_positions = document.grants.iter().map(|grant| grant.id.clone()).zip(0..).collect();
         Ok(Self { document: Arc::new(document), ..stored })
     }
 
     pub fn is_signed_out(&self, session: &Session, caller_id: impl FnOnce() -> String) -> bool {
         self.ended_sessions.contains(&session.id)
             || (!self.cutoffs.is_empty()
-                && self.cutoffs.get(&caller_id()).is_some_and(|&cutoff| session.sealed_at <= cutoff))
+                && self.cutoff(&caller_id()).is_some_and(|cutoff| session.sealed_at <= cutoff))
+    }
+
+    pub fn cutoff(&self, caller_id: &str) -> Option<u64> {
+        self.cutoffs.get(caller_id).copied()
+    }
+
+    pub fn grant(&self, id: &str) -> Option<&Grant> {
+        self.document.grants.get(*self.grant_positions.get(id)?)
     }
 
     pub fn keys_with_records(&self) -> impl Iterator<Item = (&Arc<TokenEntry>, &KeyRecord)> {

@@ -118,10 +118,13 @@ fn top_bar(visit: &Visit, frame: Frame) -> Markup {
 }
 
 fn tabs(visit: &Visit) -> impl Iterator<Item = (Route, &'static str)> {
+    let has_apps = visit.snapshot.config.auth.oauth.is_some()
+        && visit.caller.as_ref().is_some_and(|caller| caller.paths().is_none());
     let is_user = visit.caller.as_ref().is_some_and(|caller| !matches!(caller.subject, Subject::Token(_)));
     [
         (Route::Dashboard, "Overview", true),
         (Route::TokensPage, "Tokens", visit.is_admin()),
+        (Route::AppsPage, "Connected apps", has_apps),
         (Route::AccountPage, "Account", is_user),
     ]
     .into_iter()

@@ -1,7 +1,11 @@
 //! The pages. They are rendered here, work without JavaScript, and load nothing from elsewhere.
 
 mod account;
+#[cfg(feature = "oauth")]
+mod apps;
 mod chart;
+#[cfg(feature = "oauth")]
+mod consent;
 mod dashboard;
 mod forms;
 mod layout;
@@ -26,6 +30,10 @@ pub fn routes() -> Router {
     let router = Router::new();
     #[cfg(feature = "oidc")]
     let router = router.route(Route::Callback.path(), get(sso::callback));
+    #[cfg(feature = "oauth")]
+    let router = router
+        .route(Route::OauthAuthorize.path(), get(consent::show).post(consent::submit))
+        .route(Route::AppsPage.path(), get(apps::show).post(apps::revoke));
     router
         .route(Route::Login.path(), get(login::show).post(login::submit))
         .route(Route::Logout.path(), get(login::confirm_logout).post(login::logout))

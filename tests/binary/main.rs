@@ -10,6 +10,7 @@ mod cookies;
 mod forward_auth;
 mod keys;
 mod limits;
+mod oauth;
 mod observability;
 mod proxy;
 mod reload;

@@ -1,0 +1,216 @@
+"""OAuth with the official MCP SDK, its conformance tool, and Chromium."""
+
+import json
+import re
+import threading
+from urllib.parse import parse_qs, urlsplit
+
+import requests
+from playwright.sync_api import expect
+
+from certificates import Authority
+from pages import inspect
+from stand_in import Logto, sign_in
+from support import (
+    NODE_MODULES,
+    PATIENCE,
+    ROOT,
+    Handler,
+    Service,
+    bearer,
+    entry,
+    eventually,
+    paste,
+    shipped,
+    token,
+    tokens,
+)
+
+CALLBACK = "https://app.test/callback"
+REQUEST = {
+    "response_type": "code",
+    "redirect_uri": CALLBACK,
+    "code_challenge": "E9Melhoa2OwvFrEMTJguCHaoeK1t8URWbuGJSstw-cM",
+    "code_challenge_method": "S256",
+}
+VERIFIER = "dBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk"
+
+
+def start(lab, upstream_port, **oauth):
+    """The shipped config."""
+    port = lab.port()
+    changes = {
+        "https://mcp.example.com": f"http://127.0.0.1:{port}",
+        ":3000": f":{upstream_port}",
+        '"admin_tokens": []': f'"admin_tokens": [{json.dumps(entry("me"))}]',
+        '{ "enabled": true }': json.dumps({"enabled": True, **oauth}),
+    }
+    return lab.gate(shipped("mcp.json", changes), port=port)
+
+
+def open_printed_url(process, page):
+    page.goto(
+        eventually(lambda: re.search(r"http://\S+/oauth/authorize\S+(?=\n)", process.log.read_text()))[0]
+    )
+    paste(page, token("me"))
+
+
+def connect(browser, gate, client_id):
+    allowed = browser.post(
+        f"{gate.url}/oauth/authorize",
+        {"decision": "allow"},
+        params={**REQUEST, "client_id": client_id},
+        allow_redirects=False,
+    )
+    (code,) = parse_qs(urlsplit(allowed.headers["Location"]).query)["code"]
+    form = {
+        "grant_type": "authorization_code",
+        "client_id": client_id,
+        "code": code,
+        "code_verifier": VERIFIER,
+    }
+    return {
+        "Authorization": "Bearer " + requests.post(f"{gate.url}/oauth/token", form).json()["access_token"]
+    }
+
+
+def test_the_sdk_client_connects_calls_tools_and_refreshes(lab, page):
+    port = lab.port()
+    server = lab.spawn("node", ROOT / "tests/peers/mcp_server.js", port, port=port)
+    gate = start(lab, port, access_token_lifetime="4s")
+    client = lab.spawn("node", ROOT / "tests/peers/mcp_client.js", f"{gate.url}/mcp")
+    open_printed_url(client, page)
+    expect(page.get_by_role("heading")).to_have_text("Connect SDK client?")
+    inspect(page, "consent")
+    page.get_by_role("button", name="Allow").click()
+
+    assert client.wait(2 * PATIENCE) == 0
+    result = json.loads(client.log.read_text().splitlines()[-1])
+    assert (result["tools"], result["sums"], len(result["tokens"])) == (["add"], ["5"], 2)
+    seen = server.log.read_text()
+    assert '"x-auth-request-user":"me"' in seen and "authorization" not in seen and "tg_" not in seen
+
+    page.goto(f"{gate.url}/auth/apps")
+    inspect(page, "apps")
+    page.get_by_role("button", name="Revoke SDK client").click()
+    expect(page.get_by_text("No app is connected")).to_be_visible()
+    assert (
+        requests.post(
+            f"{gate.url}/mcp", headers={"Authorization": f"Bearer {result['tokens'][1]['access_token']}"}
+        ).status_code
+        == 401
+    )
+
+
+def test_the_official_conformance_check(lab, echo, page):
+    gate = start(
+        lab,
+        echo.server_port,
+        clients=[{"client_id": "check", "redirect_uris": ["http://127.0.0.1/callback"]}],
+    )
+    tool = lab.spawn(
+        NODE_MODULES / "node22/bin/node",
+        NODE_MODULES / ".bin/conformance",
+        "authorization",
+        "--url",
+        gate.url,
+        "--client-id",
+        "check",
+        "--port",
+        lab.port(),
+    )
+    open_printed_url(tool, page)
+    page.get_by_role("button", name="Allow").click()
+    assert tool.wait(PATIENCE) == 0
+    assert re.search(r"Total: [2-9] passed, 0 failed", tool.log.read_text())
+
+
+def test_metadata_documents_come_only_from_allowed_hosts_within_limits(lab, echo):
+    asked, released = [], threading.Event()
+
+    class Documents(Handler):
+        def do_GET(self):
+            asked.append(self.path)
+            document = {
+                "client_id": site.url + self.path,
+                "client_name": "Documented",
+                "redirect_uris": [CALLBACK],
+                "grant_types": ["odd"],
+            }
+            if self.path == "/moved":
+                return self.wfile.write(
+                    b"HTTP/1.1 302 Found\r\nLocation: /target\r\nContent-Length: 0\r\n\r\n"
+                )
+            if self.path == "/slow":
+                released.wait(30)
+            changes = {"/large": {"logo": "x" * 20000}, "/borrowed": {"client_id": f"{site.url}/good"}}
+            self.reply({**document, **changes.get(self.path, {})})
+
+    authority = Authority(lab.directory)
+    site = Service(Documents, tls=authority.server_context())
+    gate = start(lab, echo.server_port, client_metadata_hosts=[site.address], ca_file="ca.pem")
+    browser = requests.Session()
+
+    def page_for(client_id):
+        return browser.get(f"{gate.url}/oauth/authorize", params={**REQUEST, "client_id": client_id})
+
+    assert "Sign in" in page_for(f"{site.url}/good").text
+    browser.headers.update(bearer("me"))
+    for client_id in (
+        f"https://localhost:{site.server_port}/good",
+        f"http://{site.address}/good",
+        f"{site.url}/a/../good",
+    ):
+        assert page_for(client_id).status_code == 400
+    assert asked == []
+    for path, reason in [
+        ("/moved", "answers 302"),
+        ("/large", "too large"),
+        ("/borrowed", "not its own URL"),
+        ("/slow", "within 10 s"),
+    ]:
+        assert reason in page_for(site.url + path).text
+    released.set()
+    assert "/target" not in asked and "Documented" in page_for(f"{site.url}/good").text
+    assert (
+        requests.post(f"{gate.url}/mcp", headers=connect(browser, gate, f"{site.url}/good")).status_code
+        == 200
+    )
+
+
+def test_grants_of_people_die_with_their_password_or_account(lab, echo):
+    logto, port = Logto(), lab.port()
+    oauth = {"enabled": True, "clients": [{"client_id": "app", "redirect_uris": [CALLBACK]}]}
+    auth = tokens(oauth=oauth, password={"enabled": True})
+    gate = logto.gate(
+        lab, "--upstream", echo.url, auth=auth, server={"public_url": f"http://127.0.0.1:{port}"}, port=port
+    )
+    (through_provider, _), with_password = sign_in(gate), requests.Session()
+    with_password.post(f"{gate.url}/api/auth/setup", json={"username": "root", "password": "first password"})
+    grants = [connect(browser, gate, "app") for browser in (through_provider, with_password)]
+
+    def statuses():
+        return [requests.post(f"{gate.url}/mcp", headers=headers).status_code for headers in grants]
+
+    assert statuses() == [200, 200]
+    # Neither protocol's tokens are valid as the other's.
+    assert (
+        requests.get(
+            f"{gate.url}/mcp", headers={"Authorization": f"Bearer {logto.id_token('n')}"}
+        ).status_code
+        == 401
+    )
+    assert (
+        requests.get(
+            f"{gate.url}/mcp", cookies={"tokengate_session": grants[0]["Authorization"][7:]}
+        ).status_code
+        == 401
+    )
+    assert requests.delete(f"{gate.url}/api/account", headers=grants[0]).status_code == 401
+    through_provider.delete(f"{gate.url}/api/account")
+    assert statuses() == [401, 200]
+    with_password.put(
+        f"{gate.url}/api/auth/password",
+        json={"currentPassword": "first password", "newPassword": "second password"},
+    )
+    assert statuses() == [401, 401]
