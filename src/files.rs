@@ -5,13 +5,20 @@ use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 
-/// Replaces `path`, keeping its owner and mode; a new file is 0600 and belongs to the directory's owner.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Mode {
+    AsBefore,
+    /// 0600.
+    Private,
+}
+
+/// Replaces `path`, keeping its owner; a new file belongs to the directory's owner.
 ///
 /// The caller holds a lock. That allows a fixed name for the draft, so a killed writer leaves one at most.
-pub fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
+pub fn replace(path: &Path, contents: &[u8], mode: Mode) -> io::Result<()> {
     let draft = draft_path(path);
     let _ = fs::remove_file(&draft);
-    let written = write_draft(&draft, path, contents).and_then(|()| fs::rename(&draft, path));
+    let written = write_draft(&draft, path, contents, mode).and_then(|()| fs::rename(&draft, path));
     if written.is_err() {
         let _ = fs::remove_file(&draft);
     }
@@ -27,7 +34,7 @@ fn draft_path(path: &Path) -> PathBuf {
     directory_of(path).join(format!(".{}.draft", path.file_name().unwrap_or_default().display()))
 }
 
-fn write_draft(draft: &Path, original: &Path, contents: &[u8]) -> io::Result<()> {
+fn write_draft(draft: &Path, original: &Path, contents: &[u8], mode: Mode) -> io::Result<()> {
     let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(draft)?;
     let ours = file.metadata()?;
     match fs::metadata(original) {
@@ -35,7 +42,9 @@ fn write_draft(draft: &Path, original: &Path, contents: &[u8]) -> io::Result<()>
             if (old.uid(), old.gid()) != (ours.uid(), ours.gid()) {
                 fchown(&file, Some(old.uid()), Some(old.gid()))?;
             }
-            file.set_permissions(old.permissions())?;
+            if mode == Mode::AsBefore {
+                file.set_permissions(old.permissions())?;
+            }
         }
         // What root writes into a service's directory must stay readable by the service.
         Err(_) if ours.uid() == 0 => {

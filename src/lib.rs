@@ -44,6 +44,10 @@ mod credential;
 mod files;
 mod front;
 mod gate;
+#[cfg(any(test, feature = "_harness"))]
+#[doc(hidden)]
+#[path = "../tests/harness/mod.rs"]
+pub mod harness;
 mod layer;
 #[cfg(feature = "_outbound")]
 mod net;

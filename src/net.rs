@@ -102,8 +102,9 @@ where
     S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
     B: Body<Data: Send, Error: Into<axum::BoxError>> + Send + 'static,
 {
+    // Copying head and body into one buffer costs less than the kernel's path for vectored writes.
     let (sender, connection) =
-        Builder::new().max_buf_size(LARGEST_BUFFER).handshake(TokioIo::new(stream)).await?;
+        Builder::new().writev(false).max_buf_size(LARGEST_BUFFER).handshake(TokioIo::new(stream)).await?;
     let driver = async {
         // An error also reaches the request or the body that it concerns.
         let _ = connection.with_upgrades().await;

@@ -11,7 +11,7 @@ use super::endpoints::{Done, Endpoint};
 use super::sso::provider;
 use super::{JsonBody, Problem, Visit, with_cookie};
 use crate::config::BaseUrl;
-use crate::credential::Session;
+use crate::credential::{CLOCK_SKEW, Session};
 use crate::gate::sso::SsoSession;
 use crate::gate::{Caller, Route, cookies};
 use crate::oidc::Claims;
@@ -146,28 +146,40 @@ pub async fn change_email(visit: &Visit, change: &EmailChange) -> Result<(), Pro
 
 /// Gives the `Set-Cookie` that clears the cookie.
 pub async fn delete(visit: &Visit) -> Result<Option<HeaderValue>, Problem> {
-    let own = Own::find(visit)?;
-    let id = own.sso.user.id();
+    // In a task of its own, so that a browser that goes away cannot leave it half done.
+    tokio::spawn(delete_everything(visit.clone())).await.map_err(|_| Problem::internal())??;
+    Ok(cookies::withdraw(&visit.client()))
+}
+
+async fn delete_everything(visit: Visit) -> Result<(), Problem> {
+    let own = Own::find(&visit)?;
+    let (id, snapshot) = (own.sso.user.id(), &visit.snapshot);
     let has_admin_without_theirs =
-        || visit.snapshot.has_admin_without(|_, key| key.created_by.as_ref() == Some(&id), time::now());
-    if visit.snapshot.has_admin_without(|_, _| false, time::now()) && !has_admin_without_theirs() {
+        snapshot.has_admin_without(|_, key| key.created_by.as_ref() == Some(&id), time::now());
+    if snapshot.has_admin_without(|_, _| false, time::now()) && !has_admin_without_theirs {
         return Err(Problem::conflict(
             "Your keys are the last admin credentials; have another one made first.",
         ));
     }
-    match own.account.delete().await {
-        Ok(()) | Err(LogtoError::NoSuchUser) => visit.snapshot.rechecks.end_all_of(&own.sso.user),
-        Err(error) => return Err(error.into()),
-    }
-    visit.gate.audit().record("account_deleted", &visit.actor(), "with its sign-ins, keys and grants");
-    if visit.snapshot.has_state_directory() {
-        let forgotten = visit.change_state(move |document, _| {
-            document.forget_user(&id, time::now());
+    let forget = async |ends_cookies: bool| {
+        let id = id.clone();
+        let change = visit.change_state(move |document, _| {
+            document.disown(&id);
+            if ends_cookies {
+                document.sign_out(id, None, time::now() + CLOCK_SKEW);
+            }
             Ok(())
         });
-        forgotten.await?;
+        if snapshot.has_state_directory() { change.await } else { Ok(()) }
+    };
+    // Keys and grants go first, while a failure can still be retried: they would outlive the account.
+    forget(false).await?;
+    match own.account.delete().await {
+        Ok(()) | Err(LogtoError::NoSuchUser) => snapshot.rechecks.end_all_of(&own.sso.user),
+        Err(error) => return Err(error.into()),
     }
-    Ok(cookies::withdraw(&visit.client()))
+    visit.gate.audit().record("account_deleted", &visit.actor(), "with its keys and grants");
+    forget(true).await
 }
 
 /// The caller's own account.

@@ -131,7 +131,9 @@ pub fn refusal_reply(refused: &Refused, config: &Config, path: &str) -> Response
         let scope = if refused.need == Need::Role(Role::Read) { Role::Read } else { Role::Write }.as_scopes();
         let challenge =
             HeaderValue::try_from(format!(r#"{challenge}, resource_metadata="{url}", scope="{scope}""#));
-        response.headers_mut().extend(challenge.ok().map(|challenge| (WWW_AUTHENTICATE, challenge)));
+        if let Ok(challenge) = challenge {
+            response.headers_mut().insert(WWW_AUTHENTICATE, challenge);
+        }
     }
     response
 }

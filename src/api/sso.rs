@@ -17,7 +17,7 @@ use crate::gate::sso::{self, SsoSession};
 use crate::gate::{Caller, Client, Gate, Peer, Route, Snapshot, Subject, cookies, has_header_token};
 use crate::oidc::{Claims, Flow, OidcError, Provider, Vouched};
 use crate::policy::{Fingerprint, User};
-use crate::state::{Grantor, StateError};
+use crate::state::{Document, Grant, Grantor, StateError};
 use crate::time;
 
 const FLOW_LIFETIME: u64 = 15 * 60;
@@ -79,6 +79,7 @@ impl Pending {
                 provider.finish(self.flow, code_from(visit, &provider.config)?).await?;
             let claims = claims?.ok_or_else(Problem::internal)?;
             let sso = new_session(&provider.config, claims, refresh_token);
+            update_grants(&visit.gate, &sso.user, true).await;
             let role = sso::role_of(&visit.snapshot, &sso.user).ok_or_else(|| not_listed(&sso.user))?;
             let session = Session::begin(time::now());
             let cookie = sso.cookie(&visit.snapshot, &visit.client(), session);
@@ -139,11 +140,11 @@ pub fn start_recheck(
         };
         let actor = Actor { name: Some(known.user.sub.clone()), id: Some(known.user.id()), address: None };
         match recheck(&snapshot, &provider, &session, &known).await {
-            Ok(()) => {}
+            Ok(user) => update_grants(&gate, &user, true).await,
             Err(OidcError::GrantRefused) => {
                 snapshot.rechecks.end(session.id, time::now());
                 gate.audit().record("sign_out", &actor, "the provider no longer vouches for this sign-in");
-                tokio::task::spawn_blocking(move || end_grants_of(&gate, &session));
+                update_grants(&gate, &known.user, false).await;
             }
             Err(error) => {
                 *not_before = time::now() + PAUSE_AFTER_FAILURE.min(provider.config.recheck_interval);
@@ -171,15 +172,28 @@ impl From<OidcError> for Problem {
     }
 }
 
-fn end_grants_of(gate: &Gate, ended: &Session) {
-    let ended = hex::encode(ended.id);
-    // Without a state directory there are none, and any other failure is logged.
-    let _: Result<(), StateError> = gate.change_state(|document, _| {
+/// Gives a user's OAuth grants their latest claims, or ends them if the provider no longer vouches for the user.
+async fn update_grants(gate: &Gate, user: &User, is_vouched_for: bool) {
+    let snapshot = gate.snapshot();
+    let Some(oidc) = &snapshot.config.auth.oidc else { return };
+    let (id, latest) = (user.id(), Grantor::Sso { user: oidc.guests.essentials_of(user) });
+    let is_outdated =
+        |grant: &Grant| grant.grantor.is_user(&id) && (!is_vouched_for || grant.grantor != latest);
+    if !snapshot.stored.document.grants.iter().any(is_outdated) {
+        return;
+    }
+    let gate = gate.clone();
+    let change = move |document: &mut Document, _: &Snapshot| -> Result<(), StateError> {
+        document.grants.retain(|grant| is_vouched_for || !grant.grantor.is_user(&id));
         document
             .grants
-            .retain(|grant| !matches!(&grant.grantor, Grantor::Sso { session, .. } if *session == ended));
+            .iter_mut()
+            .filter(|grant| grant.grantor.is_user(&id))
+            .for_each(|grant| grant.grantor = latest.clone());
         Ok(())
-    });
+    };
+    // A failure is logged.
+    let _ = super::blocking(move || gate.change_state(change)).await;
 }
 
 fn due(
@@ -199,7 +213,7 @@ async fn recheck(
     provider: &Provider,
     session: &Session,
     known: &SsoSession,
-) -> Result<(), OidcError> {
+) -> Result<User, OidcError> {
     let Vouched { refresh_token, claims } =
         provider.refresh(known.refresh_token.as_deref().unwrap_or_default()).await?;
     let kept =
@@ -217,8 +231,9 @@ async fn recheck(
         Err(error) => (kept, Err(error)),
     };
     revised.fit(&provider.config.guests);
+    let user = revised.user.clone();
     snapshot.rechecks.revise(session.id, revised, time::now());
-    result
+    result.map(|()| user)
 }
 
 fn new_session(config: &OidcConfig, claims: Claims, refresh_token: Option<String>) -> SsoSession {

@@ -25,10 +25,10 @@ pub fn add(options: &AddToken) -> Outcome {
     let file = given(options.config.as_ref());
     if let Some(path) = file {
         let mut editor = Editor::open(path)?;
-        if editor.tokens().iter().any(|other| other.label == entry.label) {
+        if editor.draft.tokens().iter().any(|other| other.label == entry.label) {
             note("warning: another token has that label; to replace one, use `tokengate auth rotate-token`");
         }
-        editor.add(&entry)?;
+        editor.draft.add(&entry)?;
         save(editor, path)?;
     }
     show_new(&token, &entry, options.json, file.is_some())
@@ -45,10 +45,10 @@ pub fn list(options: &ListTokens) -> Outcome {
                 "expires_at": entry.expires_at.map(format_time), "expired": !entry.is_live(now),
             })
         };
-        return print(editor.tokens().iter().map(describe).collect::<Value>());
+        return print(editor.draft.tokens().iter().map(describe).collect::<Value>());
     }
     let mut rows = vec![["ID", "LABEL", "ROLE", "EXPIRES", "PATHS"].map(String::from)];
-    rows.extend(editor.tokens().iter().map(|entry| {
+    rows.extend(editor.draft.tokens().iter().map(|entry| {
         let expiry = entry.expires_at.map_or("never".to_owned(), format_time);
         [
             entry.hash.id().to_string(),
@@ -65,16 +65,17 @@ pub fn list(options: &ListTokens) -> Outcome {
 pub fn revoke(options: &RevokeToken) -> Outcome {
     let (path, now) = (options.file.or_default(), time::now());
     let mut editor = Editor::open(path)?;
-    let entry = only(&options.token, named(editor.tokens().iter(), &options.token))?.clone();
-    let others_work = editor.tokens().iter().any(|other| other.hash != entry.hash && other.is_live(now));
-    if !options.force && (editor.tokens().len() == 1 || (entry.is_live(now) && !others_work)) {
+    let entry = only(&options.token, named(editor.draft.tokens().iter(), &options.token))?.clone();
+    let others_work =
+        editor.draft.tokens().iter().any(|other| other.hash != entry.hash && other.is_live(now));
+    if !options.force && (editor.draft.tokens().len() == 1 || (entry.is_live(now) && !others_work)) {
         return Err(Failure::new(
             "this is the last token; add another first, or use --force (without any token the gate is locked, \
              or, unless auth.required is true, open after a reload or restart)",
         ));
     }
-    editor.remove(entry.hash.id())?;
-    if editor.tokens().is_empty() {
+    editor.draft.remove(entry.hash.id())?;
+    if editor.draft.tokens().is_empty() {
         note("warning: no token is left; unless auth.required is true, a reload or restart OPENS the gate");
     }
     save(editor, path)?;
@@ -84,19 +85,19 @@ pub fn revoke(options: &RevokeToken) -> Outcome {
 pub fn rotate(options: &RotateToken) -> Outcome {
     let path = options.file.or_default();
     let mut editor = Editor::open(path)?;
-    let old = find_live(editor.tokens().iter(), &options.token)?.clone();
+    let old = find_live(editor.draft.tokens().iter(), &options.token)?.clone();
     let token = Token::mint();
     let has_own_label = *old.label != old.hash.id().to_string();
     let mut successor = TokenEntry::new(token.hash(), has_own_label.then_some(&old.label));
     (successor.role, successor.paths, successor.expires_at) = (old.role, old.paths.clone(), options.expires);
-    editor.add(&successor)?;
+    editor.draft.add(&successor)?;
 
     // A grace never lengthens a token's life.
     let end = (time::now() + options.grace).min(old.expires_at.unwrap_or(u64::MAX));
     if options.grace == 0 {
-        editor.remove(old.hash.id())?;
+        editor.draft.remove(old.hash.id())?;
     } else {
-        editor.set_expiry(old.hash.id(), end)?;
+        editor.draft.set_expiry(old.hash.id(), end)?;
     }
     save(editor, path)?;
     note(format!("The old token ({}) stops working at {}.", old.hash.id(), format_time(end)));

@@ -11,22 +11,16 @@ use super::splice::{append_line, remove_item, set_member};
 use super::text::{Encoding, read_text};
 use super::{ConfigError, Tokens};
 use crate::credential::TokenId;
-use crate::files;
+use crate::files::{self, Mode};
 use crate::policy::{TokenEntry, TokenSet};
 use crate::time::format_time;
 
 /// A config file that is locked against other editors until this is dropped.
-///
-/// Only the syntax and the token list have to be valid: a missing certificate must not stand in the way of
-/// revoking a token.
 pub struct Editor {
-    /// As the user named it, for messages.
-    path: PathBuf,
+    pub draft: Draft,
     /// Behind any symlinks, which stay as they are.
     target: PathBuf,
-    text: String,
     encoding: Encoding,
-    tokens: TokenSet,
     _lock: File,
 }
 
@@ -41,8 +35,39 @@ impl Editor {
         })?;
         let (text, encoding) =
             read_text(&target).map_err(|problem| ConfigError::new(path.display(), problem))?;
-        let tokens = tokens_in(path, &text)?;
-        Ok(Self { path: path.to_owned(), target, text: text.to_string(), encoding, tokens, _lock: lock })
+        Ok(Self { draft: Draft::new(path, text.to_string())?, target, encoding, _lock: lock })
+    }
+
+    pub fn save(self) -> Result<(), ConfigError> {
+        files::replace(&self.target, &self.encoding.encode(self.draft.text()), Mode::AsBefore).map_err(
+            |error| {
+                ConfigError::new(
+                    self.draft.path.display(),
+                    format!("cannot be written: {error}; the file is as it was"),
+                )
+            },
+        )
+    }
+}
+
+/// A config's text, checked after each change.
+///
+/// Only the syntax and the token list have to be valid: a missing certificate must not stand in the way of
+/// revoking a token.
+pub struct Draft {
+    /// As the user named it, for messages.
+    path: PathBuf,
+    text: String,
+    tokens: TokenSet,
+}
+
+impl Draft {
+    pub fn new(path: &Path, text: String) -> Result<Self, ConfigError> {
+        Ok(Self { path: path.to_owned(), tokens: tokens_in(path, &text)?, text })
+    }
+
+    pub fn text(&self) -> &str {
+        &self.text
     }
 
     pub fn tokens(&self) -> &TokenSet {
@@ -63,15 +88,6 @@ impl Editor {
         let (index, value) = (self.index_of(id), format!("\"{}\"", format_time(expires_at)));
         self.change_list(|text, list| {
             Some(set_member(text, list.items()?.get(index?)?, "expires_at", &value))
-        })
-    }
-
-    pub fn save(self) -> Result<(), ConfigError> {
-        files::replace(&self.target, &self.encoding.encode(&self.text)).map_err(|error| {
-            ConfigError::new(
-                self.path.display(),
-                format!("cannot be written: {error}; the file is as it was"),
-            )
         })
     }
 

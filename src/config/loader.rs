@@ -108,11 +108,13 @@ impl ConfigLoader {
         (result, inputs.into_stamps())
     }
 
-    pub(super) fn build(
-        &self,
-        document: Option<&Document<'_>>,
-        inputs: &Inputs,
-    ) -> Result<Config, ConfigError> {
+    /// As if the file at `path` held `text`.
+    #[cfg(any(test, feature = "_harness"))]
+    pub(crate) fn parse(&self, path: &Path, text: &str) -> Result<Config, ConfigError> {
+        self.build(Some(&Document::parse(path, text)?), &Inputs::default())
+    }
+
+    fn build(&self, document: Option<&Document<'_>>, inputs: &Inputs) -> Result<Config, ConfigError> {
         let mut settings: Vec<Override> = Vec::new();
         let mut secrets: Vec<Override> = Vec::new();
         let mut token_lists: Vec<TokenOverride> = Vec::new();

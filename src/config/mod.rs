@@ -1,7 +1,6 @@
 //! Turns files, variables and flags into one valid [`Config`], or into an error that says what to mend.
 
 mod auth;
-#[cfg(feature = "cli")]
 pub mod edit;
 mod error;
 mod field;
@@ -12,7 +11,6 @@ mod loader;
 mod oauth;
 mod oidc;
 mod server;
-#[cfg(feature = "cli")]
 mod splice;
 mod text;
 #[cfg(feature = "_outbound")]

@@ -18,10 +18,15 @@ pub enum Encoding {
 
 /// Reads a file of at most 64 MiB. The error says what to do, but does not name the file.
 pub fn read_text(path: &Path) -> Result<(Zeroizing<String>, Encoding), String> {
-    let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(LARGEST_FILE + 1).read_to_end(&mut bytes))
-        .map_err(describe)?;
+    read_opened(File::open(path))
+}
+
+pub fn read_opened(file: io::Result<File>) -> Result<(Zeroizing<String>, Encoding), String> {
+    let file = file.map_err(describe)?;
+    let mut bytes = Vec::with_capacity(
+        file.metadata().map_or(0, |metadata| metadata.len()).min(LARGEST_FILE) as usize + 1,
+    );
+    file.take(LARGEST_FILE + 1).read_to_end(&mut bytes).map_err(describe)?;
     if bytes.len() as u64 > LARGEST_FILE {
         return Err("the file is larger than the limit of 64 MiB; check that it is the right one".to_owned());
     }

@@ -8,8 +8,8 @@ use zeroize::Zeroizing;
 
 const LONGEST: usize = 1024;
 
-/// One pass over 46 MiB is among OWASP's settings. Unlike a smaller block, one of over 32 MiB always goes back
-/// to the system under glibc, where a flood would otherwise fragment the heap.
+/// One pass over 46 MiB is among OWASP's settings. In an app that uses glibc's allocator, a block of under 32 MiB
+/// would stay on the heap, where a flood fragments it.
 const MEMORY_KIB: u32 = 47_104;
 
 /// It cannot be printed, and is wiped when dropped.

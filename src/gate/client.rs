@@ -74,6 +74,20 @@ impl<'a> Client<'a> {
         self.config.server.public_url.as_ref().zip(self.host()).is_some_and(|(url, host)| url.has_host(host))
     }
 
+    /// Whether a proxy asks on behalf of a host other than `public_url`'s. Some leave the port out.
+    pub fn is_forwarded_for_another_site(&self) -> bool {
+        let is_public = |host: &str| {
+            self.config
+                .server
+                .public_url
+                .as_ref()
+                .is_some_and(|url| url.has_host(host) || host.eq_ignore_ascii_case(url.authority.host()))
+        };
+        self.headers.get(Self::FORWARDED_HOST).is_some_and(|hosts| {
+            !hosts.to_str().is_ok_and(|hosts| is_public(hosts.split(',').next().unwrap_or_default().trim()))
+        })
+    }
+
     /// Whether a page of another site made a browser send this request.
     pub fn is_cross_site(&self) -> bool {
         let origin = self.headers.get(ORIGIN).map(|origin| origin.to_str().unwrap_or_default());

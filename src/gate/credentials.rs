@@ -7,6 +7,7 @@ use subtle::ConstantTimeEq;
 use super::grants::Delegation;
 use super::{Caller, Client, Snapshot, Subject, cookies, sso};
 use crate::credential::{Purpose, Session, TokenCookie, TokenHash};
+use crate::policy::Role;
 use crate::state::Account;
 
 pub const API_KEY: HeaderName = HeaderName::from_static("x-api-key");
@@ -28,8 +29,8 @@ pub enum Presented {
 pub fn identify(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Presented {
     let api_keys = client.headers.get_all(API_KEY).iter().map(|key| key.as_bytes().trim_ascii());
     let bearers = || bearers(client.headers).filter(|token| !belongs_to_upstream(snapshot, token));
-    from_header(snapshot, api_keys, now)
-        .or_else(|| from_header(snapshot, bearers(), now))
+    from_header(snapshot, client, api_keys, now)
+        .or_else(|| from_header(snapshot, client, bearers(), now))
         .unwrap_or_else(|| from_cookie(snapshot, client, now))
 }
 
@@ -38,9 +39,13 @@ pub fn has_header_token(snapshot: &Snapshot, headers: &HeaderMap) -> bool {
     headers.contains_key(API_KEY) || !authorization_is_foreign(snapshot, headers)
 }
 
+/// Whom to sign out. That includes a user whose cookie does not count just now, but might again.
 pub fn cookie_holder(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Option<Caller> {
-    let Presented::Valid { caller, .. } = from_cookie(snapshot, client, now) else { return None };
-    Some(caller)
+    if let Presented::Valid { caller, .. } = from_cookie(snapshot, client, now) {
+        return Some(caller);
+    }
+    let (session, sso) = sso::open_cookie(snapshot, client, now)?;
+    Some(Caller { subject: Subject::Sso(sso, Role::Read), session: Some(session) })
 }
 
 /// Whether a request's `Authorization` is none of the gate's business, and so goes on to the upstream.
@@ -65,13 +70,16 @@ fn bearers(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
 
 fn from_header<'a>(
     snapshot: &Snapshot,
+    client: &Client<'_>,
     mut tokens: impl Iterator<Item = &'a [u8]>,
     now: u64,
 ) -> Option<Presented> {
     let token = tokens.next()?;
     let subject = match snapshot.live_token(&TokenHash::of(token), now) {
         Some(entry) => Some(Subject::Token(entry.clone())),
-        None => Delegation::open(snapshot, token, now).map(Subject::Delegation),
+        None => Delegation::open(snapshot, token, now)
+            .filter(|_| !client.is_forwarded_for_another_site())
+            .map(Subject::Delegation),
     };
     let subject = subject.filter(|_| tokens.next().is_none());
     Some(

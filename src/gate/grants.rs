@@ -10,6 +10,8 @@ use crate::credential::{Purpose, TokenId};
 use crate::policy::{Fingerprint, PathPrefix, Role};
 use crate::state::{Grant, Grantor};
 
+const LONGEST_RESOURCE: usize = 512;
+
 /// What an access token holds.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct AccessToken {
@@ -61,7 +63,7 @@ pub fn grantor_of(snapshot: &Snapshot, grant: &Grant, now: u64) -> Option<Caller
         Grantor::Account { generation } => {
             Subject::Account(snapshot.account().filter(|account| account.generation == *generation)?.clone())
         }
-        Grantor::Sso { user, .. } => {
+        Grantor::Sso { user } => {
             let was_deleted =
                 snapshot.stored.cutoff(&user.id()).is_some_and(|cutoff| grant.created_at <= cutoff);
             let role = sso::role_of(snapshot, user).filter(|_| !was_deleted)?;
@@ -73,11 +75,15 @@ pub fn grantor_of(snapshot: &Snapshot, grant: &Grant, now: u64) -> Option<Caller
 
 /// `None` unless `resource` is on this gate. A proxy in front may have removed the gate's sub-path, so both count.
 pub fn resource_paths(oauth: &OauthConfig, resource: &str) -> Option<Vec<PathPrefix>> {
-    let (_, path) = BaseUrl::split(resource).filter(|(site, _)| site.is_same_site(&oauth.issuer))?;
+    let is_plain = resource.len() <= LONGEST_RESOURCE && resource.bytes().all(|byte| byte.is_ascii_graphic());
+    let (_, path) =
+        BaseUrl::split(resource).filter(|(site, _)| is_plain && site.is_same_site(&oauth.issuer))?;
     let below =
         path.strip_prefix(&oauth.issuer.path).filter(|below| below.is_empty() || below.starts_with('/'))?;
-    [path, below]
-        .into_iter()
-        .map(|path| PathPrefix::parse(if path.is_empty() { "/" } else { path }).ok())
-        .collect()
+    let parse = |path: &str| PathPrefix::parse(if path.is_empty() { "/" } else { path }).ok();
+    let (whole, stripped, base) = (parse(path)?, parse(below)?, parse(&oauth.issuer.path)?);
+    // Where the short form overlaps the sub-path, it would also cover other resources in their long form.
+    let overlaps = stripped.depth() > 0
+        && (stripped.covers(oauth.issuer.path.as_bytes()) || base.covers(below.as_bytes()));
+    Some(if overlaps { vec![whole] } else { vec![whole, stripped] })
 }

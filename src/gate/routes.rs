@@ -171,3 +171,17 @@ impl Route {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn the_table_that_the_tests_walk_has_every_route() {
+        let rows = include_str!("../../tests/routes.txt").lines().filter(|line| !line.starts_with('#'));
+        let walked: BTreeSet<&str> = rows.filter_map(|row| row.split(' ').next()).collect();
+        assert_eq!(walked, PATHS.iter().chain(WELL_KNOWN).map(|&(path, _)| path).collect());
+    }
+}

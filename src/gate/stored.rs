@@ -2,7 +2,6 @@
 
 use std::sync::{Arc, Mutex};
 
-use super::grants::grantor_of;
 use super::{Gate, Snapshot, lock};
 use crate::config::{Config, ConfigError, Stamp};
 use crate::credential::CLOCK_SKEW;
@@ -21,6 +20,9 @@ impl StateDirectory {
             return Ok((None, Stored::default()));
         };
         let stamp = Mutex::new(Stamp::of(store.file()));
+        if !store.file().exists() {
+            tracing::info!("creating {}: there are no keys and no account yet", store.file().display());
+        }
         let stored = store.read_or_create().map_err(|error| store.locate(&error))?;
         Ok((Some(Self { store, stamp }), stored))
     }
@@ -95,9 +97,6 @@ fn tidy(document: &mut Document, snapshot: &Snapshot) {
     document.signed_out.retain(|record| record.at >= oldest_live);
     let now = time::now();
     document.spent_codes.retain(|code| now <= code.expires_at + 2 * CLOCK_SKEW);
-    // An instance with OAuth off cannot judge the grants of one that has it on.
-    let is_off = snapshot.config.auth.oauth.is_none();
-    document
-        .grants
-        .retain(|grant| (is_off && now < grant.expires_at) || grantor_of(snapshot, grant, now).is_some());
+    // By expiry alone: a grant that is dead by this instance's config may be live by another's.
+    document.grants.retain(|grant| now < grant.expires_at);
 }

@@ -148,11 +148,9 @@ fn grantor(visit: &Visit, caller: &Caller) -> Option<Grantor> {
     Some(match &caller.subject {
         Subject::Token(_) => Grantor::Token { id: caller.id() },
         Subject::Account(account) => Grantor::Account { generation: account.generation.clone() },
+        // Not all of their groups, since the code must fit in a URL.
         Subject::Sso(sso, _) => {
-            // Only the groups that count, since the code must fit in a URL.
-            let (mut user, oidc) = (sso.user.clone(), visit.snapshot.config.auth.oidc.as_ref()?);
-            user.groups.retain(|group| oidc.guests.role_for_group(group).is_some());
-            Grantor::Sso { user, session: hex::encode(caller.session?.id) }
+            Grantor::Sso { user: visit.snapshot.config.auth.oidc.as_ref()?.guests.essentials_of(&sso.user) }
         }
         Subject::Delegation(_) => return None,
     })

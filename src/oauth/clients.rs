@@ -108,7 +108,7 @@ fn find_locally(visit: &Visit, oauth: &OauthConfig, id: &str) -> Option<(OauthCl
         return Some((client.clone(), Provenance::Configured));
     }
     let opened = visit.snapshot.secrets().open_json(Purpose::ClientId, id.as_bytes(), u64::MAX, time::now());
-    let Registration { name, redirect_uris, secret_hash } = opened.filter(|_| oauth.dynamic_registration)?;
+    let Registration { name, redirect_uris, secret_hash } = opened?;
     let secret = secret_hash.as_deref().map(TokenHash::parse).transpose().ok()?;
     Some((OauthClient { id: id.to_owned(), name, redirect_uris, secret }, Provenance::Registered))
 }

@@ -63,10 +63,10 @@ impl IntoResponse for OauthError {
 }
 
 /// A query or a form. An empty value counts as absent, and a repeated name is an error.
-struct Parameters(Vec<(String, String)>);
+pub struct Parameters(Vec<(String, String)>);
 
 impl Parameters {
-    fn parse(encoded: &[u8]) -> Self {
+    pub fn parse(encoded: &[u8]) -> Self {
         Self(form_urlencoded::parse(encoded).into_owned().filter(|(_, value)| !value.is_empty()).collect())
     }
 
@@ -83,7 +83,7 @@ impl Parameters {
     }
 
     /// The role that `scope` asks for, at most `limit`; all of that if it asks for none.
-    fn scope(&self, limit: Role) -> Result<Role, OauthError> {
+    pub fn scope(&self, limit: Role) -> Result<Role, OauthError> {
         // Refresh tokens are given anyway.
         let names = self
             .get("scope")?
@@ -106,7 +106,7 @@ impl Parameters {
     }
 
     /// `resource` in its usual spelling.
-    fn resource(&self, oauth: &OauthConfig) -> Result<Option<String>, OauthError> {
+    pub fn resource(&self, oauth: &OauthConfig) -> Result<Option<String>, OauthError> {
         let canonical = |resource: &str| {
             crate::gate::grants::resource_paths(oauth, resource)?;
             BaseUrl::split(resource)

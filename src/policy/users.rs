@@ -67,6 +67,13 @@ impl Guests {
         self.groups().filter(|(listed, _)| *listed == group).map(|(_, role)| role).max()
     }
 
+    /// The user without the groups that count for nothing here.
+    pub fn essentials_of(&self, user: &User) -> User {
+        let mut user = user.clone();
+        user.groups.retain(|group| self.role_for_group(group).is_some());
+        user
+    }
+
     /// Changes when the entries for groups do.
     pub fn groups_fingerprint(&self) -> Fingerprint {
         Fingerprint::of(&self.groups().map(|(group, role)| format!("{}{role}", group.0)).collect::<String>())

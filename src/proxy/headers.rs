@@ -1,8 +1,8 @@
 //! What changes in a head on its way through the proxy.
 
 use http::header::{
-    AUTHORIZATION, CONNECTION, CONTENT_LENGTH, EXPECT, HOST, LOCATION, PROXY_AUTHENTICATE,
-    PROXY_AUTHORIZATION, TE, TRAILER, TRANSFER_ENCODING, UPGRADE,
+    AUTHORIZATION, CONNECTION, CONTENT_LENGTH, EXPECT, HOST, LOCATION, TE, TRAILER, TRANSFER_ENCODING,
+    UPGRADE,
 };
 use http::request::Parts;
 use http::uri::PathAndQuery;
@@ -40,7 +40,8 @@ pub fn prepare_request(
 ) -> Result<(), Problem> {
     let upstream = &snapshot.config.upstream;
     let Some(endpoint) = &upstream.endpoint else { return Err(Problem::internal()) };
-    check_framing(head)?;
+    let is_ordinary = !head.headers.keys().any(needs_a_look);
+    check_framing(head, is_ordinary)?;
     head.uri = upstream_target(&endpoint.url, &head.uri)?;
     head.version = Version::HTTP_11;
 
@@ -49,14 +50,16 @@ pub fn prepare_request(
     let forwarded_for = forwarded_for(&client, downstream);
     let (scheme, public_host) =
         (client.scheme(), client.host().and_then(|host| HeaderValue::from_str(host).ok()));
-    let wants_trailers = lists(&head.headers, &TE, "trailers");
+    let wants_trailers = !is_ordinary && lists(&head.headers, &TE, "trailers");
 
     // First, so that `Connection` cannot name a header that the gate sets.
     let headers = &mut head.headers;
-    remove_hop_by_hop(headers);
-    remove_where(headers, |name| name == EXPECT || is_unearned_forwarding(name.as_str(), is_trusted));
+    if !is_ordinary {
+        remove_hop_by_hop(headers);
+        remove_where(headers, |name| name == EXPECT || is_unearned_forwarding(name.as_str(), is_trusted));
+        limit_trailers(headers);
+    }
     identity_headers::scrub(headers, snapshot);
-    limit_trailers(headers);
 
     headers.insert(Client::FORWARDED_FOR, forwarded_for);
     headers.insert(Client::FORWARDED_PROTO, HeaderValue::from_static(scheme));
@@ -120,11 +123,16 @@ fn relocate(location: &str, upstream: &BaseUrl, public_base: &str) -> Option<Hea
     HeaderValue::try_from(with_base(public_base, &rest)).ok()
 }
 
-fn check_framing(head: &Parts) -> Result<(), Problem> {
+/// Most requests have no header that the proxy must remove or act on.
+fn needs_a_look(name: &HeaderName) -> bool {
+    is_hop_by_hop(name) || matches!(name.as_str(), "expect" | "trailer") || is_forwarding(name.as_str())
+}
+
+fn check_framing(head: &Parts, is_ordinary: bool) -> Result<(), Problem> {
     if head.headers.get_all(HOST).iter().count() > 1 {
         return Err(Problem::invalid("The request has more than one Host header."));
     }
-    if head.method == Method::CONNECT || has_other_coding(&head.headers) {
+    if head.method == Method::CONNECT || (!is_ordinary && has_other_coding(&head.headers)) {
         let message = "The gate passes on neither CONNECT nor a transfer coding other than chunked.";
         return Err(Problem::new(StatusCode::NOT_IMPLEMENTED, "invalid_request", message));
     }
@@ -168,24 +176,28 @@ fn limit_trailers(headers: &mut HeaderMap) {
     };
 }
 
+fn is_hop_by_hop(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str(),
+        "connection"
+            | "keep-alive"
+            | "te"
+            | "transfer-encoding"
+            | "upgrade"
+            | "proxy-authenticate"
+            | "proxy-authorization"
+            | "proxy-connection"
+    )
+}
+
 fn remove_hop_by_hop(headers: &mut HeaderMap) {
-    const ALWAYS: [HeaderName; 8] = [
-        CONNECTION,
-        TE,
-        TRANSFER_ENCODING,
-        UPGRADE,
-        PROXY_AUTHENTICATE,
-        PROXY_AUTHORIZATION,
-        HeaderName::from_static("keep-alive"),
-        HeaderName::from_static("proxy-connection"),
-    ];
     let is_chunked = headers.contains_key(TRANSFER_ENCODING);
     let named = items(headers, &CONNECTION).filter(|name| !name.eq_ignore_ascii_case("keep-alive"));
     let named: Vec<HeaderName> = named.filter_map(|name| name.parse().ok()).collect();
     for name in named {
         headers.remove(name);
     }
-    remove_where(headers, |name| ALWAYS.contains(name) || (is_chunked && name == CONTENT_LENGTH));
+    remove_where(headers, |name| is_hop_by_hop(name) || (is_chunked && name == CONTENT_LENGTH));
 }
 
 fn announce_websocket(headers: &mut HeaderMap) {

@@ -19,6 +19,7 @@ use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::sync::Semaphore;
+use tokio::task::coop::unconstrained;
 
 pub use self::body::ReplyBody;
 use self::connection::{Connection, UpstreamError};
@@ -134,7 +135,7 @@ impl Proxy {
         permit: &Permit,
     ) -> Result<(Response<Incoming>, Box<Connection>), Failure> {
         loop {
-            let idle = poll_fn(|context| Poll::Ready(self.pool.take(endpoint, context))).await;
+            let idle = self.pool.take(endpoint);
             let is_reused = idle.is_some();
             let mut connection = match idle {
                 Some(connection) => connection,
@@ -144,7 +145,7 @@ impl Proxy {
                     connection
                 }
             };
-            let mut reply = pin!(connection.send(request));
+            let mut reply = pin!(unconstrained(connection.send(request)));
             let result = poll_fn(|context| {
                 if let Poll::Ready(refusal) =
                     connection.poll_lapse(context, || self.gate.still_allows(permit))
@@ -152,7 +153,8 @@ impl Proxy {
                     return Poll::Ready(Err(Failure::Lapsed(refusal)));
                 }
                 connection.drive(context);
-                reply.as_mut().poll(context).map(Ok)
+                // Only driving can complete the reply, so it needs no wake-up, which would poll this task once more.
+                reply.as_mut().poll(&mut Context::from_waker(Waker::noop())).map(Ok)
             });
             match result.await? {
                 Ok(response) => return Ok((response, connection)),

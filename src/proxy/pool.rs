@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use tokio::sync::Semaphore;
@@ -27,7 +27,8 @@ impl Pool {
     }
 
     /// The most recently used connection that is still good. Polling it shows a close, or bytes nobody asked for.
-    pub fn take(&self, endpoint: &Arc<Endpoint>, context: &mut Context<'_>) -> Option<Box<Connection>> {
+    pub fn take(&self, endpoint: &Arc<Endpoint>) -> Option<Box<Connection>> {
+        let context = &mut Context::from_waker(Waker::noop());
         loop {
             let (mut connection, _) = lock(&self.idle).pop_back()?;
             if connection.endpoint.is_same_as(endpoint)

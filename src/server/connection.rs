@@ -1,7 +1,7 @@
 //! One client's connection: TLS, HTTP/1.1 or HTTP/2, and each request on it.
 
 use std::convert::Infallible;
-use std::io::{self, IoSlice};
+use std::io;
 use std::net::IpAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
@@ -84,6 +84,7 @@ where
     let mut connection = http1::Builder::new()
         .timer(timer.clone())
         .header_read_timeout(HEAD_TIMEOUT)
+        .writev(false)
         .max_header_size(LARGEST_HEAD)
         .max_buf_size(LARGEST_BUFFER)
         .keep_alive(!is_newcomer)
@@ -203,18 +204,6 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Socket<S> {
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         Pin::new(&mut self.stream).poll_write(context, bytes)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        slices: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write_vectored(context, slices)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        self.stream.is_write_vectored()
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {

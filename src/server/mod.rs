@@ -110,7 +110,7 @@ async fn accept(listener: &TcpListener, workers: &mut Workers, draining: &watch:
         match listener.accept().await {
             Ok((stream, peer)) => workers.serve(stream, peer.ip().to_canonical(), draining.subscribe()),
             Err(error) => {
-                tracing::warn!("cannot accept a connection: {error}");
+                workers.log_overload(None, &format!("cannot accept a connection: {error}"));
                 tokio::time::sleep(PAUSE_AFTER_ACCEPT_ERROR).await;
             }
         }

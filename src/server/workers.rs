@@ -70,13 +70,12 @@ impl Workers {
         ));
     }
 
+    pub fn log_overload(&self, peer: Option<IpAddr>, what: &str) {
+        self.gate.audit().record_refusal("overloaded", || (Actor::new(None, peer), what.to_owned()));
+    }
+
     fn turn_away(&self, mut stream: std::net::TcpStream, peer: IpAddr) {
-        self.gate.audit().record_refusal("overloaded", || {
-            (
-                Actor::new(None, Some(peer)),
-                "at the limit of open connections; raise the descriptor limit".to_owned(),
-            )
-        });
+        self.log_overload(Some(peer), "at the limit of open connections; raise the descriptor limit");
         if self.gate.snapshot().config.server.tls.is_none() {
             // The socket does not block, and a client that cannot take this is dropped all the same.
             // Reading first keeps the close from turning into a reset that would discard the reply.

@@ -6,8 +6,8 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
 
-use super::{Grant, Grantor, SpentCode};
-use crate::credential::{CLOCK_SKEW, SessionId, random_bytes};
+use super::{Grant, SpentCode};
+use crate::credential::{SessionId, random_bytes};
 use crate::policy::Role;
 
 pub const VERSION: u64 = 1;
@@ -82,12 +82,10 @@ impl Document {
         self.signed_out.push(SignOut { caller, session, at: now });
     }
 
-    /// Ends all that a deleted user left behind.
-    pub fn forget_user(&mut self, caller: &str, now: u64) {
-        self.keys.retain(|key| key.created_by.as_deref() != Some(caller));
-        self.grants
-            .retain(|grant| !matches!(&grant.grantor, Grantor::Sso { user, .. } if user.id() == caller));
-        self.sign_out(caller.to_owned(), None, now + CLOCK_SKEW);
+    /// Removes the keys and grants that a user gave out.
+    pub fn disown(&mut self, user_id: &str) {
+        self.keys.retain(|key| key.created_by.as_deref() != Some(user_id));
+        self.grants.retain(|grant| !grant.grantor.is_user(user_id));
     }
 }
 

@@ -36,7 +36,7 @@ pub struct Grant {
 pub enum Grantor {
     Token { id: String },
     Account { generation: String },
-    Sso { user: User, session: String },
+    Sso { user: User },
 }
 
 /// A code that has been used, kept until it would have expired.
@@ -63,9 +63,13 @@ impl Grant {
 }
 
 impl Grantor {
+    pub fn is_user(&self, id: &str) -> bool {
+        matches!(self, Self::Sso { user } if user.id() == id)
+    }
+
     fn is_same_caller(&self, other: &Self) -> bool {
         match (self, other) {
-            (Self::Sso { user, .. }, Self::Sso { user: other, .. }) => user.id() == other.id(),
+            (Self::Sso { user }, _) => other.is_user(&user.id()),
             _ => self == other,
         }
     }

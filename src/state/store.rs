@@ -11,7 +11,7 @@ use serde::Deserialize;
 use super::Stored;
 use super::document::{Document, VERSION};
 use crate::config::ConfigError;
-use crate::files;
+use crate::files::{self, Mode};
 
 const LOCK_PATIENCE: Duration = Duration::from_secs(10);
 const LOCK_RETRY: Duration = Duration::from_millis(2);
@@ -21,10 +21,10 @@ const LOCK_RETRY: Duration = Duration::from_millis(2);
 pub enum StateError {
     #[error("the state cannot be read: {0}")]
     Unreadable(io::Error),
-    #[error("the state file is gone; restore it, or restart to begin with an empty one")]
+    #[error("the state file is gone; restore it, or restart with an empty one, which can open the gate")]
     Missing,
     #[error(
-        "the state is damaged ({0}); restore it from a backup, or move it away to begin with an empty one"
+        "the state is damaged ({0}); restore it from a backup, or move it away to begin with an empty one, which can open the gate"
     )]
     Damaged(String),
     #[error("the state has format version {0}, and this tokengate knows only up to {VERSION}; upgrade it")]
@@ -117,7 +117,8 @@ impl Locked<'_> {
         let stored = Stored::new(document)?;
         let text = serde_json::to_string_pretty(&*stored.document)
             .map_err(|error| StateError::Unwritable(error.into()))?;
-        files::replace(&self.store.file, format!("{text}\n").as_bytes()).map_err(StateError::Unwritable)?;
+        files::replace(&self.store.file, format!("{text}\n").as_bytes(), Mode::Private)
+            .map_err(StateError::Unwritable)?;
         Ok(stored)
     }
 }

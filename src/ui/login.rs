@@ -75,9 +75,11 @@ pub async fn confirm_logout(visit: Visit) -> Response {
 
 pub async fn logout(visit: Visit) -> Response {
     let login = format!("{}?signed_out=1", visit.link(Route::Login));
+    let signed_out = sign_out(&visit, redirect_to(StatusCode::SEE_OTHER, &login)).await;
+    // Only now, since asking the provider may take a while.
     #[cfg(feature = "oidc")]
-    let login = crate::api::sso::logout_url(&visit).await.unwrap_or(login);
-    sign_out(&visit, redirect_to(StatusCode::SEE_OTHER, &login)).await
+    let signed_out = super::sso::on_to_provider(&visit, signed_out).await;
+    signed_out
 }
 
 fn login_page(visit: &Visit, failure: Option<(&Problem, &Form)>) -> Response {

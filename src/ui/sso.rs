@@ -1,13 +1,13 @@
 //! The browser's side of single sign-on.
 
 use axum::response::{IntoResponse, Response};
-use http::StatusCode;
-use http::header::REFRESH;
+use http::header::{LOCATION, REFRESH};
+use http::{HeaderValue, StatusCode};
 use maud::html;
 
 use super::layout::{Frame, page, problem_page};
 use crate::api::redirect::escape;
-use crate::api::sso::Pending;
+use crate::api::sso::{Pending, logout_url};
 use crate::api::{Problem, Visit, redirect_to, with_cookie};
 use crate::gate::Route;
 
@@ -31,6 +31,16 @@ pub async fn callback(visit: Visit) -> Response {
         Err(problem) => failed(&visit, &problem, &next),
     };
     with_cookie(clearing, response)
+}
+
+/// Points the redirect that follows a sign-out at the provider's own page for that, if the user came through it.
+pub async fn on_to_provider(visit: &Visit, mut signed_out: Response) -> Response {
+    if signed_out.status().is_redirection()
+        && let Some(Ok(url)) = logout_url(visit).await.map(HeaderValue::try_from)
+    {
+        signed_out.headers_mut().insert(LOCATION, url);
+    }
+    signed_out
 }
 
 /// A browser withholds a `Strict` cookie to the end of a chain of redirects that began on another site.

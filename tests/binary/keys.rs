@@ -33,6 +33,7 @@ fn revoke(gate: &Gate, id: &str) -> Request {
 fn a_key_is_shown_once_works_like_a_token_and_dies_on_every_instance() {
     let site = Site::with(&stateful(tokens(&["a"])));
     let (gate, other) = (site.serve(&[]), site.serve(&[]));
+    fs::set_permissions(site.path(STATE), fs::Permissions::from_mode(0o644)).unwrap();
     let (key_id, key) = mint(&gate, json!({"name": "ci", "role": "write", "expiresAt": "2999-01-01"}));
     assert_eq!(gate.post("/x").header("X-API-Key", &key).send().seen()["x-auth-request-user"], "ci");
     assert_eq!(gate.get("/api/auth/keys").bearer(&key).status(), 403);

@@ -15,6 +15,7 @@ mod observability;
 mod proxy;
 mod reload;
 mod respellings;
+mod routes;
 mod sign_in;
 mod streams;
 mod support;

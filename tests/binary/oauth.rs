@@ -134,6 +134,28 @@ fn the_challenge_leads_to_the_metadata_under_any_mount_and_sub_path() {
 }
 
 #[test]
+fn under_a_sub_path_a_resource_covers_only_itself() {
+    let gate = Site::with(&with_oauth(json!({"server": {"public_url": "https://gate.test/app"}}))).serve(&[]);
+    let statuses = |resource| {
+        let (access, _) = connect(&gate, "a", &[("resource", resource)]);
+        ["/app/mcp", "/mcp", "/app/app", "/app/admin"].map(|path| gate.post(path).bearer(&access).status())
+    };
+    assert_eq!(statuses("https://gate.test/app/mcp"), [200, 200, 401, 401]);
+    assert_eq!(statuses("https://gate.test/app/app"), [401, 401, 200, 401]);
+}
+
+#[test]
+fn an_instance_with_another_config_leaves_a_grant_alone() {
+    let gate = start(json!({}));
+    let (access, _) = connect(&gate, "b", &[]);
+    let mut other = gate.site.serve(&["--admin-token-hashes", &hash("a")]);
+    other.signal(Signal::TERM);
+    other.child.wait().unwrap();
+    gate.hang_up();
+    assert!(works(&gate, &access));
+}
+
+#[test]
 fn a_stranger_signs_in_first_and_the_consent_page_tells_all() {
     let gate = start(json!({}));
     let login = gate.get(&authorize_url(&[])).send();
@@ -161,6 +183,8 @@ fn a_bad_authorization_request_gets_the_specs_error() {
         ("read", &[("scope", "read write")], "invalid_scope"),
         ("a", &[("resource", "https://other.test/mcp")], "invalid_target"),
         ("a", &[("resource", "https://gate.test/a/../b")], "invalid_target"),
+        ("a", &[("resource", "https://gate.test/\u{202e}")], "invalid_target"),
+        ("a", &[("resource", &format!("{SITE}/{}", "x".repeat(600)))], "invalid_target"),
     ] {
         let answer = answer(&consent(&gate, who, changes).send());
         assert_eq!((answer["error"].as_str(), answer.get("code")), (expected, None), "{changes:?}");
@@ -272,6 +296,14 @@ fn an_access_token_is_for_its_resource_and_scope_and_no_more_than_its_grantor() 
     );
 
     let (whole_site, _) = connect(&gate, "a", &[]);
+    let verify = |host| {
+        gate.get("/api/auth/verify").headers(&[
+            ("X-Forwarded-Method", "GET"),
+            ("X-Forwarded-Uri", "/x"),
+            ("X-Forwarded-Host", host),
+        ])
+    };
+    assert_eq!(["gate.test", "other.test"].map(|host| verify(host).bearer(&whole_site).status()), [200, 401]);
     for path in ["/api/auth/keys", "/api/auth/status", "/api/v1/metrics", "/auth/apps", "/api/auth/verify"] {
         assert_eq!(gate.get(path).bearer(&whole_site).status(), 401, "{path}");
     }

@@ -8,9 +8,10 @@ from support import Echo, Lab, Service
 
 @pytest.fixture
 def lab(tmp_path):
-    lab = Lab(tmp_path)
-    yield lab
-    lab.close()
+    with Lab(tmp_path) as lab:
+        yield lab
+    for process in lab.processes:
+        print(f"--- {process.log.name}\n{process.log.read_text()[-3000:]}")
 
 
 @pytest.fixture(scope="session")

@@ -76,6 +76,11 @@ def shipped(name, substitutions):
     return re.sub("|".join(map(re.escape, substitutions)), lambda found: substitutions[found[0]], text)
 
 
+def memory_mib(process, figure="VmHWM"):
+    status = Path(f"/proc/{process.pid}/status").read_text()
+    return int(re.search(rf"{figure}:\s*(\d+)", status)[1]) / 1024
+
+
 def accepts(port):
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
@@ -141,11 +146,13 @@ class Lab:
         )
         eventually(lambda: curl_status(f"http://127.0.0.1:{port}/-/ready") == 200)
 
-    def close(self):
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
         for process in self.processes:
             process.kill()
             process.wait()
-            print(f"--- {process.log.name}\n{process.log.read_text()[-3000:]}")
         for holder in self.reservations:
             holder.close()
 
@@ -182,8 +189,7 @@ class Gate:
         return run(BINARY, *arguments, cwd=self.lab.directory, **options)
 
     def memory_mib(self, figure="VmHWM"):
-        status = Path(f"/proc/{self.process.pid}/status").read_text()
-        return int(re.search(rf"{figure}:\s*(\d+)", status)[1]) / 1024
+        return memory_mib(self.process, figure)
 
 
 class Handler(BaseHTTPRequestHandler):

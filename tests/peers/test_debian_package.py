@@ -9,6 +9,9 @@ import pytest
 from support import AS_ROOT, ROOT, hash_of, run, token
 from systemd_box import boot
 
+# They share the built packages.
+pytestmark = pytest.mark.xdist_group("package")
+
 CONFIG = "/etc/tokengate/config.json"
 
 

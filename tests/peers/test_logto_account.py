@@ -130,3 +130,8 @@ def test_the_profile_page(logto, gate, page):
     submit("Delete my account", confirmation="delete")
     expect(page.get_by_text("You are not signed in")).to_be_visible()
     assert logto.users == {}
+
+
+def test_an_account_is_not_deleted_while_its_keys_cannot_be(lab, logto, call):
+    (lab.directory / "state/state.json").write_text("damaged")
+    assert (call("DELETE", "/api/account").status_code, list(logto.users)) == (503, ["ada_1"])

@@ -214,3 +214,24 @@ def test_grants_of_people_die_with_their_password_or_account(lab, echo):
         json={"currentPassword": "first password", "newPassword": "second password"},
     )
     assert statuses() == [401, 401]
+
+
+def test_a_grant_follows_what_the_provider_last_said_of_its_user(lab, echo):
+    logto, port = Logto(), lab.port()
+    auth = {"oauth": {"enabled": True, "clients": [{"client_id": "app", "redirect_uris": [CALLBACK]}]}}
+    server = {"public_url": f"http://127.0.0.1:{port}"}
+    gate = logto.gate(
+        lab,
+        "--upstream",
+        echo.url,
+        auth=auth,
+        server=server,
+        port=port,
+        users=[{"group": "dev", "role": "write"}],
+    )
+    logto.claims = {"groups": ["dev"]}
+    grant = connect(sign_in(gate)[0], gate, "app")
+    assert requests.post(f"{gate.url}/mcp", headers=grant).status_code == 200
+    logto.claims = {}
+    sign_in(gate)
+    assert requests.post(f"{gate.url}/mcp", headers=grant).status_code == 401

@@ -75,3 +75,15 @@ def test_the_usual_mistakes_stop_the_start(lab, variables, reason):
     assert (checked.returncode, reason in checked.stderr, "hunter2" in checked.stderr) == (2, True, False), (
         checked.stderr
     )
+
+
+def test_signing_out_while_unlisted_still_kills_copies(lab):
+    gate = Logto().gate(lab)
+    browser, reply = sign_in(gate)
+    copy, listed = browser.cookies.copy(), gate.file.read_text()
+    gate.configure(listed.replace("ada_1", "someone else"))
+    gate.hang_up()
+    browser.post(f"{gate.url}/api/auth/logout")
+    gate.configure(listed)
+    gate.hang_up()
+    assert not requests.get(reply.url, cookies=copy).json()["authenticated"]

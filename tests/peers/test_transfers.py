@@ -8,6 +8,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
 import requests
 
 from support import Handler, Service, bearer, token, tokens
@@ -53,6 +54,7 @@ def test_a_gibibyte_passes_each_way_intact_in_under_30_mib(lab):
     assert gate.memory_mib() < 30
 
 
+@pytest.mark.xdist_group("slow")
 def test_the_gate_waits_for_a_silent_upstream_and_never_cuts_a_stream(lab):
     """The pauses are the input here: they outlast every time limit that the gate has."""
     arrived = threading.Semaphore(0)

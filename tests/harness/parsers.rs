@@ -1,0 +1,240 @@
+//! For each parser that the project wrote: what must hold for any input, besides not panicking.
+
+use std::path::Path;
+use std::sync::LazyLock;
+
+use http::header::{CONTENT_TYPE, COOKIE};
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
+
+use super::{SNAPSHOT, client, genuine_cookie, permit};
+use crate::api::redirect::safe_next;
+use crate::config::{BaseUrl, ConfigLoader, decode, edit, parse_redirect_uri};
+use crate::credential::{TokenHash, looks_secret};
+use crate::gate::{Client, Peer, Question, Target, identity_headers};
+use crate::policy::{PathPrefix, Readings, TokenEntry};
+
+pub struct FuzzTarget {
+    pub name: &'static str,
+    pub check: fn(&[u8]),
+    /// Inputs to start from.
+    pub seeds: fn() -> Vec<String>,
+}
+
+pub const TARGETS: [FuzzTarget; 6] = [
+    FuzzTarget {
+        name: "config",
+        check: config,
+        seeds: || vec![include_str!("../../config/tokengate.json").to_owned(), full_config()],
+    },
+    FuzzTarget { name: "hash-list", check: hash_list, seeds: || vec![format!("a={}, {}", hash(1), hash(2))] },
+    FuzzTarget { name: "cookie", check: cookie, seeds: || vec![format!("a=b; {}\nc=\"d\"", *COOKIE_PAIR)] },
+    FuzzTarget {
+        name: "path",
+        check: path,
+        seeds: || ["/pub/api/v1/a%2Fb;c", "//h/\\a/%252e./caf%C3%A9%20"].map(String::from).into(),
+    },
+    FuzzTarget {
+        name: "forwarded",
+        check: forwarded,
+        seeds: || {
+            vec!["GET\n/pub/api/v1?a\n192.0.2.1, [::1]:80\nhttps\na.test:443\nhttps://a.test\nsame-site\nPUT,get".to_owned()]
+        },
+    },
+    FuzzTarget {
+        name: "oauth",
+        check: oauth,
+        seeds: || {
+            [
+                "https://a.test:8443/cb?x=1",
+                "http://[::1]/",
+                "/next?a",
+                "scope=read+write&resource=https%3A%2F%2Fgate.test%2Fmcp",
+            ]
+            .map(String::from)
+            .into()
+        },
+    },
+];
+
+static COOKIE_PAIR: LazyLock<String> = LazyLock::new(genuine_cookie);
+
+fn hash(number: u8) -> String {
+    TokenHash::of(&[number]).expose()
+}
+
+fn full_config() -> String {
+    format!(
+        r#"{{"server": {{"public_url": "https://gate.test", "state_dir": "s"}}, "auth": {{"admin_tokens": [
+        {{"hash": "{}", "paths": ["/a"], "expires_at": "2030-01-01"}} /* , */ , // x
+        ], "oauth": {{"enabled": true, "clients": [{{"client_id": "a", "redirect_uris": ["https://a.test/"]}}]}}}}}}"#,
+        hash(1)
+    )
+}
+
+/// An error is one line without a secret, and adding a token and removing it again keeps the others.
+fn config(input: &[u8]) {
+    // Keys that name files would have the fuzzer read whatever it likes.
+    let Some((text, _)) = decode(input.to_vec())
+        .ok()
+        .filter(|(text, _)| !text.contains("_file\": \"") && !text.contains("_file\":\""))
+    else {
+        return;
+    };
+    let file = Path::new("/nonexistent/config.json");
+    let count = |text: &str| ConfigLoader::new().parse(file, text).map(|config| config.tokens.set.len());
+    match count(&text) {
+        Err(error) => {
+            assert!(!looks_secret(&error.to_string()) && !error.to_string().contains('\n'), "{error}")
+        }
+        Ok(before) => {
+            let entry = TokenEntry::new(TokenHash::of(input), Some("new \"one\""));
+            let mut draft = edit::Draft::new(file, text).unwrap();
+            if draft.add(&entry).is_ok() {
+                assert_eq!(count(draft.text()), Ok(before + 1));
+                draft.set_expiry(entry.hash.id(), 1).and_then(|()| draft.remove(entry.hash.id())).unwrap();
+                assert_eq!(draft.tokens().len(), before);
+            } else {
+                assert!(looks_secret(draft.text()), "only a hash that is already there may be refused");
+            }
+        }
+    }
+}
+
+/// A list that is given never leaves the gate open.
+fn hash_list(input: &[u8]) {
+    let text = String::from_utf8_lossy(input);
+    match ConfigLoader::new().admin_token_hashes(&*text).load().0 {
+        Ok(config) => assert_eq!(config.may_be_open(), text.trim().is_empty()),
+        Err(error) => assert!(!looks_secret(&error.to_string()), "{error}"),
+    }
+}
+
+/// Only a genuine cookie gets in, and it never reaches the upstream.
+fn cookie(input: &[u8]) {
+    let mut headers = headers_from(std::iter::repeat_n(COOKIE, 4), input);
+    if let Some(permit) = permit(Question::new(Target::Service, Method::GET, b"/", &headers), &headers) {
+        assert_eq!(permit.caller().unwrap().name(), "laptop");
+        // Seeds from an earlier run are genuine too, so only the id in front can be compared.
+        let id = &COOKIE_PAIR["tokengate_session=".len()..][..16];
+        assert!(String::from_utf8_lossy(input).to_lowercase().contains(id));
+    }
+    identity_headers::scrub(&mut headers, &SNAPSHOT);
+    assert!(permit(Question::new(Target::Service, Method::GET, b"/", &headers), &headers).is_none());
+    assert_eq!(crate::gate::cookies::values(&headers, "tokengate_session").count(), 0);
+}
+
+/// An anonymous request passes only if a naive server would also take it for one under the public path.
+fn path(input: &[u8]) {
+    let headers = HeaderMap::new();
+    if permit(Question::new(Target::Service, Method::GET, input, &headers), &headers).is_some() {
+        let decoded = percent_encoding::percent_decode(input).decode_utf8_lossy().replace('\\', "/");
+        let segments: Vec<&str> = decoded.split('/').collect();
+        assert!(segments.starts_with(&["", "pub", "api", "v1"]) && !segments.contains(&".."));
+    }
+    // What is stored must read back the same.
+    if let Ok(prefix) = PathPrefix::parse(&String::from_utf8_lossy(input)) {
+        assert_eq!(PathPrefix::parse(&prefix.to_string()), Ok(prefix.clone()));
+        assert!(Readings::of(prefix.to_string().as_bytes()).unwrap().are_within(&[prefix]));
+    }
+}
+
+/// Only the forwarded URI can make a call public, and an untrusted peer's headers say nothing about it.
+fn forwarded(input: &[u8]) {
+    let names = [
+        "x-forwarded-method",
+        "x-forwarded-uri",
+        "x-forwarded-for",
+        "x-forwarded-proto",
+        "x-forwarded-host",
+        "origin",
+        "sec-fetch-site",
+        "x-http-method",
+    ];
+    let headers = headers_from(names.into_iter().map(HeaderName::from_static).chain([CONTENT_TYPE]), input);
+    if permit(Question::forwarded(&headers), &headers).is_some() {
+        assert!(headers["x-forwarded-uri"].as_bytes().starts_with(b"/pub/api/v1"));
+    }
+    let trusted = client(&headers);
+    assert!(trusted.address().is_some());
+    assert!(
+        !trusted.is_cross_site() || headers.contains_key("origin") || headers.contains_key("sec-fetch-site")
+    );
+    let stranger = Client { peer: Peer { address: Some([192, 0, 2, 9].into()), tls: false }, ..trusted };
+    assert_eq!(
+        (stranger.address(), stranger.host(), stranger.is_https()),
+        (stranger.peer.address, None, false)
+    );
+}
+
+/// The host that is shown is the one that a browser would go to, and no parameters give more than is allowed.
+fn oauth(input: &[u8]) {
+    let text = String::from_utf8_lossy(input);
+    #[cfg(feature = "oidc")]
+    {
+        // An independent parser that reads URLs as browsers do.
+        use openidconnect::url::Url;
+        if let (Ok((site, _)), Ok(seen)) = (parse_redirect_uri(&text), Url::parse(&text)) {
+            assert_eq!(Url::parse(&site.origin()).unwrap().origin(), seen.origin());
+        }
+        let home = Url::parse("https://gate.test/login").unwrap();
+        assert_eq!(home.join(&safe_next(&SNAPSHOT.config, Some(&text))).unwrap().origin(), home.origin());
+    }
+    #[cfg(feature = "oauth")]
+    {
+        use crate::policy::Role;
+        static CONFIG: LazyLock<crate::config::Config> =
+            LazyLock::new(|| ConfigLoader::new().parse(Path::new("/nonexistent/c"), &full_config()).unwrap());
+        let parameters = crate::oauth::Parameters::parse(input);
+        assert!(parameters.scope(Role::Read).ok().is_none_or(|scope| scope == Role::Read));
+        if let Ok(Some(resource)) = parameters.resource(CONFIG.auth.oauth.as_ref().unwrap()) {
+            assert_eq!(BaseUrl::split(&resource).unwrap().0.origin(), "https://gate.test");
+        }
+    }
+}
+
+/// One line of the input for each name.
+fn headers_from(names: impl Iterator<Item = HeaderName>, input: &[u8]) -> HeaderMap {
+    names
+        .zip(input.split(|&byte| byte == b'\n'))
+        .filter_map(|(name, line)| Some((name, HeaderValue::from_bytes(line).ok()?)))
+        .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::sample::{Index, select};
+    use proptest::test_runner::{Config, RngSeed, TestRunner};
+
+    use super::*;
+
+    #[test]
+    fn every_parser_holds_up_under_seeded_mutations() {
+        for target in TARGETS {
+            let edit = (
+                any::<Index>(),
+                0..4usize,
+                prop_oneof![any::<u8>(), select(&b"/\\.%;,:\"{}[] \n=@#?2e5"[..])],
+            );
+            let config = Config {
+                cases: 1500,
+                rng_seed: RngSeed::Fixed(1),
+                failure_persistence: None,
+                ..Config::default()
+            };
+            let result = TestRunner::new(config).run(
+                &(select((target.seeds)()), prop::collection::vec(edit, 0..4)),
+                |(seed, edits)| {
+                    let mut input = seed.into_bytes();
+                    for (place, length, byte) in edits {
+                        let start = place.index(input.len());
+                        input.splice(start..(start + length).min(input.len()), [byte]);
+                    }
+                    (target.check)(&input);
+                    Ok(())
+                },
+            );
+            assert!(result.is_ok(), "{}: {result:?}", target.name);
+        }
+    }
+}
