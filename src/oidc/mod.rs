@@ -23,7 +23,7 @@ const LARGEST_REPLY: usize = 4 * 1024 * 1024;
 /// Each message is a sentence for the person at the browser, who may well be the operator.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum OidcError {
-    #[error("The sign-in provider cannot be reached ({0}).")]
+    #[error("The sign-in provider cannot be reached: {0}.")]
     Unreachable(String),
     #[error("The sign-in provider did not answer within 10 s.")]
     Timeout,

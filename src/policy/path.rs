@@ -101,13 +101,17 @@ impl PathPrefix {
             return Err("the query plays no part in matching; remove everything from the ? or #");
         }
         const AMBIGUOUS: &str = "servers read this path in different ways; write it without dot segments, \
-            double slashes, backslashes, semicolons, trailing dots or needless %-escapes, or name its parent";
+            double slashes, backslashes, semicolons, trailing dots or blanks, or needless %-escapes, or name its parent";
         let readings = Readings::of(text.as_bytes()).map_err(|_| AMBIGUOUS)?;
         let decoded = str::from_utf8(&readings.as_sent).map_err(|_| AMBIGUOUS)?;
-        if !readings.others.is_empty() || decoded.contains(char::is_control) {
+        let exact = decoded.trim_end_matches('/');
+        // Written out and read again, a path that ends in any kind of blank would lose it, and be another.
+        if !readings.others.is_empty()
+            || exact.contains(char::is_control)
+            || exact.ends_with(char::is_whitespace)
+        {
             return Err(AMBIGUOUS);
         }
-        let exact = decoded.trim_end_matches('/');
         Ok(Self { exact: exact.into(), folded: fold_case(exact.as_bytes()).into() })
     }
 
@@ -278,6 +282,13 @@ mod tests {
         assert!(within("/a/", "/a") && within("/a", "/a/b%2Fc") && within("/", "/x"));
         assert!(within("/café au lait", "/caf%C3%A9%20au%20lait/x"));
         assert!(!within("/a", "/ab") && !within("/a", "/%61") && !within("/a", "/A") && !within("/a", "//a"));
+    }
+
+    #[test]
+    fn a_prefix_that_would_not_read_back_the_same_is_refused() {
+        for text in ["/a\u{a0}/", "/a%C2%A0", "/a\u{3000}/"] {
+            assert!(PathPrefix::parse(text).is_err(), "{text}");
+        }
     }
 
     proptest::proptest! {

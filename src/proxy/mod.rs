@@ -153,7 +153,7 @@ impl Proxy {
                     return Poll::Ready(Err(Failure::Lapsed(refusal)));
                 }
                 connection.drive(context);
-                // Only driving can complete the reply, so it needs no wake-up, which would poll this task once more.
+                // Only driving can complete the reply, so it needs no wake-up; one would cost a second poll.
                 reply.as_mut().poll(&mut Context::from_waker(Waker::noop())).map(Ok)
             });
             match result.await? {
