@@ -40,7 +40,8 @@ def test_a_flood_of_wrong_passwords_holds_up_no_bearer_and_takes_bounded_memory(
             served_meanwhile += 1
     print(Counter(finished), f"{served_meanwhile} Bearer requests, peak {gate.memory_mib():.0f} MiB")
     assert set(finished) == {401, 429} and served_meanwhile > 1
-    assert gate.memory_mib() < 128
+    # Up to two hashing threads, for each of which the allocator may hold two blocks of 46 MiB.
+    assert gate.memory_mib() < 256
 
 
 @pytest.mark.parametrize(
