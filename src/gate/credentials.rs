@@ -124,7 +124,7 @@ type Opened = Option<(Caller, Option<HeaderValue>)>;
 fn open_token_cookie(snapshot: &Snapshot, client: &Client<'_>, value: &[u8], now: u64) -> Opened {
     let settings = &snapshot.config.auth.session;
     let (id, sealed) = TokenCookie::split(value)?;
-    let entry = snapshot.token_by_id(id).filter(|entry| entry.is_live(now))?;
+    let entry = snapshot.live_token_by_id(id, now)?;
     let cookie = TokenCookie::open(sealed, &entry.hash, &settings.secrets)?;
     let is_due = cookie.session.is_due_for_renewal(settings.max_age, now);
     let renewal = is_due.then(|| cookies::grant(client, &cookie.seal(&entry.hash, &settings.secrets, now)));

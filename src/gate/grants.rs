@@ -57,9 +57,9 @@ pub fn grantor_of(snapshot: &Snapshot, grant: &Grant, now: u64) -> Option<Caller
         return None;
     }
     let subject = match &grant.grantor {
-        Grantor::Token { id } => Subject::Token(
-            snapshot.token_by_id(TokenId::parse(id.as_bytes())?).filter(|entry| entry.is_live(now))?.clone(),
-        ),
+        Grantor::Token { id } => {
+            Subject::Token(snapshot.live_token_by_id(TokenId::parse(id.as_bytes())?, now)?.clone())
+        }
         Grantor::Account { generation } => {
             Subject::Account(snapshot.account().filter(|account| account.generation == *generation)?.clone())
         }

@@ -81,7 +81,7 @@ impl Snapshot {
         self.config.tokens.set.len() + self.stored.keys.len()
     }
 
-    pub fn token_by_id(&self, id: TokenId) -> Option<&Arc<TokenEntry>> {
+    fn token_by_id(&self, id: TokenId) -> Option<&Arc<TokenEntry>> {
         self.config.tokens.set.by_id(id).or_else(|| self.stored.keys.by_id(id))
     }
 
@@ -92,6 +92,11 @@ impl Snapshot {
 
     pub fn live_token(&self, hash: &TokenHash, now: u64) -> Option<&Arc<TokenEntry>> {
         self.token_by_hash(hash).filter(|entry| entry.is_live(now))
+    }
+
+    /// Proves nothing by itself: ids are public.
+    pub fn live_token_by_id(&self, id: TokenId, now: u64) -> Option<&Arc<TokenEntry>> {
+        self.token_by_id(id).filter(|entry| entry.is_live(now))
     }
 
     /// Tells a later snapshot's entry when its token was last used.
