@@ -1,14 +1,17 @@
 // A real OpenID provider on loopback, with a new signing key at each start.
 // Usage: node provider.js PORT ALGORITHM GATE_URL ACCOUNTS_FILE. The file is read anew for each look-up.
-import { generateKeyPairSync, randomUUID } from "node:crypto";
+import { createPrivateKey, generateKeyPairSync, randomUUID } from "node:crypto";
 import { readFileSync } from "node:fs";
 import Provider from "oidc-provider";
 
 const [port, algorithm, gate, accountsFile] = process.argv.slice(2);
-const { privateKey } =
+// By way of PEM: Node can deadlock if it collects garbage while it exports a key that it has just generated.
+const privateKeyEncoding = { type: "pkcs8", format: "pem" };
+const { privateKey: pem } =
   algorithm === "RS256"
-    ? generateKeyPairSync("rsa", { modulusLength: 2048 })
-    : generateKeyPairSync("ec", { namedCurve: "P-384" });
+    ? generateKeyPairSync("rsa", { modulusLength: 2048, privateKeyEncoding })
+    : generateKeyPairSync("ec", { namedCurve: "P-384", privateKeyEncoding });
+const privateKey = createPrivateKey(pem);
 
 const provider = new Provider(`http://127.0.0.1:${port}`, {
   jwks: { keys: [{ ...privateKey.export({ format: "jwk" }), kid: randomUUID(), alg: algorithm }] },
