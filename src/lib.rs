@@ -48,6 +48,8 @@ mod gate;
 #[doc(hidden)]
 #[path = "../tests/harness/mod.rs"]
 pub mod harness;
+#[cfg(feature = "cli")]
+mod http1;
 mod layer;
 #[cfg(feature = "_outbound")]
 mod net;

@@ -1,16 +1,14 @@
 //! Connections that the gate itself makes: HTTP/1.1, with or without TLS.
 
 use std::io;
-use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{HOST, USER_AGENT};
 use http::{HeaderValue, Request, Response};
-use http_body::Body;
 use http_body_util::{BodyExt, Full, Limited};
-use hyper::client::conn::http1::{Builder, SendRequest};
+use hyper::client::conn::http1::{SendRequest, handshake};
 use hyper_util::rt::TokioIo;
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
@@ -23,10 +21,13 @@ use tokio_rustls::TlsConnector;
 use crate::config::BaseUrl;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
-const LARGEST_BUFFER: usize = 256 * 1024;
 
-/// Moves a connection's bytes, until it closes or is upgraded.
-pub type Driver = Pin<Box<dyn Future<Output = ()> + Send>>;
+/// A connection, with or without TLS.
+pub type Socket = Box<dyn Duplex>;
+
+pub trait Duplex: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
+
+impl<S: AsyncRead + AsyncWrite + Send + Sync + Unpin> Duplex for S {}
 
 #[derive(Debug, thiserror::Error)]
 pub enum NetError {
@@ -41,25 +42,30 @@ pub enum NetError {
 }
 
 /// `tls` is needed if the URL is HTTPS.
-pub async fn connect<B>(
-    url: &BaseUrl,
-    tls: Option<&Arc<ClientConfig>>,
-) -> Result<(SendRequest<B>, Driver), NetError>
-where
-    B: Body<Data: Send, Error: Into<axum::BoxError>> + Send + 'static,
-{
+pub async fn dial(url: &BaseUrl, tls: Option<&Arc<ClientConfig>>) -> Result<Socket, NetError> {
     let attempt = async {
         let (host, port) = url.address();
         let stream = TcpStream::connect((host, port)).await?;
         tune(&stream);
         if !url.https {
-            return handshake(stream).await;
+            return Ok(Box::new(stream) as Socket);
         }
         let tls = tls.ok_or(NetError::Unusable("there are no CA certificates; install ca-certificates"))?;
         let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
-        handshake(TlsConnector::from(tls.clone()).connect(name, stream).await?).await
+        Ok(Box::new(TlsConnector::from(tls.clone()).connect(name, stream).await?))
     };
     timeout(TIMEOUT, attempt).await.map_err(|_| NetError::Timeout)?
+}
+
+/// For the gate's own requests. The connection closes once the sender and the reply are dropped.
+pub async fn connect(
+    url: &BaseUrl,
+    tls: Option<&Arc<ClientConfig>>,
+) -> Result<SendRequest<Full<Bytes>>, NetError> {
+    let (sender, connection) = handshake(TokioIo::new(dial(url, tls).await?)).await?;
+    // An error of the connection also reaches the request or the body that it concerns.
+    tokio::spawn(connection);
+    Ok(sender)
 }
 
 /// One request to an absolute URL, and its whole reply of at most `limit` bytes, in 10 s. Follows no redirect.
@@ -79,9 +85,7 @@ pub async fn fetch(
         .insert(USER_AGENT, HeaderValue::from_static(concat!("tokengate/", env!("CARGO_PKG_VERSION"))));
 
     let exchange = async {
-        let (mut sender, driver) = connect::<Full<Bytes>>(&url, tls).await?;
-        // It ends by itself once the request and the body are dropped.
-        tokio::spawn(driver);
+        let mut sender = connect(&url, tls).await?;
         let (head, body) = sender.send_request(Request::from_parts(head, body.into())).await?.into_parts();
         let body = Limited::new(body, limit).collect().await;
         let body = body.map_err(|_| NetError::Unusable("the reply is too large or was cut off"))?;
@@ -95,19 +99,4 @@ pub fn tune(stream: &TcpStream) {
     // These fail only if the peer has gone already, which the next read reports.
     let _ = stream.set_nodelay(true);
     let _ = SockRef::from(stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(60)));
-}
-
-async fn handshake<S, B>(stream: S) -> Result<(SendRequest<B>, Driver), NetError>
-where
-    S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    B: Body<Data: Send, Error: Into<axum::BoxError>> + Send + 'static,
-{
-    // Copying head and body into one buffer costs less than the kernel's path for vectored writes.
-    let (sender, connection) =
-        Builder::new().writev(false).max_buf_size(LARGEST_BUFFER).handshake(TokioIo::new(stream)).await?;
-    let driver = async {
-        // An error also reaches the request or the body that it concerns.
-        let _ = connection.with_upgrades().await;
-    };
-    Ok((sender, Box::pin(driver)))
 }

@@ -141,10 +141,9 @@ impl Remote {
             .body(body)
             .map_err(|_| Failure::bad_input("the path has characters that need %-escapes"))?;
 
-        let (mut sender, driver) = connect(url, self.endpoint.tls.as_ref())
+        let mut sender = connect(url, self.endpoint.tls.as_ref())
             .await
             .map_err(|error| Failure::new(format!("{url}: {error}")))?;
-        tokio::spawn(driver);
         let response: Response<Incoming> =
             sender.send_request(request).await.map_err(|error| Failure::new(format!("{url}: {error}")))?;
         let (status, body): (StatusCode, Incoming) = (response.status(), response.into_body());

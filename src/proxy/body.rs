@@ -1,109 +1,55 @@
-//! The body of a reply to the client.
+//! The body of a reply that is still coming from the upstream.
 
 use std::pin::Pin;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
-use axum::BoxError;
 use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
-use hyper::body::Incoming;
+use tokio::sync::mpsc;
 
-type NextFrame = Option<Result<Frame<Bytes>, hyper::Error>>;
+/// Enough for a short chunked reply and its end to reach the client in one write.
+const FRAMES_IN_TRANSIT: usize = 3;
 
-pub enum ReplyBody {
-    /// Made by the gate.
-    Own(axum::body::Body),
-    /// The upstream's, complete.
-    Whole(Option<Bytes>),
-    /// The upstream's, still coming.
-    Stream(Box<Stream>),
+/// `None` ends the body. Dropped without that, it makes the body fail, so a cut-off reply cannot look whole.
+pub type Feed = mpsc::Sender<Option<Frame<Bytes>>>;
+
+pub struct Relayed {
+    frames: mpsc::Receiver<Option<Frame<Bytes>>>,
+    remaining: Option<u64>,
 }
 
-pub struct Stream {
-    /// Taken from `rest` while finding out whether the body was whole.
-    first: Option<NextFrame>,
-    rest: Incoming,
-    is_cut: Arc<AtomicBool>,
-}
+#[derive(Debug, thiserror::Error)]
+#[error("the upstream's reply was cut off")]
+pub struct CutOff;
 
-/// Makes a stream end in an error, so that the client cannot take a cut-off reply for a whole one.
-pub struct Cutter(Option<Arc<AtomicBool>>);
-
-impl Cutter {
-    pub fn cut(&self) {
-        if let Some(is_cut) = &self.0 {
-            is_cut.store(true, Ordering::Release);
-        }
+impl Relayed {
+    pub fn channel(length: Option<u64>) -> (Feed, Self) {
+        let (feed, frames) = mpsc::channel(FRAMES_IN_TRANSIT);
+        (feed, Self { frames, remaining: length })
     }
 }
 
-impl ReplyBody {
-    /// Takes what has already arrived of `body`. `drive` moves the connection that feeds it.
-    pub fn start(
-        mut body: Incoming,
-        context: &mut Context<'_>,
-        drive: impl FnOnce(&mut Context<'_>),
-    ) -> (Self, Cutter) {
-        if body.is_end_stream() {
-            return (Self::Whole(None), Cutter(None));
-        }
-        let mut first = Pin::new(&mut body).poll_frame(context);
-        if first.is_pending() {
-            drive(context);
-            first = Pin::new(&mut body).poll_frame(context);
-        }
-        let first = match first {
-            Poll::Ready(Some(Ok(frame))) if frame.is_data() && body.is_end_stream() => {
-                return (Self::Whole(frame.into_data().ok()), Cutter(None));
-            }
-            Poll::Ready(next) => Some(next),
-            Poll::Pending => None,
-        };
-        let is_cut: Arc<AtomicBool> = Arc::default();
-        (Self::Stream(Box::new(Stream { first, rest: body, is_cut: is_cut.clone() })), Cutter(Some(is_cut)))
-    }
-}
-
-impl Body for ReplyBody {
+impl Body for Relayed {
     type Data = Bytes;
-    type Error = BoxError;
+    type Error = CutOff;
 
     fn poll_frame(
-        self: Pin<&mut Self>,
+        mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        match self.get_mut() {
-            Self::Own(body) => Pin::new(body).poll_frame(context).map_err(Into::into),
-            Self::Whole(bytes) => Poll::Ready(bytes.take().map(|bytes| Ok(Frame::data(bytes)))),
-            Self::Stream(stream) => {
-                let next = stream
-                    .first
-                    .take()
-                    .map_or_else(|| Pin::new(&mut stream.rest).poll_frame(context), Poll::Ready);
-                if stream.is_cut.load(Ordering::Acquire) {
-                    return Poll::Ready(Some(Err("the credential was revoked".into())));
-                }
-                next.map_err(Into::into)
-            }
-        }
+    ) -> Poll<Option<Result<Frame<Bytes>, CutOff>>> {
+        let Some(frame) = ready!(self.frames.poll_recv(context)) else {
+            return Poll::Ready(Some(Err(CutOff)));
+        };
+        let length = frame.as_ref().and_then(Frame::data_ref).map_or(0, Bytes::len);
+        self.remaining = self.remaining.map(|remaining| remaining.saturating_sub(length as u64));
+        Poll::Ready(frame.map(Ok))
     }
 
     fn is_end_stream(&self) -> bool {
-        match self {
-            Self::Own(body) => body.is_end_stream(),
-            Self::Whole(bytes) => bytes.is_none(),
-            Self::Stream(stream) => stream.first.is_none() && stream.rest.is_end_stream(),
-        }
+        self.remaining == Some(0)
     }
 
     fn size_hint(&self) -> SizeHint {
-        match self {
-            Self::Own(body) => body.size_hint(),
-            Self::Whole(bytes) => SizeHint::with_exact(bytes.as_ref().map_or(0, Bytes::len) as u64),
-            // The upstream's Content-Length, if it sent one, is passed on as a header.
-            Self::Stream(_) => SizeHint::default(),
-        }
+        self.remaining.map_or_else(SizeHint::default, SizeHint::with_exact)
     }
 }

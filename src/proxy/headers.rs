@@ -1,14 +1,11 @@
 //! What changes in a head on its way through the proxy.
 
-use http::header::{
-    AUTHORIZATION, CONNECTION, CONTENT_LENGTH, EXPECT, HOST, LOCATION, TE, TRAILER, TRANSFER_ENCODING,
-    UPGRADE,
-};
+use axum::body::Body;
+use http::header::{AUTHORIZATION, CONNECTION, EXPECT, HOST, LOCATION, TE, TRAILER, UPGRADE};
 use http::request::Parts;
 use http::uri::PathAndQuery;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, Uri, Version};
-use http_body::Body;
-use hyper::body::Incoming;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, Version};
+use http_body::Body as _;
 
 use super::Downstream;
 use crate::api::Problem;
@@ -16,23 +13,21 @@ use crate::api::redirect::with_base;
 use crate::config::BaseUrl;
 use crate::gate::identity_headers::{self, is_forwarding, is_harmless_trailer, remove_where};
 use crate::gate::{Client, Permit, Snapshot};
+use crate::http1::{items, lists};
 
-pub fn asks_for_websocket(head: &Parts) -> bool {
-    head.method == Method::GET && names_websocket(&head.headers)
+pub fn asks_for_websocket(head: &Parts, body: &Body) -> bool {
+    head.method == Method::GET
+        && head.version == Version::HTTP_11
+        && names_websocket(&head.headers)
+        && body.is_end_stream()
 }
 
 pub fn names_websocket(headers: &HeaderMap) -> bool {
     lists(headers, &UPGRADE, "websocket")
 }
 
-/// The gate frames each body anew, and would lose any transfer coding but `chunked`.
-pub fn has_other_coding(headers: &HeaderMap) -> bool {
-    items(headers, &TRANSFER_ENCODING).any(|coding| !coding.eq_ignore_ascii_case("chunked"))
-}
-
 pub fn prepare_request(
     head: &mut Parts,
-    body: &Incoming,
     permit: &Permit,
     snapshot: &Snapshot,
     downstream: &Downstream,
@@ -41,9 +36,8 @@ pub fn prepare_request(
     let upstream = &snapshot.config.upstream;
     let Some(endpoint) = &upstream.endpoint else { return Err(Problem::internal()) };
     let is_ordinary = !head.headers.keys().any(needs_a_look);
-    check_framing(head, is_ordinary)?;
+    check_target(head)?;
     head.uri = upstream_target(&endpoint.url, &head.uri)?;
-    head.version = Version::HTTP_11;
 
     let client = Client { config: &snapshot.config, headers: &head.headers, peer: downstream.peer };
     let is_trusted = client.is_behind_trusted_proxy();
@@ -80,9 +74,6 @@ pub fn prepare_request(
     {
         headers.insert(AUTHORIZATION, bearer.clone());
     }
-    if body.size_hint().exact().is_none() && !body.is_end_stream() {
-        headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
-    }
     if websocket {
         announce_websocket(headers);
     } else if wants_trailers {
@@ -92,14 +83,7 @@ pub fn prepare_request(
     Ok(())
 }
 
-pub fn prepare_response(
-    response: &mut Response<Incoming>,
-    upstream: &BaseUrl,
-    public_base: &str,
-    websocket: bool,
-) {
-    *response.version_mut() = Version::HTTP_11;
-    let headers = response.headers_mut();
+pub fn prepare_reply(headers: &mut HeaderMap, upstream: &BaseUrl, public_base: &str, websocket: bool) {
     remove_hop_by_hop(headers);
     if websocket {
         announce_websocket(headers);
@@ -128,12 +112,12 @@ fn needs_a_look(name: &HeaderName) -> bool {
     is_hop_by_hop(name) || matches!(name.as_str(), "expect" | "trailer") || is_forwarding(name.as_str())
 }
 
-fn check_framing(head: &Parts, is_ordinary: bool) -> Result<(), Problem> {
+fn check_target(head: &Parts) -> Result<(), Problem> {
     if head.headers.get_all(HOST).iter().count() > 1 {
         return Err(Problem::invalid("The request has more than one Host header."));
     }
-    if head.method == Method::CONNECT || (!is_ordinary && has_other_coding(&head.headers)) {
-        let message = "The gate passes on neither CONNECT nor a transfer coding other than chunked.";
+    if head.method == Method::CONNECT {
+        let message = "The gate does not pass on CONNECT.";
         return Err(Problem::new(StatusCode::NOT_IMPLEMENTED, "invalid_request", message));
     }
     Ok(())
@@ -163,13 +147,14 @@ fn is_unearned_forwarding(name: &str, is_trusted: bool) -> bool {
         && !(is_trusted && name.bytes().all(|byte| byte == b'-' || byte.is_ascii_alphanumeric()))
 }
 
-/// hyper sends only the trailers that `Trailer` announces, so this keeps reserved names out of them too.
+/// Only the trailers that `Trailer` announces are sent, so this keeps reserved names out of them too.
 fn limit_trailers(headers: &mut HeaderMap) {
     if !headers.contains_key(TRAILER) {
         return;
     }
-    let names = items(headers, &TRAILER).map(str::to_ascii_lowercase);
-    let harmless: Vec<String> = names.filter(|name| is_harmless_trailer(name)).collect();
+    let names = items(headers, &TRAILER).filter_map(|name| HeaderName::from_bytes(name).ok());
+    let harmless: Vec<String> =
+        names.map(|name| name.to_string()).filter(|name| is_harmless_trailer(name)).collect();
     match HeaderValue::try_from(harmless.join(", ")) {
         Ok(announced) if !announced.is_empty() => headers.insert(TRAILER, announced),
         _ => headers.remove(TRAILER),
@@ -191,29 +176,15 @@ fn is_hop_by_hop(name: &HeaderName) -> bool {
 }
 
 fn remove_hop_by_hop(headers: &mut HeaderMap) {
-    let is_chunked = headers.contains_key(TRANSFER_ENCODING);
-    let named = items(headers, &CONNECTION).filter(|name| !name.eq_ignore_ascii_case("keep-alive"));
-    let named: Vec<HeaderName> = named.filter_map(|name| name.parse().ok()).collect();
+    let named = items(headers, &CONNECTION).filter(|name| !name.eq_ignore_ascii_case(b"keep-alive"));
+    let named: Vec<HeaderName> = named.filter_map(|name| HeaderName::from_bytes(name).ok()).collect();
     for name in named {
         headers.remove(name);
     }
-    remove_where(headers, |name| is_hop_by_hop(name) || (is_chunked && name == CONTENT_LENGTH));
+    remove_where(headers, is_hop_by_hop);
 }
 
 fn announce_websocket(headers: &mut HeaderMap) {
     headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
     headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
-}
-
-fn lists(headers: &HeaderMap, name: &HeaderName, wanted: &str) -> bool {
-    items(headers, name).any(|item| item.eq_ignore_ascii_case(wanted))
-}
-
-fn items<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a str> + use<'a> {
-    headers
-        .get_all(name)
-        .into_iter()
-        .filter_map(|field| field.to_str().ok())
-        .flat_map(|field| field.split(','))
-        .map(str::trim)
 }

@@ -2,33 +2,34 @@
 
 mod body;
 mod connection;
+mod exchange;
+mod failure;
 mod headers;
 mod pool;
 
 use std::future::poll_fn;
 use std::net::IpAddr;
-use std::pin::pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::Poll;
 
-use axum::response::IntoResponse;
+use axum::body::Body;
+use axum::response::{IntoResponse, Response};
 use http::header::CONNECTION;
 use http::request::Parts;
-use http::{HeaderValue, Request, Response, StatusCode};
-use hyper::body::Incoming;
-use hyper::upgrade::OnUpgrade;
-use hyper_util::rt::TokioIo;
+use http::{HeaderValue, Method, StatusCode};
+use tokio::io::{copy_bidirectional, join};
 use tokio::sync::Semaphore;
-use tokio::task::coop::unconstrained;
 
-pub use self::body::ReplyBody;
-use self::connection::{Connection, UpstreamError};
+use self::body::Relayed;
+use self::connection::Connection;
+use self::exchange::Exchange;
+use self::failure::{Failure, UpstreamError};
 use self::pool::Pool;
 use crate::api::{Problem, redirect_to};
 use crate::config::Endpoint;
 use crate::gate::audit::{Actor, describe};
-use crate::gate::{Gate, Peer, Permit, Refusal, Route, Snapshot, cookies};
-use crate::net::NetError;
+use crate::gate::{Gate, Peer, Permit, Route, Snapshot, cookies};
+use crate::http1::{Framing, Outgoing, Reader, ReplyHead, Writer, wait_for_others};
 
 /// One for each worker thread, so that its pool is never contended.
 pub struct Proxy {
@@ -49,14 +50,33 @@ impl Downstream {
     }
 }
 
-enum Failure {
-    Upstream(UpstreamError),
-    Lapsed(Refusal),
+pub struct Reply {
+    pub response: Response,
+    /// With a 101: where the client's connection leads from then on.
+    pub tunnel: Option<Box<Tunnel>>,
 }
 
-impl From<UpstreamError> for Failure {
-    fn from(error: UpstreamError) -> Self {
-        Self::Upstream(error)
+impl<R: IntoResponse> From<R> for Reply {
+    fn from(response: R) -> Self {
+        Self { response: response.into_response(), tunnel: None }
+    }
+}
+
+pub struct Tunnel {
+    connection: Box<Connection>,
+    permit: Permit,
+}
+
+impl Tunnel {
+    pub async fn carry(mut self: Box<Self>, gate: &Gate, reader: Reader, writer: Writer) {
+        let mut client = join(reader, writer);
+        let mut upstream = join(&mut self.connection.reader, &mut self.connection.writer);
+        tokio::select! {
+            biased;
+            () = gate.lapse_of(&self.permit) => {}
+            // However it ends, closing both sides is all there is to do.
+            _ = copy_bidirectional(&mut client, &mut upstream) => {}
+        }
     }
 }
 
@@ -79,65 +99,56 @@ impl Proxy {
         self: &Arc<Self>,
         mut permit: Permit,
         snapshot: Arc<Snapshot>,
-        (mut head, body): (Parts, Incoming),
+        (mut head, body): (Parts, Body),
         downstream: &Downstream,
-    ) -> Response<ReplyBody> {
+    ) -> Reply {
         let Some(endpoint) = snapshot.config.upstream.endpoint.clone() else {
-            return without_upstream(&snapshot, head.uri.path()).map(ReplyBody::Own);
+            return without_upstream(&snapshot, head.uri.path()).into();
         };
-        let client_upgrade =
-            head.extensions.remove::<OnUpgrade>().filter(|_| headers::asks_for_websocket(&head));
-        let public_base = snapshot.config.server.base_path().to_owned();
-        if let Err(problem) = headers::prepare_request(
-            &mut head,
-            &body,
-            &permit,
-            &snapshot,
-            downstream,
-            client_upgrade.is_some(),
-        ) {
-            return problem.into_response().map(ReplyBody::Own);
+        let websocket = headers::asks_for_websocket(&head, &body);
+        if let Err(problem) = headers::prepare_request(&mut head, &permit, &snapshot, downstream, websocket) {
+            return problem.into();
         }
+        let public_base = snapshot.config.server.base_path().to_owned();
+        let asked_for_head = head.method == Method::HEAD;
+        let request = Outgoing::request(&head, body);
         // A reply may take hours, and must not keep a replaced token list in memory.
-        drop(snapshot);
+        drop((snapshot, head));
 
-        let renewal = permit.take_renewal();
-        let (mut response, connection) =
-            match self.exchange(&endpoint, Request::from_parts(head, body), &permit).await {
-                Ok(exchanged) => exchanged,
-                Err(failure) => return self.fail(failure, &permit),
-            };
-        let is_switching = response.status() == StatusCode::SWITCHING_PROTOCOLS;
-        if is_switching && !(client_upgrade.is_some() && headers::names_websocket(response.headers())) {
+        let (reply, exchange) = match self.exchange(&endpoint, request, &permit).await {
+            Ok(exchanged) => exchanged,
+            Err(failure) => return self.fail(failure, &permit),
+        };
+        let (framing, keeps_alive, mut head) =
+            (reply.framing(asked_for_head), reply.keeps_alive, reply.parts);
+        let is_switching = head.status == StatusCode::SWITCHING_PROTOCOLS;
+        if is_switching && !(websocket && exchange.is_uploaded() && headers::names_websocket(&head.headers)) {
             return self.fail(UpstreamError::UnaskedUpgrade.into(), &permit);
         }
-        if headers::has_other_coding(response.headers()) {
-            return self.fail(UpstreamError::UnaskedCoding.into(), &permit);
+        headers::prepare_reply(&mut head.headers, &endpoint.url, &public_base, is_switching);
+        if let Some(renewal) = permit.take_renewal() {
+            cookies::add_renewal(&mut head.headers, renewal);
         }
-        headers::prepare_response(&mut response, &endpoint.url, &public_base, is_switching);
-        if let Some(renewal) = renewal {
-            cookies::add_renewal(response.headers_mut(), renewal);
-        }
-        if let Some(client_upgrade) = client_upgrade.filter(|_| is_switching) {
-            let upgrades = (client_upgrade, hyper::upgrade::on(&mut response));
-            tokio::spawn(self.clone().tunnel(upgrades, connection, permit));
-            return response.map(|_| ReplyBody::Whole(None));
-        }
-        let (head, body) = response.into_parts();
-        Response::from_parts(head, self.relay(body, connection, permit))
+        let (body, tunnel) = if is_switching {
+            (Body::empty(), Some(Box::new(Tunnel { connection: exchange.connection, permit })))
+        } else {
+            (self.relay(exchange, framing, keeps_alive, permit), None)
+        };
+        Reply { response: Response::from_parts(head, body), tunnel }
     }
 
     /// Sends the request and waits for the reply's head, for as long as that takes and the permit holds.
     async fn exchange(
         &self,
         endpoint: &Arc<Endpoint>,
-        mut request: Request<Incoming>,
+        mut request: Outgoing,
         permit: &Permit,
-    ) -> Result<(Response<Incoming>, Box<Connection>), Failure> {
+    ) -> Result<(ReplyHead, Exchange), Failure> {
+        wait_for_others().await;
         loop {
             let idle = self.pool.take(endpoint);
             let is_reused = idle.is_some();
-            let mut connection = match idle {
+            let connection = match idle {
                 Some(connection) => connection,
                 None => {
                     let connection = Box::pin(self.pool.open(endpoint)).await?;
@@ -145,117 +156,74 @@ impl Proxy {
                     connection
                 }
             };
-            let mut reply = pin!(unconstrained(connection.send(request)));
-            let result = poll_fn(|context| {
-                if let Poll::Ready(refusal) =
-                    connection.poll_lapse(context, || self.gate.still_allows(permit))
-                {
-                    return Poll::Ready(Err(Failure::Lapsed(refusal)));
+            let mut exchange = Exchange::new(connection, request);
+            let head = poll_fn(|context| {
+                match exchange.connection.poll_lapse(context, || self.gate.still_allows(permit)) {
+                    Poll::Ready(refusal) => Poll::Ready(Err(Failure::Lapsed(refusal))),
+                    Poll::Pending => exchange.poll_head(context),
                 }
-                connection.drive(context);
-                // Only driving can complete the reply, so it needs no wake-up; one would cost a second poll.
-                reply.as_mut().poll(&mut Context::from_waker(Waker::noop())).map(Ok)
             });
-            match result.await? {
-                Ok(response) => return Ok((response, connection)),
-                // The upstream closed an idle connection. Only a request that never left is safe to send again.
-                Err(mut error) => match error.take_message().filter(|_| is_reused) {
-                    Some(unsent) => request = unsent,
-                    None => return Err(UpstreamError::Net(error.into_error().into()).into()),
-                },
-            }
+            request = match head.await {
+                Ok(head) => return Ok((head, exchange)),
+                // The upstream may just have closed an idle connection.
+                Err(failure @ Failure::Upstream(_)) if is_reused => exchange.into_unsent().ok_or(failure)?,
+                Err(failure) => return Err(failure),
+            };
         }
     }
 
     /// A short reply has usually arrived whole with its head. Anything else gets a task to carry it.
-    fn relay(self: &Arc<Self>, body: Incoming, mut connection: Box<Connection>, permit: Permit) -> ReplyBody {
-        // Neither step waits, and whoever takes the body and the connection polls them again.
-        let context = &mut Context::from_waker(Waker::noop());
-        let (reply, cutter) = ReplyBody::start(body, context, |context| connection.drive(context));
-        if connection.poll_finished(context) == Poll::Ready(true) {
-            self.pool.put(connection);
-            return reply;
+    fn relay(
+        self: &Arc<Self>,
+        mut exchange: Exchange,
+        framing: Framing,
+        keeps_alive: bool,
+        permit: Permit,
+    ) -> Body {
+        if let Some(whole) = exchange.take_whole_body(framing) {
+            if keeps_alive {
+                self.pool.put(exchange.connection);
+            }
+            return whole.into();
         }
+        let (feed, body) =
+            Relayed::channel(if let Framing::Length(length) = framing { Some(length) } else { None });
         let proxy = self.clone();
         tokio::spawn(async move {
-            let finished = poll_fn(|context| {
-                if connection.poll_lapse(context, || proxy.gate.still_allows(&permit)).is_ready() {
-                    proxy.gate.audit().stream_ended(&permit);
-                    cutter.cut();
-                    return Poll::Ready(false);
+            tokio::select! {
+                biased;
+                () = proxy.gate.lapse_of(&permit) => {}
+                finished = exchange.finish(framing, feed) => {
+                    if let Some(connection) = finished.filter(|_| keeps_alive) {
+                        proxy.pool.put(connection);
+                    }
                 }
-                connection.poll_finished(context)
-            });
-            if finished.await {
-                proxy.pool.put(connection);
             }
         });
-        reply
+        Body::new(body)
     }
 
-    async fn tunnel(
-        self: Arc<Self>,
-        upgrades: (OnUpgrade, OnUpgrade),
-        mut connection: Box<Connection>,
-        permit: Permit,
-    ) {
-        let copy = async {
-            poll_fn(|context| connection.poll_finished(context)).await;
-            if let (Ok(client), Ok(upstream)) = (upgrades.0.await, upgrades.1.await) {
-                // However it ends, closing both sides is all there is to do.
-                let _ = tokio::io::copy_bidirectional(&mut TokioIo::new(client), &mut TokioIo::new(upstream))
-                    .await;
-            }
-        };
-        tokio::select! {
-            () = copy => {}
-            () = self.gate.lapse_of(&permit) => {}
-        }
-    }
-
-    fn fail(&self, failure: Failure, permit: &Permit) -> Response<ReplyBody> {
-        let response = match failure {
+    fn fail(&self, failure: Failure, permit: &Permit) -> Reply {
+        match failure {
             Failure::Lapsed(refusal) => {
                 self.gate.audit().stream_ended(permit);
-                ([(CONNECTION, "close")], Problem::from(refusal)).into_response()
+                ([(CONNECTION, "close")], Problem::from(refusal)).into()
             }
-            Failure::Upstream(UpstreamError::Net(NetError::Broken(error))) if error.is_user() => {
-                Problem::invalid("The request's body is malformed or ended early.").into_response()
+            Failure::RequestBody => {
+                Problem::invalid("The request's body is malformed or ended early.").into()
             }
             Failure::Upstream(error) => {
                 self.gate.metrics().count_upstream_error();
                 self.gate.audit().record_refusal("upstream_failed", || {
                     (Actor::new(permit.caller(), None), format!("{}: {error}", describe(permit.question())))
                 });
-                problem_for(&error).into_response()
+                error.to_problem().into()
             }
-        };
-        response.map(ReplyBody::Own)
+        }
     }
 }
 
-/// The details stay in the log: a public path must not tell strangers about the network behind the gate.
-fn problem_for(error: &UpstreamError) -> Problem {
-    match error {
-        UpstreamError::Net(NetError::Timeout) => Problem::new(
-            StatusCode::GATEWAY_TIMEOUT,
-            "gateway_timeout",
-            "The upstream took no connection within 10 s.",
-        ),
-        UpstreamError::NoDescriptor => Problem::new(
-            StatusCode::SERVICE_UNAVAILABLE,
-            "overloaded",
-            "The gate is at its limit of open connections.",
-        ),
-        _ => Problem::new(
-            StatusCode::BAD_GATEWAY,
-            "bad_gateway",
-            "The upstream did not answer; the gate's log says why.",
-        ),
-    }
-}
-
-fn without_upstream(snapshot: &Snapshot, path: &str) -> axum::response::Response {
+fn without_upstream(snapshot: &Snapshot, path: &str) -> Response {
     let server = &snapshot.config.server;
     if matches!(path.strip_prefix(server.base_path()).unwrap_or(path), "" | "/") {
         redirect_to(StatusCode::FOUND, &server.link(Route::Dashboard.path()))

@@ -2,12 +2,12 @@
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
-use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use tokio::sync::Semaphore;
 
-use super::connection::{Connection, UpstreamError};
+use super::connection::Connection;
+use super::failure::UpstreamError;
 use crate::config::Endpoint;
 use crate::gate::lock;
 
@@ -26,14 +26,11 @@ impl Pool {
         Self { idle: Mutex::default(), descriptors }
     }
 
-    /// The most recently used connection that is still good. Polling it shows a close, or bytes nobody asked for.
+    /// The most recently used connection that is still good.
     pub fn take(&self, endpoint: &Arc<Endpoint>) -> Option<Box<Connection>> {
-        let context = &mut Context::from_waker(Waker::noop());
         loop {
             let (mut connection, _) = lock(&self.idle).pop_back()?;
-            if connection.endpoint.is_same_as(endpoint)
-                && connection.poll_finished(context) == Poll::Ready(true)
-            {
+            if connection.endpoint.is_same_as(endpoint) && connection.is_quiet() {
                 return Some(connection);
             }
         }
@@ -42,7 +39,7 @@ impl Pool {
     pub async fn open(&self, endpoint: &Arc<Endpoint>) -> Result<Box<Connection>, UpstreamError> {
         let descriptor =
             self.descriptors.clone().try_acquire_owned().map_err(|_| UpstreamError::NoDescriptor)?;
-        Connection::open(endpoint, descriptor).await
+        Ok(Connection::open(endpoint, descriptor).await?)
     }
 
     pub fn put(&self, connection: Box<Connection>) {

@@ -3,7 +3,11 @@
 mod connection;
 pub mod control;
 mod head_timer;
+mod http1;
+mod http2;
+mod inbound;
 pub mod logging;
+mod session;
 mod workers;
 
 use std::io;

@@ -11,6 +11,7 @@ use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::sync::{Semaphore, watch};
 
 use super::connection::{self, Tenancy};
+use crate::api::Problem;
 use crate::gate::Gate;
 use crate::gate::audit::Actor;
 use crate::proxy::Proxy;
@@ -80,10 +81,11 @@ impl Workers {
             // The socket does not block, and a client that cannot take this is dropped all the same.
             // Reading first keeps the close from turning into a reset that would discard the reply.
             let _ = stream.read(&mut [0; 4096]);
-            let message = "The gate is at its limit of open connections.";
-            let _ = stream.write_all(
-                connection::parting_reply("503 Service Unavailable", "overloaded", message).as_bytes(),
-            );
+            let problem = Problem::overloaded();
+            let body = serde_json::json!(problem).to_string();
+            let head = "content-type: application/json\r\nconnection: close\r\ncontent-length";
+            let reply = format!("HTTP/1.1 {}\r\n{head}: {}\r\n\r\n{body}", problem.status, body.len());
+            let _ = stream.write_all(reply.as_bytes());
         }
     }
 }

@@ -190,8 +190,7 @@ fn ambiguous_framing_smuggles_nothing() {
 
     let hidden = "0\r\n\r\nGET /admin HTTP/1.1\r\nHost: x\r\n\r\n";
     let mut client = public().header("Transfer-Encoding", "chunked").body(hidden).open();
-    let reply = client.reply().unwrap();
-    assert_eq!((&reply.json()["body"], &reply.seen()["content-length"]), (&json!(""), &json!(null)));
+    assert_eq!(client.reply().unwrap().problem(), (400, "invalid_request".into()));
     assert_eq!(client.rest(), "");
     assert_eq!(public().header("Connection", "Content-Length").body(hidden).send().json()["body"], hidden);
 }

@@ -1,0 +1,100 @@
+//! HTTP/1.1 on the wire, for both sides of the proxy. httparse reads the heads; the framing of bodies is here.
+//!
+//! No byte is passed on as it came. Each message is taken apart and written anew, with framing headers that say
+//! how its body is really written, so the next hop cannot see another message in it than the gate did.
+
+mod decoder;
+mod head;
+mod outgoing;
+mod reader;
+
+use std::future::poll_fn;
+use std::io;
+use std::task::Poll;
+
+use http::{HeaderMap, HeaderName};
+
+pub use self::decoder::Decoder;
+pub use self::head::{LARGEST_REQUEST_HEAD, ReplyHead, RequestHead};
+pub use self::outgoing::{Outgoing, Recipient, SendError};
+pub use self::reader::Reader;
+use crate::net::Socket;
+
+const MOST_FIELDS: usize = 100;
+
+pub type Writer = tokio::io::WriteHalf<Socket>;
+
+/// How the end of a body is found.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Framing {
+    Length(u64),
+    Chunked,
+    UntilClose,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+pub enum Malformed {
+    #[error("the head is not valid HTTP/1.1")]
+    Head,
+    #[error("the head is over the limit of {} KiB", .0 / 1024)]
+    HeadTooLarge(usize),
+    #[error("the head has over {MOST_FIELDS} fields")]
+    TooManyFields,
+    #[error("Content-Length and Transfer-Encoding do not give the body one clear length")]
+    Length,
+    #[error("the body has a transfer coding other than chunked")]
+    Coding,
+    #[error("the body is not valid chunked encoding")]
+    Chunk,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum ReadError {
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error("the connection closed before the message was complete")]
+    Closed,
+    #[error(transparent)]
+    Malformed(#[from] Malformed),
+}
+
+pub fn split(socket: Socket) -> (Reader, Writer) {
+    let (reading, writing) = tokio::io::split(socket);
+    (Reader::new(reading), writing)
+}
+
+/// Lets the thread's other ready tasks run first. Awaited before a write, it groups the work of a busy thread:
+/// all the parsing and deciding, then all the system calls. Each then finds the CPU's caches warm.
+pub async fn wait_for_others() {
+    // tokio's `yield_now` would also ask the kernel for new events, and mix the two again.
+    let mut has_waited = false;
+    poll_fn(|context| {
+        if std::mem::replace(&mut has_waited, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
+}
+
+/// The members of a comma-separated header.
+pub fn items<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+    headers.get_all(name).into_iter().flat_map(|field| split_list(field.as_bytes()))
+}
+
+pub fn lists(headers: &HeaderMap, name: &HeaderName, wanted: &str) -> bool {
+    items(headers, name).any(|item| item.eq_ignore_ascii_case(wanted.as_bytes()))
+}
+
+fn split_list(field: &[u8]) -> impl Iterator<Item = &[u8]> {
+    field.split(|&byte| byte == b',').map(<[u8]>::trim_ascii)
+}
+
+/// Digits alone. The standard parser would also take a sign.
+fn parse_number(digits: &[u8], radix: u32) -> Option<u64> {
+    let append = |number: u64, &digit: &u8| {
+        number.checked_mul(radix.into())?.checked_add(char::from(digit).to_digit(radix)?.into())
+    };
+    digits.iter().try_fold(0, append).filter(|_| !digits.is_empty())
+}

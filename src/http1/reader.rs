@@ -1,0 +1,136 @@
+//! The receiving half of a connection.
+
+use std::io;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, ready};
+
+use bytes::{Bytes, BytesMut};
+use http_body::Frame;
+use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf, ReadHalf};
+
+use super::head::Head;
+use super::{Decoder, Framing, Malformed, ReadError};
+use crate::net::Socket;
+
+/// How much one read may bring. The first is what an idle connection holds.
+const HEAD_READ: usize = 4 * 1024;
+const BODY_READ: usize = 64 * 1024;
+
+/// Enough of an unfinished head to tell another protocol from HTTP.
+const GLANCE: usize = 256;
+
+pub struct Reader {
+    socket: ReadHalf<Socket>,
+    buffer: BytesMut,
+    /// How far the end of the head has been looked for, so that a trickle does not cost quadratic time.
+    searched: usize,
+}
+
+impl Reader {
+    pub fn new(socket: ReadHalf<Socket>) -> Self {
+        Self { socket, buffer: BytesMut::new(), searched: 0 }
+    }
+
+    /// Whether part of a next message has come. The blank line that some clients send after a body is none.
+    pub fn has_unread(&self) -> bool {
+        !b"\r\n".starts_with(&self.buffer)
+    }
+
+    pub fn poll_head<H: Head>(&mut self, context: &mut Context<'_>) -> Poll<Result<H, ReadError>> {
+        loop {
+            if self.searched < self.buffer.len() {
+                let end = end_of_head(&self.buffer, self.searched);
+                if end.unwrap_or(self.buffer.len()) > H::LARGEST {
+                    return Poll::Ready(Err(Malformed::HeadTooLarge(H::LARGEST).into()));
+                }
+                if let Some(end) = end {
+                    self.searched = 0;
+                    let head = H::parse(&self.buffer.split_to(end).freeze())?;
+                    return Poll::Ready(Ok(head.ok_or(Malformed::Head)?));
+                }
+                if self.searched < GLANCE {
+                    H::parse(&Bytes::copy_from_slice(&self.buffer[..self.buffer.len().min(GLANCE)]))?;
+                }
+                self.searched = self.buffer.len();
+            }
+            if !ready!(self.poll_fill(context, HEAD_READ))? {
+                return Poll::Ready(Err(ReadError::Closed));
+            }
+        }
+    }
+
+    /// A short body has usually arrived with its head.
+    pub fn take_whole_body(&mut self, framing: Framing) -> Option<Bytes> {
+        match framing {
+            Framing::Length(0) => Some(Bytes::new()),
+            Framing::Length(length) if length <= self.buffer.len() as u64 => {
+                Some(self.buffer.split_to(length as usize).freeze())
+            }
+            _ => None,
+        }
+    }
+
+    pub fn poll_frame(
+        &mut self,
+        context: &mut Context<'_>,
+        decoder: &mut Decoder,
+    ) -> Poll<Result<Option<Frame<Bytes>>, ReadError>> {
+        loop {
+            if let Poll::Ready(frame) = decoder.decode(&mut self.buffer)? {
+                if decoder.is_done() {
+                    // Lets go of the large buffer.
+                    self.buffer = BytesMut::from(&self.buffer[..]);
+                }
+                return Poll::Ready(Ok(frame));
+            }
+            if !ready!(self.poll_fill(context, BODY_READ))? {
+                return Poll::Ready(if decoder.ends_with_connection() {
+                    Ok(None)
+                } else {
+                    Err(ReadError::Closed)
+                });
+            }
+        }
+    }
+
+    /// Between messages: ready once the other side has gone. If it sends more, its going is not noticed.
+    pub fn poll_gone(&mut self, context: &mut Context<'_>) -> Poll<()> {
+        while !self.has_unread() {
+            if !ready!(self.poll_fill(context, HEAD_READ)).unwrap_or(false) {
+                return Poll::Ready(());
+            }
+        }
+        Poll::Pending
+    }
+
+    /// False at the end of the connection.
+    fn poll_fill(&mut self, context: &mut Context<'_>, room: usize) -> Poll<io::Result<bool>> {
+        // The last message may still be using the buffer's start. Its rest will do for now.
+        if !self.buffer.try_reclaim(room) && self.buffer.capacity() - self.buffer.len() < room / 4 {
+            self.buffer.reserve(room);
+        }
+        pin!(self.socket.read_buf(&mut self.buffer)).poll(context).map_ok(|count| count > 0)
+    }
+}
+
+/// The bytes as they are, from the first that was not part of a message.
+impl AsyncRead for Reader {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        into: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if self.buffer.is_empty() {
+            return Pin::new(&mut self.socket).poll_read(context, into);
+        }
+        let length = self.buffer.len().min(into.remaining());
+        into.put_slice(&self.buffer.split_to(length));
+        Poll::Ready(Ok(()))
+    }
+}
+
+/// Just past the first empty line that ends at `from` or later. httparse takes a bare LF for a line's end too.
+fn end_of_head(bytes: &[u8], from: usize) -> Option<usize> {
+    let mut line_ends = memchr::memchr_iter(b'\n', &bytes[from..]).map(|index| from + index + 1);
+    line_ends.find(|&end| matches!(bytes[..end], [.., b'\n', b'\n'] | [.., b'\n', b'\r', b'\n']))
+}

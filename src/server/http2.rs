@@ -1,0 +1,53 @@
+//! Serves one HTTP/2 connection, through hyper.
+
+use std::convert::Infallible;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Body;
+use http::Request;
+use hyper::body::Incoming;
+use hyper::server::conn::http2::Builder;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use tokio::sync::{Notify, watch};
+use tokio::time::timeout;
+
+use super::head_timer::{HEAD_TIMEOUT, IDLE_TIMEOUT};
+use super::session::Session;
+use crate::http1::LARGEST_REQUEST_HEAD;
+use crate::net::Socket;
+
+const MOST_STREAMS: u32 = 256;
+const PING_INTERVAL: Duration = Duration::from_secs(30);
+
+pub async fn serve(socket: Socket, session: Arc<Session>, draining: &mut watch::Receiver<bool>) {
+    let requested = Notify::new();
+    let service = service_fn(|request: Request<Incoming>| {
+        requested.notify_one();
+        let (session, (head, body)) = (session.clone(), request.into_parts());
+        async move { Ok::<_, Infallible>(session.handle(head, Body::new(body)).await.response) }
+    });
+    let mut connection = pin!(
+        Builder::new(TokioExecutor::new())
+            .timer(TokioTimer::new())
+            .max_header_list_size(LARGEST_REQUEST_HEAD as u32)
+            .max_concurrent_streams(MOST_STREAMS)
+            .keep_alive_interval(PING_INTERVAL)
+            .serve_connection(TokioIo::new(socket), service)
+    );
+    tokio::select! {
+        _ = &mut connection => return,
+        first = timeout(HEAD_TIMEOUT, requested.notified()) => if first.is_err() { return },
+    }
+    let no_more_requests = async { while timeout(IDLE_TIMEOUT, requested.notified()).await.is_ok() {} };
+    tokio::select! {
+        _ = &mut connection => return,
+        () = no_more_requests => {}
+        _ = draining.wait_for(|&draining| draining) => {}
+    }
+    // Open streams run on; the client takes new ones to a new connection.
+    connection.as_mut().graceful_shutdown();
+    let _ = connection.await;
+}

@@ -1,0 +1,57 @@
+//! What is done with each request of one client's connection, in any version of HTTP.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use axum::body::Body;
+use http::Request;
+use http::request::Parts;
+
+use crate::front::{self, Admission};
+use crate::gate::audit::describe_request;
+use crate::gate::{Client, Gate};
+use crate::proxy::{Downstream, Proxy, Reply};
+
+pub struct Session {
+    pub proxy: Arc<Proxy>,
+    pub downstream: Downstream,
+}
+
+impl Session {
+    pub fn gate(&self) -> &Gate {
+        self.proxy.gate()
+    }
+
+    pub async fn handle(&self, mut head: Parts, body: Body) -> Reply {
+        let (gate, peer, started) = (self.gate(), self.downstream.peer, Instant::now());
+        front::settle_host(&mut head);
+        let snapshot = front::prepare(gate, &head, peer).await;
+        let access = snapshot.config.server.access_log.then(|| {
+            let client = Client { config: &snapshot.config, headers: &head.headers, peer };
+            (describe_request(head.method.as_str(), head.uri.path().as_bytes()), client.address())
+        });
+
+        let reply: Reply = match front::admit(gate, &snapshot, &head, &head.uri, peer) {
+            Admission::Pass(permit) => {
+                self.proxy.forward(permit, snapshot, (head, body), &self.downstream).await
+            }
+            Admission::Own(own) => {
+                let request = Request::from_parts(head, body);
+                Box::pin(front::answer(gate.clone(), snapshot, own, request, peer)).await.into()
+            }
+            Admission::Reply(response) => Reply { response, tunnel: None },
+        };
+
+        let elapsed = started.elapsed();
+        gate.metrics().observe(elapsed);
+        if let Some((request, client)) = access {
+            let (status, seconds, client) = (
+                reply.response.status().as_u16(),
+                elapsed.as_secs_f64(),
+                client.map(tracing::field::display),
+            );
+            tracing::info!(target: "tokengate::access", request, status, seconds, client);
+        }
+        reply
+    }
+}
