@@ -3,7 +3,7 @@
 use axum::body::Body;
 use axum::response::Response;
 use http::header::{CACHE_CONTROL, LOCATION, SET_COOKIE};
-use http::{HeaderValue, StatusCode};
+use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::redirect::sign_in_url;
 use super::{query_value, redirect_to, refusal_reply};
@@ -11,19 +11,18 @@ use crate::gate::identity_headers::{self, EMAIL, ROLE, USER};
 use crate::gate::{Client, Permit, Question, Refused};
 
 pub fn allow(mut permit: Permit) -> Response {
-    let mut response = Response::new(Body::empty());
-    let headers = response.headers_mut();
+    let mut headers = HeaderMap::with_capacity(5);
     // Always present, so that the proxy overwrites whatever the client sent under these names.
-    for name in [USER, ROLE, EMAIL] {
-        headers.insert(name, HeaderValue::from_static(""));
+    let [user, role, email] = permit.caller().map(identity_headers::values).unwrap_or_default();
+    for (name, value) in [(USER, user), (ROLE, role), (EMAIL, email)] {
+        headers.insert(name, value.unwrap_or(const { HeaderValue::from_static("") }));
     }
-    if let Some(caller) = permit.caller() {
-        identity_headers::describe(headers, caller);
-    }
-    headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    headers.insert(CACHE_CONTROL, const { HeaderValue::from_static("no-store") });
     if let Some(renewal) = permit.take_renewal() {
         headers.insert(SET_COOKIE, renewal);
     }
+    let mut response = Response::new(Body::empty());
+    *response.headers_mut() = headers;
     response
 }
 

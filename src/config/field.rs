@@ -35,7 +35,7 @@ impl<'a> Field<'a> {
     }
 
     pub fn get(&self, name: &str) -> Self {
-        let key = if self.key.is_empty() { name.to_owned() } else { format!("{}.{name}", self.key) };
+        let key = if self.key.is_empty() { name.to_owned() } else { [&self.key, ".", name].concat() };
         self.child(key, self.value.and_then(Value::as_dict).and_then(|members| members.get(name)))
     }
 

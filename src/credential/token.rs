@@ -1,6 +1,7 @@
 //! A token's three forms: the plaintext, its hash and its id.
 
 use std::fmt;
+use std::sync::LazyLock;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -12,6 +13,9 @@ use super::random_bytes;
 
 const TOKEN_PREFIX: &str = "tg_";
 const HASH_PREFIX: &str = "sha256:";
+
+/// The second is what `echo "$UNSET" | sha256sum` hashes.
+static OF_NOTHING: LazyLock<[TokenHash; 2]> = LazyLock::new(|| [TokenHash::of(b""), TokenHash::of(b"\n")]);
 
 /// A plaintext token. It cannot be printed by accident, and is wiped when dropped.
 pub struct Token(Zeroizing<String>);
@@ -75,8 +79,7 @@ impl TokenHash {
             _ => return Err(HashError::Malformed),
         }
         let hash = Self(digest);
-        // The second is what `echo "$UNSET" | sha256sum` hashes.
-        if hash == Self::of(b"") || hash == Self::of(b"\n") { Err(HashError::OfNothing) } else { Ok(hash) }
+        if OF_NOTHING.contains(&hash) { Err(HashError::OfNothing) } else { Ok(hash) }
     }
 
     pub fn id(&self) -> TokenId {

@@ -66,15 +66,22 @@ pub fn scrub(headers: &mut HeaderMap, snapshot: &Snapshot) {
 }
 
 pub fn describe(headers: &mut HeaderMap, caller: &Caller) {
-    headers.insert(USER, escaped(caller.name()));
-    headers.insert(ROLE, HeaderValue::from_static(caller.role().as_str()));
-    if let Some(email) = caller.email() {
-        headers.insert(EMAIL, escaped(email));
+    for (name, value) in [USER, ROLE, EMAIL].into_iter().zip(values(caller)) {
+        if let Some(value) = value {
+            headers.insert(name, value);
+        }
     }
 }
 
+/// User, role and email.
+pub fn values(caller: &Caller) -> [Option<HeaderValue>; 3] {
+    let role = HeaderValue::from_static(caller.role().as_str());
+    [escaped(caller.name()), Some(role), caller.email().and_then(escaped)]
+}
+
 /// Labels may be in any script and hold line breaks; a header may not.
-fn escaped(text: &str) -> HeaderValue {
-    let ascii: std::borrow::Cow<'_, str> = utf8_percent_encode(text, ESCAPED).into();
-    HeaderValue::from_str(&ascii).unwrap_or(HeaderValue::from_static(""))
+fn escaped(text: &str) -> Option<HeaderValue> {
+    // With no early exit, this looks at many bytes at a time.
+    let is_plain = text.bytes().fold(true, |so_far, byte| so_far & matches!(byte, b' '..=b'~') & (byte != b'%'));
+    if is_plain { text.try_into().ok() } else { utf8_percent_encode(text, ESCAPED).to_string().try_into().ok() }
 }

@@ -20,7 +20,7 @@ use super::head::allows_body;
 use super::{Framing, Writer, items, lists};
 use crate::time;
 
-const FIRST_CAPACITY: usize = 1024;
+const FIRST_CAPACITY: usize = 512;
 
 /// No more of the body is taken while this much waits to be written.
 const ENOUGH: usize = 64 * 1024;

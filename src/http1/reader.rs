@@ -33,7 +33,7 @@ impl Reader {
 
     /// Whether part of a next message has come. The blank line that some clients send after a body is none.
     pub fn has_unread(&self) -> bool {
-        !b"\r\n".starts_with(&self.buffer)
+        !matches!(self.buffer[..], [] | [b'\r'] | [b'\r', b'\n'])
     }
 
     pub fn poll_head<H: Head>(&mut self, context: &mut Context<'_>) -> Poll<Result<H, ReadError>> {

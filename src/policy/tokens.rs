@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::hash::{BuildHasherDefault, Hasher};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -108,7 +109,25 @@ pub fn parse_label(text: &str) -> Result<&str, &'static str> {
 #[derive(Default)]
 pub struct TokenSet {
     in_order: Vec<Arc<TokenEntry>>,
-    positions: HashMap<TokenId, usize>,
+    positions: HashMap<TokenId, usize, BuildHasherDefault<AsItIs>>,
+}
+
+/// An id is part of a SHA-256 hash, and only admins add any, so hashing it again would gain nothing.
+#[derive(Default)]
+struct AsItIs(u64);
+
+impl Hasher for AsItIs {
+    fn write(&mut self, bytes: &[u8]) {
+        self.0 = bytes.iter().fold(self.0, |sum, &byte| sum.rotate_left(8) ^ u64::from(byte));
+    }
+
+    fn write_u64(&mut self, id: u64) {
+        self.0 = id;
+    }
+
+    fn finish(&self) -> u64 {
+        self.0
+    }
 }
 
 impl TokenSet {
