@@ -6,8 +6,7 @@ use std::sync::{Arc, LazyLock};
 use axum::Router;
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
-use http::header::{CACHE_CONTROL, HOST, SET_COOKIE, X_CONTENT_TYPE_OPTIONS};
-use http::request::Parts;
+use http::header::{CACHE_CONTROL, SET_COOKIE, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, Method, Request, StatusCode, Uri};
 use tower_service::Service;
 
@@ -16,6 +15,8 @@ use crate::api::redirect::{sign_in_url, with_base};
 use crate::api::{self, Problem, Visit, redirect_to, refusal_reply, verify};
 use crate::gate::metrics::Decision;
 use crate::gate::{Client, Gate, Peer, Permit, Question, Refusal, Refused, Route, Snapshot, Target, decide};
+use crate::head::Head;
+use crate::headers::Headers;
 use crate::{time, ui};
 
 static OWN_ROUTES: LazyLock<Router> = LazyLock::new(|| {
@@ -49,8 +50,9 @@ pub enum Admission {
     Pass(Permit),
     /// It may use one of the gate's own routes; hand it to [`answer`].
     Own(OwnRoute),
-    /// A refusal, or a forward-auth verdict.
-    Reply(Response),
+    /// A forward-auth call is answered with 200 and these.
+    Verified(Headers),
+    Refused(Response),
 }
 
 pub struct OwnRoute {
@@ -61,7 +63,7 @@ pub struct OwnRoute {
 
 /// The snapshot to judge by, after the one step that may wait: asking the provider about a sign-in that is due.
 #[cfg_attr(not(feature = "oidc"), expect(unused_variables))]
-pub async fn prepare(gate: &Gate, head: &Parts, peer: Peer) -> Arc<Snapshot> {
+pub async fn prepare(gate: &Gate, head: &Head, peer: Peer) -> Arc<Snapshot> {
     let snapshot = gate.snapshot();
     #[cfg(feature = "oidc")]
     if let Some(recheck) = api::sso::start_recheck(gate, &snapshot, &head.headers, peer) {
@@ -73,16 +75,16 @@ pub async fn prepare(gate: &Gate, head: &Parts, peer: Peer) -> Arc<Snapshot> {
 }
 
 /// Judges a request by its head alone. `uri` is the one that the client sent.
-pub fn admit(gate: &Gate, snapshot: &Snapshot, head: &Parts, uri: &Uri, peer: Peer) -> Admission {
+pub fn admit(gate: &Gate, snapshot: &Snapshot, head: &Head, uri: &Uri, peer: Peer) -> Admission {
     let client = Client { config: &snapshot.config, headers: &head.headers, peer };
     let own = Route::find(snapshot, uri.path());
     if let Some((Route::Verify, _)) = own {
-        return Admission::Reply(
-            match decide_and_record(gate, snapshot, Question::forwarded(&head.headers), &client) {
-                Ok(permit) => verify::allow(permit),
-                Err(refused) => verify::refuse(&refused, &client, uri.query().unwrap_or_default()),
-            },
-        );
+        return match decide_and_record(gate, snapshot, Question::forwarded(&head.headers), &client) {
+            Ok(permit) => Admission::Verified(verify::allow(permit)),
+            Err(refused) => {
+                Admission::Refused(verify::refuse(&refused, &client, uri.query().unwrap_or_default()))
+            }
+        };
     }
     let target = own.map_or(Target::Service, |(route, _)| Target::Own(route));
     let question = Question::new(target, head.method.clone(), uri.path().as_bytes(), &head.headers);
@@ -92,7 +94,7 @@ pub fn admit(gate: &Gate, snapshot: &Snapshot, head: &Parts, uri: &Uri, peer: Pe
         (Err(refused), _) => {
             let base = snapshot.config.server.base_path();
             let going_to = with_base(base, uri.path_and_query().map_or("/", |target| target.as_str()));
-            Admission::Reply(match sign_in_url(&client, &refused, going_to.as_bytes()) {
+            Admission::Refused(match sign_in_url(&client, &refused, going_to.as_bytes()) {
                 Some(url) => redirect_to(StatusCode::FOUND, &url),
                 None => refusal_reply(&refused, &snapshot.config, &with_base(base, uri.path())),
             })
@@ -104,28 +106,24 @@ pub async fn answer(
     gate: Gate,
     snapshot: Arc<Snapshot>,
     mut own: OwnRoute,
-    request: Request<Body>,
+    (head, body): (Head, Body),
     peer: Peer,
 ) -> Response {
-    let (mut head, body) = request.into_parts();
-    let query = head.uri.query().unwrap_or_default().to_owned();
-    let path = head.uri.path().to_owned();
-    let Ok(uri) = own.path.parse() else { return Problem::internal().into_response() };
-    head.uri = uri;
-    let headers = std::mem::take(&mut head.headers);
-    head.extensions = http::Extensions::new();
-    head.extensions.insert(Visit {
+    let Ok(mut request) = Request::builder().method(head.method).uri(own.path).body(body) else {
+        return Problem::internal().into_response();
+    };
+    request.extensions_mut().insert(Visit {
         gate,
         snapshot,
         caller: own.permit.caller().cloned(),
         peer,
         version: head.version,
-        headers,
-        path,
-        query,
+        headers: head.headers,
+        path: head.uri.path().to_owned(),
+        query: head.uri.query().unwrap_or_default().to_owned(),
     });
 
-    let Ok(mut response) = OWN_ROUTES.clone().call(Request::from_parts(head, body)).await;
+    let Ok(mut response) = OWN_ROUTES.clone().call(request).await;
     let headers = response.headers_mut();
     headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     // A renewal must not undo a sign-out, nor ride on a reply that may be cached.
@@ -134,15 +132,6 @@ pub async fn answer(
     }
     headers.entry(CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
     response
-}
-
-/// HTTP/2 and absolute request targets name the host in the URI. Everything after this looks at `Host` alone.
-pub fn settle_host(head: &mut Parts) {
-    if let Some(host) =
-        head.uri.authority().and_then(|authority| HeaderValue::from_str(authority.as_str()).ok())
-    {
-        head.headers.insert(HOST, host);
-    }
 }
 
 #[expect(clippy::result_large_err, reason = "no larger than the permit")]

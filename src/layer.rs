@@ -11,7 +11,9 @@ use axum::body::Body;
 use axum::extract::{ConnectInfo, FromRequestParts, OptionalFromRequestParts, OriginalUri, Request};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
+use http::header::SET_COOKIE;
 use http::request::Parts;
+use http::{HeaderMap, HeaderValue};
 use http_body::{Body as _, Frame, SizeHint};
 use tower_layer::Layer;
 use tower_service::Service;
@@ -19,6 +21,8 @@ use tower_service::Service;
 use crate::api::Problem;
 use crate::front::{self, Admission};
 use crate::gate::{Caller, Gate, Peer, Permit, Refusal, cookies, identity_headers};
+use crate::head::Head;
+use crate::headers::Headers;
 use crate::policy::Role;
 
 type Boxed<T> = Pin<Box<dyn Future<Output = T> + Send>>;
@@ -84,23 +88,22 @@ async fn handle<S: Service<Request, Response = Response>>(
     mut inner: S,
     request: Request,
 ) -> Result<Response, S::Error> {
-    let (mut head, body) = request.into_parts();
-    front::settle_host(&mut head);
+    let (mut parts, body) = request.into_parts();
+    let mut head = Head::from(&parts);
     let peer = Peer {
-        address: head.extensions.get::<ConnectInfo<SocketAddr>>().map(|info| info.ip().to_canonical()),
+        address: parts.extensions.get::<ConnectInfo<SocketAddr>>().map(|info| info.ip().to_canonical()),
         tls: head.uri.scheme_str() == Some("https"),
     };
     let snapshot = front::prepare(gate, &head, peer).await;
     // A nested router sees a shortened path, but rules speak of the whole one.
-    let uri = head.extensions.get::<OriginalUri>().map_or(&head.uri, |original| &original.0);
+    let uri = parts.extensions.get::<OriginalUri>().map_or(&head.uri, |original| &original.0);
     let mut permit = match front::admit(gate, &snapshot, &head, uri, peer) {
         Admission::Pass(permit) => permit,
         Admission::Own(own) => {
-            return Ok(
-                front::answer(gate.clone(), snapshot, own, Request::from_parts(head, body), peer).await
-            );
+            return Ok(front::answer(gate.clone(), snapshot, own, (head, body), peer).await);
         }
-        Admission::Reply(response) => return Ok(response),
+        Admission::Verified(headers) => return Ok(headers.to_map().into_response()),
+        Admission::Refused(response) => return Ok(response),
     };
     let renewal = permit.take_renewal();
     let pass = Pass { gate: gate.clone(), permit: Arc::new(permit) };
@@ -108,18 +111,29 @@ async fn handle<S: Service<Request, Response = Response>>(
     drop(snapshot);
     if let Some(caller) = pass.permit.caller() {
         identity_headers::describe(&mut head.headers, caller);
-        head.extensions.insert(Identity { caller: caller.clone(), pass: pass.clone() });
+        parts.extensions.insert(Identity { caller: caller.clone(), pass: pass.clone() });
     }
-    let response = inner.call(Request::from_parts(head, pass.guard(body, true))).await?;
+    replace(&mut parts.headers, &head.headers);
+    let response = inner.call(Request::from_parts(parts, pass.guard(body, true))).await?;
     // The handler is left to finish, as dropping it half-way could do harm, but a late answer is withheld.
     if let Err(refusal) = gate.still_allows(&pass.permit) {
         return Ok(Problem::from(refusal).into_response());
     }
     let mut response = response.map(|body| pass.guard(body, false));
     if let Some(renewal) = renewal {
-        cookies::add_renewal(response.headers_mut(), renewal);
+        let mut headers = Headers::from(response.headers());
+        cookies::add_renewal(&mut headers, renewal);
+        replace(response.headers_mut(), &headers);
     }
     Ok(response)
+}
+
+/// Cookies, and whatever another layer has marked as sensitive, stay out of the app's logs.
+fn replace(map: &mut HeaderMap, headers: &Headers) {
+    let old = std::mem::replace(map, headers.to_map());
+    for (name, value) in map {
+        value.set_sensitive(name == SET_COOKIE || old.get(name).is_some_and(HeaderValue::is_sensitive));
+    }
 }
 
 /// Who made a request. Handlers under the [`GateLayer`] take it as an argument.
@@ -243,9 +257,9 @@ impl http_body::Body for Guarded {
         if self.is_from_client
             && let Some(trailers) = next.as_mut().and_then(|frame| frame.as_mut().ok()?.trailers_mut())
         {
-            identity_headers::remove_where(trailers, |name| {
-                !identity_headers::is_harmless_trailer(name.as_str())
-            });
+            let mut kept = Headers::from(&*trailers);
+            kept.remove_where(|name| !identity_headers::is_harmless_trailer(name));
+            replace(trailers, &kept);
         }
         Poll::Ready(next)
     }

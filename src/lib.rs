@@ -48,6 +48,8 @@ mod gate;
 #[doc(hidden)]
 #[path = "../tests/harness/mod.rs"]
 pub mod harness;
+mod head;
+mod headers;
 #[cfg(feature = "cli")]
 mod http1;
 mod layer;

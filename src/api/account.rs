@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::response::Response;
-use http::header::HOST;
 use http::{StatusCode, Version};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -85,12 +84,12 @@ pub async fn set_up(visit: &Visit, setup: &Setup) -> Result<SignedIn, Problem> {
 
 /// A web page can point its own name at loopback, and a proxy on this machine passes on strangers.
 pub fn may_set_up_without_code(visit: &Visit) -> bool {
-    let host = visit.headers.get(HOST).and_then(|host| host.to_str().ok());
+    let host = visit.headers.text("host");
     let names_loopback =
         host.is_some_and(|host| BaseUrl::parse(&format!("http://{host}")).is_ok_and(|url| url.is_loopback()));
     // A bare nginx `proxy_pass` adds no header, and only its HTTP/1.0 gives it away.
     let is_proxied = visit.version < Version::HTTP_11
-        || visit.headers.keys().any(|name| is_forwarding(name.as_str()) || name == "via");
+        || visit.headers.iter().any(|(name, _)| is_forwarding(name) || name == b"via");
     visit.is_admin()
         || (visit.peer.address.is_some_and(|peer| peer.is_loopback()) && names_loopback && !is_proxied)
 }

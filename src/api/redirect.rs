@@ -1,11 +1,11 @@
 //! Sending a browser to sign in, and back to where it was going, but never off the site.
 
-use http::header::ACCEPT;
-use http::{HeaderMap, Method};
+use http::Method;
 use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_encode, utf8_percent_encode};
 
 use crate::config::Config;
 use crate::gate::{Client, Refusal, Refused, Route, Target};
+use crate::headers::Headers;
 
 const QUERY_VALUE: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const NOT_IN_URL: &AsciiSet = &CONTROLS.add(b' ');
@@ -72,11 +72,11 @@ fn stays_on_site(config: &Config, next: &str) -> bool {
         || config.auth.session.domain_covers(host)
 }
 
-fn is_navigation(headers: &HeaderMap) -> bool {
+fn is_navigation(headers: &Headers) -> bool {
     match headers.get("sec-fetch-mode") {
-        Some(mode) => mode == "navigate",
+        Some(mode) => mode == b"navigate",
         // Browsers leave out Sec-Fetch-Mode on plain HTTP. They put HTML first, but so does Java's default.
-        None => headers.get(ACCEPT).and_then(|accept| accept.to_str().ok()).is_some_and(|accept| {
+        None => headers.text("accept").is_some_and(|accept| {
             accept.starts_with("text/html") && !accept.contains("image/gif, image/jpeg")
         }),
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use axum::response::Response;
-use http::{HeaderMap, HeaderValue, StatusCode, Uri};
+use http::{HeaderValue, StatusCode, Uri};
 use serde::{Deserialize, Serialize};
 use tokio::task::JoinHandle;
 
@@ -15,6 +15,7 @@ use crate::credential::{Purpose, Session, TokenHash};
 use crate::gate::audit::Actor;
 use crate::gate::sso::{self, SsoSession};
 use crate::gate::{Caller, Client, Gate, Peer, Route, Snapshot, Subject, cookies, has_header_token};
+use crate::headers::Headers;
 use crate::oidc::{Claims, Flow, OidcError, Provider, Vouched};
 use crate::policy::{Fingerprint, User};
 use crate::state::{Document, Grant, Grantor, StateError};
@@ -120,7 +121,7 @@ pub async fn logout_url(visit: &Visit) -> Option<String> {
 pub fn start_recheck(
     gate: &Gate,
     snapshot: &Arc<Snapshot>,
-    headers: &HeaderMap,
+    headers: &Headers,
     peer: Peer,
 ) -> Option<JoinHandle<()>> {
     let provider = snapshot.provider.as_ref()?;

@@ -1,29 +1,23 @@
 //! Forward auth: the verdict on a request that another proxy carries.
 
-use axum::body::Body;
 use axum::response::Response;
-use http::header::{CACHE_CONTROL, LOCATION, SET_COOKIE};
-use http::{HeaderMap, HeaderValue, StatusCode};
+use http::header::LOCATION;
+use http::{HeaderValue, StatusCode};
 
 use super::redirect::sign_in_url;
 use super::{query_value, redirect_to, refusal_reply};
-use crate::gate::identity_headers::{self, EMAIL, ROLE, USER};
-use crate::gate::{Client, Permit, Question, Refused};
+use crate::gate::{Client, Permit, Question, Refused, identity_headers};
+use crate::headers::Headers;
 
-pub fn allow(mut permit: Permit) -> Response {
-    let mut headers = HeaderMap::with_capacity(5);
-    // Always present, so that the proxy overwrites whatever the client sent under these names.
-    let [user, role, email] = permit.caller().map(identity_headers::values).unwrap_or_default();
-    for (name, value) in [(USER, user), (ROLE, role), (EMAIL, email)] {
-        headers.insert(name, value.unwrap_or(const { HeaderValue::from_static("") }));
-    }
-    headers.insert(CACHE_CONTROL, const { HeaderValue::from_static("no-store") });
+/// The headers of a 200 with no body.
+pub fn allow(mut permit: Permit) -> Headers {
+    let mut headers = Headers::with_room_for(0, 0);
+    identity_headers::describe_in_full(&mut headers, permit.caller());
+    headers.append("cache-control", "no-store");
     if let Some(renewal) = permit.take_renewal() {
-        headers.insert(SET_COOKIE, renewal);
+        headers.append("set-cookie", renewal);
     }
-    let mut response = Response::new(Body::empty());
-    *response.headers_mut() = headers;
-    response
+    headers
 }
 
 /// Only 401 or 403, as nginx makes a 500 of all else; or a redirect, if the proxy asks for that.

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use axum::extract::{FromRequest, FromRequestParts, Request};
 use bytes::Bytes;
+use http::StatusCode;
 use http::request::Parts;
-use http::{HeaderMap, StatusCode};
 use http_body::Body;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use serde::de::DeserializeOwned;
@@ -16,6 +16,7 @@ use super::redirect::escape;
 use crate::config::{BaseUrl, decode};
 use crate::gate::audit::Actor;
 use crate::gate::{Caller, Client, Gate, Peer, Refusal, Route, Snapshot};
+use crate::headers::Headers;
 use crate::state::Document;
 
 const LARGEST_BODY: usize = 64 * 1024;
@@ -29,7 +30,7 @@ pub struct Visit {
     pub caller: Option<Caller>,
     pub peer: Peer,
     pub version: http::Version,
-    pub headers: HeaderMap,
+    pub headers: Headers,
     /// As sent.
     pub path: String,
     pub query: String,

@@ -1,12 +1,13 @@
 //! `check` and `explain`: what a config would do, without running it.
 
-use http::{HeaderMap, Method};
+use http::Method;
 
 use super::args::{Explain, Sources};
 use super::tokens::find_live;
 use super::{Failure, Outcome, note, print};
 use crate::api::Problem;
 use crate::gate::{self, Caller, Question, Route, Snapshot, Subject, Target};
+use crate::headers::Headers;
 use crate::policy::{Need, Ruling};
 use crate::state::{StateError, Store, Stored};
 use crate::time;
@@ -29,7 +30,7 @@ pub fn explain(options: &Explain) -> Outcome {
     let method = if websocket { Ok(Method::GET) } else { name.parse() };
     let method =
         method.map_err(|_| Failure::bad_input("not a method; write it like: tokengate explain GET /path"))?;
-    let mut question = Question::new(target, method, path.as_bytes(), &HeaderMap::new());
+    let mut question = Question::new(target, method, path.as_bytes(), &Headers::default());
     question.action.websocket = websocket;
 
     let entry = options.label.as_deref().map(|label| find_live(snapshot.tokens(), label)).transpose()?;

@@ -2,12 +2,8 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use http::header::{HOST, ORIGIN};
-use http::{HeaderMap, HeaderName};
-
 use crate::config::{Config, without_default_port};
-
-const SEC_FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
+use crate::headers::Headers;
 
 /// The other end of the connection.
 #[derive(Clone, Copy, Default)]
@@ -20,14 +16,14 @@ pub struct Peer {
 #[derive(Clone, Copy)]
 pub struct Client<'a> {
     pub config: &'a Config,
-    pub headers: &'a HeaderMap,
+    pub headers: &'a Headers,
     pub peer: Peer,
 }
 
 impl<'a> Client<'a> {
-    pub const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
-    pub const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
-    pub const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+    pub const FORWARDED_FOR: &'static str = "x-forwarded-for";
+    pub const FORWARDED_PROTO: &'static str = "x-forwarded-proto";
+    pub const FORWARDED_HOST: &'static str = "x-forwarded-host";
 
     pub fn is_behind_trusted_proxy(&self) -> bool {
         self.peer.address.is_some_and(|address| self.config.server.trusts(address))
@@ -36,8 +32,9 @@ impl<'a> Client<'a> {
     /// The nearest hop that is not a trusted proxy. Anything further left is the client's own claim.
     pub fn address(&self) -> Option<IpAddr> {
         let mut address = self.peer.address?;
-        let fields = self.headers.get_all(Self::FORWARDED_FOR);
-        for hop in fields.iter().rev().flat_map(|field| field.as_bytes().rsplit(|&byte| byte == b',')) {
+        for hop in
+            self.headers.all(Self::FORWARDED_FOR).rev().flat_map(|field| field.rsplit(|&byte| byte == b','))
+        {
             match parse_hop(hop).filter(|_| self.config.server.trusts(address)) {
                 Some(earlier) => address = earlier,
                 None => break,
@@ -47,12 +44,12 @@ impl<'a> Client<'a> {
     }
 
     pub fn host(&self) -> Option<&'a str> {
-        self.forwarded(&Self::FORWARDED_HOST).or_else(|| self.headers.get(HOST)?.to_str().ok())
+        self.forwarded(Self::FORWARDED_HOST).or_else(|| self.headers.text("host"))
     }
 
     /// Whether the browser's own connection is HTTPS.
     pub fn is_https(&self) -> bool {
-        match self.forwarded(&Self::FORWARDED_PROTO) {
+        match self.forwarded(Self::FORWARDED_PROTO) {
             Some(scheme) => scheme.eq_ignore_ascii_case("https") || scheme.eq_ignore_ascii_case("wss"),
             None => {
                 self.peer.tls
@@ -83,15 +80,14 @@ impl<'a> Client<'a> {
                 .as_ref()
                 .is_some_and(|url| url.has_host(host) || host.eq_ignore_ascii_case(url.authority.host()))
         };
-        self.headers.get(Self::FORWARDED_HOST).is_some_and(|hosts| {
-            !hosts.to_str().is_ok_and(|hosts| is_public(hosts.split(',').next().unwrap_or_default().trim()))
-        })
+        let first = self.headers.text(Self::FORWARDED_HOST).and_then(|hosts| hosts.split(',').next());
+        self.headers.has(Self::FORWARDED_HOST) && !first.is_some_and(|host| is_public(host.trim()))
     }
 
     /// Whether a page of another site made a browser send this request.
     pub fn is_cross_site(&self) -> bool {
-        let origin = self.headers.get(ORIGIN).map(|origin| origin.to_str().unwrap_or_default());
-        match self.headers.get(SEC_FETCH_SITE).map(|site| site.as_bytes()) {
+        let origin = self.headers.has("origin").then(|| self.headers.text("origin").unwrap_or_default());
+        match self.headers.get("sec-fetch-site") {
             Some(b"same-origin" | b"none") => false,
             // Another port or a sibling domain is a stranger, unless the operator shares the cookie with it.
             Some(b"same-site") => !origin.is_some_and(|origin| self.is_own_origin(origin)),
@@ -120,9 +116,9 @@ impl<'a> Client<'a> {
     }
 
     /// The first value is from the proxy that faces the browser.
-    fn forwarded(&self, name: &HeaderName) -> Option<&'a str> {
-        let value = self.headers.get(name).filter(|_| self.is_behind_trusted_proxy())?;
-        value.to_str().ok()?.split(',').next().map(str::trim).filter(|first| !first.is_empty())
+    fn forwarded(&self, name: &'static str) -> Option<&'a str> {
+        let value = self.headers.text(name).filter(|_| self.is_behind_trusted_proxy())?;
+        value.split(',').next().map(str::trim).filter(|first| !first.is_empty())
     }
 }
 

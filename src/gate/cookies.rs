@@ -1,27 +1,28 @@
 //! The gate's cookie among a request's others, and the `Set-Cookie` that gives or takes it.
 
-use http::header::{CACHE_CONTROL, COOKIE, SET_COOKIE};
-use http::{HeaderMap, HeaderValue};
+use http::HeaderValue;
 
 use super::Client;
+use crate::headers::Headers;
 
 /// A browser sends one for each domain and path that set it. More than a few is an attempt to waste our time.
 const MOST_CANDIDATES: usize = 8;
 
 /// The values of the cookies called `name`. Works on bytes, so that no other cookie can upset it.
-pub fn values<'a>(headers: &'a HeaderMap, name: &'a str) -> impl Iterator<Item = &'a [u8]> {
+pub fn values<'a>(headers: &'a Headers, name: &'a str) -> impl Iterator<Item = &'a [u8]> {
     pairs(headers).filter_map(move |pair| value_if_named(pair, name)).take(MOST_CANDIDATES)
 }
 
 /// Leaves the cookies that are not ours, joined into the one field that HTTP/1.1 allows.
-pub fn remove(headers: &mut HeaderMap, is_ours: impl Fn(&[u8]) -> bool) {
+pub fn remove(headers: &mut Headers, is_ours: impl Fn(&[u8]) -> bool) {
     let name_of = |pair: &'_ [u8]| pair.iter().position(|&byte| byte == b'=').unwrap_or(0);
     let others: Vec<&[u8]> =
         pairs(headers).filter(|pair| !is_ours(pair[..name_of(pair)].trim_ascii())).collect();
-    match HeaderValue::from_bytes(&others.join(&b"; "[..])) {
-        Ok(joined) if !joined.is_empty() => headers.insert(COOKIE, joined),
-        _ => headers.remove(COOKIE),
-    };
+    let joined = others.join(&b"; "[..]);
+    headers.remove("cookie");
+    if !joined.is_empty() {
+        headers.append("cookie", joined);
+    }
 }
 
 /// Gives the browser the sign-in cookie.
@@ -34,17 +35,16 @@ pub fn withdraw(client: &Client<'_>) -> Option<HeaderValue> {
 }
 
 /// Adds a renewed cookie to somebody else's reply, which a shared cache must then not keep.
-pub fn add_renewal(headers: &mut HeaderMap, renewal: HeaderValue) {
-    headers.append(SET_COOKIE, renewal);
-    let directives =
-        headers.get_all(CACHE_CONTROL).iter().flat_map(|field| field.to_str().unwrap_or_default().split(','));
-    let is_for_shared_caches = |directive: &str| {
-        ["public", "private", "s-maxage"].iter().any(|name| directive.to_ascii_lowercase().starts_with(name))
+pub fn add_renewal(headers: &mut Headers, renewal: HeaderValue) {
+    headers.append("set-cookie", renewal);
+    let is_for_shared_caches = |directive: &[u8]| {
+        ["public", "private", "s-maxage"]
+            .iter()
+            .any(|name| directive.to_ascii_lowercase().starts_with(name.as_bytes()))
     };
-    let kept = directives.map(str::trim).filter(|directive| !is_for_shared_caches(directive));
-    let value = std::iter::once("private").chain(kept).collect::<Vec<_>>().join(", ");
-    headers
-        .insert(CACHE_CONTROL, HeaderValue::try_from(value).unwrap_or(HeaderValue::from_static("no-store")));
+    let kept = headers.items("cache-control").filter(|directive| !is_for_shared_caches(directive));
+    let value = std::iter::once(&b"private"[..]).chain(kept).collect::<Vec<_>>().join(&b", "[..]);
+    headers.set("cache-control", value);
 }
 
 fn set_cookie(client: &Client<'_>, value: &str, max_age: u64) -> Option<HeaderValue> {
@@ -71,10 +71,10 @@ fn set_cookie(client: &Client<'_>, value: &str, max_age: u64) -> Option<HeaderVa
     Some(header)
 }
 
-fn pairs(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
-    let fields = headers.get_all(COOKIE).iter();
-    fields
-        .flat_map(|field| field.as_bytes().split(|&byte| byte == b';'))
+fn pairs(headers: &Headers) -> impl Iterator<Item = &[u8]> {
+    headers
+        .all("cookie")
+        .flat_map(|field| field.split(|&byte| byte == b';'))
         .map(<[u8]>::trim_ascii)
         .filter(|pair| !pair.is_empty())
 }

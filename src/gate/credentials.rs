@@ -1,16 +1,16 @@
 //! Finds the credential on a request, and checks it.
 
-use http::header::AUTHORIZATION;
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::HeaderValue;
 use subtle::ConstantTimeEq;
 
 use super::grants::Delegation;
 use super::{Caller, Client, Snapshot, Subject, cookies, sso};
 use crate::credential::{Purpose, Session, TokenCookie, TokenHash};
+use crate::headers::Headers;
 use crate::policy::Role;
 use crate::state::Account;
 
-pub const API_KEY: HeaderName = HeaderName::from_static("x-api-key");
+pub const API_KEY: &str = "x-api-key";
 
 pub enum Presented {
     Nothing,
@@ -27,7 +27,7 @@ pub enum Presented {
 
 /// The first kind of credential that is present decides; a wrong one does not fall through.
 pub fn identify(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Presented {
-    let api_keys = client.headers.get_all(API_KEY).iter().map(|key| key.as_bytes().trim_ascii());
+    let api_keys = client.headers.all(API_KEY).map(<[u8]>::trim_ascii);
     let bearers = || bearers(client.headers).filter(|token| !belongs_to_upstream(snapshot, token));
     from_header(snapshot, client, api_keys, now)
         .or_else(|| from_header(snapshot, client, bearers(), now))
@@ -35,8 +35,8 @@ pub fn identify(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Presented
 }
 
 /// Whether a header decides, so that the cookie plays no part.
-pub fn has_header_token(snapshot: &Snapshot, headers: &HeaderMap) -> bool {
-    headers.contains_key(API_KEY) || !authorization_is_foreign(snapshot, headers)
+pub fn has_header_token(snapshot: &Snapshot, headers: &Headers) -> bool {
+    headers.has(API_KEY) || !authorization_is_foreign(snapshot, headers)
 }
 
 /// Whom to sign out. That includes a user whose cookie does not count just now, but might again.
@@ -49,7 +49,7 @@ pub fn cookie_holder(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Opti
 }
 
 /// Whether a request's `Authorization` is none of the gate's business, and so goes on to the upstream.
-pub fn authorization_is_foreign(snapshot: &Snapshot, headers: &HeaderMap) -> bool {
+pub fn authorization_is_foreign(snapshot: &Snapshot, headers: &Headers) -> bool {
     snapshot.open || bearers(headers).all(|token| belongs_to_upstream(snapshot, token))
 }
 
@@ -59,9 +59,9 @@ fn belongs_to_upstream(snapshot: &Snapshot, token: &[u8]) -> bool {
         && snapshot.token_by_hash(&TokenHash::of(token)).is_none()
 }
 
-fn bearers(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
-    headers.get_all(AUTHORIZATION).iter().filter_map(|field| {
-        let (scheme, token) = field.as_bytes().split_at_checked("bearer".len())?;
+fn bearers(headers: &Headers) -> impl Iterator<Item = &[u8]> {
+    headers.all("authorization").filter_map(|field| {
+        let (scheme, token) = field.split_at_checked("bearer".len())?;
         let is_bearer =
             scheme.eq_ignore_ascii_case(b"bearer") && token.first().is_none_or(u8::is_ascii_whitespace);
         is_bearer.then(|| token.trim_ascii())

@@ -4,25 +4,33 @@
 //! how its body is really written, so the next hop cannot see another message in it than the gate did.
 
 mod decoder;
-mod head;
 mod outgoing;
+mod parse;
 mod reader;
 
 use std::future::poll_fn;
 use std::io;
 use std::task::Poll;
 
-use http::{HeaderMap, HeaderName};
+use http::StatusCode;
 
 pub use self::decoder::Decoder;
-pub use self::head::{LARGEST_REQUEST_HEAD, ReplyHead, RequestHead};
 pub use self::outgoing::{Outgoing, Recipient, SendError};
+pub use self::parse::{Parse, ParsedReply, ParsedRequest};
 pub use self::reader::Reader;
+use crate::headers::Headers;
 use crate::net::Socket;
 
 const MOST_FIELDS: usize = 100;
 
 pub type Writer = tokio::io::WriteHalf<Socket>;
+
+pub struct ReplyHead {
+    pub status: StatusCode,
+    /// If it is not the usual one for the status.
+    pub reason: Option<Box<str>>,
+    pub headers: Headers,
+}
 
 /// How the end of a body is found.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -78,17 +86,8 @@ pub async fn wait_for_others() {
     .await;
 }
 
-/// The members of a comma-separated header.
-pub fn items<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-    headers.get_all(name).into_iter().flat_map(|field| split_list(field.as_bytes()))
-}
-
-pub fn lists(headers: &HeaderMap, name: &HeaderName, wanted: &str) -> bool {
-    items(headers, name).any(|item| item.eq_ignore_ascii_case(wanted.as_bytes()))
-}
-
-fn split_list(field: &[u8]) -> impl Iterator<Item = &[u8]> {
-    field.split(|&byte| byte == b',').map(<[u8]>::trim_ascii)
+fn allows_body(status: StatusCode) -> bool {
+    !(status.is_informational() || status == StatusCode::NO_CONTENT || status == StatusCode::NOT_MODIFIED)
 }
 
 /// Digits alone. The standard parser would also take a sign.

@@ -7,17 +7,14 @@ use std::task::{Context, Poll, ready};
 use std::time::{Duration, UNIX_EPOCH};
 
 use axum::body::Body;
-use axum::response::Response;
 use bytes::Bytes;
-use http::header::{CONNECTION, CONTENT_LENGTH, DATE, TRAILER, TRANSFER_ENCODING};
-use http::request::Parts;
-use http::{HeaderMap, HeaderName, StatusCode};
+use http::{HeaderMap, StatusCode};
 use http_body::{Body as _, Frame};
-use hyper::ext::ReasonPhrase;
 use tokio::io::AsyncWrite;
 
-use super::head::allows_body;
-use super::{Framing, Writer, items, lists};
+use super::{Framing, ReplyHead, Writer, allows_body};
+use crate::head::Head;
+use crate::headers::{Headers, split_list};
 use crate::time;
 
 const FIRST_CAPACITY: usize = 512;
@@ -68,14 +65,16 @@ pub struct Outgoing {
     body_has_failed: bool,
     /// A length counts down.
     framing: Framing,
-    announced_trailers: Vec<HeaderName>,
+    /// Separated by commas.
+    announced_trailers: Vec<u8>,
 }
 
 impl Outgoing {
-    pub fn request(head: &Parts, body: Body) -> Self {
+    /// `base` goes in front of the path.
+    pub fn request(base: &str, head: &Head, body: Body) -> Self {
         let framing = known_length(&body).map_or(Framing::Chunked, Framing::Length);
         let mut message = Self::new(body, framing);
-        message.put(&[head.method.as_str().as_bytes(), b" ", head.uri.path().as_bytes()]);
+        message.put(&[head.method.as_str().as_bytes(), b" ", base.as_bytes(), head.uri.path().as_bytes()]);
         if let Some(query) = head.uri.query() {
             message.put(&[b"?", query.as_bytes()]);
         }
@@ -89,23 +88,21 @@ impl Outgoing {
     }
 
     /// Clears `to.keeps_alive` if the connection must close after this reply.
-    pub fn reply(response: Response, to: &mut Recipient) -> Self {
-        let (head, body) = response.into_parts();
+    pub fn reply(head: &ReplyHead, body: Body, to: &mut Recipient) -> Self {
         let open_ended = if to.is_modern { Framing::Chunked } else { Framing::UntilClose };
         let framing = known_length(&body).map_or(open_ended, Framing::Length);
         let has_body = !to.asked_for_head && allows_body(head.status);
         let mut message = Self::new(body, if has_body { framing } else { Framing::Length(0) });
 
-        let reason = head.extensions.get::<ReasonPhrase>().map(ReasonPhrase::as_bytes);
-        let reason = reason.or(head.status.canonical_reason().map(str::as_bytes)).unwrap_or_default();
+        let reason = head.reason.as_deref().or(head.status.canonical_reason()).unwrap_or_default().as_bytes();
         message.put(&[b"HTTP/1.1 ", head.status.as_str().as_bytes(), b" ", reason, b"\r\n"]);
         let seen = message.put_fields(&head.headers, to.takes_trailers);
         if has_body {
             message.put_framing(framing);
         } else if allows_body(head.status) || head.status == StatusCode::NOT_MODIFIED {
             // This describes the body that a plain GET would have brought.
-            match head.headers.get(CONTENT_LENGTH) {
-                Some(length) => message.put(&[b"content-length: ", length.as_bytes(), b"\r\n"]),
+            match head.headers.get("content-length") {
+                Some(length) => message.put(&[b"content-length: ", length, b"\r\n"]),
                 None if matches!(framing, Framing::Length(1..)) => message.put_framing(framing),
                 None => {}
             }
@@ -115,7 +112,7 @@ impl Outgoing {
         }
         to.keeps_alive &= message.framing != Framing::UntilClose;
         if seen.connection {
-            to.keeps_alive &= !lists(&head.headers, &CONNECTION, "close");
+            to.keeps_alive &= !head.headers.lists("connection", "close");
         } else if !to.keeps_alive {
             message.put(&[b"connection: close\r\n"]);
         } else if !to.is_modern {
@@ -211,7 +208,9 @@ impl Outgoing {
             Framing::Chunked => {
                 self.put(&[b"0\r\n"]);
                 for (name, value) in trailers.into_iter().flatten() {
-                    if self.announced_trailers.contains(name) && !NEVER_TRAILERS.contains(&name.as_str()) {
+                    let is_announced = split_list(&self.announced_trailers)
+                        .any(|item| item.eq_ignore_ascii_case(name.as_ref()));
+                    if is_announced && !NEVER_TRAILERS.contains(&name.as_str()) {
                         self.put(&[name.as_ref(), b": ", value.as_bytes(), b"\r\n"]);
                     }
                 }
@@ -226,19 +225,18 @@ impl Outgoing {
     }
 
     /// All but the framing headers, which only [`Self::put_framing`] writes.
-    fn put_fields(&mut self, headers: &HeaderMap, sends_trailers: bool) -> Seen {
+    fn put_fields(&mut self, headers: &Headers, sends_trailers: bool) -> Seen {
         let mut seen = Seen::default();
-        for (name, value) in headers {
-            seen.length |= name == CONTENT_LENGTH;
-            seen.date |= name == DATE;
-            seen.connection |= name == CONNECTION;
-            if name != CONTENT_LENGTH && name != TRANSFER_ENCODING {
-                self.put(&[name.as_ref(), b": ", value.as_bytes(), b"\r\n"]);
+        for (name, line) in headers.lines() {
+            seen.length |= name == b"content-length";
+            seen.date |= name == b"date";
+            seen.connection |= name == b"connection";
+            if name != b"content-length" && name != b"transfer-encoding" {
+                self.put(&[line]);
             }
         }
         if sends_trailers && self.framing == Framing::Chunked {
-            let names = items(headers, &TRAILER).filter_map(|name| HeaderName::from_bytes(name).ok());
-            self.announced_trailers = names.collect();
+            self.announced_trailers = headers.all("trailer").collect::<Vec<_>>().join(&b',');
         }
         seen
     }

@@ -4,19 +4,18 @@ use std::io;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 
-use bytes::{Bytes, BytesMut};
+use bytes::{Buf, Bytes, BytesMut};
 use http_body::Frame;
 use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf, ReadHalf};
 
-use super::head::Head;
-use super::{Decoder, Framing, Malformed, ReadError};
+use super::{Decoder, Framing, Malformed, Parse, ReadError};
 use crate::net::Socket;
 
 /// How much one read may bring. The first is what an idle connection holds.
 const HEAD_READ: usize = 4 * 1024;
 const BODY_READ: usize = 64 * 1024;
 
-/// Enough of an unfinished head to tell another protocol from HTTP.
+/// Past this, an unfinished head is parsed again only when its end has come. It is enough to spot another protocol.
 const GLANCE: usize = 256;
 
 pub struct Reader {
@@ -36,22 +35,24 @@ impl Reader {
         !matches!(self.buffer[..], [] | [b'\r'] | [b'\r', b'\n'])
     }
 
-    pub fn poll_head<H: Head>(&mut self, context: &mut Context<'_>) -> Poll<Result<H, ReadError>> {
+    pub fn poll_head<H: Parse>(&mut self, context: &mut Context<'_>) -> Poll<Result<H, ReadError>> {
         loop {
-            if self.searched < self.buffer.len() {
-                let end = end_of_head(&self.buffer, self.searched);
-                if end.unwrap_or(self.buffer.len()) > H::LARGEST {
-                    return Poll::Ready(Err(Malformed::HeadTooLarge(H::LARGEST).into()));
+            let start = &self.buffer[..self.buffer.len().min(H::LARGEST)];
+            if self.searched < start.len() && (self.searched < GLANCE || has_empty_line(start, self.searched))
+            {
+                // httparse would skip any number of them, again for each byte that trickles in.
+                if start[0].is_ascii_whitespace() && has_empty_line(&start[..start.len().min(4)], 0) {
+                    return Poll::Ready(Err(Malformed::Head.into()));
                 }
-                if let Some(end) = end {
+                if let Some((head, length)) = H::parse(start)? {
+                    self.buffer.advance(length);
                     self.searched = 0;
-                    let head = H::parse(&self.buffer.split_to(end).freeze())?;
-                    return Poll::Ready(Ok(head.ok_or(Malformed::Head)?));
+                    return Poll::Ready(Ok(head));
                 }
-                if self.searched < GLANCE {
-                    H::parse(&Bytes::copy_from_slice(&self.buffer[..self.buffer.len().min(GLANCE)]))?;
-                }
-                self.searched = self.buffer.len();
+            }
+            self.searched = start.len();
+            if self.searched == H::LARGEST {
+                return Poll::Ready(Err(Malformed::HeadTooLarge(H::LARGEST).into()));
             }
             if !ready!(self.poll_fill(context, HEAD_READ))? {
                 return Poll::Ready(Err(ReadError::Closed));
@@ -129,8 +130,8 @@ impl AsyncRead for Reader {
     }
 }
 
-/// Just past the first empty line that ends at `from` or later. httparse takes a bare LF for a line's end too.
-fn end_of_head(bytes: &[u8], from: usize) -> Option<usize> {
-    let mut line_ends = memchr::memchr_iter(b'\n', &bytes[from..]).map(|index| from + index + 1);
-    line_ends.find(|&end| matches!(bytes[..end], [.., b'\n', b'\n'] | [.., b'\n', b'\r', b'\n']))
+/// Whether one that follows another line ends at `from` or later. httparse takes a bare LF for a line's end too.
+fn has_empty_line(bytes: &[u8], from: usize) -> bool {
+    let mut line_feeds = memchr::memchr_iter(b'\n', &bytes[from..]);
+    line_feeds.any(|index| matches!(bytes[..from + index], [.., b'\n'] | [.., b'\n', b'\r']))
 }

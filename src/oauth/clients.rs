@@ -2,7 +2,7 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use http::header::{ACCEPT, AUTHORIZATION};
+use http::header::ACCEPT;
 use http::{Request, StatusCode};
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
@@ -143,7 +143,7 @@ async fn fetch_document(oauth: &OauthConfig, id: &str) -> Result<OauthClient, St
 }
 
 fn basic_credentials(visit: &Visit) -> Option<(String, String)> {
-    let (scheme, encoded) = visit.headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    let (scheme, encoded) = visit.headers.text("authorization")?.split_once(' ')?;
     let decoded = STANDARD.decode(encoded.trim()).ok().filter(|_| scheme.eq_ignore_ascii_case("basic"))?;
     let (id, secret) = str::from_utf8(&decoded).ok()?.rsplit_once(':')?;
     let unescape = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();

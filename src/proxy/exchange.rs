@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::body::Feed;
 use super::connection::Connection;
 use super::failure::Failure;
-use crate::http1::{Decoder, Framing, Outgoing, ReadError, ReplyHead, SendError, Writer};
+use crate::http1::{Decoder, Framing, Outgoing, ParsedReply, ReadError, SendError, Writer};
 
 pub struct Exchange {
     pub connection: Box<Connection>,
@@ -28,10 +28,10 @@ impl Exchange {
     }
 
     /// Sends the request until the head of its reply has come.
-    pub fn poll_head(&mut self, context: &mut Context<'_>) -> Poll<Result<ReplyHead, Failure>> {
+    pub fn poll_head(&mut self, context: &mut Context<'_>) -> Poll<Result<ParsedReply, Failure>> {
         let _ = self.upload.poll(context, &mut self.connection.writer)?;
         loop {
-            let head: ReplyHead = ready!(self.connection.reader.poll_head(context))?;
+            let head: ParsedReply = ready!(self.connection.reader.poll_head(context))?;
             if !head.is_interim() {
                 return Poll::Ready(Ok(head));
             }

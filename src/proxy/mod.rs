@@ -15,8 +15,7 @@ use std::task::Poll;
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use http::header::CONNECTION;
-use http::request::Parts;
-use http::{HeaderValue, Method, StatusCode};
+use http::{Method, StatusCode};
 use tokio::io::{copy_bidirectional, join};
 use tokio::sync::Semaphore;
 
@@ -29,7 +28,8 @@ use crate::api::{Problem, redirect_to};
 use crate::config::Endpoint;
 use crate::gate::audit::{Actor, describe};
 use crate::gate::{Gate, Peer, Permit, Route, Snapshot, cookies};
-use crate::http1::{Framing, Outgoing, Reader, ReplyHead, Writer, wait_for_others};
+use crate::head::Head;
+use crate::http1::{Framing, Outgoing, ParsedReply, Reader, ReplyHead, Writer, wait_for_others};
 
 /// One for each worker thread, so that its pool is never contended.
 pub struct Proxy {
@@ -40,25 +40,30 @@ pub struct Proxy {
 /// What is fixed for the life of a client's connection.
 pub struct Downstream {
     pub peer: Peer,
-    address: HeaderValue,
+    address: String,
 }
 
 impl Downstream {
     pub fn new(address: IpAddr, tls: bool) -> Self {
-        let text = HeaderValue::try_from(address.to_string()).unwrap_or(HeaderValue::from_static("unknown"));
-        Self { peer: Peer { address: Some(address), tls }, address: text }
+        Self { peer: Peer { address: Some(address), tls }, address: address.to_string() }
     }
 }
 
 pub struct Reply {
-    pub response: Response,
+    pub head: ReplyHead,
+    pub body: Body,
     /// With a 101: where the client's connection leads from then on.
     pub tunnel: Option<Box<Tunnel>>,
 }
 
 impl<R: IntoResponse> From<R> for Reply {
     fn from(response: R) -> Self {
-        Self { response: response.into_response(), tunnel: None }
+        let (parts, body) = response.into_response().into_parts();
+        Self {
+            head: ReplyHead { status: parts.status, reason: None, headers: (&parts.headers).into() },
+            body,
+            tunnel: None,
+        }
     }
 }
 
@@ -99,19 +104,20 @@ impl Proxy {
         self: &Arc<Self>,
         mut permit: Permit,
         snapshot: Arc<Snapshot>,
-        (mut head, body): (Parts, Body),
+        (mut head, body): (Head, Body),
         downstream: &Downstream,
     ) -> Reply {
         let Some(endpoint) = snapshot.config.upstream.endpoint.clone() else {
             return without_upstream(&snapshot, head.uri.path()).into();
         };
-        let websocket = headers::asks_for_websocket(&head, &body);
-        if let Err(problem) = headers::prepare_request(&mut head, &permit, &snapshot, downstream, websocket) {
+        if let Err(problem) = headers::check_request(&head) {
             return problem.into();
         }
+        let websocket = headers::asks_for_websocket(&head, &body);
+        headers::prepare_request(&mut head, &permit, (&snapshot, &endpoint), downstream, websocket);
         let public_base = snapshot.config.server.base_path().to_owned();
         let asked_for_head = head.method == Method::HEAD;
-        let request = Outgoing::request(&head, body);
+        let request = Outgoing::request(&endpoint.url.path, &head, body);
         // A reply may take hours, and must not keep a replaced token list in memory.
         drop((snapshot, head));
 
@@ -119,8 +125,7 @@ impl Proxy {
             Ok(exchanged) => exchanged,
             Err(failure) => return self.fail(failure, &permit),
         };
-        let (framing, keeps_alive, mut head) =
-            (reply.framing(asked_for_head), reply.keeps_alive, reply.parts);
+        let (framing, keeps_alive, mut head) = (reply.framing(asked_for_head), reply.keeps_alive, reply.head);
         let is_switching = head.status == StatusCode::SWITCHING_PROTOCOLS;
         if is_switching && !(websocket && exchange.is_uploaded() && headers::names_websocket(&head.headers)) {
             return self.fail(UpstreamError::UnaskedUpgrade.into(), &permit);
@@ -134,7 +139,7 @@ impl Proxy {
         } else {
             (self.relay(exchange, framing, keeps_alive, permit), None)
         };
-        Reply { response: Response::from_parts(head, body), tunnel }
+        Reply { head, body, tunnel }
     }
 
     /// Sends the request and waits for the reply's head, for as long as that takes and the permit holds.
@@ -143,7 +148,7 @@ impl Proxy {
         endpoint: &Arc<Endpoint>,
         mut request: Outgoing,
         permit: &Permit,
-    ) -> Result<(ReplyHead, Exchange), Failure> {
+    ) -> Result<(ParsedReply, Exchange), Failure> {
         wait_for_others().await;
         loop {
             let idle = self.pool.take(endpoint);

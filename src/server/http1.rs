@@ -5,7 +5,6 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use axum::response::{IntoResponse, Response};
 use http::StatusCode;
 use tokio::io::{AsyncWriteExt, copy, sink};
 use tokio::sync::{oneshot, watch};
@@ -17,7 +16,7 @@ use super::inbound::Inbound;
 use super::session::Session;
 use crate::api::Problem;
 use crate::http1::{
-    self, Malformed, Outgoing, ReadError, Reader, Recipient, RequestHead, Writer, wait_for_others,
+    self, Malformed, Outgoing, ParsedRequest, ReadError, Reader, Recipient, Writer, wait_for_others,
 };
 use crate::net::Socket;
 use crate::proxy::Reply;
@@ -36,22 +35,25 @@ pub async fn serve(socket: Socket, session: &Session, draining: &mut watch::Rece
     let must_leave = || session.gate().is_draining() && !is_newcomer;
 
     loop {
-        let head = match poll_fn(|context| poll_request(context, &mut reader, &mut timer, must_leave)).await {
-            Ok(head) => head,
-            Err(None) => return close(writer, None).await,
-            Err(Some(problem)) => return Box::pin(refuse(problem, reader, writer)).await,
-        };
-        let RequestHead { parts, framing, expects_continue, mut sender } = head;
+        let request =
+            match poll_fn(|context| poll_request(context, &mut reader, &mut timer, must_leave)).await {
+                Ok(request) => request,
+                Err(None) => return close(writer, None).await,
+                Err(Some(problem)) => return Box::pin(refuse(problem, reader, writer)).await,
+            };
+        let ParsedRequest { head, framing, expects_continue, mut sender } = request;
         let (on_first_read, body_is_wanted) = expects_continue.then(oneshot::channel).unzip();
         let (mut inbound, body) = Inbound::open_body(reader, framing, on_first_read);
-        let Some(Reply { response, tunnel }) =
-            await_reply(pin!(session.handle(parts, body)), body_is_wanted, &mut inbound, &mut writer).await
+        let Some(Reply { head, body, tunnel }) =
+            await_reply(pin!(session.handle(head, body)), body_is_wanted, &mut inbound, &mut writer).await
         else {
             return;
         };
 
         sender.keeps_alive &= !inbound.is_spoiled() && !session.gate().is_draining();
-        if !send(Outgoing::reply(response, &mut sender), &mut inbound, &mut writer).await {
+        let reply = Outgoing::reply(&head, body, &mut sender);
+        drop(head);
+        if !send(reply, &mut inbound, &mut writer).await {
             return;
         }
         reader = match (inbound.returned().await, tunnel) {
@@ -75,7 +77,7 @@ fn poll_request(
     reader: &mut Reader,
     timer: &mut HeadTimer,
     must_leave: impl Fn() -> bool,
-) -> Poll<Result<RequestHead, Option<Problem>>> {
+) -> Poll<Result<ParsedRequest, Option<Problem>>> {
     if let Poll::Ready(head) = reader.poll_head(context) {
         return Poll::Ready(head.map_err(|error| match error {
             ReadError::Malformed(malformed) => Some(problem_for(malformed)),
@@ -141,8 +143,8 @@ async fn send(mut reply: Outgoing, inbound: &mut Inbound, writer: &mut Writer) -
 }
 
 async fn refuse(problem: Problem, reader: Reader, mut writer: Writer) {
-    let response: Response = problem.into_response();
-    let mut reply = Outgoing::reply(response, &mut Recipient::default());
+    let Reply { head, body, .. } = problem.into();
+    let mut reply = Outgoing::reply(&head, body, &mut Recipient::default());
     let _ = timeout(LINGER, poll_fn(|context| reply.poll_send(context, &mut writer))).await;
     close(writer, Some(reader)).await;
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::Body;
+use axum::response::Response;
 use http::Request;
 use hyper::body::Incoming;
 use hyper::server::conn::http2::Builder;
@@ -16,8 +17,10 @@ use tokio::time::timeout;
 
 use super::head_timer::{HEAD_TIMEOUT, IDLE_TIMEOUT};
 use super::session::Session;
-use crate::http1::LARGEST_REQUEST_HEAD;
+use crate::head::Head;
+use crate::http1::{Parse, ParsedRequest};
 use crate::net::Socket;
+use crate::proxy::Reply;
 
 const MOST_STREAMS: u32 = 256;
 const PING_INTERVAL: Duration = Duration::from_secs(30);
@@ -26,13 +29,12 @@ pub async fn serve(socket: Socket, session: Arc<Session>, draining: &mut watch::
     let requested = Notify::new();
     let service = service_fn(|request: Request<Incoming>| {
         requested.notify_one();
-        let (session, (head, body)) = (session.clone(), request.into_parts());
-        async move { Ok::<_, Infallible>(session.handle(head, Body::new(body)).await.response) }
+        handle(session.clone(), request)
     });
     let mut connection = pin!(
         Builder::new(TokioExecutor::new())
             .timer(TokioTimer::new())
-            .max_header_list_size(LARGEST_REQUEST_HEAD as u32)
+            .max_header_list_size(ParsedRequest::LARGEST as u32)
             .max_concurrent_streams(MOST_STREAMS)
             .keep_alive_interval(PING_INTERVAL)
             .serve_connection(TokioIo::new(socket), service)
@@ -50,4 +52,19 @@ pub async fn serve(socket: Socket, session: Arc<Session>, draining: &mut watch::
     // Open streams run on; the client takes new ones to a new connection.
     connection.as_mut().graceful_shutdown();
     let _ = connection.await;
+}
+
+async fn handle(session: Arc<Session>, request: Request<Incoming>) -> Result<Response, Infallible> {
+    let (head, body) = {
+        let (parts, body) = request.into_parts();
+        (Head::from(&parts), Body::new(body))
+    };
+    let Reply { mut head, body, .. } = session.handle(head, body).await;
+    // An upstream may repeat it, which HTTP/2 clients refuse.
+    if let Some(length) = head.headers.get("content-length").map(<[u8]>::to_vec) {
+        head.headers.set("content-length", length);
+    }
+    let mut response = Response::new(body);
+    (*response.status_mut(), *response.headers_mut()) = (head.status, head.headers.to_map());
+    Ok(response)
 }

@@ -4,12 +4,13 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use axum::body::Body;
-use http::Request;
-use http::request::Parts;
+use http::StatusCode;
 
 use crate::front::{self, Admission};
 use crate::gate::audit::describe_request;
 use crate::gate::{Client, Gate};
+use crate::head::Head;
+use crate::http1::ReplyHead;
 use crate::proxy::{Downstream, Proxy, Reply};
 
 pub struct Session {
@@ -22,9 +23,8 @@ impl Session {
         self.proxy.gate()
     }
 
-    pub async fn handle(&self, mut head: Parts, body: Body) -> Reply {
+    pub async fn handle(&self, head: Head, body: Body) -> Reply {
         let (gate, peer, started) = (self.gate(), self.downstream.peer, Instant::now());
-        front::settle_host(&mut head);
         let snapshot = front::prepare(gate, &head, peer).await;
         let access = snapshot.config.server.access_log.then(|| {
             let client = Client { config: &snapshot.config, headers: &head.headers, peer };
@@ -36,20 +36,21 @@ impl Session {
                 self.proxy.forward(permit, snapshot, (head, body), &self.downstream).await
             }
             Admission::Own(own) => {
-                let request = Request::from_parts(head, body);
-                Box::pin(front::answer(gate.clone(), snapshot, own, request, peer)).await.into()
+                Box::pin(front::answer(gate.clone(), snapshot, own, (head, body), peer)).await.into()
             }
-            Admission::Reply(response) => Reply { response, tunnel: None },
+            Admission::Verified(headers) => Reply {
+                head: ReplyHead { status: StatusCode::OK, reason: None, headers },
+                body: Body::empty(),
+                tunnel: None,
+            },
+            Admission::Refused(response) => response.into(),
         };
 
         let elapsed = started.elapsed();
         gate.metrics().observe(elapsed);
         if let Some((request, client)) = access {
-            let (status, seconds, client) = (
-                reply.response.status().as_u16(),
-                elapsed.as_secs_f64(),
-                client.map(tracing::field::display),
-            );
+            let (status, seconds, client) =
+                (reply.head.status.as_u16(), elapsed.as_secs_f64(), client.map(tracing::field::display));
             tracing::info!(target: "tokengate::access", request, status, seconds, client);
         }
         reply

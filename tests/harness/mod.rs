@@ -8,13 +8,13 @@ mod parsers;
 use std::net::Ipv4Addr;
 use std::sync::LazyLock;
 
-use http::header::{AUTHORIZATION, COOKIE, HOST};
-use http::{HeaderMap, HeaderName, Method};
+use http::Method;
 
 pub use self::parsers::TARGETS;
 use crate::config::ConfigLoader;
 use crate::credential::{Token, TokenCookie};
 use crate::gate::{Client, Peer, Permit, Question, Snapshot, Target, decide};
+use crate::headers::Headers;
 use crate::state::Stored;
 
 const TOKEN: &str = "tg_0123456789012345678901234567890123456789012";
@@ -29,15 +29,16 @@ static SNAPSHOT: LazyLock<Snapshot> = LazyLock::new(|| {
 
 /// Each makes one decision, and says whether it allowed the request.
 pub fn decisions() -> [(&'static str, impl Fn() -> bool); 2] {
-    let by = |name: HeaderName, value: String| {
-        let headers =
-            HeaderMap::from_iter([(HOST, "localhost:8080".parse().unwrap()), (name, value.parse().unwrap())]);
+    let by = |name: &'static str, value: String| {
+        let mut headers = Headers::default();
+        headers.append("host", "localhost:8080");
+        headers.append(name, value);
         move || {
             permit(Question::new(Target::Service, Method::GET, b"/api/v1/query", &headers), &headers)
                 .is_some()
         }
     };
-    [("Bearer", by(AUTHORIZATION, format!("Bearer {TOKEN}"))), ("cookie", by(COOKIE, genuine_cookie()))]
+    [("Bearer", by("authorization", format!("Bearer {TOKEN}"))), ("cookie", by("cookie", genuine_cookie()))]
 }
 
 fn genuine_cookie() -> String {
@@ -46,7 +47,7 @@ fn genuine_cookie() -> String {
     format!("tokengate_session={value}")
 }
 
-fn client(headers: &HeaderMap) -> Client<'_> {
+fn client(headers: &Headers) -> Client<'_> {
     Client {
         config: &SNAPSHOT.config,
         headers,
@@ -54,6 +55,6 @@ fn client(headers: &HeaderMap) -> Client<'_> {
     }
 }
 
-fn permit(question: Question, headers: &HeaderMap) -> Option<Permit> {
+fn permit(question: Question, headers: &Headers) -> Option<Permit> {
     decide(&SNAPSHOT, question, &client(headers), NOW).ok()
 }

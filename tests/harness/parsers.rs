@@ -3,14 +3,14 @@
 use std::path::Path;
 use std::sync::LazyLock;
 
-use http::header::{CONTENT_TYPE, COOKIE};
-use http::{HeaderMap, HeaderName, HeaderValue, Method};
+use http::Method;
 
 use super::{SNAPSHOT, client, genuine_cookie, permit};
 use crate::api::redirect::safe_next;
 use crate::config::{BaseUrl, ConfigLoader, decode, edit, parse_redirect_uri};
 use crate::credential::{TokenHash, looks_secret};
 use crate::gate::{Client, Peer, Question, Target, identity_headers};
+use crate::headers::Headers;
 use crate::policy::{PathPrefix, Readings, TokenEntry};
 
 pub struct FuzzTarget {
@@ -111,7 +111,7 @@ fn hash_list(input: &[u8]) {
 
 /// Only a genuine cookie gets in, and it never reaches the upstream.
 fn cookie(input: &[u8]) {
-    let mut headers = headers_from(std::iter::repeat_n(COOKIE, 4), input);
+    let mut headers = headers_from(["cookie"; 4], input);
     if let Some(permit) = permit(Question::new(Target::Service, Method::GET, b"/", &headers), &headers) {
         assert_eq!(permit.caller().unwrap().name(), "laptop");
         // Seeds from an earlier run are genuine too, so only the id in front can be compared.
@@ -125,7 +125,7 @@ fn cookie(input: &[u8]) {
 
 /// An anonymous request passes only if a naive server would also take it for one under the public path.
 fn path(input: &[u8]) {
-    let headers = HeaderMap::new();
+    let headers = Headers::default();
     if permit(Question::new(Target::Service, Method::GET, input, &headers), &headers).is_some() {
         let decoded = percent_encoding::percent_decode(input).decode_utf8_lossy().replace('\\', "/");
         let segments: Vec<&str> = decoded.split('/').collect();
@@ -150,15 +150,13 @@ fn forwarded(input: &[u8]) {
         "sec-fetch-site",
         "x-http-method",
     ];
-    let headers = headers_from(names.into_iter().map(HeaderName::from_static).chain([CONTENT_TYPE]), input);
+    let headers = headers_from(names, input);
     if permit(Question::forwarded(&headers), &headers).is_some() {
-        assert!(headers["x-forwarded-uri"].as_bytes().starts_with(b"/pub/api/v1"));
+        assert!(headers.get("x-forwarded-uri").unwrap().starts_with(b"/pub/api/v1"));
     }
     let trusted = client(&headers);
     assert!(trusted.address().is_some());
-    assert!(
-        !trusted.is_cross_site() || headers.contains_key("origin") || headers.contains_key("sec-fetch-site")
-    );
+    assert!(!trusted.is_cross_site() || headers.has("origin") || headers.has("sec-fetch-site"));
     let stranger = Client { peer: Peer { address: Some([192, 0, 2, 9].into()), tls: false }, ..trusted };
     assert_eq!(
         (stranger.address(), stranger.host(), stranger.is_https()),
@@ -193,11 +191,13 @@ fn oauth(input: &[u8]) {
 }
 
 /// One line of the input for each name.
-fn headers_from(names: impl Iterator<Item = HeaderName>, input: &[u8]) -> HeaderMap {
+fn headers_from(names: impl IntoIterator<Item = &'static str>, input: &[u8]) -> Headers {
+    let mut headers = Headers::default();
     names
+        .into_iter()
         .zip(input.split(|&byte| byte == b'\n'))
-        .filter_map(|(name, line)| Some((name, HeaderValue::from_bytes(line).ok()?)))
-        .collect()
+        .for_each(|(name, line)| headers.append(name, line));
+    headers
 }
 
 #[cfg(test)]

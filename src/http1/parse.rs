@@ -1,0 +1,178 @@
+//! Reads the head of a request or a reply, and what it says about the body and the connection.
+
+use std::mem::MaybeUninit;
+
+use http::{Method, StatusCode, Uri, Version};
+use httparse::{ParserConfig, Status};
+
+use super::{Framing, MOST_FIELDS, Malformed, Recipient, ReplyHead, allows_body, parse_number};
+use crate::head::Head;
+use crate::headers::{Headers, split_list};
+
+pub trait Parse: Sized {
+    /// The limit on the head's length.
+    const LARGEST: usize;
+
+    /// The head at the start of `bytes` and its length, or `None` if it is not all there.
+    fn parse(bytes: &[u8]) -> Result<Option<(Self, usize)>, Malformed>;
+}
+
+pub struct ParsedRequest {
+    pub head: Head,
+    pub framing: Framing,
+    pub expects_continue: bool,
+    pub sender: Recipient,
+}
+
+pub struct ParsedReply {
+    pub head: ReplyHead,
+    declared: Option<Framing>,
+    pub keeps_alive: bool,
+}
+
+impl Parse for ParsedRequest {
+    const LARGEST: usize = 64 * 1024;
+
+    fn parse(bytes: &[u8]) -> Result<Option<(Self, usize)>, Malformed> {
+        let mut fields = [const { MaybeUninit::uninit() }; MOST_FIELDS];
+        let mut parsed = httparse::Request::new(&mut []);
+        let Status::Complete(length) = parsed.parse_with_uninit_headers(bytes, &mut fields)? else {
+            return Ok(None);
+        };
+        let method = parsed
+            .method
+            .and_then(|method| Method::from_bytes(method.as_bytes()).ok())
+            .ok_or(Malformed::Head)?;
+        let uri = parsed.path.and_then(|target| Uri::try_from(target).ok()).ok_or(Malformed::Head)?;
+        let is_modern = parsed.version == Some(1);
+        let headers = Headers::from_parsed(parsed.headers, length);
+        let terms = Terms::of(&headers)?;
+        // Two hops that settle this in different ways would disagree on where the next request starts.
+        if terms.codings > 0 && terms.length.is_some() {
+            return Err(Malformed::Length);
+        }
+        let request = Self {
+            framing: terms.framing(is_modern)?.unwrap_or(Framing::Length(0)),
+            expects_continue: is_modern && terms.expects_continue,
+            sender: Recipient {
+                is_modern,
+                asked_for_head: method == Method::HEAD,
+                takes_trailers: terms.takes_trailers,
+                keeps_alive: terms.keeps_alive(is_modern),
+            },
+            head: Head::new(
+                method,
+                uri,
+                if is_modern { Version::HTTP_11 } else { Version::HTTP_10 },
+                headers,
+            ),
+        };
+        Ok(Some((request, length)))
+    }
+}
+
+impl Parse for ParsedReply {
+    const LARGEST: usize = 256 * 1024;
+
+    fn parse(bytes: &[u8]) -> Result<Option<(Self, usize)>, Malformed> {
+        let mut fields = [const { MaybeUninit::uninit() }; MOST_FIELDS];
+        let mut parsed = httparse::Response::new(&mut []);
+        let outcome =
+            ParserConfig::default().parse_response_with_uninit_headers(&mut parsed, bytes, &mut fields);
+        let Status::Complete(length) = outcome? else { return Ok(None) };
+        let status = parsed.code.and_then(|code| StatusCode::from_u16(code).ok()).ok_or(Malformed::Head)?;
+        let reason =
+            parsed.reason.filter(|&reason| !reason.is_empty() && Some(reason) != status.canonical_reason());
+        let is_modern = parsed.version == Some(1);
+        let mut headers = Headers::from_parsed(parsed.headers, length);
+        let terms = Terms::of(&headers)?;
+        // With both, the chunks count, but what follows them on this connection is in doubt.
+        let has_both = terms.codings > 0 && terms.length.is_some();
+        if has_both {
+            headers.remove("content-length");
+        }
+        let reply = Self {
+            head: ReplyHead { status, reason: reason.map(Box::from), headers },
+            declared: terms.framing(is_modern)?,
+            keeps_alive: terms.keeps_alive(is_modern) && !has_both,
+        };
+        Ok(Some((reply, length)))
+    }
+}
+
+impl ParsedReply {
+    pub fn framing(&self, asked_for_head: bool) -> Framing {
+        let has_body = !asked_for_head && allows_body(self.head.status);
+        if has_body { self.declared.unwrap_or(Framing::UntilClose) } else { Framing::Length(0) }
+    }
+
+    /// Whether the real reply is still to come.
+    pub fn is_interim(&self) -> bool {
+        self.head.status.is_informational() && self.head.status != StatusCode::SWITCHING_PROTOCOLS
+    }
+}
+
+impl From<httparse::Error> for Malformed {
+    fn from(error: httparse::Error) -> Self {
+        if error == httparse::Error::TooManyHeaders { Self::TooManyFields } else { Self::Head }
+    }
+}
+
+/// What the fields of a head say about the body and the connection.
+#[derive(Default)]
+struct Terms {
+    length: Option<u64>,
+    codings: usize,
+    ends_in_chunked: bool,
+    says_close: bool,
+    says_keep_alive: bool,
+    expects_continue: bool,
+    takes_trailers: bool,
+}
+
+impl Terms {
+    fn of(headers: &Headers) -> Result<Self, Malformed> {
+        let mut terms = Self::default();
+        for (name, value) in headers.iter() {
+            let lists = |wanted: &[u8]| split_list(value).any(|item| item.eq_ignore_ascii_case(wanted));
+            match name {
+                b"content-length" => {
+                    let length = parse_number(value, 10).ok_or(Malformed::Length)?;
+                    if terms.length.replace(length).is_some_and(|earlier| earlier != length) {
+                        return Err(Malformed::Length);
+                    }
+                }
+                b"transfer-encoding" => {
+                    for coding in split_list(value) {
+                        terms.codings += 1;
+                        terms.ends_in_chunked = coding.eq_ignore_ascii_case(b"chunked");
+                    }
+                }
+                b"connection" => {
+                    for option in split_list(value) {
+                        terms.says_close |= option.eq_ignore_ascii_case(b"close");
+                        terms.says_keep_alive |= option.eq_ignore_ascii_case(b"keep-alive");
+                    }
+                }
+                b"expect" => terms.expects_continue |= lists(b"100-continue"),
+                b"te" => terms.takes_trailers |= lists(b"trailers"),
+                _ => {}
+            }
+        }
+        Ok(terms)
+    }
+
+    fn framing(&self, is_modern: bool) -> Result<Option<Framing>, Malformed> {
+        match self.codings {
+            0 => Ok(self.length.map(Framing::Length)),
+            _ if !(is_modern && self.ends_in_chunked) => Err(Malformed::Length),
+            1 => Ok(Some(Framing::Chunked)),
+            // Framing the body anew would lose the others.
+            _ => Err(Malformed::Coding),
+        }
+    }
+
+    fn keeps_alive(&self, is_modern: bool) -> bool {
+        !self.says_close && (is_modern || self.says_keep_alive)
+    }
+}
