@@ -7,8 +7,13 @@ use crate::support::*;
 #[test]
 fn a_head_may_have_64_kib() {
     let gate = Gate::start(json!({}));
-    let with_header = |length| gate.get("/x").header("X-Large", "x".repeat(length)).status();
-    assert_eq!((with_header(63 * 1024), with_header(64 * 1024)), (200, 431));
+    let with_header = |length| gate.get("/x").header("X-Large", "x".repeat(length)).send();
+    assert_eq!(with_header(63 * 1024).status, 200);
+    let many_fields = gate.get("/x").headers(&[("X", "x"); 100]).send();
+    for (refusal, limit) in [(with_header(64 * 1024), "64 KiB"), (many_fields, "100 fields")] {
+        assert_eq!(refusal.problem(), (431, "head_too_large".into()));
+        assert_has(&refusal.body, &[limit]);
+    }
 }
 
 #[test]
@@ -26,15 +31,16 @@ fn a_body_on_the_gates_own_routes_may_have_64_kib() {
 fn a_slow_head_or_body_times_out_but_an_idle_connection_stays() {
     let gate = Gate::start(tokens(&["a"]));
     let health = gate.get("/api/v1/healthz");
-    let [mut idle, mut slow_later, mut slow_first, mut silent] =
-        [(); 4].map(|()| Connection::to(gate.address));
+    let [mut idle, mut slow_later, mut slow_first, mut pipelined, mut silent] =
+        [(); 5].map(|()| Connection::to(gate.address));
     idle.exchange(&health).unwrap();
     slow_later.exchange(&health).unwrap();
     let mut slow_body = gate.post("/api/v1/session").header("Content-Length", "10").open();
     slow_later.write("GET / HT");
     slow_first.write("GET / HT");
+    pipelined.write([&health.bytes()[..], b"GET / HT"].concat());
 
-    for slow in [&mut slow_later, &mut slow_first, &mut slow_body] {
+    for slow in [&mut slow_later, &mut slow_first, &mut pipelined, &mut slow_body] {
         assert_has(&slow.rest(), &["HTTP/1.1 408", "within 10 s"]);
     }
     assert_eq!(silent.rest(), "");

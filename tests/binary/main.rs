@@ -8,6 +8,7 @@ mod commands;
 mod config_files;
 mod cookies;
 mod forward_auth;
+mod framing;
 mod keys;
 mod limits;
 mod oauth;

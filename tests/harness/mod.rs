@@ -4,6 +4,8 @@
 #![allow(clippy::unwrap_used, missing_docs)]
 
 mod parsers;
+#[cfg(feature = "cli")]
+mod wire;
 
 use std::net::Ipv4Addr;
 use std::sync::LazyLock;

@@ -20,7 +20,7 @@ pub struct FuzzTarget {
     pub seeds: fn() -> Vec<String>,
 }
 
-pub const TARGETS: [FuzzTarget; 6] = [
+pub const TARGETS: &[FuzzTarget] = &[
     FuzzTarget {
         name: "config",
         check: config,
@@ -54,6 +54,10 @@ pub const TARGETS: [FuzzTarget; 6] = [
             .into()
         },
     },
+    #[cfg(feature = "cli")]
+    FuzzTarget { name: "request", check: super::wire::requests, seeds: super::wire::request_seeds },
+    #[cfg(feature = "cli")]
+    FuzzTarget { name: "reply", check: super::wire::replies, seeds: super::wire::reply_seeds },
 ];
 
 static COOKIE_PAIR: LazyLock<String> = LazyLock::new(genuine_cookie);
@@ -214,7 +218,7 @@ mod tests {
             let edit = (
                 any::<Index>(),
                 0..4usize,
-                prop_oneof![any::<u8>(), select(&b"/\\.%;,:\"{}[] \n=@#?2e5"[..])],
+                prop_oneof![any::<u8>(), select(&b"/\\.%;,:\"{}[] \r\n=@#?2e5"[..])],
             );
             let config = Config {
                 cases: 1500,

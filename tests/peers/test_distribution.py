@@ -43,8 +43,8 @@ def from_package(lab):
     return ["--path", lab.directory / crate.stem]
 
 
-# With the others that run cargo, as they would only wait for each other's lock.
-@pytest.mark.xdist_group("package")
+# Apart, the two would only wait for each other's lock.
+@pytest.mark.xdist_group("cargo")
 @pytest.mark.parametrize("source", [from_git, from_package])
 def test_cargo_install_gives_a_binary_that_does_the_main_job(lab, echo, source):
     # The dev profile reuses the dependencies that `cargo test` built.

@@ -2,6 +2,7 @@
 
 import http.client
 import json
+import os
 import subprocess
 import threading
 import time
@@ -12,7 +13,7 @@ import requests
 from playwright.sync_api import expect
 
 from certificates import Authority
-from support import PATIENCE, Echo, Handler, Service, bearer, curl, eventually, paste, token, tokens
+from support import PATIENCE, Echo, Handler, Service, bearer, curl, eventually, paste, run, token, tokens
 
 SERVER = {"tls": {"cert_file": "cert.pem", "key_file": "key.pem"}}
 
@@ -98,6 +99,29 @@ def test_revoking_ends_an_http2_stream(lab, authority):
     assert client.stdout.readline() == b"started\n"
     gate.configure({"server": SERVER, "auth": tokens("b")})
     assert client.wait(PATIENCE) != 0
+
+
+@pytest.mark.parametrize("version", ["--http1.1", "--http2"])
+@pytest.mark.parametrize("is_chunked", [False, True])
+def test_large_bodies_pass_intact_with_tls_on_both_sides(lab, authority, version, is_chunked):
+    class Mirror(Handler):
+        def do_PUT(self):
+            body = b"".join(self.chunks()) if is_chunked else self.body()
+            sized = b"Content-Length: %d\r\n\r\n%s" % (len(body), body)
+            chunked = b"Transfer-Encoding: chunked\r\n\r\n%x\r\n%s\r\n0\r\n\r\n" % (len(body), body)
+            self.wfile.write(b"HTTP/1.1 200 OK\r\n" + (chunked if is_chunked else sized))
+
+    upstream = {"url": Service(Mirror, tls=authority.server_context()).url, "ca_file": authority.file.name}
+    gate = lab.gate({"server": SERVER, "upstream": upstream}, scheme="https")
+    sent = lab.directory / "sent"
+    sent.write_text(os.urandom(4_000_000).hex())
+    with sent.open() as file:
+        # From standard input, curl does not know the length.
+        upload = ["--upload-file", "-" if is_chunked else sent, "--max-time", PATIENCE, f"{gate.url}/x"]
+        is_intact = (
+            run("curl", version, "--cacert", authority.file, *upload, stdin=file).stdout == sent.read_text()
+        )
+    assert is_intact
 
 
 def test_an_https_upstream_must_have_a_trusted_certificate(lab, authority):

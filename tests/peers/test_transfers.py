@@ -37,12 +37,6 @@ class Bulk(Handler):
     def do_PUT(self):
         self.reply(digest(self.chunks()))
 
-    def chunks(self):
-        while length := int(self.rfile.readline(), 16):
-            yield self.rfile.read(length)
-            self.rfile.readline()
-        self.rfile.readline()
-
 
 def test_a_gibibyte_passes_each_way_intact_in_under_30_mib(lab):
     gate = lab.gate({"auth": tokens("a")}, "--upstream", Service(Bulk).url)

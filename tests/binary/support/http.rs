@@ -111,6 +111,11 @@ impl Connection {
         Ok(Reply { status, headers: self.fields()?, body: String::new() })
     }
 
+    /// Of a request.
+    pub fn skip_head(&mut self) {
+        self.line().and_then(|_| self.fields()).unwrap();
+    }
+
     /// A whole reply. Trailers are added to its headers.
     pub fn reply(&mut self) -> io::Result<Reply> {
         let mut reply = self.head()?;

@@ -102,8 +102,7 @@ impl Puppet {
         let (stream, _) = self.0.accept().unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         let mut connection = Connection(BufReader::new(stream));
-        std::io::BufRead::read_line(&mut connection.0, &mut String::new()).unwrap();
-        connection.fields().unwrap();
+        connection.skip_head();
         connection
     }
 }

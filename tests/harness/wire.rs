@@ -1,0 +1,183 @@
+//! What must hold for the HTTP/1.1 reader and writer. hyper gives the second opinion.
+
+use std::future::poll_fn;
+use std::io::{self, Cursor};
+use std::pin::Pin;
+use std::sync::Mutex;
+use std::task::{Context, Poll};
+
+use axum::body::Body;
+use bytes::Bytes;
+use http::{Request, Response, StatusCode};
+use http_body_util::{BodyExt, Empty, StreamBody};
+use hyper::body::Incoming;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, ReadBuf, duplex, join, sink};
+
+use crate::http1::{self, Decoder, Framing, Outgoing, ParsedReply, ParsedRequest, Reader, Recipient};
+
+/// The method and path, or the status; and the body.
+type Message = (String, Vec<u8>);
+
+pub fn request_seeds() -> Vec<String> {
+    let chunked = "POST /a?b HTTP/1.1\r\nTransfer-Encoding: chunked\r\nTrailer: x\r\n\r\n2;a=b\r\nhi\r\nA\r\n0\r\n\r\nGET /\r\n0\r\nX: 1\r\n\r\n";
+    let sized = "\r\nPUT http://h/c HTTP/1.0\r\nContent-Length: 05\r\nConnection: keep-alive\r\n\r\nhello";
+    let plain = "GET / HTTP/1.1\nHost: h\n\n";
+    vec![[chunked, plain].concat(), [sized, plain, chunked].concat()]
+}
+
+pub fn reply_seeds() -> Vec<String> {
+    [
+        "HTTP/1.1 103 Early Hints\r\n\r\nHTTP/1.1 200 Fine\r\nContent-Length: 2\r\nContent-Length: 2\r\n\r\nhi!",
+        "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\nContent-Length: 1\r\n\r\n2\r\nhi\r\n0\r\nX: 1\r\n\r\n",
+        "HTTP/1.0 404 \r\nA: b\r\n\r\nto the end",
+        "HTTP/1.1 304 Not Modified\r\nContent-Length: 2\r\n\r\nhi",
+    ]
+    .map(String::from)
+    .into()
+}
+
+/// However the bytes are cut up, the same requests are found, hyper finds no others, and each is passed on as one.
+pub fn requests(input: &[u8]) {
+    run(async {
+        let (found, passed_on): (Vec<Message>, Vec<Vec<u8>>) =
+            read_requests(input, usize::MAX).await.into_iter().unzip();
+        let trickled: Vec<Message> =
+            read_requests(input, 1).await.into_iter().map(|(message, _)| message).collect();
+        assert_eq!(found, trickled);
+        for (ours, theirs) in found.iter().zip(requests_by_hyper(input).await) {
+            assert_eq!(*ours, theirs);
+        }
+        for (message, wire) in found.into_iter().zip(passed_on) {
+            assert_eq!(requests_by_hyper(&wire).await, [message]);
+        }
+    });
+}
+
+/// The same for a reply.
+pub fn replies(input: &[u8]) {
+    run(async {
+        let found = read_reply(input, usize::MAX).await;
+        let trickled = read_reply(input, 1).await;
+        assert_eq!(found.as_ref().map(|(message, _)| message), trickled.as_ref().map(|(message, _)| message));
+        let Some((message, passed_on)) = found else { return };
+        assert!(reply_by_hyper(input.to_vec()).await.is_none_or(|theirs| theirs == message));
+        assert_eq!(reply_by_hyper(passed_on).await, Some(message));
+    });
+}
+
+fn run(check: impl Future<Output = ()>) {
+    tokio::runtime::Builder::new_current_thread().build().unwrap().block_on(check);
+}
+
+/// Each with what would be written for it. Those that the decision refuses by their form end the list.
+async fn read_requests(input: &[u8], step: usize) -> Vec<(Message, Vec<u8>)> {
+    let (mut reader, mut found) = (reader_of(input, step), Vec::new());
+    while let Ok(ParsedRequest { head, framing, .. }) = poll_fn(|context| reader.poll_head(context)).await
+        && head.uri.path().starts_with('/')
+        && let Some((data, body)) = read_body(&mut reader, framing).await
+    {
+        let message = (format!("{} {}", head.method, head.uri.path()), data);
+        found.push((message, written(Outgoing::request("", &head, body)).await));
+    }
+    found
+}
+
+async fn read_reply(input: &[u8], step: usize) -> Option<(Message, Vec<u8>)> {
+    let mut reader = reader_of(input, step);
+    let reply = loop {
+        let reply: ParsedReply = poll_fn(|context| reader.poll_head(context)).await.ok()?;
+        if !reply.is_interim() {
+            break Some(reply).filter(|reply| reply.head.status != StatusCode::SWITCHING_PROTOCOLS)?;
+        }
+    };
+    let (data, body) = read_body(&mut reader, reply.framing(false)).await?;
+    let mut client =
+        Recipient { is_modern: true, takes_trailers: true, keeps_alive: true, ..Recipient::default() };
+    Some((
+        (reply.head.status.to_string(), data),
+        written(Outgoing::reply(&reply.head, body, &mut client)).await,
+    ))
+}
+
+/// Its data, and a body that gives the same frames.
+async fn read_body(reader: &mut Reader, framing: Framing) -> Option<(Vec<u8>, Body)> {
+    let (mut decoder, mut frames) = (Decoder::new(framing), Vec::new());
+    while let Some(frame) = poll_fn(|context| reader.poll_frame(context, &mut decoder)).await.ok()? {
+        frames.push(frame);
+    }
+    let data: Vec<u8> = frames.iter().filter_map(|frame| frame.data_ref()).flatten().copied().collect();
+    let body = match framing {
+        Framing::Length(_) => Body::from(data.clone()),
+        _ => Body::new(StreamBody::new(futures_util::stream::iter(frames.into_iter().map(io::Result::Ok)))),
+    };
+    Some((data, body))
+}
+
+async fn written(mut message: Outgoing) -> Vec<u8> {
+    let (near, mut far) = duplex(usize::MAX);
+    let (reader, mut writer) = http1::split(Box::new(near));
+    poll_fn(|context| message.poll_send(context, &mut writer)).await.unwrap();
+    drop((reader, writer));
+    let mut wire = Vec::new();
+    far.read_to_end(&mut wire).await.unwrap();
+    wire
+}
+
+async fn requests_by_hyper(wire: &[u8]) -> Vec<Message> {
+    let found: Mutex<Vec<Message>> = Mutex::default();
+    let service = service_fn(async |request: Request<Incoming>| {
+        let name = format!("{} {}", request.method(), request.uri().path());
+        let body = request.into_body().collect().await?.to_bytes();
+        found.lock().unwrap().push((name, body.into()));
+        Ok::<_, hyper::Error>(Response::new(Empty::<Bytes>::new()))
+    });
+    let socket = TokioIo::new(join(wire, sink()));
+    let mut server = hyper::server::conn::http1::Builder::new();
+    let _ = server.half_close(true).max_headers(128).serve_connection(socket, service).await;
+    found.into_inner().unwrap()
+}
+
+async fn reply_by_hyper(wire: Vec<u8>) -> Option<Message> {
+    let (near, mut far) = duplex(usize::MAX);
+    let mut client = hyper::client::conn::http1::Builder::new();
+    let (mut sender, connection) = client.max_headers(128).handshake(TokioIo::new(near)).await.ok()?;
+    tokio::spawn(connection);
+    tokio::spawn(async move {
+        far.read_u8().await?;
+        far.write_all(&wire).await
+    });
+    let reply = sender.send_request(Request::new(Empty::<Bytes>::new())).await.ok()?;
+    Some((reply.status().to_string(), reply.into_body().collect().await.ok()?.to_bytes().into()))
+}
+
+fn reader_of(input: &[u8], step: usize) -> Reader {
+    http1::split(Box::new(join(Trickle(Cursor::new(input.to_vec()), step), sink()))).0
+}
+
+/// Gives at most so many bytes at a time.
+struct Trickle(Cursor<Vec<u8>>, usize);
+
+impl AsyncRead for Trickle {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        _: &mut Context<'_>,
+        into: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let room = into.initialize_unfilled_to(self.1.min(into.remaining()));
+        Poll::Ready(io::Read::read(&mut self.0, room).map(|count| into.advance(count)))
+    }
+}
+
+#[test]
+fn the_seeds_are_read_as_they_were_meant() {
+    run(async {
+        let found = read_requests(request_seeds()[1].as_bytes(), 1).await;
+        let messages: Vec<(&str, &[u8])> = found.iter().map(|((name, body), _)| (&**name, &**body)).collect();
+        assert_eq!(messages, [("PUT /c", &b"hello"[..]), ("GET /", b""), ("POST /a", b"hi0\r\n\r\nGET /")]);
+        for (seed, body) in reply_seeds().iter().zip(["hi", "hi", "to the end", ""]) {
+            assert_eq!(read_reply(seed.as_bytes(), 1).await.unwrap().0.1, body.as_bytes());
+        }
+    });
+}
