@@ -66,7 +66,7 @@ pub struct OwnRoute {
 pub async fn prepare(gate: &Gate, head: &Head, peer: Peer) -> Arc<Snapshot> {
     let snapshot = gate.snapshot();
     #[cfg(feature = "oidc")]
-    if let Some(recheck) = api::sso::start_recheck(gate, &snapshot, &head.headers, peer) {
+    if let Some(recheck) = api::recheck::start(gate, &snapshot, &head.headers, peer) {
         // If it fails, the sign-in stays unconfirmed, and the decision treats it so.
         let _ = recheck.await;
         return gate.snapshot();

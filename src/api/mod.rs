@@ -7,6 +7,8 @@ pub mod keys;
 pub mod operations;
 #[cfg(feature = "oidc")]
 pub mod profile;
+#[cfg(feature = "oidc")]
+pub mod recheck;
 pub mod redirect;
 mod reply;
 pub mod session;

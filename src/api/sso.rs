@@ -1,29 +1,24 @@
-//! Signing in through an OpenID provider, and asking it again later.
+//! Signing in through an OpenID provider.
 
 use std::sync::Arc;
 
 use axum::response::Response;
 use http::{HeaderValue, StatusCode, Uri};
 use serde::{Deserialize, Serialize};
-use tokio::task::JoinHandle;
 
+use super::recheck::{new_session, update_grants};
 use super::redirect::safe_next;
 use super::session::{SignedIn, sign_in};
 use super::{Problem, Visit, redirect_to, with_cookie};
 use crate::config::OidcConfig;
 use crate::credential::{Purpose, Session, TokenHash};
-use crate::gate::audit::Actor;
-use crate::gate::sso::{self, SsoSession};
-use crate::gate::{Caller, Client, Gate, Peer, Route, Snapshot, Subject, cookies, has_header_token};
-use crate::headers::Headers;
-use crate::oidc::{Claims, Flow, OidcError, Provider, Vouched};
-use crate::policy::{Fingerprint, User};
-use crate::state::{Document, Grant, Grantor, StateError};
+use crate::gate::{Caller, Route, Subject, cookies, sso};
+use crate::oidc::{Flow, OidcError, Provider, Vouched};
+use crate::policy::User;
 use crate::time;
 
 const FLOW_LIFETIME: u64 = 15 * 60;
 const LONGEST_NEXT: usize = 2300;
-const PAUSE_AFTER_FAILURE: u64 = 10;
 
 /// A sign-in under way. Each has a cookie of its own, so that several tabs can sign in at once.
 #[derive(Serialize, Deserialize)]
@@ -115,46 +110,6 @@ pub async fn logout_url(visit: &Visit) -> Option<String> {
         .await
 }
 
-/// Asks the provider about the request's sign-in, if that is due.
-///
-/// In a task of its own: a browser that goes away must not lose a refresh token that has just been rotated.
-pub fn start_recheck(
-    gate: &Gate,
-    snapshot: &Arc<Snapshot>,
-    headers: &Headers,
-    peer: Peer,
-) -> Option<JoinHandle<()>> {
-    let provider = snapshot.provider.as_ref()?;
-    let client = Client { config: &snapshot.config, headers, peer };
-    let (session, presented) =
-        sso::open_cookie(snapshot, &client, time::now()).filter(|_| !has_header_token(snapshot, headers))?;
-    due(snapshot, provider, &session, &presented)?;
-    let (gate, snapshot, provider) = (gate.clone(), snapshot.clone(), provider.clone());
-    Some(tokio::spawn(async move {
-        let turn = snapshot.rechecks.turn(session.id, time::now());
-        let mut not_before = turn.lock().await;
-        // A parallel request may have done it meanwhile.
-        let Some(known) =
-            due(&snapshot, &provider, &session, &presented).filter(|_| time::now() >= *not_before)
-        else {
-            return;
-        };
-        let actor = Actor { name: Some(known.user.sub.clone()), id: Some(known.user.id()), address: None };
-        match recheck(&snapshot, &provider, &session, &known).await {
-            Ok(user) => update_grants(&gate, &user, true).await,
-            Err(OidcError::GrantRefused) => {
-                snapshot.rechecks.end(session.id, time::now());
-                gate.audit().record("sign_out", &actor, "the provider no longer vouches for this sign-in");
-                update_grants(&gate, &known.user, false).await;
-            }
-            Err(error) => {
-                *not_before = time::now() + PAUSE_AFTER_FAILURE.min(provider.config.recheck_interval);
-                gate.audit().record_refusal("provider_failed", || (actor, error.to_string()));
-            }
-        }
-    }))
-}
-
 pub fn provider(visit: &Visit) -> Result<&Provider, Problem> {
     visit.snapshot.provider.as_deref().ok_or_else(Problem::internal)
 }
@@ -171,80 +126,6 @@ impl From<OidcError> for Problem {
             }
         }
     }
-}
-
-/// Gives a user's OAuth grants their latest claims, or ends them if the provider no longer vouches for the user.
-async fn update_grants(gate: &Gate, user: &User, is_vouched_for: bool) {
-    let snapshot = gate.snapshot();
-    let Some(oidc) = &snapshot.config.auth.oidc else { return };
-    let (id, latest) = (user.id(), Grantor::Sso { user: oidc.guests.essentials_of(user) });
-    let is_outdated =
-        |grant: &Grant| grant.grantor.is_user(&id) && (!is_vouched_for || grant.grantor != latest);
-    if !snapshot.stored.document.grants.iter().any(is_outdated) {
-        return;
-    }
-    let gate = gate.clone();
-    let change = move |document: &mut Document, _: &Snapshot| -> Result<(), StateError> {
-        document.grants.retain(|grant| is_vouched_for || !grant.grantor.is_user(&id));
-        document
-            .grants
-            .iter_mut()
-            .filter(|grant| grant.grantor.is_user(&id))
-            .for_each(|grant| grant.grantor = latest.clone());
-        Ok(())
-    };
-    // A failure is logged.
-    let _ = super::blocking(move || gate.change_state(change)).await;
-}
-
-fn due(
-    snapshot: &Snapshot,
-    provider: &Provider,
-    session: &Session,
-    presented: &Arc<SsoSession>,
-) -> Option<Arc<SsoSession>> {
-    snapshot
-        .rechecks
-        .latest(session.id, presented)
-        .filter(|latest| latest.is_due(&snapshot.config, &provider.config, time::now()))
-}
-
-async fn recheck(
-    snapshot: &Snapshot,
-    provider: &Provider,
-    session: &Session,
-    known: &SsoSession,
-) -> Result<User, OidcError> {
-    let Vouched { refresh_token, claims } =
-        provider.refresh(known.refresh_token.as_deref().unwrap_or_default()).await?;
-    let kept =
-        SsoSession { refresh_token: refresh_token.or_else(|| known.refresh_token.clone()), ..known.clone() };
-    let (mut revised, result) = match claims {
-        Ok(Some(claims)) if claims.sub != known.user.sub => return Err(OidcError::GrantRefused),
-        Ok(Some(claims)) => (
-            SsoSession {
-                revision: kept.revision,
-                ..new_session(&provider.config, claims, kept.refresh_token)
-            },
-            Ok(()),
-        ),
-        Ok(None) => (SsoSession { checked_at: time::now(), groups_chosen_for: None, ..kept }, Ok(())),
-        Err(error) => (kept, Err(error)),
-    };
-    revised.fit(&provider.config.guests);
-    let user = revised.user.clone();
-    snapshot.rechecks.revise(session.id, revised, time::now());
-    result.map(|()| user)
-}
-
-fn new_session(config: &OidcConfig, claims: Claims, refresh_token: Option<String>) -> SsoSession {
-    let groups = claims.groups.iter().map(|group| Fingerprint::of(group)).collect();
-    let user =
-        User { issuer: config.issuer_fingerprint.clone(), sub: claims.sub, email: claims.email, groups };
-    let (name, member_since) = (claims.name, claims.created_at);
-    let mut sso = SsoSession { name, member_since, refresh_token, ..SsoSession::new(user, time::now()) };
-    sso.fit(&config.guests);
-    sso
 }
 
 fn code_from(visit: &Visit, config: &OidcConfig) -> Result<String, Problem> {

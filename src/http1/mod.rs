@@ -3,6 +3,7 @@
 //! No byte is passed on as it came. Each message is taken apart and written anew, with framing headers that say
 //! how its body is really written, so the next hop cannot see another message in it than the gate did.
 
+mod compose;
 mod decoder;
 mod outgoing;
 mod parse;
@@ -14,8 +15,9 @@ use std::task::Poll;
 
 use http::StatusCode;
 
+pub use self::compose::Recipient;
 pub use self::decoder::Decoder;
-pub use self::outgoing::{Outgoing, Recipient, SendError};
+pub use self::outgoing::{Outgoing, SendError};
 pub use self::parse::{Parse, ParsedReply, ParsedRequest};
 pub use self::reader::Reader;
 use crate::headers::Headers;
@@ -88,6 +90,13 @@ pub async fn wait_for_others() {
 
 fn allows_body(status: StatusCode) -> bool {
     !(status.is_informational() || status == StatusCode::NO_CONTENT || status == StatusCode::NOT_MODIFIED)
+}
+
+#[inline(always)]
+fn put<const N: usize>(buffer: &mut Vec<u8>, pieces: [&[u8]; N]) {
+    for piece in pieces {
+        buffer.extend_from_slice(piece);
+    }
 }
 
 /// Digits alone. The standard parser would also take a sign.

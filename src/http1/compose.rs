@@ -1,0 +1,130 @@
+//! Writes the head of a request or a reply, and chooses how its body is framed.
+
+use std::cell::RefCell;
+use std::time::{Duration, UNIX_EPOCH};
+
+use axum::body::Body;
+use http::StatusCode;
+use http_body::Body as _;
+
+use super::{Framing, Outgoing, ReplyHead, allows_body, put};
+use crate::head::Head;
+use crate::headers::Headers;
+use crate::time;
+
+const FIRST_CAPACITY: usize = 512;
+
+/// What a request said about how to answer it.
+#[derive(Clone, Copy, Default)]
+pub struct Recipient {
+    /// HTTP/1.1, not 1.0.
+    pub is_modern: bool,
+    pub asked_for_head: bool,
+    pub takes_trailers: bool,
+    pub keeps_alive: bool,
+}
+
+impl Outgoing {
+    /// `base` goes in front of the path.
+    pub fn request(base: &str, head: &Head, body: Body) -> Self {
+        let framing = known_length(&body).map_or(Framing::Chunked, Framing::Length);
+        let mut text = Vec::with_capacity(FIRST_CAPACITY);
+        put(&mut text, [head.method.as_str().as_bytes(), b" ", base.as_bytes(), head.uri.path().as_bytes()]);
+        if let Some(query) = head.uri.query() {
+            put(&mut text, [b"?", query.as_bytes()]);
+        }
+        put(&mut text, [b" HTTP/1.1\r\n"]);
+        put_fields(&mut text, &head.headers);
+        if framing != Framing::Length(0) || head.headers.has("content-length") {
+            put_framing(&mut text, framing);
+        }
+        put(&mut text, [b"\r\n"]);
+        Self::new(text, body, framing, announced_trailers(&head.headers, framing))
+    }
+
+    /// Clears `to.keeps_alive` if the connection must close after this reply.
+    pub fn reply(head: &ReplyHead, body: Body, to: &mut Recipient) -> Self {
+        let ReplyHead { status, reason, headers } = head;
+        let mut text = Vec::with_capacity(FIRST_CAPACITY);
+        let reason = reason.as_deref().or(status.canonical_reason()).unwrap_or_default();
+        put(&mut text, [b"HTTP/1.1 ", status.as_str().as_bytes(), b" ", reason.as_bytes(), b"\r\n"]);
+        put_fields(&mut text, headers);
+        if !headers.has("date") {
+            put_date(&mut text);
+        }
+
+        let open_ended = if to.is_modern { Framing::Chunked } else { Framing::UntilClose };
+        let mut framing = known_length(&body).map_or(open_ended, Framing::Length);
+        if !to.asked_for_head && allows_body(*status) {
+            put_framing(&mut text, framing);
+        } else {
+            // These may say how long the body is that a plain GET would have brought.
+            let may_tell_length = allows_body(*status) || *status == StatusCode::NOT_MODIFIED;
+            match (headers.get("content-length"), framing) {
+                _ if !may_tell_length => {}
+                (Some(length), _) => put(&mut text, [b"content-length: ", length, b"\r\n"]),
+                (None, Framing::Length(1..)) => put_framing(&mut text, framing),
+                (None, _) => {}
+            }
+            framing = Framing::Length(0);
+        }
+
+        to.keeps_alive &= framing != Framing::UntilClose;
+        if headers.has("connection") {
+            to.keeps_alive &= !headers.lists("connection", "close");
+        } else if !to.keeps_alive {
+            put(&mut text, [b"connection: close\r\n"]);
+        } else if !to.is_modern {
+            put(&mut text, [b"connection: keep-alive\r\n"]);
+        }
+        put(&mut text, [b"\r\n"]);
+        Self::new(
+            text,
+            body,
+            framing,
+            if to.takes_trailers { announced_trailers(headers, framing) } else { Vec::new() },
+        )
+    }
+}
+
+fn known_length(body: &Body) -> Option<u64> {
+    if body.is_end_stream() { Some(0) } else { body.size_hint().exact() }
+}
+
+fn announced_trailers(headers: &Headers, framing: Framing) -> Vec<u8> {
+    if framing == Framing::Chunked {
+        headers.all("trailer").collect::<Vec<_>>().join(&b',')
+    } else {
+        Vec::new()
+    }
+}
+
+/// All but the framing headers, which must say how the body is really written.
+fn put_fields(text: &mut Vec<u8>, headers: &Headers) {
+    for (name, line) in headers.lines() {
+        if name != b"content-length" && name != b"transfer-encoding" {
+            put(text, [line]);
+        }
+    }
+}
+
+fn put_framing(text: &mut Vec<u8>, framing: Framing) {
+    match framing {
+        Framing::Length(length) => {
+            put(text, [b"content-length: ", itoa::Buffer::new().format(length).as_bytes(), b"\r\n"])
+        }
+        Framing::Chunked => put(text, [b"transfer-encoding: chunked\r\n"]),
+        Framing::UntilClose => {}
+    }
+}
+
+fn put_date(text: &mut Vec<u8>) {
+    thread_local!(static LAST: RefCell<(u64, String)> = const { RefCell::new((u64::MAX, String::new())) });
+    let now = time::now();
+    LAST.with_borrow_mut(|(second, date)| {
+        if *second != now {
+            (*second, *date) = (now, httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_secs(now)));
+        }
+        put(text, [b"date: ", date.as_bytes(), b"\r\n"]);
+    });
+}

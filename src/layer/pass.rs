@@ -1,0 +1,73 @@
+//! A request's permit inside an app, and the bodies that end with it.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use axum::body::Body;
+use bytes::Bytes;
+use http_body::{Body as _, Frame, SizeHint};
+
+use super::{Boxed, replace};
+use crate::gate::{Gate, Permit, identity_headers};
+use crate::headers::Headers;
+
+#[derive(Clone)]
+pub struct Pass {
+    pub gate: Gate,
+    pub permit: Arc<Permit>,
+}
+
+impl Pass {
+    pub fn guard(&self, body: Body, is_from_client: bool) -> Body {
+        if body.is_end_stream() {
+            return body;
+        }
+        let Self { gate, permit } = self.clone();
+        Body::new(Guarded {
+            body,
+            is_from_client,
+            lapse: Some(Box::pin(async move { gate.lapse_of(&permit).await })),
+        })
+    }
+}
+
+/// A body that fails once its permit has lapsed.
+struct Guarded {
+    body: Body,
+    is_from_client: bool,
+    /// `None` once it has.
+    lapse: Option<Boxed<()>>,
+}
+
+impl http_body::Body for Guarded {
+    type Data = Bytes;
+    type Error = axum::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
+        self.lapse.take_if(|lapse| lapse.as_mut().poll(context).is_ready());
+        if self.lapse.is_none() {
+            return Poll::Ready(Some(Err(axum::Error::new("the credential was revoked"))));
+        }
+        let mut next = std::task::ready!(Pin::new(&mut self.body).poll_frame(context));
+        if self.is_from_client
+            && let Some(trailers) = next.as_mut().and_then(|frame| frame.as_mut().ok()?.trailers_mut())
+        {
+            let mut kept = Headers::from(&*trailers);
+            kept.remove_where(|name| !identity_headers::is_harmless_trailer(name));
+            replace(trailers, &kept);
+        }
+        Poll::Ready(next)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
