@@ -8,7 +8,7 @@ use bytes::Bytes;
 use http::StatusCode;
 use http::request::Parts;
 use http_body::Body;
-use http_body_util::{BodyExt, LengthLimitError, Limited};
+use http_body_util::BodyExt;
 use serde::de::DeserializeOwned;
 
 use super::Problem;
@@ -177,16 +177,24 @@ async fn read_body(request: Request) -> Result<Bytes, Problem> {
     let too_large = || {
         Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "body_too_large", "The body is over the limit of 64 KiB.")
     };
-    let body = request.into_body();
+    let mut body = request.into_body();
     if body.size_hint().lower() > LARGEST_BODY as u64 {
         return Err(too_large());
     }
-    match tokio::time::timeout(BODY_TIMEOUT, Limited::new(body, LARGEST_BODY).collect()).await {
-        Ok(Ok(collected)) => Ok(collected.to_bytes()),
-        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_large()),
-        Ok(Err(_)) => Err(Problem::invalid("The body ended early.")),
-        Err(_) => {
-            Err(Problem::new(StatusCode::REQUEST_TIMEOUT, "timeout", "The body must arrive within 10 s."))
+    let read = async {
+        // Copied out, as a frame of one byte can keep a whole read buffer alive.
+        let mut bytes = Vec::new();
+        while let Some(frame) = body.frame().await {
+            let frame = frame.map_err(|_| Problem::invalid("The body is malformed or ended early."))?;
+            let data = frame.into_data().unwrap_or_default();
+            if bytes.len() + data.len() > LARGEST_BODY {
+                return Err(too_large());
+            }
+            bytes.extend_from_slice(&data);
         }
-    }
+        Ok(bytes.into())
+    };
+    let too_slow =
+        |_| Problem::new(StatusCode::REQUEST_TIMEOUT, "timeout", "The body must arrive within 10 s.");
+    tokio::time::timeout(BODY_TIMEOUT, read).await.map_err(too_slow)?
 }

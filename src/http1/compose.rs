@@ -7,7 +7,7 @@ use axum::body::Body;
 use http::StatusCode;
 use http_body::Body as _;
 
-use super::{Framing, Outgoing, ReplyHead, allows_body, put};
+use super::{Framing, MOST_FIELDS, Outgoing, ReplyHead, allows_body, put};
 use crate::head::Head;
 use crate::headers::Headers;
 use crate::time;
@@ -93,7 +93,7 @@ fn known_length(body: &Body) -> Option<u64> {
 
 fn announced_trailers(headers: &Headers, framing: Framing) -> Vec<u8> {
     if framing == Framing::Chunked {
-        headers.all("trailer").collect::<Vec<_>>().join(&b',')
+        headers.items("trailer").take(MOST_FIELDS).collect::<Vec<_>>().join(&b',')
     } else {
         Vec::new()
     }

@@ -23,7 +23,8 @@ pub use self::reader::Reader;
 use crate::headers::Headers;
 use crate::net::Socket;
 
-const MOST_FIELDS: usize = 100;
+/// In a head, or among trailers.
+pub const MOST_FIELDS: usize = 100;
 
 pub type Writer = tokio::io::WriteHalf<Socket>;
 

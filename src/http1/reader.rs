@@ -104,6 +104,11 @@ impl Reader {
         Poll::Pending
     }
 
+    /// Between messages: ready once the other side has gone, or has sent anything.
+    pub fn poll_disturbed(&mut self, context: &mut Context<'_>) -> Poll<()> {
+        if self.poll_gone(context).is_ready() || self.has_unread() { Poll::Ready(()) } else { Poll::Pending }
+    }
+
     /// False at the end of the connection.
     fn poll_fill(&mut self, context: &mut Context<'_>, room: usize) -> Poll<io::Result<bool>> {
         // The last message may still be using the buffer's start. Its rest will do for now.

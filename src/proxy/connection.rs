@@ -1,5 +1,6 @@
 //! One connection to the upstream. It has no task of its own, and dropping it closes it at once.
 
+use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
@@ -35,9 +36,8 @@ impl Connection {
     /// Whether the upstream has neither closed it nor sent bytes that nobody asked for.
     pub fn is_quiet(&mut self) -> bool {
         // A task that has used up its turn would otherwise be told that there is nothing to read.
-        let mut gone = unconstrained(std::future::poll_fn(|context| self.reader.poll_gone(context)));
-        Pin::new(&mut gone).poll(&mut Context::from_waker(Waker::noop())).is_pending()
-            && !self.reader.has_unread()
+        let mut disturbed = unconstrained(poll_fn(|context| self.reader.poll_disturbed(context)));
+        Pin::new(&mut disturbed).poll(&mut Context::from_waker(Waker::noop())).is_pending()
     }
 
     /// Runs `check` a few times a second, and is ready when that fails.

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::body::Feed;
 use super::connection::Connection;
 use super::failure::Failure;
-use crate::http1::{Decoder, Framing, Outgoing, ParsedReply, ReadError, SendError, Writer};
+use crate::http1::{Decoder, Framing, Outgoing, ParsedReply, ReadError, Reader, SendError, Writer};
 
 pub struct Exchange {
     pub connection: Box<Connection>,
@@ -29,7 +29,17 @@ impl Exchange {
 
     /// Sends the request until the head of its reply has come.
     pub fn poll_head(&mut self, context: &mut Context<'_>) -> Poll<Result<ParsedReply, Failure>> {
+        // A fast upload uses up the task's turn, and a refusal of it would never be read.
+        if matches!(&self.upload, Upload::Going(request) if request.has_begun())
+            && let Poll::Ready(head) = self.poll_final_head(context)
+        {
+            return Poll::Ready(head);
+        }
         let _ = self.upload.poll(context, &mut self.connection.writer)?;
+        self.poll_final_head(context)
+    }
+
+    fn poll_final_head(&mut self, context: &mut Context<'_>) -> Poll<Result<ParsedReply, Failure>> {
         loop {
             let head: ParsedReply = ready!(self.connection.reader.poll_head(context))?;
             if !head.is_interim() {
@@ -58,25 +68,36 @@ impl Exchange {
     /// Carries the rest of both bodies. Gives the connection back if both were complete.
     pub async fn finish(mut self, framing: Framing, feed: Feed) -> Option<Box<Connection>> {
         let Connection { reader, writer, .. } = &mut *self.connection;
-        let upload = async { poll_fn(|context| self.upload.poll(context, writer)).await.map_err(drop) };
-        let download = async move {
-            let mut decoder = Decoder::new(framing);
-            loop {
-                let frame = tokio::select! {
-                    biased;
-                    frame = poll_fn(|context| reader.poll_frame(context, &mut decoder)) => frame.map_err(drop)?,
-                    () = feed.closed() => return Err(()),
-                };
-                if frame.is_none() {
-                    // A client that was told the length does not wait for this.
-                    let _ = feed.send(None).await;
-                    return Ok(());
-                }
-                feed.send(frame).await.map_err(drop)?;
-            }
-        };
-        tokio::try_join!(upload, download).ok()?;
+        let mut upload = |context: &mut Context<'_>| self.upload.poll(context, writer);
+        tokio::select! {
+            Err(_) = poll_fn(&mut upload) => return None,
+            is_complete = download(reader, framing, feed) => is_complete?,
+        }
+        // An upstream may reply early and read on, but a stalled upload must not outlast its connection.
+        tokio::select! {
+            biased;
+            uploaded = poll_fn(upload) => uploaded.ok()?,
+            () = poll_fn(|context| reader.poll_disturbed(context)) => return None,
+        }
         (self.is_uploaded() && framing != Framing::UntilClose).then_some(self.connection)
+    }
+}
+
+/// `None` if either side broke off.
+async fn download(reader: &mut Reader, framing: Framing, feed: Feed) -> Option<()> {
+    let mut decoder = Decoder::new(framing);
+    loop {
+        let frame = tokio::select! {
+            biased;
+            frame = poll_fn(|context| reader.poll_frame(context, &mut decoder)) => frame.ok()?,
+            () = feed.closed() => return None,
+        };
+        if frame.is_none() {
+            // A client that was told the length does not wait for this.
+            let _ = feed.send(None).await;
+            return Some(());
+        }
+        feed.send(frame).await.ok()?;
     }
 }
 

@@ -15,6 +15,7 @@ use crate::gate::identity_headers::{self, is_forwarding, is_harmless_trailer};
 use crate::gate::{Client, Permit, Snapshot};
 use crate::head::Head;
 use crate::headers::Headers;
+use crate::http1::MOST_FIELDS;
 
 pub fn asks_for_websocket(head: &Head, body: &Body) -> bool {
     names_websocket(&head.headers)
@@ -136,7 +137,11 @@ fn limit_trailers(headers: &mut Headers) {
     if !headers.has("trailer") {
         return;
     }
-    let names = headers.items("trailer").map(<[u8]>::to_ascii_lowercase);
+    let names = headers
+        .items("trailer")
+        .filter(|name| !name.is_empty())
+        .take(MOST_FIELDS)
+        .map(<[u8]>::to_ascii_lowercase);
     let announced = names.filter(|name| is_harmless_trailer(name)).collect::<Vec<_>>().join(&b", "[..]);
     headers.remove("trailer");
     if !announced.is_empty() {

@@ -131,6 +131,10 @@ impl Proxy {
             return self.fail(UpstreamError::UnaskedUpgrade.into(), &permit);
         }
         headers::prepare_reply(&mut head.headers, &endpoint.url, &public_base, is_switching);
+        if !keeps_alive && !exchange.is_uploaded() {
+            // The rest of the request's body may never be read.
+            head.headers.append("connection", "close");
+        }
         if let Some(renewal) = permit.take_renewal() {
             cookies::add_renewal(&mut head.headers, renewal);
         }

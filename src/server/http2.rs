@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use axum::body::Body;
 use axum::response::Response;
-use http::Request;
+use http::{Method, Request};
 use hyper::body::Incoming;
 use hyper::server::conn::http2::Builder;
 use hyper::service::service_fn;
@@ -59,12 +59,13 @@ async fn handle(session: Arc<Session>, request: Request<Incoming>) -> Result<Res
         let (parts, body) = request.into_parts();
         (Head::from(&parts), Body::new(body))
     };
+    let asked_for_head = head.method == Method::HEAD;
     let Reply { mut head, body, .. } = session.handle(head, body).await;
     // An upstream may repeat it, which HTTP/2 clients refuse.
     if let Some(length) = head.headers.get("content-length").map(<[u8]>::to_vec) {
         head.headers.set("content-length", length);
     }
-    let mut response = Response::new(body);
+    let mut response = Response::new(if asked_for_head { Body::empty() } else { body });
     (*response.status_mut(), *response.headers_mut()) = (head.status, head.headers.to_map());
     Ok(response)
 }

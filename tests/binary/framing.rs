@@ -185,6 +185,42 @@ fn an_upload_goes_on_after_an_early_reply() {
 }
 
 #[test]
+fn a_refusal_from_the_upstream_gets_through_an_upload_that_never_pauses() {
+    let upstream = Puppet::new();
+    let gate = before(&upstream);
+    let mut client = gate.post("/").by("a").header("Transfer-Encoding", "chunked").open();
+    let (mut server, mut uploader) = (upstream.accept(), client.0.get_ref().try_clone().unwrap());
+    let chunks = format!("400\r\n{}\r\n", "x".repeat(1024)).repeat(256);
+    std::thread::spawn(move || while uploader.write_all(chunks.as_bytes()).is_ok() {});
+    (0..5000).for_each(|_| assert!(server.chunk().unwrap().is_some()));
+    server.write("HTTP/1.1 413 Content Too Large\r\nContent-Length: 0\r\n\r\n");
+    std::thread::spawn(move || std::io::copy(&mut server.0, &mut std::io::sink()));
+    assert_eq!(client.reply().unwrap().status, 413);
+}
+
+#[test]
+fn a_long_list_of_trailers_is_cut_to_as_many_as_can_come() {
+    let gate = Gate::start(json!({}));
+    let seen = gate.get("/").header("Trailer", ",x,".repeat(20_000)).send().seen();
+    assert_eq!(seen["trailer"], ["x"; 100].join(", "));
+}
+
+#[test]
+fn a_stalled_upload_ends_when_the_upstream_gives_up_on_it() {
+    let upstream = Puppet::new();
+    let gate = before(&upstream);
+    for (field, announced) in [("Connection: close", Some("close")), ("X: unannounced", None)] {
+        let mut client = gate.post("/").by("a").header("Content-Length", "9").open();
+        upstream
+            .accept()
+            .write(format!("HTTP/1.1 408 Request Timeout\r\n{field}\r\nContent-Length: 0\r\n\r\n"));
+        let reply = client.reply().unwrap();
+        assert_eq!((reply.status, client.rest()), (408, String::new()));
+        assert!(announced.is_none() || reply.header("connection") == announced);
+    }
+}
+
+#[test]
 fn a_client_that_leaves_takes_its_upstream_connection_along() {
     let upstream = Puppet::new();
     let gate = before(&upstream);

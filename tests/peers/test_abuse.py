@@ -85,6 +85,15 @@ def test_an_upstream_that_never_reads_fills_no_memory(lab):
             assert serves(gate, "/api/auth/status") and gate.memory_mib() < 30
 
 
+def test_a_body_of_padded_one_byte_chunks_fills_no_memory(lab, echo):
+    gate = capped(lab, echo.url)
+    with connect(gate) as client:
+        client.sendall(b"POST /api/v1/session HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\n")
+        client.sendall((b"0" * 4000 + b"1\r\na\r\n") * 15_000 + b"0\r\n\r\n")
+        assert b"must be a JSON object" in client.recv(4096)
+    assert gate.memory_mib() < 30
+
+
 def test_no_reply_reaches_the_wrong_client_however_the_upstream_and_others_behave(lab):
     class Erratic(Handler):
         def do_GET(self):

@@ -13,7 +13,20 @@ import requests
 from playwright.sync_api import expect
 
 from certificates import Authority
-from support import PATIENCE, Echo, Handler, Service, bearer, curl, eventually, paste, run, token, tokens
+from support import (
+    PATIENCE,
+    Echo,
+    Handler,
+    Service,
+    bearer,
+    curl,
+    curl_status,
+    eventually,
+    paste,
+    run,
+    token,
+    tokens,
+)
 
 SERVER = {"tls": {"cert_file": "cert.pem", "key_file": "key.pem"}}
 
@@ -83,6 +96,11 @@ def test_http2_cookie_fields_are_all_read_and_joined(gate, authority):
         "headers"
     ]
     assert gate.command("health", "--server", gate.url, "--ca-file", authority.file).stdout.startswith("OK")
+
+
+def test_a_reply_to_head_has_no_body_in_http2(gate, authority):
+    head = ["--http2", "--head", "--cacert", authority.file, gate.url]
+    assert [curl_status(*head), curl_status("--oauth2-bearer", token("a"), *head)] == [401, 200]
 
 
 def test_revoking_ends_an_http2_stream(lab, authority):
