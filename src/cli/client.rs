@@ -20,6 +20,8 @@ use crate::net::connect;
 const HEALTH_TIMEOUT: Duration = Duration::from_secs(5);
 const LARGEST_JSON: usize = 128 * 1024 * 1024;
 
+const NO_TOKEN: &str = "no token was sent; set TOKENGATE_TOKEN, or use --token-file";
+
 const NAGIOS_CRITICAL: u8 = 2;
 const NAGIOS_UNKNOWN: u8 = 3;
 
@@ -73,7 +75,7 @@ async fn whoami(remote: &Remote) -> Outcome {
     match (answer["authenticated"].as_bool(), &remote.bearer) {
         (Some(true), _) => Ok(()),
         (_, Some(_)) => Err(Failure::new("the gate does not accept this token")),
-        (_, None) => Err(Failure::new("no token was sent; set TOKENGATE_TOKEN, or use --token-file")),
+        (_, None) => Err(Failure::new(NO_TOKEN)),
     }
 }
 
@@ -149,6 +151,9 @@ impl Remote {
         let (status, body): (StatusCode, Incoming) = (response.status(), response.into_body());
         if status.is_success() {
             return Ok(body);
+        }
+        if status == StatusCode::UNAUTHORIZED && self.bearer.is_none() {
+            return Err(Failure::new(format!("{url} answered {status}: {NO_TOKEN}")));
         }
         let problem = read_json(body).await.unwrap_or_default();
         let reason = problem["message"]

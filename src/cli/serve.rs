@@ -50,7 +50,7 @@ pub fn reload(options: &Control) -> Outcome {
     let answer = request_reload(path).map_err(|error| {
         let remedy = match error.kind() {
             ErrorKind::PermissionDenied => "run this as root or as the gate's user",
-            _ => "check that the gate runs, with the same --control-socket",
+            _ => "check that the gate runs, with the same --control-socket; one that has none reloads on SIGHUP",
         };
         Failure::new(format!("no answer from the gate at {}: {error}; {remedy}", path.display()))
     })?;

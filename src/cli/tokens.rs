@@ -99,8 +99,19 @@ pub fn rotate(options: &RotateToken) -> Outcome {
     } else {
         editor.draft.set_expiry(old.hash.id(), end)?;
     }
+    let namesakes: Vec<String> = named(editor.draft.tokens().iter(), &old.label)
+        .into_iter()
+        .filter(|entry| entry.is_live(time::now()) && ![old.hash, successor.hash].contains(&entry.hash))
+        .map(|entry| entry.hash.id().to_string())
+        .collect();
     save(editor, path)?;
     note(format!("The old token ({}) stops working at {}.", old.hash.id(), format_time(end)));
+    if !namesakes.is_empty() {
+        note(format!(
+            "warning: other tokens with this label still work: {}; `tokengate auth revoke-token ID` ends one",
+            namesakes.join(", ")
+        ));
+    }
     if old.expires_at.is_some() && options.expires.is_none() {
         note("warning: the old token had an expiry, and its successor has none; --expires gives it one");
     }

@@ -169,6 +169,14 @@ fn rotation_keeps_the_terms_and_lets_the_old_token_run_out() {
 }
 
 #[test]
+fn rotating_by_label_names_an_older_token_that_still_works() {
+    let site = Site::with(&tokens(&["a"]));
+    let rotate = |grace| site.run(&["auth", "rotate-token", "a", "--grace", grace]).err;
+    assert!(!rotate("1h").contains("still work"));
+    assert_has(&rotate("0s"), &[&format!("still work: {};", id("a"))]);
+}
+
+#[test]
 fn twenty_edits_at_once_lose_nothing() {
     let site = Site::with(&json!({}));
     let minted: Vec<Value> = std::thread::scope(|scope| {
@@ -210,6 +218,7 @@ fn the_client_sends_its_token_from_any_source() {
         assert_eq!((done.code, done.out.contains("\"label\":\"a\"")), (Some(0), true), "{}", done.err);
     }
     assert_eq!(client(&["whoami"], "").code, Some(1));
+    assert_has(&client(&["keys", "list"], "").err, &["401", "set TOKENGATE_TOKEN"]);
     assert_has(&client(&["get", "/x?y"], &token("a")).out, &["\"target\":\"/x?y\""]);
     assert_has(&client(&["get", "/x"], "no").err, &["401 Unauthorized: The token is unknown"]);
     assert!(!client(&["--help"], &token("a")).out.contains(&token("a")));
