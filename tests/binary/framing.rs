@@ -189,12 +189,19 @@ fn a_refusal_from_the_upstream_gets_through_an_upload_that_never_pauses() {
     let upstream = Puppet::new();
     let gate = before(&upstream);
     let mut client = gate.post("/").by("a").header("Transfer-Encoding", "chunked").open();
-    let (mut server, mut uploader) = (upstream.accept(), client.0.get_ref().try_clone().unwrap());
-    let chunks = format!("400\r\n{}\r\n", "x".repeat(1024)).repeat(256);
-    std::thread::spawn(move || while uploader.write_all(chunks.as_bytes()).is_ok() {});
-    (0..5000).for_each(|_| assert!(server.chunk().unwrap().is_some()));
-    server.write("HTTP/1.1 413 Content Too Large\r\nContent-Length: 0\r\n\r\n");
+    let mut server = upstream.accept();
+    let mut answer = server.0.get_ref().try_clone().unwrap();
     std::thread::spawn(move || std::io::copy(&mut server.0, &mut std::io::sink()));
+    let quarter_mib = format!("400\r\n{}\r\n", "x".repeat(1024)).repeat(256);
+    (0..40).for_each(|_| client.write(&quarter_mib));
+
+    answer.write_all(b"HTTP/1.1 413 Content Too Large\r\nContent-Length: 0\r\n\r\n").unwrap();
+    // More than the sockets on the way can hold.
+    let is_answered = (0..400).any(|_| {
+        client.write(&quarter_mib);
+        client.has_input()
+    });
+    assert!(is_answered);
     assert_eq!(client.reply().unwrap().status, 413);
 }
 

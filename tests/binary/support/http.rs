@@ -111,6 +111,14 @@ impl Connection {
         Ok(Reply { status, headers: self.fields()?, body: String::new() })
     }
 
+    pub fn has_input(&self) -> bool {
+        let stream = self.0.get_ref();
+        stream.set_nonblocking(true).unwrap();
+        let peeked = stream.peek(&mut [0]);
+        stream.set_nonblocking(false).unwrap();
+        peeked.is_ok()
+    }
+
     /// Of a request.
     pub fn skip_head(&mut self) {
         self.line().and_then(|_| self.fields()).unwrap();
