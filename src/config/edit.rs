@@ -87,7 +87,7 @@ impl Draft {
     pub fn set_expiry(&mut self, id: TokenId, expires_at: u64) -> Result<(), ConfigError> {
         let (index, value) = (self.index_of(id), format!("\"{}\"", format_time(expires_at)));
         self.change_list(|text, list| {
-            Some(set_member(text, list.items()?.get(index?)?, "expires_at", &value))
+            Some(set_member(text, &list.items()?.get(index?)?.unfolded()?, "expires_at", &value))
         })
     }
 

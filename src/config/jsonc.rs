@@ -4,7 +4,7 @@
 //! times the memory for a long token list.
 
 use std::borrow::Cow;
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use jsonc_parser::tokens::Token;
@@ -13,6 +13,9 @@ use jsonc_parser::{Scanner, ScannerOptions};
 use super::error::quote_key;
 
 const DEEPEST: usize = 64;
+
+/// Of an entry in a section's list, such as `auth.admin_tokens[0]`.
+const ENTRY_DEPTH: usize = 4;
 
 pub struct Node<'a> {
     pub span: Range<usize>,
@@ -26,6 +29,8 @@ pub enum Json<'a> {
     String(Cow<'a, str>),
     Array(Box<[Node<'a>]>),
     Object(Box<[Member<'a>]>),
+    /// The text of an entry that is an object. As trees, 100,000 of them would outweigh the tokens that they make.
+    Folded(&'a str),
 }
 
 pub struct Member<'a> {
@@ -42,7 +47,7 @@ pub struct SyntaxError {
 
 impl<'a> Node<'a> {
     pub fn parse(text: &'a str) -> Result<Self, SyntaxError> {
-        let mut parser = Parser { scanner: Scanner::new(text, &ScannerOptions::default()) };
+        let mut parser = Parser::new(text, 0);
         let Some(first) = parser.next_or_end()? else {
             return Err(parser.error("the file is empty; it needs at least {}"));
         };
@@ -53,6 +58,14 @@ impl<'a> Node<'a> {
                 Err(parser.error("text follows the closing bracket; remove it, or the bracket too many"))
             }
         }
+    }
+
+    /// The object that a folded entry holds.
+    pub fn unfolded(&self) -> Option<Self> {
+        let Json::Folded(text) = self.value else { return None };
+        let mut parser = Parser::new(text, self.span.start);
+        // It was read once already, so this cannot fail.
+        parser.next().and_then(|first| parser.value(first, ENTRY_DEPTH)).ok()
     }
 
     pub fn member(&self, key: &str) -> Option<&Member<'a>> {
@@ -72,9 +85,16 @@ impl<'a> Node<'a> {
 
 struct Parser<'a> {
     scanner: Scanner<'a>,
+    text: &'a str,
+    /// Where `text` starts in the file.
+    base: usize,
 }
 
 impl<'a> Parser<'a> {
+    fn new(text: &'a str, base: usize) -> Self {
+        Self { scanner: Scanner::new(text, &ScannerOptions::default()), text, base }
+    }
+
     fn value(&mut self, first: Token<'a>, depth: usize) -> Result<Node<'a>, SyntaxError> {
         let start = self.scanner.token_start();
         let value = match first {
@@ -83,7 +103,7 @@ impl<'a> Parser<'a> {
             }
             Token::OpenBrace => Json::Object(self.members(depth)?),
             Token::OpenBracket => {
-                Json::Array(self.list(&Token::CloseBracket, |parser, token| parser.value(token, depth + 1))?)
+                Json::Array(self.list(&Token::CloseBracket, |parser, token| parser.item(token, depth + 1))?)
             }
             Token::String(text) => Json::String(text),
             Token::Number(digits) => Json::Number(digits),
@@ -95,7 +115,15 @@ impl<'a> Parser<'a> {
                 );
             }
         };
-        Ok(Node { span: start..self.scanner.token_end(), value })
+        Ok(Node { span: self.base + start..self.base + self.scanner.token_end(), value })
+    }
+
+    fn item(&mut self, first: Token<'a>, depth: usize) -> Result<Node<'a>, SyntaxError> {
+        let mut node = self.value(first, depth)?;
+        if depth == ENTRY_DEPTH && matches!(node.value, Json::Object(_)) {
+            node.value = Json::Folded(&self.text[node.span.clone()]);
+        }
+        Ok(node)
     }
 
     fn members(&mut self, depth: usize) -> Result<Box<[Member<'a>]>, SyntaxError> {
@@ -105,14 +133,14 @@ impl<'a> Parser<'a> {
                     parser.error("expected a key; put it in double quotes, and remove any stray comma")
                 );
             };
-            let key_offset = parser.scanner.token_start();
+            let key_offset = parser.base + parser.scanner.token_start();
             if parser.next()? != Token::Colon {
                 return Err(parser.error("expected a colon after the key; add it"));
             }
             let first = parser.next()?;
             Ok(Member { key, key_offset, node: parser.value(first, depth + 1)? })
         })?;
-        let mut seen: HashSet<&str> = HashSet::new();
+        let mut seen: BTreeSet<&str> = BTreeSet::new();
         match members.iter().find(|member| !seen.insert(&member.key)) {
             Some(Member { key, key_offset, .. }) => Err(SyntaxError {
                 offset: *key_offset,

@@ -35,16 +35,19 @@ impl<'a> Document<'a> {
 
     /// Where `steps` lead, or the nearest place on the way that exists.
     pub fn place_of<'s>(&self, steps: impl Iterator<Item = &'s str>) -> String {
-        let (mut node, mut offset) = (&self.root, self.root.span.start);
-        for step in steps {
-            let item = || node.items()?.get(step.parse::<usize>().ok()?).map(|item| (item, item.span.start));
-            match node.member(step).map(|member| (&member.node, member.key_offset)).or_else(item) {
-                Some(found) => (node, offset) = found,
-                None => break,
-            }
-        }
-        place_in(self.path, self.text, offset)
+        place_in(self.path, self.text, offset_of(&self.root, steps).unwrap_or(self.root.span.start))
     }
+}
+
+/// `None` if not even the first step exists.
+fn offset_of<'s>(node: &Node<'_>, mut steps: impl Iterator<Item = &'s str>) -> Option<usize> {
+    if let Some(entry) = node.unfolded() {
+        return offset_of(&entry, steps);
+    }
+    let step = steps.next()?;
+    let item = || node.items()?.get(step.parse::<usize>().ok()?).map(|item| (item, item.span.start));
+    let (child, offset) = node.member(step).map(|member| (&member.node, member.key_offset)).or_else(item)?;
+    offset_of(child, steps).or(Some(offset))
 }
 
 fn place_in(path: &Path, text: &str, offset: usize) -> String {
@@ -131,6 +134,7 @@ pub fn to_value(node: &Node<'_>, left_out: Option<&Node<'_>>) -> Value {
         Json::Array(items) => {
             items.iter().map(|item| to_value(item, left_out)).collect::<Vec<Value>>().into()
         }
+        Json::Folded(_) => node.unfolded().map_or(f64::NAN.into(), |entry| to_value(&entry, None)),
         Json::Object(members) => {
             let kept =
                 members.iter().filter(|member| left_out.is_none_or(|node| node.span != member.node.span));

@@ -74,7 +74,7 @@ fn from_file(layers: &Layers<'_>) -> Result<Tokens> {
         let problem = format!("{TOKENS_KEY}: expected a list; write [ {{ \"hash\": \"sha256:…\" }} ]");
         ConfigError::new(document.place_of(TOKENS_KEY.split('.')), problem)
     })?;
-    let mut set = TokenSet::default();
+    let mut set = TokenSet::with_capacity(items.len());
     for (index, item) in items.iter().enumerate() {
         let value = to_value(item, None);
         add_entry(&mut set, Field::detached(layers, format!("{TOKENS_KEY}[{index}]"), &value, None))?;

@@ -131,6 +131,11 @@ impl Hasher for AsItIs {
 }
 
 impl TokenSet {
+    pub fn with_capacity(count: usize) -> Self {
+        let positions = HashMap::with_capacity_and_hasher(count, BuildHasherDefault::new());
+        Self { in_order: Vec::with_capacity(count), positions }
+    }
+
     /// Fails with the position of the entry that has the same id.
     pub fn insert(&mut self, entry: TokenEntry) -> Result<(), usize> {
         match self.positions.entry(entry.hash.id()) {
