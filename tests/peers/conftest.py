@@ -6,6 +6,11 @@ from playwright.sync_api import sync_playwright
 from support import Echo, Lab, Service
 
 
+def pytest_collection_modifyitems(items):
+    """The tests in groups take longest, so they start first."""
+    items.sort(key=lambda item: item.get_closest_marker("xdist_group") is None)
+
+
 @pytest.fixture
 def lab(tmp_path):
     with Lab(tmp_path) as lab:
