@@ -111,7 +111,7 @@ impl Route {
             {
                 return Some((route, known));
             }
-            // Comparing with an empty string takes some CPUs a hundred times as long as this check.
+            // On some CPUs, glibc is slow to compare with an empty string.
             let path = if server.mount.is_empty() { path } else { path.strip_prefix(server.mount.as_str())? };
             let has_key_id =
                 path.strip_prefix("/api/auth/keys/").is_some_and(|id| !id.is_empty() && !id.contains('/'));
