@@ -1,7 +1,7 @@
 //! HTTP/1.1 on the wire, for both sides of the proxy. httparse reads the heads; the framing of bodies is here.
 //!
-//! No byte is passed on as it came. Each message is taken apart and written anew, with framing headers that say
-//! how its body is really written, so the next hop cannot see another message in it than the gate did.
+//! Each message is taken apart and written anew, with framing headers that say how its body is really written,
+//! so the next hop cannot see another message in it than the gate did.
 
 mod compose;
 mod decoder;

@@ -90,6 +90,8 @@ impl Parse for ParsedReply {
         let has_both = terms.codings > 0 && terms.length.is_some();
         if has_both {
             headers.remove("content-length");
+        } else if let Some(length) = terms.length.filter(|_| terms.repeats_length) {
+            headers.set("content-length", length.to_string());
         }
         let reply = Self {
             head: ReplyHead { status, reason: reason.map(Box::from), headers },
@@ -122,6 +124,7 @@ impl From<httparse::Error> for Malformed {
 #[derive(Default)]
 struct Terms {
     length: Option<u64>,
+    repeats_length: bool,
     codings: usize,
     ends_in_chunked: bool,
     says_close: bool,
@@ -138,6 +141,7 @@ impl Terms {
             match name {
                 b"content-length" => {
                     let length = parse_number(value, 10).ok_or(Malformed::Length)?;
+                    terms.repeats_length = terms.length.is_some();
                     if terms.length.replace(length).is_some_and(|earlier| earlier != length) {
                         return Err(Malformed::Length);
                     }

@@ -29,7 +29,7 @@ use crate::config::Endpoint;
 use crate::gate::audit::{Actor, describe};
 use crate::gate::{Gate, Peer, Permit, Route, Snapshot, cookies};
 use crate::head::Head;
-use crate::http1::{Framing, Outgoing, ParsedReply, Reader, ReplyHead, Writer, wait_for_others};
+use crate::http1::{Decoder, Framing, Outgoing, ParsedReply, Reader, ReplyHead, Writer, wait_for_others};
 
 /// One for each worker thread, so that its pool is never contended.
 pub struct Proxy {
@@ -195,8 +195,7 @@ impl Proxy {
             }
             return whole.into();
         }
-        let (feed, body) =
-            Relayed::channel(if let Framing::Length(length) = framing { Some(length) } else { None });
+        let (feed, body) = Relayed::channel(Decoder::new(framing).remaining());
         let proxy = self.clone();
         tokio::spawn(async move {
             tokio::select! {

@@ -60,11 +60,7 @@ async fn handle(session: Arc<Session>, request: Request<Incoming>) -> Result<Res
         (Head::from(&parts), Body::new(body))
     };
     let asked_for_head = head.method == Method::HEAD;
-    let Reply { mut head, body, .. } = session.handle(head, body).await;
-    // An upstream may repeat it, which HTTP/2 clients refuse.
-    if let Some(length) = head.headers.get("content-length").map(<[u8]>::to_vec) {
-        head.headers.set("content-length", length);
-    }
+    let Reply { head, body, .. } = session.handle(head, body).await;
     let mut response = Response::new(if asked_for_head { Body::empty() } else { body });
     (*response.status_mut(), *response.headers_mut()) = (head.status, head.headers.to_map());
     Ok(response)

@@ -103,6 +103,16 @@ def test_a_reply_to_head_has_no_body_in_http2(gate, authority):
     assert [curl_status(*head), curl_status("--oauth2-bearer", token("a"), *head)] == [401, 200]
 
 
+def test_a_repeated_content_length_reaches_an_http2_client_once(lab, authority):
+    class Repeating(Handler):
+        def do_GET(self):
+            self.wfile.write(b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\nContent-Length: 2\r\n\r\nhi")
+
+    gate = lab.gate({"server": SERVER}, "--upstream", Service(Repeating).url, scheme="https")
+    reply = curl("--http2", "--include", "--cacert", authority.file, gate.url)
+    assert reply.count("content-length") == 1 and reply.endswith("hi")
+
+
 def test_revoking_ends_an_http2_stream(lab, authority):
     class Silent(Handler):
         def do_GET(self):
