@@ -14,6 +14,7 @@ mod limits;
 mod oauth;
 mod observability;
 mod proxy;
+mod release;
 mod reload;
 mod respellings;
 mod routes;

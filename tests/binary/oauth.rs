@@ -12,7 +12,7 @@ use crate::support::*;
 const SITE: &str = "https://gate.test";
 const CALLBACK: &str = "https://app.test/callback";
 /// The example pair in RFC 7636.
-const VERIFIER: &str = "dBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk";
+pub const VERIFIER: &str = "dBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk";
 const CHALLENGE: &str = "E9Melhoa2OwvFrEMTJguCHaoeK1t8URWbuGJSstw-cM";
 
 type Fields<'a> = &'a [(&'a str, &'a str)];
