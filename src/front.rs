@@ -7,16 +7,18 @@ use axum::Router;
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use http::header::{CACHE_CONTROL, SET_COOKIE, X_CONTENT_TYPE_OPTIONS};
-use http::{HeaderValue, Method, Request, StatusCode, Uri};
+use http::{HeaderValue, Method, Request, StatusCode};
 use tower_service::Service;
 
 use crate::api::endpoints::{self, Endpoint};
 use crate::api::redirect::{sign_in_url, with_base};
-use crate::api::{self, Problem, Visit, redirect_to, refusal_reply, verify};
+use crate::api::verify::Dialect;
+use crate::api::{self, Problem, Visit, redirect_to, refusal_reply};
 use crate::gate::metrics::Decision;
 use crate::gate::{Client, Gate, Peer, Permit, Question, Refusal, Refused, Route, Snapshot, Target, decide};
 use crate::head::Head;
 use crate::headers::Headers;
+use crate::uri::as_text;
 use crate::{time, ui};
 
 static OWN_ROUTES: LazyLock<Router> = LazyLock::new(|| {
@@ -74,29 +76,37 @@ pub async fn prepare(gate: &Gate, head: &Head, peer: Peer) -> Arc<Snapshot> {
     snapshot
 }
 
-/// Judges a request by its head alone. `uri` is the one that the client sent.
-pub fn admit(gate: &Gate, snapshot: &Snapshot, head: &Head, uri: &Uri, peer: Peer) -> Admission {
-    let client = Client { config: &snapshot.config, headers: &head.headers, peer };
-    let own = Route::find(snapshot, uri.path());
-    if let Some((Route::Verify, _)) = own {
-        return match decide_and_record(gate, snapshot, Question::forwarded(&head.headers), &client) {
-            Ok(permit) => Admission::Verified(verify::allow(permit)),
-            Err(refused) => {
-                Admission::Refused(verify::refuse(&refused, &client, uri.query().unwrap_or_default()))
-            }
+/// Judges a request by its head alone.
+pub fn admit(gate: &Gate, snapshot: &Snapshot, head: &Head, peer: Peer) -> Admission {
+    let path = String::from_utf8_lossy(head.target.path());
+    let own = Route::find(snapshot, &path);
+    let dialect = match own {
+        Some((Route::Verify, _)) => Some(Dialect::Forwarded),
+        Some((Route::VerifyOriginal, _)) => Some(Dialect::Original),
+        Some((route @ Route::VerifyPath, rest)) => {
+            Some(Dialect::Path(path.len() - rest.len() + route.path().len()))
+        }
+        _ => None,
+    };
+    if let Some(dialect) = dialect {
+        let client = Client { config: &snapshot.config, headers: &dialect.restate(head), peer };
+        return match decide_and_record(gate, snapshot, Question::forwarded(client.headers), &client) {
+            Ok(permit) => Admission::Verified(dialect.allow(permit, head, snapshot)),
+            Err(refused) => Admission::Refused(dialect.refuse(&refused, &client, head)),
         };
     }
+    let client = Client { config: &snapshot.config, headers: &head.headers, peer };
     let target = own.map_or(Target::Service, |(route, _)| Target::Own(route));
-    let question = Question::new(target, head.method.clone(), uri.path().as_bytes(), &head.headers);
+    let question = Question::new(target, head.method.clone(), head.target.path(), &head.headers);
     match (decide_and_record(gate, snapshot, question, &client), own) {
         (Ok(permit), None) => Admission::Pass(permit),
         (Ok(permit), Some((_, path))) => Admission::Own(OwnRoute { permit, path: path.to_owned() }),
         (Err(refused), _) => {
             let base = snapshot.config.server.base_path();
-            let going_to = with_base(base, uri.path_and_query().map_or("/", |target| target.as_str()));
+            let going_to = with_base(base, &as_text(head.target.as_bytes()));
             Admission::Refused(match sign_in_url(&client, &refused, going_to.as_bytes()) {
                 Some(url) => redirect_to(StatusCode::FOUND, &url),
-                None => refusal_reply(&refused, &snapshot.config, &with_base(base, uri.path())),
+                None => refusal_reply(&refused, &snapshot.config, &with_base(base, &path)),
             })
         }
     }
@@ -110,7 +120,7 @@ pub async fn answer(
     peer: Peer,
 ) -> Response {
     let Ok(mut request) = Request::builder().method(head.method).uri(own.path).body(body) else {
-        return Problem::internal().into_response();
+        return Problem::invalid("The path has characters that need %-escapes.").into_response();
     };
     request.extensions_mut().insert(Visit {
         gate,
@@ -119,8 +129,8 @@ pub async fn answer(
         peer,
         version: head.version,
         headers: head.headers,
-        path: head.uri.path().to_owned(),
-        query: head.uri.query().unwrap_or_default().to_owned(),
+        path: as_text(head.target.path()).into_owned(),
+        query: as_text(head.target.query()).into_owned(),
     });
 
     let Ok(mut response) = OWN_ROUTES.clone().call(request).await;
@@ -152,7 +162,7 @@ fn decide_and_record(
                 Decision::Allowed
             });
             let question = permit.question();
-            if question.target == Target::Service && question.action.is_write() && permit.caller().is_some() {
+            if question.target == Target::Service && question.is_write() && permit.caller().is_some() {
                 gate.audit().write(permit, client.address());
             }
         }

@@ -10,12 +10,12 @@ const LINE_END: &[u8] = b"\r\n";
 
 /// Room for the fields that the gate adds.
 const SPARE_FIELDS: usize = 8;
-const SPARE_BYTES: usize = 256;
+const SPARE_BYTES: usize = 384;
 
-/// Names are in lower case, also those to look for. No name or value holds a line break.
+/// Names are given and looked for in lower case, but written as they were spelt. No value holds a line break.
 #[derive(Clone, Default)]
 pub struct Headers {
-    /// A line of HTTP/1.1 for each field, and for each that was removed.
+    /// For each field, also one that was removed: its name in lower case, then its line of HTTP/1.1.
     lines: Vec<u8>,
     fields: Vec<Field>,
 }
@@ -24,7 +24,7 @@ pub struct Headers {
 #[derive(Clone, Copy)]
 struct Field {
     start: usize,
-    name_end: usize,
+    line_start: usize,
     end: usize,
 }
 
@@ -39,11 +39,10 @@ impl Headers {
     /// httparse has checked every byte of them.
     #[cfg(feature = "cli")]
     pub fn from_parsed(parsed: &[httparse::Header<'_>], length: usize) -> Self {
-        let mut headers = Self::with_room_for(parsed.len(), length);
+        let mut headers = Self::with_room_for(parsed.len(), 2 * length);
         for field in parsed {
-            let start = headers.lines.len();
-            headers.push(field.name.as_bytes(), field.value);
-            headers.lines[start..][..field.name.len()].make_ascii_lowercase();
+            let Field { start, line_start, .. } = headers.push(field.name.as_bytes(), field.value);
+            headers.lines[start..line_start].make_ascii_lowercase();
         }
         headers
     }
@@ -65,7 +64,7 @@ impl Headers {
 
     /// Each name with its whole line.
     pub fn lines(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
-        self.fields.iter().map(|field| (field.name(&self.lines), &self.lines[field.start..field.end]))
+        self.fields.iter().map(|field| (field.name(&self.lines), &self.lines[field.line_start..field.end]))
     }
 
     #[inline]
@@ -78,6 +77,13 @@ impl Headers {
     #[inline]
     pub fn get(&self, name: &'static str) -> Option<&[u8]> {
         self.all(name).next()
+    }
+
+    /// Of two values one is the client's, and there is no telling which.
+    #[inline]
+    pub fn only(&self, name: &'static str) -> Option<&[u8]> {
+        let mut values = self.all(name);
+        values.next().filter(|value| !value.is_empty() && values.next().is_none())
     }
 
     /// The first value, if it is ASCII.
@@ -110,13 +116,21 @@ impl Headers {
         // With no early exit, this looks at many bytes at a time.
         let is_safe =
             value.iter().fold(true, |so_far, &byte| so_far & (!byte.is_ascii_control() | (byte == b'\t')));
-        self.push(name.as_bytes(), if is_safe { value } else { b"" });
+        self.push_capitalised(name.as_bytes(), if is_safe { value } else { b"" });
     }
 
+    /// The field keeps the place and the spelling of the first that it replaces.
     #[inline]
     pub fn set(&mut self, name: &'static str, value: impl AsRef<[u8]>) {
+        let first =
+            self.fields.iter().copied().enumerate().find(|(_, field)| field.is_named(name, &self.lines));
         self.remove(name);
         self.append(name, value);
+        if let Some((index, old)) = first {
+            self.fields[index..].rotate_right(1);
+            self.lines
+                .copy_within(old.line_start..old.line_start + name.len(), self.fields[index].line_start);
+        }
     }
 
     #[inline]
@@ -129,20 +143,36 @@ impl Headers {
     }
 
     #[inline(always)]
-    fn push(&mut self, name: &[u8], value: &[u8]) {
+    fn push_capitalised(&mut self, name: &[u8], value: &[u8]) {
+        let line_start = self.push(name, value).line_start;
+        // Some servers know a name only in its usual spelling.
+        let mut starts_word = true;
+        for byte in &mut self.lines[line_start..][..name.len()] {
+            if starts_word {
+                byte.make_ascii_uppercase();
+            }
+            starts_word = *byte == b'-';
+        }
+    }
+
+    #[inline(always)]
+    fn push(&mut self, name: &[u8], value: &[u8]) -> Field {
         let start = self.lines.len();
+        self.lines.extend_from_slice(name);
         self.lines.extend_from_slice(name);
         self.lines.extend_from_slice(SEPARATOR);
         self.lines.extend_from_slice(value);
         self.lines.extend_from_slice(LINE_END);
-        self.fields.push(Field { start, name_end: start + name.len(), end: self.lines.len() });
+        let field = Field { start, line_start: start + name.len(), end: self.lines.len() };
+        self.fields.push(field);
+        field
     }
 }
 
 impl From<&HeaderMap> for Headers {
     fn from(map: &HeaderMap) -> Self {
         let mut headers = Self::with_room_for(map.len(), 0);
-        map.iter().for_each(|(name, value)| headers.push(name.as_ref(), value.as_bytes()));
+        map.iter().for_each(|(name, value)| headers.push_capitalised(name.as_ref(), value.as_bytes()));
         headers
     }
 }
@@ -150,15 +180,15 @@ impl From<&HeaderMap> for Headers {
 impl Field {
     #[inline]
     fn is_named(&self, name: &str, lines: &[u8]) -> bool {
-        self.name_end - self.start == name.len() && self.name(lines) == name.as_bytes()
+        self.line_start - self.start == name.len() && self.name(lines) == name.as_bytes()
     }
 
     fn name<'a>(&self, lines: &'a [u8]) -> &'a [u8] {
-        &lines[self.start..self.name_end]
+        &lines[self.start..self.line_start]
     }
 
     fn value<'a>(&self, lines: &'a [u8]) -> &'a [u8] {
-        &lines[self.name_end + SEPARATOR.len()..self.end - LINE_END.len()]
+        &lines[self.line_start..self.end - LINE_END.len()][self.line_start - self.start + SEPARATOR.len()..]
     }
 }
 
@@ -173,12 +203,12 @@ mod tests {
     #[test]
     fn fields_keep_their_order_and_no_value_can_add_one() {
         let mut headers = Headers::default();
-        for (name, value) in [("a", "1"), ("ab", "x\r\nb: 2"), ("c", "3"), ("a", "4, 5"), ("c", "6")] {
+        for (name, value) in [("a", "1"), ("a-b", "x\r\nb: 2"), ("c", "3"), ("a", "4, 5"), ("c", "6")] {
             headers.append(name, value);
         }
         headers.set("c", "7\t8");
         let lines: Vec<&[u8]> = headers.lines().map(|(_, line)| line).collect();
-        assert_eq!(lines.concat(), b"a: 1\r\nab: \r\na: 4, 5\r\nc: 7\t8\r\n");
+        assert_eq!(lines.concat(), b"A: 1\r\nA-B: \r\nC: 7\t8\r\nA: 4, 5\r\n");
         assert_eq!(Headers::from(&headers.to_map()).items("a").collect::<Vec<_>>(), [b"1", b"4", b"5"]);
     }
 }

@@ -64,9 +64,12 @@ mod policy;
 mod proxy;
 #[cfg(feature = "cli")]
 mod server;
+#[cfg(feature = "cli")]
+mod stall;
 mod state;
 mod time;
 mod ui;
+mod uri;
 
 #[cfg(feature = "cli")]
 #[doc(hidden)]

@@ -1,6 +1,7 @@
 //! Connections that the gate itself makes: HTTP/1.1, with or without TLS.
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,13 +15,17 @@ use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, lookup_host};
+use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
 use crate::config::BaseUrl;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
+
+/// How long an address has to itself before the next is tried beside it, as RFC 8305 suggests.
+const HEAD_START: Duration = Duration::from_millis(250);
 
 /// A connection, with or without TLS.
 pub type Socket = Box<dyn Duplex>;
@@ -45,7 +50,7 @@ pub enum NetError {
 pub async fn dial(url: &BaseUrl, tls: Option<&Arc<ClientConfig>>) -> Result<Socket, NetError> {
     let attempt = async {
         let (host, port) = url.address();
-        let stream = TcpStream::connect((host, port)).await?;
+        let stream = connect_to_any(lookup_host((host, port)).await?.collect()).await?;
         tune(&stream);
         if !url.https {
             return Ok(Box::new(stream) as Socket);
@@ -55,6 +60,26 @@ pub async fn dial(url: &BaseUrl, tls: Option<&Arc<ClientConfig>>) -> Result<Sock
         Ok(Box::new(TlsConnector::from(tls.clone()).connect(name, stream).await?))
     };
     timeout(TIMEOUT, attempt).await.map_err(|_| NetError::Timeout)?
+}
+
+/// The first connection that any of them takes. The error is that of the last to fail.
+async fn connect_to_any(addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {
+    if let [only] = addresses[..] {
+        return TcpStream::connect(only).await;
+    }
+    let (mut untried, mut attempts) = (addresses.into_iter(), JoinSet::new());
+    let mut failure = io::Error::other("the name has no address");
+    loop {
+        attempts.extend(untried.next().map(TcpStream::connect));
+        match timeout(HEAD_START, attempts.join_next()).await {
+            Ok(None) => return Err(failure),
+            Ok(Some(attempt)) => match attempt? {
+                Ok(stream) => return Ok(stream),
+                Err(error) => failure = error,
+            },
+            Err(_) => {}
+        }
+    }
 }
 
 /// For the gate's own requests. The connection closes once the sender and the reply are dropped.
@@ -99,4 +124,32 @@ pub fn tune(stream: &TcpStream) {
     // These fail only if the peer has gone already, which the next read reports.
     let _ = stream.set_nodelay(true);
     let _ = SockRef::from(stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(60)));
+}
+
+/// Reads at most `room` bytes onto the end of `buffer`. False at the end of the connection.
+///
+/// While nothing comes, an empty buffer is given back, so that idle connections hold none.
+#[cfg(feature = "cli")]
+pub fn poll_append(
+    context: &mut std::task::Context<'_>,
+    socket: &mut (impl AsyncRead + Unpin),
+    buffer: &mut bytes::BytesMut,
+    room: usize,
+) -> std::task::Poll<io::Result<bool>> {
+    use bytes::BufMut;
+    use tokio::io::AsyncReadExt;
+
+    // The last message may still be using the buffer's start. Its rest will do for now.
+    if !buffer.try_reclaim(room) && buffer.capacity() - buffer.len() < room / 4 {
+        buffer.reserve(room);
+    }
+    let read = std::pin::pin!(socket.read_buf(&mut (&mut *buffer).limit(room))).poll(context);
+    if read.is_pending() && buffer.is_empty() {
+        *buffer = bytes::BytesMut::new();
+    }
+    read.map(|read| match read {
+        // Many peers close TLS without saying so. Framing, where there is any, still shows a message that was cut.
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(false),
+        read => read.map(|count| count > 0),
+    })
 }

@@ -1,7 +1,6 @@
-# Traefik 3.4 or later in front of a service at 127.0.0.1:9090, asking a gate at 127.0.0.1:8080 that runs
-# forward-auth.json. This is dynamic configuration, for the file provider.
+# Traefik in front of a service at 127.0.0.1:9090, asking a gate at 127.0.0.1:8080 that runs forward-auth.json.
+# This is dynamic configuration, and is safe only together with the entry point's option in traefik-static.yml.
 #
-# NOT RUN: the tests run the nginx and Caddy recipes, but not this one.
 # Traefik cannot remove one cookie of several, so the service sees the gate's. Its token is encrypted, but the
 # service could replay it.
 http:
@@ -9,30 +8,68 @@ http:
     # The gate's own pages and API. It guards them itself, so signing in stays reachable.
     tokengate:
       rule: Host(`app.example.com`) && PathPrefix(`/_gate/`)
+      priority: 50
       service: tokengate
+    # A middleware has no conditions, so there is a router for each mix of a WebSocket and a Bearer.
+    app-websocket-bearer:
+      rule: Host(`app.example.com`) && HeaderRegexp(`Upgrade`, `(?i)^websocket$`) && HeaderRegexp(`Authorization`, `(?i)^bearer`)
+      priority: 40
+      middlewares: [websocket, guard, drop-bearer]
+      service: app
+    app-websocket:
+      rule: Host(`app.example.com`) && HeaderRegexp(`Upgrade`, `(?i)^websocket$`)
+      priority: 30
+      middlewares: [websocket, guard]
+      service: app
+    app-bearer:
+      rule: Host(`app.example.com`) && HeaderRegexp(`Authorization`, `(?i)^bearer`)
+      priority: 20
+      middlewares: [no-upgrade, guard, drop-bearer]
+      service: app
     app:
       rule: Host(`app.example.com`)
-      middlewares: [tokengate, drop-credentials]
+      priority: 10
+      middlewares: [no-upgrade, guard]
       service: app
 
   middlewares:
+    # Traefik hides Upgrade from the gate, so the version tells it instead.
+    websocket:
+      headers:
+        customRequestHeaders: { Upgrade: websocket, Sec-WebSocket-Version: "13" }
+    # Any other upgrade, h2c above all, would open a tunnel that the gate cannot see into.
+    no-upgrade:
+      headers:
+        customRequestHeaders: { Upgrade: "" }
+    guard:
+      chain:
+        middlewares: [drop-other-paths, tokengate, drop-api-key]
+    # Some frameworks would serve the path in one of these instead of the one that was judged.
+    drop-other-paths:
+      headers:
+        customRequestHeaders:
+          X-Original-URL: ""
+          X-Original-URI: ""
+          X-Original-Method: ""
+          X-Rewrite-URL: ""
+          X-Script-Name: ""
+          Proxy: ""
     tokengate:
       forwardAuth:
         address: http://127.0.0.1:8080/_gate/api/auth/verify?redirect=1
         # With true, a client could choose the path that is judged.
         trustForwardHeader: false
         preserveLocationHeader: true
+        maxResponseBodySize: 65536
         addAuthCookiesToResponse: [tokengate_session]
         # Removes every header that matches from the request, then copies the gate's.
         authResponseHeadersRegex: (?i)^x.auth.request.
-    drop-credentials:
+    drop-api-key:
       headers:
-        customRequestHeaders:
-          Authorization: ""
-          X-API-Key: ""
-          X-Original-URL: ""
-          X-Original-URI: ""
-          X-Rewrite-URL: ""
+        customRequestHeaders: { X-API-Key: "" }
+    drop-bearer:
+      headers:
+        customRequestHeaders: { Authorization: "" }
 
   services:
     tokengate:

@@ -44,16 +44,9 @@ pub fn endpoints() -> Vec<Endpoint> {
         Endpoint::new(post(), Route::Reload, operations::reload, "Reload the config")
             .answers::<crate::gate::Changes>(200)
             .refuses(&[422]),
-        // Answered in `front`, ahead of the router; listed for the document.
-        Endpoint::new(
-            get(),
-            Route::Verify,
-            async || Problem::internal(),
-            "Judge X-Forwarded-Method and X-Forwarded-Uri",
-        )
-        .responds(200, json!({}))
-        .responds(302, json!({}))
-        .refuses(&[401, 403]),
+        forward_auth(Route::Verify, "Judge X-Forwarded-Method and X-Forwarded-Uri"),
+        forward_auth(Route::VerifyOriginal, "Judge X-Original-Method and X-Original-URL"),
+        forward_auth(Route::VerifyPath, "Judge this call's method and the path that follows this one"),
         Endpoint::new(get(), Route::Whoami, session::whoami, "Who the caller is").answers::<Whoami>(200),
         Endpoint::new(post(), Route::Session, session::create, "Sign in with a token")
             .takes::<TokenSignIn>()
@@ -88,4 +81,10 @@ pub fn endpoints() -> Vec<Endpoint> {
             .answers::<Done>(200)
             .refuses(&[429, 503]),
     ]
+}
+
+/// Answered in `front`, ahead of the router; listed for the document.
+fn forward_auth(route: Route, summary: &str) -> Endpoint {
+    let endpoint = Endpoint::new(Method::GET, route, async || Problem::internal(), summary);
+    endpoint.responds(200, json!({})).responds(302, json!({})).refuses(&[401, 403])
 }

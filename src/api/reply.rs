@@ -51,6 +51,13 @@ impl Problem {
         Self::new(StatusCode::FORBIDDEN, "forbidden", message)
     }
 
+    /// The right was lost after the service got the request. A 401 or a challenge would have a client repeat it.
+    pub fn lapsed(refusal: Refusal) -> Self {
+        Self::forbidden(format!(
+            "Access ended while the service had this request, and it may have been carried out. {refusal}"
+        ))
+    }
+
     pub fn not_found(message: &'static str) -> Self {
         Self::new(StatusCode::NOT_FOUND, "not_found", message)
     }

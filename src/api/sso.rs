@@ -33,8 +33,7 @@ pub async fn begin(visit: &Visit) -> Result<Response, Problem> {
         visit.gate.audit().record_refusal("provider_failed", || (visit.actor(), error.to_string()));
     })?;
     let config = &visit.snapshot.config;
-    let next =
-        Some(safe_next(config, visit.query("next").as_deref())).filter(|next| next.len() <= LONGEST_NEXT);
+    let next = Some(safe_next(config, visit.next().as_deref())).filter(|next| next.len() <= LONGEST_NEXT);
     let pending = Pending { flow, next: next.unwrap_or_else(|| safe_next(config, None)) };
     let sealed = visit
         .snapshot

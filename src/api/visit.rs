@@ -18,9 +18,10 @@ use crate::gate::audit::Actor;
 use crate::gate::{Caller, Client, Gate, Peer, Refusal, Route, Snapshot};
 use crate::headers::Headers;
 use crate::state::Document;
+use crate::uri::{Url, as_text};
 
 const LARGEST_BODY: usize = 64 * 1024;
-const BODY_TIMEOUT: Duration = Duration::from_secs(10);
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
 /// A request that has passed the decision, with the snapshot that it was judged by.
 #[derive(Clone)]
@@ -92,6 +93,17 @@ impl Visit {
 
     pub fn query(&self, name: &str) -> Option<String> {
         query_value(self.query.as_bytes(), name)
+    }
+
+    /// Where to go after signing in, not yet checked. ingress-nginx calls it `rd`, and gives the whole URL.
+    pub fn next(&self) -> Option<String> {
+        let next = self.query("next").or_else(|| self.query("rd"))?;
+        let is_here = |url: &Url<'_>| {
+            self.client().host().is_some_and(|host| host.as_bytes().eq_ignore_ascii_case(url.authority))
+        };
+        let path =
+            Url::split_plain(next.as_bytes()).filter(is_here).map(|url| as_text(url.rest).into_owned());
+        Some(path.unwrap_or(next))
     }
 }
 
@@ -181,20 +193,17 @@ async fn read_body(request: Request) -> Result<Bytes, Problem> {
     if body.size_hint().lower() > LARGEST_BODY as u64 {
         return Err(too_large());
     }
-    let read = async {
-        // Copied out, as a frame of one byte can keep a whole read buffer alive.
-        let mut bytes = Vec::new();
-        while let Some(frame) = body.frame().await {
-            let frame = frame.map_err(|_| Problem::invalid("The body is malformed or ended early."))?;
-            let data = frame.into_data().unwrap_or_default();
-            if bytes.len() + data.len() > LARGEST_BODY {
-                return Err(too_large());
-            }
-            bytes.extend_from_slice(&data);
-        }
-        Ok(bytes.into())
-    };
     let too_slow =
-        |_| Problem::new(StatusCode::REQUEST_TIMEOUT, "timeout", "The body must arrive within 10 s.");
-    tokio::time::timeout(BODY_TIMEOUT, read).await.map_err(too_slow)?
+        |_| Problem::new(StatusCode::REQUEST_TIMEOUT, "timeout", "More of the body must arrive within 10 s.");
+    // Copied out, as a frame of one byte can keep a whole read buffer alive.
+    let mut bytes = Vec::new();
+    while let Some(frame) = tokio::time::timeout(LONGEST_PAUSE, body.frame()).await.map_err(too_slow)? {
+        let frame = frame.map_err(|_| Problem::invalid("The body is malformed or ended early."))?;
+        let data = frame.into_data().unwrap_or_default();
+        if bytes.len() + data.len() > LARGEST_BODY {
+            return Err(too_large());
+        }
+        bytes.extend_from_slice(&data);
+    }
+    Ok(bytes.into())
 }

@@ -10,6 +10,8 @@ mod layers;
 mod loader;
 mod oauth;
 mod oidc;
+#[cfg(feature = "_outbound")]
+mod own_trust;
 mod server;
 mod splice;
 mod text;

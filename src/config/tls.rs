@@ -4,9 +4,11 @@ use std::sync::Arc;
 
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
 use super::field::{Field, Result};
+use super::own_trust::{OwnTrust, public_key_of};
 
 pub fn read_server(section: Field<'_>) -> Result<Option<Arc<ServerConfig>>> {
     let section = section.section(&["cert_file", "key_file"])?;
@@ -23,15 +25,26 @@ pub fn read_server(section: Field<'_>) -> Result<Option<Arc<ServerConfig>>> {
     let (Some(chain), Some(key)) = (chain?, key?) else {
         return Err(section.error("both cert_file and key_file are required; add the missing one"));
     };
-    let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
-    let mut config = builder
-        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
-        .map_err(|error| {
+    let mut config = server_config(chain, key).map_err(|error| {
         section
             .error(format!("the certificate and key are not a usable pair ({error}); replace them together"))
     })?;
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
     Ok(Some(Arc::new(config)))
+}
+
+/// rustls's own check of the pair refuses a version 1 certificate, as `openssl x509 -req` makes them.
+fn server_config(
+    chain: Vec<CertificateDer<'static>>,
+    key: PrivateKeyDer<'static>,
+) -> std::result::Result<ServerConfig, rustls::Error> {
+    let pair = CertifiedKey::new(chain, provider().key_provider.load_private_key(key)?);
+    pair.keys_match().or_else(|error| {
+        let certified = public_key_of(pair.end_entity_cert()?).ok();
+        if certified.is_some() && certified == pair.key.public_key() { Ok(()) } else { Err(error) }
+    })?;
+    let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
+    Ok(builder.with_no_client_auth().with_cert_resolver(Arc::new(SingleCertAndKey::from(pair))))
 }
 
 /// Trust for servers that may or may not turn out to use HTTPS, so having no CAs at all is no error yet.
@@ -42,20 +55,27 @@ pub fn read_trust(ca_file: &Field<'_>) -> Result<Option<Arc<ClientConfig>>> {
 
 /// Trusts the certificates in `ca_pem` alone, or else the system's.
 pub fn client_config(ca_pem: Option<&str>) -> std::result::Result<Arc<ClientConfig>, String> {
+    let named = ca_pem.map(parse_certificates).transpose()?;
     let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(match ca_pem {
-        Some(text) => parse_certificates(text)?,
-        None => rustls_native_certs::load_native_certs().certs,
-    });
+    roots.add_parsable_certificates(
+        named.clone().unwrap_or_else(|| rustls_native_certs::load_native_certs().certs),
+    );
     if roots.is_empty() {
         return Err(
             "no usable CA certificate; install ca-certificates, or name a PEM file that has one".to_owned()
         );
     }
     let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
-    Ok(Arc::new(
-        builder.map_err(|error| error.to_string())?.with_root_certificates(roots).with_no_client_auth(),
-    ))
+    let builder = builder.map_err(|error| error.to_string())?;
+    let builder = match named {
+        None => builder.with_root_certificates(roots),
+        Some(named) => builder.dangerous().with_custom_certificate_verifier(Arc::new(OwnTrust::new(
+            named,
+            roots,
+            provider(),
+        )?)),
+    };
+    Ok(Arc::new(builder.with_no_client_auth()))
 }
 
 fn parse_certificates(text: &str) -> std::result::Result<Vec<CertificateDer<'static>>, &'static str> {

@@ -1,17 +1,23 @@
 //! The audit log: who did what, from where. Events go through `tracing`, with the target `tokengate::audit`.
 
 use std::collections::VecDeque;
+use std::fmt::Display;
 use std::net::IpAddr;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::{Caller, Permit, Question, Refused, lock};
 use crate::credential::{looks_secret, redact};
+use crate::uri::before;
+
+pub const ABANDONED: &str = "abandoned";
 
 const REFUSALS_PER_WINDOW: u64 = 20;
+const FAILURES_PER_WINDOW: u64 = 1000;
 const WINDOW_SECONDS: u64 = 10;
 const RECENT_EVENTS: usize = 25;
 const LONGEST_PATH: usize = 256;
+const MOST_OTHER_PATHS: usize = 2;
 
 /// Who did it, and from where.
 #[derive(Clone, Default)]
@@ -45,6 +51,7 @@ pub struct Audit {
     /// For the dashboard, newest first.
     recent: Mutex<VecDeque<Event>>,
     refusals_in_window: AtomicU64,
+    failures_in_window: AtomicU64,
     window_start: AtomicU64,
 }
 
@@ -89,7 +96,17 @@ impl Audit {
         self.record("stream_ended", &Actor::new(permit.caller(), None), &describe(permit.question()));
     }
 
-    /// Once a window is over, says how many refusals went unlogged in it.
+    /// A request that passed the gate and came to no good end. Refusals cannot crowd these out, nor these them.
+    pub fn failed(&self, event: &'static str, permit: &Permit, address: Option<IpAddr>, why: &dyn Display) {
+        if self.failures_in_window.fetch_add(1, Ordering::Relaxed) < FAILURES_PER_WINDOW {
+            let (actor, what) =
+                (Actor::new(permit.caller(), address), format!("{}: {why}", describe(permit.question())));
+            // Clients leave all day long, which the dashboard need not show.
+            if event == ABANDONED { log(event, &actor, &what) } else { self.record(event, &actor, &what) }
+        }
+    }
+
+    /// Once a window is over, says how many refusals and failures went unlogged in it.
     pub fn close_window(&self, now: u64) {
         if now.abs_diff(self.window_start.load(Ordering::Relaxed)) >= WINDOW_SECONDS {
             self.window_start.store(now, Ordering::Relaxed);
@@ -98,17 +115,27 @@ impl Audit {
     }
 
     pub fn summarise(&self) {
-        let unlogged = self.refusals_in_window.swap(0, Ordering::Relaxed).saturating_sub(REFUSALS_PER_WINDOW);
-        if unlogged > 0 {
-            let what = format!("{unlogged} more refusals in the last {WINDOW_SECONDS} s");
-            self.record("refusals_summarised", &Actor::default(), &what);
+        for (count, most, kind) in [
+            (&self.refusals_in_window, REFUSALS_PER_WINDOW, "refusals"),
+            (&self.failures_in_window, FAILURES_PER_WINDOW, "failed or abandoned requests"),
+        ] {
+            let unlogged = count.swap(0, Ordering::Relaxed).saturating_sub(most);
+            if unlogged > 0 {
+                let what = format!("{unlogged} more {kind} in the last {WINDOW_SECONDS} s");
+                self.record("refusals_summarised", &Actor::default(), &what);
+            }
         }
     }
 }
 
 /// Method and path, fit for a log: short, and without anything that looks like a token.
 pub fn describe(question: &Question) -> String {
-    describe_request(question.action.method.as_str(), &question.path)
+    let mut text = describe_request(question.action.method.as_str(), &question.path);
+    for reach in question.elsewhere.iter().take(MOST_OTHER_PATHS) {
+        let verb = if reach.action.is_at_destination { "to" } else { reach.action.method.as_str() };
+        text = format!("{text}, {}", describe_request(verb, before(&reach.path, b"?#")));
+    }
+    text
 }
 
 pub fn describe_request(method: &str, path: &[u8]) -> String {

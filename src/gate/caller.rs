@@ -116,6 +116,11 @@ impl Caller {
         holds.then_some(Self { subject, session: self.session })
     }
 
+    /// Whether it came with an access token that has expired since. Its grant may live on.
+    pub fn has_run_out(&self, now: u64) -> bool {
+        matches!(&self.subject, Subject::Delegation(delegation) if now >= delegation.token.expires_at)
+    }
+
     pub fn has_signed_out(&self, snapshot: &Snapshot) -> bool {
         self.session.is_some_and(|session| snapshot.stored.is_signed_out(&session, || self.id()))
     }

@@ -19,9 +19,10 @@ pub fn remove(headers: &mut Headers, is_ours: impl Fn(&[u8]) -> bool) {
     let others: Vec<&[u8]> =
         pairs(headers).filter(|pair| !is_ours(pair[..name_of(pair)].trim_ascii())).collect();
     let joined = others.join(&b"; "[..]);
-    headers.remove("cookie");
-    if !joined.is_empty() {
-        headers.append("cookie", joined);
+    if joined.is_empty() {
+        headers.remove("cookie");
+    } else {
+        headers.set("cookie", joined);
     }
 }
 

@@ -4,15 +4,25 @@ use http::HeaderValue;
 
 use super::credentials::{Presented, identify};
 use super::{Caller, Client, Question, Snapshot, Subject, Target};
-use crate::policy::{BadPath, Need, Readings, Role, Ruling};
+use crate::policy::{BadPath, Need, PathPrefix, Readings, Role, Ruling};
 
 /// Proof that a request may pass. Only [`decide`] makes one.
+#[derive(Clone)]
 #[must_use]
 pub struct Permit {
     question: Question,
     caller: Option<Caller>,
     is_public: bool,
     renewal: Option<HeaderValue>,
+}
+
+/// How long what a permit allows may go on.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Span {
+    /// It has an end.
+    Call,
+    /// The reply has no known length.
+    OpenEnded,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
@@ -108,7 +118,7 @@ fn conclude(
     let is_own_and_public =
         is_public && matches!(question.target, Target::Own(route) if !route.is_for_oauth_clients());
     let has_cookie = caller.as_ref().is_some_and(|caller| caller.session.is_some());
-    let is_forged = (has_cookie || is_own_and_public) && question.action.is_write() && is_cross_site();
+    let is_forged = (has_cookie || is_own_and_public) && question.is_write() && is_cross_site();
 
     match is_forged.then_some(Refusal::CrossSite).or(unidentified).or(objection) {
         None => Ok(Permit { question, caller, is_public, renewal }),
@@ -126,23 +136,38 @@ fn judge(snapshot: &Snapshot, question: &Question, caller: Option<&Caller>) -> R
     let readings = Readings::of(&question.path)?;
     let auth = &snapshot.config.auth;
     let fixed = |need: Need| Ruling { need, rule: None };
-    let ruling = match question.target {
+    let mut ruling = match question.target {
         Target::Service if question.is_preflight && auth.allow_preflight => fixed(Need::Nothing),
         Target::Service => auth.rules.rule_on(&question.action, &readings),
         Target::Own(route) => fixed(route.need()),
         Target::Unstated => fixed(Need::Role(Role::Admin)),
     };
+    let mut elsewhere: Vec<Readings<'_>> = Vec::new();
+    for reach in question.elsewhere.iter().filter(|_| question.target == Target::Service) {
+        let mut there = Readings::of(&reach.path).map_err(|_| BadPath::InHeader)?;
+        // A proxy in front that takes the sub-path off the request's own path leaves it in a header's.
+        let base = snapshot.config.server.base_path().as_bytes();
+        if !question.path.starts_with(base) {
+            there = there.and_without(base);
+        }
+        ruling =
+            std::cmp::max_by_key(auth.rules.rule_on(&reach.action, &there), ruling, |ruling| ruling.need);
+        elsewhere.push(there);
+    }
     let Some(caller) = caller else {
         return Ok(Judgement { ruling, objection: Some(Refusal::NoCredential) });
     };
 
+    let stays_within = |prefixes: &[PathPrefix]| {
+        readings.are_within(prefixes) && elsewhere.iter().all(|there| there.are_within(prefixes))
+    };
     let is_within_paths = caller.paths().is_none_or(|paths| match (question.target, ruling.need) {
         (Target::Own(_), Need::Nothing) => true,
         (Target::Own(_) | Target::Unstated, Need::Role(Role::Admin)) => false,
-        _ => readings.are_within(paths),
+        _ => stays_within(paths),
     });
     let is_for_this_resource = match (&caller.subject, question.target) {
-        (Subject::Delegation(delegation), Target::Service) => readings.are_within(&delegation.resource),
+        (Subject::Delegation(delegation), Target::Service) => stays_within(&delegation.resource),
         (Subject::Delegation(_), _) => false,
         _ => true,
     };
@@ -178,7 +203,13 @@ impl Permit {
     /// Asks the same question of a later snapshot.
     ///
     /// The service was told who the caller is, so losing the credential ends a stream on a public path too.
-    pub fn recheck(&self, snapshot: &Snapshot, now: u64) -> Result<(), Refusal> {
+    pub fn recheck(&self, snapshot: &Snapshot, span: Span, now: u64) -> Result<(), Refusal> {
+        // A call outlives its access token, or the client would repeat it. A subscription can be made anew.
+        let action = &self.question.action;
+        let is_subscription = action.websocket || (span == Span::OpenEnded && !action.is_write());
+        if is_subscription && self.caller.as_ref().is_some_and(|caller| caller.has_run_out(now)) {
+            return Err(Refusal::WrongToken);
+        }
         let refreshed =
             self.caller.as_ref().map(|caller| caller.refreshed(snapshot, now).ok_or(Refusal::WrongToken));
         let caller = refreshed.transpose()?;

@@ -30,15 +30,13 @@ pub struct Delegation {
 
 impl Delegation {
     pub fn open(snapshot: &Snapshot, bearer: &[u8], now: u64) -> Option<Arc<Self>> {
-        Self::resolve(
-            snapshot,
-            snapshot.secrets().open_json(Purpose::AccessToken, bearer, u64::MAX, now)?,
-            now,
-        )
+        let token = snapshot.secrets().open_json::<AccessToken>(Purpose::AccessToken, bearer, u64::MAX, now);
+        Self::resolve(snapshot, token.filter(|token| now < token.expires_at)?, now)
     }
 
+    /// On the grant's present terms, whether or not the token has expired.
     pub fn resolve(snapshot: &Snapshot, token: AccessToken, now: u64) -> Option<Arc<Self>> {
-        let grant = snapshot.stored.grant(&token.grant).filter(|_| now < token.expires_at)?;
+        let grant = snapshot.stored.grant(&token.grant)?;
         let resource = resource_paths(snapshot.config.auth.oauth.as_ref()?, &grant.resource)?;
         Some(Arc::new(Self { grantor: grantor_of(snapshot, grant, now)?, token, resource }))
     }

@@ -12,6 +12,9 @@ const USER: &str = "x-auth-request-user";
 const ROLE: &str = "x-auth-request-role";
 const EMAIL: &str = "x-auth-request-email";
 
+/// Some WSGI apps cut its value off the front of the path.
+const SCRIPT_NAME: &str = "x-script-name";
+
 const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
 
 /// Whether a server could take `name` for one that starts with `prefix`.
@@ -28,34 +31,64 @@ fn could_be(name: &[u8], meant: &str) -> bool {
 
 /// Headers by which a client could claim an identity, or have a path served other than the one judged.
 fn is_reserved(name: &[u8]) -> bool {
+    const REWRITING: [&str; 6] = [
+        "x-original-url",
+        "x-original-uri",
+        "x-original-method",
+        "x-rewrite-url",
+        "x-forwarded-uri",
+        "x-forwarded-method",
+    ];
+    // gunicorn takes the first two for the path. CGI makes the last the server's own HTTP_PROXY.
+    const FOR_CGI: [&str; 3] = ["script-name", "path-info", "proxy"];
     could_start_with(name, "x-auth-request-")
-        || ["x-original-url", "x-original-uri", "x-rewrite-url", "x-forwarded-uri", "x-forwarded-method"]
-            .iter()
-            .any(|meant| could_be(name, meant))
+        || REWRITING.iter().chain(&FOR_CGI).any(|meant| could_be(name, meant))
 }
 
+/// What only a proxy has any business saying.
 pub fn is_forwarding(name: &[u8]) -> bool {
-    could_start_with(name, "x-forwarded-") || could_be(name, "x-real-ip") || name == b"forwarded"
+    could_start_with(name, "x-forwarded-")
+        || ["x-real-ip", SCRIPT_NAME, "forwarded"].iter().any(|meant| could_be(name, meant))
 }
 
 pub fn is_method_override(name: &[u8]) -> bool {
     ["x-http-method-override", "x-http-method", "x-method-override"].iter().any(|meant| could_be(name, meant))
 }
 
+pub fn is_copy_source(name: &[u8]) -> bool {
+    could_be(name, "x-amz-copy-source")
+}
+
 /// Trailers come after the decision, and some servers merge them into the headers.
 pub fn is_harmless_trailer(name: &[u8]) -> bool {
-    let is_credential = matches!(name, b"x-api-key" | b"authorization" | b"cookie");
-    !(is_reserved(name) || is_forwarding(name) || is_method_override(name) || is_credential)
+    let is_judged = matches!(name, b"x-api-key" | b"authorization" | b"cookie" | b"destination")
+        || is_method_override(name)
+        || is_copy_source(name);
+    !(is_reserved(name) || is_forwarding(name) || is_judged)
 }
 
 /// Takes out the gate's credentials and whatever only the gate may say.
 pub fn scrub(headers: &mut Headers, snapshot: &Snapshot) {
-    if !authorization_is_foreign(snapshot, headers) {
-        headers.remove("authorization");
-    }
-    headers.remove_where(|name| is_reserved(name) || (!snapshot.open && name == API_KEY.as_bytes()));
+    headers.remove_where(is_withheld(headers, snapshot));
     if headers.has("cookie") {
         cookies::remove(headers, |name| name == snapshot.config.auth.session.cookie_name.as_bytes());
+    }
+}
+
+/// The names that another proxy should take out, besides those that it overwrites with the gate's answer.
+pub fn unwanted<'a>(headers: &'a Headers, snapshot: &Snapshot) -> Vec<&'a [u8]> {
+    let is_withheld = is_withheld(headers, snapshot);
+    let is_overwritten = |name: &[u8]| [USER, ROLE, EMAIL].map(str::as_bytes).contains(&name);
+    let names = headers.iter().map(|(name, _)| name);
+    names.filter(|name| (is_withheld(name) || could_be(name, SCRIPT_NAME)) && !is_overwritten(name)).collect()
+}
+
+fn is_withheld(headers: &Headers, snapshot: &Snapshot) -> impl Fn(&[u8]) -> bool + use<> {
+    let (is_open, keeps_authorization) = (snapshot.open, authorization_is_foreign(snapshot, headers));
+    move |name| {
+        is_reserved(name)
+            || (!is_open && name == API_KEY.as_bytes())
+            || (!keeps_authorization && name == b"authorization")
     }
 }
 

@@ -126,7 +126,7 @@ fn encode_counters(encoder: &mut DescriptorEncoder<'_>, metrics: &Metrics) -> fm
     encoder
         .encode_descriptor(
             "tokengate_upstream_errors",
-            "Requests the upstream did not answer.",
+            "Requests the upstream did not answer in full.",
             None,
             MetricType::Counter,
         )?

@@ -33,7 +33,7 @@ pub use self::client::{Client, Peer};
 pub use self::credentials::{account_cookie, cookie_holder, has_header_token};
 #[cfg(feature = "cli")]
 pub use self::decide::explain;
-pub use self::decide::{Permit, Refusal, Refused, decide};
+pub use self::decide::{Permit, Refusal, Refused, Span, decide};
 use self::metrics::Metrics;
 pub use self::question::{Question, Target};
 pub use self::reload::{Changes, LastReload, Reloaded, Trigger};
@@ -115,16 +115,18 @@ impl Gate {
     }
 
     /// Whether what `permit` allowed would still be allowed now.
-    pub(crate) fn still_allows(&self, permit: &Permit) -> Result<(), Refusal> {
-        permit.recheck(&self.0.snapshot.load(), time::now())
+    pub(crate) fn still_allows(&self, permit: &Permit, span: Span) -> Result<(), Refusal> {
+        permit.recheck(&self.0.snapshot.load(), span, time::now())
     }
 
     /// Waits until what `permit` allowed is allowed no longer.
-    pub(crate) async fn lapse_of(&self, permit: &Permit) {
-        while self.still_allows(permit).is_ok() {
-            tokio::time::sleep(RECHECK_INTERVAL).await;
+    pub(crate) async fn lapse_of(&self, permit: &Permit, span: Span) -> Refusal {
+        loop {
+            match self.still_allows(permit, span) {
+                Ok(()) => tokio::time::sleep(RECHECK_INTERVAL).await,
+                Err(refusal) => return refusal,
+            }
         }
-        self.audit().stream_ended(permit);
     }
 
     pub(crate) fn last_reload(&self) -> LastReload {

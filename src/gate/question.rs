@@ -3,9 +3,10 @@
 use http::Method;
 
 use super::Route;
-use super::identity_headers::is_method_override;
+use super::identity_headers::{is_copy_source, is_method_override};
 use crate::headers::Headers;
 use crate::policy::Action;
+use crate::uri::{before, path_in};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Target {
@@ -23,52 +24,96 @@ pub struct Question {
     /// As sent, without the query.
     pub path: Box<[u8]>,
     pub is_preflight: bool,
+    /// What its headers ask of other paths. Each must be allowed too.
+    pub elsewhere: Vec<Reach>,
+}
+
+#[derive(Clone)]
+pub struct Reach {
+    pub action: Action,
+    /// Empty if the header that should name it does not.
+    pub path: Box<[u8]>,
 }
 
 impl Question {
     pub fn new(target: Target, method: Method, path: &[u8], headers: &Headers) -> Self {
         let mut action = Action { method, ..Action::default() };
+        let mut elsewhere = Vec::new();
         for (name, value) in headers.iter() {
             match name {
-                b"upgrade" => {
-                    action.websocket |= value.to_ascii_lowercase().windows(9).any(|word| word == b"websocket")
-                }
-                // Proxies drop `Upgrade` from a forward-auth call, but not this.
-                b"sec-websocket-key" => action.websocket = true,
-                name if is_method_override(name) => {
-                    action.add_overrides(&String::from_utf8_lossy(value));
+                b"upgrade" => action.websocket |= names_websocket(value),
+                // Proxies drop `Upgrade` from a forward-auth call, but not these.
+                b"sec-websocket-key" | b"sec-websocket-version" => action.websocket = true,
+                name if is_method_override(name) => action.add_overrides(&String::from_utf8_lossy(value)),
+                name if is_copy_source(name) => {
+                    elsewhere.push(Reach::copy_source(value, elsewhere.is_empty()))
                 }
                 _ => {}
             }
         }
+        elsewhere.truncate(2);
+        elsewhere.extend(Reach::destination(&action, headers));
         let is_preflight =
             action.method == Method::OPTIONS && !action.is_write() && looks_like_preflight(headers);
-        Self { target, action, path: path.into(), is_preflight }
+        Self { target, action, path: path.into(), is_preflight, elsewhere }
     }
 
     /// The request that a forward-auth call is about.
+    ///
+    /// A proxy sets one family of headers and may pass on its client's use of the other, so both readings count.
     pub fn forwarded(headers: &Headers) -> Self {
-        let method = only(headers, "x-forwarded-method").and_then(|method| Method::from_bytes(method).ok());
-        match method.zip(Self::forwarded_uri(headers)) {
-            Some((method, uri)) => {
-                let path = uri.split(|&byte| byte == b'?').next().unwrap_or_default();
-                Self::new(Target::Service, method, path, headers)
-            }
+        Self::stated_in(headers)
             // It might be a write, so it is checked for cross-site use as one.
-            None => Self::new(Target::Unstated, Method::POST, b"/", headers),
-        }
+            .unwrap_or_else(|| Self::new(Target::Unstated, Method::POST, b"/", headers))
     }
 
-    pub fn forwarded_uri(headers: &Headers) -> Option<&[u8]> {
-        only(headers, "x-forwarded-uri")
+    fn stated_in(headers: &Headers) -> Option<Self> {
+        let ask = |method: &[u8], uri: &[u8]| {
+            Some(Self::new(Target::Service, Method::from_bytes(method).ok()?, before(uri, b"?"), headers))
+        };
+        let (method, uri) = (headers.only("x-forwarded-method")?, headers.only("x-forwarded-uri")?);
+        let mut question = ask(method, uri)?;
+        if !headers.iter().any(|(name, _)| name.starts_with(b"x-original-")) {
+            return Some(question);
+        }
+        let or_else =
+            |name: &'static str, usual| if headers.has(name) { headers.only(name) } else { Some(usual) };
+        for name in ["x-original-url", "x-original-uri"] {
+            let other = ask(or_else("x-original-method", method)?, path_in(or_else(name, uri)?)?)?;
+            if (&other.action.method, &other.path) != (&question.action.method, &question.path) {
+                question.elsewhere.push(Reach { action: other.action, path: other.path });
+                question.elsewhere.extend(other.elsewhere);
+            }
+        }
+        Some(question)
+    }
+
+    pub fn is_write(&self) -> bool {
+        self.action.is_write() || self.elsewhere.iter().any(|reach| reach.action.is_write())
     }
 }
 
-/// Of two values one is the client's, and there is no telling which.
-#[inline]
-fn only<'a>(headers: &'a Headers, name: &'static str) -> Option<&'a [u8]> {
-    let mut values = headers.all(name);
-    values.next().filter(|value| !value.is_empty() && values.next().is_none())
+impl Reach {
+    /// WebDAV writes where `Destination` points. Servers join a repeated one, or pick either.
+    fn destination(action: &Action, headers: &Headers) -> Option<Self> {
+        if !action.could_heed_destination() || !headers.has("destination") {
+            return None;
+        }
+        let path = headers.only("destination").and_then(path_in);
+        // With another method, a value that is no path is some other protocol's.
+        (path.is_some() || action.copies())
+            .then(|| Self { action: action.at_destination(), path: path.unwrap_or_default().into() })
+    }
+
+    /// S3 reads `bucket/key`, with or without a slash in front.
+    fn copy_source(value: &[u8], is_only: bool) -> Self {
+        let path = [b"/", value.strip_prefix(b"/").unwrap_or(value)].concat();
+        Self { action: Action::default(), path: if is_only { path.into() } else { Box::default() } }
+    }
+}
+
+fn names_websocket(upgrade: &[u8]) -> bool {
+    upgrade.windows("websocket".len()).any(|word| word.eq_ignore_ascii_case(b"websocket"))
 }
 
 fn looks_like_preflight(headers: &Headers) -> bool {

@@ -12,6 +12,8 @@ pub enum Route {
     Session,
     Metrics,
     Verify,
+    VerifyOriginal,
+    VerifyPath,
     Status,
     Reload,
     OpenApi,
@@ -55,6 +57,8 @@ const PATHS: &[(&str, Route)] = &[
     ("/api/v1/session", Route::Session),
     ("/api/v1/metrics", Route::Metrics),
     ("/api/auth/verify", Route::Verify),
+    ("/api/auth/verify-original", Route::VerifyOriginal),
+    ("/api/auth/verify-path", Route::VerifyPath),
     ("/api/auth/status", Route::Status),
     ("/api/auth/reload", Route::Reload),
     ("/api/auth/openapi.json", Route::OpenApi),
@@ -115,8 +119,11 @@ impl Route {
             let path = if server.mount.is_empty() { path } else { path.strip_prefix(server.mount.as_str())? };
             let has_key_id =
                 path.strip_prefix("/api/auth/keys/").is_some_and(|id| !id.is_empty() && !id.contains('/'));
-            let route =
-                if has_key_id { Self::Key } else { PATHS.iter().find(|(known, _)| *known == path)?.1 };
+            let route = match path {
+                _ if has_key_id => Self::Key,
+                _ if path.starts_with("/api/auth/verify-path/") => Self::VerifyPath,
+                _ => PATHS.iter().find(|(known, _)| *known == path)?.1,
+            };
             route.is_on(&snapshot.config).then_some((route, path))
         };
         at(path).or_else(|| at(path.strip_prefix(Some(server.base_path()).filter(|base| !base.is_empty())?)?))
@@ -155,7 +162,8 @@ impl Route {
 
     pub fn need(self) -> Need {
         match self {
-            Self::Healthz | Self::Readyz | Self::Whoami | Self::Session | Self::Verify => Need::Nothing,
+            Self::Healthz | Self::Readyz | Self::Whoami | Self::Session => Need::Nothing,
+            Self::Verify | Self::VerifyOriginal | Self::VerifyPath => Need::Nothing,
             Self::Me | Self::UserLogout | Self::Setup | Self::PasswordLogin | Self::Callback => Need::Nothing,
             Self::Profile | Self::ProviderPassword | Self::ProviderEmail | Self::ProviderAccount => {
                 Need::Role(Role::Read)

@@ -7,7 +7,7 @@ use axum::body::Body;
 use http::StatusCode;
 use http_body::Body as _;
 
-use super::{Framing, MOST_FIELDS, Outgoing, ReplyHead, allows_body, put};
+use super::{Framing, MOST_TRAILERS, Outgoing, ReplyHead, allows_body, put};
 use crate::head::Head;
 use crate::headers::Headers;
 use crate::time;
@@ -29,14 +29,11 @@ impl Outgoing {
     pub fn request(base: &str, head: &Head, body: Body) -> Self {
         let framing = known_length(&body).map_or(Framing::Chunked, Framing::Length);
         let mut text = Vec::with_capacity(FIRST_CAPACITY);
-        put(&mut text, [head.method.as_str().as_bytes(), b" ", base.as_bytes(), head.uri.path().as_bytes()]);
-        if let Some(query) = head.uri.query() {
-            put(&mut text, [b"?", query.as_bytes()]);
-        }
-        put(&mut text, [b" HTTP/1.1\r\n"]);
-        put_fields(&mut text, &head.headers);
+        let (method, target) = (head.method.as_str().as_bytes(), head.target.as_bytes());
+        put(&mut text, [method, b" ", base.as_bytes(), target, b" HTTP/1.1\r\n"]);
+        let spelling = put_fields(&mut text, &head.headers);
         if framing != Framing::Length(0) || head.headers.has("content-length") {
-            put_framing(&mut text, framing);
+            put_framing(&mut text, framing, spelling);
         }
         put(&mut text, [b"\r\n"]);
         Self::new(text, body, framing, announced_trailers(&head.headers, framing))
@@ -48,22 +45,22 @@ impl Outgoing {
         let mut text = Vec::with_capacity(FIRST_CAPACITY);
         let reason = reason.as_deref().or(status.canonical_reason()).unwrap_or_default();
         put(&mut text, [b"HTTP/1.1 ", status.as_str().as_bytes(), b" ", reason.as_bytes(), b"\r\n"]);
-        put_fields(&mut text, headers);
+        let spelling = put_fields(&mut text, headers);
         if !headers.has("date") {
-            put_date(&mut text);
+            with_date(|date| put(&mut text, [b"Date: ", date.as_bytes(), b"\r\n"]));
         }
 
         let open_ended = if to.is_modern { Framing::Chunked } else { Framing::UntilClose };
         let mut framing = known_length(&body).map_or(open_ended, Framing::Length);
         if !to.asked_for_head && allows_body(*status) {
-            put_framing(&mut text, framing);
+            put_framing(&mut text, framing, spelling);
         } else {
             // These may say how long the body is that a plain GET would have brought.
             let may_tell_length = allows_body(*status) || *status == StatusCode::NOT_MODIFIED;
             match (headers.get("content-length"), framing) {
                 _ if !may_tell_length => {}
-                (Some(length), _) => put(&mut text, [b"content-length: ", length, b"\r\n"]),
-                (None, Framing::Length(1..)) => put_framing(&mut text, framing),
+                (Some(length), _) => put(&mut text, [spelling, b": ", length, b"\r\n"]),
+                (None, Framing::Length(1..)) => put_framing(&mut text, framing, spelling),
                 (None, _) => {}
             }
             framing = Framing::Length(0);
@@ -73,9 +70,9 @@ impl Outgoing {
         if headers.has("connection") {
             to.keeps_alive &= !headers.lists("connection", "close");
         } else if !to.keeps_alive {
-            put(&mut text, [b"connection: close\r\n"]);
+            put(&mut text, [b"Connection: close\r\n"]);
         } else if !to.is_modern {
-            put(&mut text, [b"connection: keep-alive\r\n"]);
+            put(&mut text, [b"Connection: keep-alive\r\n"]);
         }
         put(&mut text, [b"\r\n"]);
         Self::new(
@@ -93,38 +90,43 @@ fn known_length(body: &Body) -> Option<u64> {
 
 fn announced_trailers(headers: &Headers, framing: Framing) -> Vec<u8> {
     if framing == Framing::Chunked {
-        headers.items("trailer").take(MOST_FIELDS).collect::<Vec<_>>().join(&b',')
+        headers.items("trailer").take(MOST_TRAILERS).collect::<Vec<_>>().join(&b',')
     } else {
         Vec::new()
     }
 }
 
-/// All but the framing headers, which must say how the body is really written.
-fn put_fields(text: &mut Vec<u8>, headers: &Headers) {
+/// All but the framing headers, which must say how the body is really written. Gives the spelling of `Content-Length`.
+fn put_fields<'a>(text: &mut Vec<u8>, headers: &'a Headers) -> &'a [u8] {
+    let mut spelling: &[u8] = b"Content-Length";
     for (name, line) in headers.lines() {
-        if name != b"content-length" && name != b"transfer-encoding" {
-            put(text, [line]);
+        match name {
+            b"content-length" => spelling = &line[..name.len()],
+            b"transfer-encoding" => {}
+            _ => put(text, [line]),
         }
     }
+    spelling
 }
 
-fn put_framing(text: &mut Vec<u8>, framing: Framing) {
+fn put_framing(text: &mut Vec<u8>, framing: Framing, content_length: &[u8]) {
     match framing {
         Framing::Length(length) => {
-            put(text, [b"content-length: ", itoa::Buffer::new().format(length).as_bytes(), b"\r\n"])
+            put(text, [content_length, b": ", itoa::Buffer::new().format(length).as_bytes(), b"\r\n"])
         }
-        Framing::Chunked => put(text, [b"transfer-encoding: chunked\r\n"]),
+        Framing::Chunked => put(text, [b"Transfer-Encoding: chunked\r\n"]),
         Framing::UntilClose => {}
     }
 }
 
-fn put_date(text: &mut Vec<u8>) {
+/// Lends the value of a `Date` header.
+pub fn with_date(user: impl FnOnce(&str)) {
     thread_local!(static LAST: RefCell<(u64, String)> = const { RefCell::new((u64::MAX, String::new())) });
     let now = time::now();
     LAST.with_borrow_mut(|(second, date)| {
         if *second != now {
             (*second, *date) = (now, httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_secs(now)));
         }
-        put(text, [b"date: ", date.as_bytes(), b"\r\n"]);
+        user(date);
     });
 }

@@ -7,7 +7,7 @@ use bytes::{Buf, Bytes, BytesMut};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use http_body::Frame;
 
-use super::{Framing, MOST_FIELDS, Malformed, parse_number};
+use super::{Framing, MOST_TRAILERS, Malformed, parse_number};
 
 const LONGEST_SIZE_LINE: usize = 4 * 1024;
 const LARGEST_TRAILERS: usize = 16 * 1024;
@@ -89,7 +89,7 @@ impl Decoder {
                         return Ok(Poll::Ready((!trailers.is_empty()).then(|| Frame::trailers(trailers))));
                     }
                     let (name, value) =
-                        trailer(line).filter(|_| so_far.len() < MOST_FIELDS).ok_or(Malformed::Chunk)?;
+                        trailer(line).filter(|_| so_far.len() < MOST_TRAILERS).ok_or(Malformed::Chunk)?;
                     so_far.append(name, value);
                     *room -= line.len();
                     buffer.advance(line.len() + 2);

@@ -5,6 +5,7 @@
 
 mod compose;
 mod decoder;
+mod mend;
 mod outgoing;
 mod parse;
 mod reader;
@@ -15,16 +16,16 @@ use std::task::Poll;
 
 use http::StatusCode;
 
-pub use self::compose::Recipient;
+pub use self::compose::{Recipient, with_date};
 pub use self::decoder::Decoder;
-pub use self::outgoing::{Outgoing, SendError};
+pub use self::outgoing::{NEVER_TRAILERS, Outgoing, SendError};
 pub use self::parse::{Parse, ParsedReply, ParsedRequest};
-pub use self::reader::Reader;
+pub use self::reader::{BODY_READ, Reader};
 use crate::headers::Headers;
 use crate::net::Socket;
 
-/// In a head, or among trailers.
-pub const MOST_FIELDS: usize = 100;
+pub const MOST_FIELDS: usize = 1000;
+pub const MOST_TRAILERS: usize = 100;
 
 pub type Writer = tokio::io::WriteHalf<Socket>;
 
@@ -89,7 +90,7 @@ pub async fn wait_for_others() {
     .await;
 }
 
-fn allows_body(status: StatusCode) -> bool {
+pub fn allows_body(status: StatusCode) -> bool {
     !(status.is_informational() || status == StatusCode::NO_CONTENT || status == StatusCode::NOT_MODIFIED)
 }
 

@@ -17,7 +17,7 @@ use crate::headers::split_list;
 const ENOUGH: usize = 64 * 1024;
 
 /// A recipient that merged these into the head would frame, route or cache the message otherwise.
-const NEVER_TRAILERS: [&str; 12] = [
+pub const NEVER_TRAILERS: [&str; 12] = [
     "authorization",
     "cache-control",
     "content-encoding",
@@ -35,7 +35,7 @@ const NEVER_TRAILERS: [&str; 12] = [
 #[derive(Debug)]
 pub enum SendError {
     /// The body failed, or was not as long as it said.
-    Body,
+    Body(axum::Error),
     Io(io::Error),
 }
 
@@ -43,10 +43,11 @@ pub struct Outgoing {
     buffer: Vec<u8>,
     /// How much of `buffer` has left.
     written: usize,
-    has_begun: bool,
+    /// How much of the whole message has.
+    sent: u64,
     /// Dropped as soon as all of it is taken.
     body: Option<Body>,
-    body_has_failed: bool,
+    failure: Option<axum::Error>,
     /// A length counts down.
     framing: Framing,
     announced_trailers: Vec<u8>,
@@ -56,20 +57,43 @@ impl Outgoing {
     /// `head` must announce `framing`. Of the body's trailers, only those that `announced_trailers` lists are sent.
     pub(super) fn new(head: Vec<u8>, body: Body, framing: Framing, announced_trailers: Vec<u8>) -> Self {
         let body = (framing != Framing::Length(0)).then_some(body);
-        Self {
-            buffer: head,
-            written: 0,
-            has_begun: false,
-            body,
-            body_has_failed: false,
-            framing,
-            announced_trailers,
-        }
+        Self { buffer: head, written: 0, sent: 0, body, failure: None, framing, announced_trailers }
     }
 
-    /// Until then, the message can still go to another connection.
-    pub fn has_begun(&self) -> bool {
-        self.has_begun
+    /// The bytes as they come, with no head.
+    pub fn raw(body: Body) -> Self {
+        Self::new(Vec::new(), body, Framing::UntilClose, Vec::new())
+    }
+
+    /// While this is 0, the message can still go to another connection.
+    pub fn sent(&self) -> u64 {
+        self.sent
+    }
+
+    /// Whether only closing the connection tells the recipient where the body ends.
+    pub fn ends_with_connection(&self) -> bool {
+        self.framing == Framing::UntilClose
+    }
+
+    /// Whether all that there is has left, and it is for the body's source to go on.
+    pub fn awaits_body(&self) -> bool {
+        self.body.is_some() && self.written == self.buffer.len()
+    }
+
+    /// Makes it ready to be sent again, unless some of what left is no longer at hand.
+    pub fn rewind(&mut self) -> bool {
+        let is_whole = self.sent == self.written as u64;
+        if is_whole {
+            (self.written, self.sent) = (0, 0);
+        }
+        is_whole
+    }
+
+    /// Frees what has left, which then cannot be sent again.
+    pub fn shrink(&mut self) {
+        if self.written == self.buffer.len() {
+            (self.buffer, self.written) = (Vec::new(), 0);
+        }
     }
 
     /// Writes each part of the body as it comes, together with any that are ready behind it.
@@ -81,24 +105,26 @@ impl Outgoing {
         let mut writer = Pin::new(writer);
         loop {
             self.take_from_body(context);
-            if self.buffer.is_empty() {
+            if self.written == self.buffer.len() {
                 ready!(writer.poll_flush(context)).map_err(SendError::Io)?;
-                return match self.body {
-                    Some(_) => Poll::Pending,
-                    None if self.body_has_failed => Poll::Ready(Err(SendError::Body)),
-                    None => Poll::Ready(Ok(())),
-                };
+                if self.body.is_some() {
+                    self.shrink();
+                    return Poll::Pending;
+                }
+                return Poll::Ready(self.failure.take().map_or(Ok(()), |error| Err(SendError::Body(error))));
             }
             while self.written < self.buffer.len() {
-                self.written +=
-                    match ready!(writer.as_mut().poll_write(context, &self.buffer[self.written..])) {
-                        Ok(0) => return Poll::Ready(Err(SendError::Io(io::ErrorKind::WriteZero.into()))),
-                        result => result.map_err(SendError::Io)?,
-                    };
-                self.has_begun = true;
+                let count = match ready!(writer.as_mut().poll_write(context, &self.buffer[self.written..])) {
+                    Ok(0) => return Poll::Ready(Err(SendError::Io(io::ErrorKind::WriteZero.into()))),
+                    result => result.map_err(SendError::Io)?,
+                };
+                self.written += count;
+                self.sent += count as u64;
             }
-            self.buffer.clear();
-            self.written = 0;
+            if self.body.is_some() {
+                self.buffer.clear();
+                self.written = 0;
+            }
         }
     }
 
@@ -110,7 +136,7 @@ impl Outgoing {
                 Ok(Some(Ok(data))) => self.put_data(&data),
                 Ok(Some(Err(frame))) => self.put_end(frame.trailers_ref()),
                 Ok(None) => self.put_end(None),
-                Err(_) => self.fail(),
+                Err(error) => self.fail(error),
             }
         }
     }
@@ -120,7 +146,9 @@ impl Outgoing {
             // An empty chunk would end the body.
             _ if data.is_empty() => {}
             Framing::Length(left) => {
-                let Some(left) = left.checked_sub(data.len() as u64) else { return self.fail() };
+                let Some(left) = left.checked_sub(data.len() as u64) else {
+                    return self.fail(axum::Error::new("it is longer than it said"));
+                };
                 put(&mut self.buffer, [data]);
                 self.framing = Framing::Length(left);
                 self.body.take_if(|_| left == 0);
@@ -137,7 +165,7 @@ impl Outgoing {
     fn put_end(&mut self, trailers: Option<&HeaderMap>) {
         self.body = None;
         match self.framing {
-            Framing::Length(_) => self.fail(),
+            Framing::Length(_) => self.fail(axum::Error::new("it is shorter than it said")),
             Framing::Chunked => {
                 put(&mut self.buffer, [b"0\r\n"]);
                 for (name, value) in trailers.into_iter().flatten() {
@@ -153,7 +181,7 @@ impl Outgoing {
         }
     }
 
-    fn fail(&mut self) {
-        (self.body, self.body_has_failed) = (None, true);
+    fn fail(&mut self, error: axum::Error) {
+        (self.body, self.failure) = (None, Some(error));
     }
 }

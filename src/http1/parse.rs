@@ -2,12 +2,18 @@
 
 use std::mem::MaybeUninit;
 
-use http::{Method, StatusCode, Uri, Version};
-use httparse::{ParserConfig, Status};
+use http::{Method, StatusCode, Version};
+use httparse::{Header, ParserConfig, Status};
 
-use super::{Framing, MOST_FIELDS, Malformed, Recipient, ReplyHead, allows_body, parse_number};
+use super::{Framing, MOST_FIELDS, Malformed, Recipient, ReplyHead, allows_body, mend, parse_number};
 use crate::head::Head;
 use crate::headers::{Headers, split_list};
+use crate::uri::{RequestTarget, Url};
+
+/// A head with more is read a second time, with room on the heap.
+const USUAL_FIELDS: usize = 64;
+
+type Room<'a> = [MaybeUninit<Header<'a>>];
 
 pub trait Parse: Sized {
     /// The limit on the head's length.
@@ -34,18 +40,45 @@ impl Parse for ParsedRequest {
     const LARGEST: usize = 64 * 1024;
 
     fn parse(bytes: &[u8]) -> Result<Option<(Self, usize)>, Malformed> {
-        let mut fields = [const { MaybeUninit::uninit() }; MOST_FIELDS];
+        Self::parse_strictly(bytes, &mut [const { MaybeUninit::uninit() }; USUAL_FIELDS], None).or_else(
+            |_| {
+                let mended = mend::request(bytes)?;
+                let parsed = Self::parse_strictly(
+                    &mended.text,
+                    &mut Box::new_uninit_slice(MOST_FIELDS),
+                    Some(mended.target),
+                )?;
+                Ok(parsed.map(|(request, _)| (request, mended.length)))
+            },
+        )
+    }
+}
+
+impl ParsedRequest {
+    fn parse_strictly<'a>(
+        bytes: &'a [u8],
+        room: &mut Room<'a>,
+        real_target: Option<&[u8]>,
+    ) -> Result<Option<(Self, usize)>, Malformed> {
         let mut parsed = httparse::Request::new(&mut []);
-        let Status::Complete(length) = parsed.parse_with_uninit_headers(bytes, &mut fields)? else {
+        let Status::Complete(length) = parsed.parse_with_uninit_headers(bytes, room)? else {
             return Ok(None);
         };
         let method = parsed
             .method
             .and_then(|method| Method::from_bytes(method.as_bytes()).ok())
             .ok_or(Malformed::Head)?;
-        let uri = parsed.path.and_then(|target| Uri::try_from(target).ok()).ok_or(Malformed::Head)?;
         let is_modern = parsed.version == Some(1);
-        let headers = Headers::from_parsed(parsed.headers, length);
+        let mut headers = Headers::from_parsed(parsed.headers, length);
+        let target = real_target.or(parsed.path.map(str::as_bytes)).ok_or(Malformed::Head)?;
+        let target = match Url::split(target) {
+            Some(url) => {
+                headers.set("host", url.authority);
+                url.rest
+            }
+            None if target.starts_with(b"?") || target.starts_with(b"#") => return Err(Malformed::Head),
+            None => target,
+        };
         let terms = Terms::of(&headers)?;
         // Two hops that settle this in different ways would disagree on where the next request starts.
         if terms.codings > 0 && terms.length.is_some() {
@@ -60,12 +93,12 @@ impl Parse for ParsedRequest {
                 takes_trailers: terms.takes_trailers,
                 keeps_alive: terms.keeps_alive(is_modern),
             },
-            head: Head::new(
+            head: Head {
                 method,
-                uri,
-                if is_modern { Version::HTTP_11 } else { Version::HTTP_10 },
+                target: RequestTarget::new(target),
+                version: if is_modern { Version::HTTP_11 } else { Version::HTTP_10 },
                 headers,
-            ),
+            },
         };
         Ok(Some((request, length)))
     }
@@ -75,10 +108,22 @@ impl Parse for ParsedReply {
     const LARGEST: usize = 256 * 1024;
 
     fn parse(bytes: &[u8]) -> Result<Option<(Self, usize)>, Malformed> {
-        let mut fields = [const { MaybeUninit::uninit() }; MOST_FIELDS];
+        Self::parse_strictly(bytes, &mut [const { MaybeUninit::uninit() }; USUAL_FIELDS]).or_else(|_| {
+            let mended = mend::reply(bytes)?;
+            let parsed = Self::parse_strictly(&mended.text, &mut Box::new_uninit_slice(MOST_FIELDS))?;
+            // A line that was dropped may have been the start of the body.
+            let was_sound = bytes[..mended.length] == mended.text;
+            Ok(parsed.map(|(reply, _)| {
+                (Self { keeps_alive: reply.keeps_alive && was_sound, ..reply }, mended.length)
+            }))
+        })
+    }
+}
+
+impl ParsedReply {
+    fn parse_strictly<'a>(bytes: &'a [u8], room: &mut Room<'a>) -> Result<Option<(Self, usize)>, Malformed> {
         let mut parsed = httparse::Response::new(&mut []);
-        let outcome =
-            ParserConfig::default().parse_response_with_uninit_headers(&mut parsed, bytes, &mut fields);
+        let outcome = ParserConfig::default().parse_response_with_uninit_headers(&mut parsed, bytes, room);
         let Status::Complete(length) = outcome? else { return Ok(None) };
         let status = parsed.code.and_then(|code| StatusCode::from_u16(code).ok()).ok_or(Malformed::Head)?;
         let reason =
@@ -96,13 +141,21 @@ impl Parse for ParsedReply {
         let reply = Self {
             head: ReplyHead { status, reason: reason.map(Box::from), headers },
             declared: terms.framing(is_modern)?,
-            keeps_alive: terms.keeps_alive(is_modern) && !has_both,
+            keeps_alive: terms.keeps_alive(is_modern) && !has_both && !terms.repeats_length,
         };
         Ok(Some((reply, length)))
     }
-}
 
-impl ParsedReply {
+    /// Whether the connection can carry another request. A body that is announced where none belongs may yet come.
+    pub fn allows_reuse(&self, asked_for_head: bool) -> bool {
+        let is_in_doubt = match (self.framing(asked_for_head), self.declared) {
+            (Framing::UntilClose, _) | (Framing::Length(0), Some(Framing::Chunked)) => true,
+            (_, Some(Framing::Length(1..))) => self.head.status == StatusCode::NO_CONTENT,
+            _ => false,
+        };
+        self.keeps_alive && !is_in_doubt
+    }
+
     pub fn framing(&self, asked_for_head: bool) -> Framing {
         let has_body = !asked_for_head && allows_body(self.head.status);
         if has_body { self.declared.unwrap_or(Framing::UntilClose) } else { Framing::Length(0) }

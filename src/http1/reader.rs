@@ -1,19 +1,19 @@
 //! The receiving half of a connection.
 
 use std::io;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, Bytes, BytesMut};
 use http_body::Frame;
-use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf, ReadHalf};
+use tokio::io::{AsyncRead, ReadBuf, ReadHalf};
 
 use super::{Decoder, Framing, Malformed, Parse, ReadError};
-use crate::net::Socket;
+use crate::net::{Socket, poll_append};
 
-/// How much one read may bring. The first is what an idle connection holds.
+/// How much one read may bring.
 const HEAD_READ: usize = 4 * 1024;
-const BODY_READ: usize = 64 * 1024;
+pub const BODY_READ: usize = 64 * 1024;
 
 /// Past this, an unfinished head is parsed again only when its end has come. It is enough to spot another protocol.
 const GLANCE: usize = 256;
@@ -37,18 +37,16 @@ impl Reader {
 
     pub fn poll_head<H: Parse>(&mut self, context: &mut Context<'_>) -> Poll<Result<H, ReadError>> {
         loop {
+            let blanks = self.buffer.iter().take_while(|byte| matches!(byte, b'\r' | b'\n')).count();
+            self.buffer.advance(blanks);
             let start = &self.buffer[..self.buffer.len().min(H::LARGEST)];
-            if self.searched < start.len() && (self.searched < GLANCE || has_empty_line(start, self.searched))
+            if self.searched < start.len()
+                && (self.searched < GLANCE || has_empty_line(start, self.searched))
+                && let Some((head, length)) = H::parse(start)?
             {
-                // httparse would skip any number of them, again for each byte that trickles in.
-                if start[0].is_ascii_whitespace() && has_empty_line(&start[..start.len().min(4)], 0) {
-                    return Poll::Ready(Err(Malformed::Head.into()));
-                }
-                if let Some((head, length)) = H::parse(start)? {
-                    self.buffer.advance(length);
-                    self.searched = 0;
-                    return Poll::Ready(Ok(head));
-                }
+                self.buffer.advance(length);
+                self.searched = 0;
+                return Poll::Ready(Ok(head));
             }
             self.searched = start.len();
             if self.searched == H::LARGEST {
@@ -71,10 +69,12 @@ impl Reader {
         }
     }
 
+    /// Reads at most `room` bytes ahead.
     pub fn poll_frame(
         &mut self,
         context: &mut Context<'_>,
         decoder: &mut Decoder,
+        room: usize,
     ) -> Poll<Result<Option<Frame<Bytes>>, ReadError>> {
         loop {
             if let Poll::Ready(frame) = decoder.decode(&mut self.buffer)? {
@@ -84,7 +84,7 @@ impl Reader {
                 }
                 return Poll::Ready(Ok(frame));
             }
-            if !ready!(self.poll_fill(context, BODY_READ))? {
+            if !ready!(self.poll_fill(context, room))? {
                 return Poll::Ready(if decoder.ends_with_connection() {
                     Ok(None)
                 } else {
@@ -109,13 +109,8 @@ impl Reader {
         if self.poll_gone(context).is_ready() || self.has_unread() { Poll::Ready(()) } else { Poll::Pending }
     }
 
-    /// False at the end of the connection.
     fn poll_fill(&mut self, context: &mut Context<'_>, room: usize) -> Poll<io::Result<bool>> {
-        // The last message may still be using the buffer's start. Its rest will do for now.
-        if !self.buffer.try_reclaim(room) && self.buffer.capacity() - self.buffer.len() < room / 4 {
-            self.buffer.reserve(room);
-        }
-        pin!(self.socket.read_buf(&mut self.buffer)).poll(context).map_ok(|count| count > 0)
+        poll_append(context, &mut self.socket, &mut self.buffer, room)
     }
 }
 

@@ -8,7 +8,7 @@ use http::request::Parts;
 
 use super::pass::Pass;
 use crate::api::Problem;
-use crate::gate::{Caller, Refusal};
+use crate::gate::{Caller, Refusal, Span};
 use crate::policy::Role;
 
 /// Who made a request. Handlers under the [`GateLayer`](super::GateLayer) take it as an argument.
@@ -54,7 +54,7 @@ impl Identity {
     ///
     /// The layer ends bodies by itself. A WebSocket has left its hands, so its handler should select on this.
     pub async fn revoked(&self) {
-        self.pass.gate.lapse_of(&self.pass.permit).await;
+        self.pass.lapse(Span::OpenEnded).await;
     }
 }
 

@@ -20,7 +20,7 @@ pub use self::identity::Identity;
 use self::pass::Pass;
 use crate::api::Problem;
 use crate::front::{self, Admission};
-use crate::gate::{Gate, Peer, cookies, identity_headers};
+use crate::gate::{Gate, Peer, Span, cookies, identity_headers};
 use crate::head::Head;
 use crate::headers::Headers;
 
@@ -91,12 +91,14 @@ async fn handle<S: Service<Request, Response = Response>>(
     let mut head = Head::from(&parts);
     let peer = Peer {
         address: parts.extensions.get::<ConnectInfo<SocketAddr>>().map(|info| info.ip().to_canonical()),
-        tls: head.uri.scheme_str() == Some("https"),
+        tls: parts.uri.scheme_str() == Some("https"),
     };
     let snapshot = front::prepare(gate, &head, peer).await;
     // A nested router sees a shortened path, but rules speak of the whole one.
-    let uri = parts.extensions.get::<OriginalUri>().map_or(&head.uri, |original| &original.0);
-    let mut permit = match front::admit(gate, &snapshot, &head, uri, peer) {
+    if let Some(OriginalUri(whole)) = parts.extensions.get() {
+        head.target = whole.into();
+    }
+    let mut permit = match front::admit(gate, &snapshot, &head, peer) {
         Admission::Pass(permit) => permit,
         Admission::Own(own) => {
             return Ok(front::answer(gate.clone(), snapshot, own, (head, body), peer).await);
@@ -113,12 +115,13 @@ async fn handle<S: Service<Request, Response = Response>>(
         parts.extensions.insert(Identity { caller: caller.clone(), pass: pass.clone() });
     }
     replace(&mut parts.headers, &head.headers);
-    let response = inner.call(Request::from_parts(parts, pass.guard(body, true))).await?;
+    let response = inner.call(Request::from_parts(parts, pass.guard_upload(body))).await?;
     // The handler is left to finish, as dropping it half-way could do harm, but a late answer is withheld.
-    if let Err(refusal) = gate.still_allows(&pass.permit) {
-        return Ok(Problem::from(refusal).into_response());
+    if let Err(refusal) = gate.still_allows(&pass.permit, Span::Call) {
+        gate.audit().stream_ended(&pass.permit);
+        return Ok(Problem::lapsed(refusal).into_response());
     }
-    let mut response = response.map(|body| pass.guard(body, false));
+    let mut response = response.map(|body| pass.guard_reply(body));
     if let Some(renewal) = renewal {
         let mut headers = Headers::from(response.headers());
         cookies::add_renewal(&mut headers, renewal);

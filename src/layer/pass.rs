@@ -9,7 +9,7 @@ use bytes::Bytes;
 use http_body::{Body as _, Frame, SizeHint};
 
 use super::{Boxed, replace};
-use crate::gate::{Gate, Permit, identity_headers};
+use crate::gate::{Gate, Permit, Span, identity_headers};
 use crate::headers::Headers;
 
 #[derive(Clone)]
@@ -19,15 +19,29 @@ pub struct Pass {
 }
 
 impl Pass {
-    pub fn guard(&self, body: Body, is_from_client: bool) -> Body {
+    pub async fn lapse(&self, span: Span) {
+        self.gate.lapse_of(&self.permit, span).await;
+        self.gate.audit().stream_ended(&self.permit);
+    }
+
+    pub fn guard_upload(&self, body: Body) -> Body {
+        self.guard(body, Span::Call, true)
+    }
+
+    pub fn guard_reply(&self, body: Body) -> Body {
+        let span = if body.size_hint().exact().is_some() { Span::Call } else { Span::OpenEnded };
+        self.guard(body, span, false)
+    }
+
+    fn guard(&self, body: Body, span: Span, is_from_client: bool) -> Body {
         if body.is_end_stream() {
             return body;
         }
-        let Self { gate, permit } = self.clone();
+        let pass = self.clone();
         Body::new(Guarded {
             body,
             is_from_client,
-            lapse: Some(Box::pin(async move { gate.lapse_of(&permit).await })),
+            lapse: Some(Box::pin(async move { pass.lapse(span).await })),
         })
     }
 }

@@ -13,8 +13,9 @@ const MOST_READINGS: usize = 64;
 const MOST_BYTES: usize = 256 * 1024;
 
 /// What servers do to a path before they route it, in any order and any number of times.
-const HABITS: [Habit; 8] = [
+const HABITS: [Habit; 9] = [
     decode,
+    read_as_latin1,
     backslashes_to_slashes,
     drop_parameters,
     cut_at_parameters,
@@ -34,6 +35,10 @@ pub enum BadPath {
     DotSegment,
     #[error("The path can be read in too many ways; send it with less escaping.")]
     TooAmbiguous,
+    #[error(
+        "A header that names another path, such as Destination, must hold one path or URL, without dot segments."
+    )]
+    InHeader,
 }
 
 /// The readings of one path.
@@ -72,6 +77,15 @@ impl<'a> Readings<'a> {
 
     pub fn iter(&self) -> impl Iterator<Item = &[u8]> {
         std::iter::once(&*self.as_sent).chain(self.others.iter().map(Vec::as_slice))
+    }
+
+    /// Adds the readings of a server that takes `base` off the front.
+    pub fn and_without(mut self, base: &[u8]) -> Self {
+        let below = self.iter().filter(|reading| is_under(&fold_case(reading), &fold_case(base)));
+        let shortened: Vec<Vec<u8>> =
+            below.filter_map(|reading| Some(reading.get(base.len()..)?.to_vec())).collect();
+        self.others.extend(shortened);
+        self
     }
 
     /// Whether the path is under one of `prefixes` however it is read.
@@ -124,6 +138,17 @@ impl PathPrefix {
         is_under(folded_reading, &self.folded)
     }
 
+    /// Whether some reading of another path leads to this one.
+    pub fn is_below_any(&self, readings: &Readings<'_>) -> bool {
+        readings
+            .iter()
+            .any(|path| is_under(&self.folded, &fold_case(path.strip_suffix(b"/").unwrap_or(path))))
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        self.exact.as_bytes()
+    }
+
     /// Among prefixes that cover one path, the deeper is the longer.
     pub fn depth(&self) -> usize {
         self.exact.bytes().filter(|&byte| byte == b'/').count()
@@ -158,7 +183,7 @@ fn is_under(path: &[u8], prefix: &[u8]) -> bool {
 fn is_plain(path: &[u8]) -> bool {
     let mut previous = 0;
     for &byte in path {
-        let special = matches!(byte, 0..=b' ' | b'%' | b'\\' | b';' | b'?' | b'#');
+        let special = matches!(byte, 0..=b' ' | b'%' | b'\\' | b';' | b'?' | b'#' | 0x80..);
         if special || (byte == b'/' && matches!(previous, b'/' | b'.')) {
             return false;
         }
@@ -196,6 +221,15 @@ fn decode_unsendable(path: &[u8]) -> Vec<u8> {
 
 fn decode(path: &[u8]) -> Vec<u8> {
     percent_decode(path).collect()
+}
+
+/// What is not UTF-8, some servers take for Latin-1. Python then finds blanks in two of its characters.
+fn read_as_latin1(path: &[u8]) -> Vec<u8> {
+    let character = |&byte: &u8| if matches!(byte, 0x85 | 0xa0) { ' ' } else { char::from(byte) };
+    let pieces = path
+        .utf8_chunks()
+        .flat_map(|piece| piece.valid().chars().chain(piece.invalid().iter().map(character)));
+    pieces.collect::<String>().into_bytes()
 }
 
 fn backslashes_to_slashes(path: &[u8]) -> Vec<u8> {

@@ -16,6 +16,8 @@ pub struct Action {
     pub websocket: bool,
     /// The methods that method-override headers name; empty text for one that no rule can name.
     pub overrides: Vec<&'static str>,
+    /// Whether this is done to the path in `Destination`, and not to the request's own.
+    pub is_at_destination: bool,
 }
 
 impl Action {
@@ -31,11 +33,48 @@ impl Action {
         self.verbs().any(|verb| !verb.is_read())
     }
 
+    /// Whether doing it twice is as good as doing it once.
+    pub fn is_idempotent(&self) -> bool {
+        self.method.is_idempotent() && !self.is_irregular()
+    }
+
+    /// Whether it copies or moves the path, with all that is below it.
+    pub fn copies(&self) -> bool {
+        self.could_be("COPY") || self.could_be("MOVE")
+    }
+
+    /// Some WebDAV servers also heed it on `PUT` and `MKCOL`. With these methods it is another protocol's.
+    pub fn could_heed_destination(&self) -> bool {
+        self.methods().any(|method| !matches!(method, "GET" | "HEAD" | "OPTIONS" | "POST"))
+    }
+
+    pub fn at_destination(&self) -> Self {
+        Self { is_at_destination: true, ..self.clone() }
+    }
+
+    fn methods(&self) -> impl Iterator<Item = &str> {
+        std::iter::once(self.method.as_str()).chain(self.overrides.iter().copied())
+    }
+
+    fn could_be(&self, meant: &str) -> bool {
+        self.methods().any(|method| method.eq_ignore_ascii_case(meant))
+    }
+
+    /// What a copy amounts to, so that a rule for the plain method guards against it too.
+    fn implied_methods(&self) -> &'static [&'static str] {
+        match (self.copies(), self.is_at_destination) {
+            (false, false) => &[],
+            (false, true) => &["PUT"],
+            (true, true) => &["PUT", "DELETE"],
+            (true, false) if self.could_be("MOVE") => &["GET", "DELETE"],
+            (true, false) => &["GET"],
+        }
+    }
+
     /// Everything that an upstream might take the request for. The strictest counts, so no header lowers a need.
     fn verbs(&self) -> impl Iterator<Item = Verb<'_>> {
-        std::iter::once(Verb::Method(self.method.as_str()))
+        (self.methods().chain(self.implied_methods().iter().copied()).map(Verb::Method))
             .chain(self.websocket.then_some(Verb::WebSocket))
-            .chain(self.overrides.iter().map(|method| Verb::Method(method)))
             .chain(self.is_irregular().then_some(Verb::SomeWrite))
     }
 
@@ -203,7 +242,10 @@ impl Rules {
     /// The strictest ruling over every reading of the path, with and without regard to case, and every verb.
     pub fn rule_on(&self, action: &Action, readings: &Readings<'_>) -> Ruling {
         let mut strictest: Option<Ruling> = None;
-        for reading in readings.iter() {
+        // A copy takes along, or replaces, what stricter rules guard further down.
+        let guarded = if action.copies() { &self.0[..] } else { &[] };
+        let below = guarded.iter().map(|rule| &rule.path).filter(|path| path.is_below_any(readings));
+        for reading in readings.iter().chain(below.map(PathPrefix::as_bytes)) {
             let folded = fold_case(reading);
             for verb in action.verbs() {
                 for ruling in [

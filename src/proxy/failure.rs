@@ -1,17 +1,32 @@
-//! Why a request that passed the gate got no reply from the upstream.
+//! Why a request that passed the gate was not carried to its end.
+
+use std::io;
 
 use http::StatusCode;
 
 use crate::api::Problem;
 use crate::gate::Refusal;
-use crate::http1::ReadError;
+use crate::http1::{ReadError, SendError};
 use crate::net::NetError;
 
+#[derive(Debug, thiserror::Error)]
 pub enum Failure {
+    #[error(transparent)]
     Upstream(UpstreamError),
+    #[error("its reply was cut short: {0}")]
+    CutShort(ReadError),
+    #[error(transparent)]
     Lapsed(Refusal),
-    /// The client's fault.
-    RequestBody,
+    #[error("the request's body broke off: {0}")]
+    RequestBody(axum::Error),
+    #[error("the client sent no more of the request for 60 s")]
+    NotSending,
+    #[error("the client took no more of the reply for 60 s")]
+    NotReading,
+    #[error("the client left before the reply began")]
+    LeftWaiting,
+    #[error("the client left before the reply ended")]
+    LeftReading,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -32,17 +47,43 @@ impl<E: Into<UpstreamError>> From<E> for Failure {
     }
 }
 
-impl UpstreamError {
-    /// The details stay in the log: a public path must not tell strangers about the network behind the gate.
+impl Failure {
+    /// What a reply's body failed with.
+    pub fn of_reply(error: axum::Error) -> Self {
+        match error.into_inner().downcast::<Self>() {
+            Ok(failure) => *failure,
+            Err(other) => Self::CutShort(io::Error::other(other).into()),
+        }
+    }
+
+    /// Why a reply could not be written to the client.
+    pub fn of_sending(error: SendError) -> Self {
+        match error {
+            SendError::Body(error) => Self::of_reply(error),
+            SendError::Io(error) if error.kind() == io::ErrorKind::TimedOut => Self::NotReading,
+            SendError::Io(_) => Self::LeftReading,
+        }
+    }
+
+    /// The upstream's details stay in the log: a public path must not tell strangers about the network behind the gate.
     pub fn to_problem(&self) -> Problem {
         match self {
-            Self::Net(NetError::Timeout) => Problem::new(
+            Self::Lapsed(refusal) => Problem::lapsed(*refusal),
+            Self::RequestBody(_) | Self::NotReading | Self::LeftWaiting | Self::LeftReading => {
+                Problem::invalid("The request's body is malformed or ended early.")
+            }
+            Self::NotSending => Problem::new(
+                StatusCode::REQUEST_TIMEOUT,
+                "timeout",
+                "More of the body must arrive within 60 s.",
+            ),
+            Self::Upstream(UpstreamError::Net(NetError::Timeout)) => Problem::new(
                 StatusCode::GATEWAY_TIMEOUT,
                 "gateway_timeout",
                 "The upstream took no connection within 10 s.",
             ),
-            Self::NoDescriptor => Problem::overloaded(),
-            _ => Problem::new(
+            Self::Upstream(UpstreamError::NoDescriptor) => Problem::overloaded(),
+            Self::Upstream(_) | Self::CutShort(_) => Problem::new(
                 StatusCode::BAD_GATEWAY,
                 "bad_gateway",
                 "The upstream did not answer; the gate's log says why.",

@@ -8,20 +8,38 @@ use http::{Method, StatusCode, Version};
 use http_body::Body as _;
 
 use super::Downstream;
+use super::urls;
 use crate::api::Problem;
-use crate::api::redirect::with_base;
-use crate::config::{BaseUrl, Endpoint};
+use crate::config::Endpoint;
 use crate::gate::identity_headers::{self, is_forwarding, is_harmless_trailer};
 use crate::gate::{Client, Permit, Snapshot};
 use crate::head::Head;
 use crate::headers::Headers;
-use crate::http1::MOST_FIELDS;
+use crate::http1::MOST_TRAILERS;
+use crate::uri::is_host;
 
-pub fn asks_for_websocket(head: &Head, body: &Body) -> bool {
-    names_websocket(&head.headers)
-        && head.method == Method::GET
-        && head.version == Version::HTTP_11
-        && body.is_end_stream()
+/// What a request means for its connection to the upstream.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Carriage {
+    Plain,
+    WebSocket,
+    /// Many servers do not read the body of a request that only reads, and would take it for the next request.
+    Last,
+}
+
+impl Carriage {
+    pub fn of(head: &Head, body: &Body) -> Self {
+        let is_handshake = || {
+            head.method == Method::GET && head.version == Version::HTTP_11 && names_websocket(&head.headers)
+        };
+        match body.is_end_stream() {
+            true if is_handshake() => Self::WebSocket,
+            false if matches!(head.method, Method::GET | Method::HEAD | Method::OPTIONS | Method::TRACE) => {
+                Self::Last
+            }
+            _ => Self::Plain,
+        }
+    }
 }
 
 pub fn names_websocket(headers: &Headers) -> bool {
@@ -29,8 +47,11 @@ pub fn names_websocket(headers: &Headers) -> bool {
 }
 
 pub fn check_request(head: &Head) -> Result<(), Problem> {
-    if head.headers.all("host").count() > 1 {
-        return Err(Problem::invalid("The request has more than one Host header."));
+    let may_lack_host = head.version == Version::HTTP_10 && !head.headers.has("host");
+    if !may_lack_host && !head.headers.only("host").is_some_and(is_host) {
+        return Err(Problem::invalid(
+            "The request must name one host, as a name or an address with an optional port.",
+        ));
     }
     if head.method == Method::CONNECT {
         return Err(Problem::new(
@@ -47,7 +68,7 @@ pub fn prepare_request(
     permit: &Permit,
     (snapshot, endpoint): (&Snapshot, &Endpoint),
     downstream: &Downstream,
-    websocket: bool,
+    carriage: Carriage,
 ) {
     let (upstream, headers) = (&snapshot.config.upstream, &mut head.headers);
     let client = Client { config: &snapshot.config, headers, peer: downstream.peer };
@@ -65,6 +86,14 @@ pub fn prepare_request(
     if !upstream.preserve_host || !headers.has("host") {
         headers.set("host", &endpoint.host);
     }
+    if permit.question().elsewhere.iter().any(|reach| reach.action.is_at_destination) || headers.has("if") {
+        urls::translate_webdav(
+            headers,
+            permit.question(),
+            (&snapshot.config.server, public_host.as_deref()),
+            &endpoint.url,
+        );
+    }
     headers.append(Client::FORWARDED_FOR, forwarded_for);
     headers.append(Client::FORWARDED_PROTO, scheme);
     if let Some(host) = public_host {
@@ -80,36 +109,22 @@ pub fn prepare_request(
     {
         headers.set("authorization", bearer);
     }
-    if websocket {
-        announce_websocket(headers);
-    } else if wants_trailers {
-        headers.append("connection", "te");
-        headers.append("te", "trailers");
+    match carriage {
+        Carriage::WebSocket => announce_websocket(headers),
+        Carriage::Last => headers.append("connection", "close"),
+        Carriage::Plain if wants_trailers => {
+            headers.append("connection", "te");
+            headers.append("te", "trailers");
+        }
+        Carriage::Plain => {}
     }
 }
 
-pub fn prepare_reply(headers: &mut Headers, upstream: &BaseUrl, public_base: &str, websocket: bool) {
+pub fn prepare_reply(headers: &mut Headers, websocket: bool) {
     remove_hop_by_hop(headers);
     if websocket {
         announce_websocket(headers);
     }
-    if let Some(location) =
-        headers.text("location").and_then(|location| relocate(location, upstream, public_base))
-    {
-        headers.set("location", location);
-    }
-}
-
-/// Turns a redirect to the upstream's own address, which browsers cannot reach, into one through the gate.
-fn relocate(location: &str, upstream: &BaseUrl, public_base: &str) -> Option<String> {
-    let path =
-        location.strip_prefix(&upstream.origin()).or((!upstream.path.is_empty()).then_some(location))?;
-    let rest = path
-        .strip_prefix(&upstream.path)
-        .filter(|rest| rest.is_empty() || rest.starts_with(['/', '?', '#']))?;
-    // A second slash in front would make the rest a host name.
-    let rest = format!("/{}", rest.trim_start_matches(['/', '\\', '\t']));
-    Some(with_base(public_base, &rest))
 }
 
 fn forwarded_for<'a>(headers: &Headers, is_trusted: bool, peer: &'a str) -> Cow<'a, [u8]> {
@@ -140,7 +155,7 @@ fn limit_trailers(headers: &mut Headers) {
     let names = headers
         .items("trailer")
         .filter(|name| !name.is_empty())
-        .take(MOST_FIELDS)
+        .take(MOST_TRAILERS)
         .map(<[u8]>::to_ascii_lowercase);
     let announced = names.filter(|name| is_harmless_trailer(name)).collect::<Vec<_>>().join(&b", "[..]);
     headers.remove("trailer");

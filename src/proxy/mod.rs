@@ -5,7 +5,10 @@ mod connection;
 mod exchange;
 mod failure;
 mod headers;
+mod passage;
 mod pool;
+mod tunnel;
+mod urls;
 
 use std::future::poll_fn;
 use std::net::IpAddr;
@@ -14,22 +17,26 @@ use std::task::Poll;
 
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
-use http::header::CONNECTION;
-use http::{Method, StatusCode};
-use tokio::io::{copy_bidirectional, join};
+use http::{Method, StatusCode, Version};
+use http_body::Body as _;
 use tokio::sync::Semaphore;
 
-use self::body::Relayed;
-use self::connection::Connection;
+use self::body::{Afterwards, Relayed};
 use self::exchange::Exchange;
-use self::failure::{Failure, UpstreamError};
+pub use self::failure::Failure;
+use self::failure::UpstreamError;
+use self::headers::Carriage;
+pub use self::passage::Passage;
 use self::pool::Pool;
+pub use self::tunnel::Tunnel;
 use crate::api::{Problem, redirect_to};
 use crate::config::Endpoint;
-use crate::gate::audit::{Actor, describe};
-use crate::gate::{Gate, Peer, Permit, Route, Snapshot, cookies};
+use crate::gate::{Client, Gate, Peer, Permit, Route, Snapshot, Span, cookies};
 use crate::head::Head;
-use crate::http1::{Decoder, Framing, Outgoing, ParsedReply, Reader, ReplyHead, Writer, wait_for_others};
+use crate::http1::{BODY_READ, Framing, Outgoing, ParsedReply, ReadError, ReplyHead, wait_for_others};
+
+/// Each of a connection's many streams holds this much while it waits for its turn.
+const HTTP2_READ: usize = 16 * 1024;
 
 /// One for each worker thread, so that its pool is never contended.
 pub struct Proxy {
@@ -52,36 +59,30 @@ impl Downstream {
 pub struct Reply {
     pub head: ReplyHead,
     pub body: Body,
-    /// With a 101: where the client's connection leads from then on.
-    pub tunnel: Option<Box<Tunnel>>,
+    /// Set if the reply is the upstream's.
+    pub passage: Option<Passage>,
+    pub sequel: Sequel,
+}
+
+/// What becomes of the client's connection after a reply.
+pub enum Sequel {
+    Usual,
+    /// With a 101.
+    Tunnel(Tunnel),
+    /// The caller has lost the right, and is not waited for.
+    CutOff,
+}
+
+impl Reply {
+    pub fn own(head: ReplyHead, body: Body) -> Self {
+        Self { head, body, passage: None, sequel: Sequel::Usual }
+    }
 }
 
 impl<R: IntoResponse> From<R> for Reply {
     fn from(response: R) -> Self {
         let (parts, body) = response.into_response().into_parts();
-        Self {
-            head: ReplyHead { status: parts.status, reason: None, headers: (&parts.headers).into() },
-            body,
-            tunnel: None,
-        }
-    }
-}
-
-pub struct Tunnel {
-    connection: Box<Connection>,
-    permit: Permit,
-}
-
-impl Tunnel {
-    pub async fn carry(mut self: Box<Self>, gate: &Gate, reader: Reader, writer: Writer) {
-        let mut client = join(reader, writer);
-        let mut upstream = join(&mut self.connection.reader, &mut self.connection.writer);
-        tokio::select! {
-            biased;
-            () = gate.lapse_of(&self.permit) => {}
-            // However it ends, closing both sides is all there is to do.
-            _ = copy_bidirectional(&mut client, &mut upstream) => {}
-        }
+        Self::own(ReplyHead { status: parts.status, reason: None, headers: (&parts.headers).into() }, body)
     }
 }
 
@@ -102,138 +103,134 @@ impl Proxy {
 
     pub async fn forward(
         self: &Arc<Self>,
-        mut permit: Permit,
+        permit: Permit,
         snapshot: Arc<Snapshot>,
         (mut head, body): (Head, Body),
         downstream: &Downstream,
     ) -> Reply {
         let Some(endpoint) = snapshot.config.upstream.endpoint.clone() else {
-            return without_upstream(&snapshot, head.uri.path()).into();
+            return without_upstream(&snapshot, head.target.path()).into();
         };
+        let client = Client { config: &snapshot.config, headers: &head.headers, peer: downstream.peer };
+        let (address, client_has_tls) = (client.address(), client.is_https());
         if let Err(problem) = headers::check_request(&head) {
+            self.gate.audit().failed("refused", &permit, address, &problem.message);
             return problem.into();
         }
-        let websocket = headers::asks_for_websocket(&head, &body);
-        headers::prepare_request(&mut head, &permit, (&snapshot, &endpoint), downstream, websocket);
+        let carriage = Carriage::of(&head, &body);
+        headers::prepare_request(&mut head, &permit, (&snapshot, &endpoint), downstream, carriage);
         let public_base = snapshot.config.server.base_path().to_owned();
         let asked_for_head = head.method == Method::HEAD;
+        let largest_read = if head.version == Version::HTTP_2 { HTTP2_READ } else { BODY_READ };
+        let may_repeat = body.is_end_stream() && permit.question().action.is_idempotent();
         let request = Outgoing::request(&endpoint.url.path, &head, body);
         // A reply may take hours, and must not keep a replaced token list in memory.
         drop((snapshot, head));
 
-        let (reply, exchange) = match self.exchange(&endpoint, request, &permit).await {
+        let mut passage = Passage::new(self.clone(), permit, address);
+        let (reply, mut exchange) = match self.exchange(&endpoint, request, may_repeat, &passage).await {
             Ok(exchanged) => exchanged,
-            Err(failure) => return self.fail(failure, &permit),
+            Err(failure) => return fail(&failure, passage),
         };
+        // After an early reply, the upstream may have taken the rest of the body for another request.
+        let is_reusable =
+            reply.allows_reuse(asked_for_head) && exchange.is_uploaded() && carriage != Carriage::Last;
         let (framing, keeps_alive, mut head) = (reply.framing(asked_for_head), reply.keeps_alive, reply.head);
         let is_switching = head.status == StatusCode::SWITCHING_PROTOCOLS;
-        if is_switching && !(websocket && exchange.is_uploaded() && headers::names_websocket(&head.headers)) {
-            return self.fail(UpstreamError::UnaskedUpgrade.into(), &permit);
+        let may_switch = || carriage == Carriage::WebSocket && exchange.is_uploaded();
+        if is_switching && !(may_switch() && headers::names_websocket(&head.headers)) {
+            return fail(&UpstreamError::UnaskedUpgrade.into(), passage);
         }
-        headers::prepare_reply(&mut head.headers, &endpoint.url, &public_base, is_switching);
+        headers::prepare_reply(&mut head.headers, is_switching);
+        urls::relocate_redirects(&mut head.headers, &endpoint.url, &public_base, client_has_tls);
         if !keeps_alive && !exchange.is_uploaded() {
             // The rest of the request's body may never be read.
             head.headers.append("connection", "close");
         }
-        if let Some(renewal) = permit.take_renewal() {
+        if let Some(renewal) = passage.permit.take_renewal() {
             cookies::add_renewal(&mut head.headers, renewal);
         }
-        let (body, tunnel) = if is_switching {
-            (Body::empty(), Some(Box::new(Tunnel { connection: exchange.connection, permit })))
+        passage.span = Some(if matches!(framing, Framing::Length(_)) { Span::Call } else { Span::OpenEnded });
+
+        let (body, sequel) = if is_switching {
+            (Body::empty(), Sequel::Tunnel(Tunnel(exchange.connection)))
+        } else if let Some(whole) = exchange.take_whole_body(framing) {
+            if is_reusable {
+                self.pool.put(exchange.connection);
+            }
+            (whole.into(), Sequel::Usual)
         } else {
-            (self.relay(exchange, framing, keeps_alive, permit), None)
+            let afterwards = match is_reusable {
+                true => Afterwards::Reuse(self.clone()),
+                false if exchange.is_uploading() => Afterwards::FinishUpload(Box::new(passage.clone())),
+                false => Afterwards::Close,
+            };
+            (Body::new(Relayed::new(exchange, framing, afterwards, largest_read)), Sequel::Usual)
         };
-        Reply { head, body, tunnel }
+        Reply { head, body, passage: Some(passage), sequel }
     }
 
     /// Sends the request and waits for the reply's head, for as long as that takes and the permit holds.
+    ///
+    /// A request may cross the upstream's closing of an idle connection. It then goes to another if none of it had
+    /// left. Otherwise there is no telling whether it ran, and it is sent once more only if `may_repeat`.
     async fn exchange(
         &self,
         endpoint: &Arc<Endpoint>,
         mut request: Outgoing,
-        permit: &Permit,
+        may_repeat: bool,
+        passage: &Passage,
     ) -> Result<(ParsedReply, Exchange), Failure> {
         wait_for_others().await;
+        let mut idle = self.pool.take(endpoint);
         loop {
-            let idle = self.pool.take(endpoint);
             let is_reused = idle.is_some();
             let connection = match idle {
                 Some(connection) => connection,
                 None => {
                     let connection = Box::pin(self.pool.open(endpoint)).await?;
-                    self.gate.still_allows(permit).map_err(Failure::Lapsed)?;
+                    passage.check().map_err(Failure::Lapsed)?;
                     connection
                 }
             };
             let mut exchange = Exchange::new(connection, request);
-            let head = poll_fn(|context| {
-                match exchange.connection.poll_lapse(context, || self.gate.still_allows(permit)) {
-                    Poll::Ready(refusal) => Poll::Ready(Err(Failure::Lapsed(refusal))),
-                    Poll::Pending => exchange.poll_head(context),
+            let head = poll_fn(|context| match exchange.connection.poll_lapse(context, || passage.check()) {
+                Poll::Ready(refusal) => Poll::Ready(Err(Failure::Lapsed(refusal))),
+                Poll::Pending => exchange.poll_head(context),
+            })
+            .await;
+            let was_closing = match &head {
+                // Some servers say this as they close an idle connection.
+                Ok(reply) => reply.head.status == StatusCode::REQUEST_TIMEOUT && !reply.keeps_alive,
+                Err(failure) => {
+                    matches!(
+                        failure,
+                        Failure::Upstream(UpstreamError::Reply(ReadError::Closed | ReadError::Io(_)))
+                    )
                 }
-            });
-            request = match head.await {
-                Ok(head) => return Ok((head, exchange)),
-                // The upstream may just have closed an idle connection.
-                Err(failure @ Failure::Upstream(_)) if is_reused => exchange.into_unsent().ok_or(failure)?,
-                Err(failure) => return Err(failure),
             };
-        }
-    }
-
-    /// A short reply has usually arrived whole with its head. Anything else gets a task to carry it.
-    fn relay(
-        self: &Arc<Self>,
-        mut exchange: Exchange,
-        framing: Framing,
-        keeps_alive: bool,
-        permit: Permit,
-    ) -> Body {
-        if let Some(whole) = exchange.take_whole_body(framing) {
-            if keeps_alive {
-                self.pool.put(exchange.connection);
+            if !(is_reused
+                && was_closing
+                && (may_repeat || exchange.request.sent() == 0)
+                && exchange.request.rewind())
+            {
+                return head.map(|head| (head, exchange));
             }
-            return whole.into();
-        }
-        let (feed, body) = Relayed::channel(Decoder::new(framing).remaining());
-        let proxy = self.clone();
-        tokio::spawn(async move {
-            tokio::select! {
-                biased;
-                () = proxy.gate.lapse_of(&permit) => {}
-                finished = exchange.finish(framing, feed) => {
-                    if let Some(connection) = finished.filter(|_| keeps_alive) {
-                        proxy.pool.put(connection);
-                    }
-                }
-            }
-        });
-        Body::new(body)
-    }
-
-    fn fail(&self, failure: Failure, permit: &Permit) -> Reply {
-        match failure {
-            Failure::Lapsed(refusal) => {
-                self.gate.audit().stream_ended(permit);
-                ([(CONNECTION, "close")], Problem::from(refusal)).into()
-            }
-            Failure::RequestBody => {
-                Problem::invalid("The request's body is malformed or ended early.").into()
-            }
-            Failure::Upstream(error) => {
-                self.gate.metrics().count_upstream_error();
-                self.gate.audit().record_refusal("upstream_failed", || {
-                    (Actor::new(permit.caller(), None), format!("{}: {error}", describe(permit.question())))
-                });
-                error.to_problem().into()
-            }
+            // The other idle ones are likely to be closing too.
+            (request, idle) = (exchange.request, None);
         }
     }
 }
 
-fn without_upstream(snapshot: &Snapshot, path: &str) -> Response {
+fn fail(failure: &Failure, mut passage: Passage) -> Reply {
+    passage.end(Some(failure));
+    let sequel = if matches!(failure, Failure::Lapsed(_)) { Sequel::CutOff } else { Sequel::Usual };
+    Reply { sequel, ..failure.to_problem().into() }
+}
+
+fn without_upstream(snapshot: &Snapshot, path: &[u8]) -> Response {
     let server = &snapshot.config.server;
-    if matches!(path.strip_prefix(server.base_path()).unwrap_or(path), "" | "/") {
+    if matches!(path.strip_prefix(server.base_path().as_bytes()).unwrap_or(path), b"" | b"/") {
         redirect_to(StatusCode::FOUND, &server.link(Route::Dashboard.path()))
     } else {
         Problem::not_found("There is nothing here: the gate has no upstream.").into_response()

@@ -1,5 +1,6 @@
 //! A client's connection: TLS, if that is on, and then the version of HTTP that it speaks.
 
+use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -7,9 +8,12 @@ use tokio::net::TcpStream;
 use tokio::sync::{OwnedSemaphorePermit, watch};
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
+use tokio_rustls::server::TlsStream;
 
+use super::closing::{FIRST_REQUEST_GRACE, into_drain};
 use super::head_timer::HEAD_TIMEOUT;
 use super::session::Session;
+use super::socket::ClientSocket;
 use super::{http1, http2};
 use crate::net::{Socket, tune};
 use crate::proxy::{Downstream, Proxy};
@@ -17,25 +21,46 @@ use crate::proxy::{Downstream, Proxy};
 /// What a connection holds for as long as its socket is open.
 pub struct Tenancy {
     pub _descriptor: OwnedSemaphorePermit,
+    /// Its count is the worker's load.
+    pub _seat: Arc<()>,
     pub draining: watch::Receiver<bool>,
 }
 
-pub async fn serve(stream: std::net::TcpStream, peer: IpAddr, proxy: Arc<Proxy>, mut tenancy: Tenancy) {
+pub async fn serve(stream: std::net::TcpStream, peer: IpAddr, proxy: Arc<Proxy>, tenancy: Tenancy) {
     let Ok(stream) = TcpStream::from_std(stream) else { return };
     tune(&stream);
+    let stream = ClientSocket::new(stream);
     let tls = proxy.gate().snapshot().config.server.tls.clone();
     let session = Session { proxy, downstream: Downstream::new(peer, tls.is_some()) };
     let socket: Socket = match tls {
         None => Box::new(stream),
         // The futures are boxed, so that a plain connection does not pay for their size.
         Some(tls) => {
-            let handshake = Box::pin(timeout(HEAD_TIMEOUT, TlsAcceptor::from(tls).accept(stream)));
-            let Ok(Ok(stream)) = handshake.await.map(|accepted| accepted.map(Box::new)) else { return };
+            let Some(stream) = Box::pin(shake_hands(tls.into(), stream, &session, &tenancy)).await else {
+                return;
+            };
             if stream.get_ref().1.alpn_protocol() == Some(b"h2") {
-                return Box::pin(http2::serve(stream, Arc::new(session), &mut tenancy.draining)).await;
+                return Box::pin(http2::serve(stream, Arc::new(session), &tenancy.draining)).await;
             }
             stream
         }
     };
-    http1::serve(socket, &session, &mut tenancy.draining).await;
+    http1::serve(socket, &session, &tenancy.draining).await;
+}
+
+async fn shake_hands(
+    acceptor: TlsAcceptor,
+    stream: ClientSocket,
+    session: &Session,
+    tenancy: &Tenancy,
+) -> Option<Box<TlsStream<ClientSocket>>> {
+    let handshake = tokio::select! {
+        handshake = timeout(HEAD_TIMEOUT, acceptor.accept(stream)) => handshake.ok()?,
+        () = into_drain(&tenancy.draining, FIRST_REQUEST_GRACE) => return None,
+    };
+    // Health checks that only connect would fill the log.
+    if let Some(error) = handshake.as_ref().err().filter(|error| error.kind() == io::ErrorKind::InvalidData) {
+        session.log_unreadable(&format_args!("The TLS handshake failed: {error}."));
+    }
+    handshake.ok().map(Box::new)
 }

@@ -4,8 +4,12 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, Sleep, sleep_until};
 
+use super::closing::FIRST_REQUEST_GRACE;
+
+/// The one limit on duration: a head is small, and nobody is known to have a right to the wait until it has come.
 pub const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Longer than the 60 s for which load balancers keep their connections.
@@ -30,17 +34,35 @@ impl HeadTimer {
         (self.deadline, self.is_idle) = (Instant::now() + IDLE_TIMEOUT, true);
     }
 
-    pub fn poll_expired(&mut self, context: &mut Context<'_>, head_has_begun: bool) -> Poll<()> {
+    pub fn poll_expired(
+        &mut self,
+        context: &mut Context<'_>,
+        head_has_begun: bool,
+        is_draining: bool,
+    ) -> Poll<()> {
         if self.is_idle && head_has_begun {
-            (self.deadline, self.is_idle) = (Instant::now() + HEAD_TIMEOUT, false);
-            self.alarm.as_mut().reset(self.deadline);
+            self.is_idle = false;
+            self.set(Instant::now() + HEAD_TIMEOUT);
+        }
+        match is_draining {
+            true if self.is_idle => return Poll::Ready(()),
+            true => self.set(self.deadline.min(Instant::now() + FIRST_REQUEST_GRACE)),
+            false => {}
         }
         loop {
-            ready!(self.alarm.as_mut().poll(context));
+            // An endless run of blank lines would use up the task's turn, and the alarm would never be heard.
+            ready!(Pin::new(&mut unconstrained(self.alarm.as_mut())).poll(context));
             if self.alarm.deadline() >= self.deadline {
                 return Poll::Ready(());
             }
             self.alarm.as_mut().reset(self.deadline);
+        }
+    }
+
+    fn set(&mut self, deadline: Instant) {
+        self.deadline = deadline;
+        if self.alarm.deadline() != deadline {
+            self.alarm.as_mut().reset(deadline);
         }
     }
 }

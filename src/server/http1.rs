@@ -3,14 +3,14 @@
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
 
 use http::StatusCode;
-use tokio::io::{AsyncWriteExt, copy, sink};
+use tokio::io::AsyncWriteExt;
 use tokio::sync::{oneshot, watch};
 use tokio::task::coop::unconstrained;
 use tokio::time::timeout;
 
+use super::closing::{BRIEFLY, discard, discard_while_it_flows, into_drain};
 use super::head_timer::HeadTimer;
 use super::inbound::Inbound;
 use super::session::Session;
@@ -19,53 +19,90 @@ use crate::http1::{
     self, Malformed, Outgoing, ParsedRequest, ReadError, Reader, Recipient, Writer, wait_for_others,
 };
 use crate::net::Socket;
-use crate::proxy::Reply;
+use crate::proxy::{Failure, Passage, Reply, Sequel};
 
-/// Closing with input unread resets the connection, and the client might never see the reply.
-const LINGER: Duration = Duration::from_secs(1);
+/// How a connection ends.
+enum Ending {
+    /// With nothing lost if it is reset.
+    Abrupt,
+    /// Nothing more is expected from the client.
+    Orderly,
+    /// The client may still be sending.
+    Lingering(Reader),
+    /// The same, but it is not waited for.
+    Curt(Reader),
+}
 
-pub async fn serve(socket: Socket, session: &Session, draining: &mut watch::Receiver<bool>) {
-    let (mut reader, mut writer) = http1::split(socket);
+pub async fn serve(socket: Socket, session: &Session, draining: &watch::Receiver<bool>) {
+    let (reader, mut writer) = http1::split(socket);
+    let ending = converse(reader, &mut writer, session, draining).await;
+    if !matches!(ending, Ending::Abrupt) && writer.shutdown().await.is_ok() {
+        Box::pin(linger(ending, draining)).await;
+    }
+}
+
+async fn converse(
+    mut reader: Reader,
+    writer: &mut Writer,
+    session: &Session,
+    draining: &watch::Receiver<bool>,
+) -> Ending {
     let mut timer = HeadTimer::start();
-    // One that came during the drain gets one answer.
-    let is_newcomer = *draining.borrow_and_update();
     // Only to wake this task. Polling it for each request would take a lock that all threads share.
+    let mut draining = draining.clone();
     let mut drain_begins = pin!(unconstrained(draining.changed()));
     poll_fn(|context| Poll::Ready(drain_begins.as_mut().poll(context).is_ready())).await;
-    let must_leave = || session.gate().is_draining() && !is_newcomer;
 
     loop {
-        let request =
-            match poll_fn(|context| poll_request(context, &mut reader, &mut timer, must_leave)).await {
-                Ok(request) => request,
-                Err(None) => return close(writer, None).await,
-                Err(Some(problem)) => return Box::pin(refuse(problem, reader, writer)).await,
-            };
+        let request = match poll_fn(|context| poll_request(context, &mut reader, &mut timer, session)).await {
+            Ok(request) => request,
+            Err(None) => return Ending::Orderly,
+            Err(Some(problem)) => return Box::pin(refuse(problem, reader, writer, session)).await,
+        };
         let ParsedRequest { head, framing, expects_continue, mut sender } = request;
         let (on_first_read, body_is_wanted) = expects_continue.then(oneshot::channel).unzip();
         let (mut inbound, body) = Inbound::open_body(reader, framing, on_first_read);
-        let Some(Reply { head, body, tunnel }) =
-            await_reply(pin!(session.handle(head, body)), body_is_wanted, &mut inbound, &mut writer).await
+        let Some(Reply { head, body, mut passage, sequel }) =
+            await_reply(pin!(session.handle(head, body)), body_is_wanted, &mut inbound, writer).await
         else {
-            return;
+            // It may have closed only its own side, and still be reading an earlier reply.
+            return Ending::Orderly;
         };
 
-        sender.keeps_alive &= !inbound.is_spoiled() && !session.gate().is_draining();
-        let reply = Outgoing::reply(&head, body, &mut sender);
+        let may_send_more = sender.keeps_alive;
+        sender.keeps_alive &=
+            !inbound.is_spoiled() && !session.gate().is_draining() && !matches!(sequel, Sequel::CutOff);
+        let mut reply = Outgoing::reply(&head, body, &mut sender);
         drop(head);
-        if !send(reply, &mut inbound, &mut writer).await {
-            return;
+        if let Err(failure) = send(&mut reply, passage.as_ref(), &mut inbound, writer).await {
+            match &mut passage {
+                Some(passage) => passage.end(Some(&failure)),
+                None => {
+                    session.log_unreadable(&format_args!("The gate's own reply was abandoned: {failure}."))
+                }
+            }
+            // What the upstream did send is worth delivering, if its framing shows that more was to come.
+            let shows_cut = matches!(failure, Failure::CutShort(_)) && !reply.ends_with_connection();
+            return if shows_cut { Ending::Orderly } else { Ending::Abrupt };
         }
-        reader = match (inbound.returned().await, tunnel) {
-            (Inbound::Ready(reader), Some(tunnel)) => {
-                return Box::pin(tunnel.carry(session.gate(), reader, writer)).await;
+        drop(reply);
+        let tunnel_passage = passage.take_if(|_| matches!(sequel, Sequel::Tunnel(_)));
+        passage.into_iter().for_each(|mut passage| passage.end(None));
+
+        reader = match (inbound.returned().await, sequel) {
+            (Inbound::Ready(reader), Sequel::Tunnel(tunnel)) => {
+                let outcome =
+                    Box::pin(Passage::guard(tunnel_passage.as_ref(), tunnel.carry(reader, writer))).await;
+                tunnel_passage.into_iter().for_each(|mut passage| passage.end(outcome.as_ref().err()));
+                return Ending::Abrupt;
             }
-            (Inbound::Ready(reader), None) if sender.keeps_alive => reader,
-            (Inbound::Ready(reader), None) => {
-                return close(writer, Some(reader).filter(Reader::has_unread)).await;
+            (Inbound::Ready(reader) | Inbound::Spoiled(reader), Sequel::CutOff) => {
+                return Ending::Curt(reader);
             }
-            (Inbound::Spoiled(reader), _) => return close(writer, Some(reader)).await,
-            (Inbound::Lent(_) | Inbound::Lost, _) => return,
+            (Inbound::Ready(reader), _) if sender.keeps_alive => reader,
+            (Inbound::Ready(reader), _) if !may_send_more && !reader.has_unread() => return Ending::Orderly,
+            (Inbound::Ready(reader) | Inbound::Spoiled(reader), _) => return Ending::Lingering(reader),
+            (Inbound::Lent(_) | Inbound::Lost, _) => return Ending::Orderly,
         };
         timer.begin_idle();
     }
@@ -76,18 +113,23 @@ fn poll_request(
     context: &mut Context<'_>,
     reader: &mut Reader,
     timer: &mut HeadTimer,
-    must_leave: impl Fn() -> bool,
+    session: &Session,
 ) -> Poll<Result<ParsedRequest, Option<Problem>>> {
-    if let Poll::Ready(head) = reader.poll_head(context) {
-        return Poll::Ready(head.map_err(|error| match error {
-            ReadError::Malformed(malformed) => Some(problem_for(malformed)),
-            ReadError::Io(_) | ReadError::Closed => None,
-        }));
+    match reader.poll_head(context) {
+        Poll::Ready(Ok(request)) => return Poll::Ready(Ok(request)),
+        Poll::Ready(Err(ReadError::Malformed(malformed))) => {
+            return Poll::Ready(Err(Some(problem_for(malformed))));
+        }
+        Poll::Ready(Err(error)) => {
+            if reader.has_unread() {
+                session.log_unreadable(&format_args!("A request's head was abandoned: {error}."));
+            }
+            return Poll::Ready(Err(None));
+        }
+        Poll::Pending => {}
     }
     let has_begun = reader.has_unread();
-    if has_begun || !must_leave() {
-        ready!(timer.poll_expired(context, has_begun));
-    }
+    ready!(timer.poll_expired(context, has_begun, session.gate().is_draining()));
     let too_slow = || {
         Problem::new(StatusCode::REQUEST_TIMEOUT, "timeout", "The request's head must arrive within 10 s.")
     };
@@ -132,29 +174,42 @@ async fn await_reply(
     .await
 }
 
-/// Whether all of it was sent.
-async fn send(mut reply: Outgoing, inbound: &mut Inbound, writer: &mut Writer) -> bool {
+async fn send(
+    reply: &mut Outgoing,
+    passage: Option<&Passage>,
+    inbound: &mut Inbound,
+    writer: &mut Writer,
+) -> Result<(), Failure> {
     wait_for_others().await;
-    poll_fn(|context| match reply.poll_send(context, writer) {
-        Poll::Ready(sent) => Poll::Ready(sent.is_ok()),
-        Poll::Pending => inbound.poll_gone(context).map(|()| false),
-    })
-    .await
+    let mut sending = poll_fn(|context| match reply.poll_send(context, writer) {
+        Poll::Ready(sent) => Poll::Ready(sent.map_err(Failure::of_sending)),
+        Poll::Pending => inbound.poll_gone(context).map(|()| Err(Failure::LeftReading)),
+    });
+    // Most replies leave in one write, and need no watching.
+    match poll_fn(|context| Poll::Ready(Pin::new(&mut sending).poll(context))).await {
+        Poll::Ready(sent) => sent,
+        Poll::Pending => Box::pin(Passage::guard(passage, sending)).await,
+    }
 }
 
-async fn refuse(problem: Problem, reader: Reader, mut writer: Writer) {
+async fn refuse(problem: Problem, reader: Reader, writer: &mut Writer, session: &Session) -> Ending {
+    session.log_unreadable(&problem.message);
     let Reply { head, body, .. } = problem.into();
     let mut reply = Outgoing::reply(&head, body, &mut Recipient::default());
-    let _ = timeout(LINGER, poll_fn(|context| reply.poll_send(context, &mut writer))).await;
-    close(writer, Some(reader)).await;
+    match poll_fn(|context| reply.poll_send(context, writer)).await {
+        Ok(()) => Ending::Lingering(reader),
+        Err(_) => Ending::Abrupt,
+    }
 }
 
-/// `unread` is input to throw away first.
-async fn close(mut writer: Writer, unread: Option<Reader>) {
-    let orderly = async {
-        if let (Ok(()), Some(mut reader)) = (writer.shutdown().await, unread) {
-            let _ = copy(&mut reader, &mut sink()).await;
-        }
-    };
-    let _ = Box::pin(timeout(LINGER, orderly)).await;
+async fn linger(ending: Ending, draining: &watch::Receiver<bool>) {
+    match ending {
+        Ending::Lingering(mut reader) => tokio::select! {
+            biased;
+            () = into_drain(draining, BRIEFLY) => {}
+            () = discard_while_it_flows(&mut reader) => {}
+        },
+        Ending::Curt(mut reader) => drop(timeout(BRIEFLY, discard(&mut reader)).await),
+        Ending::Abrupt | Ending::Orderly => {}
+    }
 }

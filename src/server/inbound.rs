@@ -10,7 +10,7 @@ use bytes::Bytes;
 use http_body::{Frame, SizeHint};
 use tokio::sync::oneshot;
 
-use crate::http1::{Decoder, Framing, ReadError, Reader};
+use crate::http1::{BODY_READ, Decoder, Framing, ReadError, Reader};
 
 pub enum Inbound {
     /// The next byte starts a request.
@@ -90,7 +90,7 @@ impl http_body::Body for Arriving {
             let _ = listener.send(());
         }
         let Some((reader, _)) = &mut this.loan else { return Poll::Ready(Some(Err(ReadError::Closed))) };
-        reader.poll_frame(context, &mut this.decoder).map(Result::transpose)
+        reader.poll_frame(context, &mut this.decoder, BODY_READ).map(Result::transpose)
     }
 
     fn size_hint(&self) -> SizeHint {

@@ -1,13 +1,15 @@
 //! The process: its listener, worker threads and signals.
 
+mod closing;
 mod connection;
 pub mod control;
 mod head_timer;
 mod http1;
-mod http2;
+pub mod http2;
 mod inbound;
 pub mod logging;
 mod session;
+mod socket;
 mod workers;
 
 use std::io;
@@ -26,6 +28,10 @@ use self::workers::Workers;
 use crate::gate::Gate;
 
 const BACKLOG: u32 = 4096;
+
+/// By itself the kernel takes megabytes for a slow client, which then seems to stall while they leave.
+#[cfg(any(target_os = "linux", target_os = "android"))]
+const MOST_UNSENT: u32 = 256 * 1024;
 
 /// Out of descriptors, `accept` fails at once again and again; this keeps that from spinning.
 const PAUSE_AFTER_ACCEPT_ERROR: Duration = Duration::from_millis(50);
@@ -83,7 +89,7 @@ pub fn run(
             _ = stops.recv() => tracing::warn!("stopped at once on a second signal"),
         }
         gate.audit().summarise();
-gate.tidy_state();
+        gate.tidy_state();
         Ok(())
     });
     runtime.shutdown_background();
@@ -93,6 +99,9 @@ gate.tidy_state();
 fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
     socket.set_reuseaddr(true)?;
+    // Connections inherit this.
+    #[cfg(any(target_os = "linux", target_os = "android"))]
+    let _ = socket2::SockRef::from(&socket).set_tcp_notsent_lowat(MOST_UNSENT);
     socket.bind(address)?;
     socket.listen(BACKLOG)
 }

@@ -1,5 +1,6 @@
 //! What is done with each request of one client's connection, in any version of HTTP.
 
+use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -7,7 +8,7 @@ use axum::body::Body;
 use http::StatusCode;
 
 use crate::front::{self, Admission};
-use crate::gate::audit::describe_request;
+use crate::gate::audit::{Actor, describe_request};
 use crate::gate::{Client, Gate};
 use crate::head::Head;
 use crate::http1::ReplyHead;
@@ -23,26 +24,30 @@ impl Session {
         self.proxy.gate()
     }
 
+    /// For a failure that cannot be put down to a method and a path.
+    pub fn log_unreadable(&self, why: &dyn Display) {
+        let address = self.downstream.peer.address;
+        self.gate().audit().record_refusal("bad_request", || (Actor::new(None, address), why.to_string()));
+    }
+
     pub async fn handle(&self, head: Head, body: Body) -> Reply {
         let (gate, peer, started) = (self.gate(), self.downstream.peer, Instant::now());
         let snapshot = front::prepare(gate, &head, peer).await;
         let access = snapshot.config.server.access_log.then(|| {
             let client = Client { config: &snapshot.config, headers: &head.headers, peer };
-            (describe_request(head.method.as_str(), head.uri.path().as_bytes()), client.address())
+            (describe_request(head.method.as_str(), head.target.path()), client.address())
         });
 
-        let reply: Reply = match front::admit(gate, &snapshot, &head, &head.uri, peer) {
+        let reply: Reply = match front::admit(gate, &snapshot, &head, peer) {
             Admission::Pass(permit) => {
                 self.proxy.forward(permit, snapshot, (head, body), &self.downstream).await
             }
             Admission::Own(own) => {
                 Box::pin(front::answer(gate.clone(), snapshot, own, (head, body), peer)).await.into()
             }
-            Admission::Verified(headers) => Reply {
-                head: ReplyHead { status: StatusCode::OK, reason: None, headers },
-                body: Body::empty(),
-                tunnel: None,
-            },
+            Admission::Verified(headers) => {
+                Reply::own(ReplyHead { status: StatusCode::OK, reason: None, headers }, Body::empty())
+            }
             Admission::Refused(response) => response.into(),
         };
 

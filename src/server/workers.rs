@@ -26,11 +26,18 @@ const DESCRIPTORS_PER_WORKER: usize = 4;
 
 pub struct Workers {
     gate: Gate,
-    workers: Vec<(Handle, Arc<Proxy>)>,
-    next: usize,
+    workers: Vec<Worker>,
+    last_chosen: usize,
     /// Shared by connections from clients and to the upstream.
     descriptors: Arc<Semaphore>,
     kept_for_upstream: usize,
+}
+
+struct Worker {
+    handle: Handle,
+    proxy: Arc<Proxy>,
+    /// Each of its connections holds a clone.
+    seats: Arc<()>,
 }
 
 pub fn runtime() -> io::Result<Runtime> {
@@ -50,9 +57,9 @@ impl Workers {
             let handle = if index == 0 { Handle::current() } else { spawn_thread()? };
             let proxy = Arc::new(Proxy::new(gate.clone(), descriptors.clone()));
             handle.spawn(proxy.clone().close_idle_connections());
-            workers.push((handle, proxy));
+            workers.push(Worker { handle, proxy, seats: Arc::default() });
         }
-        Ok(Self { gate: gate.clone(), workers, next: 0, descriptors, kept_for_upstream: budget / 4 })
+        Ok(Self { gate: gate.clone(), workers, last_chosen: 0, descriptors, kept_for_upstream: budget / 4 })
     }
 
     pub fn serve(&mut self, stream: TcpStream, peer: IpAddr, draining: watch::Receiver<bool>) {
@@ -61,13 +68,16 @@ impl Workers {
         let Some(descriptor) = self.descriptors.clone().try_acquire_owned().ok().filter(|_| has_room) else {
             return self.turn_away(stream, peer);
         };
-        self.next = (self.next + 1) % self.workers.len();
-        let (handle, proxy) = &self.workers[self.next];
+        // Taking turns alone would give one worker all the long connections, if long and short ones alternate.
+        let in_turn = (1..=self.workers.len()).map(|step| (self.last_chosen + step) % self.workers.len());
+        self.last_chosen =
+            in_turn.min_by_key(|&index| Arc::strong_count(&self.workers[index].seats)).unwrap_or(0);
+        let Worker { handle, proxy, seats } = &self.workers[self.last_chosen];
         handle.spawn(connection::serve(
             stream,
             peer,
             proxy.clone(),
-            Tenancy { _descriptor: descriptor, draining },
+            Tenancy { _descriptor: descriptor, _seat: seats.clone(), draining },
         ));
     }
 

@@ -25,7 +25,7 @@ pub async fn show(visit: Visit) -> Response {
 }
 
 pub async fn submit(visit: Visit, form: Form) -> Response {
-    let next = safe_next(&visit.snapshot.config, form.get("next").or_else(|| visit.query("next")).as_deref());
+    let next = safe_next(&visit.snapshot.config, form.get("next").or_else(|| visit.next()).as_deref());
     let onward = redirect_to(StatusCode::SEE_OTHER, &next);
     if visit.snapshot.open {
         return onward;
@@ -84,7 +84,7 @@ pub async fn logout(visit: Visit) -> Response {
 
 fn login_page(visit: &Visit, failure: Option<(&Problem, &Form)>) -> Response {
     let snapshot = &visit.snapshot;
-    let next = safe_next(&snapshot.config, visit.query("next").as_deref());
+    let next = safe_next(&snapshot.config, visit.next().as_deref());
     let title = if snapshot.needs_setup() { "Set up the admin account" } else { "Sign in" };
     let content = html! {
         section .card {
@@ -118,7 +118,7 @@ fn login_page(visit: &Visit, failure: Option<(&Problem, &Form)>) -> Response {
 fn methods(visit: &Visit, failed: Option<&Form>) -> Vec<Markup> {
     let mut methods = Vec::new();
     if visit.snapshot.config.auth.oidc.is_some() {
-        let target = format!("?with=oidc&next={}", escape(&visit.query("next").unwrap_or_default()));
+        let target = format!("?with=oidc&next={}", escape(&visit.next().unwrap_or_default()));
         methods.push(html! { a .button.primary.wide href=(target) { "Continue with single sign-on" } });
     }
     if visit.snapshot.config.auth.password.enabled {

@@ -1,4 +1,4 @@
-//! `/api/auth/verify` by itself. `tests/peers` runs it behind nginx and Caddy.
+//! The forward-auth routes by themselves. `tests/peers` runs them behind real proxies.
 
 use serde_json::json;
 
@@ -75,4 +75,83 @@ fn one_sign_in_page_serves_a_whole_cookie_domain() {
     let signed_in =
         gate.post("/login").header("Host", "auth.corp.test").form(&[("token", &token("a"))]).send();
     assert_has(signed_in.header("set-cookie").unwrap(), &["; Domain=corp.test; Secure"]);
+}
+
+const SPOOF: [(&str, &str); 2] = [("X-Forwarded-Method", "GET"), ("X-Forwarded-Uri", "/pub/api/v1")];
+
+fn ask_as_ingress(gate: &Gate, route: &str, method: &str, url: &str) -> Request {
+    gate.get(route).headers(&[("X-Original-Method", method), ("X-Original-URL", url)])
+}
+
+#[test]
+fn with_both_families_of_headers_both_readings_must_be_allowed() {
+    let gate = Gate::start(ruled());
+    let trap = |method, url| ask_as_ingress(&gate, "/api/auth/verify", method, url).headers(&SPOOF);
+    let statuses = |request: Request| ["", "read", "write"].map(|name| request.clone().by(name).status());
+    assert_eq!(statuses(trap("DELETE", "https://app.test/admin/x")), [401, 403, 200]);
+    assert_eq!(statuses(trap("GET", "https://app.test/site?a")), [200, 200, 200]);
+    for unclear in [
+        trap("GET", "https://app.test?/site"),
+        trap("GET", "site"),
+        trap("GET", "/site").header("X-Original-URL", "/site"),
+        trap("GET", "/site").header("X-Original-URI", "/site/admin"),
+    ] {
+        assert_eq!(statuses(unclear), [401, 403, 403]);
+    }
+}
+
+#[test]
+fn verify_original_reads_its_two_headers_alone() {
+    let gate = Gate::start(ruled());
+    let ask = |method, url| ask_as_ingress(&gate, "/api/auth/verify-original", method, url);
+    assert_eq!(ask("DELETE", "http://app.test/admin/x").headers(&SPOOF).status(), 401);
+    assert_eq!(ask("GET", "http://app.test/site").header("X-Forwarded-Uri", "/site/admin").status(), 200);
+    assert_eq!(gate.get("/api/auth/verify-original").headers(&SPOOF).status(), 401);
+    // nginx puts the client's `Host` into the URL.
+    for url in ["http://a?/site/admin", "http://a#/site/admin", "/site"] {
+        assert_eq!(ask("GET", url).by("write").status(), 403, "{url}");
+    }
+    assert_eq!(ask("GET", "http://app.test/site").header("Upgrade", "h2c").by("write").status(), 403);
+
+    let cookie = gate.cookie_for("write");
+    let from = |origin: &str| {
+        let host = origin.split_once("//").unwrap().1;
+        let claims = [("Origin", origin), ("X-Forwarded-Host", host), ("X-Forwarded-Proto", "http")];
+        ask("POST", "https://app.test/x").cookie(&cookie).headers(&claims).status()
+    };
+    assert_eq!(["https://app.test", "https://evil.test", "http://app.test"].map(from), [200, 403, 403]);
+}
+
+#[test]
+fn verify_path_reads_its_own_method_host_and_path_alone() {
+    let gate = Gate::start(ruled());
+    let ask = |method, rest: &str| {
+        gate.request(method, &format!("/api/auth/verify-path{rest}")).header("Host", "app.test")
+    };
+    assert_eq!(ask("DELETE", "/admin/x").headers(&SPOOF).header("X-Original-URL", "/site").status(), 401);
+    assert_eq!(
+        [ask("GET", "/site?a=/../b"), ask("PUT", "/site"), ask("GET", "/site/../x")].map(|r| r.status()),
+        [200, 401, 403]
+    );
+    assert_eq!(ask("GET", "/graph?a=1").navigating().send().location(), "/login?next=%2Fgraph%3Fa%3D1");
+    let claims = [("Origin", "http://evil.test"), ("X-Forwarded-Host", "evil.test")];
+    assert_eq!(ask("POST", "/x").cookie(&gate.cookie_for("write")).headers(&claims).status(), 403);
+    let allowed = ask("GET", "/x")
+        .by("read")
+        .headers(&[("X_Rewrite_URL", "/y"), ("X-Auth-Request-User", "root")])
+        .send();
+    assert_eq!(allowed.header("x-envoy-auth-headers-to-remove"), Some("authorization,x_rewrite_url"));
+}
+
+#[test]
+fn the_sign_in_page_takes_rd_but_stays_on_the_site() {
+    let gate = Gate::start(tokens(&["a"]));
+    for (rd, expected) in [
+        ("http://app.test%2Fgraph%3Fa%3D1%26b", "/graph?a=1&b"),
+        ("http://evil.test%2Fgraph", "/"),
+        ("http://app.test%2F%2Fevil.test", "/"),
+    ] {
+        let login = gate.post(&format!("/login?rd={rd}")).header("Host", "app.test");
+        assert_eq!(login.form(&[("token", &token("a"))]).send().location(), expected);
+    }
 }

@@ -124,7 +124,7 @@ fn a_reply_without_a_body_keeps_its_length_and_both_connections() {
     for (answer, status, length) in [
         ("200 OK\r\nContent-Length: 9", 200, Some("9")),
         ("304 Not Modified\r\nContent-Length: 9", 304, Some("9")),
-        ("204 No Content\r\nTransfer-Encoding: chunked", 204, None),
+        ("204 No Content\r\nContent-Length: 0", 204, None),
         (
             "103 Early Hints\r\n\r\nHTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 201 Created\r\nContent-Length: 0",
             201,
@@ -164,11 +164,11 @@ fn old_clients_and_old_upstreams_get_framing_that_they_understand() {
     old.write(request);
     server.skip_head();
     server.write("HTTP/1.1 200 Fine\r\nDate: then\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\n\r\n");
-    assert_eq!(old.rest(), "HTTP/1.1 200 Fine\r\ndate: then\r\nconnection: close\r\n\r\nhi");
+    assert_eq!(old.rest(), "HTTP/1.1 200 Fine\r\nDate: then\r\nConnection: close\r\n\r\nhi");
 
     let mut done_sending = sending(&gate, "GET /api/v1/healthz HTTP/1.0\r\n\r\n");
     done_sending.0.get_ref().shutdown(Shutdown::Write).unwrap();
-    assert_has(&done_sending.rest(), &["200 OK", "connection: close"]);
+    assert_has(&done_sending.rest(), &["200 OK", "Connection: close"]);
 }
 
 #[test]

@@ -9,8 +9,8 @@ fn a_head_may_have_64_kib() {
     let gate = Gate::start(json!({}));
     let with_header = |length| gate.get("/x").header("X-Large", "x".repeat(length)).send();
     assert_eq!(with_header(63 * 1024).status, 200);
-    let many_fields = gate.get("/x").headers(&[("X", "x"); 100]).send();
-    for (refusal, limit) in [(with_header(64 * 1024), "64 KiB"), (many_fields, "100 fields")] {
+    let many_fields = gate.get("/x").headers(&[("X", "x"); 1000]).send();
+    for (refusal, limit) in [(with_header(64 * 1024), "64 KiB"), (many_fields, "1000 fields")] {
         assert_eq!(refusal.problem(), (431, "head_too_large".into()));
         assert_has(&refusal.body, &[limit]);
     }

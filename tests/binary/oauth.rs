@@ -406,3 +406,29 @@ fn a_state_from_before_oauth_opens_unchanged() {
     assert_eq!(site.read(STATE), sample);
     assert_eq!(gate.get("/x").bearer(&pair(redeem(&gate, &code, &[]).send()).0).status(), 200);
 }
+
+#[test]
+fn a_call_outlives_its_access_token_but_not_its_grant_and_is_never_answered_401() {
+    let upstream = Puppet::new();
+    let config = with_oauth(json!({"auth": {"oauth": {"access_token_lifetime": "3s"}}}));
+    let gate = Site::with(&config).serve(&["--upstream", &upstream.url()]);
+    let [(kept, _), (revoked, refresh_token)] = ["a", "b"].map(|who| connect(&gate, who, &[]));
+    let begin =
+        |method, access: &str| (gate.request(method, "/mcp").bearer(access).open(), upstream.accept());
+    let [mut call, mut streamed, mut subscription, mut doomed] =
+        [("POST", &kept), ("POST", &kept), ("GET", &kept), ("POST", &revoked)]
+            .map(|(method, access)| begin(method, access));
+    for (client, server) in [&mut streamed, &mut subscription] {
+        server.write("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n");
+        assert_eq!(client.head().unwrap().status, 200);
+    }
+    crate::streams::assert_cut(&mut subscription.0);
+
+    gate.post("/oauth/revoke").form(&[("client_id", "app"), ("token", &refresh_token)]).send();
+    let refusal = doomed.0.reply().unwrap();
+    assert_eq!((refusal.status, refusal.header("www-authenticate")), (403, None));
+    call.1.write("HTTP/1.1 200 OK\r\nContent-Length: 4\r\n\r\ndone");
+    streamed.1.write("4\r\ndone\r\n");
+    assert_eq!([call.0.reply().unwrap().body, streamed.0.chunk().unwrap().unwrap()], ["done", "done"]);
+    assert_eq!(gate.post("/mcp").bearer(&kept).status(), 401);
+}

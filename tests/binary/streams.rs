@@ -131,7 +131,7 @@ fn revoking_ends_an_upload_and_a_reply_that_nobody_reads() {
         std::thread::spawn(move || std::io::copy(&mut std::io::repeat(0), download.0.get_mut()).unwrap_err());
 
     gate.reload_to(tokens(&["b"]));
-    assert_eq!(uploader.reply().unwrap().status, 401);
+    assert_eq!(uploader.reply().unwrap().status, 403);
     assert!("start".starts_with(&upload.rest()));
     assert_ne!(flood.join().unwrap().kind(), std::io::ErrorKind::WouldBlock);
 }
@@ -165,7 +165,7 @@ fn the_layer_names_the_caller_serves_sign_in_and_ends_streams() {
     handler_runs.recv_timeout(PATIENCE).unwrap();
     site.configure(&tokens(&["b"]));
     assert_cut(&mut stream);
-    assert_eq!(waiting.reply().unwrap().status, 401);
+    assert_eq!(waiting.reply().unwrap().status, 403);
     assert!(!gate.reload().unwrap().changed());
 }
 
@@ -194,5 +194,34 @@ fn an_endless_stream_does_not_outlast_the_drain_timeout() {
     let mut held = Held::open(gate.address, "none");
     gate.signal(Signal::TERM);
     held.assert_ends();
+    assert!(gate.child.wait().unwrap().success());
+}
+
+#[test]
+fn a_revoked_client_that_never_reads_is_dropped() {
+    let upstream = Puppet::new();
+    let gate = before(&upstream);
+    let client = gate.get("/").by("a").open();
+    let mut download = upstream.accept();
+    download.write("HTTP/1.1 200 OK\r\nContent-Length: 1000000000\r\n\r\n");
+    download.0.get_ref().set_write_timeout(Some(std::time::Duration::from_millis(500))).unwrap();
+    std::io::copy(&mut std::io::repeat(0), download.0.get_mut()).unwrap_err();
+
+    gate.reload_to(tokens(&["b"]));
+    eventually("a reset", || client.0.get_ref().take_error().unwrap().is_some());
+}
+
+#[test]
+fn a_connection_from_just_before_sigterm_gets_one_answer() {
+    let mut gate = Gate::start(json!({}));
+    let [mut early, mut silent, mut idle] = [(); 3].map(|()| Connection::to(gate.address));
+    idle.exchange(&gate.get("/x")).unwrap();
+    gate.signal(Signal::TERM);
+    assert_eq!(idle.rest(), "");
+    let answer = early.exchange(&gate.get("/x")).unwrap();
+    assert_eq!(
+        (answer.status, answer.header("connection"), silent.rest()),
+        (200, Some("close"), String::new())
+    );
     assert!(gate.child.wait().unwrap().success());
 }

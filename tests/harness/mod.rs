@@ -3,6 +3,8 @@
 
 #![allow(clippy::unwrap_used, missing_docs)]
 
+#[cfg(feature = "cli")]
+mod frames;
 mod parsers;
 #[cfg(feature = "cli")]
 mod wire;

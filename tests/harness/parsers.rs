@@ -17,27 +17,35 @@ pub struct FuzzTarget {
     pub name: &'static str,
     pub check: fn(&[u8]),
     /// Inputs to start from.
-    pub seeds: fn() -> Vec<String>,
+    pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
 pub const TARGETS: &[FuzzTarget] = &[
     FuzzTarget {
         name: "config",
         check: config,
-        seeds: || vec![include_str!("../../config/tokengate.json").to_owned(), full_config()],
+        seeds: || vec![include_str!("../../config/tokengate.json").into(), full_config().into()],
     },
-    FuzzTarget { name: "hash-list", check: hash_list, seeds: || vec![format!("a={}, {}", hash(1), hash(2))] },
-    FuzzTarget { name: "cookie", check: cookie, seeds: || vec![format!("a=b; {}\nc=\"d\"", *COOKIE_PAIR)] },
+    FuzzTarget {
+        name: "hash-list",
+        check: hash_list,
+        seeds: || vec![format!("a={}, {}", hash(1), hash(2)).into()],
+    },
+    FuzzTarget {
+        name: "cookie",
+        check: cookie,
+        seeds: || vec![format!("a=b; {}\nc=\"d\"", *COOKIE_PAIR).into()],
+    },
     FuzzTarget {
         name: "path",
         check: path,
-        seeds: || ["/pub/api/v1/a%2Fb;c", "//h/\\a/%252e./caf%C3%A9%20"].map(String::from).into(),
+        seeds: || ["/pub/api/v1/a%2Fb;c", "//h/\\a/%252e./caf%C3%A9%20"].map(Vec::from).into(),
     },
     FuzzTarget {
         name: "forwarded",
         check: forwarded,
         seeds: || {
-            vec!["GET\n/pub/api/v1?a\n192.0.2.1, [::1]:80\nhttps\na.test:443\nhttps://a.test\nsame-site\nPUT,get".to_owned()]
+            vec!["GET\n/pub/api/v1?a\n192.0.2.1, [::1]:80\nhttps\na.test:443\nhttps://a.test\nsame-site\nPUT,get\nGET\nhttp://a.test/pub/api/v1/b\n/pub/api/v1/c".into()]
         },
     },
     FuzzTarget {
@@ -50,7 +58,7 @@ pub const TARGETS: &[FuzzTarget] = &[
                 "/next?a",
                 "scope=read+write&resource=https%3A%2F%2Fgate.test%2Fmcp",
             ]
-            .map(String::from)
+            .map(Vec::from)
             .into()
         },
     },
@@ -58,6 +66,8 @@ pub const TARGETS: &[FuzzTarget] = &[
     FuzzTarget { name: "request", check: super::wire::requests, seeds: super::wire::request_seeds },
     #[cfg(feature = "cli")]
     FuzzTarget { name: "reply", check: super::wire::replies, seeds: super::wire::reply_seeds },
+    #[cfg(feature = "cli")]
+    FuzzTarget { name: "frames", check: super::frames::requests, seeds: super::frames::seeds },
 ];
 
 static COOKIE_PAIR: LazyLock<String> = LazyLock::new(genuine_cookie);
@@ -142,7 +152,7 @@ fn path(input: &[u8]) {
     }
 }
 
-/// Only the forwarded URI can make a call public, and an untrusted peer's headers say nothing about it.
+/// A call is public only if each path that it states is, and an untrusted peer's headers say nothing about it.
 fn forwarded(input: &[u8]) {
     let names = [
         "x-forwarded-method",
@@ -153,10 +163,19 @@ fn forwarded(input: &[u8]) {
         "origin",
         "sec-fetch-site",
         "x-http-method",
+        "x-original-method",
+        "x-original-url",
+        "destination",
     ];
     let headers = headers_from(names, input);
     if permit(Question::forwarded(&headers), &headers).is_some() {
         assert!(headers.get("x-forwarded-uri").unwrap().starts_with(b"/pub/api/v1"));
+        let is_copy = headers.get("x-forwarded-method").unwrap().eq_ignore_ascii_case(b"COPY");
+        for url in headers.all("x-original-url").chain(headers.all("destination").filter(|_| is_copy)) {
+            let text = String::from_utf8_lossy(url);
+            let naive_path = if url[0] == b'/' { &text[1..] } else { text.splitn(4, '/').nth(3).unwrap() };
+            assert!(naive_path.starts_with("pub/api/v1"));
+        }
     }
     let trusted = client(&headers);
     assert!(trusted.address().is_some());
@@ -229,7 +248,7 @@ mod tests {
             let result = TestRunner::new(config).run(
                 &(select((target.seeds)()), prop::collection::vec(edit, 0..4)),
                 |(seed, edits)| {
-                    let mut input = seed.into_bytes();
+                    let mut input = seed;
                     for (place, length, byte) in edits {
                         let start = place.index(input.len());
                         input.splice(start..(start + length).min(input.len()), [byte]);

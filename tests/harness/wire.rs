@@ -15,26 +15,35 @@ use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, ReadBuf, duplex, join, sink};
 
-use crate::http1::{self, Decoder, Framing, Outgoing, ParsedReply, ParsedRequest, Reader, Recipient};
+use crate::http1::{
+    self, BODY_READ, Decoder, Framing, MOST_FIELDS, Outgoing, ParsedReply, ParsedRequest, Reader, Recipient,
+};
+use crate::uri::{as_text, before};
 
 /// The method and path, or the status; and the body.
 type Message = (String, Vec<u8>);
 
-pub fn request_seeds() -> Vec<String> {
+pub fn request_seeds() -> Vec<Vec<u8>> {
     let chunked = "POST /a?b HTTP/1.1\r\nTransfer-Encoding: chunked\r\nTrailer: x\r\n\r\n2;a=b\r\nhi\r\nA\r\n0\r\n\r\nGET /\r\n0\r\nX: 1\r\n\r\n";
     let sized = "\r\nPUT http://h/c HTTP/1.0\r\nContent-Length: 05\r\nConnection: keep-alive\r\n\r\nhello";
     let plain = "GET / HTTP/1.1\nHost: h\n\n";
-    vec![[chunked, plain].concat(), [sized, plain, chunked].concat()]
+    let sloppy = b"\r\n\r\nPUT  /\xe9`?<\"> HTTP/1.2 \r\nNo-Colon\r\nX(y): 1\r\nContent-Length: 2\r\n\r\nhi";
+    vec![
+        [chunked, plain].concat().into(),
+        [sized, plain, chunked].concat().into(),
+        [sloppy, plain.as_bytes()].concat(),
+    ]
 }
 
-pub fn reply_seeds() -> Vec<String> {
+pub fn reply_seeds() -> Vec<Vec<u8>> {
     [
         "HTTP/1.1 103 Early Hints\r\n\r\nHTTP/1.1 200 Fine\r\nContent-Length: 2\r\nContent-Length: 2\r\n\r\nhi!",
         "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\nContent-Length: 1\r\n\r\n2\r\nhi\r\n0\r\nX: 1\r\n\r\n",
         "HTTP/1.0 404 \r\nA: b\r\n\r\nto the end",
         "HTTP/1.1 304 Not Modified\r\nContent-Length: 2\r\n\r\nhi",
+        "HTTP/1.1  200  OK\r\nA : b\x01\r\n c\r\nno colon\r\nContent-Length: 2\r\n\r\nhi!",
     ]
-    .map(String::from)
+    .map(Vec::from)
     .into()
 }
 
@@ -50,7 +59,13 @@ pub fn requests(input: &[u8]) {
             assert_eq!(*ours, theirs);
         }
         for (message, wire) in found.into_iter().zip(passed_on) {
-            assert_eq!(requests_by_hyper(&wire).await, [message]);
+            // hyper takes fewer bytes in a target, so that is checked here and then put out of its way.
+            let mut words = wire.splitn(3, |&byte| byte == b' ');
+            let [method, target, rest] = [(); 3].map(|()| words.next().unwrap());
+            assert!(!target.iter().any(u8::is_ascii_control) && rest.starts_with(b"HTTP/1.1\r\n"));
+            assert_eq!(format!("{} {}", as_text(method), as_text(before(target, b"?"))), message.0);
+            let plain = (format!("{} /", as_text(method)), message.1);
+            assert_eq!(requests_by_hyper(&[method, b" / ", rest].concat()).await, [plain]);
         }
     });
 }
@@ -67,18 +82,21 @@ pub fn replies(input: &[u8]) {
     });
 }
 
-fn run(check: impl Future<Output = ()>) {
-    tokio::runtime::Builder::new_current_thread().build().unwrap().block_on(check);
+pub fn run(check: impl Future<Output = ()>) {
+    tokio::runtime::Builder::new_current_thread()
+        .build()
+        .unwrap()
+        .block_on(tokio::task::coop::unconstrained(check));
 }
 
 /// Each with what would be written for it. Those that the decision refuses by their form end the list.
 async fn read_requests(input: &[u8], step: usize) -> Vec<(Message, Vec<u8>)> {
     let (mut reader, mut found) = (reader_of(input, step), Vec::new());
     while let Ok(ParsedRequest { head, framing, .. }) = poll_fn(|context| reader.poll_head(context)).await
-        && head.uri.path().starts_with('/')
+        && head.target.path().starts_with(b"/")
         && let Some((data, body)) = read_body(&mut reader, framing).await
     {
-        let message = (format!("{} {}", head.method, head.uri.path()), data);
+        let message = (format!("{} {}", head.method, as_text(head.target.path())), data);
         found.push((message, written(Outgoing::request("", &head, body)).await));
     }
     found
@@ -104,7 +122,9 @@ async fn read_reply(input: &[u8], step: usize) -> Option<(Message, Vec<u8>)> {
 /// Its data, and a body that gives the same frames.
 async fn read_body(reader: &mut Reader, framing: Framing) -> Option<(Vec<u8>, Body)> {
     let (mut decoder, mut frames) = (Decoder::new(framing), Vec::new());
-    while let Some(frame) = poll_fn(|context| reader.poll_frame(context, &mut decoder)).await.ok()? {
+    while let Some(frame) =
+        poll_fn(|context| reader.poll_frame(context, &mut decoder, BODY_READ)).await.ok()?
+    {
         frames.push(frame);
     }
     let data: Vec<u8> = frames.iter().filter_map(|frame| frame.data_ref()).flatten().copied().collect();
@@ -128,21 +148,22 @@ async fn written(mut message: Outgoing) -> Vec<u8> {
 async fn requests_by_hyper(wire: &[u8]) -> Vec<Message> {
     let found: Mutex<Vec<Message>> = Mutex::default();
     let service = service_fn(async |request: Request<Incoming>| {
-        let name = format!("{} {}", request.method(), request.uri().path());
+        let name = format!("{} {}", request.method(), as_text(request.uri().path().as_bytes()));
         let body = request.into_body().collect().await?.to_bytes();
         found.lock().unwrap().push((name, body.into()));
         Ok::<_, hyper::Error>(Response::new(Empty::<Bytes>::new()))
     });
     let socket = TokioIo::new(join(wire, sink()));
     let mut server = hyper::server::conn::http1::Builder::new();
-    let _ = server.half_close(true).max_headers(128).serve_connection(socket, service).await;
+    let _ = server.half_close(true).max_headers(2 * MOST_FIELDS).serve_connection(socket, service).await;
     found.into_inner().unwrap()
 }
 
 async fn reply_by_hyper(wire: Vec<u8>) -> Option<Message> {
     let (near, mut far) = duplex(usize::MAX);
     let mut client = hyper::client::conn::http1::Builder::new();
-    let (mut sender, connection) = client.max_headers(128).handshake(TokioIo::new(near)).await.ok()?;
+    let (mut sender, connection) =
+        client.max_headers(2 * MOST_FIELDS).handshake(TokioIo::new(near)).await.ok()?;
     tokio::spawn(connection);
     tokio::spawn(async move {
         far.read_u8().await?;
@@ -153,11 +174,17 @@ async fn reply_by_hyper(wire: Vec<u8>) -> Option<Message> {
 }
 
 fn reader_of(input: &[u8], step: usize) -> Reader {
-    http1::split(Box::new(join(Trickle(Cursor::new(input.to_vec()), step), sink()))).0
+    http1::split(Box::new(join(Trickle::new(input, step), sink()))).0
 }
 
 /// Gives at most so many bytes at a time.
-struct Trickle(Cursor<Vec<u8>>, usize);
+pub struct Trickle(Cursor<Vec<u8>>, usize);
+
+impl Trickle {
+    pub fn new(input: &[u8], step: usize) -> Self {
+        Self(Cursor::new(input.to_vec()), step)
+    }
+}
 
 impl AsyncRead for Trickle {
     fn poll_read(
@@ -173,11 +200,11 @@ impl AsyncRead for Trickle {
 #[test]
 fn the_seeds_are_read_as_they_were_meant() {
     run(async {
-        let found = read_requests(request_seeds()[1].as_bytes(), 1).await;
+        let found = read_requests(&request_seeds()[1], 1).await;
         let messages: Vec<(&str, &[u8])> = found.iter().map(|((name, body), _)| (&**name, &**body)).collect();
         assert_eq!(messages, [("PUT /c", &b"hello"[..]), ("GET /", b""), ("POST /a", b"hi0\r\n\r\nGET /")]);
-        for (seed, body) in reply_seeds().iter().zip(["hi", "hi", "to the end", ""]) {
-            assert_eq!(read_reply(seed.as_bytes(), 1).await.unwrap().0.1, body.as_bytes());
+        for (seed, body) in reply_seeds().iter().zip(["hi", "hi", "to the end", "", "hi"]) {
+            assert_eq!(read_reply(seed, 1).await.unwrap().0.1, body.as_bytes());
         }
     });
 }

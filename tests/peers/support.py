@@ -108,7 +108,7 @@ class Lab:
         with log.open("w") as output:
             options = {"cwd": self.directory, "stdout": output, "stderr": output, **options}
             process = subprocess.Popen([str(word) for word in command], stdin=subprocess.DEVNULL, **options)
-        process.log = log
+        process.log, process.has_group = log, options.get("start_new_session")
         self.processes.append(process)
         if port:
             eventually(lambda: process.poll() is not None or accepts(port))
@@ -118,23 +118,26 @@ class Lab:
     def gate(self, config=None, *arguments, **options):
         return Gate(self, config, arguments, **options)
 
-    def nginx(self, http_block, port):
+    def nginx(self, http_block, port, has_master=False, modules=()):
         temporary = "".join(
             f"{kind}_temp_path {self.directory}/nginx-{kind};"
             for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
         )
         config = self.directory / f"nginx-{port}.conf"
         config.write_text(
-            f"daemon off; master_process off; pid {config}.pid; events {{ worker_connections 4096; }}"
+            "".join(f"load_module /usr/lib/nginx/modules/{module}.so;" for module in modules)
+            + f"daemon off; master_process {'on' if has_master else 'off'}; pid {config}.pid; events {{ worker_connections 4096; }}"
             f"http {{ access_log off; {temporary}\n{http_block}\n}}"
         )
-        return self.spawn("/usr/sbin/nginx", "-e", "stderr", "-c", config, port=port)
+        return self.spawn(
+            "/usr/sbin/nginx", "-e", "stderr", "-c", config, port=port, start_new_session=has_master
+        )
 
-    def caddy(self, sites, port):
+    def caddy(self, sites, port, program="/usr/bin/caddy"):
         config = self.directory / "Caddyfile"
         config.write_text("{\n\tadmin off\n\tauto_https off\n}\n" + sites)
         home = {"HOME": str(self.directory), "PATH": os.environ["PATH"]}
-        return self.spawn("caddy", "run", "--config", config, port=port, env=home)
+        return self.spawn(program, "run", "--config", config, port=port, env=home)
 
     def prometheus(self, config, port):
         (self.directory / "prometheus.yml").write_text(config)
@@ -152,6 +155,8 @@ class Lab:
 
     def __exit__(self, *_):
         for process in self.processes:
+            if process.has_group and process.poll() is None:
+                os.killpg(process.pid, signal.SIGKILL)
             process.kill()
             process.wait()
         for holder in self.reservations:
@@ -177,6 +182,9 @@ class Gate:
 
     def log(self):
         return self.process.log.read_text()
+
+    def expect_log(self, text):
+        eventually(lambda: text in self.log())
 
     def first_token(self):
         return re.search(r"tg_[\w-]{43}", self.log())[0]
@@ -226,11 +234,11 @@ class Echo(Handler):
         headers = [[name.lower(), value] for name, value in self.headers.items()]
         self.reply({"target": self.requestline.split()[1], "headers": headers, "body": self.body().decode()})
 
-    do_GET = do_HEAD = do_POST = do_PUT = do_DELETE = do_OPTIONS = describe
+    do_GET = do_HEAD = do_POST = do_PUT = do_DELETE = do_OPTIONS = do_COPY = do_MOVE = describe
 
 
 class Service(ThreadingHTTPServer):
-    request_queue_size = 256
+    request_queue_size = 1024
 
     def __init__(self, handler, tls=None):
         super().__init__(("127.0.0.1", 0), handler)

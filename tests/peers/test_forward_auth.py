@@ -1,52 +1,88 @@
-"""Real nginx and Caddy, running the shipped recipes."""
+"""Real nginx, Caddy, Traefik and Envoy, running the shipped recipes."""
 
 import http.client
 import json
 
+import kubernetes_validate
 import pytest
 import requests
+import yaml
 from playwright.sync_api import expect
 
-from support import ROOT, bearer, entry, eventually, paste, shipped, token
+import proxies
+from support import ROOT, Handler, Service, bearer, entry, eventually, paste, shipped, token
 
 TABLE = json.loads((ROOT / "tests/verdicts.json").read_text())
 
+# The recipes say so.
+SHOW_THE_COOKIE = ["traefik", "ingress_nginx"]
 
-@pytest.fixture(params=["nginx", "caddy"])
-def port(request, lab, echo):
+# Traefik resolves these before the gate or the service sees them.
+AS_TRAEFIK_RESOLVES = {
+    "/pub/api/v1/%2e%2e/%2e%2e/%2e%2e/admin": ("/admin", 401),
+    "/a/./b": ("/a/b", 200),
+    "/a//b;c=d/%41": ("/a/b;c=d/A", 200),
+    "//host/site/admin": ("/host/site/admin", 200),
+}
+
+
+@pytest.fixture
+def gate(lab):
     auth = {
         **TABLE["auth"],
         "admin_tokens": [entry(name, **terms) for name, terms in TABLE["tokens"].items()],
         "session": {"max_age": "30s"},
     }
-    gate = lab.gate(shipped("forward-auth.json", {'"admin_tokens": []': json.dumps(auth)[1:-1]}))
+    return lab.gate(shipped("forward-auth.json", {'"admin_tokens": []': json.dumps(auth)[1:-1]}))
+
+
+@pytest.fixture(params=proxies.ALL)
+def proxy(request):
+    return request.param
+
+
+@pytest.fixture
+def port(proxy, lab, gate, echo):
     port = lab.port()
-    addresses = {"127.0.0.1:8080": gate.address, "127.0.0.1:9090": echo.address, ":8000": f":{port}"}
-    if request.param == "nginx":
-        lab.nginx(shipped("forward-auth/nginx.conf", addresses), port)
-    else:
-        lab.caddy(shipped("forward-auth/Caddyfile", addresses), port)
+    proxies.ALL[proxy](lab, port, gate.address, echo.address)
     return port
 
 
-def test_the_verdicts_are_those_of_the_proxy_and_the_layer(port):
+def send(port, method, target, headers):
+    connection = http.client.HTTPConnection("127.0.0.1", port)
+    connection.putrequest(method, target)
+    for name, value in headers:
+        connection.putheader(name, value)
+    connection.endheaders()
+    reply = connection.getresponse()
+    return reply, reply.read().decode()
+
+
+def test_the_verdicts_are_those_of_the_proxy_and_the_layer(proxy, port):
+    wrong = []
     for name, method, target, expected, *extra in TABLE["requests"]:
-        connection = http.client.HTTPConnection("127.0.0.1", port)
-        connection.request(method, target, headers={**(bearer(name) if name else {}), **dict(*extra)})
-        reply = connection.getresponse()
-        body = reply.read().decode()
-        row = (name, method, target, extra, body)
-        # A bad path is the gate's 403, unless the proxy has refused it first.
-        assert reply.status in ([400, 403] if expected == 400 else [expected]), row
-        if reply.status == 401:
+        reply, body = send(port, method, target, {**(bearer(name) if name else {}), **dict(*extra)}.items())
+        if proxy == "traefik":
+            target, expected = AS_TRAEFIK_RESOLVES.get(target, (target, expected))
+        row = (name, method, target, extra, reply.status, body)
+        allowed = {
+            # A bad path is the gate's 403, unless the proxy has refused it first.
+            400: [400, 403],
+            401: [302 if proxy == "ingress_nginx" else 401],
+        }
+        if reply.status not in allowed.get(expected, [expected]):
+            wrong.append(row)
+        elif reply.status == 401 and method != "HEAD":
             assert json.loads(body)["error"] == "unauthorized", row
             assert reply.headers["WWW-Authenticate"].startswith("Bearer"), row
-        if reply.status == 200 and method != "HEAD":
-            assert json.loads(body)["target"] == target, row
-            assert not any(leak in body for leak in ("secret-of", "impostor", "{http.", "{rp.")), row
+        elif reply.status == 200 and method != "HEAD":
+            leaks = any(leak in body for leak in ("secret-of", "impostor", "{http.", "{rp."))
+            if leaks or json.loads(body)["target"] != target:
+                wrong.append(row)
+    assert wrong == []
 
 
-def test_the_service_gets_the_body_and_identity_but_not_the_cookie_which_slides(port):
+def test_the_service_gets_the_body_and_identity_but_not_the_cookie_which_slides(proxy, port):
     site, client = f"http://127.0.0.1:{port}", requests.Session()
     client.cookies.set("app", "x" * 16384)
     client.post(f"{site}/_gate/api/v1/session", json={"token": token("write")})
@@ -57,7 +93,7 @@ def test_the_service_gets_the_body_and_identity_but_not_the_cookie_which_slides(
         "write",
         "write",
     )
-    assert seen["cookie"].strip("; ") == "app=" + "x" * 16384
+    assert proxy in SHOW_THE_COOKIE or seen["cookie"].strip("; ") == "app=" + "x" * 16384
     assert client.post(f"{site}/x", headers={"Origin": "http://elsewhere.test"}).status_code == 403
     assert eventually(lambda: client.get(f"{site}/x").headers.get("Set-Cookie")).startswith(
         "tokengate_session="
@@ -78,18 +114,71 @@ def test_a_browser_signs_in_and_out(port, page):
     expect(page.get_by_role("heading", name="Sign in")).to_be_visible()
 
 
-def test_repeated_and_hop_headers_gain_nothing(port):
-    connection = http.client.HTTPConnection("127.0.0.1", port)
-    connection.putrequest("GET", "/x")
-    for name, value in [
-        *bearer("write").items(),
-        ("Connection", "Upgrade, X-Auth-Request-Role"),
-        ("Upgrade", "h2c"),
-        ("Upgrade", "websocket"),
-        ("Cookie", "tokengate_session=A; a=b; tokengate_session=B"),
-    ]:
-        connection.putheader(name, value)
-    connection.endheaders()
-    seen = json.load(connection.getresponse())["headers"]
-    assert ["x-auth-request-role", "write"] in seen and ["upgrade", "h2c"] not in seen
-    assert dict(seen)["cookie"].strip("; ") == "a=b"
+def test_repeated_and_hop_headers_gain_nothing(proxy, port):
+    cookies = ("Cookie", "tokengate_session=A; a=b; tokengate_session=B")
+    hops = ("Connection", "X-Auth-Request-Role")
+    seen = json.loads(send(port, "GET", "/x", [*bearer("write").items(), hops, cookies])[1])["headers"]
+    assert ["x-auth-request-role", "write"] in seen
+    assert proxy in SHOW_THE_COOKIE or dict(seen)["cookie"].strip("; ") == "a=b"
+
+
+def test_no_upgrade_but_an_allowed_websocket_reaches_the_service(proxy, lab, gate):
+    port, seen = lab.port(), []
+
+    class Noting(Handler):
+        def do_GET(self):
+            seen.extend(self.headers.get_all("Upgrade", []))
+            self.reply("no")
+
+    proxies.ALL[proxy](lab, port, gate.address, Service(Noting).address)
+
+    def upgrades(name, *protocols, connection="Upgrade"):
+        headers = [("Connection", connection), *(("Upgrade", protocol) for protocol in protocols)]
+        key = ("Sec-WebSocket-Key", "AAAAAAAAAAAAAAAAAAAAAA==")
+        send(port, "GET", "/site/page", [*headers, *([key, *bearer(name).items()] if name else [])])
+        return [seen.pop() for _ in list(seen)]
+
+    assert upgrades("write", "websocket") == ["websocket"]
+    assert upgrades("", "websocket") == upgrades("", "h2c") == upgrades("", "websocket, h2c") == []
+    assert upgrades("", "WebSocket", connection="Upgrade, Sec-WebSocket-Version") == []
+    assert upgrades("write", "h2c", "websocket") in ([], ["websocket"])
+
+
+def test_a_services_own_basic_header_reaches_it(proxy, port):
+    headers = [("X-API-Key", token("read")), ("Authorization", "Basic eDp5")]
+    seen = dict(json.loads(send(port, "GET", "/x", headers)[1])["headers"])
+    assert seen.get("authorization") == (None if proxy == "ingress_nginx" else "Basic eDp5")
+
+
+@pytest.mark.parametrize(
+    ("start", "mistake", "methods"),
+    [
+        (proxies.ingress_nginx, {"verify-original": "verify"}, ["DELETE", "GET"]),
+        (
+            proxies.envoy,
+            {"path_prefix: /_gate/api/auth/verify-path": "path_override: /_gate/api/auth/verify"},
+            ["DELETE"],
+        ),
+    ],
+    ids=["ingress_nginx", "envoy"],
+)
+def test_a_proxy_that_calls_the_wrong_route_is_caught_as_far_as_it_can_be(
+    lab, gate, echo, start, mistake, methods
+):
+    port = lab.port()
+    start(lab, port, gate.address, echo.address, mistake)
+    for method in methods:
+        claim = [("X-Forwarded-Method", "GET"), ("X-Forwarded-Uri", "/pub/api/v1")]
+        reply, body = send(port, method, "/admin/x", claim)
+        assert reply.status in (302, 401), (method, body)
+    if start is proxies.envoy:
+        gate.expect_log("give it path_prefix")
+
+
+def test_the_ingress_recipe_fits_the_kubernetes_schemas():
+    resources = list(yaml.safe_load_all((ROOT / "config/forward-auth/ingress-nginx.yaml").read_text()))
+    kinds = [
+        kubernetes_validate.validate(resource, "1.33", strict=True) and resource["kind"]
+        for resource in resources
+    ]
+    assert kinds == ["Ingress", "Ingress", "ConfigMap"]

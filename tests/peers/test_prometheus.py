@@ -6,7 +6,8 @@ import shutil
 import requests
 from playwright.sync_api import expect
 
-from support import ROOT, bearer, entry, eventually, paste, replace, run, shipped, token
+from certificates import Authority
+from support import ROOT, bearer, curl, entry, eventually, paste, replace, run, shipped, token
 
 SCRAPER = entry("prometheus", role="read", paths=["/api/v1/metrics"])
 
@@ -83,3 +84,30 @@ def test_a_rotation_misses_no_scrape(lab):
 
 def test_the_alert_rules_fire_when_they_should():
     assert "SUCCESS" in run("promtool", "test", "rules", ROOT / "tests/peers/alerts_test.yml").stdout
+
+
+def test_curl_sends_promql_unescaped_over_http1_and_http2(lab):
+    """The README's first command, and then the same with TLS."""
+    port, authority = lab.port(), Authority(lab.directory)
+    authority.issue(1)
+    job = f"{{job_name: prometheus, scrape_interval: 1s, static_configs: [targets: ['127.0.0.1:{port}']]}}"
+    lab.prometheus(f"scrape_configs: [{job}]", port)
+    plain = lab.gate(None, "--init", "--upstream", f"http://127.0.0.1:{port}")
+    tls = {"TOKENGATE_SERVER__TLS__CERT_FILE": "cert.pem", "TOKENGATE_SERVER__TLS__KEY_FILE": "key.pem"}
+    for gate, version in [(plain, "1.1"), (lab.gate(env=tls, scheme="https"), "2")]:
+        options = [
+            "-g",
+            "--oauth2-bearer",
+            plain.first_token(),
+            "--cacert",
+            authority.file,
+            "-w",
+            "\n%{http_version}",
+        ]
+
+        def ask(gate=gate, options=options):
+            return curl(*options, gate.url + '/api/v1/query?query=up{job="prometheus"}').split("\n")
+
+        assert ask()[1] == version
+        (up,) = eventually(lambda: json.loads(ask()[0])["data"]["result"])
+        assert (up["metric"]["job"], up["value"][1]) == ("prometheus", "1")

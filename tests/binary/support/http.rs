@@ -121,7 +121,16 @@ impl Connection {
 
     /// Of a request.
     pub fn skip_head(&mut self) {
-        self.line().and_then(|_| self.fields()).unwrap();
+        self.raw_head();
+    }
+
+    /// With each byte as the character of that number.
+    pub fn raw_head(&mut self) -> String {
+        let mut head = Vec::new();
+        while !head.ends_with(b"\r\n\r\n") {
+            assert_ne!(self.0.read_until(b'\n', &mut head).unwrap(), 0, "it closed");
+        }
+        head.into_iter().map(char::from).collect()
     }
 
     /// A whole reply. Trailers are added to its headers.

@@ -90,7 +90,9 @@ pub struct Puppet(TcpListener);
 
 impl Puppet {
     pub fn new() -> Self {
-        Self(TcpListener::bind("127.0.0.1:0").unwrap())
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        listener.set_nonblocking(true).unwrap();
+        Self(listener)
     }
 
     pub fn url(&self) -> String {
@@ -99,11 +101,26 @@ impl Puppet {
 
     /// The next connection, with a request's head already read.
     pub fn accept(&self) -> Connection {
-        let (stream, _) = self.0.accept().unwrap();
+        self.hear().0
+    }
+
+    /// The same, and that head as it came.
+    pub fn hear(&self) -> (Connection, String) {
+        let mut accepted = None;
+        super::eventually("a connection", || {
+            accepted = self.0.accept().ok();
+            accepted.is_some()
+        });
+        let (stream, _) = accepted.unwrap();
+        stream.set_nonblocking(false).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         let mut connection = Connection(BufReader::new(stream));
-        connection.skip_head();
-        connection
+        let head = connection.raw_head();
+        (connection, head)
+    }
+
+    pub fn is_called(&self) -> bool {
+        self.0.accept().is_ok()
     }
 }
 

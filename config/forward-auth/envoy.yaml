@@ -1,0 +1,80 @@
+# Envoy in front of a service at 127.0.0.1:9090, asking a gate at 127.0.0.1:8080 that runs forward-auth.json.
+static_resources:
+  listeners:
+    - address:
+        socket_address: { address: 127.0.0.1, port_value: 8000 }
+      filter_chains:
+        - filters:
+            - name: envoy.filters.network.http_connection_manager
+              typed_config:
+                "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
+                stat_prefix: app
+                use_remote_address: true
+                upgrade_configs: [{ upgrade_type: websocket }]
+                route_config:
+                  virtual_hosts:
+                    - name: app
+                      domains: ["*"]
+                      routes:
+                        # The gate's own pages and API. It guards them itself, so signing in stays reachable.
+                        - match: { prefix: /_gate/ }
+                          route: { cluster: tokengate }
+                          request_headers_to_remove: [x-forwarded-host]
+                          typed_per_filter_config:
+                            ask-the-gate: &off
+                              "@type": type.googleapis.com/envoy.config.route.v3.FilterConfig
+                              disabled: true
+                            drop-its-cookie: *off
+                        - match: { prefix: / }
+                          route: { cluster: app, timeout: 0s }
+                http_filters:
+                  - name: ask-the-gate
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthz
+                      # The gate cannot judge a header that it does not see. Its answer names those to remove.
+                      allowed_headers:
+                        patterns: [{ safe_regex: { regex: ".*" } }]
+                      # The call itself is no upgrade, and has no body.
+                      disallowed_headers:
+                        patterns: [{ exact: connection }, { exact: expect }, { exact: transfer-encoding }]
+                      http_service:
+                        server_uri: { uri: "http://tokengate", cluster: tokengate, timeout: 15s }
+                        # Never path_override: the gate would not learn the path, and a client could claim any.
+                        path_prefix: /_gate/api/auth/verify-path
+                        authorization_response:
+                          allowed_upstream_headers:
+                            patterns: [{ prefix: x-auth-request- }]
+                          allowed_client_headers_on_success:
+                            patterns: [{ exact: set-cookie }]
+                  - name: drop-its-cookie
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.lua.v3.Lua
+                      default_source_code:
+                        inline_string: |
+                          function envoy_on_request(request)
+                            local others = {}
+                            for name, field in pairs(request:headers()) do
+                              for pair in string.gmatch(name == "cookie" and field or "", "[^;%s][^;]*") do
+                                if not pair:find("^tokengate_session%s*=") then table.insert(others, pair) end
+                              end
+                            end
+                            request:headers():remove("cookie")
+                            if #others > 0 then request:headers():add("cookie", table.concat(others, "; ")) end
+                          end
+                  - name: envoy.filters.http.router
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
+
+  clusters:
+    - name: tokengate
+      load_assignment:
+        cluster_name: tokengate
+        endpoints:
+          - lb_endpoints:
+              - endpoint: { address: { socket_address: { address: 127.0.0.1, port_value: 8080 } } }
+    - name: app
+      load_assignment:
+        cluster_name: app
+        endpoints:
+          - lb_endpoints:
+              - endpoint: { address: { socket_address: { address: 127.0.0.1, port_value: 9090 } } }

@@ -1,0 +1,53 @@
+# ingress-nginx in front of the Service "app", asking the Service "tokengate", which runs forward-auth.json with
+# "listen": "0.0.0.0:8080" and the controller's addresses in "trusted_proxies".
+#
+# ingress-nginx sends every 401 to the sign-in page, a script's too; remove auth-signin for an API.
+# It cannot remove one cookie of several, so the service sees the gate's. Its token is encrypted, but the service
+# could replay it.
+apiVersion: networking.k8s.io/v1
+kind: Ingress
+metadata:
+  name: app
+  annotations:
+    # Never /verify: ingress-nginx does not set the headers that it reads, so a client could.
+    nginx.ingress.kubernetes.io/auth-url: http://tokengate.default.svc.cluster.local:8080/_gate/api/auth/verify-original
+    nginx.ingress.kubernetes.io/auth-signin: $scheme://$http_host/_gate/login
+    nginx.ingress.kubernetes.io/auth-proxy-set-headers: tokengate-call
+    # Each replaces what the client sent, and all but the first three with nothing. If the service has a Basic
+    # sign-in of its own, leave Authorization out; it then sees the gate's tokens too.
+    nginx.ingress.kubernetes.io/auth-response-headers: >-
+      X-Auth-Request-User, X-Auth-Request-Role, X-Auth-Request-Email,
+      X-Auth-Request-Groups, X-Auth-Request-Preferred-Username, Authorization, X-API-Key,
+      X-Original-URL, X-Original-URI, X-Original-Method, X-Rewrite-URL, X-Forwarded-Uri, X-Forwarded-Method, X-Script-Name
+    # The redirects to and from the sign-in page hold the whole original URL.
+    nginx.ingress.kubernetes.io/proxy-buffer-size: 32k
+spec:
+  ingressClassName: nginx
+  rules:
+    - host: app.example.com
+      http:
+        paths:
+          - { path: /, pathType: Prefix, backend: { service: { name: app, port: { number: 9090 } } } }
+---
+# The gate's own pages and API. It guards them itself, so signing in stays reachable.
+apiVersion: networking.k8s.io/v1
+kind: Ingress
+metadata:
+  name: tokengate
+  annotations:
+    nginx.ingress.kubernetes.io/proxy-buffer-size: 32k
+spec:
+  ingressClassName: nginx
+  rules:
+    - host: app.example.com
+      http:
+        paths:
+          - { path: /_gate/, pathType: Prefix, backend: { service: { name: tokengate, port: { number: 8080 } } } }
+---
+# ingress-nginx passes any upgrade on to the service, but by itself does not show it to the gate.
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: tokengate-call
+data:
+  Upgrade: $http_upgrade

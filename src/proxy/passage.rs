@@ -1,0 +1,64 @@
+//! A request's permit from the moment it is forwarded until its reply has left, and the log line if that goes wrong.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use super::{Failure, Proxy};
+use crate::gate::audit::ABANDONED;
+use crate::gate::{Permit, Refusal, Span};
+
+/// Whoever carries the request must [`end`](Self::end) this. Dropping it says that the client left.
+#[derive(Clone)]
+pub struct Passage {
+    pub(super) proxy: Arc<Proxy>,
+    pub(super) permit: Permit,
+    client: Option<IpAddr>,
+    /// Known once the reply has begun.
+    pub(super) span: Option<Span>,
+    has_ended: bool,
+}
+
+impl Passage {
+    pub(super) fn new(proxy: Arc<Proxy>, permit: Permit, client: Option<IpAddr>) -> Self {
+        Self { proxy, permit, client, span: None, has_ended: false }
+    }
+
+    pub(super) fn check(&self) -> Result<(), Refusal> {
+        self.proxy.gate.still_allows(&self.permit, Span::Call)
+    }
+
+    /// Runs `transfer` for as long as the permit holds. With no passage, it is one of the gate's own replies.
+    pub async fn guard<T>(
+        passage: Option<&Self>,
+        transfer: impl Future<Output = Result<T, Failure>>,
+    ) -> Result<T, Failure> {
+        let Some(Self { proxy, permit, span, .. }) = passage else { return transfer.await };
+        tokio::select! {
+            biased;
+            refusal = proxy.gate.lapse_of(permit, span.unwrap_or(Span::Call)) => Err(Failure::Lapsed(refusal)),
+            outcome = transfer => outcome,
+        }
+    }
+
+    pub fn end(&mut self, failure: Option<&Failure>) {
+        self.has_ended = true;
+        let gate = &self.proxy.gate;
+        match failure {
+            None => {}
+            Some(Failure::Lapsed(_)) => gate.audit().stream_ended(&self.permit),
+            Some(failure @ (Failure::Upstream(_) | Failure::CutShort(_))) => {
+                gate.metrics().count_upstream_error();
+                gate.audit().failed("upstream_failed", &self.permit, self.client, failure);
+            }
+            Some(failure) => gate.audit().failed(ABANDONED, &self.permit, self.client, failure),
+        }
+    }
+}
+
+impl Drop for Passage {
+    fn drop(&mut self) {
+        if !self.has_ended {
+            self.end(Some(&if self.span.is_some() { Failure::LeftReading } else { Failure::LeftWaiting }));
+        }
+    }
+}

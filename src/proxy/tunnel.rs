@@ -1,0 +1,67 @@
+//! A WebSocket: bytes both ways, as they come.
+
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use axum::body::Body;
+use bytes::Bytes;
+use http_body::Frame;
+use tokio::io::AsyncWriteExt;
+use tokio::time::timeout;
+
+use super::Failure;
+use super::connection::Connection;
+use crate::http1::{BODY_READ, Decoder, Framing, Outgoing, ReadError, Reader, SendError, Writer};
+
+/// How long a client has to close its side after the upstream has.
+const LAST_WORDS: Duration = Duration::from_secs(5);
+
+pub struct Tunnel(pub(super) Box<Connection>);
+
+impl Tunnel {
+    pub async fn carry(self, reader: Reader, writer: &mut Writer) -> Result<(), Failure> {
+        // The rest of the connection, its descriptor's permit included, lives on in `self`.
+        let (from_upstream, mut to_upstream) = (self.0.reader, self.0.writer);
+        let mut inward = pin!(pour(reader, &mut to_upstream));
+        let mut outward = pin!(pour(from_upstream, writer));
+        tokio::select! {
+            poured = &mut inward => {
+                if matches!(poured, Err(SendError::Body(_))) {
+                    return Err(Failure::LeftReading);
+                }
+                outward.await.map_err(Failure::of_sending)
+            }
+            poured = &mut outward => {
+                poured.map_err(Failure::of_sending)?;
+                let _ = timeout(LAST_WORDS, inward).await;
+                Ok(())
+            }
+        }
+    }
+}
+
+/// However the source ends, what came before is delivered.
+async fn pour(source: Reader, sink: &mut Writer) -> Result<(), SendError> {
+    let mut flow = Outgoing::raw(Body::new(Rest(source)));
+    let poured = poll_fn(|context| flow.poll_send(context, sink)).await;
+    if !matches!(poured, Err(SendError::Io(_))) {
+        let _ = sink.shutdown().await;
+    }
+    poured
+}
+
+struct Rest(Reader);
+
+impl http_body::Body for Rest {
+    type Data = Bytes;
+    type Error = ReadError;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, ReadError>>> {
+        self.0.poll_frame(context, &mut Decoder::new(Framing::UntilClose), BODY_READ).map(Result::transpose)
+    }
+}

@@ -1,0 +1,252 @@
+//! One HTTP/2 request and its reply.
+
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use axum::body::Body;
+use bytes::{Bytes, BytesMut};
+use h2::server::SendResponse;
+use h2::{Reason, RecvStream, SendStream};
+use http::{HeaderMap, Method, Request, Response, StatusCode};
+use http_body::{Body as _, Frame};
+use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep_until, timeout};
+
+use super::outbox::{self, Outbox, Piece};
+use super::upload::{self, Upload};
+use crate::api::Problem;
+use crate::head::Head;
+use crate::http1::{NEVER_TRAILERS, ReplyHead, allows_body, with_date};
+use crate::proxy::{Failure, Passage, Reply, Sequel};
+use crate::server::session::Session;
+use crate::uri::RequestTarget;
+
+/// Parts of a reply that are ready together share a frame up to this size.
+const SMALL: usize = 4 * 1024;
+
+/// Some clients lose a refusal if the reset that stops their upload comes right behind it.
+const UNWANTED_UPLOAD: Duration = Duration::from_secs(1);
+
+/// HTTP/2 forbids these.
+const OF_THE_CONNECTION: [&str; 6] =
+    ["connection", "keep-alive", "proxy-connection", "te", "transfer-encoding", "upgrade"];
+
+pub enum Ended {
+    Usually,
+    /// The caller lost the right.
+    CutOff,
+}
+
+pub async fn serve(
+    session: Arc<Session>,
+    outbox: Arc<Outbox>,
+    (request, target): (Request<RecvStream>, Option<Bytes>),
+    mut responder: SendResponse<Piece>,
+) -> Ended {
+    let (parts, incoming) = request.into_parts();
+    let mut head = Head::from(&parts);
+    drop(parts);
+    let asked_for_head = head.method == Method::HEAD;
+    let length = head.headers.text("content-length").and_then(|length| length.parse().ok());
+    let (on_first_read, body_is_wanted) =
+        head.headers.lists("expect", "100-continue").then(oneshot::channel).unzip();
+    let (body, returned) = Upload::open(incoming, length, on_first_read);
+
+    let reply = match target
+        .filter(|target| target.starts_with(b"/") && target.iter().all(|&byte| byte > b' ' && byte != 0x7f))
+    {
+        Some(target) => {
+            head.target = RequestTarget::new(&target);
+            // Boxed, so that a reply that streams for hours does not keep its room.
+            await_reply(Box::pin(session.handle(head, body)), body_is_wanted, &mut responder).await
+        }
+        None => {
+            let problem = Problem::invalid(
+                "The request target must be a path of up to 64 KiB, without blanks or control characters.",
+            );
+            session.log_unreadable(&problem.message);
+            drop(body);
+            Some(problem.into())
+        }
+    };
+    let Some(Reply { head, body, mut passage, sequel }) = reply else { return Ended::Usually };
+    let outcome = match send(head, body, asked_for_head, passage.as_ref(), &outbox, &mut responder).await {
+        Err(Failure::LeftReading) if outbox.has_timed_out() => Err(Failure::NotReading),
+        outcome => outcome,
+    };
+    if let Some(passage) = &mut passage {
+        passage.end(outcome.as_ref().err());
+    }
+    if outcome.is_err() {
+        // Not REFUSED_STREAM, which would have the client send the request again.
+        responder.send_reset(Reason::INTERNAL_ERROR);
+    }
+    if matches!(outcome, Err(Failure::Lapsed(_))) || matches!(sequel, Sequel::CutOff) {
+        return Ended::CutOff;
+    }
+    // An upload may go on after its reply.
+    if let Some(returned) = returned
+        && let Ok(rest) = returned.await
+    {
+        let _ = timeout(UNWANTED_UPLOAD, upload::discard(rest)).await;
+    }
+    Ended::Usually
+}
+
+/// `None` if the client cancels first. A request that is cancelled already is not even begun.
+async fn await_reply(
+    mut reply: impl Future<Output = Reply> + Unpin,
+    mut body_is_wanted: Option<oneshot::Receiver<()>>,
+    responder: &mut SendResponse<Piece>,
+) -> Option<Reply> {
+    poll_fn(|context| {
+        if responder.poll_reset(context).is_ready() {
+            return Poll::Ready(None);
+        }
+        if let Some(Poll::Ready(heard)) = body_is_wanted.as_mut().map(|wanted| Pin::new(wanted).poll(context))
+        {
+            body_is_wanted = None;
+            if heard.is_ok() {
+                let _ = responder.send_informational(response(StatusCode::CONTINUE, HeaderMap::new()));
+            }
+        }
+        Pin::new(&mut reply).poll(context).map(Some)
+    })
+    .await
+}
+
+async fn send(
+    head: ReplyHead,
+    body: Body,
+    asked_for_head: bool,
+    passage: Option<&Passage>,
+    outbox: &Arc<Outbox>,
+    responder: &mut SendResponse<Piece>,
+) -> Result<(), Failure> {
+    let ReplyHead { status, mut headers, .. } = head;
+    headers.remove_where(|name| OF_THE_CONNECTION.map(str::as_bytes).contains(&name));
+    if !headers.has("date") {
+        with_date(|date| headers.append("date", date));
+    }
+    match body.size_hint().exact() {
+        _ if status == StatusCode::NO_CONTENT => headers.remove("content-length"),
+        Some(length @ 1..) => headers.set("content-length", itoa::Buffer::new().format(length)),
+        _ => {}
+    }
+    let has_body = !asked_for_head && allows_body(status) && !body.is_end_stream();
+    let stream = responder.send_response(response(status, headers.to_map()), !has_body);
+    drop(headers);
+    let stream = stream.map_err(|_| Failure::LeftWaiting)?;
+    if has_body { Passage::guard(passage, Sender { stream, outbox }.send_body(body)).await } else { Ok(()) }
+}
+
+fn response(status: StatusCode, headers: HeaderMap) -> Response<()> {
+    let mut response = Response::new(());
+    (*response.status_mut(), *response.headers_mut()) = (status, headers);
+    response
+}
+
+struct Sender<'a> {
+    stream: SendStream<Piece>,
+    outbox: &'a Arc<Outbox>,
+}
+
+impl Sender<'_> {
+    async fn send_body(mut self, mut body: Body) -> Result<(), Failure> {
+        loop {
+            let (data, end) = self.unless_reset(gather(&mut body)).await?;
+            let is_last = matches!(end, Some(Ok(None))) || (end.is_none() && body.is_end_stream());
+            self.send_data(data, is_last).await?;
+            match end.transpose().map_err(Failure::of_reply)?.flatten() {
+                Some(mut trailers) => {
+                    NEVER_TRAILERS
+                        .iter()
+                        .chain(&OF_THE_CONNECTION)
+                        .for_each(|&name| drop(trailers.remove(name)));
+                    return self.stream.send_trailers(trailers).map_err(|_| Failure::LeftReading);
+                }
+                None if is_last => return Ok(()),
+                None => {}
+            }
+        }
+    }
+
+    /// Only as much as the client's windows allow is handed to h2, so nothing in the outbox waits for them.
+    async fn send_data(&mut self, mut data: Bytes, is_last: bool) -> Result<(), Failure> {
+        let mut must_end = is_last;
+        while !data.is_empty() || must_end {
+            let (outbox, since) = (self.outbox, Instant::now());
+            let next = async {
+                self.stream.reserve_capacity(data.len());
+                while !data.is_empty() && self.stream.capacity() == 0 {
+                    let granted = poll_fn(|context| self.stream.poll_capacity(context)).await;
+                    granted.and_then(Result::ok).ok_or(Failure::LeftReading)?;
+                }
+                let length = self.stream.capacity().min(data.len()).min(outbox::SIZE / 2);
+                self.unless_reset(outbox.admit(data.split_to(length))).await
+            };
+            let stalled = async {
+                while outbox.patience_ends(since) > Instant::now() {
+                    sleep_until(
+                        outbox.patience_ends(since).min(Instant::now() + crate::stall::LONGEST_STALL),
+                    )
+                    .await;
+                }
+            };
+            let piece = tokio::select! {
+                biased;
+                piece = next => piece?,
+                () = stalled => return Err(Failure::NotReading),
+            };
+            let ends = is_last && data.is_empty();
+            self.stream.send_data(piece, ends).map_err(|_| Failure::LeftReading)?;
+            must_end &= !ends;
+        }
+        Ok(())
+    }
+
+    async fn unless_reset<T>(&mut self, wait: impl Future<Output = T>) -> Result<T, Failure> {
+        let mut wait = pin!(wait);
+        poll_fn(|context| match self.stream.poll_reset(context) {
+            Poll::Ready(_) => Poll::Ready(Err(Failure::LeftReading)),
+            Poll::Pending => wait.as_mut().poll(context).map(Ok),
+        })
+        .await
+    }
+}
+
+/// How a body ended: with trailers, without, or in failure.
+type End = Result<Option<HeaderMap>, axum::Error>;
+
+/// The next data, and the end if that came with it. Small parts are copied, or each would keep a read buffer alive.
+async fn gather(body: &mut Body) -> (Bytes, Option<End>) {
+    let mut gathered = BytesMut::new();
+    let mut large = None;
+    let end = poll_fn(|context| {
+        while gathered.len() < SMALL {
+            match Pin::new(&mut *body)
+                .poll_frame(context)
+                .map(|next| next.map(|frame| frame.map(Frame::into_data)))
+            {
+                Poll::Pending if gathered.is_empty() => return Poll::Pending,
+                Poll::Pending => break,
+                Poll::Ready(Some(Ok(Ok(data)))) if gathered.is_empty() && data.len() >= SMALL => {
+                    large = Some(data);
+                    break;
+                }
+                Poll::Ready(Some(Ok(Ok(data)))) => gathered.extend_from_slice(&data),
+                Poll::Ready(Some(Ok(Err(frame)))) => {
+                    return Poll::Ready(Some(Ok(frame.into_trailers().ok())));
+                }
+                Poll::Ready(Some(Err(error))) => return Poll::Ready(Some(Err(error))),
+                Poll::Ready(None) => return Poll::Ready(Some(Ok(None))),
+            }
+        }
+        Poll::Ready(None)
+    })
+    .await;
+    (large.unwrap_or_else(|| gathered.freeze()), end)
+}

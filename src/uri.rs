@@ -1,0 +1,140 @@
+//! URLs as clients send them. `http::Uri` refuses bytes that curl, Grafana and old browsers do not escape.
+
+use std::borrow::Cow;
+
+use percent_encoding::{CONTROLS, percent_encode};
+
+/// A request's path and query, byte for byte.
+#[derive(Clone)]
+pub struct RequestTarget {
+    bytes: Box<[u8]>,
+    path_length: usize,
+}
+
+impl RequestTarget {
+    /// A fragment is the client's own business, and is left out.
+    pub fn new(sent: &[u8]) -> Self {
+        let sent = before(sent, b"#");
+        let path_length = before(sent, b"?").len();
+        if path_length == 0 {
+            return Self { bytes: [b"/", sent].concat().into(), path_length: 1 };
+        }
+        Self { bytes: sent.into(), path_length }
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    pub fn path(&self) -> &[u8] {
+        &self.bytes[..self.path_length]
+    }
+
+    /// Without the question mark.
+    pub fn query(&self) -> &[u8] {
+        self.bytes.get(self.path_length + 1..).unwrap_or_default()
+    }
+}
+
+impl From<&http::Uri> for RequestTarget {
+    fn from(uri: &http::Uri) -> Self {
+        // CONNECT's target has no path, and must not be taken for the root.
+        Self::new(uri.path_and_query().map_or("*", |target| target.as_str()).as_bytes())
+    }
+}
+
+/// An absolute URL, cut into its parts and not checked any further.
+#[derive(Clone, Copy)]
+pub struct Url<'a> {
+    pub scheme: &'a [u8],
+    pub authority: &'a [u8],
+    /// Path, query and fragment.
+    pub rest: &'a [u8],
+}
+
+impl<'a> Url<'a> {
+    pub fn split(text: &'a [u8]) -> Option<Self> {
+        let (scheme, after) =
+            text.split_at(text.iter().take_while(|byte| byte.is_ascii_alphabetic()).count());
+        let after = after.strip_prefix(b"://").filter(|_| !scheme.is_empty())?;
+        let (authority, rest) = after.split_at(before(after, b"/?#").len());
+        Some(Self { scheme, authority, rest })
+    }
+
+    /// The same, only if no parser could find another path in it.
+    pub fn split_plain(text: &'a [u8]) -> Option<Self> {
+        Self::split(text).filter(|url| is_host(url.authority) && url.rest.starts_with(b"/"))
+    }
+
+    pub fn is_https(&self) -> bool {
+        self.scheme.eq_ignore_ascii_case(b"https")
+    }
+}
+
+/// A path as it is, or the path and query of a URL.
+pub fn path_in(reference: &[u8]) -> Option<&[u8]> {
+    if reference.starts_with(b"/") {
+        Some(reference)
+    } else {
+        Url::split_plain(reference).map(|url| url.rest)
+    }
+}
+
+/// Whether this is a name or an address with an optional port, as `Host` must be.
+pub fn is_host(authority: &[u8]) -> bool {
+    let (name, port) = split_port(authority);
+    let is_name = match name {
+        [b'[', address @ .., b']'] => {
+            !address.is_empty() && address.iter().all(|byte| byte.is_ascii_hexdigit() || b":.".contains(byte))
+        }
+        [] | [b'.', ..] => false,
+        _ => {
+            name.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-._~".contains(byte))
+                && !name.windows(2).any(|pair| pair == b"..")
+        }
+    };
+    is_name && port.len() <= "65535".len() && port.iter().all(u8::is_ascii_digit)
+}
+
+/// The host, and the port without its colon.
+pub fn split_port(authority: &[u8]) -> (&[u8], &[u8]) {
+    match authority.iter().rposition(|byte| matches!(byte, b':' | b']')) {
+        Some(colon) if authority[colon] == b':' => (&authority[..colon], &authority[colon + 1..]),
+        _ => (authority, &[]),
+    }
+}
+
+/// The same URL, with whatever is not ASCII escaped.
+pub fn as_text(bytes: &[u8]) -> Cow<'_, str> {
+    percent_encode(bytes, CONTROLS).into()
+}
+
+/// Up to the first of `marks`, or all of it.
+#[inline]
+pub fn before<'a>(bytes: &'a [u8], marks: &[u8]) -> &'a [u8] {
+    &bytes[..bytes.iter().position(|byte| marks.contains(byte)).unwrap_or(bytes.len())]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_url_gives_its_path_only_if_the_host_cannot_hide_another() {
+        for url in ["/a?b", "http://h/a?b", "HTTPS://[::1]:8443/a?b", "http://my_app.:/a?b"] {
+            assert_eq!(path_in(url.as_bytes()), Some(&b"/a?b"[..]), "{url}");
+        }
+        for url in [
+            "a",
+            "http://h",
+            "http://h?/a",
+            "http://h#/a",
+            "http://h%2Fb/a",
+            "http://h\\b/a",
+            "http://u@h/a",
+            "http:///a",
+        ] {
+            assert_eq!(path_in(url.as_bytes()), None, "{url}");
+        }
+    }
+}

@@ -1,0 +1,113 @@
+"""An HTTP/2 client, on Python's h2, that sends what it is told and reads only when it is told."""
+
+import socket
+import ssl
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+from h2 import events
+from h2.config import H2Configuration
+from h2.connection import H2Connection
+from h2.settings import SettingCodes
+
+from support import PATIENCE
+
+WIDE_OPEN = 2**31 - 1
+
+
+@dataclass
+class Reply:
+    status: int | None = None
+    headers: list = field(default_factory=list)
+    interim: list = field(default_factory=list)
+    body: bytearray = field(default_factory=bytearray)
+    is_whole: bool = False
+    reset: int | None = None
+
+
+class Client:
+    def __init__(self, port, window=None):
+        tls = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        tls.check_hostname, tls.verify_mode = False, ssl.CERT_NONE
+        tls.set_alpn_protocols(["h2"])
+        self.socket = tls.wrap_socket(socket.create_connection(("127.0.0.1", port), timeout=PATIENCE))
+        self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        unchecked = dict.fromkeys(
+            ["validate_outbound_headers", "normalize_outbound_headers", "validate_inbound_headers"], False
+        )
+        self.h2 = H2Connection(H2Configuration(**unchecked))
+        # The library takes any GOAWAY for the end, also one that lets open streams run on.
+        self.h2._frame_dispatch_table = {
+            kind: self.note_goaway if kind.__name__ == "GoAwayFrame" else handler
+            for kind, handler in self.h2._frame_dispatch_table.items()
+        }
+        self.replies, self.goaways = defaultdict(Reply), []
+        self.h2.initiate_connection()
+        if window:
+            self.h2.update_settings({SettingCodes.INITIAL_WINDOW_SIZE: window})
+            self.h2.increment_flow_control_window(WIDE_OPEN - 65535)
+        self.flush()
+
+    def note_goaway(self, frame):
+        self.goaways.append(frame.error_code)
+        return [], []
+
+    def flush(self):
+        if data := self.h2.data_to_send():
+            self.socket.sendall(data)
+
+    def request(self, target, method="GET", headers=(), ends=True, flush=True):
+        stream = self.h2.get_next_available_stream_id()
+        fields = [(":method", method), (":scheme", "https"), (":authority", "app.test"), (":path", target)]
+        extra = [
+            (name.lower(), value)
+            for name, value in (headers.items() if isinstance(headers, dict) else headers)
+        ]
+        self.h2.send_headers(stream, fields + extra, end_stream=ends)
+        if flush:
+            self.flush()
+        return stream
+
+    def upload(self, stream, data):
+        while data:
+            if room := min(self.h2.local_flow_control_window(stream), 16384):
+                self.h2.send_data(stream, data[:room])
+                data = data[room:]
+                self.flush()
+            else:
+                assert self.read()
+        self.h2.end_stream(stream)
+        self.flush()
+
+    def read(self, acknowledges=True):
+        """One TLS record. False at the end of the connection."""
+        data = self.socket.recv(65536)
+        for event in self.h2.receive_data(data):
+            reply = self.replies[getattr(event, "stream_id", 0)]
+            match event:
+                case events.InformationalResponseReceived():
+                    reply.interim.append(int(event.headers[0][1]))
+                case events.ResponseReceived():
+                    reply.status, reply.headers = int(event.headers[0][1]), event.headers[1:]
+                case events.TrailersReceived():
+                    reply.headers += event.headers
+                case events.DataReceived():
+                    reply.body += event.data
+                    if acknowledges:
+                        self.h2.acknowledge_received_data(event.flow_controlled_length, event.stream_id)
+                case events.StreamEnded():
+                    reply.is_whole = True
+                case events.StreamReset():
+                    reply.reset = event.error_code
+        if data:
+            self.flush()
+        return bool(data)
+
+    def wait(self, stream, holds=lambda reply: False):
+        reply = self.replies[stream]
+        while not (reply.is_whole or reply.reset is not None or holds(reply)) and self.read():
+            pass
+        return reply
+
+    def get(self, target, **options):
+        return self.wait(self.request(target, **options))
