@@ -6,6 +6,7 @@ import re
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -92,6 +93,7 @@ def main(lab):
     parser.add_argument("--seconds", type=int, default=3, help="of each turn")
     parser.add_argument("--quick", action="store_true", help="only tokengate and nginx")
     parser.add_argument("--soak", type=int, metavar="MINUTES", help="run the soak test instead")
+    parser.add_argument("--against", type=Path, metavar="BINARY", help="another build to take turns too")
     options = parser.parse_args()
     if options.soak:
         return soak(lab, options.soak)
@@ -110,6 +112,10 @@ def main(lab):
             "nginx, verify",
         ),
     }
+    if options.against:
+        other = partial(contenders.tokengate, lab, backend, binary=options.against.resolve())
+        field["the other build"] = (other(), "nginx")
+        field["the other build, verify"] = (contenders.as_forward_auth(other()), "nginx, verify")
     if not options.quick:
         field["tokengate, 100,000 tokens"] = (contenders.tokengate(lab, backend, 100_000), "tokengate")
         for name, start in [

@@ -5,7 +5,7 @@ import urllib.request
 from dataclasses import dataclass
 from subprocess import Popen
 
-from support import entry, hash_of, token
+from support import BINARY, entry, hash_of, token
 
 # As long as minted ones, since their length decides how much there is to hash.
 NAMES = [f"{index:036}" for index in range(10)]
@@ -91,10 +91,10 @@ def tokengate_config(backend, count=10):
     return {"upstream": {"url": f"http://{backend}"}, "auth": {"admin_tokens": listed}}
 
 
-def tokengate(lab, backend, count=10):
+def tokengate(lab, backend, count=10, binary=BINARY):
     file = lab.directory / f"gate-{len(lab.processes)}.json"
     file.write_text(json.dumps(tokengate_config(backend, count)))
-    gate = lab.gate(None, "--config", file)
+    gate = lab.gate(None, "--config", file, binary=binary)
     return Contender(gate.process, f"{gate.url}/x")
 
 

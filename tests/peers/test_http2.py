@@ -117,8 +117,8 @@ def test_cancelling_many_requests_at_once_leaves_the_others_be(lab):
     ("targets", "window", "most_mib"),
     [
         (["/drops"], WIDE_OPEN, 4),
-        ([f"/bytes/{MIB}"] * 250, WIDE_OPEN, 12),
-        ([f"/bytes/{MIB}"] * 250, 65535, 12),
+        ([f"/bytes/{MIB}"] * 250, WIDE_OPEN, 8),
+        ([f"/bytes/{MIB}"] * 250, 65535, 8),
     ],
     ids=["drops", "many", "many-in-small-windows"],
 )

@@ -25,7 +25,7 @@ use crate::server::session::Session;
 use crate::uri::RequestTarget;
 
 /// Parts of a reply that are ready together share a frame up to this size.
-const SMALL: usize = 4 * 1024;
+const SMALL: usize = 1024;
 
 /// Some clients lose a refusal if the reset that stops their upload comes right behind it.
 const UNWANTED_UPLOAD: Duration = Duration::from_secs(1);
