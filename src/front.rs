@@ -17,8 +17,7 @@ use crate::api::{self, Problem, Visit, redirect_to, refusal_reply};
 use crate::gate::metrics::Decision;
 use crate::gate::{Client, Gate, Peer, Permit, Question, Refusal, Refused, Route, Snapshot, Target, decide};
 use crate::head::Head;
-use crate::headers::Headers;
-use crate::uri::as_text;
+use crate::internals::{Headers, as_text};
 use crate::{time, ui};
 
 static OWN_ROUTES: LazyLock<Router> = LazyLock::new(|| {

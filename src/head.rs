@@ -3,8 +3,7 @@
 use http::request::Parts;
 use http::{Method, Version};
 
-use crate::headers::Headers;
-use crate::uri::RequestTarget;
+use crate::internals::{Headers, RequestTarget};
 
 pub struct Head {
     pub method: Method,

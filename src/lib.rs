@@ -35,6 +35,7 @@
 
 // Much of the config is read in every build, but acted on only with the matching feature.
 #![cfg_attr(not(all(feature = "cli", feature = "oidc", feature = "oauth")), allow(dead_code, unused_imports))]
+#![cfg_attr(feature = "_internals", allow(missing_docs))]
 
 mod api;
 #[cfg(feature = "cli")]
@@ -44,14 +45,13 @@ mod credential;
 mod files;
 mod front;
 mod gate;
-#[cfg(any(test, feature = "_harness"))]
-#[doc(hidden)]
-#[path = "../tests/harness/mod.rs"]
-pub mod harness;
 mod head;
 mod headers;
 #[cfg(feature = "cli")]
 mod http1;
+#[cfg(feature = "_internals")]
+#[doc(hidden)]
+pub mod internals;
 mod layer;
 #[cfg(feature = "_outbound")]
 mod net;

@@ -9,7 +9,7 @@ use crate::credential::Session;
 use crate::gate::audit::Actor;
 use crate::gate::sso::{self, SsoSession};
 use crate::gate::{Client, Gate, Peer, Snapshot, has_header_token};
-use crate::headers::Headers;
+use crate::internals::Headers;
 use crate::oidc::{Claims, OidcError, Provider, Vouched};
 use crate::policy::{Fingerprint, User};
 use crate::state::{Document, Grant, Grantor, StateError};

@@ -3,9 +3,8 @@
 use http::Method;
 use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_encode, utf8_percent_encode};
 
-use crate::config::Config;
 use crate::gate::{Client, Refusal, Refused, Route, Target};
-use crate::headers::Headers;
+use crate::internals::{Config, Headers};
 
 const QUERY_VALUE: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const NOT_IN_URL: &AsciiSet = &CONTROLS.add(b' ');

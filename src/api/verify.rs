@@ -13,7 +13,7 @@ use super::redirect::sign_in_url;
 use super::{query_value, redirect_to, refusal_reply};
 use crate::gate::{Client, Permit, Refused, Snapshot, identity_headers};
 use crate::head::Head;
-use crate::headers::Headers;
+use crate::internals::Headers;
 use crate::uri::Url;
 
 const METHOD: &str = "x-forwarded-method";

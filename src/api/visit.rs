@@ -16,9 +16,9 @@ use super::redirect::escape;
 use crate::config::{BaseUrl, decode};
 use crate::gate::audit::Actor;
 use crate::gate::{Caller, Client, Gate, Peer, Refusal, Route, Snapshot};
-use crate::headers::Headers;
+use crate::internals::{Headers, as_text};
 use crate::state::Document;
-use crate::uri::{Url, as_text};
+use crate::uri::Url;
 
 const LARGEST_BODY: usize = 64 * 1024;
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);

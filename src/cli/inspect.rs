@@ -7,7 +7,7 @@ use super::tokens::find_live;
 use super::{Failure, Outcome, note, print};
 use crate::api::Problem;
 use crate::gate::{self, Caller, Question, Route, Snapshot, Subject, Target};
-use crate::headers::Headers;
+use crate::internals::Headers;
 use crate::policy::{Need, Ruling};
 use crate::state::{StateError, Store, Stored};
 use crate::time;

@@ -3,10 +3,11 @@
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-use super::inputs::{Inputs, Stamps};
+use super::inputs::Inputs;
 use super::layers::{Document, Layers, Override};
 use super::tokens::{TOKENS_KEY, TokenOverride};
-use super::{Config, ConfigError};
+use super::{ConfigError, Stamps};
+use crate::internals::Config;
 use crate::policy::Source;
 
 const PREFIX: &str = "TOKENGATE_";
@@ -109,7 +110,7 @@ impl ConfigLoader {
     }
 
     /// As if the file at `path` held `text`.
-    #[cfg(any(test, feature = "_harness"))]
+    #[cfg(feature = "_internals")]
     pub(crate) fn parse(&self, path: &Path, text: &str) -> Result<Config, ConfigError> {
         self.build(Some(&Document::parse(path, text)?), &Inputs::default())
     }

@@ -5,8 +5,9 @@ use std::path::PathBuf;
 
 use ipnet::IpNet;
 
+use super::BaseUrl;
 use super::field::{Field, Result};
-use super::url::{BaseUrl, parse_base_path};
+use super::url::parse_base_path;
 
 const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
 

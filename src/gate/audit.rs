@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::{Caller, Permit, Question, Refused, lock};
 use crate::credential::{looks_secret, redact};
-use crate::uri::before;
+use crate::internals::before;
 
 pub const ABANDONED: &str = "abandoned";
 

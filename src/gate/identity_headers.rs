@@ -6,7 +6,7 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use super::credentials::{API_KEY, authorization_is_foreign};
 use super::{Caller, Snapshot, cookies};
-use crate::headers::Headers;
+use crate::internals::Headers;
 
 const USER: &str = "x-auth-request-user";
 const ROLE: &str = "x-auth-request-role";

@@ -38,6 +38,8 @@ use self::metrics::Metrics;
 pub use self::question::{Question, Target};
 pub use self::reload::{Changes, LastReload, Reloaded, Trigger};
 pub use self::routes::Route;
+#[cfg(feature = "_internals")]
+pub use self::routes::route_paths;
 pub use self::snapshot::Snapshot;
 use self::stored::StateDirectory;
 pub use self::throttle::Attempt;

@@ -4,9 +4,9 @@ use http::Method;
 
 use super::Route;
 use super::identity_headers::{is_copy_source, is_method_override};
-use crate::headers::Headers;
+use crate::internals::{Headers, before};
 use crate::policy::Action;
-use crate::uri::{before, path_in};
+use crate::uri::path_in;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Target {

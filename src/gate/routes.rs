@@ -1,7 +1,7 @@
 //! The gate's own routes, and what each needs. This table alone guards them.
 
 use super::Snapshot;
-use crate::config::Config;
+use crate::internals::Config;
 use crate::policy::{Need, Role};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -180,16 +180,7 @@ impl Route {
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use std::collections::BTreeSet;
-
-    use super::*;
-
-    #[test]
-    fn the_table_that_the_tests_walk_has_every_route() {
-        let rows = include_str!("../../tests/routes.txt").lines().filter(|line| !line.starts_with('#'));
-        let walked: BTreeSet<&str> = rows.filter_map(|row| row.split(' ').next()).collect();
-        assert_eq!(walked, PATHS.iter().chain(WELL_KNOWN).map(|&(path, _)| path).collect());
-    }
+#[cfg(feature = "_internals")]
+pub fn route_paths() -> impl Iterator<Item = &'static str> {
+    PATHS.iter().chain(WELL_KNOWN).map(|&(path, _)| path)
 }

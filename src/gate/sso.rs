@@ -7,8 +7,9 @@ use http::HeaderValue;
 use serde::{Deserialize, Serialize};
 
 use super::{Client, Snapshot, cookies, lock};
-use crate::config::{Config, OidcConfig};
+use crate::config::OidcConfig;
 use crate::credential::{Purpose, Session, SessionId};
+use crate::internals::Config;
 use crate::policy::{Fingerprint, Guests, Role, User};
 
 /// Sealed and with its attributes, this much JSON stays under the 4096 bytes that browsers keep.

@@ -3,8 +3,9 @@
 use std::sync::{Arc, Mutex};
 
 use super::{Gate, Snapshot, lock};
-use crate::config::{Config, ConfigError, Stamp};
+use crate::config::{ConfigError, Stamp};
 use crate::credential::CLOCK_SKEW;
+use crate::internals::Config;
 use crate::state::{Document, StateError, Store, Stored};
 use crate::time;
 

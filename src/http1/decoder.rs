@@ -7,7 +7,8 @@ use bytes::{Buf, Bytes, BytesMut};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use http_body::Frame;
 
-use super::{Framing, MOST_TRAILERS, Malformed, parse_number};
+use super::{MOST_TRAILERS, Malformed, parse_number};
+use crate::internals::Framing;
 
 const LONGEST_SIZE_LINE: usize = 4 * 1024;
 const LARGEST_TRAILERS: usize = 16 * 1024;

@@ -21,7 +21,7 @@ pub use self::decoder::Decoder;
 pub use self::outgoing::{NEVER_TRAILERS, Outgoing, SendError};
 pub use self::parse::{Parse, ParsedReply, ParsedRequest};
 pub use self::reader::{BODY_READ, Reader};
-use crate::headers::Headers;
+use crate::internals::Headers;
 use crate::net::Socket;
 
 pub const MOST_FIELDS: usize = 1000;

@@ -5,10 +5,11 @@ use std::mem::MaybeUninit;
 use http::{Method, StatusCode, Version};
 use httparse::{Header, ParserConfig, Status};
 
-use super::{Framing, MOST_FIELDS, Malformed, Recipient, ReplyHead, allows_body, mend, parse_number};
+use super::{Malformed, Recipient, ReplyHead, allows_body, mend, parse_number};
 use crate::head::Head;
-use crate::headers::{Headers, split_list};
-use crate::uri::{RequestTarget, Url};
+use crate::headers::split_list;
+use crate::internals::{Framing, Headers, MOST_FIELDS, RequestTarget};
+use crate::uri::Url;
 
 /// A head with more is read a second time, with room on the heap.
 const USUAL_FIELDS: usize = 64;

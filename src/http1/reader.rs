@@ -8,7 +8,8 @@ use bytes::{Buf, Bytes, BytesMut};
 use http_body::Frame;
 use tokio::io::{AsyncRead, ReadBuf, ReadHalf};
 
-use super::{Decoder, Framing, Malformed, Parse, ReadError};
+use super::{Decoder, Malformed, Parse, ReadError};
+use crate::internals::Framing;
 use crate::net::{Socket, poll_append};
 
 /// How much one read may bring.

@@ -22,7 +22,7 @@ use crate::api::Problem;
 use crate::front::{self, Admission};
 use crate::gate::{Gate, Peer, Span, cookies, identity_headers};
 use crate::head::Head;
-use crate::headers::Headers;
+use crate::internals::Headers;
 
 type Boxed<T> = Pin<Box<dyn Future<Output = T> + Send>>;
 

@@ -10,7 +10,7 @@ use http_body::{Body as _, Frame, SizeHint};
 
 use super::{Boxed, replace};
 use crate::gate::{Gate, Permit, Span, identity_headers};
-use crate::headers::Headers;
+use crate::internals::Headers;
 
 #[derive(Clone)]
 pub struct Pass {

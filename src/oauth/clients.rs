@@ -8,10 +8,11 @@ use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{OauthError, Parameters, settings};
+use super::{OauthError, settings};
 use crate::api::{Problem, Visit};
 use crate::config::{BaseUrl, OauthClient, OauthConfig, parse_redirect_uri};
 use crate::credential::{Purpose, TokenHash, redact};
+use crate::internals::Parameters;
 use crate::policy::Readings;
 use crate::{net, time};
 

@@ -10,7 +10,8 @@ use http_body::{Body, Frame, SizeHint};
 
 use super::exchange::Exchange;
 use super::{Failure, Passage, Proxy};
-use crate::http1::{Decoder, Framing};
+use crate::http1::Decoder;
+use crate::internals::Framing;
 
 pub struct Relayed {
     /// Until the reply has ended.

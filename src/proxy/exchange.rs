@@ -4,9 +4,10 @@ use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 
+use super::Failure;
 use super::connection::Connection;
-use super::failure::Failure;
-use crate::http1::{Framing, Outgoing, ParsedReply, ReadError, SendError};
+use crate::http1::{Outgoing, ParsedReply, ReadError, SendError};
+use crate::internals::Framing;
 use crate::stall::Stall;
 
 pub struct Exchange {

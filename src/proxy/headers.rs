@@ -7,15 +7,14 @@ use axum::body::Body;
 use http::{Method, StatusCode, Version};
 use http_body::Body as _;
 
-use super::Downstream;
-use super::urls;
+use super::{Downstream, urls};
 use crate::api::Problem;
 use crate::config::Endpoint;
 use crate::gate::identity_headers::{self, is_forwarding, is_harmless_trailer};
 use crate::gate::{Client, Permit, Snapshot};
 use crate::head::Head;
-use crate::headers::Headers;
 use crate::http1::MOST_TRAILERS;
+use crate::internals::Headers;
 use crate::uri::is_host;
 
 /// What a request means for its connection to the upstream.

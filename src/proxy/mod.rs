@@ -33,7 +33,8 @@ use crate::api::{Problem, redirect_to};
 use crate::config::Endpoint;
 use crate::gate::{Client, Gate, Peer, Permit, Route, Snapshot, Span, cookies};
 use crate::head::Head;
-use crate::http1::{BODY_READ, Framing, Outgoing, ParsedReply, ReadError, ReplyHead, wait_for_others};
+use crate::http1::{BODY_READ, Outgoing, ParsedReply, ReadError, ReplyHead, wait_for_others};
+use crate::internals::Framing;
 
 /// Each of a connection's many streams holds this much while it waits for its turn.
 const HTTP2_READ: usize = 16 * 1024;

@@ -3,8 +3,8 @@
 use crate::api::redirect::with_base;
 use crate::config::{BaseUrl, ServerConfig, without_default_port};
 use crate::gate::Question;
-use crate::headers::Headers;
-use crate::uri::{Url, as_text, before, split_port};
+use crate::internals::{Headers, as_text, before};
+use crate::uri::{Url, split_port};
 
 /// Turns redirects to the upstream's own address, which browsers cannot reach, into ones through the gate.
 pub fn relocate_redirects(

@@ -10,7 +10,8 @@ use bytes::Bytes;
 use http_body::{Frame, SizeHint};
 use tokio::sync::oneshot;
 
-use crate::http1::{BODY_READ, Decoder, Framing, ReadError, Reader};
+use crate::http1::{BODY_READ, Decoder, ReadError, Reader};
+use crate::internals::Framing;
 
 pub enum Inbound {
     /// The next byte starts a request.

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use serde::Deserialize;
 
-use super::Stored;
-use super::document::{Document, VERSION};
+use super::document::VERSION;
+use super::{Document, Stored};
 use crate::config::ConfigError;
 use crate::files::{self, Mode};
 

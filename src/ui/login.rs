@@ -7,11 +7,12 @@ use maud::{Markup, html};
 use super::forms::{confirmed, current_password, new_password};
 use super::layout::{Frame, error_notice, open_notice, page};
 use crate::api::account::{Login, Setup, may_set_up_without_code, set_up, sign_in_with_password};
-use crate::api::redirect::{escape, safe_next};
+use crate::api::redirect::escape;
 use crate::api::session::{SignedIn, sign_in_with_token, sign_out};
 use crate::api::{Form, Problem, Visit, redirect_to, with_cookie};
 use crate::credential::Token;
 use crate::gate::Route;
+use crate::internals::safe_next;
 
 pub async fn show(visit: Visit) -> Response {
     #[cfg(feature = "oidc")]

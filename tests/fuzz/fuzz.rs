@@ -2,12 +2,21 @@
 
 #![no_main]
 
+#[path = "../harness/frames.rs"]
+mod frames;
+#[path = "../harness/gate.rs"]
+mod gate;
+#[path = "../harness/parsers.rs"]
+mod parsers;
+#[path = "../harness/wire.rs"]
+mod wire;
+
 use std::sync::LazyLock;
 use std::{env, fs};
 
 static CHECK: LazyLock<fn(&[u8])> = LazyLock::new(|| {
     let [name, corpus] = ["FUZZ_TARGET", "FUZZ_CORPUS"].map(|name| env::var(name).expect("tests/fuzz/run sets it"));
-    let target = tokengate::harness::TARGETS.iter().find(|target| target.name == name).expect("a known target");
+    let target = parsers::TARGETS.iter().find(|target| target.name == name).expect("a known target");
     for (index, seed) in (target.seeds)().iter().enumerate() {
         fs::write(format!("{corpus}/seed-{index}"), seed).expect("the corpus can be written");
     }

@@ -5,8 +5,7 @@ use http::{HeaderMap, Method};
 use tokio::io::{AsyncRead, AsyncWrite, join, sink};
 
 use super::wire::{Trickle, run};
-use crate::server::http2::{Targets, Wire};
-use crate::uri::RequestTarget;
+use tokengate::internals::{RequestTarget, Targets, Wire};
 
 /// Stream, method, fields and target.
 type Found = (u32, Method, HeaderMap, Option<Bytes>);

@@ -4,14 +4,12 @@ use std::path::Path;
 use std::sync::LazyLock;
 
 use http::Method;
+use tokengate::internals::{self, *};
+use tokengate::{ConfigLoader, Role};
+// An independent parser that reads URLs as browsers do.
+use url::Url;
 
-use super::{SNAPSHOT, client, genuine_cookie, permit};
-use crate::api::redirect::safe_next;
-use crate::config::{BaseUrl, ConfigLoader, decode, edit, parse_redirect_uri};
-use crate::credential::{TokenHash, looks_secret};
-use crate::gate::{Client, Peer, Question, Target, identity_headers};
-use crate::headers::Headers;
-use crate::policy::{PathPrefix, Readings, TokenEntry};
+use crate::gate::{SNAPSHOT, client, genuine_cookie, permit};
 
 pub struct FuzzTarget {
     pub name: &'static str,
@@ -62,11 +60,8 @@ pub const TARGETS: &[FuzzTarget] = &[
             .into()
         },
     },
-    #[cfg(feature = "cli")]
     FuzzTarget { name: "request", check: super::wire::requests, seeds: super::wire::request_seeds },
-    #[cfg(feature = "cli")]
     FuzzTarget { name: "reply", check: super::wire::replies, seeds: super::wire::reply_seeds },
-    #[cfg(feature = "cli")]
     FuzzTarget { name: "frames", check: super::frames::requests, seeds: super::frames::seeds },
 ];
 
@@ -95,14 +90,15 @@ fn config(input: &[u8]) {
         return;
     };
     let file = Path::new("/nonexistent/config.json");
-    let count = |text: &str| ConfigLoader::new().parse(file, text).map(|config| config.tokens.set.len());
+    let count =
+        |text: &str| internals::config(&ConfigLoader::new(), text).map(|config| config.tokens.set.len());
     match count(&text) {
         Err(error) => {
             assert!(!looks_secret(&error.to_string()) && !error.to_string().contains('\n'), "{error}")
         }
         Ok(before) => {
             let entry = TokenEntry::new(TokenHash::of(input), Some("new \"one\""));
-            let mut draft = edit::Draft::new(file, text).unwrap();
+            let mut draft = Draft::new(file, text).unwrap();
             if draft.add(&entry).is_ok() {
                 assert_eq!(count(draft.text()), Ok(before + 1));
                 draft.set_expiry(entry.hash.id(), 1).and_then(|()| draft.remove(entry.hash.id())).unwrap();
@@ -117,7 +113,7 @@ fn config(input: &[u8]) {
 /// A list that is given never leaves the gate open.
 fn hash_list(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
-    match ConfigLoader::new().admin_token_hashes(&*text).load().0 {
+    match internals::config(&ConfigLoader::new().admin_token_hashes(&*text), "{}") {
         Ok(config) => assert_eq!(config.may_be_open(), text.trim().is_empty()),
         Err(error) => assert!(!looks_secret(&error.to_string()), "{error}"),
     }
@@ -132,9 +128,9 @@ fn cookie(input: &[u8]) {
         let id = &COOKIE_PAIR["tokengate_session=".len()..][..16];
         assert!(String::from_utf8_lossy(input).to_lowercase().contains(id));
     }
-    identity_headers::scrub(&mut headers, &SNAPSHOT);
+    scrub(&mut headers, &SNAPSHOT);
     assert!(permit(Question::new(Target::Service, Method::GET, b"/", &headers), &headers).is_none());
-    assert_eq!(crate::gate::cookies::values(&headers, "tokengate_session").count(), 0);
+    assert_eq!(cookie_values(&headers, "tokengate_session").count(), 0);
 }
 
 /// An anonymous request passes only if a naive server would also take it for one under the public path.
@@ -190,26 +186,17 @@ fn forwarded(input: &[u8]) {
 /// The host that is shown is the one that a browser would go to, and no parameters give more than is allowed.
 fn oauth(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
-    #[cfg(feature = "oidc")]
-    {
-        // An independent parser that reads URLs as browsers do.
-        use openidconnect::url::Url;
-        if let (Ok((site, _)), Ok(seen)) = (parse_redirect_uri(&text), Url::parse(&text)) {
-            assert_eq!(Url::parse(&site.origin()).unwrap().origin(), seen.origin());
-        }
-        let home = Url::parse("https://gate.test/login").unwrap();
-        assert_eq!(home.join(&safe_next(&SNAPSHOT.config, Some(&text))).unwrap().origin(), home.origin());
+    if let (Ok((site, _)), Ok(seen)) = (parse_redirect_uri(&text), Url::parse(&text)) {
+        assert_eq!(Url::parse(&site.origin()).unwrap().origin(), seen.origin());
     }
-    #[cfg(feature = "oauth")]
-    {
-        use crate::policy::Role;
-        static CONFIG: LazyLock<crate::config::Config> =
-            LazyLock::new(|| ConfigLoader::new().parse(Path::new("/nonexistent/c"), &full_config()).unwrap());
-        let parameters = crate::oauth::Parameters::parse(input);
-        assert!(parameters.scope(Role::Read).ok().is_none_or(|scope| scope == Role::Read));
-        if let Ok(Some(resource)) = parameters.resource(CONFIG.auth.oauth.as_ref().unwrap()) {
-            assert_eq!(BaseUrl::split(&resource).unwrap().0.origin(), "https://gate.test");
-        }
+    let home = Url::parse("https://gate.test/login").unwrap();
+    assert_eq!(home.join(&safe_next(&SNAPSHOT.config, Some(&text))).unwrap().origin(), home.origin());
+    static CONFIG: LazyLock<Config> =
+        LazyLock::new(|| internals::config(&ConfigLoader::new(), &full_config()).unwrap());
+    let parameters = Parameters::parse(input);
+    assert!(parameters.scope(Role::Read).ok().is_none_or(|scope| scope == Role::Read));
+    if let Ok(Some(resource)) = parameters.resource(CONFIG.auth.oauth.as_ref().unwrap()) {
+        assert_eq!(BaseUrl::split(&resource).unwrap().0.origin(), "https://gate.test");
     }
 }
 
@@ -221,43 +208,4 @@ fn headers_from(names: impl IntoIterator<Item = &'static str>, input: &[u8]) -> 
         .zip(input.split(|&byte| byte == b'\n'))
         .for_each(|(name, line)| headers.append(name, line));
     headers
-}
-
-#[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-    use proptest::sample::{Index, select};
-    use proptest::test_runner::{Config, RngSeed, TestRunner};
-
-    use super::*;
-
-    #[test]
-    fn every_parser_holds_up_under_seeded_mutations() {
-        for target in TARGETS {
-            let edit = (
-                any::<Index>(),
-                0..4usize,
-                prop_oneof![any::<u8>(), select(&b"/\\.%;,:\"{}[] \r\n=@#?2e5"[..])],
-            );
-            let config = Config {
-                cases: 1500,
-                rng_seed: RngSeed::Fixed(1),
-                failure_persistence: None,
-                ..Config::default()
-            };
-            let result = TestRunner::new(config).run(
-                &(select((target.seeds)()), prop::collection::vec(edit, 0..4)),
-                |(seed, edits)| {
-                    let mut input = seed;
-                    for (place, length, byte) in edits {
-                        let start = place.index(input.len());
-                        input.splice(start..(start + length).min(input.len()), [byte]);
-                    }
-                    (target.check)(&input);
-                    Ok(())
-                },
-            );
-            assert!(result.is_ok(), "{}: {result:?}", target.name);
-        }
-    }
 }

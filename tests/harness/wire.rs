@@ -15,10 +15,7 @@ use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, ReadBuf, duplex, join, sink};
 
-use crate::http1::{
-    self, BODY_READ, Decoder, Framing, MOST_FIELDS, Outgoing, ParsedReply, ParsedRequest, Reader, Recipient,
-};
-use crate::uri::{as_text, before};
+use tokengate::internals::*;
 
 /// The method and path, or the status; and the body.
 type Message = (String, Vec<u8>);
@@ -137,7 +134,7 @@ async fn read_body(reader: &mut Reader, framing: Framing) -> Option<(Vec<u8>, Bo
 
 async fn written(mut message: Outgoing) -> Vec<u8> {
     let (near, mut far) = duplex(usize::MAX);
-    let (reader, mut writer) = http1::split(Box::new(near));
+    let (reader, mut writer) = split(Box::new(near));
     poll_fn(|context| message.poll_send(context, &mut writer)).await.unwrap();
     drop((reader, writer));
     let mut wire = Vec::new();
@@ -174,7 +171,7 @@ async fn reply_by_hyper(wire: Vec<u8>) -> Option<Message> {
 }
 
 fn reader_of(input: &[u8], step: usize) -> Reader {
-    http1::split(Box::new(join(Trickle::new(input, step), sink()))).0
+    split(Box::new(join(Trickle::new(input, step), sink()))).0
 }
 
 /// Gives at most so many bytes at a time.

@@ -20,9 +20,9 @@ use super::upload::{self, Upload};
 use crate::api::Problem;
 use crate::head::Head;
 use crate::http1::{NEVER_TRAILERS, ReplyHead, allows_body, with_date};
+use crate::internals::RequestTarget;
 use crate::proxy::{Failure, Passage, Reply, Sequel};
 use crate::server::session::Session;
-use crate::uri::RequestTarget;
 
 /// Parts of a reply that are ready together share a frame up to this size.
 const SMALL: usize = 1024;

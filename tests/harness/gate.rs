@@ -1,0 +1,37 @@
+//! A snapshot with one token, for the parsers' checks and the benchmark to decide by.
+
+use std::net::Ipv4Addr;
+use std::sync::LazyLock;
+
+use tokengate::ConfigLoader;
+use tokengate::internals::{
+    self, Client, Headers, Peer, Permit, Question, Snapshot, Token, TokenCookie, decide,
+};
+
+pub const TOKEN: &str = "tg_0123456789012345678901234567890123456789012";
+const NOW: u64 = 1_800_000_000;
+
+/// Knows `TOKEN`, and has the default rule.
+pub static SNAPSHOT: LazyLock<Snapshot> = LazyLock::new(|| {
+    let loader =
+        ConfigLoader::new().admin_token_hashes(format!("laptop={}", Token::pasted(TOKEN).hash().expose()));
+    Snapshot::at_start(internals::config(&loader, "{}").unwrap(), Default::default()).unwrap()
+});
+
+pub fn genuine_cookie() -> String {
+    let token = Token::pasted(TOKEN);
+    let value = TokenCookie::new(&token, NOW).seal(&token.hash(), &SNAPSHOT.config.auth.session.secrets, NOW);
+    format!("tokengate_session={value}")
+}
+
+pub fn client(headers: &Headers) -> Client<'_> {
+    Client {
+        config: &SNAPSHOT.config,
+        headers,
+        peer: Peer { address: Some(Ipv4Addr::LOCALHOST.into()), tls: false },
+    }
+}
+
+pub fn permit(question: Question, headers: &Headers) -> Option<Permit> {
+    decide(&SNAPSHOT, question, &client(headers), NOW).ok()
+}
