@@ -11,13 +11,15 @@ use http::{HeaderValue, Method, Request, StatusCode};
 use tower_service::Service;
 
 use crate::api::endpoints::{self, Endpoint};
-use crate::api::redirect::{sign_in_url, with_base};
 use crate::api::verify::Dialect;
-use crate::api::{self, Problem, Visit, redirect_to, refusal_reply};
+use crate::api::{self, Visit};
+use crate::decision::{Client, Peer, Permit, Question, Refusal, Refused, Route, Snapshot, Target, decide};
+use crate::gate::Gate;
 use crate::gate::metrics::Decision;
-use crate::gate::{Client, Gate, Peer, Permit, Question, Refusal, Refused, Route, Snapshot, Target, decide};
-use crate::head::Head;
-use crate::internals::{Headers, as_text};
+use crate::internals::as_text;
+use crate::message::{Head, Headers};
+use crate::reply::redirect::{sign_in_url, with_base};
+use crate::reply::{Problem, redirect_to, refusal_reply};
 use crate::{time, ui};
 
 static OWN_ROUTES: LazyLock<Router> = LazyLock::new(|| {

@@ -42,17 +42,18 @@ mod api;
 mod cli;
 mod config;
 mod credential;
+mod decision;
 mod files;
 mod front;
 mod gate;
-mod head;
-mod headers;
 #[cfg(feature = "cli")]
 mod http1;
 #[cfg(feature = "_internals")]
 #[doc(hidden)]
 pub mod internals;
 mod layer;
+mod lock;
+mod message;
 #[cfg(feature = "_outbound")]
 mod net;
 #[cfg(feature = "oauth")]
@@ -62,14 +63,12 @@ mod oidc;
 mod policy;
 #[cfg(feature = "cli")]
 mod proxy;
+mod reply;
 #[cfg(feature = "cli")]
 mod server;
-#[cfg(feature = "cli")]
-mod stall;
 mod state;
 mod time;
 mod ui;
-mod uri;
 
 #[cfg(feature = "cli")]
 #[doc(hidden)]

@@ -125,31 +125,3 @@ pub fn tune(stream: &TcpStream) {
     let _ = stream.set_nodelay(true);
     let _ = SockRef::from(stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(60)));
 }
-
-/// Reads at most `room` bytes onto the end of `buffer`. False at the end of the connection.
-///
-/// While nothing comes, an empty buffer is given back, so that idle connections hold none.
-#[cfg(feature = "cli")]
-pub fn poll_append(
-    context: &mut std::task::Context<'_>,
-    socket: &mut (impl AsyncRead + Unpin),
-    buffer: &mut bytes::BytesMut,
-    room: usize,
-) -> std::task::Poll<io::Result<bool>> {
-    use bytes::BufMut;
-    use tokio::io::AsyncReadExt;
-
-    // The last message may still be using the buffer's start. Its rest will do for now.
-    if !buffer.try_reclaim(room) && buffer.capacity() - buffer.len() < room / 4 {
-        buffer.reserve(room);
-    }
-    let read = std::pin::pin!(socket.read_buf(&mut (&mut *buffer).limit(room))).poll(context);
-    if read.is_pending() && buffer.is_empty() {
-        *buffer = bytes::BytesMut::new();
-    }
-    read.map(|read| match read {
-        // Many peers close TLS without saying so. Framing, where there is any, still shows a message that was cut.
-        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(false),
-        read => read.map(|count| count > 0),
-    })
-}

@@ -10,11 +10,12 @@ use utoipa::ToSchema;
 
 use super::endpoints::Done;
 use super::session::{SignedIn, sign_in};
-use super::{JsonBody, Problem, Visit, hashing, with_cookie};
+use super::{JsonBody, Visit, hashing};
 use crate::config::BaseUrl;
 use crate::credential::{Password, Session, TokenHash, parse_username};
-use crate::gate::identity_headers::is_forwarding;
-use crate::gate::{Caller, Refusal, Subject, account_cookie};
+use crate::decision::identity_headers::is_forwarding;
+use crate::decision::{Caller, Refusal, Subject, account_cookie};
+use crate::reply::{Problem, with_cookie};
 use crate::state::Account;
 use crate::time;
 

@@ -8,9 +8,10 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use utoipa::{PartialSchema, ToSchema};
 
-use super::{Problem, Visit};
-use crate::gate::Route;
+use super::Visit;
+use crate::decision::Route;
 use crate::policy::Need;
+use crate::reply::Problem;
 
 /// Stands in for [`crate::Role`] in schemas, so that the public type owes nothing to utoipa.
 #[derive(ToSchema)]

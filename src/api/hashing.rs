@@ -6,8 +6,8 @@ use std::thread;
 
 use tokio::sync::oneshot;
 
-use super::Problem;
-use crate::gate::lock;
+use crate::lock::lock;
+use crate::reply::Problem;
 
 const MOST_THREADS: usize = 2;
 const MOST_WAITING: usize = 32;

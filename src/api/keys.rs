@@ -9,10 +9,11 @@ use serde_json::Value;
 use utoipa::ToSchema;
 
 use super::endpoints::{Done, RoleName};
-use super::{JsonBody, Problem, Visit};
+use super::{JsonBody, Visit};
 use crate::credential::{Token, TokenId};
-use crate::gate::Snapshot;
+use crate::decision::Snapshot;
 use crate::policy::{PathPrefix, Role, TokenEntry, parse_label};
+use crate::reply::Problem;
 use crate::state::KeyRecord;
 use crate::time::{self, format_time, parse_time};
 

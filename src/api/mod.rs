@@ -9,8 +9,6 @@ pub mod operations;
 pub mod profile;
 #[cfg(feature = "oidc")]
 pub mod recheck;
-pub mod redirect;
-mod reply;
 pub mod session;
 #[cfg(feature = "oidc")]
 pub mod sso;
@@ -21,9 +19,9 @@ use http::Method;
 use serde_json::json;
 
 use self::endpoints::{Done, Endpoint};
-pub use self::reply::{Problem, redirect_to, refusal_reply, with_cookie};
 pub use self::visit::{Form, JsonBody, Visit, blocking, query_value};
-use crate::gate::Route;
+use crate::decision::Route;
+use crate::reply::Problem;
 
 pub fn endpoints() -> Vec<Endpoint> {
     use self::account::{Login, PasswordChange, Setup, Username};

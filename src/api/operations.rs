@@ -7,8 +7,9 @@ use http::header::CONTENT_TYPE;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::{Problem, Visit, blocking};
-use crate::gate::{Changes, Reloaded, Trigger, metrics};
+use super::{Visit, blocking};
+use crate::gate::{Changes, Reloaded, Trigger, scrape};
+use crate::reply::Problem;
 use crate::time::format_time;
 
 #[derive(Serialize, ToSchema)]
@@ -52,8 +53,8 @@ pub async fn readyz(visit: Visit) -> Result<Json<Health>, Problem> {
 }
 
 pub async fn metrics(visit: Visit) -> Result<impl IntoResponse, Problem> {
-    let text = blocking(move || metrics::render(&visit.gate)).await?.map_err(|_| Problem::internal())?;
-    Ok(([(CONTENT_TYPE, metrics::CONTENT_TYPE)], text))
+    let text = blocking(move || scrape::render(&visit.gate)).await?.map_err(|_| Problem::internal())?;
+    Ok(([(CONTENT_TYPE, scrape::CONTENT_TYPE)], text))
 }
 
 pub async fn status(visit: Visit) -> Json<Status> {

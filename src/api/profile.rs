@@ -9,13 +9,14 @@ use utoipa::ToSchema;
 use super::account::PasswordChange;
 use super::endpoints::{Done, Endpoint};
 use super::sso::provider;
-use super::{JsonBody, Problem, Visit, with_cookie};
+use super::{JsonBody, Visit};
 use crate::config::BaseUrl;
 use crate::credential::{CLOCK_SKEW, Session};
-use crate::gate::sso::SsoSession;
-use crate::gate::{Caller, Route, cookies};
+use crate::decision::sso::SsoSession;
+use crate::decision::{Caller, Route, cookies};
 use crate::oidc::Claims;
 use crate::oidc::logto::{Account, LogtoError};
+use crate::reply::{Problem, with_cookie};
 use crate::time::{self, format_time};
 
 #[derive(Default, Serialize, ToSchema)]

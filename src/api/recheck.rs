@@ -6,10 +6,11 @@ use tokio::task::JoinHandle;
 
 use crate::config::OidcConfig;
 use crate::credential::Session;
+use crate::decision::sso::{self, SsoSession};
+use crate::decision::{Client, Peer, Snapshot, has_header_token};
+use crate::gate::Gate;
 use crate::gate::audit::Actor;
-use crate::gate::sso::{self, SsoSession};
-use crate::gate::{Client, Gate, Peer, Snapshot, has_header_token};
-use crate::internals::Headers;
+use crate::message::Headers;
 use crate::oidc::{Claims, OidcError, Provider, Vouched};
 use crate::policy::{Fingerprint, User};
 use crate::state::{Document, Grant, Grantor, StateError};

@@ -8,12 +8,13 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::endpoints::{Done, RoleName};
-use super::{JsonBody, Problem, Visit, with_cookie};
+use super::{JsonBody, Visit};
 use crate::credential::{Token, TokenCookie, redact};
+use crate::decision::{Caller, Snapshot, Subject, cookie_holder, cookies};
 use crate::gate::audit::Actor;
 use crate::gate::metrics::Outcome;
-use crate::gate::{Caller, Snapshot, Subject, cookie_holder, cookies};
 use crate::policy::Role;
+use crate::reply::{Problem, with_cookie};
 use crate::time;
 
 /// Keeps the cookie under the 4096 bytes that browsers store.

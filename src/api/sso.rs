@@ -6,15 +6,16 @@ use axum::response::Response;
 use http::{HeaderValue, StatusCode, Uri};
 use serde::{Deserialize, Serialize};
 
+use super::Visit;
 use super::recheck::{new_session, update_grants};
 use super::session::{SignedIn, sign_in};
-use super::{Problem, Visit, redirect_to, with_cookie};
 use crate::config::OidcConfig;
 use crate::credential::{Purpose, Session, TokenHash};
-use crate::gate::{Caller, Route, Subject, cookies, sso};
+use crate::decision::{Caller, Route, Subject, cookies, sso};
 use crate::internals::safe_next;
 use crate::oidc::{Flow, OidcError, Provider, Vouched};
 use crate::policy::User;
+use crate::reply::{Problem, redirect_to, with_cookie};
 use crate::time;
 
 const FLOW_LIFETIME: u64 = 15 * 60;

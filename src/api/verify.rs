@@ -9,12 +9,12 @@ use axum::response::Response;
 use http::header::LOCATION;
 use http::{HeaderValue, Method, StatusCode};
 
-use super::redirect::sign_in_url;
-use super::{query_value, redirect_to, refusal_reply};
-use crate::gate::{Client, Permit, Refused, Snapshot, identity_headers};
-use crate::head::Head;
-use crate::internals::Headers;
-use crate::uri::Url;
+use super::query_value;
+use crate::decision::{Client, Permit, Refused, Snapshot, identity_headers};
+use crate::message::uri::Url;
+use crate::message::{Head, Headers};
+use crate::reply::redirect::sign_in_url;
+use crate::reply::{redirect_to, refusal_reply};
 
 const METHOD: &str = "x-forwarded-method";
 const URI: &str = "x-forwarded-uri";

@@ -11,14 +11,16 @@ use http_body::Body;
 use http_body_util::BodyExt;
 use serde::de::DeserializeOwned;
 
-use super::Problem;
-use super::redirect::escape;
 use crate::config::{BaseUrl, decode};
+use crate::decision::{Caller, Client, Peer, Refusal, Route, Snapshot};
+use crate::gate::Gate;
 use crate::gate::audit::Actor;
-use crate::gate::{Caller, Client, Gate, Peer, Refusal, Route, Snapshot};
-use crate::internals::{Headers, as_text};
+use crate::internals::as_text;
+use crate::message::Headers;
+use crate::message::uri::Url;
+use crate::reply::Problem;
+use crate::reply::redirect::escape;
 use crate::state::Document;
-use crate::uri::Url;
 
 const LARGEST_BODY: usize = 64 * 1024;
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);

@@ -13,9 +13,8 @@ use serde_json::Value;
 
 use super::args::{Client, ClientCommand, Server};
 use super::{Failure, Outcome, print, print_bytes};
-use crate::config::{BaseUrl, ConfigLoader, Endpoint, parse_bearer, read_text};
-use crate::gate::Route;
-use crate::internals::Config;
+use crate::config::{BaseUrl, Config, ConfigLoader, Endpoint, parse_bearer, read_text};
+use crate::decision::Route;
 use crate::net::connect;
 
 const HEALTH_TIMEOUT: Duration = Duration::from_secs(5);

@@ -5,10 +5,10 @@ use http::Method;
 use super::args::{Explain, Sources};
 use super::tokens::find_live;
 use super::{Failure, Outcome, note, print};
-use crate::api::Problem;
-use crate::gate::{self, Caller, Question, Route, Snapshot, Subject, Target};
-use crate::internals::Headers;
+use crate::decision::{self, Caller, Question, Route, Snapshot, Subject, Target};
+use crate::message::Headers;
 use crate::policy::{Need, Ruling};
+use crate::reply::Problem;
 use crate::state::{StateError, Store, Stored};
 use crate::time;
 
@@ -38,7 +38,7 @@ pub fn explain(options: &Explain) -> Outcome {
     let who = caller.as_ref().map_or("no credential".to_owned(), |caller| {
         format!("{} ({}), role {}", caller.name().escape_debug(), caller.id(), caller.role())
     });
-    let (ruling, refusal) = gate::explain(&snapshot, question, caller, time::now());
+    let (ruling, refusal) = decision::explain(&snapshot, question, caller, time::now());
     let verdict = match refusal.map(Problem::from) {
         Some(problem) => {
             format!("refused, {} {}: {}", problem.status.as_u16(), problem.error, problem.message)

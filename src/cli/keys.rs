@@ -7,7 +7,7 @@ use super::args::{KeysCommand, Terms};
 use super::client::Remote;
 use super::{Failure, Outcome, print, print_table};
 use crate::credential::TokenId;
-use crate::gate::Route;
+use crate::decision::Route;
 use crate::time::format_time;
 
 pub async fn run(remote: &Remote, command: &KeysCommand) -> Outcome {

@@ -6,8 +6,7 @@ use std::path::{Path, PathBuf};
 use super::inputs::Inputs;
 use super::layers::{Document, Layers, Override};
 use super::tokens::{TOKENS_KEY, TokenOverride};
-use super::{ConfigError, Stamps};
-use crate::internals::Config;
+use super::{Config, ConfigError, Stamps};
 use crate::policy::Source;
 
 const PREFIX: &str = "TOKENGATE_";

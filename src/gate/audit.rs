@@ -6,9 +6,10 @@ use std::net::IpAddr;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::{Caller, Permit, Question, Refused, lock};
 use crate::credential::{looks_secret, redact};
+use crate::decision::{Caller, Permit, Question, Refused};
 use crate::internals::before;
+use crate::lock::lock;
 
 pub const ABANDONED: &str = "abandoned";
 

@@ -10,9 +10,12 @@ use signal_hook::iterator::Signals;
 
 use utoipa::ToSchema;
 
+use super::Gate;
 use super::audit::Actor;
-use super::{Gate, Snapshot, lock};
+use super::shared::LastReload;
 use crate::config::ConfigError;
+use crate::decision::Snapshot;
+use crate::lock::lock;
 use crate::policy::TokenEntry;
 use crate::time;
 
@@ -22,13 +25,6 @@ pub enum Trigger {
     /// Somebody asked. Only this can open a closed gate.
     Explicit(Actor),
     Watcher,
-}
-
-#[derive(Clone)]
-pub struct LastReload {
-    /// The start counts as the first.
-    pub at: u64,
-    pub error: Option<ConfigError>,
 }
 
 /// What a reload did. It prints as one line for an operator.

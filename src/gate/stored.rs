@@ -2,18 +2,14 @@
 
 use std::sync::{Arc, Mutex};
 
-use super::{Gate, Snapshot, lock};
-use crate::config::{ConfigError, Stamp};
+use super::Gate;
+use super::shared::StateDirectory;
+use crate::config::{Config, ConfigError, Stamp};
 use crate::credential::CLOCK_SKEW;
-use crate::internals::Config;
+use crate::decision::Snapshot;
+use crate::lock::lock;
 use crate::state::{Document, StateError, Store, Stored};
 use crate::time;
-
-pub struct StateDirectory {
-    pub store: Store,
-    /// Held from reading the file to publishing it, so that an older state never replaces a newer.
-    stamp: Mutex<Option<Stamp>>,
-}
 
 impl StateDirectory {
     pub fn open(config: &Config) -> Result<(Option<Self>, Stored), ConfigError> {

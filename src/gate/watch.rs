@@ -13,9 +13,11 @@ use std::time::{Duration, Instant};
 
 use notify::{RecommendedWatcher, RecursiveMode, Watcher};
 
-use super::{Gate, Shared, Trigger, lock};
+use super::shared::Shared;
+use super::{Gate, Trigger};
 use crate::config::{Stamp, Stamps};
 use crate::files::directory_of;
+use crate::lock::lock;
 use crate::time;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);

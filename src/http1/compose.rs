@@ -7,9 +7,9 @@ use axum::body::Body;
 use http::StatusCode;
 use http_body::Body as _;
 
-use super::{MOST_TRAILERS, Outgoing, ReplyHead, allows_body, put};
-use crate::head::Head;
-use crate::internals::{Framing, Headers};
+use super::terms::put;
+use super::{Framing, MOST_TRAILERS, Outgoing, ReplyHead, allows_body};
+use crate::message::{Head, Headers};
 use crate::time;
 
 const FIRST_CAPACITY: usize = 512;

@@ -7,8 +7,8 @@ use bytes::{Buf, Bytes, BytesMut};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use http_body::Frame;
 
-use super::{MOST_TRAILERS, Malformed, parse_number};
-use crate::internals::Framing;
+use super::terms::parse_number;
+use super::{Framing, MOST_TRAILERS, Malformed};
 
 const LONGEST_SIZE_LINE: usize = 4 * 1024;
 const LARGEST_TRAILERS: usize = 16 * 1024;

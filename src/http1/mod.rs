@@ -9,102 +9,13 @@ mod mend;
 mod outgoing;
 mod parse;
 mod reader;
-
-use std::future::poll_fn;
-use std::io;
-use std::task::Poll;
-
-use http::StatusCode;
+mod terms;
 
 pub use self::compose::{Recipient, with_date};
 pub use self::decoder::Decoder;
 pub use self::outgoing::{NEVER_TRAILERS, Outgoing, SendError};
 pub use self::parse::{Parse, ParsedReply, ParsedRequest};
-pub use self::reader::{BODY_READ, Reader};
-use crate::internals::Headers;
-use crate::net::Socket;
-
-pub const MOST_FIELDS: usize = 1000;
-pub const MOST_TRAILERS: usize = 100;
-
-pub type Writer = tokio::io::WriteHalf<Socket>;
-
-pub struct ReplyHead {
-    pub status: StatusCode,
-    /// If it is not the usual one for the status.
-    pub reason: Option<Box<str>>,
-    pub headers: Headers,
-}
-
-/// How the end of a body is found.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Framing {
-    Length(u64),
-    Chunked,
-    UntilClose,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
-pub enum Malformed {
-    #[error("the head is not valid HTTP/1.1")]
-    Head,
-    #[error("the head is over the limit of {} KiB", .0 / 1024)]
-    HeadTooLarge(usize),
-    #[error("the head has over {MOST_FIELDS} fields")]
-    TooManyFields,
-    #[error("Content-Length and Transfer-Encoding do not give the body one clear length")]
-    Length,
-    #[error("the body has a transfer coding other than chunked")]
-    Coding,
-    #[error("the body is not valid chunked encoding")]
-    Chunk,
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum ReadError {
-    #[error(transparent)]
-    Io(#[from] io::Error),
-    #[error("the connection closed before the message was complete")]
-    Closed,
-    #[error(transparent)]
-    Malformed(#[from] Malformed),
-}
-
-pub fn split(socket: Socket) -> (Reader, Writer) {
-    let (reading, writing) = tokio::io::split(socket);
-    (Reader::new(reading), writing)
-}
-
-/// Lets the thread's other ready tasks run first. Awaited before a write, it groups the work of a busy thread:
-/// all the parsing and deciding, then all the system calls. Each then finds the CPU's caches warm.
-pub async fn wait_for_others() {
-    // tokio's `yield_now` would also ask the kernel for new events, and mix the two again.
-    let mut has_waited = false;
-    poll_fn(|context| {
-        if std::mem::replace(&mut has_waited, true) {
-            return Poll::Ready(());
-        }
-        context.waker().wake_by_ref();
-        Poll::Pending
-    })
-    .await;
-}
-
-pub fn allows_body(status: StatusCode) -> bool {
-    !(status.is_informational() || status == StatusCode::NO_CONTENT || status == StatusCode::NOT_MODIFIED)
-}
-
-#[inline(always)]
-fn put<const N: usize>(buffer: &mut Vec<u8>, pieces: [&[u8]; N]) {
-    for piece in pieces {
-        buffer.extend_from_slice(piece);
-    }
-}
-
-/// Digits alone. The standard parser would also take a sign.
-fn parse_number(digits: &[u8], radix: u32) -> Option<u64> {
-    let append = |number: u64, &digit: &u8| {
-        number.checked_mul(radix.into())?.checked_add(char::from(digit).to_digit(radix)?.into())
-    };
-    digits.iter().try_fold(0, append).filter(|_| !digits.is_empty())
-}
+pub use self::reader::{BODY_READ, Reader, poll_append, split};
+pub use self::terms::{
+    Framing, MOST_TRAILERS, Malformed, ReadError, ReplyHead, Writer, allows_body, wait_for_others,
+};

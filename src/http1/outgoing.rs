@@ -10,9 +10,9 @@ use http::HeaderMap;
 use http_body::{Body as _, Frame};
 use tokio::io::AsyncWrite;
 
-use super::{Writer, put};
-use crate::headers::split_list;
-use crate::internals::Framing;
+use super::terms::put;
+use super::{Framing, Writer};
+use crate::message::split_list;
 
 /// No more of the body is taken while this much waits to be written.
 const ENOUGH: usize = 64 * 1024;

@@ -5,11 +5,11 @@ use std::mem::MaybeUninit;
 use http::{Method, StatusCode, Version};
 use httparse::{Header, ParserConfig, Status};
 
-use super::{Malformed, Recipient, ReplyHead, allows_body, mend, parse_number};
-use crate::head::Head;
-use crate::headers::split_list;
-use crate::internals::{Framing, Headers, MOST_FIELDS, RequestTarget};
-use crate::uri::Url;
+use super::terms::{MOST_FIELDS, parse_number};
+use super::{Framing, Malformed, Recipient, ReplyHead, allows_body, mend};
+use crate::internals::RequestTarget;
+use crate::message::uri::Url;
+use crate::message::{Head, Headers, split_list};
 
 /// A head with more is read a second time, with room on the heap.
 const USUAL_FIELDS: usize = 64;

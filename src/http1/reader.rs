@@ -1,16 +1,15 @@
 //! The receiving half of a connection.
 
 use std::io;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 
-use bytes::{Buf, Bytes, BytesMut};
+use bytes::{Buf, BufMut, Bytes, BytesMut};
 use http_body::Frame;
-use tokio::io::{AsyncRead, ReadBuf, ReadHalf};
+use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf, ReadHalf};
 
-use super::{Decoder, Malformed, Parse, ReadError};
-use crate::internals::Framing;
-use crate::net::{Socket, poll_append};
+use super::{Decoder, Framing, Malformed, Parse, ReadError, Writer};
+use crate::net::Socket;
 
 /// How much one read may bring.
 const HEAD_READ: usize = 4 * 1024;
@@ -26,11 +25,12 @@ pub struct Reader {
     searched: usize,
 }
 
-impl Reader {
-    pub fn new(socket: ReadHalf<Socket>) -> Self {
-        Self { socket, buffer: BytesMut::new(), searched: 0 }
-    }
+pub fn split(socket: Socket) -> (Reader, Writer) {
+    let (reading, writing) = tokio::io::split(socket);
+    (Reader { socket: reading, buffer: BytesMut::new(), searched: 0 }, writing)
+}
 
+impl Reader {
     /// Whether part of a next message has come. The blank line that some clients send after a body is none.
     pub fn has_unread(&self) -> bool {
         !matches!(self.buffer[..], [] | [b'\r'] | [b'\r', b'\n'])
@@ -135,4 +135,28 @@ impl AsyncRead for Reader {
 fn has_empty_line(bytes: &[u8], from: usize) -> bool {
     let mut line_feeds = memchr::memchr_iter(b'\n', &bytes[from..]);
     line_feeds.any(|index| matches!(bytes[..from + index], [.., b'\n'] | [.., b'\n', b'\r']))
+}
+
+/// Reads at most `room` bytes onto the end of `buffer`. False at the end of the connection.
+///
+/// While nothing comes, an empty buffer is given back, so that idle connections hold none.
+pub fn poll_append(
+    context: &mut Context<'_>,
+    socket: &mut (impl AsyncRead + Unpin),
+    buffer: &mut BytesMut,
+    room: usize,
+) -> Poll<io::Result<bool>> {
+    // The last message may still be using the buffer's start. Its rest will do for now.
+    if !buffer.try_reclaim(room) && buffer.capacity() - buffer.len() < room / 4 {
+        buffer.reserve(room);
+    }
+    let read = pin!(socket.read_buf(&mut (&mut *buffer).limit(room))).poll(context);
+    if read.is_pending() && buffer.is_empty() {
+        *buffer = BytesMut::new();
+    }
+    read.map(|read| match read {
+        // Many peers close TLS without saying so. Framing, where there is any, still shows a message that was cut.
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(false),
+        read => read.map(|count| count > 0),
+    })
 }

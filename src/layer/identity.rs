@@ -7,9 +7,9 @@ use axum::response::{IntoResponse, Response};
 use http::request::Parts;
 
 use super::pass::Pass;
-use crate::api::Problem;
-use crate::gate::{Caller, Refusal, Span};
+use crate::decision::{Caller, Refusal, Span};
 use crate::policy::Role;
+use crate::reply::Problem;
 
 /// Who made a request. Handlers under the [`GateLayer`](super::GateLayer) take it as an argument.
 ///

@@ -6,11 +6,15 @@ use std::task::{Context, Poll};
 
 use axum::body::Body;
 use bytes::Bytes;
+use http::header::SET_COOKIE;
+use http::{HeaderMap, HeaderValue};
 use http_body::{Body as _, Frame, SizeHint};
 
-use super::{Boxed, replace};
-use crate::gate::{Gate, Permit, Span, identity_headers};
-use crate::internals::Headers;
+use crate::decision::{Permit, Span, identity_headers};
+use crate::gate::Gate;
+use crate::message::Headers;
+
+pub type Boxed<T> = Pin<Box<dyn Future<Output = T> + Send>>;
 
 #[derive(Clone)]
 pub struct Pass {
@@ -83,5 +87,13 @@ impl http_body::Body for Guarded {
 
     fn size_hint(&self) -> SizeHint {
         self.body.size_hint()
+    }
+}
+
+/// Cookies, and whatever another layer has marked as sensitive, stay out of the app's logs.
+pub fn replace(map: &mut HeaderMap, headers: &Headers) {
+    let old = std::mem::replace(map, headers.to_map());
+    for (name, value) in map {
+        value.set_sensitive(name == SET_COOKIE || old.get(name).is_some_and(HeaderValue::is_sensitive));
     }
 }

@@ -5,12 +5,13 @@ use serde::{Deserialize, Serialize};
 pub use super::clients::Provenance;
 use super::clients::{self, allows_redirect};
 use super::{OauthError, settings};
-use crate::api::{Problem, Visit};
+use crate::api::Visit;
 use crate::config::{OauthClient, OauthConfig, parse_redirect_uri};
 use crate::credential::Purpose;
-use crate::gate::{Caller, Subject};
+use crate::decision::{Caller, Subject};
 use crate::internals::Parameters;
 use crate::policy::{Fingerprint, Role};
+use crate::reply::Problem;
 use crate::state::{Grant, Grantor, random_id};
 use crate::time;
 

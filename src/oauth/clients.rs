@@ -9,11 +9,12 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{OauthError, settings};
-use crate::api::{Problem, Visit};
+use crate::api::Visit;
 use crate::config::{BaseUrl, OauthClient, OauthConfig, parse_redirect_uri};
 use crate::credential::{Purpose, TokenHash, redact};
 use crate::internals::Parameters;
 use crate::policy::Readings;
+use crate::reply::Problem;
 use crate::{net, time};
 
 const LARGEST_DOCUMENT: usize = 16 * 1024;

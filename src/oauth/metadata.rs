@@ -4,9 +4,10 @@ use axum::Json;
 use serde_json::{Value, json};
 
 use super::settings;
-use crate::api::{Problem, Visit};
-use crate::gate::Route;
-use crate::gate::grants::resource_paths;
+use crate::api::Visit;
+use crate::decision::Route;
+use crate::decision::grants::resource_paths;
+use crate::reply::Problem;
 
 const SCOPES: [&str; 2] = ["read", "write"];
 pub const AUTH_METHODS: [&str; 3] = ["none", "client_secret_basic", "client_secret_post"];

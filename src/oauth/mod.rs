@@ -15,10 +15,11 @@ use http::header::{ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_ORIGIN, WW
 use http::{HeaderValue, StatusCode};
 use serde_json::json;
 
-use crate::api::{Problem, Visit};
+use crate::api::Visit;
 use crate::config::{BaseUrl, OauthConfig};
-use crate::gate::Route;
+use crate::decision::Route;
 use crate::policy::Role;
+use crate::reply::Problem;
 
 /// The routes that programs call. `/oauth/authorize` is a page.
 pub fn routes() -> Router {
@@ -108,7 +109,7 @@ impl Parameters {
     /// `resource` in its usual spelling.
     pub fn resource(&self, oauth: &OauthConfig) -> Result<Option<String>, OauthError> {
         let canonical = |resource: &str| {
-            crate::gate::grants::resource_paths(oauth, resource)?;
+            crate::decision::grants::resource_paths(oauth, resource)?;
             BaseUrl::split(resource)
                 .map(|(site, path)| format!("{}{}", site.origin(), path.trim_end_matches('/')))
         };

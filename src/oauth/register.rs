@@ -7,9 +7,10 @@ use serde_json::{Value, json};
 use super::clients::{Registration, name_in, redirect_uris_in};
 use super::metadata::{AUTH_METHODS, GRANT_TYPES};
 use super::{OauthError, settings};
-use crate::api::{JsonBody, Problem, Visit};
+use crate::api::{JsonBody, Visit};
 use crate::config::parse_redirect_uri;
 use crate::credential::{Purpose, Token};
+use crate::reply::Problem;
 use crate::time;
 
 /// They all go into the client's id, which must fit in a URL.

@@ -10,12 +10,13 @@ use serde_json::{Value, json};
 use super::authorize::Code;
 use super::clients::authenticate;
 use super::{OauthError, settings};
-use crate::api::{Form, Problem, Visit};
+use crate::api::{Form, Visit};
 use crate::credential::{Purpose, TokenHash};
+use crate::decision::grants::{AccessToken, grantor_of};
 use crate::gate::audit::Actor;
-use crate::gate::grants::{AccessToken, grantor_of};
 use crate::internals::Parameters;
 use crate::policy::{Fingerprint, Role};
+use crate::reply::Problem;
 use crate::state::{Grant, Grantor, SpentCode};
 use crate::time;
 

@@ -10,8 +10,7 @@ use http_body::{Body, Frame, SizeHint};
 
 use super::exchange::Exchange;
 use super::{Failure, Passage, Proxy};
-use crate::http1::Decoder;
-use crate::internals::Framing;
+use crate::http1::{Decoder, Framing};
 
 pub struct Relayed {
     /// Until the reply has ended.

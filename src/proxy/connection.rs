@@ -10,7 +10,8 @@ use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, Sleep, sleep};
 
 use crate::config::Endpoint;
-use crate::gate::{RECHECK_INTERVAL, Refusal};
+use crate::decision::Refusal;
+use crate::gate::RECHECK_INTERVAL;
 use crate::http1::{self, Reader, Writer};
 use crate::net::{NetError, dial};
 

@@ -4,11 +4,9 @@ use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 
-use super::Failure;
 use super::connection::Connection;
-use crate::http1::{Outgoing, ParsedReply, ReadError, SendError};
-use crate::internals::Framing;
-use crate::stall::Stall;
+use super::{Failure, Stall};
+use crate::http1::{Framing, Outgoing, ParsedReply, ReadError, SendError};
 
 pub struct Exchange {
     pub connection: Box<Connection>,

@@ -4,10 +4,10 @@ use std::io;
 
 use http::StatusCode;
 
-use crate::api::Problem;
-use crate::gate::Refusal;
+use crate::decision::Refusal;
 use crate::http1::{ReadError, SendError};
 use crate::net::NetError;
+use crate::reply::Problem;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {

@@ -8,14 +8,13 @@ use http::{Method, StatusCode, Version};
 use http_body::Body as _;
 
 use super::{Downstream, urls};
-use crate::api::Problem;
 use crate::config::Endpoint;
-use crate::gate::identity_headers::{self, is_forwarding, is_harmless_trailer};
-use crate::gate::{Client, Permit, Snapshot};
-use crate::head::Head;
+use crate::decision::identity_headers::{self, is_forwarding, is_harmless_trailer};
+use crate::decision::{Client, Permit, Snapshot};
 use crate::http1::MOST_TRAILERS;
-use crate::internals::Headers;
-use crate::uri::is_host;
+use crate::message::uri::is_host;
+use crate::message::{Head, Headers};
+use crate::reply::Problem;
 
 /// What a request means for its connection to the upstream.
 #[derive(Clone, Copy, PartialEq)]

@@ -4,8 +4,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::{Failure, Proxy};
+use crate::decision::{Permit, Refusal, Span};
 use crate::gate::audit::ABANDONED;
-use crate::gate::{Permit, Refusal, Span};
 
 /// Whoever carries the request must [`end`](Self::end) this. Dropping it says that the client left.
 #[derive(Clone)]

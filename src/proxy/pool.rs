@@ -9,7 +9,7 @@ use tokio::sync::Semaphore;
 use super::connection::Connection;
 use super::failure::UpstreamError;
 use crate::config::Endpoint;
-use crate::gate::lock;
+use crate::lock::lock;
 
 /// A connection is closed after one to two of these. That is sooner than the 5 s after which Node, uvicorn and
 /// Apache close theirs, so a request does not cross with their close.

@@ -13,8 +13,7 @@ use tokio::time::timeout;
 
 use super::Failure;
 use super::connection::Connection;
-use crate::http1::{BODY_READ, Decoder, Outgoing, ReadError, Reader, SendError, Writer};
-use crate::internals::Framing;
+use crate::http1::{BODY_READ, Decoder, Framing, Outgoing, ReadError, Reader, SendError, Writer};
 
 /// How long a client has to close its side after the upstream has.
 const LAST_WORDS: Duration = Duration::from_secs(5);

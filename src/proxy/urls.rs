@@ -1,10 +1,11 @@
 //! URLs in headers: the client knows the gate's address, and the upstream its own.
 
-use crate::api::redirect::with_base;
 use crate::config::{BaseUrl, ServerConfig, without_default_port};
-use crate::gate::Question;
-use crate::internals::{Headers, as_text, before};
-use crate::uri::{Url, split_port};
+use crate::decision::Question;
+use crate::internals::{as_text, before};
+use crate::message::Headers;
+use crate::message::uri::{Url, split_port};
+use crate::reply::redirect::with_base;
 
 /// Turns redirects to the upstream's own address, which browsers cannot reach, into ones through the gate.
 pub fn relocate_redirects(

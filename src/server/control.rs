@@ -10,9 +10,11 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{UnixListener, UnixStream};
 
-use super::{PAUSE_AFTER_ACCEPT_ERROR, ServeError};
 use crate::gate::audit::Actor;
 use crate::gate::{Gate, Trigger};
+
+/// Out of descriptors, `accept` fails at once again and again; this keeps that from spinning.
+pub const PAUSE_AFTER_ACCEPT_ERROR: Duration = Duration::from_millis(50);
 
 const REQUEST: &[u8; 7] = b"reload\n";
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -28,9 +30,8 @@ pub enum Answer {
 pub struct ControlSocket(PathBuf);
 
 impl ControlSocket {
-    pub fn start(path: &Path, gate: Gate) -> Result<Self, ServeError> {
-        let listener =
-            bind(path).map_err(|error| ServeError::ControlSocket(path.display().to_string(), error))?;
+    pub fn start(path: &Path, gate: Gate) -> io::Result<Self> {
+        let listener = bind(path)?;
         tokio::spawn(async move {
             loop {
                 match listener.accept().await {

@@ -14,12 +14,12 @@ use super::closing::{BRIEFLY, discard, discard_while_it_flows, into_drain};
 use super::head_timer::HeadTimer;
 use super::inbound::Inbound;
 use super::session::Session;
-use crate::api::Problem;
 use crate::http1::{
     self, Malformed, Outgoing, ParsedRequest, ReadError, Reader, Recipient, Writer, wait_for_others,
 };
 use crate::net::Socket;
 use crate::proxy::{Failure, Passage, Reply, Sequel};
+use crate::reply::Problem;
 
 /// How a connection ends.
 enum Ending {

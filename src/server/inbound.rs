@@ -10,8 +10,7 @@ use bytes::Bytes;
 use http_body::{Frame, SizeHint};
 use tokio::sync::oneshot;
 
-use crate::http1::{BODY_READ, Decoder, ReadError, Reader};
-use crate::internals::Framing;
+use crate::http1::{BODY_READ, Decoder, Framing, ReadError, Reader};
 
 pub enum Inbound {
     /// The next byte starts a request.

@@ -7,11 +7,12 @@ use std::time::Instant;
 use axum::body::Body;
 use http::StatusCode;
 
+use crate::decision::Client;
 use crate::front::{self, Admission};
+use crate::gate::Gate;
 use crate::gate::audit::{Actor, describe_request};
-use crate::gate::{Client, Gate};
-use crate::head::Head;
 use crate::http1::ReplyHead;
+use crate::message::Head;
 use crate::proxy::{Downstream, Proxy, Reply};
 
 pub struct Session {

@@ -9,7 +9,7 @@ use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-use crate::stall::Stall;
+use crate::proxy::Stall;
 
 /// Writing fails if the client takes nothing for too long. Dropped without a shutdown, the connection is reset, so
 /// that the kernel does not go on sending to a client that was cut off, and no reply that was cut looks whole.

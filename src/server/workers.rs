@@ -11,10 +11,10 @@ use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::sync::{Semaphore, watch};
 
 use super::connection::{self, Tenancy};
-use crate::api::Problem;
 use crate::gate::Gate;
 use crate::gate::audit::Actor;
 use crate::proxy::Proxy;
+use crate::reply::Problem;
 
 const MOST_WORKERS: usize = 16;
 const MOST_BLOCKING_THREADS: usize = 16;

@@ -2,11 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Document;
 use crate::policy::{Fingerprint, Role, User};
 
-/// Beyond this many, a grantor's oldest grant makes way.
-const MOST_GRANTS_EACH: usize = 100;
 const MOST_ROTATIONS_KEPT: usize = 16;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -67,27 +64,11 @@ impl Grantor {
         matches!(self, Self::Sso { user } if user.id() == id)
     }
 
-    fn is_same_caller(&self, other: &Self) -> bool {
+    pub fn is_same_caller(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Sso { user }, _) => other.is_user(&user.id()),
             _ => self == other,
         }
-    }
-}
-
-impl Document {
-    pub fn add_grant(&mut self, grant: Grant) {
-        let theirs: Vec<usize> = (0..self.grants.len())
-            .filter(|&index| self.grants[index].grantor.is_same_caller(&grant.grantor))
-            .collect();
-        if theirs.len() >= MOST_GRANTS_EACH {
-            self.grants.remove(theirs[0]);
-        }
-        self.grants.push(grant);
-    }
-
-    pub fn remove_grant(&mut self, id: &str) -> Option<Grant> {
-        Some(self.grants.remove(self.grants.iter().position(|grant| grant.id == id)?))
     }
 }
 

@@ -3,97 +3,9 @@
 mod document;
 mod grants;
 mod store;
-
-use std::collections::{HashMap, HashSet};
-use std::sync::Arc;
+mod stored;
 
 pub use self::document::{Account, Document, KeyRecord, random_id};
 pub use self::grants::{Grant, Grantor, SpentCode};
 pub use self::store::{StateError, Store};
-use crate::credential::{CookieSecrets, Session, SessionId, TokenHash, is_password_hash};
-use crate::policy::{PathPrefix, TokenEntry, TokenSet};
-
-/// A checked state, indexed for the decision. Empty when there is no state directory.
-#[derive(Default)]
-pub struct Stored {
-    pub document: Arc<Document>,
-    /// In the order of `document.keys`.
-    pub keys: TokenSet,
-    pub account: Option<Arc<Account>>,
-    pub secrets: CookieSecrets,
-    ended_sessions: HashSet<SessionId>,
-    /// By caller's id: cookies sealed up to this time are dead.
-    cutoffs: HashMap<String, u64>,
-    grant_positions: HashMap<String, usize>,
-}
-
-impl Stored {
-    fn new(document: Document) -> Result<Self, StateError> {
-        let damaged = |place: String| StateError::Damaged(place);
-        let secrets = CookieSecrets::parse(&document.secret).map_err(|_| damaged("secret".to_owned()))?;
-        let mut stored = Self { secrets, account: document.account.clone().map(Arc::new), ..Self::default() };
-        if stored.account.as_ref().is_some_and(|account| !is_password_hash(&account.password_hash)) {
-            return Err(damaged("account.password_hash".to_owned()));
-        }
-        for (index, record) in document.keys.iter().enumerate() {
-            let inserted = record.to_entry().and_then(|entry| stored.keys.insert(entry).ok());
-            inserted.ok_or_else(|| damaged(format!("keys[{index}]")))?;
-        }
-        for (index, record) in document.signed_out.iter().enumerate() {
-            let Some(digits) = &record.session else {
-                stored.cutoffs.insert(record.caller.clone(), record.at);
-                continue;
-            };
-            let mut session = SessionId::default();
-            hex::decode_to_slice(digits, &mut session)
-                .map_err(|_| damaged(format!("signed_out[{index}]")))?;
-            stored.ended_sessions.insert(session);
-        }
-        stored.grant_positions = document.grants.iter().map(|grant| grant.id.clone()).zip(0..).collect();
-        Ok(Self { document: Arc::new(document), ..stored })
-    }
-
-    pub fn is_signed_out(&self, session: &Session, caller_id: impl FnOnce() -> String) -> bool {
-        self.ended_sessions.contains(&session.id)
-            || (!self.cutoffs.is_empty()
-                && self.cutoff(&caller_id()).is_some_and(|cutoff| session.sealed_at <= cutoff))
-    }
-
-    pub fn cutoff(&self, caller_id: &str) -> Option<u64> {
-        self.cutoffs.get(caller_id).copied()
-    }
-
-    pub fn grant(&self, id: &str) -> Option<&Grant> {
-        self.document.grants.get(*self.grant_positions.get(id)?)
-    }
-
-    pub fn keys_with_records(&self) -> impl Iterator<Item = (&Arc<TokenEntry>, &KeyRecord)> {
-        self.keys.iter().zip(&self.document.keys)
-    }
-}
-
-impl KeyRecord {
-    pub fn new(entry: &TokenEntry, prefix: &str, created_by: Option<String>, now: u64) -> Self {
-        Self {
-            hash: entry.hash.expose(),
-            name: entry.label.to_string(),
-            prefix: prefix.to_owned(),
-            role: entry.role,
-            paths: entry.path_names(),
-            created_at: now,
-            expires_at: entry.expires_at,
-            last_used_at: None,
-            created_by,
-        }
-    }
-
-    fn to_entry(&self) -> Option<TokenEntry> {
-        let mut entry = TokenEntry::new(TokenHash::parse(&self.hash).ok()?, Some(&self.name));
-        if let Some(paths) = &self.paths {
-            entry.paths = Some(paths.iter().map(|path| PathPrefix::parse(path).ok()).collect::<Option<_>>()?);
-        }
-        (entry.role, entry.expires_at) = (self.role, self.expires_at);
-        entry.note_use(self.last_used_at.unwrap_or(0));
-        Some(entry)
-    }
-}
+pub use self::stored::Stored;

@@ -7,8 +7,9 @@ use maud::html;
 use super::forms::{confirmed, password_change};
 use super::layout::{Frame, error_notice, moment, page};
 use crate::api::account::{self, PasswordChange};
-use crate::api::{Form, Problem, Visit, redirect_to, with_cookie};
-use crate::gate::{Route, Subject};
+use crate::api::{Form, Visit};
+use crate::decision::{Route, Subject};
+use crate::reply::{Problem, redirect_to, with_cookie};
 
 pub async fn show(visit: Visit) -> Response {
     #[cfg(feature = "oidc")]

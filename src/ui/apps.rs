@@ -5,9 +5,10 @@ use http::StatusCode;
 use maud::html;
 
 use super::layout::{Frame, moment, page, problem_page, table};
-use crate::api::{Form, Problem, Visit, redirect_to};
-use crate::gate::grants::grantor_of;
-use crate::gate::{Caller, Route};
+use crate::api::{Form, Visit};
+use crate::decision::grants::grantor_of;
+use crate::decision::{Caller, Route};
+use crate::reply::{Problem, redirect_to};
 use crate::state::Grant;
 use crate::time;
 

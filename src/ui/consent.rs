@@ -5,11 +5,12 @@ use http::StatusCode;
 use maud::html;
 
 use super::layout::{Frame, page, problem_page};
-use crate::api::redirect::escape;
-use crate::api::{Form, Problem, Visit, redirect_to};
-use crate::gate::{Caller, Route};
+use crate::api::{Form, Visit};
+use crate::decision::{Caller, Route};
 use crate::oauth::authorize::{Provenance, Request, Terms};
 use crate::policy::Role;
+use crate::reply::redirect::escape;
+use crate::reply::{Problem, redirect_to};
 
 pub async fn show(visit: Visit) -> Response {
     respond(&visit, None).await

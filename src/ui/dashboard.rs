@@ -6,7 +6,7 @@ use maud::{Markup, html};
 use super::chart::chart;
 use super::layout::{Frame, error_notice, moment, open_notice, page, table};
 use crate::api::{Visit, operations};
-use crate::gate::Route;
+use crate::decision::Route;
 
 pub async fn show(visit: Visit) -> Response {
     overview(&visit, None)

@@ -2,7 +2,8 @@
 
 use maud::{Markup, html};
 
-use crate::api::{Form, Problem};
+use crate::api::Form;
+use crate::reply::Problem;
 
 const REPEAT: &str = "repeat";
 

@@ -4,8 +4,9 @@ use axum::response::{Html, IntoResponse, Response};
 use http::header::{CONTENT_SECURITY_POLICY, REFERRER_POLICY, X_FRAME_OPTIONS};
 use maud::{DOCTYPE, Markup, html};
 
-use crate::api::{Problem, Visit};
-use crate::gate::{Route, Subject};
+use crate::api::Visit;
+use crate::decision::{Route, Subject};
+use crate::reply::Problem;
 use crate::time::format_time;
 
 /// There is no `form-action`: Chrome applies it to every redirect after a form, and where sign-in leads back to,

@@ -7,12 +7,13 @@ use maud::{Markup, html};
 use super::forms::{confirmed, current_password, new_password};
 use super::layout::{Frame, error_notice, open_notice, page};
 use crate::api::account::{Login, Setup, may_set_up_without_code, set_up, sign_in_with_password};
-use crate::api::redirect::escape;
 use crate::api::session::{SignedIn, sign_in_with_token, sign_out};
-use crate::api::{Form, Problem, Visit, redirect_to, with_cookie};
+use crate::api::{Form, Visit};
 use crate::credential::Token;
-use crate::gate::Route;
+use crate::decision::Route;
 use crate::internals::safe_next;
+use crate::reply::redirect::escape;
+use crate::reply::{Problem, redirect_to, with_cookie};
 
 pub async fn show(visit: Visit) -> Response {
     #[cfg(feature = "oidc")]

@@ -23,8 +23,9 @@ use axum::routing::{get, post};
 use http::StatusCode;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 
-use crate::api::{Visit, redirect_to};
-use crate::gate::Route;
+use crate::api::Visit;
+use crate::decision::Route;
+use crate::reply::redirect_to;
 
 pub fn routes() -> Router {
     let router = Router::new();

@@ -6,9 +6,10 @@ use maud::{Markup, html};
 use super::layout::{Frame, page};
 use super::tokens::tokens_page;
 use crate::api::keys::{MintedKey, NewKey, mint};
-use crate::api::{Form, Problem, Visit};
-use crate::gate::Route;
+use crate::api::{Form, Visit};
+use crate::decision::Route;
 use crate::policy::Role;
+use crate::reply::Problem;
 use crate::time::{self, format_time, parse_duration};
 
 const ROLES: &[(&str, &str)] =

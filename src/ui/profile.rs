@@ -8,8 +8,9 @@ use super::forms::{confirmed, password_change};
 use super::layout::{Frame, error_notice, page};
 use crate::api::account::PasswordChange;
 use crate::api::profile::{self, EmailChange, Profile, ProfileChange};
-use crate::api::{Form, Problem, Visit, redirect_to, with_cookie};
-use crate::gate::{Caller, Route};
+use crate::api::{Form, Visit};
+use crate::decision::{Caller, Route};
+use crate::reply::{Problem, redirect_to, with_cookie};
 use crate::time::format_time;
 
 const CONFIRMATION: &str = "delete";

@@ -6,10 +6,11 @@ use http::{HeaderValue, StatusCode};
 use maud::html;
 
 use super::layout::{Frame, page, problem_page};
-use crate::api::redirect::escape;
+use crate::api::Visit;
 use crate::api::sso::{Pending, logout_url};
-use crate::api::{Problem, Visit, redirect_to, with_cookie};
-use crate::gate::Route;
+use crate::decision::Route;
+use crate::reply::redirect::escape;
+use crate::reply::{Problem, redirect_to, with_cookie};
 
 /// Whether the sign-in page should lead straight to the provider.
 pub fn is_wanted(visit: &Visit) -> bool {

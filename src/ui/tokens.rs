@@ -7,11 +7,12 @@ use maud::{Markup, html};
 use super::layout::{Frame, error_notice, moment, open_notice, page, problem_page, table};
 use super::new_key;
 use crate::api::keys::{self, Key, Listed, no_such_key};
-use crate::api::redirect::escape;
-use crate::api::{Form, Problem, Visit, redirect_to};
+use crate::api::{Form, Visit};
 use crate::config::count_tokens;
 use crate::credential::TokenId;
-use crate::gate::Route;
+use crate::decision::Route;
+use crate::reply::redirect::escape;
+use crate::reply::{Problem, redirect_to};
 use crate::time;
 
 const ROWS_PER_PAGE: usize = 50;

@@ -17,6 +17,9 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, ReadBuf, duplex, join, s
 
 use tokengate::internals::*;
 
+/// More than the gate takes, with those that it adds.
+const HYPERS_FIELDS: usize = 2000;
+
 /// The method and path, or the status; and the body.
 type Message = (String, Vec<u8>);
 
@@ -152,7 +155,7 @@ async fn requests_by_hyper(wire: &[u8]) -> Vec<Message> {
     });
     let socket = TokioIo::new(join(wire, sink()));
     let mut server = hyper::server::conn::http1::Builder::new();
-    let _ = server.half_close(true).max_headers(2 * MOST_FIELDS).serve_connection(socket, service).await;
+    let _ = server.half_close(true).max_headers(HYPERS_FIELDS).serve_connection(socket, service).await;
     found.into_inner().unwrap()
 }
 
@@ -160,7 +163,7 @@ async fn reply_by_hyper(wire: Vec<u8>) -> Option<Message> {
     let (near, mut far) = duplex(usize::MAX);
     let mut client = hyper::client::conn::http1::Builder::new();
     let (mut sender, connection) =
-        client.max_headers(2 * MOST_FIELDS).handshake(TokioIo::new(near)).await.ok()?;
+        client.max_headers(HYPERS_FIELDS).handshake(TokioIo::new(near)).await.ok()?;
     tokio::spawn(connection);
     tokio::spawn(async move {
         far.read_u8().await?;

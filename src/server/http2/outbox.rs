@@ -10,8 +10,8 @@ use bytes::{Buf, Bytes};
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
-use crate::gate::lock;
-use crate::stall::LONGEST_STALL;
+use crate::lock::lock;
+use crate::proxy::LONGEST_STALL;
 
 pub const SIZE: usize = 256 * 1024;
 

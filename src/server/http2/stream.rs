@@ -17,11 +17,11 @@ use tokio::time::{Instant, sleep_until, timeout};
 
 use super::outbox::{self, Outbox, Piece};
 use super::upload::{self, Upload};
-use crate::api::Problem;
-use crate::head::Head;
 use crate::http1::{NEVER_TRAILERS, ReplyHead, allows_body, with_date};
 use crate::internals::RequestTarget;
-use crate::proxy::{Failure, Passage, Reply, Sequel};
+use crate::message::Head;
+use crate::proxy::{Failure, LONGEST_STALL, Passage, Reply, Sequel};
+use crate::reply::Problem;
 use crate::server::session::Session;
 
 /// Parts of a reply that are ready together share a frame up to this size.
@@ -190,10 +190,7 @@ impl Sender<'_> {
             };
             let stalled = async {
                 while outbox.patience_ends(since) > Instant::now() {
-                    sleep_until(
-                        outbox.patience_ends(since).min(Instant::now() + crate::stall::LONGEST_STALL),
-                    )
-                    .await;
+                    sleep_until(outbox.patience_ends(since).min(Instant::now() + LONGEST_STALL)).await;
                 }
             };
             let piece = tokio::select! {

@@ -14,8 +14,8 @@ use bytes::{Buf, Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::hpack::Sieve;
-use crate::gate::lock;
-use crate::net::poll_append;
+use crate::http1::poll_append;
+use crate::lock::lock;
 
 pub const LARGEST_FRAME: usize = 16 * 1024;
 

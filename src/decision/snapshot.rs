@@ -3,9 +3,8 @@
 use std::sync::Arc;
 
 use super::sso::Rechecks;
-use crate::config::{ConfigError, count_tokens};
+use crate::config::{Config, ConfigError, count_tokens};
 use crate::credential::{CookieSecrets, TokenHash, TokenId};
-use crate::internals::Config;
 #[cfg(feature = "oidc")]
 use crate::oidc::Provider;
 use crate::policy::{Source, TokenEntry};

@@ -2,8 +2,8 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use crate::config::without_default_port;
-use crate::internals::{Config, Headers};
+use crate::config::{Config, without_default_port};
+use crate::message::Headers;
 
 /// The other end of the connection.
 #[derive(Clone, Copy, Default)]

@@ -6,10 +6,10 @@ use std::sync::{Arc, Mutex};
 use http::HeaderValue;
 use serde::{Deserialize, Serialize};
 
-use super::{Client, Snapshot, cookies, lock};
-use crate::config::OidcConfig;
+use super::{Client, Snapshot, cookies};
+use crate::config::{Config, OidcConfig};
 use crate::credential::{Purpose, Session, SessionId};
-use crate::internals::Config;
+use crate::lock::lock;
 use crate::policy::{Fingerprint, Guests, Role, User};
 
 /// Sealed and with its attributes, this much JSON stays under the 4096 bytes that browsers keep.

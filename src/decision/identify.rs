@@ -6,7 +6,7 @@ use subtle::ConstantTimeEq;
 use super::grants::Delegation;
 use super::{Caller, Client, Snapshot, Subject, cookies, sso};
 use crate::credential::{Purpose, Session, TokenCookie, TokenHash};
-use crate::internals::Headers;
+use crate::message::Headers;
 use crate::policy::Role;
 use crate::state::Account;
 

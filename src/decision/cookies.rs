@@ -3,7 +3,7 @@
 use http::HeaderValue;
 
 use super::Client;
-use crate::internals::Headers;
+use crate::message::Headers;
 
 /// A browser sends one for each domain and path that set it. More than a few is an attempt to waste our time.
 const MOST_CANDIDATES: usize = 8;

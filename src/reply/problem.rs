@@ -8,8 +8,8 @@ use http::header::{CACHE_CONTROL, LOCATION, RETRY_AFTER, SET_COOKIE, WWW_AUTHENT
 use http::{HeaderValue, StatusCode};
 use serde::Serialize;
 
-use crate::gate::{Refusal, Refused, Route, Target};
-use crate::internals::Config;
+use crate::config::Config;
+use crate::decision::{Refusal, Refused, Route, Target};
 use crate::policy::{Need, PathPrefix, Role};
 use crate::state::StateError;
 

@@ -4,9 +4,9 @@ use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use super::credentials::{API_KEY, authorization_is_foreign};
+use super::identify::{API_KEY, authorization_is_foreign};
 use super::{Caller, Snapshot, cookies};
-use crate::internals::Headers;
+use crate::message::Headers;
 
 const USER: &str = "x-auth-request-user";
 const ROLE: &str = "x-auth-request-role";

@@ -4,9 +4,10 @@ use http::Method;
 
 use super::Route;
 use super::identity_headers::{is_copy_source, is_method_override};
-use crate::internals::{Headers, before};
+use crate::internals::before;
+use crate::message::Headers;
+use crate::message::uri::path_in;
 use crate::policy::Action;
-use crate::uri::path_in;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Target {

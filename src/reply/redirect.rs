@@ -3,8 +3,9 @@
 use http::Method;
 use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_encode, utf8_percent_encode};
 
-use crate::gate::{Client, Refusal, Refused, Route, Target};
-use crate::internals::{Config, Headers};
+use crate::config::Config;
+use crate::decision::{Client, Refusal, Refused, Route, Target};
+use crate::message::Headers;
 
 const QUERY_VALUE: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const NOT_IN_URL: &AsciiSet = &CONTROLS.add(b' ');

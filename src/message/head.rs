@@ -3,7 +3,8 @@
 use http::request::Parts;
 use http::{Method, Version};
 
-use crate::internals::{Headers, RequestTarget};
+use super::Headers;
+use crate::internals::RequestTarget;
 
 pub struct Head {
     pub method: Method,

@@ -1,7 +1,7 @@
 //! The gate's own routes, and what each needs. This table alone guards them.
 
 use super::Snapshot;
-use crate::internals::Config;
+use crate::config::Config;
 use crate::policy::{Need, Role};
 
 #[derive(Clone, Copy, Debug, PartialEq)]

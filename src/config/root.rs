@@ -1,0 +1,100 @@
+//! The config as a whole.
+
+use std::collections::BTreeMap;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use figment::value::Value;
+use sha2::{Digest, Sha256};
+
+use super::field::Field;
+use super::layers::Layers;
+use super::tokens::TokenOverride;
+use super::{AuthConfig, ConfigError, ServerConfig, Tokens, UpstreamConfig};
+use crate::policy::Source;
+
+pub struct Config {
+    pub server: ServerConfig,
+    pub upstream: UpstreamConfig,
+    pub auth: AuthConfig,
+    pub tokens: Tokens,
+    pub warnings: Vec<String>,
+    /// A slip that is only a warning, unless the gate ends up open.
+    pub doubt: Option<ConfigError>,
+    /// A digest for each key that is set, tokens aside, to tell what a reload changed.
+    digests: BTreeMap<String, [u8; 32]>,
+}
+
+impl Config {
+    pub(super) fn read(
+        layers: &Layers<'_>,
+        token_lists: &[TokenOverride],
+        mut doubts: Vec<ConfigError>,
+    ) -> Result<Self, ConfigError> {
+        let root = Field::root(layers);
+        doubts.extend(root.unknown_keys(&["server", "upstream", "auth"]));
+        let mut warnings: Vec<String> = doubts.iter().map(ToString::to_string).collect();
+        warnings.extend(layers.document.and_then(|document| exposure_warning(document.path)));
+        let server = ServerConfig::read(root.get("server"))?;
+        let mut config = Self {
+            upstream: UpstreamConfig::read(root.get("upstream"))?,
+            auth: AuthConfig::read(root.get("auth"), &server)?,
+            server,
+            tokens: Tokens::read(layers, token_lists, &mut warnings)?,
+            warnings,
+            doubt: doubts.into_iter().next(),
+            digests: BTreeMap::new(),
+        };
+        config.warnings.extend(config.auth.oidc.iter().flat_map(|oidc| oidc.warnings()));
+        digest_settings("", &layers.merged, &mut config.digests);
+        config.digests.extend(layers.inputs.take_digests());
+        Ok(config)
+    }
+
+    /// Whether nothing in the config asks for a credential.
+    pub fn may_be_open(&self) -> bool {
+        self.tokens.set.is_empty() && !self.auth.required && !self.auth.has_users()
+    }
+
+    /// Whether the file says `"admin_tokens": []` in so many words.
+    pub fn asks_to_be_open(&self) -> bool {
+        self.may_be_open() && self.tokens.source == Some(Source::File)
+    }
+
+    /// The keys, tokens aside, whose values or files differ in `other`.
+    pub fn changed_keys(&self, other: &Self) -> Vec<String> {
+        let added = other.digests.keys().filter(|key| !self.digests.contains_key(*key));
+        let keys = self.digests.keys().filter(|key| self.digests.get(*key) != other.digests.get(*key));
+        keys.chain(added).cloned().collect()
+    }
+}
+
+fn digest_settings(key: &str, value: &Value, digests: &mut BTreeMap<String, [u8; 32]>) {
+    match value {
+        Value::Empty(..) => {}
+        Value::Dict(_, members) if key.is_empty() => {
+            let sections =
+                members.iter().filter(|(name, _)| matches!(name.as_str(), "server" | "upstream" | "auth"));
+            sections.for_each(|(name, section)| digest_settings(name, section, digests));
+        }
+        Value::Dict(_, members) => {
+            members
+                .iter()
+                .for_each(|(name, member)| digest_settings(&format!("{key}.{name}"), member, digests));
+        }
+        _ => {
+            digests
+                .insert(key.to_owned(), Sha256::digest(serde_json::to_vec(value).unwrap_or_default()).into());
+        }
+    }
+}
+
+fn exposure_warning(path: &Path) -> Option<String> {
+    let mode = path.metadata().ok()?.permissions().mode();
+    let exposure = match mode & 0o006 {
+        0 => return None,
+        0o004 => "read",
+        _ => "write",
+    };
+    Some(format!("{0}: other users can {exposure} this file; run `chmod o-rw {0}`", path.display()))
+}

@@ -1,0 +1,29 @@
+//! Why a request is refused.
+
+use crate::policy::{BadPath, Role};
+
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+pub enum Refusal {
+    #[error(transparent)]
+    BadPath(#[from] BadPath),
+    #[error("This needs a credential; send a token as `Authorization: Bearer <token>`.")]
+    NoCredential,
+    #[error("The token is unknown, expired or revoked.")]
+    WrongToken,
+    #[error("The sign-in has expired or was revoked; sign in again.")]
+    DeadCookie,
+    #[error("The admin account is not set up yet; open the sign-in page to do that.")]
+    SetupRequired,
+    #[error("You are signed in, but not among the users that this gate lets in.")]
+    Unlisted,
+    #[error("This access token is for another resource.")]
+    OtherResource,
+    #[error("This needs the {0} role.")]
+    RoleTooLow(Role),
+    #[error("This token works only under the paths that it was given.")]
+    OutsidePaths,
+    #[error(
+        "A request from another site cannot sign in, sign out or use the sign-in cookie to make changes."
+    )]
+    CrossSite,
+}

@@ -1,0 +1,109 @@
+//! The metrics in Prometheus's form.
+
+use std::fmt;
+use std::sync::atomic::AtomicU64;
+
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::registry::Registry;
+
+use super::Gate;
+use super::metrics::{BUCKET_MICROS, DECISIONS, Metrics, OUTCOMES, read};
+use crate::policy::TokenEntry;
+
+pub const CONTENT_TYPE: &str = prometheus_text::CONTENT_TYPE;
+
+const MOST_TOKEN_SERIES: usize = 1000;
+
+pub fn render(gate: &Gate) -> Result<String, fmt::Error> {
+    let mut registry = Registry::default();
+    registry.register_collector(Box::new(Scrape(gate.clone())));
+    let mut text = String::new();
+    prometheus_text::encode(&mut text, &registry)?;
+    Ok(text)
+}
+
+#[derive(Debug)]
+struct Scrape(Gate);
+
+impl Collector for Scrape {
+    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        encode_counters(&mut encoder, self.0.metrics())?;
+        encode_durations(&mut encoder, self.0.metrics())?;
+        encode_state(&mut encoder, &self.0)
+    }
+}
+
+fn encode_counters(encoder: &mut DescriptorEncoder<'_>, metrics: &Metrics) -> fmt::Result {
+    let mut family = |name: &str, help: &str, label: &str, values: &[&str], counters: &[AtomicU64]| {
+        let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
+        values.iter().zip(counters).try_for_each(|(value, counter)| {
+            family
+                .encode_family(&[(label, *value)])?
+                .encode_counter::<NoLabelSet, _, u64>(&read(counter), None)
+        })
+    };
+    family("tokengate_requests", "Requests judged.", "decision", &DECISIONS, &metrics.decisions)?;
+    family("tokengate_sign_ins", "Attempts to sign in.", "result", &OUTCOMES, &metrics.sign_ins)?;
+    family("tokengate_reloads", "Reloads of the config.", "result", &OUTCOMES, &metrics.reloads)?;
+    encoder
+        .encode_descriptor(
+            "tokengate_upstream_errors",
+            "Requests the upstream did not answer in full.",
+            None,
+            MetricType::Counter,
+        )?
+        .encode_counter::<NoLabelSet, _, u64>(&read(&metrics.upstream_errors), None)
+}
+
+fn encode_durations(encoder: &mut DescriptorEncoder<'_>, metrics: &Metrics) -> fmt::Result {
+    let seconds = |micros: u64| if micros == u64::MAX { f64::MAX } else { micros as f64 / 1e6 };
+    let buckets: Vec<(f64, u64)> =
+        BUCKET_MICROS.into_iter().map(seconds).zip(metrics.duration_buckets.iter().map(read)).collect();
+    let count = buckets.iter().map(|(_, count)| count).sum();
+    let help = "Time from a request's head to its reply's head.";
+    encoder
+        .encode_descriptor("tokengate_request_duration_seconds", help, None, MetricType::Histogram)?
+        .encode_histogram::<NoLabelSet>(seconds(read(&metrics.duration_micros)), count, &buckets, None)
+}
+
+fn encode_state(encoder: &mut DescriptorEncoder<'_>, gate: &Gate) -> fmt::Result {
+    let (snapshot, last_reload) = (gate.snapshot(), gate.last_reload());
+    for (name, help, value) in [
+        ("tokengate_tokens", "Tokens in force, expired ones included.", snapshot.token_count() as u64),
+        ("tokengate_open_mode", "1 if every request passes.", snapshot.open.into()),
+        (
+            "tokengate_last_reload_successful",
+            "0 if the last reload was refused.",
+            last_reload.error.is_none().into(),
+        ),
+        (
+            "tokengate_state_readable",
+            "0 if the state file cannot be read.",
+            snapshot.state_error.is_none().into(),
+        ),
+        ("tokengate_last_reload_timestamp_seconds", "When the config was last read.", last_reload.at),
+    ] {
+        encoder.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&value)?;
+    }
+
+    // When there are too many, those that expire next matter most.
+    let now = crate::time::now();
+    let mut tokens: Vec<&TokenEntry> = snapshot.tokens().map(|entry| &**entry).collect();
+    tokens.sort_by_key(|entry| entry.expires_at.filter(|&expiry| expiry > now).unwrap_or(u64::MAX));
+    tokens.truncate(MOST_TOKEN_SERIES);
+    let mut per_token = |name: &str, help: &str, value: fn(&TokenEntry) -> Option<u64>| {
+        let mut family = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
+        tokens.iter().filter_map(|entry| Some((entry, value(entry)?))).try_for_each(|(entry, value)| {
+            let id = entry.hash.id().to_string();
+            family.encode_family(&[("id", id.as_str()), ("label", &*entry.label)])?.encode_gauge(&value)
+        })
+    };
+    per_token("tokengate_token_expiry_timestamp_seconds", "When a token expires.", |entry| entry.expires_at)?;
+    per_token(
+        "tokengate_token_last_used_timestamp_seconds",
+        "When a token was last used.",
+        TokenEntry::last_used,
+    )
+}

@@ -1,0 +1,115 @@
+//! What all requests share.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+
+use super::activity::{Activity, Tally};
+use super::audit::Audit;
+use super::metrics::Metrics;
+use super::throttle::Throttle;
+use crate::config::{ConfigError, ConfigLoader, Stamp, Stamps};
+use crate::decision::{Permit, Refusal, Snapshot, Span};
+use crate::lock::lock;
+use crate::state::Store;
+use crate::time;
+
+/// How often an open stream's right to exist is looked at again.
+pub const RECHECK_INTERVAL: Duration = Duration::from_millis(250);
+
+/// Decides who may call what, by a config that it keeps up to date.
+///
+/// Clones are cheap and share everything. A background thread applies changes to the config file, and ends
+/// when the last clone is dropped.
+#[derive(Clone)]
+pub struct Gate(pub(super) Arc<Shared>);
+
+pub(super) struct Shared {
+    pub loader: ConfigLoader,
+    pub snapshot: ArcSwap<Snapshot>,
+    /// Held for the whole of any change to the snapshot, so that changes apply one at a time.
+    pub stamps: Mutex<Stamps>,
+    pub last_reload: Mutex<LastReload>,
+    pub state: Option<StateDirectory>,
+    pub activity: Mutex<Activity>,
+    pub metrics: Metrics,
+    pub audit: Audit,
+    pub throttle: Throttle,
+    pub draining: AtomicBool,
+}
+
+#[derive(Clone)]
+pub struct LastReload {
+    /// The start counts as the first.
+    pub at: u64,
+    pub error: Option<ConfigError>,
+}
+
+pub struct StateDirectory {
+    pub store: Store,
+    /// Held from reading the file to publishing it, so that an older state never replaces a newer.
+    pub stamp: Mutex<Option<Stamp>>,
+}
+
+impl Gate {
+    /// Whether no credential is set up, so that every request passes.
+    pub fn is_open(&self) -> bool {
+        self.0.snapshot.load().open
+    }
+
+    pub(crate) fn snapshot(&self) -> Arc<Snapshot> {
+        self.0.snapshot.load_full()
+    }
+
+    /// Whether what `permit` allowed would still be allowed now.
+    pub(crate) fn still_allows(&self, permit: &Permit, span: Span) -> Result<(), Refusal> {
+        permit.recheck(&self.0.snapshot.load(), span, time::now())
+    }
+
+    /// Waits until what `permit` allowed is allowed no longer.
+    pub(crate) async fn lapse_of(&self, permit: &Permit, span: Span) -> Refusal {
+        loop {
+            match self.still_allows(permit, span) {
+                Ok(()) => tokio::time::sleep(RECHECK_INTERVAL).await,
+                Err(refusal) => return refusal,
+            }
+        }
+    }
+
+    pub(crate) fn last_reload(&self) -> LastReload {
+        lock(&self.0.last_reload).clone()
+    }
+
+    pub(crate) fn metrics(&self) -> &Metrics {
+        &self.0.metrics
+    }
+
+    pub(crate) fn activity(&self) -> Vec<Tally> {
+        lock(&self.0.activity).by_minute(self.metrics().totals())
+    }
+
+    pub(crate) fn audit(&self) -> &Audit {
+        &self.0.audit
+    }
+
+    pub(crate) fn throttle(&self) -> &Throttle {
+        &self.0.throttle
+    }
+
+    pub(crate) fn is_draining(&self) -> bool {
+        self.0.draining.load(Ordering::Relaxed)
+    }
+
+    #[cfg(feature = "cli")]
+    pub(crate) fn start_draining(&self) {
+        self.0.draining.store(true, Ordering::Relaxed);
+    }
+}
+
+impl std::fmt::Debug for Gate {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.debug_struct("Gate").field("open", &self.is_open()).finish_non_exhaustive()
+    }
+}

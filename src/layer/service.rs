@@ -1,0 +1,123 @@
+//! The tower layer and its service.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Instant;
+
+use axum::extract::{ConnectInfo, OriginalUri, Request};
+use axum::response::{IntoResponse, Response};
+use tower_layer::Layer;
+use tower_service::Service;
+
+use super::Identity;
+use super::pass::{Boxed, Pass, replace};
+use crate::decision::{Peer, Span, cookies, identity_headers};
+use crate::front::{self, Admission};
+use crate::gate::Gate;
+use crate::message::{Head, Headers};
+use crate::reply::Problem;
+
+impl Gate {
+    /// A layer that guards everything under it and answers the gate's own routes.
+    ///
+    /// Add it last, to the outermost router: axum applies a layer only to the routes that are already there.
+    /// Serve the app with `into_make_service_with_connect_info::<SocketAddr>()`, or else all clients share one
+    /// sign-in throttle and no proxy is trusted.
+    pub fn layer(&self) -> GateLayer {
+        GateLayer(self.clone())
+    }
+}
+
+/// The tower layer that [`Gate::layer`] makes.
+#[derive(Clone, Debug)]
+pub struct GateLayer(Gate);
+
+impl<S> Layer<S> for GateLayer {
+    type Service = GateService<S>;
+
+    fn layer(&self, inner: S) -> GateService<S> {
+        GateService { gate: self.0.clone(), inner }
+    }
+}
+
+/// A service behind a [`GateLayer`].
+#[derive(Clone, Debug)]
+pub struct GateService<S> {
+    gate: Gate,
+    inner: S,
+}
+
+impl<S> Service<Request> for GateService<S>
+where
+    S: Service<Request, Response = Response> + Clone + Send + 'static,
+    S::Future: Send,
+{
+    type Response = Response;
+    type Error = S::Error;
+    type Future = Boxed<Result<Response, S::Error>>;
+
+    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(context)
+    }
+
+    fn call(&mut self, request: Request) -> Self::Future {
+        // This one was made ready, so it goes with the request.
+        let spare = self.clone();
+        let Self { gate, inner } = std::mem::replace(self, spare);
+        Box::pin(async move {
+            let started = Instant::now();
+            let response = handle(&gate, inner, request).await;
+            gate.metrics().observe(started.elapsed());
+            response
+        })
+    }
+}
+
+async fn handle<S: Service<Request, Response = Response>>(
+    gate: &Gate,
+    mut inner: S,
+    request: Request,
+) -> Result<Response, S::Error> {
+    let (mut parts, body) = request.into_parts();
+    let mut head = Head::from(&parts);
+    let peer = Peer {
+        address: parts.extensions.get::<ConnectInfo<SocketAddr>>().map(|info| info.ip().to_canonical()),
+        tls: parts.uri.scheme_str() == Some("https"),
+    };
+    let snapshot = front::prepare(gate, &head, peer).await;
+    // A nested router sees a shortened path, but rules speak of the whole one.
+    if let Some(OriginalUri(whole)) = parts.extensions.get() {
+        head.target = whole.into();
+    }
+    let mut permit = match front::admit(gate, &snapshot, &head, peer) {
+        Admission::Pass(permit) => permit,
+        Admission::Own(own) => {
+            return Ok(front::answer(gate.clone(), snapshot, own, (head, body), peer).await);
+        }
+        Admission::Verified(headers) => return Ok(headers.to_map().into_response()),
+        Admission::Refused(response) => return Ok(response),
+    };
+    let renewal = permit.take_renewal();
+    let pass = Pass { gate: gate.clone(), permit: Arc::new(permit) };
+    identity_headers::scrub(&mut head.headers, &snapshot);
+    drop(snapshot);
+    if let Some(caller) = pass.permit.caller() {
+        identity_headers::describe(&mut head.headers, caller);
+        parts.extensions.insert(Identity { caller: caller.clone(), pass: pass.clone() });
+    }
+    replace(&mut parts.headers, &head.headers);
+    let response = inner.call(Request::from_parts(parts, pass.guard_upload(body))).await?;
+    // The handler is left to finish, as dropping it half-way could do harm, but a late answer is withheld.
+    if let Err(refusal) = gate.still_allows(&pass.permit, Span::Call) {
+        gate.audit().stream_ended(&pass.permit);
+        return Ok(Problem::lapsed(refusal).into_response());
+    }
+    let mut response = response.map(|body| pass.guard_reply(body));
+    if let Some(renewal) = renewal {
+        let mut headers = Headers::from(response.headers());
+        cookies::add_renewal(&mut headers, renewal);
+        replace(response.headers_mut(), &headers);
+    }
+    Ok(response)
+}

@@ -1,0 +1,141 @@
+//! Listening, until a signal says to stop.
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::time::Duration;
+
+use sd_notify::NotifyState;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::sync::{mpsc, watch};
+
+use super::control::{ControlSocket, PAUSE_AFTER_ACCEPT_ERROR};
+use super::workers::{self, Workers};
+use crate::gate::Gate;
+
+const BACKLOG: u32 = 4096;
+
+/// By itself the kernel takes megabytes for a slow client, which then seems to stall while they leave.
+#[cfg(any(target_os = "linux", target_os = "android"))]
+const MOST_UNSENT: u32 = 256 * 1024;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ServeError {
+    #[error("cannot listen on {0}: {1}; stop what is there, or choose another address with --listen")]
+    Listen(SocketAddr, io::Error),
+    #[error("cannot use the control socket {0}: {1}")]
+    ControlSocket(String, io::Error),
+    #[error("cannot start: {0}")]
+    Start(#[from] io::Error),
+}
+
+/// SIGHUP, caught from before the config is first read so that an early one does not kill the process.
+pub struct Hangups(Signals);
+
+impl Hangups {
+    pub fn catch() -> io::Result<Self> {
+        Signals::new([SIGHUP]).map(Self)
+    }
+}
+
+/// Serves until SIGTERM or SIGINT, then drains. `on_ready` is given the URL once requests are taken.
+pub fn run(
+    gate: &Gate,
+    hangups: Hangups,
+    control_socket: Option<&Path>,
+    on_ready: impl FnOnce(&str),
+) -> Result<(), ServeError> {
+    gate.reload_on(hangups.0)?;
+    let mut stops = stop_signals()?;
+    let runtime = workers::runtime()?;
+    let result = runtime.block_on(async {
+        let address = gate.snapshot().config.server.listen;
+        let listener = listen(address).map_err(|error| ServeError::Listen(address, error))?;
+        let start_control = |path: &Path| {
+            ControlSocket::start(path, gate.clone()).map_err(|error| ServeError::ControlSocket(path.display().to_string(), error))
+        };
+        let _control = control_socket.map(start_control).transpose()?;
+        let mut workers = Workers::start(gate)?;
+        on_ready(&announce(gate, listener.local_addr()?));
+        // Outside systemd there is nobody to tell.
+        let _ = sd_notify::notify(&[NotifyState::Ready]);
+
+        let (draining, _) = watch::channel(false);
+        tokio::select! {
+            () = accept(&listener, &mut workers, &draining) => {}
+            _ = stops.recv() => {}
+        }
+        let _ = sd_notify::notify(&[NotifyState::Stopping]);
+        gate.start_draining();
+        let limit = gate.snapshot().config.server.drain_timeout;
+        tracing::info!("draining: open requests have {limit} s to finish");
+        tokio::select! {
+            () = drain(listener, &mut workers, &draining) => tracing::info!("stopped"),
+            () = tokio::time::sleep(Duration::from_secs(limit)) => tracing::warn!("stopped, cutting off what was still open"),
+            _ = stops.recv() => tracing::warn!("stopped at once on a second signal"),
+        }
+        gate.audit().summarise();
+        gate.tidy_state();
+        Ok(())
+    });
+    runtime.shutdown_background();
+    result
+}
+
+fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+    socket.set_reuseaddr(true)?;
+    // Connections inherit this.
+    #[cfg(any(target_os = "linux", target_os = "android"))]
+    let _ = socket2::SockRef::from(&socket).set_tcp_notsent_lowat(MOST_UNSENT);
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
+}
+
+fn announce(gate: &Gate, address: SocketAddr) -> String {
+    let snapshot = gate.snapshot();
+    let config = &snapshot.config;
+    let url = format!("{}://{address}", if config.server.tls.is_some() { "https" } else { "http" });
+    match &config.upstream.endpoint {
+        Some(upstream) => tracing::info!("listening on {url} in front of {}", upstream.url),
+        None => tracing::info!("listening on {url} with no upstream"),
+    }
+    config.server.public_url.as_ref().map_or(url, ToString::to_string)
+}
+
+/// Never completes. Each connection holds a receiver of `draining` until it is closed.
+async fn accept(listener: &TcpListener, workers: &mut Workers, draining: &watch::Sender<bool>) {
+    loop {
+        match listener.accept().await {
+            Ok((stream, peer)) => workers.serve(stream, peer.ip().to_canonical(), draining.subscribe()),
+            Err(error) => {
+                workers.log_overload(None, &format!("cannot accept a connection: {error}"));
+                tokio::time::sleep(PAUSE_AFTER_ACCEPT_ERROR).await;
+            }
+        }
+    }
+}
+
+/// While earlier requests finish, newcomers still get one answer each, so a load balancer sees `readyz` fail.
+async fn drain(listener: TcpListener, workers: &mut Workers, draining: &watch::Sender<bool>) {
+    draining.send_replace(true);
+    let (newcomers, _) = watch::channel(true);
+    tokio::select! {
+        biased;
+        () = accept(&listener, workers, &newcomers) => {}
+        () = draining.closed() => {}
+    }
+    drop(listener);
+    newcomers.closed().await;
+}
+
+fn stop_signals() -> io::Result<mpsc::UnboundedReceiver<i32>> {
+    let mut signals = Signals::new([SIGTERM, SIGINT])?;
+    let (sender, receiver) = mpsc::unbounded_channel();
+    std::thread::Builder::new()
+        .name("tokengate-stop".to_owned())
+        .spawn(move || signals.forever().try_for_each(|signal| sender.send(signal)))?;
+    Ok(receiver)
+}
