@@ -12,6 +12,7 @@ static_resources:
                 use_remote_address: true
                 upgrade_configs: [{ upgrade_type: websocket }]
                 route_config:
+                  request_headers_to_remove: [x-forwarded-host]
                   virtual_hosts:
                     - name: app
                       domains: ["*"]
@@ -19,7 +20,6 @@ static_resources:
                         # The gate's own pages and API. It guards them itself, so signing in stays reachable.
                         - match: { prefix: /_gate/ }
                           route: { cluster: tokengate }
-                          request_headers_to_remove: [x-forwarded-host]
                           typed_per_filter_config:
                             ask-the-gate: &off
                               "@type": type.googleapis.com/envoy.config.route.v3.FilterConfig

@@ -54,6 +54,12 @@ impl Dialect {
                 headers.append(Client::FORWARDED_PROTO, "https");
             }
         }
+        // Envoy joins a repeated header for the gate, but not for the service. This makes it count as repeated.
+        for name in ["destination", "x-amz-copy-source"] {
+            if matches!(self, Self::Path(_)) && sent.all(name).any(|value| value.contains(&b',')) {
+                headers.append(name, "");
+            }
+        }
         // These proxies pass any upgrade on, and the gate cannot see into a tunnel.
         let is_tunnel = sent.items("upgrade").any(|protocol| !protocol.eq_ignore_ascii_case(b"websocket"));
         if let Some((method, host, uri)) = stated.filter(|_| !is_tunnel) {

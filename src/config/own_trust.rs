@@ -73,13 +73,19 @@ impl ServerCertVerifier for OwnTrust {
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         self.by_web_rules.verify_server_cert(sent, intermediates, name, ocsp, now).or_else(|refusal| {
-            let certificate = Certificate::from_der(sent).map_err(|_| refusal)?;
+            let certificate = Certificate::from_der(sent).map_err(|_| refusal.clone())?;
             let is_listed = self.listed.contains(&certificate);
             let is_signed = |signer: &Certificate| {
                 self.is_signed_by(&certificate, signer.tbs_certificate()) == Some(true)
             };
             if !is_listed && !self.listed.iter().any(is_signed) {
-                return Err(CertificateError::UnknownIssuer.into());
+                // The web's rules give up on such a certificate before they look for its issuer.
+                let is_odd = matches!(refusal, Error::InvalidCertificate(CertificateError::Other(_)));
+                return Err(if is_odd && intermediates.is_empty() {
+                    CertificateError::UnknownIssuer.into()
+                } else {
+                    refusal
+                });
             }
             check_terms(certificate.tbs_certificate(), name, now, is_listed)?;
             Ok(ServerCertVerified::assertion())
@@ -150,6 +156,9 @@ fn check_terms(
     let unreadable = |_| CertificateError::BadEncoding;
     let validity = content.validity();
     let purposes = content.get_extension::<ExtendedKeyUsage>().map_err(unreadable)?;
+    let usage = content.get_extension::<KeyUsage>().map_err(unreadable)?;
+    let is_for_servers = purposes.is_none_or(|(_, purposes)| purposes.0.contains(&ID_KP_SERVER_AUTH))
+        && (is_listed || usage.is_none_or(|(_, usage)| usage.digital_signature()));
     let has_name = match content.get_extension::<SubjectAltName>().map_err(unreadable)? {
         Some((_, names)) => names.0.iter().any(|given| is_alternative_name(given, name)),
         None if is_listed => true,
@@ -166,9 +175,7 @@ fn check_terms(
         _ if extensions.any(|extension| extension.critical && !UNDERSTOOD.contains(&extension.extn_id)) => {
             CertificateError::UnhandledCriticalExtension
         }
-        _ if purposes.is_some_and(|(_, purposes)| !purposes.0.contains(&ID_KP_SERVER_AUTH)) => {
-            CertificateError::InvalidPurpose
-        }
+        _ if !is_for_servers => CertificateError::InvalidPurpose,
         _ if !has_name => CertificateError::NotValidForName,
         _ => return Ok(()),
     })
@@ -190,7 +197,9 @@ fn is_name(given: &str, name: &ServerName<'_>) -> bool {
     let wanted = name.to_str();
     let wanted = wanted.trim_end_matches('.');
     match (given.strip_prefix("*."), wanted.split_once('.'), name) {
-        (Some(domain), Some((_, parent)), ServerName::DnsName(_)) => domain.eq_ignore_ascii_case(parent),
+        (Some(domain), Some((_, parent)), ServerName::DnsName(_)) => {
+            domain.contains('.') && domain.eq_ignore_ascii_case(parent)
+        }
         _ => given.eq_ignore_ascii_case(wanted),
     }
 }

@@ -4,7 +4,7 @@ use http::HeaderValue;
 
 use super::identify::{Presented, identify};
 use super::{Caller, Client, Question, Refusal, Snapshot, Subject, Target};
-use crate::policy::{BadPath, Need, PathPrefix, Readings, Role, Ruling};
+use crate::policy::{BadPath, Need, PathPrefix, Readings, Role, Ruling, is_under};
 
 /// Proof that a request may pass. Only [`decide`] makes one.
 #[derive(Clone)]
@@ -118,15 +118,13 @@ fn judge(snapshot: &Snapshot, question: &Question, caller: Option<&Caller>) -> R
     };
     let mut elsewhere: Vec<Readings<'_>> = Vec::new();
     for reach in question.elsewhere.iter().filter(|_| question.target == Target::Service) {
-        let mut there = Readings::of(&reach.path).map_err(|_| BadPath::InHeader)?;
         // A proxy in front that takes the sub-path off the request's own path leaves it in a header's.
         let base = snapshot.config.server.base_path().as_bytes();
-        if !question.path.starts_with(base) {
-            there = there.and_without(base);
-        }
+        let as_sent = Readings::of(&reach.path).map_err(|_| BadPath::InHeader)?;
+        let there = as_sent.clone().and_without(base);
         ruling =
             std::cmp::max_by_key(auth.rules.rule_on(&reach.action, &there), ruling, |ruling| ruling.need);
-        elsewhere.push(there);
+        elsewhere.push(if is_under(&question.path, base) { as_sent } else { there });
     }
     let Some(caller) = caller else {
         return Ok(Judgement { ruling, objection: Some(Refusal::NoCredential) });

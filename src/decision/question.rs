@@ -101,15 +101,18 @@ impl Reach {
             return None;
         }
         let path = headers.only("destination").and_then(path_in);
-        // With another method, a value that is no path is some other protocol's.
-        (path.is_some() || action.copies())
+        // With another method, a bare word is some other protocol's.
+        let is_word =
+            headers.only("destination").is_some_and(|value| !value.iter().any(|byte| b"/\\%".contains(byte)));
+        (action.copies() || !is_word)
             .then(|| Self { action: action.at_destination(), path: path.unwrap_or_default().into() })
     }
 
-    /// S3 reads `bucket/key`, with or without a slash in front.
+    /// S3 reads `bucket/key`, with or without a slash in front. Some of its imitators would also read a URL.
     fn copy_source(value: &[u8], is_only: bool) -> Self {
         let path = [b"/", value.strip_prefix(b"/").unwrap_or(value)].concat();
-        Self { action: Action::default(), path: if is_only { path.into() } else { Box::default() } }
+        let is_clear = is_only && !before(value, b"/").contains(&b':');
+        Self { action: Action::default(), path: if is_clear { path.into() } else { Box::default() } }
     }
 }
 

@@ -42,6 +42,7 @@ pub enum BadPath {
 }
 
 /// The readings of one path.
+#[derive(Clone)]
 pub struct Readings<'a> {
     as_sent: Cow<'a, [u8]>,
     others: Vec<Vec<u8>>,
@@ -175,7 +176,7 @@ pub fn fold_case(path: &[u8]) -> Cow<'_, [u8]> {
     }
 }
 
-fn is_under(path: &[u8], prefix: &[u8]) -> bool {
+pub fn is_under(path: &[u8], prefix: &[u8]) -> bool {
     path.strip_prefix(prefix).is_some_and(|rest| matches!(rest.first(), None | Some(b'/')))
 }
 

@@ -10,6 +10,9 @@ use crate::message::Headers;
 const QUERY_VALUE: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const NOT_IN_URL: &AsciiSet = &CONTROLS.add(b' ');
 
+/// Escaped, it is up to three times as long, and anyone can ask for such a reply.
+const LONGEST_WAY_BACK: usize = 8 * 1024;
+
 /// Where to send a refused request instead of an error, if it is a person who has yet to sign in.
 ///
 /// `going_to` is the path and query as the browser knows them.
@@ -25,6 +28,7 @@ pub fn sign_in_url(client: &Client<'_>, refused: &Refused, going_to: &[u8]) -> O
         return None;
     }
     let server = &client.config.server;
+    let going_to = if going_to.len() <= LONGEST_WAY_BACK { going_to } else { b"/" };
     let (login, next) = (server.link(Route::Login.path()), percent_encode(going_to, QUERY_VALUE));
     let sibling = client.host().filter(|host| client.config.auth.session.domain_covers(host));
     Some(match (&server.public_url, sibling) {

@@ -53,6 +53,8 @@ fn only_a_navigation_is_redirected_and_only_on_request() {
     let gate = Gate::start(ruled());
     let sent_on = ask(&gate, "?redirect=1", "GET", "/graph?a=1&b=2").navigating().send();
     assert_eq!((sent_on.status, sent_on.location()), (302, "/login?next=%2Fgraph%3Fa%3D1%26b%3D2"));
+    let endless = format!("/graph?{}", "&".repeat(9000));
+    assert_eq!(ask(&gate, "?redirect=1", "GET", &endless).navigating().send().location(), "/login?next=%2F");
     assert_eq!(ask(&gate, "", "GET", "/graph").navigating().status(), 401);
     assert_eq!(ask(&gate, "?redirect=1", "GET", "/graph").status(), 401);
     assert_eq!(ask(&gate, "?redirect=1", "POST", "/graph").navigating().status(), 401);

@@ -33,6 +33,8 @@ fn a_copy_is_judged_at_both_ends_and_all_the_way_down() {
         ("mine", "COPY", "/mine/a", "../other", 400),
         ("mine", "COPY", "/mine/a", "http://h%2Fother%3F/mine/b", 400),
         ("mine", "PUT", "/mine/a", "some-queue", 200),
+        ("mine", "PUT", "/mine/a", "other/b", 400),
+        ("mine", "PUT", "/mine/a", "http://u@h/other/b", 400),
         ("mine", "POST", "/mine/a", "https://hooks.test/x", 200),
         ("", "COPY", "/drop/a", "/drop/b", 200),
         ("", "COPY", "/drop/a", "/x", 401),
@@ -49,7 +51,15 @@ fn a_copy_is_judged_at_both_ends_and_all_the_way_down() {
         assert_eq!(request.status(), status, "{name} {method} {path} {destination}");
     }
     let twice = [("Destination", "/mine/b"), ("Destination", "/other/b")];
-    assert_eq!(gate.request("MOVE", "/mine/a").by("mine").headers(&twice).status(), 400);
+    for method in ["MOVE", "PUT"] {
+        assert_eq!(gate.request(method, "/mine/a").by("mine").headers(&twice).status(), 400);
+    }
+    let copy_from =
+        |source| gate.request("PUT", "/x").by("write").header("X-Amz-Copy-Source", source).status();
+    assert_eq!(
+        ["docs/a:b?versionId=1", "private/a", "http://h/private/a", "a:/private/a"].map(copy_from),
+        [200, 403, 400, 400]
+    );
     let overridden = [("X-HTTP-Method-Override", "MOVE"), ("Destination", "/other/b")];
     assert_eq!(gate.post("/mine/a").by("mine").headers(&overridden).status(), 403);
     gate.expect_log("MOVE /mine/a, to /other/b: This token works only");
@@ -58,8 +68,10 @@ fn a_copy_is_judged_at_both_ends_and_all_the_way_down() {
 #[test]
 fn a_destination_is_also_judged_without_the_sub_path_that_a_proxy_takes_off() {
     let gate = Gate::start(merged(guarded(), json!({"server": {"public_url": "https://gate.test/dav"}})));
-    let copy = |to: &str| gate.request("COPY", "/x").by("write").header("Destination", to).status();
-    assert_eq!(["/dav/y", "https://gate.test/d%61v/docs/secret"].map(copy), [200, 403]);
+    for from in ["/x", "/david", "/dav/x"] {
+        let copy = |to: &str| gate.request("COPY", from).by("write").header("Destination", to).status();
+        assert_eq!(["/dav/y", "https://gate.test/d%61v/docs/secret"].map(copy), [200, 403], "{from}");
+    }
 }
 
 #[test]

@@ -122,6 +122,16 @@ def test_repeated_and_hop_headers_gain_nothing(proxy, port):
     assert proxy in SHOW_THE_COOKIE or dict(seen)["cookie"].strip("; ") == "a=b"
 
 
+def test_a_second_destination_or_a_claimed_host_never_reaches_the_service(port):
+    for method, name in [("MOVE", "Destination"), ("PUT", "X-Amz-Copy-Source")]:
+        reply, _ = send(
+            port, method, "/team/a", [*bearer("team").items(), (name, "/team/b"), (name, "/other/b")]
+        )
+        assert reply.status in (400, 403)
+    reply, body = send(port, "GET", "/site/page", [("X-Forwarded-Host", "impostor.test")])
+    assert reply.status == 200 and "impostor" not in body
+
+
 def test_no_upgrade_but_an_allowed_websocket_reaches_the_service(proxy, lab, gate):
     port, seen = lab.port(), []
 

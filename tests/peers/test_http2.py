@@ -176,6 +176,22 @@ def test_a_revoked_client_that_never_reads_is_dropped(lab):
     eventually(lambda: client.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR), patience=PATIENCE / 3)
 
 
+def test_revoking_one_stream_spares_a_reply_that_another_caller_is_still_reading(lab):
+    gate = secure_gate(lab, auth=tokens("a", "b"))
+    client = Client(gate.port, WIDE_OPEN)
+    client.request("/deaf", "PUT", bearer("b"), ends=False)
+    download = client.request("/bytes/300000", headers=bearer("a"))
+    client.wait(download, lambda reply: reply.body)
+    gate.configure({**json.loads(gate.file.read_text()), "auth": tokens("a")})
+    gate.expect_log("stream_ended")
+    while not client.replies[download].is_whole:
+        # A slow reader that keeps on sending.
+        client.h2.ping(bytes(8))
+        assert client.read()
+        time.sleep(0.2)
+    assert len(client.replies[download].body) == 300_000
+
+
 def test_a_stream_that_fails_or_is_cancelled_is_logged(lab):
     class Halting(Echo):
         def do_GET(self):

@@ -35,6 +35,10 @@ UNTRUSTED = {
     "another common name": ([CA, f"{REQUEST} -subj /CN=other.test", SIGN], "NotValidForName"),
     "expired": ([REQUEST, "x509 -req -in request.pem -signkey key.pem -out cert.pem -days -1"], "Expired"),
     "only for clients": ([f"{SELF_SIGNED} {RSA} -addext extendedKeyUsage=clientAuth"], "InvalidPurpose"),
+    "only for lists": (
+        [CA, f"{SELF_SIGNED} {RSA} -CA ca.pem -CAkey ca.key -addext keyUsage=cRLSign"],
+        "InvalidPurpose",
+    ),
     "a CA of the same name": ([CA, REQUEST, SIGN, CA], "UnknownIssuer"),
     "a CA for other names": (
         [f"{CA} -addext nameConstraints=permitted;DNS:corp.test", REQUEST, SIGN],

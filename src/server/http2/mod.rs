@@ -97,6 +97,8 @@ async fn converse(
 ) -> Option<Instant> {
     let (outbox, mut streams) = (Arc::new(Outbox::default()), JoinSet::new());
     let (mut phase, mut is_draining) = (Phase::AwaitingFirst, false);
+    // Until then, the client may be reading a reply that it has a right to.
+    let mut owed_until = Instant::now();
     let mut drain_begins = pin!(into_drain(draining, Duration::ZERO));
     // Counts only while no stream is open.
     let mut alarm = pin!(sleep_until(Instant::now() + HEAD_TIMEOUT));
@@ -110,13 +112,19 @@ async fn converse(
                 let soon = alarm.deadline().min(Instant::now() + FIRST_REQUEST_GRACE);
                 alarm.as_mut().reset(soon);
             }
-            Some(ended) = streams.join_next() => if streams.is_empty() {
-                let patience = if phase == Phase::Serving { IDLE_TIMEOUT } else { BRIEFLY };
-                alarm.as_mut().reset(Instant::now() + patience);
-                if matches!(ended, Ok(stream::Ended::CutOff)) {
-                    next_phase = Phase::CuttingOff;
+            Some(ended) = streams.join_next() => {
+                let was_cut_off = matches!(ended, Ok(stream::Ended::CutOff));
+                if !was_cut_off {
+                    owed_until = outbox.read_by();
                 }
-            },
+                if streams.is_empty() {
+                    let patience = if phase == Phase::Serving { IDLE_TIMEOUT } else { BRIEFLY };
+                    alarm.as_mut().reset(Instant::now() + patience);
+                    if was_cut_off && owed_until <= Instant::now() {
+                        next_phase = Phase::CuttingOff;
+                    }
+                }
+            }
             () = &mut alarm, if streams.is_empty() => match phase {
                 Phase::Serving => next_phase = Phase::Closing { had_streams: false },
                 Phase::Closing { .. } if outbox.read_by() > Instant::now() => alarm.as_mut().reset(outbox.read_by()),
