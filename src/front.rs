@@ -1,52 +1,24 @@
 //! The front door. Every request, to the server or through the layer, takes this one way:
 //! find what it is aimed at, decide, record the decision, and then refuse it, answer it or let it pass.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
-use axum::Router;
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use http::header::{CACHE_CONTROL, SET_COOKIE, X_CONTENT_TYPE_OPTIONS};
-use http::{HeaderValue, Method, Request, StatusCode};
+use http::{HeaderValue, Request, StatusCode};
 use tower_service::Service;
 
-use crate::api::endpoints::{self, Endpoint};
-use crate::api::verify::Dialect;
-use crate::api::{self, Visit};
-use crate::decision::{Client, Peer, Permit, Question, Refusal, Refused, Route, Snapshot, Target, decide};
+use crate::decision::{Client, Peer, Permit, Question, Refusal, Refused, Snapshot, Target, decide};
 use crate::gate::Gate;
 use crate::gate::metrics::Decision;
-use crate::internals::as_text;
+use crate::message::uri::as_text;
 use crate::message::{Head, Headers};
 use crate::reply::redirect::{sign_in_url, with_base};
-use crate::reply::{Problem, redirect_to, refusal_reply};
-use crate::{time, ui};
-
-static OWN_ROUTES: LazyLock<Router> = LazyLock::new(|| {
-    let wrong_method = || async {
-        Problem::new(
-            StatusCode::METHOD_NOT_ALLOWED,
-            "method_not_allowed",
-            "This route does not take that method.",
-        )
-    };
-    let router = endpoints::router(all_endpoints()).merge(ui::routes());
-    #[cfg(feature = "oauth")]
-    let router = router.merge(crate::oauth::routes());
-    router.method_not_allowed_fallback(wrong_method)
-});
-
-fn all_endpoints() -> Vec<Endpoint> {
-    let document = async |visit: Visit| endpoints::openapi(&visit, all_endpoints());
-    let mut all = api::endpoints();
-    #[cfg(feature = "oidc")]
-    all.extend(api::profile::endpoints());
-    all.push(
-        Endpoint::new(Method::GET, Route::OpenApi, document, "This document")
-            .responds(200, serde_json::json!({ "application/json": { "schema": { "type": "object" } } })),
-    );
-    all
-}
+use crate::reply::{Problem, redirect_to};
+use crate::routes::table;
+use crate::site::{Route, Visit};
+use crate::{features, time};
 
 pub enum Admission {
     /// It may go on to the protected service.
@@ -60,54 +32,58 @@ pub enum Admission {
 
 pub struct OwnRoute {
     permit: Permit,
-    /// Without the mount.
-    path: String,
+    route: &'static Route,
+    rest: String,
 }
 
-/// The snapshot to judge by, after the one step that may wait: asking the provider about a sign-in that is due.
-#[cfg_attr(not(feature = "oidc"), expect(unused_variables))]
+/// The snapshot to judge by, after the one step that may wait: a feature bringing the credential up to date.
 pub async fn prepare(gate: &Gate, head: &Head, peer: Peer) -> Arc<Snapshot> {
     let snapshot = gate.snapshot();
-    #[cfg(feature = "oidc")]
-    if let Some(recheck) = api::recheck::start(gate, &snapshot, &head.headers, peer) {
-        // If it fails, the sign-in stays unconfirmed, and the decision treats it so.
-        let _ = recheck.await;
-        return gate.snapshot();
-    }
-    snapshot
+    let Some(update) = features::routes::before_decision(gate, &snapshot, &head.headers, peer) else {
+        return snapshot;
+    };
+    // If it fails, the credential stays unconfirmed, and the decision treats it so.
+    let _ = update.await;
+    gate.snapshot()
 }
 
 /// Judges a request by its head alone.
 pub fn admit(gate: &Gate, snapshot: &Snapshot, head: &Head, peer: Peer) -> Admission {
     let path = String::from_utf8_lossy(head.target.path());
-    let own = Route::find(snapshot, &path);
-    let dialect = match own {
-        Some((Route::Verify, _)) => Some(Dialect::Forwarded),
-        Some((Route::VerifyOriginal, _)) => Some(Dialect::Original),
-        Some((route @ Route::VerifyPath, rest)) => {
-            Some(Dialect::Path(path.len() - rest.len() + route.path().len()))
-        }
-        _ => None,
+    let own = table::find(&snapshot.config, &path);
+    let refusal = |refused: &Refused, path: &str| {
+        let mut response = Problem::from(refused.reason).into_response();
+        features::routes::amend_refusal(&mut response, refused, &snapshot.config, path);
+        response
     };
-    if let Some(dialect) = dialect {
-        let client = Client { config: &snapshot.config, headers: &dialect.restate(head), peer };
+    if let Some((Route { forward_auth: Some(dialect), .. }, rest)) = own {
+        let client = Client {
+            config: &snapshot.config,
+            headers: &dialect.restate(head, path.len() - rest.len()),
+            peer,
+        };
         return match decide_and_record(gate, snapshot, Question::forwarded(client.headers), &client) {
             Ok(permit) => Admission::Verified(dialect.allow(permit, head, snapshot)),
-            Err(refused) => Admission::Refused(dialect.refuse(&refused, &client, head)),
+            Err(refused) => {
+                let response = refusal(&refused, &String::from_utf8_lossy(&refused.question.path));
+                Admission::Refused(dialect.refuse(&refused, &client, head, response))
+            }
         };
     }
     let client = Client { config: &snapshot.config, headers: &head.headers, peer };
-    let target = own.map_or(Target::Service, |(route, _)| Target::Own(route));
+    let target = own.map_or(Target::Service, |(route, _)| route.target());
     let question = Question::new(target, head.method.clone(), head.target.path(), &head.headers);
     match (decide_and_record(gate, snapshot, question, &client), own) {
         (Ok(permit), None) => Admission::Pass(permit),
-        (Ok(permit), Some((_, path))) => Admission::Own(OwnRoute { permit, path: path.to_owned() }),
+        (Ok(permit), Some((route, rest))) => {
+            Admission::Own(OwnRoute { permit, route, rest: rest.to_owned() })
+        }
         (Err(refused), _) => {
             let base = snapshot.config.server.base_path();
             let going_to = with_base(base, &as_text(head.target.as_bytes()));
             Admission::Refused(match sign_in_url(&client, &refused, going_to.as_bytes()) {
                 Some(url) => redirect_to(StatusCode::FOUND, &url),
-                None => refusal_reply(&refused, &snapshot.config, &with_base(base, &path)),
+                None => refusal(&refused, &with_base(base, &path)),
             })
         }
     }
@@ -120,9 +96,8 @@ pub async fn answer(
     (head, body): (Head, Body),
     peer: Peer,
 ) -> Response {
-    let Ok(mut request) = Request::builder().method(head.method).uri(own.path).body(body) else {
-        return Problem::invalid("The path has characters that need %-escapes.").into_response();
-    };
+    let mut request = Request::new(body);
+    *request.method_mut() = head.method;
     request.extensions_mut().insert(Visit {
         gate,
         snapshot,
@@ -130,11 +105,12 @@ pub async fn answer(
         peer,
         version: head.version,
         headers: head.headers,
-        path: as_text(head.target.path()).into_owned(),
+        routes: &table::ALL,
+        rest: own.rest,
         query: as_text(head.target.query()).into_owned(),
     });
 
-    let Ok(mut response) = OWN_ROUTES.clone().call(request).await;
+    let Ok(mut response) = own.route.handlers.clone().call(request).await;
     let headers = response.headers_mut();
     headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     // A renewal must not undo a sign-out, nor ride on a reply that may be cached.
@@ -155,7 +131,7 @@ fn decide_and_record(
     let verdict = decide(snapshot, question, client, time::now());
     match &verdict {
         // Health probes and stylesheets would drown the figures.
-        Ok(permit) if permit.is_public() && matches!(permit.question().target, Target::Own(_)) => {}
+        Ok(permit) if permit.is_public() && matches!(permit.question().target, Target::Own { .. }) => {}
         Ok(permit) => {
             gate.metrics().count_decision(if permit.is_public() {
                 Decision::Public
@@ -170,14 +146,9 @@ fn decide_and_record(
         Err(refused) => {
             gate.metrics().count_decision(match refused.reason {
                 Refusal::BadPath(_) => Decision::Invalid,
-                Refusal::NoCredential
-                | Refusal::WrongToken
-                | Refusal::OtherResource
-                | Refusal::DeadCookie
-                | Refusal::SetupRequired => Decision::Unauthorized,
-                Refusal::RoleTooLow(_) | Refusal::OutsidePaths | Refusal::CrossSite | Refusal::Unlisted => {
-                    Decision::Forbidden
-                }
+                Refusal::Other(grounds) if grounds.knows_the_caller => Decision::Forbidden,
+                Refusal::RoleTooLow(_) | Refusal::OutsidePaths | Refusal::CrossSite => Decision::Forbidden,
+                _ => Decision::Unauthorized,
             });
             gate.audit().refused(refused, || client.address());
         }

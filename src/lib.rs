@@ -33,17 +33,16 @@
 //! With `default-features = false` the crate builds without the command line, the reverse proxy, TLS and the
 //! features `oidc` and `oauth`.
 
-// Much of the config is read in every build, but acted on only with the matching feature.
-#![cfg_attr(not(all(feature = "cli", feature = "oidc", feature = "oauth")), allow(dead_code, unused_imports))]
 #![cfg_attr(feature = "_internals", allow(missing_docs))]
 
-mod api;
 #[cfg(feature = "cli")]
 mod cli;
 mod config;
 mod credential;
 mod decision;
+mod features;
 mod files;
+mod forward_auth;
 mod front;
 mod gate;
 #[cfg(feature = "cli")]
@@ -56,19 +55,16 @@ mod lock;
 mod message;
 #[cfg(feature = "_outbound")]
 mod net;
-#[cfg(feature = "oauth")]
-mod oauth;
-#[cfg(feature = "oidc")]
-mod oidc;
 mod policy;
 #[cfg(feature = "cli")]
 mod proxy;
 mod reply;
+mod routes;
 #[cfg(feature = "cli")]
 mod server;
+mod site;
 mod state;
 mod time;
-mod ui;
 
 #[cfg(feature = "cli")]
 #[doc(hidden)]

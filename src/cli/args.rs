@@ -5,12 +5,11 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 
-use crate::config::ConfigLoader;
-use crate::policy::{PathPrefix, Role};
+use super::options::{ConfigFile, Server, Sources, Terms, given, parse_expiry};
+use crate::features::keys::command::KeysCommand;
+use crate::features::password::command::ResetPassword;
 use crate::server::logging::LogFormat;
-use crate::time::{self, parse_duration, parse_time};
-
-pub const DEFAULT_CONFIG: &str = "tokengate.json";
+use crate::time::parse_duration;
 
 /// A stateless gate for admin APIs and UIs: reverse proxy and forward auth, with hashed tokens
 #[derive(Parser)]
@@ -94,70 +93,6 @@ Examples:
 }
 
 #[derive(Args)]
-pub struct ResetPassword {
-    /// Also set the user name. Creates the account if there is none
-    #[arg(long)]
-    pub username: Option<String>,
-    #[command(flatten)]
-    pub sources: Sources,
-}
-
-#[derive(Args)]
-pub struct ConfigFile {
-    /// The JSON config file [default: ./tokengate.json, if it exists]
-    #[arg(long, short, env = "TOKENGATE_CONFIG", value_name = "FILE", value_hint = ValueHint::FilePath)]
-    config: Option<OsString>,
-}
-
-impl ConfigFile {
-    pub fn named(&self) -> Option<&Path> {
-        given(self.config.as_ref())
-    }
-
-    pub fn or_default(&self) -> &Path {
-        self.named().unwrap_or(Path::new(DEFAULT_CONFIG))
-    }
-
-    /// Anything at the default name counts, readable or not: passing over it could start an open gate.
-    pub fn found(&self) -> Option<&Path> {
-        self.named().or_else(|| Some(self.or_default()).filter(|path| path.symlink_metadata().is_ok()))
-    }
-}
-
-#[derive(Args)]
-pub struct Sources {
-    #[command(flatten)]
-    pub file: ConfigFile,
-    /// Address and port to listen on [default: 127.0.0.1:8080] [env: TOKENGATE_LISTEN]
-    #[arg(long, value_name = "ADDRESS")]
-    listen: Option<String>,
-    /// The service to protect [env: TOKENGATE_UPSTREAM]
-    #[arg(long, value_name = "URL")]
-    upstream: Option<String>,
-    /// Where to keep what is made at run time [env: TOKENGATE_STATE_DIR]
-    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
-    state_dir: Option<String>,
-    /// Accept these tokens instead of the file's: laptop=sha256:...,sha256:... [env: TOKENGATE_ADMIN_TOKEN_HASHES]
-    #[arg(long, value_name = "LIST")]
-    admin_token_hashes: Option<String>,
-}
-
-impl Sources {
-    pub fn loader(&self) -> ConfigLoader {
-        self.file.found().into_iter().fold(self.loader_without_file(), ConfigLoader::file)
-    }
-
-    pub fn loader_without_file(&self) -> ConfigLoader {
-        ConfigLoader::new()
-            .environment()
-            .flag("--listen", "server.listen", self.listen.as_deref())
-            .flag("--upstream", "upstream.url", self.upstream.as_deref())
-            .flag("--state-dir", "server.state_dir", self.state_dir.as_deref())
-            .admin_token_hashes(self.admin_token_hashes.clone().unwrap_or_default())
-    }
-}
-
-#[derive(Args)]
 pub struct Serve {
     /// First create the config file and a token, unless the file exists
     #[arg(long)]
@@ -195,20 +130,6 @@ pub struct Explain {
     pub label: Option<String>,
     #[command(flatten)]
     pub sources: Sources,
-}
-
-/// What a new token may do.
-#[derive(Args)]
-pub struct Terms {
-    /// read, write or admin
-    #[arg(long, default_value = "admin", value_parser = Role::parse)]
-    pub role: Role,
-    /// Let it work only under this path; may be repeated
-    #[arg(long = "path", value_name = "PATH", value_parser = PathPrefix::parse)]
-    pub paths: Vec<PathPrefix>,
-    /// When it expires: a duration such as 90d, or a date [default: never]
-    #[arg(long, value_name = "WHEN", value_parser = parse_expiry)]
-    pub expires: Option<u64>,
 }
 
 #[derive(Args)]
@@ -264,21 +185,6 @@ pub struct RotateToken {
 }
 
 #[derive(Args)]
-pub struct Server {
-    /// The gate's URL [default: from the config, else http://127.0.0.1:8080]
-    #[arg(long, global = true, env = "TOKENGATE_SERVER", value_name = "URL")]
-    pub server: Option<String>,
-    /// The gate's server.mount, if it has one
-    #[arg(long, global = true, value_name = "PATH")]
-    pub mount: Option<String>,
-    /// Trust the certificates in this PEM file instead of the system's
-    #[arg(long, global = true, value_name = "FILE")]
-    pub ca_file: Option<PathBuf>,
-    #[command(flatten)]
-    pub file: ConfigFile,
-}
-
-#[derive(Args)]
 pub struct Client {
     #[command(subcommand)]
     pub command: ClientCommand,
@@ -303,44 +209,10 @@ pub enum ClientCommand {
     Keys(KeysCommand),
 }
 
-#[derive(Subcommand)]
-pub enum KeysCommand {
-    /// List minted keys and configured tokens
-    List {
-        /// Print JSON
-        #[arg(long)]
-        json: bool,
-    },
-    /// Mint a key and show it once
-    Create {
-        /// A name for logs and listings
-        name: String,
-        #[command(flatten)]
-        terms: Terms,
-        /// Print JSON
-        #[arg(long)]
-        json: bool,
-    },
-    /// Revoke a minted key
-    Revoke { id: String },
-}
-
-/// An empty flag or variable counts as not given.
-pub fn given(value: Option<&OsString>) -> Option<&Path> {
-    value.filter(|value| !value.is_empty()).map(Path::new)
-}
-
 fn parse_log_format(text: &str) -> Result<LogFormat, &'static str> {
     match text.trim().to_ascii_lowercase().as_str() {
         "" | "text" => Ok(LogFormat::Text),
         "json" => Ok(LogFormat::Json),
         _ => Err("use text or json"),
     }
-}
-
-fn parse_expiry(text: &str) -> Result<u64, &'static str> {
-    let now = time::now();
-    let expiry = parse_duration(text).map(|seconds| now + seconds).or_else(|_| parse_time(text));
-    let expiry = expiry.map_err(|_| "write a duration such as 90d, or a date such as 2030-01-31")?;
-    if expiry > now { Ok(expiry) } else { Err("that is not in the future") }
 }

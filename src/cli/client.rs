@@ -1,27 +1,18 @@
 //! `client` and `health`: calls to a running gate.
 
-use std::net::{Ipv4Addr, Ipv6Addr};
-use std::path::Path;
 use std::time::Duration;
 
-use bytes::Bytes;
-use http::header::{AUTHORIZATION, CONTENT_TYPE, HOST};
-use http::{HeaderValue, Method, Request, Response, StatusCode};
-use http_body_util::{BodyExt, Full, Limited};
-use hyper::body::Incoming;
-use serde_json::Value;
+use http::Method;
+use http_body_util::BodyExt;
 
-use super::args::{Client, ClientCommand, Server};
-use super::{Failure, Outcome, print, print_bytes};
-use crate::config::{BaseUrl, Config, ConfigLoader, Endpoint, parse_bearer, read_text};
-use crate::decision::Route;
-use crate::net::connect;
+use super::args::{Client, ClientCommand};
+use super::console::{Failure, Outcome, print, print_bytes};
+use super::options::Server;
+use super::remote::{NO_TOKEN, Remote, read};
+use crate::config::parse_bearer;
+use crate::reply::paths::{READYZ, WHOAMI};
 
 const HEALTH_TIMEOUT: Duration = Duration::from_secs(5);
-const LARGEST_JSON: usize = 128 * 1024 * 1024;
-
-const NO_TOKEN: &str = "no token was sent; set TOKENGATE_TOKEN, or use --token-file";
-
 const NAGIOS_CRITICAL: u8 = 2;
 const NAGIOS_UNKNOWN: u8 = 3;
 
@@ -36,7 +27,7 @@ pub fn run(options: &Client) -> Outcome {
         match &options.command {
             ClientCommand::Whoami => whoami(&remote).await,
             ClientCommand::Get { path } => get(&remote, path).await,
-            ClientCommand::Keys(command) => super::keys::run(&remote, command).await,
+            ClientCommand::Keys(command) => crate::features::keys::command::run(&remote, command).await,
         }
     })
 }
@@ -48,8 +39,8 @@ pub fn health(server: &Server) -> Outcome {
             let critical = |message: String| Failure { code: NAGIOS_CRITICAL, message };
             let answer = block_on(async {
                 let checks = async {
-                    remote.call(Method::GET, Route::Readyz.path(), None).await?;
-                    remote.call(Method::GET, Route::Whoami.path(), None).await
+                    remote.call(Method::GET, READYZ, None).await?;
+                    remote.call(Method::GET, WHOAMI, None).await
                 };
                 let late = |_| Failure::new(format!("{} did not answer within 5 s", remote.endpoint.url));
                 tokio::time::timeout(HEALTH_TIMEOUT, checks).await.map_err(late)?
@@ -70,7 +61,7 @@ pub fn health(server: &Server) -> Outcome {
 }
 
 async fn whoami(remote: &Remote) -> Outcome {
-    let answer = remote.call(Method::GET, Route::Whoami.path(), None).await?;
+    let answer = remote.call(Method::GET, WHOAMI, None).await?;
     print(&answer)?;
     match (answer["authenticated"].as_bool(), &remote.bearer) {
         (Some(true), _) => Ok(()),
@@ -89,105 +80,6 @@ async fn get(remote: &Remote, path: &str) -> Outcome {
         print_bytes(&frame.into_data().unwrap_or_default())?;
     }
     Ok(())
-}
-
-pub struct Remote {
-    endpoint: Endpoint,
-    mount: String,
-    bearer: Option<HeaderValue>,
-}
-
-impl Remote {
-    fn find(server: &Server) -> Result<Self, Failure> {
-        let (url, mount) = match server.server.as_deref().filter(|url| !url.is_empty()) {
-            Some(url) => (url.to_owned(), String::new()),
-            None => {
-                // A gate runs on after refusing a broken file, so that is no reason to give up.
-                let environment = ConfigLoader::new().environment();
-                let with_file =
-                    server.file.found().and_then(|path| environment.clone().file(path).load().0.ok());
-                let config = with_file.map_or_else(|| environment.load().0, Ok)?;
-                (local_url(&config), config.server.mount)
-            }
-        };
-        let url =
-            BaseUrl::parse(&url).map_err(|problem| Failure::bad_input(format!("--server: {problem}")))?;
-        let ca_pem = server.ca_file.as_deref().map(read).transpose()?;
-        let endpoint = Endpoint::new(url, ca_pem.as_deref()).map_err(Failure::bad_input)?;
-        Ok(Self { endpoint, mount: server.mount.clone().unwrap_or(mount), bearer: None })
-    }
-
-    /// Calls one of the gate's own routes.
-    pub async fn call(&self, method: Method, route: &str, body: Option<Value>) -> Result<Value, Failure> {
-        let body = self.send(method, &format!("{}{route}", self.mount.trim_end_matches('/')), body).await?;
-        read_json(body)
-            .await
-            .ok_or_else(|| Failure::new(format!("{} did not answer as a tokengate does", self.endpoint.url)))
-    }
-
-    /// Redirects are not followed, so the token goes nowhere but to the server that was named.
-    async fn send(&self, method: Method, path: &str, body: Option<Value>) -> Result<Incoming, Failure> {
-        let url = &self.endpoint.url;
-        let mut request = Request::builder()
-            .method(method)
-            .uri(format!("{}{path}", url.path))
-            .header(HOST, &self.endpoint.host);
-        if let Some(bearer) = &self.bearer {
-            request = request.header(AUTHORIZATION, bearer);
-        }
-        if body.is_some() {
-            request = request.header(CONTENT_TYPE, "application/json");
-        }
-        let body: Full<Bytes> = body.map(|json| json.to_string()).unwrap_or_default().into();
-        let request = request
-            .body(body)
-            .map_err(|_| Failure::bad_input("the path has characters that need %-escapes"))?;
-
-        let mut sender = connect(url, self.endpoint.tls.as_ref())
-            .await
-            .map_err(|error| Failure::new(format!("{url}: {error}")))?;
-        let response: Response<Incoming> =
-            sender.send_request(request).await.map_err(|error| Failure::new(format!("{url}: {error}")))?;
-        let (status, body): (StatusCode, Incoming) = (response.status(), response.into_body());
-        if status.is_success() {
-            return Ok(body);
-        }
-        if status == StatusCode::UNAUTHORIZED && self.bearer.is_none() {
-            return Err(Failure::new(format!("{url} answered {status}: {NO_TOKEN}")));
-        }
-        let problem = read_json(body).await.unwrap_or_default();
-        let reason = problem["message"]
-            .as_str()
-            .map(|message| format!(": {}", message.replace(char::is_control, " ")));
-        Err(Failure::new(format!("{url} answered {status}{}", reason.unwrap_or_default())))
-    }
-}
-
-/// Where a gate with this config answers on this machine. Over TLS only its public name fits the certificate.
-fn local_url(config: &Config) -> String {
-    let mut address = config.server.listen;
-    if address.ip().is_unspecified() {
-        address.set_ip(if address.is_ipv4() {
-            Ipv4Addr::LOCALHOST.into()
-        } else {
-            Ipv6Addr::LOCALHOST.into()
-        });
-    }
-    match (&config.server.tls, &config.server.public_url) {
-        (None, _) => format!("http://{address}"),
-        (Some(_), None) => format!("https://{address}"),
-        (Some(_), Some(public)) => public.to_string(),
-    }
-}
-
-async fn read_json(body: Incoming) -> Option<Value> {
-    serde_json::from_slice(&Limited::new(body, LARGEST_JSON).collect().await.ok()?.to_bytes()).ok()
-}
-
-fn read(path: &Path) -> Result<String, Failure> {
-    let (text, _) =
-        read_text(path).map_err(|problem| Failure::bad_input(format!("{}: {problem}", path.display())))?;
-    Ok(text.to_string())
 }
 
 fn block_on<T>(work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {

@@ -2,13 +2,15 @@
 
 use http::Method;
 
-use super::args::{Explain, Sources};
+use super::args::Explain;
+use super::console::{Failure, Outcome, note, print};
+use super::options::Sources;
 use super::tokens::find_live;
-use super::{Failure, Outcome, note, print};
-use crate::decision::{self, Caller, Question, Route, Snapshot, Subject, Target};
+use crate::decision::{Caller, Question, Snapshot, Target};
 use crate::message::Headers;
 use crate::policy::{Need, Ruling};
 use crate::reply::Problem;
+use crate::routes::table;
 use crate::state::{StateError, Store, Stored};
 use crate::time;
 
@@ -24,7 +26,7 @@ pub fn check(sources: &Sources) -> Outcome {
 pub fn explain(options: &Explain) -> Outcome {
     let snapshot = load(&options.sources)?;
     let path = options.path.split('?').next().unwrap_or_default();
-    let target = Route::find(&snapshot, path).map_or(Target::Service, |(route, _)| Target::Own(route));
+    let target = table::find(&snapshot.config, path).map_or(Target::Service, |(route, _)| route.target());
     let name = options.method.to_ascii_uppercase();
     let websocket = name == "WEBSOCKET";
     let method = if websocket { Ok(Method::GET) } else { name.parse() };
@@ -34,11 +36,11 @@ pub fn explain(options: &Explain) -> Outcome {
     question.action.websocket = websocket;
 
     let entry = options.label.as_deref().map(|label| find_live(snapshot.tokens(), label)).transpose()?;
-    let caller = entry.map(|entry| Caller { subject: Subject::Token(entry.clone()), session: None });
+    let caller = entry.map(|entry| Caller::new(entry.clone(), None));
     let who = caller.as_ref().map_or("no credential".to_owned(), |caller| {
         format!("{} ({}), role {}", caller.name().escape_debug(), caller.id(), caller.role())
     });
-    let (ruling, refusal) = decision::explain(&snapshot, question, caller, time::now());
+    let (ruling, refusal) = crate::decision::decide::explain(&snapshot, question, caller, time::now());
     let verdict = match refusal.map(Problem::from) {
         Some(problem) => {
             format!("refused, {} {}: {}", problem.status.as_u16(), problem.error, problem.message)
@@ -52,7 +54,7 @@ pub fn explain(options: &Explain) -> Outcome {
 
 fn grounds(snapshot: &Snapshot, target: Target, ruling: Ruling) -> String {
     let rule = match (target, ruling.rule) {
-        (Target::Own(_), _) => "none apply to the gate's own routes".to_owned(),
+        (Target::Own { .. }, _) => "none apply to the gate's own routes".to_owned(),
         (_, Some(index)) => format!("auth.rules[{index}] {}", snapshot.config.auth.rules.0[index]),
         (_, None) => "none matches, so the default: read for GET, HEAD and OPTIONS, else write".to_owned(),
     };

@@ -5,8 +5,9 @@ use std::path::Path;
 
 use serde_json::json;
 
-use super::args::{Control, Serve, Sources};
-use super::{Failure, Outcome, note, print};
+use super::args::{Control, Serve};
+use super::console::{Failure, Outcome, note, print};
+use super::options::Sources;
 use crate::credential::Token;
 use crate::files::directory_of;
 use crate::gate::Gate;

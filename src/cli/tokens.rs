@@ -6,8 +6,9 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use super::args::{AddToken, ListTokens, RevokeToken, RotateToken, given};
-use super::{Failure, Outcome, note, print, print_table, read_line};
+use super::args::{AddToken, ListTokens, RevokeToken, RotateToken};
+use super::console::{Failure, Outcome, note, print, print_table, read_line};
+use super::options::given;
 use crate::config::edit::Editor;
 use crate::credential::Token;
 use crate::policy::{Role, TokenEntry, parse_label};

@@ -1,9 +1,6 @@
 //! The `auth` section, apart from its tokens.
 
-use std::sync::Arc;
-
 use super::field::{Field, Result};
-use super::{OauthConfig, OidcConfig, ServerConfig};
 use crate::credential::CookieSecrets;
 use crate::policy::{Access, Methods, PathPrefix, Rule, Rules};
 
@@ -15,51 +12,20 @@ pub struct AuthConfig {
     pub rules: Rules,
     pub allow_preflight: bool,
     pub session: SessionConfig,
-    pub password: PasswordConfig,
-    pub oauth: Option<OauthConfig>,
-    pub oidc: Option<Arc<OidcConfig>>,
 }
 
 impl AuthConfig {
-    pub fn read(section: Field<'_>, server: &ServerConfig) -> Result<Self> {
-        let section = section.section(&[
-            "admin_tokens",
-            "required",
-            "watch",
-            "rules",
-            "allow_preflight",
-            "session",
-            "password",
-            "oidc",
-            "oauth",
-        ])?;
-        let auth = Self {
+    /// `feature_keys` are the section's other keys.
+    pub fn read(section: Field<'_>, feature_keys: &[&str]) -> Result<Self> {
+        let keys = ["admin_tokens", "required", "watch", "rules", "allow_preflight", "session"];
+        let section = section.section(&[&keys, feature_keys].concat())?;
+        Ok(Self {
             required: section.get("required").flag(false)?,
             watch: section.get("watch").flag(true)?,
             rules: read_rules(&section.get("rules"))?,
             allow_preflight: section.get("allow_preflight").flag(false)?,
             session: SessionConfig::read(section.get("session"))?,
-            password: PasswordConfig::read(section.get("password"), server)?,
-            oauth: OauthConfig::read(section.get("oauth"), server)?,
-            oidc: OidcConfig::read(section.get("oidc"))?,
-        };
-        if auth.needs_state_directory() && server.state_dir.is_none() {
-            return Err(section.get("oidc").error(
-                "its cookies need a secret of 32 bytes or more; set OIDC_AUTH_SECRET, auth.session.secret_file or server.state_dir",
-            ));
-        }
-        Ok(auth)
-    }
-
-    /// Whether people can sign in without a token.
-    pub fn has_users(&self) -> bool {
-        self.password.enabled || self.oidc.is_some()
-    }
-
-    pub fn needs_state_directory(&self) -> bool {
-        self.password.enabled
-            || self.oauth.is_some()
-            || (self.oidc.is_some() && self.session.secrets.is_empty())
+        })
     }
 }
 
@@ -88,28 +54,6 @@ fn read_rules(list: &Field<'_>) -> Result<Rules> {
         rules.push(rule);
     }
     Ok(Rules(rules))
-}
-
-pub struct PasswordConfig {
-    pub enabled: bool,
-    pub min_length: usize,
-}
-
-impl PasswordConfig {
-    fn read(section: Field<'_>, server: &ServerConfig) -> Result<Self> {
-        let section = section.section(&["enabled", "min_length"])?;
-        let (enabled, min_length) =
-            (section.get("enabled").flag(false)?, section.get("min_length").number(8)?);
-        if !(6..=128).contains(&min_length) {
-            return Err(section.get("min_length").error("must be from 6 to 128"));
-        }
-        if enabled && server.state_dir.is_none() {
-            return Err(section
-                .get("enabled")
-                .error("the account needs a place to live; set server.state_dir"));
-        }
-        Ok(Self { enabled, min_length: min_length as usize })
-    }
 }
 
 pub struct SessionConfig {

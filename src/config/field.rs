@@ -190,3 +190,10 @@ impl<'a> Field<'a> {
         ConfigError::new(place, format!("{}{separator}{problem}", self.key))
     }
 }
+
+#[cfg(any(feature = "oidc", feature = "oauth"))]
+pub fn parse_name(text: &str) -> std::result::Result<String, &'static str> {
+    Some(text.trim().to_owned())
+        .filter(|name| !name.is_empty())
+        .ok_or("it is empty; fill it in, or remove the key")
+}

@@ -3,13 +3,11 @@
 mod auth;
 pub mod edit;
 mod error;
-mod field;
+pub mod field;
 mod inputs;
 mod jsonc;
 mod layers;
 mod loader;
-mod oauth;
-mod oidc;
 #[cfg(feature = "_outbound")]
 mod own_trust;
 mod root;
@@ -26,8 +24,6 @@ pub use self::auth::AuthConfig;
 pub use self::error::ConfigError;
 pub use self::inputs::{Stamp, Stamps};
 pub use self::loader::ConfigLoader;
-pub use self::oauth::{OauthClient, OauthConfig, parse_redirect_uri};
-pub use self::oidc::{LogtoConfig, OidcConfig};
 pub use self::root::Config;
 pub use self::server::ServerConfig;
 pub use self::text::{decode, read_text};

@@ -11,12 +11,14 @@ use super::field::Field;
 use super::layers::Layers;
 use super::tokens::TokenOverride;
 use super::{AuthConfig, ConfigError, ServerConfig, Tokens, UpstreamConfig};
+use crate::features::settings::Features;
 use crate::policy::Source;
 
 pub struct Config {
     pub server: ServerConfig,
     pub upstream: UpstreamConfig,
     pub auth: AuthConfig,
+    pub features: Features,
     pub tokens: Tokens,
     pub warnings: Vec<String>,
     /// A slip that is only a warning, unless the gate ends up open.
@@ -36,16 +38,19 @@ impl Config {
         let mut warnings: Vec<String> = doubts.iter().map(ToString::to_string).collect();
         warnings.extend(layers.document.and_then(|document| exposure_warning(document.path)));
         let server = ServerConfig::read(root.get("server"))?;
+        let upstream = UpstreamConfig::read(root.get("upstream"))?;
+        let auth = AuthConfig::read(root.get("auth"), Features::KEYS)?;
         let mut config = Self {
-            upstream: UpstreamConfig::read(root.get("upstream"))?,
-            auth: AuthConfig::read(root.get("auth"), &server)?,
+            upstream,
+            features: Features::read(&root.get("auth"), &auth, &server)?,
+            auth,
             server,
             tokens: Tokens::read(layers, token_lists, &mut warnings)?,
             warnings,
             doubt: doubts.into_iter().next(),
             digests: BTreeMap::new(),
         };
-        config.warnings.extend(config.auth.oidc.iter().flat_map(|oidc| oidc.warnings()));
+        config.warnings.extend(config.features.warnings());
         digest_settings("", &layers.merged, &mut config.digests);
         config.digests.extend(layers.inputs.take_digests());
         Ok(config)
@@ -53,7 +58,7 @@ impl Config {
 
     /// Whether nothing in the config asks for a credential.
     pub fn may_be_open(&self) -> bool {
-        self.tokens.set.is_empty() && !self.auth.required && !self.auth.has_users()
+        self.tokens.set.is_empty() && !self.auth.required && !self.features.has_users()
     }
 
     /// Whether the file says `"admin_tokens": []` in so many words.

@@ -1,7 +1,5 @@
 //! The sign-in cookie's value. Its format is in `docs/cookies.md`.
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;
 
 use super::fernet::{Fernet, Opened};
@@ -57,37 +55,13 @@ fn is_within(sealed_at: u64, lifetime: u64, now: u64) -> bool {
     sealed_at <= now.saturating_add(CLOCK_SKEW) && now.saturating_sub(sealed_at) <= lifetime
 }
 
-/// What is sealed with the secret alone. Each kind has its own keys, so that none can pass for another.
+/// A kind of value that is sealed with the secret alone.
 #[derive(Clone, Copy)]
-pub enum Purpose {
-    AccountCookie,
-    SsoCookie,
-    /// A sign-in that is under way at the provider.
-    SsoFlow,
-    ClientId,
-    AuthorizationCode,
-    AccessToken,
-    RefreshToken,
-}
-
-impl Purpose {
-    pub fn could_be(self, text: &[u8]) -> bool {
-        text.starts_with(self.names().0.as_bytes())
-    }
-
-    /// The prefix of the sealed text, and HKDF's info.
-    fn names(self) -> (&'static str, &'static str) {
-        match self {
-            Self::AccountCookie => ("pw.", "tokengate password cookie v1"),
-            Self::SsoCookie => ("sso.", "tokengate oidc cookie v1"),
-            Self::SsoFlow => ("flow.", "tokengate oidc flow v1"),
-            Self::ClientId => ("client_", "tokengate oauth client v1"),
-            // These start as tokens do, so that they are kept out of logs as tokens are.
-            Self::AuthorizationCode => ("tg_ac_", "tokengate oauth code v1"),
-            Self::AccessToken => ("tg_at_", "tokengate oauth access token v1"),
-            Self::RefreshToken => ("tg_rt_", "tokengate oauth refresh token v1"),
-        }
-    }
+pub struct Purpose {
+    /// What the sealed text starts with.
+    pub prefix: &'static str,
+    /// HKDF's info. Each kind must have its own, so that none can pass for another.
+    pub info: &'static str,
 }
 
 /// The cookie secrets: the first seals, and all open.
@@ -128,30 +102,12 @@ impl CookieSecrets {
 
     /// `None` without a secret.
     fn seal(&self, purpose: Purpose, plaintext: &[u8], now: u64) -> Option<String> {
-        let (prefix, info) = purpose.names();
+        let Purpose { prefix, info } = purpose;
         Some(format!("{prefix}{}", Fernet::derive(self.sealing()?, None, info).seal(plaintext, now)))
     }
 
-    pub fn seal_json(&self, purpose: Purpose, value: &impl Serialize, now: u64) -> Option<String> {
-        self.seal(purpose, &Zeroizing::new(serde_json::to_vec(value).ok()?), now)
-    }
-
-    /// What was sealed, unless that is more than `lifetime` seconds ago.
-    pub fn open_json<T: DeserializeOwned>(
-        &self,
-        purpose: Purpose,
-        text: &[u8],
-        lifetime: u64,
-        now: u64,
-    ) -> Option<T> {
-        let (opened, _) = self
-            .open_with_any(purpose, text)
-            .filter(|(opened, _)| is_within(opened.sealed_at, lifetime, now))?;
-        serde_json::from_slice(&opened.plaintext).ok()
-    }
-
     fn open_with_any(&self, purpose: Purpose, text: &[u8]) -> Option<(Opened, SecretId)> {
-        let (prefix, info) = purpose.names();
+        let Purpose { prefix, info } = purpose;
         let sealed = text.strip_prefix(prefix.as_bytes())?;
         self.0
             .iter()
@@ -184,6 +140,27 @@ impl CookieSecrets {
             .iter()
             .map(|secret| (secret.id, Some(secret.bytes.as_slice())))
             .chain(self.0.is_empty().then(Default::default))
+    }
+}
+
+#[cfg(any(feature = "oidc", feature = "oauth"))]
+impl CookieSecrets {
+    pub fn seal_json(&self, purpose: Purpose, value: &impl serde::Serialize, now: u64) -> Option<String> {
+        self.seal(purpose, &Zeroizing::new(serde_json::to_vec(value).ok()?), now)
+    }
+
+    /// What was sealed, unless that is more than `lifetime` seconds ago.
+    pub fn open_json<T: serde::de::DeserializeOwned>(
+        &self,
+        purpose: Purpose,
+        text: &[u8],
+        lifetime: u64,
+        now: u64,
+    ) -> Option<T> {
+        let (opened, _) = self
+            .open_with_any(purpose, text)
+            .filter(|(opened, _)| is_within(opened.sealed_at, lifetime, now))?;
+        serde_json::from_slice(&opened.plaintext).ok()
     }
 }
 

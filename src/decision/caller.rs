@@ -1,88 +1,110 @@
 //! Who is asking.
 
+use std::any::Any;
+use std::ops::Deref;
 use std::sync::Arc;
 
+use http::HeaderValue;
+
 use super::Snapshot;
-use super::grants::Delegation;
-use super::sso::{self, SsoSession};
 use crate::credential::Session;
 use crate::policy::{PathPrefix, Role, TokenEntry};
-use crate::state::Account;
+
+/// A kind of credential: a token, or one that a feature adds.
+pub trait Credential: Any + Send + Sync {
+    /// What the service is told. Not a name that its owner can choose freely.
+    fn name(&self) -> &str;
+
+    /// Tells apart callers with one name, as during a rotation.
+    fn id(&self) -> String;
+
+    fn role(&self) -> Role;
+
+    /// The same credential on the terms of a later snapshot, unless that no longer knows it.
+    fn on_terms_of(
+        &self,
+        snapshot: &Snapshot,
+        session: Option<&Session>,
+        now: u64,
+    ) -> Option<Arc<dyn Credential>>;
+
+    /// Set if it works only under these.
+    fn paths(&self) -> Option<&[PathPrefix]> {
+        None
+    }
+
+    /// Set if it was issued for these paths of the service, and is unknown anywhere else.
+    fn audience(&self) -> Option<&[PathPrefix]> {
+        None
+    }
+
+    /// Only ever a verified one.
+    fn email(&self) -> Option<&str> {
+        None
+    }
+
+    /// Whether it was short-lived and has expired, although what it stands for lives on.
+    fn has_run_out(&self, _now: u64) -> bool {
+        false
+    }
+}
+
+impl Credential for TokenEntry {
+    fn name(&self) -> &str {
+        &self.label
+    }
+
+    fn id(&self) -> String {
+        self.hash.id().to_string()
+    }
+
+    fn role(&self) -> Role {
+        self.role
+    }
+
+    fn on_terms_of(&self, snapshot: &Snapshot, _: Option<&Session>, now: u64) -> Option<Arc<dyn Credential>> {
+        Some(snapshot.live_token(&self.hash, now)?.clone())
+    }
+
+    fn paths(&self) -> Option<&[PathPrefix]> {
+        self.paths.as_deref()
+    }
+}
 
 /// The holder of a valid credential.
 #[derive(Clone)]
 pub struct Caller {
-    pub subject: Subject,
+    credential: Arc<dyn Credential>,
     /// Set if the credential came in a cookie.
     pub session: Option<Session>,
 }
 
-#[derive(Clone)]
-pub enum Subject {
-    Token(Arc<TokenEntry>),
-    Account(Arc<Account>),
-    /// With the role that the config gives them now.
-    Sso(Arc<SsoSession>, Role),
-    /// An OAuth client with an access token.
-    Delegation(Arc<Delegation>),
+/// A caller, and the `Set-Cookie` that begins or renews their sign-in if one is due.
+pub struct Identified {
+    pub caller: Caller,
+    pub cookie: Option<HeaderValue>,
+}
+
+impl Deref for Caller {
+    type Target = dyn Credential;
+
+    fn deref(&self) -> &dyn Credential {
+        &*self.credential
+    }
 }
 
 impl Caller {
-    /// What the service is told. Not a name that its owner can choose freely.
-    pub fn name(&self) -> &str {
-        match &self.subject {
-            Subject::Token(entry) => &entry.label,
-            Subject::Account(account) => &account.username,
-            Subject::Sso(sso, _) => &sso.user.sub,
-            Subject::Delegation(delegation) => delegation.grantor.name(),
-        }
+    pub fn new(credential: Arc<dyn Credential>, session: Option<Session>) -> Self {
+        Self { credential, session }
     }
 
-    /// Tells apart callers with one name, as during a rotation.
-    pub fn id(&self) -> String {
-        match &self.subject {
-            Subject::Token(entry) => entry.hash.id().to_string(),
-            Subject::Account(account) => account.id.clone(),
-            Subject::Sso(sso, _) => sso.user.id(),
-            Subject::Delegation(delegation) => format!("grant:{}", delegation.token.grant),
-        }
+    pub fn of_kind<C: Credential>(&self) -> Option<&C> {
+        (&*self.credential as &dyn Any).downcast_ref()
     }
 
-    pub fn role(&self) -> Role {
-        match &self.subject {
-            Subject::Token(entry) => entry.role,
-            Subject::Account(_) => Role::Admin,
-            Subject::Sso(_, role) => *role,
-            Subject::Delegation(delegation) => delegation.role(),
-        }
-    }
-
-    pub fn paths(&self) -> Option<&[PathPrefix]> {
-        match &self.subject {
-            Subject::Token(entry) => entry.paths.as_deref(),
-            Subject::Account(_) | Subject::Sso(..) => None,
-            Subject::Delegation(delegation) => delegation.grantor.paths(),
-        }
-    }
-
-    /// Only ever a verified one.
-    pub fn email(&self) -> Option<&str> {
-        match &self.subject {
-            Subject::Sso(sso, _) => sso.user.email.as_deref(),
-            Subject::Delegation(delegation) => delegation.grantor.email(),
-            Subject::Token(_) | Subject::Account(_) => None,
-        }
-    }
-
-    /// For pages and logs, where a provider's `sub` says little.
+    /// For pages and logs, where a name that a provider made up says little.
     pub fn known_as(&self) -> &str {
         self.email().unwrap_or(self.name())
-    }
-
-    /// The sign-in at the provider, if that is how the caller came in.
-    pub fn sso(&self) -> Option<(Session, &Arc<SsoSession>)> {
-        let Subject::Sso(sso, _) = &self.subject else { return None };
-        Some((self.session?, sso))
     }
 
     /// What the gate's own admin routes ask for.
@@ -92,33 +114,12 @@ impl Caller {
 
     /// The same caller on the terms of a later snapshot, unless that no longer knows them.
     pub fn refreshed(&self, snapshot: &Snapshot, now: u64) -> Option<Self> {
-        let subject = match &self.subject {
-            Subject::Token(entry) => Subject::Token(snapshot.live_token(&entry.hash, now)?.clone()),
-            Subject::Account(account) => Subject::Account(
-                snapshot.account().filter(|current| current.generation == account.generation)?.clone(),
-            ),
-            Subject::Delegation(delegation) => {
-                Subject::Delegation(Delegation::resolve(snapshot, delegation.token.clone(), now)?)
-            }
-            Subject::Sso(sso, _) => {
-                let current = sso::current(snapshot, &self.session?, sso, now)?;
-                let role = sso::role_of(snapshot, &current.user)?;
-                Subject::Sso(current, role)
-            }
-        };
-        let secrets = if matches!(subject, Subject::Token(_)) {
-            &snapshot.config.auth.session.secrets
-        } else {
-            snapshot.secrets()
-        };
+        let credential = self.on_terms_of(snapshot, self.session.as_ref(), now)?;
+        let is_token = self.of_kind::<TokenEntry>().is_some();
+        let secrets = if is_token { &snapshot.config.auth.session.secrets } else { snapshot.secrets() };
         let holds =
             self.session.is_none_or(|session| secrets.still_open(&session)) && !self.has_signed_out(snapshot);
-        holds.then_some(Self { subject, session: self.session })
-    }
-
-    /// Whether it came with an access token that has expired since. Its grant may live on.
-    pub fn has_run_out(&self, now: u64) -> bool {
-        matches!(&self.subject, Subject::Delegation(delegation) if now >= delegation.token.expires_at)
+        holds.then_some(Self { credential, session: self.session })
     }
 
     pub fn has_signed_out(&self, snapshot: &Snapshot) -> bool {

@@ -2,9 +2,10 @@
 
 use http::HeaderValue;
 
-use super::identify::{Presented, identify};
-use super::{Caller, Client, Question, Refusal, Snapshot, Subject, Target};
-use crate::policy::{BadPath, Need, PathPrefix, Readings, Role, Ruling, is_under};
+use super::identify::identify;
+use super::{Caller, Client, Identified, Question, Refusal, Snapshot, Target};
+use crate::features;
+use crate::policy::{BadPath, Need, PathPrefix, Readings, Ruling, is_under};
 
 /// Proof that a request may pass. Only [`decide`] makes one.
 #[derive(Clone)]
@@ -59,11 +60,10 @@ pub fn explain(
     now: u64,
 ) -> (Option<Ruling>, Option<Refusal>) {
     let ruling = judge(snapshot, &question, None).ok().map(|judgement| judgement.ruling);
-    let presented = match caller.map(|caller| caller.refreshed(snapshot, now)) {
-        None => Presented::Nothing,
-        Some(None) => Presented::WrongHeader,
-        Some(Some(caller)) => Presented::Valid { caller, renewal: None },
-    };
+    let caller = caller
+        .ok_or(Refusal::NoCredential)
+        .and_then(|caller| caller.refreshed(snapshot, now).ok_or(Refusal::WrongToken));
+    let presented = caller.map(|caller| Identified { caller, cookie: None });
     (ruling, conclude(snapshot, question, presented, || false).err().map(|refused| refused.reason))
 }
 
@@ -71,15 +71,12 @@ pub fn explain(
 fn conclude(
     snapshot: &Snapshot,
     question: Question,
-    presented: Presented,
+    presented: Result<Identified, Refusal>,
     is_cross_site: impl FnOnce() -> bool,
 ) -> Result<Permit, Refused> {
     let (caller, renewal, unidentified) = match presented {
-        Presented::Valid { caller, renewal } => (Some(caller), renewal, None),
-        Presented::Nothing => (None, None, None),
-        Presented::WrongHeader => (None, None, Some(Refusal::WrongToken)),
-        Presented::Unlisted => (None, None, Some(Refusal::Unlisted)),
-        Presented::DeadCookie => (None, None, Some(Refusal::DeadCookie)),
+        Ok(Identified { caller, cookie }) => (Some(caller), cookie, None),
+        Err(refusal) => (None, None, Some(refusal)),
     };
     let Judgement { ruling, objection } = match judge(snapshot, &question, caller.as_ref()) {
         Ok(judgement) => judgement,
@@ -90,7 +87,7 @@ fn conclude(
     let is_public = ruling.need == Need::Nothing;
     // Signing in and out need no cookie, yet another site must not do them on the user's behalf.
     let is_own_and_public =
-        is_public && matches!(question.target, Target::Own(route) if !route.is_for_oauth_clients());
+        is_public && matches!(question.target, Target::Own { is_for_any_site: false, .. });
     let has_cookie = caller.as_ref().is_some_and(|caller| caller.session.is_some());
     let is_forged = (has_cookie || is_own_and_public) && question.is_write() && is_cross_site();
 
@@ -99,10 +96,10 @@ fn conclude(
         Some(_) if (is_public || snapshot.open) && !(is_forged && is_own_and_public) => {
             Ok(Permit { question, caller: None, is_public, renewal: None })
         }
-        Some(Refusal::NoCredential | Refusal::DeadCookie) if snapshot.needs_setup() => {
-            Err(Refused { reason: Refusal::SetupRequired, need: ruling.need, question, caller })
+        Some(reason) => {
+            let reason = features::credentials::better_reason(snapshot, reason).unwrap_or(reason);
+            Err(Refused { reason, need: ruling.need, question, caller })
         }
-        Some(reason) => Err(Refused { reason, need: ruling.need, question, caller }),
     }
 }
 
@@ -113,8 +110,8 @@ fn judge(snapshot: &Snapshot, question: &Question, caller: Option<&Caller>) -> R
     let mut ruling = match question.target {
         Target::Service if question.is_preflight && auth.allow_preflight => fixed(Need::Nothing),
         Target::Service => auth.rules.rule_on(&question.action, &readings),
-        Target::Own(route) => fixed(route.need()),
-        Target::Unstated => fixed(Need::Role(Role::Admin)),
+        Target::Own { need, .. } => fixed(need),
+        Target::Unstated => fixed(Need::ADMIN),
     };
     let mut elsewhere: Vec<Readings<'_>> = Vec::new();
     for reach in question.elsewhere.iter().filter(|_| question.target == Target::Service) {
@@ -134,15 +131,12 @@ fn judge(snapshot: &Snapshot, question: &Question, caller: Option<&Caller>) -> R
         readings.are_within(prefixes) && elsewhere.iter().all(|there| there.are_within(prefixes))
     };
     let is_within_paths = caller.paths().is_none_or(|paths| match (question.target, ruling.need) {
-        (Target::Own(_), Need::Nothing) => true,
-        (Target::Own(_) | Target::Unstated, Need::Role(Role::Admin)) => false,
+        (Target::Own { .. }, Need::Nothing) => true,
+        (Target::Own { .. } | Target::Unstated, Need::ADMIN) => false,
         _ => stays_within(paths),
     });
-    let is_for_this_resource = match (&caller.subject, question.target) {
-        (Subject::Delegation(delegation), Target::Service) => stays_within(&delegation.resource),
-        (Subject::Delegation(_), _) => false,
-        _ => true,
-    };
+    let is_for_this_resource =
+        caller.audience().is_none_or(|audience| question.target == Target::Service && stays_within(audience));
     let objection = match ruling.need {
         _ if !is_for_this_resource => Some(Refusal::OtherResource),
         _ if !is_within_paths => Some(Refusal::OutsidePaths),

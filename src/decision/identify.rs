@@ -1,51 +1,20 @@
 //! Finds the credential on a request, and checks it.
 
-use http::HeaderValue;
-use subtle::ConstantTimeEq;
-
-use super::grants::Delegation;
-use super::{Caller, Client, Snapshot, Subject, cookies, sso};
-use crate::credential::{Purpose, Session, TokenCookie, TokenHash};
+use super::{Caller, Client, Identified, Refusal, Snapshot, cookies};
+use crate::credential::{TokenCookie, TokenHash};
+use crate::features::credentials as others;
 use crate::message::Headers;
-use crate::policy::Role;
-use crate::state::Account;
+use crate::policy::TokenEntry;
 
 pub const API_KEY: &str = "x-api-key";
 
-pub enum Presented {
-    Nothing,
-    /// A token in a header that is unknown or expired, or more than one.
-    WrongHeader,
-    DeadCookie,
-    /// A good cookie of a user whom the config no longer lets in.
-    Unlisted,
-    Valid {
-        caller: Caller,
-        renewal: Option<HeaderValue>,
-    },
-}
-
 /// The first kind of credential that is present decides; a wrong one does not fall through.
-pub fn identify(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Presented {
+pub fn identify(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Result<Identified, Refusal> {
     let api_keys = client.headers.all(API_KEY).map(<[u8]>::trim_ascii);
     let bearers = || bearers(client.headers).filter(|token| !belongs_to_upstream(snapshot, token));
     from_header(snapshot, client, api_keys, now)
         .or_else(|| from_header(snapshot, client, bearers(), now))
         .unwrap_or_else(|| from_cookie(snapshot, client, now))
-}
-
-/// Whether a header decides, so that the cookie plays no part.
-pub fn has_header_token(snapshot: &Snapshot, headers: &Headers) -> bool {
-    headers.has(API_KEY) || !authorization_is_foreign(snapshot, headers)
-}
-
-/// Whom to sign out. That includes a user whose cookie does not count just now, but might again.
-pub fn cookie_holder(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Option<Caller> {
-    if let Presented::Valid { caller, .. } = from_cookie(snapshot, client, now) {
-        return Some(caller);
-    }
-    let (session, sso) = sso::open_cookie(snapshot, client, now)?;
-    Some(Caller { subject: Subject::Sso(sso, Role::Read), session: Some(session) })
 }
 
 /// Whether a request's `Authorization` is none of the gate's business, and so goes on to the upstream.
@@ -55,7 +24,7 @@ pub fn authorization_is_foreign(snapshot: &Snapshot, headers: &Headers) -> bool 
 
 fn belongs_to_upstream(snapshot: &Snapshot, token: &[u8]) -> bool {
     snapshot.config.upstream.own_authorization
-        && !Purpose::AccessToken.could_be(token)
+        && !others::could_be_bearer(token)
         && snapshot.token_by_hash(&TokenHash::of(token)).is_none()
 }
 
@@ -73,85 +42,44 @@ fn from_header<'a>(
     client: &Client<'_>,
     mut tokens: impl Iterator<Item = &'a [u8]>,
     now: u64,
-) -> Option<Presented> {
+) -> Option<Result<Identified, Refusal>> {
     let token = tokens.next()?;
-    let subject = match snapshot.live_token(&TokenHash::of(token), now) {
-        Some(entry) => Some(Subject::Token(entry.clone())),
-        None => Delegation::open(snapshot, token, now)
-            .filter(|_| !client.is_forwarded_for_another_site())
-            .map(Subject::Delegation),
+    let is_alone = tokens.next().is_none();
+    let caller = match snapshot.live_token(&TokenHash::of(token), now).filter(|_| is_alone) {
+        Some(entry) => {
+            entry.note_use(now);
+            Some(Caller::new(entry.clone(), None))
+        }
+        None => others::open_bearer(snapshot, client, token, now).filter(|_| is_alone),
     };
-    let subject = subject.filter(|_| tokens.next().is_none());
-    Some(
-        subject.map_or(Presented::WrongHeader, |subject| valid(Caller { subject, session: None }, None, now)),
-    )
+    Some(caller.map(|caller| Identified { caller, cookie: None }).ok_or(Refusal::WrongToken))
 }
 
-fn from_cookie(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Presented {
-    let mut values = cookies::values(client.headers, &snapshot.config.auth.session.cookie_name).peekable();
-    if values.peek().is_none() {
-        return Presented::Nothing;
-    }
+pub fn from_cookie(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Result<Identified, Refusal> {
+    let settings = &snapshot.config.auth.session;
+    let mut values = cookies::values(client.headers, &settings.cookie_name).peekable();
+    values.peek().ok_or(Refusal::NoCredential)?;
     let open = |value: &[u8]| {
-        let (caller, renewal) = open_token_cookie(snapshot, client, value, now)
-            .or_else(|| open_account_cookie(snapshot, client, value, now))?;
-        let is_live = caller.session?.is_live(snapshot.config.auth.session.max_age, now)
-            && !caller.has_signed_out(snapshot);
-        is_live.then(|| valid(caller, renewal, now))
+        let opened = open_token_cookie(snapshot, client, value, now)
+            .or_else(|| others::open_cookie(snapshot, client, value, now))?;
+        let is_live =
+            opened.caller.session?.is_live(settings.max_age, now) && !opened.caller.has_signed_out(snapshot);
+        opened.caller.of_kind::<TokenEntry>().filter(|_| is_live).inspect(|entry| entry.note_use(now));
+        is_live.then_some(opened)
     };
-    values.find_map(open).or_else(|| from_sso_cookie(snapshot, client, now)).unwrap_or(Presented::DeadCookie)
+    values
+        .find_map(open)
+        .map(Ok)
+        .or_else(|| others::from_cookies(snapshot, client, now))
+        .unwrap_or(Err(Refusal::DeadCookie))
 }
 
-fn from_sso_cookie(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Option<Presented> {
-    let (session, presented) = sso::open_cookie(snapshot, client, now)?;
-    let current = sso::current(snapshot, &session, &presented, now)?;
-    let Some(role) = sso::role_of(snapshot, &current.user) else { return Some(Presented::Unlisted) };
-    let is_outdated = current.revision > presented.revision;
-    let renewal = is_outdated.then(|| current.cookie(snapshot, client, session.renewed(now))).flatten();
-    Some(valid(Caller { subject: Subject::Sso(current, role), session: Some(session) }, renewal, now))
-}
-
-fn valid(caller: Caller, renewal: Option<HeaderValue>, now: u64) -> Presented {
-    if let Subject::Token(entry) = &caller.subject {
-        entry.note_use(now);
-    }
-    Presented::Valid { caller, renewal }
-}
-
-/// Whom a genuine cookie names, and its renewal if one is due.
-type Opened = Option<(Caller, Option<HeaderValue>)>;
-
-fn open_token_cookie(snapshot: &Snapshot, client: &Client<'_>, value: &[u8], now: u64) -> Opened {
+fn open_token_cookie(snapshot: &Snapshot, client: &Client<'_>, value: &[u8], now: u64) -> Option<Identified> {
     let settings = &snapshot.config.auth.session;
     let (id, sealed) = TokenCookie::split(value)?;
     let entry = snapshot.live_token_by_id(id, now)?;
     let cookie = TokenCookie::open(sealed, &entry.hash, &settings.secrets)?;
     let is_due = cookie.session.is_due_for_renewal(settings.max_age, now);
     let renewal = is_due.then(|| cookies::grant(client, &cookie.seal(&entry.hash, &settings.secrets, now)));
-    Some((
-        Caller { subject: Subject::Token(entry.clone()), session: Some(cookie.session) },
-        renewal.flatten(),
-    ))
-}
-
-fn open_account_cookie(snapshot: &Snapshot, client: &Client<'_>, value: &[u8], now: u64) -> Opened {
-    let (session, generation) = snapshot.secrets().open_session(Purpose::AccountCookie, value)?;
-    let account =
-        snapshot.account().filter(|account| account.generation.as_bytes().ct_eq(&generation).into())?;
-    let is_due = session.is_due_for_renewal(snapshot.config.auth.session.max_age, now);
-    let renewal = is_due.then(|| account_cookie(snapshot, client, account, session.renewed(now)));
-    Some((Caller { subject: Subject::Account(account.clone()), session: Some(session) }, renewal.flatten()))
-}
-
-/// The `Set-Cookie` that signs a browser in to the account.
-pub fn account_cookie(
-    snapshot: &Snapshot,
-    client: &Client<'_>,
-    account: &Account,
-    session: Session,
-) -> Option<HeaderValue> {
-    cookies::grant(
-        client,
-        &snapshot.secrets().seal_session(Purpose::AccountCookie, session, account.generation.as_bytes())?,
-    )
+    Some(Identified { caller: Caller::new(entry.clone(), Some(cookie.session)), cookie: renewal.flatten() })
 }

@@ -103,9 +103,9 @@ pub fn describe(headers: &mut Headers, caller: &Caller) {
 
 /// Empty where there is nothing to say, so that a proxy overwrites whatever the client sent under these names.
 pub fn describe_in_full(headers: &mut Headers, caller: Option<&Caller>) {
-    headers.append(USER, &*escaped(caller.map_or("", Caller::name)));
+    headers.append(USER, &*escaped(caller.map_or("", |caller| caller.name())));
     headers.append(ROLE, caller.map_or("", |caller| caller.role().as_str()));
-    headers.append(EMAIL, &*escaped(caller.and_then(Caller::email).unwrap_or_default()));
+    headers.append(EMAIL, &*escaped(caller.and_then(|caller| caller.email()).unwrap_or_default()));
 }
 
 /// Labels may be in any script and hold line breaks; a header may not.

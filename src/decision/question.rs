@@ -2,18 +2,17 @@
 
 use http::Method;
 
-use super::Route;
 use super::identity_headers::{is_copy_source, is_method_override};
-use crate::internals::before;
 use crate::message::Headers;
-use crate::message::uri::path_in;
-use crate::policy::Action;
+use crate::message::uri::{before, path_in};
+use crate::policy::{Action, Need};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Target {
     /// The protected service.
     Service,
-    Own(Route),
+    /// One of the gate's own routes.
+    Own { need: Need, is_for_any_site: bool },
     /// A forward-auth call that does not say what it is about.
     Unstated,
 }

@@ -12,10 +12,6 @@ pub enum Refusal {
     WrongToken,
     #[error("The sign-in has expired or was revoked; sign in again.")]
     DeadCookie,
-    #[error("The admin account is not set up yet; open the sign-in page to do that.")]
-    SetupRequired,
-    #[error("You are signed in, but not among the users that this gate lets in.")]
-    Unlisted,
     #[error("This access token is for another resource.")]
     OtherResource,
     #[error("This needs the {0} role.")]
@@ -26,4 +22,14 @@ pub enum Refusal {
         "A request from another site cannot sign in, sign out or use the sign-in cookie to make changes."
     )]
     CrossSite,
+    #[error("{}", .0.message)]
+    Other(&'static Grounds),
+}
+
+/// A feature's own reason to refuse. It is answered with 403, and a browser is sent to sign in.
+#[derive(Debug, PartialEq)]
+pub struct Grounds {
+    pub code: &'static str,
+    pub message: &'static str,
+    pub knows_the_caller: bool,
 }

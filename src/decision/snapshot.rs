@@ -2,13 +2,10 @@
 
 use std::sync::Arc;
 
-use super::sso::Rechecks;
 use crate::config::{Config, ConfigError, count_tokens};
 use crate::credential::{CookieSecrets, TokenHash, TokenId};
-#[cfg(feature = "oidc")]
-use crate::oidc::Provider;
 use crate::policy::{Source, TokenEntry};
-use crate::state::{Account, KeyRecord, Stored};
+use crate::state::Stored;
 
 #[derive(Clone)]
 pub struct Snapshot {
@@ -17,38 +14,19 @@ pub struct Snapshot {
     /// Why `stored` may be out of date.
     pub state_error: Option<ConfigError>,
     pub open: bool,
-    /// Shared by all snapshots.
-    pub rechecks: Arc<Rechecks>,
-    #[cfg(feature = "oidc")]
-    pub provider: Option<Arc<Provider>>,
 }
 
 impl Snapshot {
     pub fn at_start(config: Config, stored: Stored) -> Result<Self, ConfigError> {
         let open = config.may_be_open();
-        Self {
-            #[cfg(feature = "oidc")]
-            provider: config.auth.oidc.clone().map(Provider::new),
-            config: Arc::new(config),
-            stored: Arc::new(stored),
-            state_error: None,
-            open,
-            rechecks: Arc::default(),
-        }
-        .settled()
+        Self { config: Arc::new(config), stored: Arc::new(stored), state_error: None, open }.settled()
     }
 
     /// A closed gate opens only if the operator both wrote that down and asked for this reload.
-    pub fn reloaded(&self, config: Config, explicit: bool) -> Result<Self, ConfigError> {
+    pub fn reloaded(&self, mut config: Config, explicit: bool) -> Result<Self, ConfigError> {
+        config.features.carry_over(&self.config.features);
         let open = if self.open { config.may_be_open() } else { explicit && config.asks_to_be_open() };
-        Self {
-            #[cfg(feature = "oidc")]
-            provider: config.auth.oidc.clone().map(Provider::new),
-            open,
-            config: Arc::new(config),
-            ..self.clone()
-        }
-        .settled()
+        Self { open, config: Arc::new(config), ..self.clone() }.settled()
     }
 
     pub fn with_state(&self, read: Result<Stored, ConfigError>) -> Self {
@@ -104,41 +82,8 @@ impl Snapshot {
         later.note_use(self.token_by_hash(&later.hash).and_then(|entry| entry.last_used()).unwrap_or(0));
     }
 
-    /// Whether somebody could still act as admin if the minted keys that `is_going` picks were gone.
-    pub fn has_admin_without(&self, is_going: impl Fn(&TokenEntry, &KeyRecord) -> bool, now: u64) -> bool {
-        let staying = self
-            .stored
-            .keys_with_records()
-            .filter(|(key, record)| !is_going(key, record))
-            .map(|(key, _)| key);
-        self.account().is_some()
-            || self.config.auth.oidc.as_ref().is_some_and(|oidc| oidc.guests.include_an_admin())
-            || self
-                .config
-                .tokens
-                .set
-                .iter()
-                .chain(staying)
-                .any(|entry| entry.is_admin() && entry.is_live(now))
-    }
-
     pub fn has_state_directory(&self) -> bool {
         self.config.server.state_dir.is_some()
-    }
-
-    pub fn account(&self) -> Option<&Arc<Account>> {
-        self.stored.account.as_ref().filter(|_| self.config.auth.password.enabled)
-    }
-
-    pub fn needs_setup(&self) -> bool {
-        self.config.auth.password.enabled && self.stored.account.is_none()
-    }
-
-    /// Derived from the state's secret, so that every instance that shares it prints and accepts the same.
-    pub fn setup_code(&self) -> String {
-        hex::encode(
-            &TokenHash::of(format!("setup code {}", self.stored.document.secret).as_bytes()).as_bytes()[..10],
-        )
     }
 
     /// What seals anything that holds no token.
@@ -153,7 +98,7 @@ impl Snapshot {
 
     /// Closed, with no credential that could get in.
     pub fn is_locked(&self) -> bool {
-        !self.open && self.token_count() == 0 && !self.config.auth.has_users()
+        !self.open && self.token_count() == 0 && !self.config.features.has_users()
     }
 
     pub fn source(&self) -> &'static str {
@@ -184,20 +129,6 @@ impl Snapshot {
             ))
         } else {
             None
-        }
-    }
-
-    pub fn announce(&self, warnings: &[String]) {
-        tracing::info!("{}", self.summary());
-        if self.needs_setup() {
-            let login = self.config.server.link(super::Route::Login.path());
-            tracing::warn!(
-                setupCode = self.setup_code(),
-                "the account is not set up yet; open {login} and give this code"
-            );
-        }
-        for warning in warnings.iter().chain(&self.mode_warning()) {
-            tracing::warn!("{warning}");
         }
     }
 }

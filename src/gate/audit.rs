@@ -8,8 +8,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::credential::{looks_secret, redact};
 use crate::decision::{Caller, Permit, Question, Refused};
-use crate::internals::before;
 use crate::lock::lock;
+use crate::message::uri::before;
 
 pub const ABANDONED: &str = "abandoned";
 
@@ -30,7 +30,11 @@ pub struct Actor {
 
 impl Actor {
     pub fn new(caller: Option<&Caller>, address: Option<IpAddr>) -> Self {
-        Self { name: caller.map(|caller| caller.known_as().to_owned()), id: caller.map(Caller::id), address }
+        Self {
+            name: caller.map(|caller| caller.known_as().to_owned()),
+            id: caller.map(|caller| caller.id()),
+            address,
+        }
     }
 
     /// Something other than a request, such as a signal.

@@ -8,9 +8,8 @@ pub mod scrape;
 mod shared;
 mod start;
 mod stored;
-mod throttle;
+pub mod throttle;
 mod watch;
 
 pub use self::reload::{Changes, Reloaded, Trigger};
 pub use self::shared::{Gate, RECHECK_INTERVAL};
-pub use self::throttle::Attempt;

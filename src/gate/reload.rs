@@ -17,7 +17,7 @@ use crate::config::ConfigError;
 use crate::decision::Snapshot;
 use crate::lock::lock;
 use crate::policy::TokenEntry;
-use crate::time;
+use crate::{features, time};
 
 const MOST_NAMED: usize = 20;
 
@@ -93,7 +93,7 @@ impl Gate {
 
         let result = loaded.and_then(|mut config| {
             let old = self.snapshot();
-            if config.auth.needs_state_directory() && !old.has_state_directory() {
+            if config.features.needs_state_directory(&config.auth) && !old.has_state_directory() {
                 return Err(ConfigError::new(
                     "server.state_dir",
                     "it takes a restart, and the new config needs it; restart",
@@ -129,14 +129,21 @@ impl Gate {
         match result {
             Ok(reloaded) => {
                 self.audit().record("reload", &actor, &reloaded.0.summary);
-                let snapshot = self.snapshot();
-                snapshot.announce(&snapshot.config.warnings);
+                announce(&self.snapshot());
             }
             Err(error) => {
                 self.audit().record("reload_refused", &actor, "the old config stays in force");
                 tracing::error!("reload refused: {error}");
             }
         }
+    }
+}
+
+pub fn announce(snapshot: &Snapshot) {
+    tracing::info!("{}", snapshot.summary());
+    features::credentials::announce(snapshot);
+    for warning in snapshot.config.warnings.iter().chain(&snapshot.mode_warning()) {
+        tracing::warn!("{warning}");
     }
 }
 

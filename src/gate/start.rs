@@ -33,7 +33,7 @@ impl Gate {
         let config = config?;
         let (state, stored) = StateDirectory::open(&config)?;
         let snapshot = Snapshot::at_start(config, stored)?;
-        snapshot.announce(&snapshot.config.warnings);
+        super::reload::announce(&snapshot);
         let gate = Self(Arc::new(Shared {
             loader,
             snapshot: ArcSwap::from_pointee(snapshot),

@@ -51,7 +51,7 @@ fn run(shared: &Weak<Shared>) {
         if Instant::now() >= next_minute {
             next_minute += MINUTE;
             lock(&gate.0.activity).begin_minute(gate.metrics().totals());
-            gate.snapshot().rechecks.prune(time::now());
+            gate.snapshot().config.features.tidy(time::now());
             if gate.0.state.is_some() {
                 // It may wait for the lock, and watching must not.
                 let gate = gate.clone();

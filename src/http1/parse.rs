@@ -7,8 +7,7 @@ use httparse::{Header, ParserConfig, Status};
 
 use super::terms::{MOST_FIELDS, parse_number};
 use super::{Framing, Malformed, Recipient, ReplyHead, allows_body, mend};
-use crate::internals::RequestTarget;
-use crate::message::uri::Url;
+use crate::message::uri::{RequestTarget, Url};
 use crate::message::{Head, Headers, split_list};
 
 /// A head with more is read a second time, with room on the heap.

@@ -4,7 +4,7 @@ use http::request::Parts;
 use http::{Method, Version};
 
 use super::Headers;
-use crate::internals::RequestTarget;
+use super::uri::RequestTarget;
 
 pub struct Head {
     pub method: Method,

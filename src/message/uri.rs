@@ -109,6 +109,10 @@ pub fn as_text(bytes: &[u8]) -> Cow<'_, str> {
     percent_encode(bytes, CONTROLS).into()
 }
 
+pub fn query_value(query: &[u8], name: &str) -> Option<String> {
+    form_urlencoded::parse(query).find(|(key, _)| key == name).map(|(_, value)| value.into_owned())
+}
+
 /// Up to the first of `marks`, or all of it.
 #[inline]
 pub fn before<'a>(bytes: &'a [u8], marks: &[u8]) -> &'a [u8] {

@@ -4,10 +4,8 @@ mod path;
 mod role;
 mod rules;
 mod tokens;
-mod users;
 
 pub use path::{BadPath, PathPrefix, Readings, is_under};
 pub use role::{Need, Role};
 pub use rules::{Access, Action, Methods, Rule, Rules, Ruling};
 pub use tokens::{Source, TokenEntry, TokenSet, parse_label};
-pub use users::{Fingerprint, Guests, Selector, User};

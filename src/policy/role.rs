@@ -25,11 +25,6 @@ impl Role {
         }
     }
 
-    /// The OAuth scopes that amount to it.
-    pub(crate) fn as_scopes(self) -> &'static str {
-        if self == Self::Read { "read" } else { "read write" }
-    }
-
     pub(crate) fn parse(text: &str) -> Result<Self, &'static str> {
         [Self::Read, Self::Write, Self::Admin]
             .into_iter()
@@ -49,4 +44,9 @@ impl fmt::Display for Role {
 pub enum Need {
     Nothing,
     Role(Role),
+}
+
+impl Need {
+    pub const READ: Self = Self::Role(Role::Read);
+    pub const ADMIN: Self = Self::Role(Role::Admin);
 }

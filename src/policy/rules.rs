@@ -258,7 +258,7 @@ impl Rules {
                 }
             }
         }
-        strictest.unwrap_or(Ruling { need: Need::Role(Role::Admin), rule: None })
+        strictest.unwrap_or(Ruling { need: Need::ADMIN, rule: None })
     }
 
     fn best_match(&self, verb: Verb<'_>, covers: impl Fn(&PathPrefix) -> bool) -> Ruling {

@@ -16,9 +16,10 @@ use super::headers::{self, Carriage};
 use super::tunnel::Tunnel;
 use super::{Downstream, Failure, Passage, Proxy, urls};
 use crate::config::Endpoint;
-use crate::decision::{Client, Permit, Route, Snapshot, Span, cookies};
+use crate::decision::{Client, Permit, Snapshot, Span, cookies};
 use crate::http1::{BODY_READ, Framing, Outgoing, ParsedReply, ReadError, ReplyHead, wait_for_others};
 use crate::message::Head;
+use crate::reply::paths::DASHBOARD;
 use crate::reply::{Problem, redirect_to};
 
 /// Each of a connection's many streams holds this much while it waits for its turn.
@@ -185,7 +186,7 @@ fn fail(failure: &Failure, mut passage: Passage) -> Reply {
 fn without_upstream(snapshot: &Snapshot, path: &[u8]) -> Response {
     let server = &snapshot.config.server;
     if matches!(path.strip_prefix(server.base_path().as_bytes()).unwrap_or(path), b"" | b"/") {
-        redirect_to(StatusCode::FOUND, &server.link(Route::Dashboard.path()))
+        redirect_to(StatusCode::FOUND, &server.link(DASHBOARD))
     } else {
         Problem::not_found("There is nothing here: the gate has no upstream.").into_response()
     }

@@ -8,9 +8,7 @@ use http::header::{CACHE_CONTROL, LOCATION, RETRY_AFTER, SET_COOKIE, WWW_AUTHENT
 use http::{HeaderValue, StatusCode};
 use serde::Serialize;
 
-use crate::config::Config;
-use crate::decision::{Refusal, Refused, Route, Target};
-use crate::policy::{Need, PathPrefix, Role};
+use crate::decision::Refusal;
 use crate::state::StateError;
 
 const CHALLENGE: &str = r#"Bearer realm="tokengate""#;
@@ -109,8 +107,8 @@ impl From<Refusal> for Problem {
             Refusal::RoleTooLow(_) | Refusal::OutsidePaths => {
                 Self { challenge: Some(TOO_WEAK_CHALLENGE), ..Self::forbidden(message) }
             }
-            Refusal::SetupRequired => Self::new(StatusCode::FORBIDDEN, "setup_required", message),
-            Refusal::CrossSite | Refusal::Unlisted => Self::forbidden(message),
+            Refusal::Other(grounds) => Self::new(StatusCode::FORBIDDEN, grounds.code, message),
+            Refusal::CrossSite => Self::forbidden(message),
         }
     }
 }
@@ -125,32 +123,6 @@ impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         self.with_body(Json(&self))
     }
-}
-
-/// A refusal as JSON. With OAuth on, its challenge tells a client where to get a token for `path`, and with what scope.
-pub fn refusal_reply(refused: &Refused, config: &Config, path: &str) -> Response {
-    let problem = Problem::from(refused.reason);
-    let mut response = problem.with_body(Json(&problem));
-    if let (Some(challenge), Some(oauth), Target::Service) =
-        (problem.challenge, &config.auth.oauth, refused.question.target)
-    {
-        // A path that cannot name a resource, or be quoted, gets the whole site's document.
-        let is_plain =
-            !path.contains(['"', '\\']) && path.is_ascii() && path != "/" && PathPrefix::parse(path).is_ok();
-        let url = format!(
-            "{}{}{}",
-            oauth.issuer.origin(),
-            Route::ResourceMetadata.path(),
-            if is_plain { path } else { &oauth.issuer.path }
-        );
-        let scope = if refused.need == Need::Role(Role::Read) { Role::Read } else { Role::Write }.as_scopes();
-        let challenge =
-            HeaderValue::try_from(format!(r#"{challenge}, resource_metadata="{url}", scope="{scope}""#));
-        if let Ok(challenge) = challenge {
-            response.headers_mut().insert(WWW_AUTHENTICATE, challenge);
-        }
-    }
-    response
 }
 
 pub fn redirect_to(status: StatusCode, location: &str) -> Response {

@@ -3,8 +3,9 @@
 use http::Method;
 use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_encode, utf8_percent_encode};
 
+use super::paths::LOGIN;
 use crate::config::Config;
-use crate::decision::{Client, Refusal, Refused, Route, Target};
+use crate::decision::{Client, Refusal, Refused, Target};
 use crate::message::Headers;
 
 const QUERY_VALUE: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -18,10 +19,7 @@ const LONGEST_WAY_BACK: usize = 8 * 1024;
 /// `going_to` is the path and query as the browser knows them.
 pub fn sign_in_url(client: &Client<'_>, refused: &Refused, going_to: &[u8]) -> Option<String> {
     let Refused { reason, question, .. } = refused;
-    let could_sign_in = matches!(
-        reason,
-        Refusal::NoCredential | Refusal::DeadCookie | Refusal::SetupRequired | Refusal::Unlisted
-    );
+    let could_sign_in = matches!(reason, Refusal::NoCredential | Refusal::DeadCookie | Refusal::Other(_));
     let is_page_load =
         question.action.method == Method::GET && !question.action.websocket && is_navigation(client.headers);
     if !could_sign_in || !is_page_load || question.target == Target::Unstated {
@@ -29,7 +27,7 @@ pub fn sign_in_url(client: &Client<'_>, refused: &Refused, going_to: &[u8]) -> O
     }
     let server = &client.config.server;
     let going_to = if going_to.len() <= LONGEST_WAY_BACK { going_to } else { b"/" };
-    let (login, next) = (server.link(Route::Login.path()), percent_encode(going_to, QUERY_VALUE));
+    let (login, next) = (server.link(LOGIN), percent_encode(going_to, QUERY_VALUE));
     let sibling = client.host().filter(|host| client.config.auth.session.domain_covers(host));
     Some(match (&server.public_url, sibling) {
         (Some(public), _) if client.is_on_public_url() => format!("{}{login}?next={next}", public.origin()),

@@ -6,14 +6,11 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
 
-use super::{Grant, SpentCode};
+use super::grants::{Grant, SpentCode};
 use crate::credential::{SessionId, random_bytes};
 use crate::policy::Role;
 
 pub const VERSION: u64 = 1;
-
-/// Beyond this many, a grantor's oldest grant makes way.
-const MOST_GRANTS_EACH: usize = 100;
 
 /// Beyond this many, one record that ends all of a caller's cookies takes their place.
 const MOST_SIGN_OUTS_EACH: usize = 1000;
@@ -83,28 +80,6 @@ impl Document {
             self.signed_out.retain(|record| record.caller != caller);
         }
         self.signed_out.push(SignOut { caller, session, at: now });
-    }
-
-    /// Removes the keys and grants that a user gave out.
-    pub fn disown(&mut self, user_id: &str) {
-        self.keys.retain(|key| key.created_by.as_deref() != Some(user_id));
-        self.grants.retain(|grant| !grant.grantor.is_user(user_id));
-    }
-}
-
-impl Document {
-    pub fn add_grant(&mut self, grant: Grant) {
-        let theirs: Vec<usize> = (0..self.grants.len())
-            .filter(|&index| self.grants[index].grantor.is_same_caller(&grant.grantor))
-            .collect();
-        if theirs.len() >= MOST_GRANTS_EACH {
-            self.grants.remove(theirs[0]);
-        }
-        self.grants.push(grant);
-    }
-
-    pub fn remove_grant(&mut self, id: &str) -> Option<Grant> {
-        Some(self.grants.remove(self.grants.iter().position(|grant| grant.id == id)?))
     }
 }
 

@@ -2,9 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::policy::{Fingerprint, Role, User};
-
-const MOST_ROTATIONS_KEPT: usize = 16;
+use super::user::{Fingerprint, User};
+use crate::policy::Role;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -44,40 +43,9 @@ pub struct SpentCode {
     pub expires_at: u64,
 }
 
-impl Grant {
-    pub fn rotate(&mut self, now: u64) {
-        self.generation += 1;
-        self.rotated_at.insert(0, now);
-        self.rotated_at.truncate(MOST_ROTATIONS_KEPT);
-    }
-
-    /// When the refresh token of an earlier `generation` was replaced, if that is still known.
-    pub fn replaced_at(&self, generation: u64) -> Option<u64> {
-        self.rotated_at
-            .get(usize::try_from(self.generation.checked_sub(generation)?.checked_sub(1)?).ok()?)
-            .copied()
-    }
-}
-
+#[cfg(any(feature = "oidc", feature = "oauth"))]
 impl Grantor {
     pub fn is_user(&self, id: &str) -> bool {
         matches!(self, Self::Sso { user } if user.id() == id)
-    }
-
-    pub fn is_same_caller(&self, other: &Self) -> bool {
-        match (self, other) {
-            (Self::Sso { user }, _) => other.is_user(&user.id()),
-            _ => self == other,
-        }
-    }
-}
-
-impl std::fmt::Display for Grant {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(
-            formatter,
-            "{} at {}, {} on {}",
-            self.client_name, self.redirect_host, self.scope, self.resource
-        )
     }
 }

@@ -3,8 +3,11 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use super::{Account, Document, Grant, KeyRecord};
-use crate::credential::{CookieSecrets, Session, SessionId, TokenHash, is_password_hash};
+use argon2::password_hash::phc::PasswordHash;
+
+use super::grants::Grant;
+use super::{Account, Document, KeyRecord};
+use crate::credential::{CookieSecrets, Session, SessionId, TokenHash};
 use crate::policy::{PathPrefix, TokenEntry, TokenSet};
 
 /// A checked state, indexed for the decision. Empty when there is no state directory.
@@ -89,4 +92,8 @@ impl KeyRecord {
         entry.note_use(self.last_used_at.unwrap_or(0));
         Some(entry)
     }
+}
+
+fn is_password_hash(text: &str) -> bool {
+    text.starts_with("$argon2id$") && PasswordHash::new(text).is_ok_and(|parsed| parsed.hash.is_some())
 }

@@ -1,0 +1,85 @@
+//! What commands read, print and fail with.
+
+use std::fmt::Display;
+use std::io::{self, Read, Write};
+
+use zeroize::Zeroizing;
+
+use crate::config::{ConfigError, decode};
+
+const FAILED: u8 = 1;
+const BAD_INPUT: u8 = 2;
+const LONGEST_INPUT: u64 = 64 * 1024;
+
+/// Why a command failed, and its exit code.
+pub struct Failure {
+    pub code: u8,
+    pub message: String,
+}
+
+pub type Outcome = Result<(), Failure>;
+
+impl Failure {
+    pub fn new(message: impl Display) -> Self {
+        Self { code: FAILED, message: message.to_string() }
+    }
+
+    pub fn bad_input(message: impl Display) -> Self {
+        Self { code: BAD_INPUT, message: message.to_string() }
+    }
+}
+
+impl From<ConfigError> for Failure {
+    fn from(error: ConfigError) -> Self {
+        Self::bad_input(error)
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        Self::new(error)
+    }
+}
+
+/// A line of a command's result, on standard output.
+pub fn print(line: impl Display) -> Outcome {
+    print_bytes(format!("{line}\n").as_bytes())
+}
+
+pub fn print_bytes(bytes: &[u8]) -> Outcome {
+    let mut output = io::stdout().lock();
+    output.write_all(bytes).and_then(|()| output.flush()).map_err(|error| match error.kind() {
+        // As after `| head`, which wants no message.
+        io::ErrorKind::BrokenPipe => Failure::new(""),
+        _ => Failure::new(format!("cannot write the output: {error}")),
+    })
+}
+
+/// A line for the person, on standard error.
+pub fn note(line: impl Display) {
+    let _ = writeln!(io::stderr(), "{line}");
+}
+
+/// One line of standard input, however the shell encoded it.
+pub fn read_line(what: &str) -> Result<Zeroizing<String>, Failure> {
+    let mut input = Vec::new();
+    let length = io::stdin().take(LONGEST_INPUT).read_to_end(&mut input)?;
+    let (text, _) =
+        decode(input).map_err(|problem| Failure::bad_input(format!("standard input: {problem}")))?;
+    let line = Zeroizing::new(text.trim_matches(['\r', '\n']).to_owned());
+    if length as u64 == LONGEST_INPUT || line.contains(['\r', '\n']) {
+        return Err(Failure::bad_input(format!("expected one {what} on one line of standard input")));
+    }
+    Ok(line)
+}
+
+/// Rows in aligned columns.
+pub fn print_table<const COLUMNS: usize>(rows: &[[String; COLUMNS]]) -> Outcome {
+    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let widths: [usize; COLUMNS] = std::array::from_fn(width);
+    let line = |row: &[String; COLUMNS]| {
+        let cells: String = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
+        cells.trim_end().to_owned()
+    };
+    print(rows.iter().map(line).collect::<Vec<_>>().join("\n"))
+}

@@ -1,0 +1,80 @@
+//! Where the features' kinds of credential are registered. The decision comes here when it has found no token.
+
+#[cfg(feature = "oauth")]
+use super::oauth::credential as oauth;
+use super::password::credential as password;
+#[cfg(feature = "oidc")]
+use super::sso::credential as sso;
+use crate::decision::{Caller, Client, Identified, Refusal, Snapshot};
+use crate::policy::TokenEntry;
+use crate::state::KeyRecord;
+
+/// Whether a Bearer is the gate's by its form, even if it is no good, and so is never the upstream's own.
+pub fn could_be_bearer(token: &[u8]) -> bool {
+    let mut prefixes: Vec<&str> = Vec::new();
+    #[cfg(feature = "oauth")]
+    prefixes.push(oauth::ACCESS_TOKEN.prefix);
+    prefixes.iter().any(|prefix| token.starts_with(prefix.as_bytes()))
+}
+
+pub fn open_bearer(snapshot: &Snapshot, client: &Client<'_>, token: &[u8], now: u64) -> Option<Caller> {
+    let found: Option<Caller> = None;
+    #[cfg(feature = "oauth")]
+    let found = found.or_else(|| oauth::open(snapshot, client, token, now));
+    found
+}
+
+/// Whom one value of the cookie names. The decision checks its age, and whether it has signed out.
+pub fn open_cookie(snapshot: &Snapshot, client: &Client<'_>, value: &[u8], now: u64) -> Option<Identified> {
+    password::open_cookie(snapshot, client, value, now)
+}
+
+/// For a kind that makes those checks itself, or has its own grounds to refuse.
+pub fn from_cookies(
+    snapshot: &Snapshot,
+    client: &Client<'_>,
+    now: u64,
+) -> Option<Result<Identified, Refusal>> {
+    let found: Option<Result<Identified, Refusal>> = None;
+    #[cfg(feature = "oidc")]
+    let found = found.or_else(|| sso::identify(snapshot, client, now));
+    found
+}
+
+/// What to say in place of `reason`.
+pub fn better_reason(snapshot: &Snapshot, reason: Refusal) -> Option<Refusal> {
+    password::setup_required(snapshot, reason)
+}
+
+/// Whom to sign out, given whose cookie counts just now.
+pub fn signs_out(
+    snapshot: &Snapshot,
+    client: &Client<'_>,
+    holder: Option<Caller>,
+    now: u64,
+) -> Option<Caller> {
+    #[cfg(feature = "oidc")]
+    let holder = sso::sign_out(snapshot, client, holder, now);
+    holder
+}
+
+/// What the log should say at the start and after a reload.
+pub fn announce(snapshot: &Snapshot) {
+    password::announce(snapshot);
+}
+
+/// Whether somebody could still act as admin if the minted keys that `is_going` picks were gone.
+pub fn has_admin_without(
+    snapshot: &Snapshot,
+    is_going: impl Fn(&TokenEntry, &KeyRecord) -> bool,
+    now: u64,
+) -> bool {
+    let staying = snapshot.stored.keys_with_records().filter(|(key, record)| !is_going(key, record));
+    let mut tokens = snapshot.config.tokens.set.iter().chain(staying.map(|(key, _)| key));
+    let mut has_admin = tokens.any(|entry| entry.is_admin() && entry.is_live(now));
+    has_admin |= password::account(snapshot).is_some();
+    #[cfg(feature = "oidc")]
+    let has_admin =
+        has_admin || snapshot.config.features.sso.config().is_some_and(|oidc| oidc.guests.include_an_admin());
+    has_admin
+}

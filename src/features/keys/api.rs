@@ -1,0 +1,200 @@
+//! Listing, minting and revoking keys.
+
+use axum::Json;
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use utoipa::ToSchema;
+
+use crate::credential::{Token, TokenId};
+use crate::decision::Snapshot;
+use crate::features::credentials::has_admin_without;
+use crate::policy::{PathPrefix, Role, TokenEntry, parse_label};
+use crate::reply::Problem;
+use crate::site::{Done, JsonBody, RoleName, Visit, blocking};
+use crate::state::KeyRecord;
+use crate::time::{self, format_time, parse_time};
+
+pub const KEYS: &str = "/api/auth/keys";
+
+const PREFIX_LENGTH: usize = 8;
+const MINTED: &str = "minted";
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Key {
+    pub id: String,
+    pub name: String,
+    /// The key's first 8 characters. Unknown for a configured token.
+    pub prefix: Option<String>,
+    #[schema(value_type = RoleName, inline)]
+    pub role: Role,
+    pub paths: Option<Vec<String>>,
+    /// minted, file, environment or flag.
+    pub source: &'static str,
+    pub created_at: Option<String>,
+    pub expires_at: Option<String>,
+    pub last_used_at: Option<String>,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct NewKey {
+    #[schema(min_length = 1, max_length = 200)]
+    pub name: String,
+    /// admin if not given.
+    #[schema(value_type = Option<RoleName>, inline)]
+    pub role: Option<Role>,
+    pub paths: Option<Vec<String>>,
+    /// RFC 3339, or a date.
+    pub expires_at: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct MintedKey {
+    pub id: String,
+    pub name: String,
+    /// Shown only here.
+    pub key: String,
+    pub prefix: String,
+    /// False without a state directory: the key then works once `entry` is in `auth.admin_tokens`.
+    pub stored: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Object>)]
+    pub entry: Option<Value>,
+}
+
+/// A configured token, or a minted key with its record.
+pub type Listed<'a> = (&'a TokenEntry, Option<&'a KeyRecord>);
+
+/// Minted keys, newest first, then the configured tokens.
+pub fn all(snapshot: &Snapshot) -> Vec<Listed<'_>> {
+    let mut keys: Vec<Listed<'_>> =
+        snapshot.stored.keys_with_records().map(|(entry, record)| (&**entry, Some(record))).collect();
+    keys.reverse();
+    keys.extend(snapshot.config.tokens.set.iter().map(|entry| (&**entry, None)));
+    keys
+}
+
+impl Key {
+    pub fn new(snapshot: &Snapshot, (entry, record): Listed<'_>) -> Self {
+        Self {
+            id: entry.hash.id().to_string(),
+            name: entry.label.to_string(),
+            prefix: record.map(|record| record.prefix.clone()),
+            role: entry.role,
+            paths: entry.path_names(),
+            source: if record.is_some() { MINTED } else { snapshot.source() },
+            created_at: record.map(|record| format_time(record.created_at)),
+            expires_at: entry.expires_at.map(format_time),
+            last_used_at: entry.last_used().map(format_time),
+        }
+    }
+}
+
+pub async fn list(visit: Visit) -> Result<axum::response::Response, Problem> {
+    // With 100,000 tokens this takes long enough to hold up other requests.
+    blocking(move || {
+        let keys: Vec<Key> =
+            all(&visit.snapshot).into_iter().map(|key| Key::new(&visit.snapshot, key)).collect();
+        axum::response::IntoResponse::into_response(Json(keys))
+    })
+    .await
+}
+
+pub async fn create(
+    visit: Visit,
+    JsonBody(new): JsonBody<NewKey>,
+) -> Result<(StatusCode, Json<MintedKey>), Problem> {
+    Ok((StatusCode::CREATED, Json(mint(&visit, &new).await?)))
+}
+
+pub async fn delete(visit: Visit) -> Result<Json<Done>, Problem> {
+    revoke(&visit, &percent_encoding::percent_decode_str(&visit.rest).decode_utf8_lossy()).await?;
+    Ok(Json(Done::OK))
+}
+
+pub async fn mint(visit: &Visit, new: &NewKey) -> Result<MintedKey, Problem> {
+    if visit.snapshot.open {
+        return Err(Problem::forbidden(
+            "Nobody can mint keys while the gate is open; use `tokengate auth add-token`.",
+        ));
+    }
+    let (token, now) = (Token::mint(), time::now());
+    let entry = entry_for(new, &token, now)?;
+    let prefix = &token.expose()[..PREFIX_LENGTH];
+    let stored = visit.snapshot.has_state_directory();
+    if stored {
+        let record = KeyRecord::new(&entry, prefix, visit.actor().id, now);
+        visit
+            .change_state_as_caller(|document, _| {
+                document.keys.push(record);
+                Ok(())
+            })
+            .await?;
+    }
+    let id = entry.hash.id().to_string();
+    let what =
+        format!("{} ({id}), role {}{}", entry.label, entry.role, if stored { "" } else { ", not stored" });
+    visit.gate.audit().record("mint", &visit.actor(), &what);
+    Ok(MintedKey {
+        id,
+        name: entry.label.to_string(),
+        key: token.expose().to_owned(),
+        prefix: prefix.to_owned(),
+        stored,
+        entry: serde_json::from_str(&entry.to_config_line()).ok().filter(|_| !stored),
+    })
+}
+
+pub async fn revoke(visit: &Visit, id: &str) -> Result<(), Problem> {
+    let id = TokenId::parse(id.as_bytes()).ok_or_else(no_such_key)?;
+    let tokens = &visit.snapshot.config.tokens;
+    if tokens.set.by_id(id).is_some() {
+        return Err(Problem::conflict(format!("This token is set in {}; remove it there.", tokens.origin)));
+    }
+    if !visit.snapshot.has_state_directory() {
+        return Err(no_such_key());
+    }
+    let revoked = visit.change_state_as_caller(move |document, latest| {
+        let index = latest.stored.keys.iter().position(|key| key.hash.id() == id).ok_or_else(no_such_key)?;
+        if !has_admin_without(latest, |key, _| key.hash.id() == id, time::now()) {
+            return Err(Problem::conflict("This is the last admin credential; make another one first."));
+        }
+        Ok(document.keys.remove(index))
+    });
+    let what = format!("{} ({id})", revoked.await?.name);
+    visit.gate.audit().record("revoke", &visit.actor(), &what);
+    Ok(())
+}
+
+pub fn no_such_key() -> Problem {
+    Problem::not_found("No key has that id.")
+}
+
+fn entry_for(new: &NewKey, token: &Token, now: u64) -> Result<TokenEntry, Problem> {
+    let invalid = |field: &str, problem: &str| Problem::invalid(format!("Check the {field}: {problem}."));
+    let name = parse_label(&new.name).map_err(|problem| invalid("name", problem))?;
+    if name.is_empty() {
+        return Err(invalid("name", "it is empty"));
+    }
+    let mut entry = TokenEntry::new(token.hash(), Some(name));
+    entry.role = new.role.unwrap_or(entry.role);
+    entry.expires_at = new
+        .expires_at
+        .as_deref()
+        .map(parse_time)
+        .transpose()
+        .map_err(|problem| invalid("expiry", problem))?;
+    if !entry.is_live(now) {
+        return Err(invalid("expiry", "it is not in the future"));
+    }
+    if let Some(paths) = &new.paths {
+        if paths.is_empty() {
+            return Err(invalid("paths", "the list is empty; leave it out to allow all"));
+        }
+        let parsed: Result<_, &str> = paths.iter().map(|path| PathPrefix::parse(path)).collect();
+        entry.paths = Some(parsed.map_err(|problem| invalid("paths", problem))?);
+    }
+    Ok(entry)
+}

@@ -1,0 +1,82 @@
+//! `client keys`.
+
+use clap::Subcommand;
+use http::Method;
+use serde_json::{Value, json};
+
+use super::api::KEYS;
+use crate::cli::console::{Failure, Outcome, print, print_table};
+use crate::cli::options::Terms;
+use crate::cli::remote::Remote;
+use crate::credential::TokenId;
+use crate::time::format_time;
+
+#[derive(Subcommand)]
+pub enum KeysCommand {
+    /// List minted keys and configured tokens
+    List {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Mint a key and show it once
+    Create {
+        /// A name for logs and listings
+        name: String,
+        #[command(flatten)]
+        terms: Terms,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Revoke a minted key
+    Revoke { id: String },
+}
+
+pub async fn run(remote: &Remote, command: &KeysCommand) -> Outcome {
+    match command {
+        KeysCommand::List { json } => {
+            let keys = remote.call(Method::GET, KEYS, None).await?;
+            if *json { print(keys) } else { print_keys(&keys) }
+        }
+        KeysCommand::Create { name, terms, json } => {
+            let minted = remote.call(Method::POST, KEYS, Some(new_key(name, terms))).await?;
+            if *json { print(minted) } else { print_minted(&minted) }
+        }
+        KeysCommand::Revoke { id } => {
+            let id = TokenId::parse(id.as_bytes());
+            let id = id.ok_or_else(|| {
+                Failure::bad_input("an id has 16 hex digits; see `tokengate client keys list`")
+            })?;
+            remote.call(Method::DELETE, &format!("{}/{id}", KEYS), None).await?;
+            print(format!("Revoked {id}."))
+        }
+    }
+}
+
+fn new_key(name: &str, terms: &Terms) -> Value {
+    let paths: Vec<String> = terms.paths.iter().map(ToString::to_string).collect();
+    let paths = Some(paths).filter(|paths| !paths.is_empty());
+    json!({ "name": name, "role": terms.role, "paths": paths, "expiresAt": terms.expires.map(format_time) })
+}
+
+fn print_keys(keys: &Value) -> Outcome {
+    let fields = ["id", "name", "prefix", "role", "source", "expiresAt", "lastUsedAt"];
+    let mut rows = vec![["ID", "NAME", "PREFIX", "ROLE", "SOURCE", "EXPIRES", "LAST USED"].map(String::from)];
+    rows.extend(keys.as_array().into_iter().flatten().map(|key| fields.map(|field| text(&key[field]))));
+    print_table(&rows)
+}
+
+fn print_minted(minted: &Value) -> Outcome {
+    print(format!("Key {}, shown only this once:\n  {}", text(&minted["id"]), text(&minted["key"])))?;
+    match minted.get("entry") {
+        Some(entry) => {
+            print(format!("The gate has no state directory, so add this to auth.admin_tokens:\n  {entry}"))
+        }
+        None => Ok(()),
+    }
+}
+
+fn text(value: &Value) -> String {
+    value.as_str().unwrap_or("-").escape_debug().to_string()
+}

@@ -1,0 +1,114 @@
+//! Creating a key, and the one page that shows it.
+
+use axum::response::Response;
+use maud::{Markup, html};
+
+use super::api::{MintedKey, NewKey};
+use crate::policy::Role;
+use crate::reply::Problem;
+use crate::reply::paths::{METRICS, WHOAMI};
+use crate::site::layout::{Frame, page};
+use crate::site::{Form, Visit};
+use crate::time::{self, format_time, parse_duration};
+
+pub const TOKENS_PAGE: &str = "/auth/tokens";
+pub const COPY_SCRIPT: &str = "/auth/copy.js";
+
+const ROLES: &[(&str, &str)] =
+    &[("read", "read: view only"), ("write", "write: view and change"), ("admin", "admin: also manage keys")];
+const LIFETIMES: &[(&str, &str)] = &[
+    ("90d", "in 90 days"),
+    ("7d", "in 7 days"),
+    ("30d", "in 30 days"),
+    ("1y", "in a year"),
+    ("never", "never"),
+];
+
+/// `failed` is what was typed the last time, which is kept.
+pub fn form(visit: &Visit, failed: Option<&Form>) -> Markup {
+    let typed = |name: &str| failed.and_then(|form| form.get(name));
+    let choice = |name: &str, label: &str, options: &[(&str, &str)]| {
+        html! {
+            div .field {
+                label for=(name) { (label) }
+                select id=(name) name=(name) {
+                    @for (value, text) in options { option value=(value) selected[typed(name).as_deref() == Some(value)] { (text) } }
+                }
+            }
+        }
+    };
+    html! {
+        section .card {
+            h2 { "New key" }
+            form method="post" action=(visit.link(TOKENS_PAGE)) {
+                div .columns {
+                    div .field {
+                        label for="name" { "Name" }
+                        input #name name="name" value=[typed("name")] maxlength="200" autocomplete="off" required;
+                    }
+                    (choice("role", "Role", ROLES))
+                    (choice("expires", "Expires", LIFETIMES))
+                    div .field {
+                        label for="paths" { "Only under " span .muted { "(optional)" } }
+                        input #paths name="paths" value=[typed("paths")] placeholder="/api, /status" autocomplete="off";
+                    }
+                }
+                button .primary { "Create key" }
+            }
+        }
+    }
+}
+
+pub fn read(form: &Form) -> Result<NewKey, Problem> {
+    let invalid = |problem: &str| Problem::invalid(format!("Check the form: {problem}."));
+    let lifetime =
+        form.get("expires").filter(|choice| choice != "never").as_deref().map(parse_duration).transpose();
+    let paths: Vec<String> = form
+        .text("paths")
+        .split(',')
+        .map(str::trim)
+        .filter(|path| !path.is_empty())
+        .map(String::from)
+        .collect();
+    Ok(NewKey {
+        name: form.text("name"),
+        role: Some(Role::parse(&form.text("role")).map_err(invalid)?),
+        paths: Some(paths).filter(|paths| !paths.is_empty()),
+        expires_at: lifetime.map_err(invalid)?.map(|seconds| format_time(time::now() + seconds)),
+    })
+}
+
+pub fn minted_page(visit: &Visit, minted: &MintedKey) -> Response {
+    let (key, origin) = (&minted.key, visit.origin());
+    let (scheme, host) = origin.split_once("://").unwrap_or_default();
+    let whoami = format!("{origin}{}", visit.link(WHOAMI));
+    let curl = format!("curl -H 'Authorization: Bearer {key}' '{}'", whoami.replace('\'', "%27"));
+    let scrape = format!(
+        "- job_name: tokengate\n  scheme: {scheme}\n  metrics_path: {:?}\n  authorization:\n    credentials: {key}\n  \
+         static_configs:\n    - targets: [{host:?}]",
+        visit.link(METRICS),
+    );
+    let content = html! {
+        h1 { "Key created: " (minted.name) }
+        p .notice.warning { strong { "Copy it now." } " The gate keeps only its hash, and cannot show it again." }
+        section .card {
+            (snippet("key", "Key", key))
+            @if let Some(entry) = &minted.entry {
+                p { "This gate has no state directory, so the key works only once you add this line to " code { "auth.admin_tokens" } "." }
+                (snippet("entry", "Config line", &entry.to_string()))
+            }
+            (snippet("curl", "Try it with curl", &curl))
+            (snippet("scrape", "Scrape the gate with Prometheus", &scrape))
+            a .button href=(visit.link(TOKENS_PAGE)) { "Done" }
+        }
+        script src=(visit.link(COPY_SCRIPT)) {}
+    };
+    page(visit, Frame::Tab(TOKENS_PAGE), "Key created", content)
+}
+
+fn snippet(id: &str, title: &str, text: &str) -> Markup {
+    html! {
+        h2 { (title) }
+        div .snippet { pre id=(id) { (text) } button type="button" data-copies=(id) aria-live="polite" hidden { "Copy" } }
+    }
+}

@@ -1,0 +1,16 @@
+//! The optional features, a folder each. The rest of the gate knows of them only through the four files beside them.
+
+// Those files have a line for each feature, and a build without one leaves some of their arguments unused.
+#![cfg_attr(not(all(feature = "oidc", feature = "oauth")), allow(unused_mut, unused_variables))]
+
+pub mod keys;
+#[cfg(feature = "oauth")]
+pub mod oauth;
+pub mod password;
+#[cfg(feature = "oidc")]
+pub mod sso;
+
+pub mod credentials;
+pub mod routes;
+pub mod settings;
+pub mod users;

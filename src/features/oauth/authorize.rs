@@ -1,0 +1,147 @@
+//! An authorization request, from checking it to the redirect that answers it.
+
+use serde::{Deserialize, Serialize};
+
+use super::clients::{self, Provenance, allows_redirect};
+use super::credential::as_grantor;
+use super::protocol::{AUTHORIZATION_CODE, OauthError, Parameters, settings};
+use super::settings::{OauthClient, OauthConfig, parse_redirect_uri};
+use crate::decision::Caller;
+use crate::policy::Role;
+use crate::reply::Problem;
+use crate::site::Visit;
+use crate::state::grants::Grant;
+use crate::state::random_id;
+use crate::state::user::Fingerprint;
+use crate::time;
+
+/// What a code holds. Nothing is stored until it is used.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Code {
+    pub grant: Grant,
+    pub redirect_uri: String,
+    pub challenge: String,
+    pub expires_at: u64,
+}
+
+/// A request whose client and redirect URI are good, so that it is safe to answer it there.
+pub struct Request {
+    pub client: OauthClient,
+    pub provenance: Provenance,
+    pub redirect_host: String,
+    pub is_to_loopback: bool,
+    redirect_uri: String,
+    issuer: String,
+    parameters: Parameters,
+}
+
+/// What the client asks of the caller.
+pub struct Terms {
+    pub scope: Role,
+    pub resource: String,
+    challenge: String,
+}
+
+impl Request {
+    /// A problem here is for the person to read. It must never be sent to the redirect URI.
+    pub async fn read(visit: &Visit) -> Result<Self, Problem> {
+        let parameters = Parameters::parse(visit.query.as_bytes());
+        let invalid = |error: OauthError| Problem::invalid(error.description);
+        let (client, provenance) =
+            clients::find(visit, parameters.require("client_id").map_err(invalid)?).await?;
+        let redirect_uri = match (parameters.get("redirect_uri").map_err(invalid)?, &client.redirect_uris[..])
+        {
+            (Some(uri), _) => uri.to_owned(),
+            (None, [only]) => only.clone(),
+            (None, _) => return Err(Problem::invalid("redirect_uri is missing.")),
+        };
+        let site = parse_redirect_uri(&redirect_uri).ok().filter(|_| allows_redirect(&client, &redirect_uri));
+        let (site, _) = site
+            .ok_or_else(|| Problem::invalid("The redirect URI is not one that this app has registered."))?;
+        let issuer = settings(visit)?.issuer.to_string();
+        Ok(Self {
+            client,
+            provenance,
+            redirect_host: site.authority.to_string(),
+            is_to_loopback: site.is_loopback(),
+            redirect_uri,
+            issuer,
+            parameters,
+        })
+    }
+
+    pub fn terms(&self, visit: &Visit, caller: &Caller) -> Result<Terms, OauthError> {
+        let (parameters, oauth) = (&self.parameters, settings(visit)?);
+        parameters.get("state")?;
+        if parameters.require("response_type")? != "code" {
+            return Err(OauthError::new("unsupported_response_type", "response_type must be code."));
+        }
+        let challenge = parameters.require("code_challenge")?;
+        let is_digest = challenge.len() == 43
+            && challenge.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+        if parameters.get("code_challenge_method")? != Some("S256") || !is_digest {
+            return Err(OauthError::new(
+                "invalid_request",
+                "PKCE with code_challenge_method=S256 is required.",
+            ));
+        }
+        Ok(Terms {
+            scope: parameters.scope(caller.role().min(Role::Write))?,
+            resource: parameters.resource(oauth)?.unwrap_or_else(|| self.issuer.clone()),
+            challenge: challenge.to_owned(),
+        })
+    }
+
+    /// Where to send the browser, with a code.
+    pub fn approve(&self, visit: &Visit, caller: &Caller, terms: Terms) -> Result<String, OauthError> {
+        let (OauthConfig { code_lifetime, refresh_token_lifetime, .. }, now) =
+            (settings(visit)?, time::now());
+        let grant = Grant {
+            id: random_id(),
+            client: Fingerprint::of(&self.client.id),
+            client_is_configured: self.provenance == Provenance::Configured,
+            client_name: self.client.name.clone(),
+            redirect_host: self.redirect_host.clone(),
+            grantor: as_grantor(&visit.snapshot, caller).ok_or_else(Problem::internal)?,
+            scope: terms.scope,
+            resource: terms.resource,
+            created_at: now,
+            expires_at: now + refresh_token_lifetime,
+            generation: 0,
+            rotated_at: Vec::new(),
+        };
+        visit.gate.audit().record("consent", &visit.actor(), &grant.to_string());
+        let code = Code {
+            grant,
+            redirect_uri: self.redirect_uri.clone(),
+            challenge: terms.challenge,
+            expires_at: now + code_lifetime,
+        };
+        let code = visit
+            .snapshot
+            .secrets()
+            .seal_json(AUTHORIZATION_CODE, &code, now)
+            .ok_or_else(Problem::internal)?;
+        Ok(self.answer(&[("code", &code)]))
+    }
+
+    pub fn deny(&self) -> String {
+        self.fail(&OauthError::new("access_denied", "The user did not allow it."))
+    }
+
+    pub fn fail(&self, error: &OauthError) -> String {
+        self.answer(&[("error", error.code), ("error_description", &error.description)])
+    }
+
+    fn answer(&self, pairs: &[(&str, &str)]) -> String {
+        let mut query = form_urlencoded::Serializer::new(String::new());
+        query.extend_pairs(pairs).append_pair("iss", &self.issuer);
+        query.extend_pairs(self.parameters.get("state").ok().flatten().map(|state| ("state", state)));
+        format!(
+            "{}{}{}",
+            self.redirect_uri,
+            if self.redirect_uri.contains('?') { '&' } else { '?' },
+            query.finish()
+        )
+    }
+}

@@ -1,0 +1,153 @@
+//! The three kinds of client: configured, registered, and described by a metadata document.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::header::ACCEPT;
+use http::{Request, StatusCode};
+use percent_encoding::percent_decode_str;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::protocol::{CLIENT_ID, OauthError, Parameters, settings};
+use super::settings::{OauthClient, OauthConfig, parse_redirect_uri};
+use crate::config::BaseUrl;
+use crate::credential::{TokenHash, redact};
+use crate::policy::Readings;
+use crate::reply::Problem;
+use crate::site::Visit;
+use crate::{net, time};
+
+const LARGEST_DOCUMENT: usize = 16 * 1024;
+const LONGEST_NAME: usize = 80;
+
+/// All that is known of a registered client. It is sealed into the client's id, so registering stores nothing.
+#[derive(Serialize, Deserialize)]
+pub struct Registration {
+    pub name: String,
+    pub redirect_uris: Vec<String>,
+    pub secret_hash: Option<String>,
+}
+
+/// How far a client's name can be believed.
+#[derive(Clone, PartialEq)]
+pub enum Provenance {
+    Configured,
+    /// Anyone may register under any name.
+    Registered,
+    PublishedBy(String),
+}
+
+pub async fn find(visit: &Visit, id: &str) -> Result<(OauthClient, Provenance), Problem> {
+    let oauth = settings(visit)?;
+    if let Some(known) = find_locally(visit, oauth, id) {
+        return Ok(known);
+    }
+    let site = document_site(oauth, id).ok_or_else(|| {
+        Problem::invalid("This app is unknown: it is not registered, or its id is a URL on a host that is not in auth.oauth.client_metadata_hosts.")
+    })?;
+    let unusable =
+        |reason: String| Problem::invalid(format!("The app's metadata document cannot be used: {reason}."));
+    Ok((
+        fetch_document(oauth, id).await.map_err(unusable)?,
+        Provenance::PublishedBy(site.authority.to_string()),
+    ))
+}
+
+/// The id of the client that calls the token or revocation endpoint, once its secret is checked if it has one.
+pub fn authenticate(visit: &Visit, form: &Parameters) -> Result<String, OauthError> {
+    let oauth = settings(visit)?;
+    let refused = || OauthError::new("invalid_client", "The client is unknown, or its secret is wrong.");
+    let (id, secret) = match basic_credentials(visit) {
+        Some((id, _)) if form.get("client_id")?.is_some_and(|named| named != id) => return Err(refused()),
+        Some((id, secret)) => (id, Some(secret)),
+        None => (
+            form.get("client_id")?.ok_or_else(refused)?.to_owned(),
+            form.get("client_secret")?.map(String::from),
+        ),
+    };
+    let is_genuine = match find_locally(visit, oauth, &id) {
+        Some((client, _)) => client
+            .secret
+            .is_none_or(|hash| secret.is_some_and(|secret| TokenHash::of(secret.as_bytes()) == hash)),
+        // Such a client has no secret, and its code or token names it, so nothing need be fetched.
+        None => document_site(oauth, &id).is_some(),
+    };
+    if is_genuine { Ok(id) } else { Err(refused()) }
+}
+
+/// Letter for letter, except that a native app on loopback may use any port (RFC 8252).
+pub fn allows_redirect(client: &OauthClient, uri: &str) -> bool {
+    let Ok((site, rest)) = parse_redirect_uri(uri) else { return false };
+    let differs_by_port = |(known, known_rest): (BaseUrl, &str)| {
+        !known.https && !site.https && known.address().0 == site.address().0 && known_rest == rest
+    };
+    client
+        .redirect_uris
+        .iter()
+        .any(|known| known == uri || parse_redirect_uri(known).is_ok_and(differs_by_port))
+}
+
+/// `client_name`, short and without characters that could hide or reorder the text around it.
+pub fn name_in(metadata: &Value) -> String {
+    let is_visible = |c: &char| {
+        !c.is_control()
+            && !matches!(c, '\u{061c}' | '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2060}'..='\u{206f}')
+    };
+    let name: String = redact(metadata["client_name"].as_str().unwrap_or_default())
+        .chars()
+        .filter(is_visible)
+        .take(LONGEST_NAME)
+        .collect();
+    if name.trim().is_empty() { "An unnamed app".to_owned() } else { name.trim().to_owned() }
+}
+
+pub fn redirect_uris_in(metadata: &Value) -> Option<Vec<String>> {
+    metadata["redirect_uris"].as_array()?.iter().map(|uri| uri.as_str().map(String::from)).collect()
+}
+
+fn find_locally(visit: &Visit, oauth: &OauthConfig, id: &str) -> Option<(OauthClient, Provenance)> {
+    if let Some(client) = oauth.clients.iter().find(|client| client.id == id) {
+        return Some((client.clone(), Provenance::Configured));
+    }
+    let opened = visit.snapshot.secrets().open_json(CLIENT_ID, id.as_bytes(), u64::MAX, time::now());
+    let Registration { name, redirect_uris, secret_hash } = opened?;
+    let secret = secret_hash.as_deref().map(TokenHash::parse).transpose().ok()?;
+    Some((OauthClient { id: id.to_owned(), name, redirect_uris, secret }, Provenance::Registered))
+}
+
+/// The site of an id that is a metadata document's URL on an allowed host.
+fn document_site(oauth: &OauthConfig, id: &str) -> Option<BaseUrl> {
+    let (site, rest) = parse_redirect_uri(id).ok()?;
+    let path = rest.split('?').next().filter(|path| path.len() > 1)?;
+    Readings::of(path.as_bytes()).ok()?;
+    oauth.client_metadata_hosts.contains(&site).then_some(site)
+}
+
+async fn fetch_document(oauth: &OauthConfig, id: &str) -> Result<OauthClient, String> {
+    let request = Request::get(id)
+        .header(ACCEPT, "application/json")
+        .body(Vec::new())
+        .map_err(|error| error.to_string())?;
+    let response =
+        net::fetch(request, oauth.tls.as_ref(), LARGEST_DOCUMENT).await.map_err(|error| error.to_string())?;
+    if response.status() != StatusCode::OK {
+        return Err(format!("its URL answers {}", response.status().as_u16()));
+    }
+    let document: Value = serde_json::from_slice(response.body()).map_err(|_| "it is not JSON")?;
+    if document["client_id"] != id {
+        return Err("its client_id is not its own URL".to_owned());
+    }
+    if document["token_endpoint_auth_method"].as_str().is_some_and(|method| method != "none") {
+        return Err("its token_endpoint_auth_method is not none".to_owned());
+    }
+    let redirect_uris = redirect_uris_in(&document).ok_or("it has no redirect_uris")?;
+    Ok(OauthClient { id: id.to_owned(), name: name_in(&document), redirect_uris, secret: None })
+}
+
+fn basic_credentials(visit: &Visit) -> Option<(String, String)> {
+    let (scheme, encoded) = visit.headers.text("authorization")?.split_once(' ')?;
+    let decoded = STANDARD.decode(encoded.trim()).ok().filter(|_| scheme.eq_ignore_ascii_case("basic"))?;
+    let (id, secret) = str::from_utf8(&decoded).ok()?.rsplit_once(':')?;
+    let unescape = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
+    Some((unescape(id), unescape(secret)))
+}

@@ -1,0 +1,138 @@
+//! OAuth access tokens: checked against the snapshot alone, and never worth more than their grantor.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::settings::OauthConfig;
+use crate::config::BaseUrl;
+use crate::credential::{Purpose, Session, TokenId};
+use crate::decision::{Caller, Client, Credential, Snapshot};
+use crate::features::password::credential::account;
+#[cfg(feature = "oidc")]
+use crate::features::sso::{credential::Guest, session::SsoSession};
+use crate::policy::{PathPrefix, Role, TokenEntry};
+use crate::state::Account;
+use crate::state::grants::{Grant, Grantor};
+use crate::state::user::Fingerprint;
+
+pub const ACCESS_TOKEN: Purpose = Purpose { prefix: "tg_at_", info: "tokengate oauth access token v1" };
+
+const LONGEST_RESOURCE: usize = 512;
+
+/// What an access token holds.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct AccessToken {
+    pub grant: String,
+    pub scope: Role,
+    pub expires_at: u64,
+}
+
+/// A client acting for its grantor.
+struct Delegation {
+    token: AccessToken,
+    grantor: Caller,
+    /// Where the resource is, as requests to the gate may name it.
+    resource: Vec<PathPrefix>,
+}
+
+pub fn open(snapshot: &Snapshot, client: &Client<'_>, bearer: &[u8], now: u64) -> Option<Caller> {
+    let token = snapshot.secrets().open_json::<AccessToken>(ACCESS_TOKEN, bearer, u64::MAX, now);
+    let token = token.filter(|token| now < token.expires_at && !client.is_forwarded_for_another_site())?;
+    Some(Caller::new(resolve(snapshot, token, now)?, None))
+}
+
+/// On the grant's present terms, whether or not the token has expired.
+fn resolve(snapshot: &Snapshot, token: AccessToken, now: u64) -> Option<Arc<dyn Credential>> {
+    let grant = snapshot.stored.grant(&token.grant)?;
+    let resource = resource_paths(snapshot.config.features.oauth.as_ref()?, &grant.resource)?;
+    Some(Arc::new(Delegation { grantor: grantor_of(snapshot, grant, now)?, token, resource }))
+}
+
+impl Credential for Delegation {
+    fn name(&self) -> &str {
+        self.grantor.name()
+    }
+
+    fn id(&self) -> String {
+        format!("grant:{}", self.token.grant)
+    }
+
+    fn role(&self) -> Role {
+        self.token.scope.min(self.grantor.role())
+    }
+
+    fn on_terms_of(&self, snapshot: &Snapshot, _: Option<&Session>, now: u64) -> Option<Arc<dyn Credential>> {
+        resolve(snapshot, self.token.clone(), now)
+    }
+
+    fn paths(&self) -> Option<&[PathPrefix]> {
+        self.grantor.paths()
+    }
+
+    fn audience(&self) -> Option<&[PathPrefix]> {
+        Some(&self.resource)
+    }
+
+    fn email(&self) -> Option<&str> {
+        self.grantor.email()
+    }
+
+    fn has_run_out(&self, now: u64) -> bool {
+        now >= self.token.expires_at
+    }
+}
+
+/// How a grant remembers who gave it.
+pub fn as_grantor(snapshot: &Snapshot, caller: &Caller) -> Option<Grantor> {
+    // Not all of their groups, since the code must fit in a URL.
+    #[cfg(feature = "oidc")]
+    if let Some(Guest { sso, .. }) = caller.of_kind() {
+        return Some(Grantor::Sso {
+            user: snapshot.config.features.sso.config()?.guests.essentials_of(&sso.user),
+        });
+    }
+    let account = caller
+        .of_kind::<Account>()
+        .map(|account| Grantor::Account { generation: account.generation.clone() });
+    account.or_else(|| caller.of_kind::<TokenEntry>().map(|_| Grantor::Token { id: caller.id() }))
+}
+
+/// Who stands behind a grant, on today's terms. `None` if the grant is dead.
+pub fn grantor_of(snapshot: &Snapshot, grant: &Grant, now: u64) -> Option<Caller> {
+    let oauth = snapshot.config.features.oauth.as_ref().filter(|_| now < grant.expires_at)?;
+    if grant.client_is_configured
+        && !oauth.clients.iter().any(|client| Fingerprint::of(&client.id) == grant.client)
+    {
+        return None;
+    }
+    let credential: Arc<dyn Credential> = match &grant.grantor {
+        Grantor::Token { id } => snapshot.live_token_by_id(TokenId::parse(id.as_bytes())?, now)?.clone(),
+        Grantor::Account { generation } => {
+            account(snapshot).filter(|account| account.generation == *generation)?.clone()
+        }
+        #[cfg(feature = "oidc")]
+        Grantor::Sso { user }
+            if snapshot.stored.cutoff(&user.id()).is_none_or(|deleted| deleted < grant.created_at) =>
+        {
+            Guest::admit(snapshot, Arc::new(SsoSession::new(user.clone(), grant.created_at)))?
+        }
+        Grantor::Sso { .. } => return None,
+    };
+    Some(Caller::new(credential, None))
+}
+
+/// `None` unless `resource` is on this gate. A proxy in front may have removed the gate's sub-path, so both count.
+pub fn resource_paths(oauth: &OauthConfig, resource: &str) -> Option<Vec<PathPrefix>> {
+    let is_plain = resource.len() <= LONGEST_RESOURCE && resource.bytes().all(|byte| byte.is_ascii_graphic());
+    let (_, path) =
+        BaseUrl::split(resource).filter(|(site, _)| is_plain && site.is_same_site(&oauth.issuer))?;
+    let below =
+        path.strip_prefix(&oauth.issuer.path).filter(|below| below.is_empty() || below.starts_with('/'))?;
+    let parse = |path: &str| PathPrefix::parse(if path.is_empty() { "/" } else { path }).ok();
+    let (whole, stripped, base) = (parse(path)?, parse(below)?, parse(&oauth.issuer.path)?);
+    // Where the short form overlaps the sub-path, it would also cover other resources in their long form.
+    let overlaps = stripped.depth() > 0
+        && (stripped.covers(oauth.issuer.path.as_bytes()) || base.covers(below.as_bytes()));
+    Some(if overlaps { vec![whole] } else { vec![whole, stripped] })
+}

@@ -1,0 +1,61 @@
+//! An OAuth 2.1 authorization server for MCP clients. The gate is its only resource server.
+
+mod apps_page;
+mod authorize;
+mod clients;
+mod consent_page;
+pub mod credential;
+mod grants;
+pub mod metadata;
+pub mod protocol;
+mod register;
+pub mod settings;
+mod token;
+
+use axum::response::Response;
+use axum::routing::MethodRouter;
+use http::header::{ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_ORIGIN};
+use http::{HeaderValue, StatusCode};
+
+use self::apps_page::APPS_PAGE;
+use self::metadata::RESOURCE_METADATA;
+use self::protocol::{AUTHORIZE, REGISTER, REVOKE, TOKEN};
+use crate::policy::Need;
+use crate::site::Route;
+
+pub fn routes() -> impl Iterator<Item = Route> {
+    let for_programs = [
+        // These two are followed by the path of what they describe.
+        Route::new(RESOURCE_METADATA, Need::Nothing)
+            .followed_by(|rest, _| rest.is_empty() || rest.starts_with('/'))
+            .get(metadata::resource),
+        Route::new("/.well-known/oauth-authorization-server", Need::Nothing)
+            .followed_by(|rest, server| rest.is_empty() || rest == server.base_path())
+            .get(metadata::server),
+        Route::new(REGISTER, Need::Nothing).post(register::register),
+        Route::new(TOKEN, Need::Nothing).post(token::issue),
+        Route::new(REVOKE, Need::Nothing).post(token::revoke),
+    ];
+    let pages = [
+        Route::new(AUTHORIZE, Need::Nothing).get(consent_page::show).post(consent_page::submit),
+        Route::new(APPS_PAGE, Need::READ)
+            .get(apps_page::show)
+            .post(apps_page::revoke)
+            .tab("Connected apps", |_, caller| caller.is_some_and(|caller| caller.paths().is_none())),
+    ];
+    let routes = for_programs.map(|route| route.for_any_site(from_any_site)).into_iter().chain(pages);
+    routes.map(|route| route.only_if(|config| config.features.oauth.is_some()))
+}
+
+/// For clients that run in a browser. These routes never look at the cookie, so no site gains anything by it.
+fn from_any_site(route: MethodRouter) -> MethodRouter {
+    route.options(async || StatusCode::NO_CONTENT).layer(axum::middleware::map_response(
+        async |mut response: Response| {
+            response.headers_mut().insert(ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
+            response
+                .headers_mut()
+                .insert(ACCESS_CONTROL_ALLOW_HEADERS, HeaderValue::from_static("authorization, *"));
+            response
+        },
+    ))
+}

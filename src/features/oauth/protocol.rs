@@ -1,0 +1,128 @@
+//! OAuth's own forms: its paths, what it seals, its errors and its parameters.
+
+use std::borrow::Cow;
+
+use axum::Json;
+use axum::response::{IntoResponse, Response};
+use http::StatusCode;
+use http::header::WWW_AUTHENTICATE;
+use serde_json::json;
+
+use super::credential::resource_paths;
+use super::settings::OauthConfig;
+use crate::config::BaseUrl;
+use crate::credential::Purpose;
+use crate::policy::Role;
+use crate::reply::Problem;
+use crate::site::Visit;
+
+pub const AUTHORIZE: &str = "/oauth/authorize";
+pub const TOKEN: &str = "/oauth/token";
+pub const REGISTER: &str = "/oauth/register";
+pub const REVOKE: &str = "/oauth/revoke";
+
+pub const CLIENT_ID: Purpose = Purpose { prefix: "client_", info: "tokengate oauth client v1" };
+// These start as tokens do, so that they are kept out of logs as tokens are.
+pub const AUTHORIZATION_CODE: Purpose = Purpose { prefix: "tg_ac_", info: "tokengate oauth code v1" };
+pub const REFRESH_TOKEN: Purpose = Purpose { prefix: "tg_rt_", info: "tokengate oauth refresh token v1" };
+
+/// An error in OAuth's own terms.
+pub struct OauthError {
+    pub status: StatusCode,
+    pub code: &'static str,
+    pub description: Cow<'static, str>,
+}
+
+impl OauthError {
+    pub fn new(code: &'static str, description: impl Into<Cow<'static, str>>) -> Self {
+        let status =
+            if code == "invalid_client" { StatusCode::UNAUTHORIZED } else { StatusCode::BAD_REQUEST };
+        Self { status, code, description: description.into() }
+    }
+}
+
+impl From<Problem> for OauthError {
+    fn from(problem: Problem) -> Self {
+        let code =
+            if problem.status.is_server_error() { "temporarily_unavailable" } else { "invalid_request" };
+        Self { status: problem.status, code, description: problem.message }
+    }
+}
+
+impl IntoResponse for OauthError {
+    fn into_response(self) -> Response {
+        let challenge = (self.status == StatusCode::UNAUTHORIZED)
+            .then_some([(WWW_AUTHENTICATE, r#"Basic realm="tokengate""#)]);
+        (self.status, challenge, Json(json!({ "error": self.code, "error_description": self.description })))
+            .into_response()
+    }
+}
+
+/// A query or a form. An empty value counts as absent, and a repeated name is an error.
+pub struct Parameters(Vec<(String, String)>);
+
+impl Parameters {
+    pub fn parse(encoded: &[u8]) -> Self {
+        Self(form_urlencoded::parse(encoded).into_owned().filter(|(_, value)| !value.is_empty()).collect())
+    }
+
+    pub fn get(&self, name: &str) -> Result<Option<&str>, OauthError> {
+        let mut values = self.0.iter().filter(|(key, _)| key == name).map(|(_, value)| value.as_str());
+        match (values.next(), values.next()) {
+            (value, None) => Ok(value),
+            _ => Err(OauthError::new("invalid_request", format!("{name} is given more than once."))),
+        }
+    }
+
+    pub fn require(&self, name: &str) -> Result<&str, OauthError> {
+        self.get(name)?.ok_or_else(|| OauthError::new("invalid_request", format!("{name} is missing.")))
+    }
+
+    /// The role that `scope` asks for, at most `limit`; all of that if it asks for none.
+    pub fn scope(&self, limit: Role) -> Result<Role, OauthError> {
+        // Refresh tokens are given anyway.
+        let names = self
+            .get("scope")?
+            .unwrap_or_default()
+            .split_whitespace()
+            .filter(|&name| name != "offline_access");
+        let roles: Option<Vec<Role>> = names
+            .map(|name| [Role::Read, Role::Write].into_iter().find(|role| role.as_str() == name))
+            .collect();
+        let roles =
+            roles.ok_or_else(|| OauthError::new("invalid_scope", "The scopes are read and write."))?;
+        let asked = roles.into_iter().max().unwrap_or(limit);
+        if asked > limit {
+            return Err(OauthError::new(
+                "invalid_scope",
+                "That is more than the person who consents may do.",
+            ));
+        }
+        Ok(asked)
+    }
+
+    /// `resource` in its usual spelling.
+    pub fn resource(&self, oauth: &OauthConfig) -> Result<Option<String>, OauthError> {
+        let canonical = |resource: &str| {
+            resource_paths(oauth, resource)?;
+            BaseUrl::split(resource)
+                .map(|(site, path)| format!("{}{}", site.origin(), path.trim_end_matches('/')))
+        };
+        let unknown = || {
+            OauthError::new(
+                "invalid_target",
+                format!("The resource must be a plain URL under {}.", oauth.issuer),
+            )
+        };
+        self.get("resource")?.map(|resource| canonical(resource).ok_or_else(unknown)).transpose()
+    }
+}
+
+/// The scopes that amount to a role.
+pub fn scopes_of(role: Role) -> &'static str {
+    if role == Role::Read { "read" } else { "read write" }
+}
+
+pub fn settings(visit: &Visit) -> Result<&OauthConfig, Problem> {
+    visit.snapshot.config.features.oauth.as_ref().ok_or_else(Problem::internal)
+}

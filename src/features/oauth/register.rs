@@ -1,0 +1,60 @@
+//! Dynamic client registration, RFC 7591.
+
+use axum::Json;
+use http::StatusCode;
+use serde_json::{Value, json};
+
+use super::clients::{Registration, name_in, redirect_uris_in};
+use super::metadata::{AUTH_METHODS, GRANT_TYPES};
+use super::protocol::{CLIENT_ID, OauthError, settings};
+use super::settings::parse_redirect_uri;
+use crate::credential::Token;
+use crate::reply::Problem;
+use crate::site::{JsonBody, Visit};
+use crate::time;
+
+/// They all go into the client's id, which must fit in a URL.
+const MOST_URI_BYTES: usize = 1500;
+
+pub async fn register(
+    visit: Visit,
+    body: Result<JsonBody<Value>, Problem>,
+) -> Result<(StatusCode, Json<Value>), OauthError> {
+    if !settings(&visit)?.dynamic_registration {
+        return Err(Problem::forbidden("Registration is off; ask the operator for a client id.").into());
+    }
+    let JsonBody(metadata) =
+        body.map_err(|problem| OauthError { code: "invalid_client_metadata", ..problem.into() })?;
+    let bad_uri =
+        |problem: &str| OauthError::new("invalid_redirect_uri", format!("Check redirect_uris: {problem}."));
+    let redirect_uris = redirect_uris_in(&metadata)
+        .filter(|uris| !uris.is_empty())
+        .ok_or_else(|| bad_uri("name at least one"))?;
+    redirect_uris.iter().try_for_each(|uri| parse_redirect_uri(uri).map(drop)).map_err(bad_uri)?;
+    if redirect_uris.iter().map(String::len).sum::<usize>() > MOST_URI_BYTES {
+        return Err(bad_uri("together they may have 1500 bytes"));
+    }
+    let method = metadata["token_endpoint_auth_method"].as_str().unwrap_or("none");
+    if !AUTH_METHODS.contains(&method) {
+        let problem = format!("token_endpoint_auth_method must be one of {}.", AUTH_METHODS.join(", "));
+        return Err(OauthError::new("invalid_client_metadata", problem));
+    }
+
+    let (secret, now) = ((method != "none").then(Token::mint), time::now());
+    let secret_hash = secret.as_ref().map(|secret| secret.hash().expose());
+    let registration = Registration { name: name_in(&metadata), redirect_uris, secret_hash };
+    let mut answer = json!({
+        "client_id": visit.snapshot.secrets().seal_json(CLIENT_ID, &registration, now).ok_or_else(Problem::internal)?,
+        "client_id_issued_at": now,
+        "client_name": registration.name,
+        "redirect_uris": registration.redirect_uris,
+        "token_endpoint_auth_method": method,
+        "grant_types": GRANT_TYPES,
+        "response_types": ["code"],
+    });
+    if let Some(secret) = secret {
+        answer["client_secret"] = secret.expose().into();
+        answer["client_secret_expires_at"] = 0.into();
+    }
+    Ok((StatusCode::CREATED, Json(answer)))
+}

@@ -1,0 +1,187 @@
+//! The token and revocation endpoints.
+
+use axum::Json;
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::authorize::Code;
+use super::clients::authenticate;
+use super::credential::{ACCESS_TOKEN, AccessToken, grantor_of};
+use super::protocol::{AUTHORIZATION_CODE, OauthError, Parameters, REFRESH_TOKEN, scopes_of, settings};
+use crate::credential::{Purpose, TokenHash};
+use crate::gate::audit::Actor;
+use crate::policy::Role;
+use crate::reply::Problem;
+use crate::site::{Form, Visit, blocking};
+use crate::state::grants::{Grant, Grantor, SpentCode};
+use crate::state::user::Fingerprint;
+use crate::time;
+
+#[derive(Serialize, Deserialize)]
+struct RefreshToken {
+    grant: String,
+    generation: u64,
+}
+
+/// How using a code or a refresh token went.
+enum Use {
+    Good(Grant),
+    Dead,
+    /// Two parties hold it, and one is a thief. The grant has been removed.
+    Repeated(Option<Grant>),
+}
+
+pub async fn issue(visit: Visit, form: Result<Form, Problem>) -> Result<Json<Value>, OauthError> {
+    let issued = async {
+        let form = Parameters::parse(form?.as_bytes());
+        let client = Fingerprint::of(&authenticate(&visit, &form)?);
+        let (used, scope) = match form.require("grant_type")? {
+            "authorization_code" => redeem(&visit, &form, &client).await?,
+            "refresh_token" => refresh(&visit, &form, &client).await?,
+            _ => {
+                return Err(OauthError::new(
+                    "unsupported_grant_type",
+                    "Use authorization_code or refresh_token.",
+                ));
+            }
+        };
+        match used {
+            Use::Good(grant) => Ok(tokens_for(&visit, &grant, scope)?),
+            Use::Dead => Err(invalid_grant("The grant has expired or was revoked.")),
+            Use::Repeated(grant) => {
+                grant.inspect(|grant| log_end(&visit, grant, "a code or refresh token was used twice"));
+                Err(invalid_grant("This was used before, so the grant is revoked."))
+            }
+        }
+    };
+    issued.await.map(Json).inspect_err(|error| {
+        visit.gate.audit().record_refusal("token_refused", || {
+            (visit.actor(), format!("{}: {}", error.code, error.description))
+        });
+    })
+}
+
+/// RFC 7009: a token that is not valid, or not this client's, gets the same answer as any.
+pub async fn revoke(visit: Visit, form: Result<Form, Problem>) -> Result<Json<Value>, OauthError> {
+    let form = Parameters::parse(form?.as_bytes());
+    let (client, token) = (Fingerprint::of(&authenticate(&visit, &form)?), form.require("token")?);
+    let id = open::<RefreshToken>(&visit, REFRESH_TOKEN, token).map(|token| token.grant);
+    if let Some(id) = id.or_else(|| open::<AccessToken>(&visit, ACCESS_TOKEN, token).map(|token| token.grant))
+    {
+        let removed = visit.change_state(move |document, latest| {
+            Ok(latest
+                .stored
+                .grant(&id)
+                .filter(|grant| grant.client == client)
+                .and_then(|_| document.remove_grant(&id)))
+        });
+        removed.await?.inspect(|grant| log_end(&visit, grant, "the app revoked it"));
+    }
+    Ok(Json(json!({})))
+}
+
+async fn redeem(visit: &Visit, form: &Parameters, client: &Fingerprint) -> Result<(Use, Role), OauthError> {
+    let code: Option<Code> = open(visit, AUTHORIZATION_CODE, form.require("code")?);
+    let code = code.filter(|code| time::now() <= code.expires_at && code.grant.client == *client);
+    let Code { grant, redirect_uri, challenge, expires_at } =
+        code.ok_or_else(|| invalid_grant("The code is unknown, expired or another client's."))?;
+    let verifier = form.require("code_verifier")?;
+    if !(43..=128).contains(&verifier.len())
+        || URL_SAFE_NO_PAD.encode(TokenHash::of(verifier.as_bytes()).as_bytes()) != challenge
+    {
+        return Err(invalid_grant("The code_verifier does not match the challenge."));
+    }
+    if form.get("redirect_uri")?.is_some_and(|uri| uri != redirect_uri) {
+        return Err(invalid_grant("The redirect_uri is not the one that the code was sent to."));
+    }
+    check_resource(visit, form, &grant)?;
+
+    let scope = grant.scope;
+    let used = visit.change_state(move |document, latest| {
+        if document.spent_codes.iter().any(|spent| spent.grant == grant.id) {
+            return Ok(Use::Repeated(document.remove_grant(&grant.id)));
+        }
+        if grantor_of(latest, &grant, time::now()).is_none() {
+            return Ok(Use::Dead);
+        }
+        document.spent_codes.push(SpentCode { grant: grant.id.clone(), expires_at });
+        document.add_grant(grant.clone());
+        Ok(Use::Good(grant))
+    });
+    Ok((used.await?, scope))
+}
+
+async fn refresh(visit: &Visit, form: &Parameters, client: &Fingerprint) -> Result<(Use, Role), OauthError> {
+    let unknown = || invalid_grant("The refresh token is unknown, revoked or another client's.");
+    let token: RefreshToken =
+        open(visit, REFRESH_TOKEN, form.require("refresh_token")?).ok_or_else(unknown)?;
+    // Another instance may have made the grant a moment ago.
+    let gate = visit.gate.clone();
+    blocking(move || gate.follow_state()).await?;
+    let snapshot = visit.gate.snapshot();
+    let grant =
+        snapshot.stored.grant(&token.grant).filter(|grant| grant.client == *client).ok_or_else(unknown)?;
+    let scope = form.scope(grant.scope)?;
+    check_resource(visit, form, grant)?;
+
+    let (lifetime, grace) = (settings(visit)?.refresh_token_lifetime, settings(visit)?.refresh_grace);
+    let used = visit.change_state(move |document, latest| {
+        let now = time::now();
+        let grant = document.grants.iter_mut().find(|grant| grant.id == token.grant);
+        let Some(grant) = grant.filter(|grant| grantor_of(latest, grant, now).is_some()) else {
+            return Ok(Use::Dead);
+        };
+        if token.generation == grant.generation {
+            grant.rotate(now);
+            // The gate cannot ask the provider about a user who has no browser here, so their consent runs out.
+            if !matches!(grant.grantor, Grantor::Sso { .. }) {
+                grant.expires_at = now + lifetime;
+            }
+        } else if grant.replaced_at(token.generation).is_none_or(|replaced| now > replaced + grace) {
+            return Ok(Use::Repeated(document.remove_grant(&token.grant)));
+        }
+        Ok(Use::Good(grant.clone()))
+    });
+    Ok((used.await?, scope))
+}
+
+fn check_resource(visit: &Visit, form: &Parameters, grant: &Grant) -> Result<(), OauthError> {
+    if form.resource(settings(visit)?)?.is_some_and(|resource| resource != grant.resource) {
+        return Err(OauthError::new("invalid_target", "The grant is for another resource."));
+    }
+    Ok(())
+}
+
+fn tokens_for(visit: &Visit, grant: &Grant, scope: Role) -> Result<Value, Problem> {
+    let (secrets, now) = (visit.snapshot.secrets(), time::now());
+    let expires_at = (now + settings(visit)?.access_token_lifetime).min(grant.expires_at);
+    let access = AccessToken { grant: grant.id.clone(), scope, expires_at };
+    let refresh = RefreshToken { grant: grant.id.clone(), generation: grant.generation };
+    Ok(json!({
+        "access_token": secrets.seal_json(ACCESS_TOKEN, &access, now).ok_or_else(Problem::internal)?,
+        "refresh_token": secrets.seal_json(REFRESH_TOKEN, &refresh, now).ok_or_else(Problem::internal)?,
+        "token_type": "Bearer",
+        "expires_in": expires_at.saturating_sub(now),
+        "scope": scopes_of(scope),
+    }))
+}
+
+/// Each kind carries or looks up its own expiry.
+fn open<T: DeserializeOwned>(visit: &Visit, purpose: Purpose, text: &str) -> Option<T> {
+    visit.snapshot.secrets().open_json(purpose, text.as_bytes(), u64::MAX, time::now())
+}
+
+fn invalid_grant(description: &'static str) -> OauthError {
+    OauthError::new("invalid_grant", description)
+}
+
+fn log_end(visit: &Visit, grant: &Grant, reason: &str) {
+    visit.gate.audit().record(
+        "grant_revoked",
+        &Actor::new(None, visit.client().address()),
+        &format!("{grant}: {reason}"),
+    );
+}

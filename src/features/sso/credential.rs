@@ -1,0 +1,128 @@
+//! A user of the provider as the decision knows them, and their cookie.
+
+use std::sync::Arc;
+
+use http::HeaderValue;
+
+use super::session::SsoSession;
+use crate::credential::{Purpose, Session};
+use crate::decision::{Caller, Client, Credential, Grounds, Identified, Refusal, Snapshot, cookies};
+use crate::policy::Role;
+
+const SSO_COOKIE: Purpose = Purpose { prefix: "sso.", info: "tokengate oidc cookie v1" };
+
+const UNLISTED: Refusal = Refusal::Other(&Grounds {
+    code: "forbidden",
+    message: "You are signed in, but not among the users that this gate lets in.",
+    knows_the_caller: true,
+});
+
+/// A sign-in, with the role that the config gives its user now.
+pub struct Guest {
+    pub sso: Arc<SsoSession>,
+    role: Role,
+}
+
+impl Guest {
+    /// `None` unless the config lets them in.
+    pub fn admit(snapshot: &Snapshot, sso: Arc<SsoSession>) -> Option<Arc<Self>> {
+        let oidc = snapshot
+            .config
+            .features
+            .sso
+            .config()
+            .filter(|oidc| oidc.issuer_fingerprint == sso.user.issuer)?;
+        Some(Arc::new(Self { role: oidc.guests.role_of(&sso.user)?, sso }))
+    }
+
+    /// The caller's sign-in at the provider, if that is how they came in.
+    pub fn of(caller: &Caller) -> Option<(Session, &Arc<SsoSession>)> {
+        Some((caller.session?, &caller.of_kind::<Self>()?.sso))
+    }
+}
+
+impl Credential for Guest {
+    fn name(&self) -> &str {
+        &self.sso.user.sub
+    }
+
+    fn id(&self) -> String {
+        self.sso.user.id()
+    }
+
+    fn role(&self) -> Role {
+        self.role
+    }
+
+    fn on_terms_of(
+        &self,
+        snapshot: &Snapshot,
+        session: Option<&Session>,
+        now: u64,
+    ) -> Option<Arc<dyn Credential>> {
+        Some(Self::admit(snapshot, current(snapshot, session?, &self.sso, now)?)?)
+    }
+
+    fn email(&self) -> Option<&str> {
+        self.sso.user.email.as_deref()
+    }
+}
+
+pub fn identify(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Option<Result<Identified, Refusal>> {
+    let (session, presented) = open_cookie(snapshot, client, now)?;
+    let current = current(snapshot, &session, &presented, now)?;
+    let Some(guest) = Guest::admit(snapshot, current) else { return Some(Err(UNLISTED)) };
+    let is_outdated = guest.sso.revision > presented.revision;
+    let cookie =
+        is_outdated.then(|| seal_cookie(snapshot, client, &guest.sso, session.renewed(now))).flatten();
+    Some(Ok(Identified { caller: Caller::new(guest, Some(session)), cookie }))
+}
+
+/// Also signs out a user whose cookie does not count just now, but might again.
+pub fn sign_out(
+    snapshot: &Snapshot,
+    client: &Client<'_>,
+    holder: Option<Caller>,
+    now: u64,
+) -> Option<Caller> {
+    let lapsed = |(session, sso)| Caller::new(Arc::new(Guest { sso, role: Role::Read }), Some(session));
+    let caller = holder.or_else(|| open_cookie(snapshot, client, now).map(lapsed))?;
+    if let Some((session, _)) = Guest::of(&caller) {
+        snapshot.config.features.sso.rechecks.end(session.id, now);
+    }
+    Some(caller)
+}
+
+pub fn seal_cookie(
+    snapshot: &Snapshot,
+    client: &Client<'_>,
+    sso: &SsoSession,
+    session: Session,
+) -> Option<HeaderValue> {
+    let payload = zeroize::Zeroizing::new(serde_json::to_vec(sso).ok()?);
+    cookies::grant(client, &snapshot.secrets().seal_session(SSO_COOKIE, session, &payload)?)
+}
+
+/// The request's cookie, if it is genuine and has neither expired nor signed out. It may be overdue for a recheck.
+pub fn open_cookie(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Option<(Session, Arc<SsoSession>)> {
+    let settings = &snapshot.config.auth.session;
+    let oidc = snapshot.config.features.sso.config()?;
+    cookies::values(client.headers, &settings.cookie_name).find_map(|value| {
+        let (session, payload) = snapshot.secrets().open_session(SSO_COOKIE, value)?;
+        let sso: SsoSession = serde_json::from_slice(&payload).ok()?;
+        let is_live = session.is_live(settings.max_age, now)
+            && !snapshot.stored.is_signed_out(&session, || sso.user.id());
+        (is_live && sso.user.issuer == oidc.issuer_fingerprint).then(|| (session, Arc::new(sso)))
+    })
+}
+
+/// The latest version of a sign-in, if it still counts.
+fn current(
+    snapshot: &Snapshot,
+    session: &Session,
+    known: &Arc<SsoSession>,
+    now: u64,
+) -> Option<Arc<SsoSession>> {
+    let oidc = snapshot.config.features.sso.config()?;
+    snapshot.config.features.sso.rechecks.latest(session.id, known).filter(|latest| latest.holds(oidc, now))
+}

@@ -1,0 +1,113 @@
+//! The provider, and calls to it.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use http::{Request, Response};
+use serde_json::Value;
+use tokio::sync::Mutex;
+
+use super::session::Rechecks;
+use super::settings::OidcConfig;
+use crate::config::field::{Field, Result as Read};
+use crate::config::{AuthConfig, ServerConfig};
+use crate::net::{self, NetError};
+
+const LARGEST_REPLY: usize = 4 * 1024 * 1024;
+
+/// Each message is a sentence for the person at the browser, who may well be the operator.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum OidcError {
+    #[error("The sign-in provider cannot be reached: {0}.")]
+    Unreachable(String),
+    #[error("The sign-in provider did not answer within 10 s.")]
+    Timeout,
+    #[error("{0}")]
+    Misconfigured(String),
+    /// The code or refresh token is no good.
+    #[error("The provider refused this sign-in: it was used already, has expired, or was revoked.")]
+    GrantRefused,
+    #[error("The provider's ID token was refused: {0}.")]
+    BadIdToken(String),
+}
+
+impl From<NetError> for OidcError {
+    fn from(error: NetError) -> Self {
+        if matches!(error, NetError::Timeout) { Self::Timeout } else { Self::Unreachable(error.to_string()) }
+    }
+}
+
+/// Single sign-on as a config holds it.
+pub struct Sso {
+    /// Set if it is on.
+    pub provider: Option<Arc<Provider>>,
+    /// Outlives a reload, also one that turns it off.
+    pub rechecks: Arc<Rechecks>,
+}
+
+impl Sso {
+    pub fn read(section: Field<'_>, auth: &AuthConfig, server: &ServerConfig) -> Read<Self> {
+        let provider = OidcConfig::read(section.clone())?.map(Provider::new);
+        if provider.is_some() && auth.session.secrets.is_empty() && server.state_dir.is_none() {
+            return Err(section.error(
+                "its cookies need a secret of 32 bytes or more; set OIDC_AUTH_SECRET, auth.session.secret_file or server.state_dir",
+            ));
+        }
+        Ok(Self { provider, rechecks: Arc::default() })
+    }
+
+    pub fn config(&self) -> Option<&OidcConfig> {
+        self.provider.as_ref().map(|provider| &*provider.config)
+    }
+}
+
+/// One provider, with what has been fetched from it. Nothing is fetched until somebody signs in.
+pub struct Provider {
+    pub config: Arc<OidcConfig>,
+    pub(super) discovered: Cache<Result<Arc<Discovered>, OidcError>>,
+    pub(super) keys: Cache<Keys>,
+    /// Here the time is when it ends.
+    pub(super) management_token: Cache<String>,
+}
+
+impl Provider {
+    fn new(config: Arc<OidcConfig>) -> Arc<Self> {
+        Arc::new(Self {
+            config,
+            discovered: Mutex::default(),
+            keys: Mutex::default(),
+            management_token: Mutex::default(),
+        })
+    }
+
+    /// For the `openidconnect` crate, which needs a future that borrows nothing.
+    pub(super) fn http_client(&self) -> impl Fn(Request<Vec<u8>>) -> Fetch + use<> {
+        let config = self.config.clone();
+        move |request| {
+            let config = config.clone();
+            Box::pin(async move { Ok(net::fetch(request, config.tls.as_ref(), LARGEST_REPLY).await?) })
+        }
+    }
+
+    /// The status, and the body if it is JSON.
+    pub(super) async fn call(
+        &self,
+        request: http::request::Builder,
+        body: Vec<u8>,
+    ) -> Result<(u16, Value), OidcError> {
+        let request = request.header(http::header::ACCEPT, "application/json").body(body);
+        let request = request.map_err(|_| {
+            OidcError::Misconfigured("The provider gave a URL or token that cannot be used.".to_owned())
+        })?;
+        let response = self.http_client()(request).await?;
+        Ok((response.status().as_u16(), serde_json::from_slice(response.body()).unwrap_or_default()))
+    }
+}
+
+pub type Discovered = openidconnect::ProviderMetadataWithLogout;
+pub type Keys = openidconnect::core::CoreJsonWebKeySet;
+
+/// A value and when it was fetched.
+type Cache<T> = Mutex<Option<(Instant, T)>>;
+
+type Fetch = std::pin::Pin<Box<dyn Future<Output = Result<Response<Vec<u8>>, OidcError>> + Send>>;

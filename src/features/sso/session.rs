@@ -1,0 +1,155 @@
+//! A sign-in at an OpenID provider: what its cookie holds, and how long it counts.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::{Arc, Mutex};
+
+use serde::{Deserialize, Serialize};
+
+use super::guests::Guests;
+use super::settings::OidcConfig;
+use crate::credential::SessionId;
+use crate::lock::lock;
+use crate::state::user::{Fingerprint, User};
+
+/// Sealed and with its attributes, this much JSON stays under the 4096 bytes that browsers keep.
+const LARGEST_PAYLOAD: usize = 2750;
+
+const FORGET_AFTER: u64 = 86_400;
+
+/// The whole of a sign-in. It lives in the cookie.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct SsoSession {
+    pub user: User,
+    pub name: Option<String>,
+    pub member_since: Option<u64>,
+    /// Set if groups had to be left out: which entries of the config the rest were chosen for.
+    pub groups_chosen_for: Option<Fingerprint>,
+    pub refresh_token: Option<String>,
+    /// When the provider last vouched for the user.
+    pub checked_at: u64,
+    /// Counts up, so that of two versions the later is known.
+    pub revision: u64,
+}
+
+impl SsoSession {
+    pub fn new(user: User, checked_at: u64) -> Self {
+        Self {
+            user,
+            name: None,
+            member_since: None,
+            groups_chosen_for: None,
+            refresh_token: None,
+            checked_at,
+            revision: 0,
+        }
+    }
+
+    /// Leaves out what does not fit in a cookie: first the groups that matter least, at worst the refresh token.
+    pub fn fit(&mut self, guests: &Guests) {
+        let length = |session: &Self| serde_json::to_vec(session).map_or(usize::MAX, |json| json.len());
+        if length(self) <= LARGEST_PAYLOAD {
+            return;
+        }
+        self.groups_chosen_for = Some(guests.groups_fingerprint());
+        self.user.groups.sort_by_cached_key(|group| std::cmp::Reverse(guests.role_for_group(group)));
+        self.user.groups.truncate(LARGEST_PAYLOAD / 16);
+        while length(self) > LARGEST_PAYLOAD && self.user.groups.len() > 1 {
+            self.user.groups.pop();
+        }
+        if length(self) > LARGEST_PAYLOAD {
+            tracing::warn!(
+                "the provider's refresh token is too long for a cookie, so this sign-in cannot be rechecked"
+            );
+            self.refresh_token = None;
+        }
+    }
+
+    pub fn is_due(&self, max_age: u64, oidc: &OidcConfig, now: u64) -> bool {
+        // A recheck is also what renews the cookie.
+        let interval = oidc.recheck_interval.min(max_age.div_ceil(2));
+        let lacks_groups =
+            || self.groups_chosen_for.as_ref().is_some_and(|then| *then != oidc.guests.groups_fingerprint());
+        self.refresh_token.is_some() && (now >= self.checked_at + interval || lacks_groups())
+    }
+
+    /// One missed recheck is forgiven, so that a short outage at the provider signs nobody out.
+    pub fn holds(&self, oidc: &OidcConfig, now: u64) -> bool {
+        let limit = if self.refresh_token.is_some() {
+            2 * oidc.recheck_interval
+        } else {
+            oidc.max_age_without_refresh
+        };
+        now <= self.checked_at + limit
+    }
+}
+
+/// What this process has heard from the provider lately, for requests that still carry an older cookie.
+///
+/// Only a cache: without it, a request asks the provider again.
+#[derive(Default)]
+pub struct Rechecks(Mutex<Heard>);
+
+#[derive(Default)]
+struct Heard {
+    sessions: HashMap<SessionId, Entry>,
+    deleted_users: HashSet<String>,
+}
+
+#[derive(Default)]
+struct Entry {
+    turn: Turn,
+    latest: Option<Arc<SsoSession>>,
+    has_ended: bool,
+    touched_at: u64,
+}
+
+/// Held while asking the provider, since a refresh token may work only once. Holds the time before which not to
+/// ask again after a failure.
+pub type Turn = Arc<tokio::sync::Mutex<u64>>;
+
+impl Rechecks {
+    /// `None` if the sign-in has ended.
+    pub fn latest(&self, id: SessionId, known: &Arc<SsoSession>) -> Option<Arc<SsoSession>> {
+        let heard = lock(&self.0);
+        let entry = heard.sessions.get(&id);
+        let is_deleted = !heard.deleted_users.is_empty() && heard.deleted_users.contains(&known.user.id());
+        if is_deleted || entry.is_some_and(|entry| entry.has_ended) {
+            return None;
+        }
+        Some(
+            entry
+                .and_then(|entry| entry.latest.as_ref())
+                .filter(|latest| latest.revision >= known.revision)
+                .unwrap_or(known)
+                .clone(),
+        )
+    }
+
+    pub fn turn(&self, id: SessionId, now: u64) -> Turn {
+        self.touch(id, now, |entry| entry.turn.clone())
+    }
+
+    pub fn revise(&self, id: SessionId, mut revised: SsoSession, now: u64) {
+        revised.revision += 1;
+        self.touch(id, now, |entry| entry.latest = Some(Arc::new(revised)));
+    }
+
+    pub fn end(&self, id: SessionId, now: u64) {
+        self.touch(id, now, |entry| (entry.has_ended, entry.latest) = (true, None));
+    }
+
+    pub fn end_all_of(&self, user: &User) {
+        lock(&self.0).deleted_users.insert(user.id());
+    }
+
+    pub fn prune(&self, now: u64) {
+        lock(&self.0).sessions.retain(|_, entry| now < entry.touched_at + FORGET_AFTER);
+    }
+
+    fn touch<T>(&self, id: SessionId, now: u64, change: impl FnOnce(&mut Entry) -> T) -> T {
+        let mut heard = lock(&self.0);
+        let entry = heard.sessions.entry(id).or_default();
+        entry.touched_at = now;
+        change(entry)
+    }
+}

@@ -1,0 +1,131 @@
+//! Forward auth: the verdict on a request that another proxy carries.
+//!
+//! A client can add any header that its proxy does not set, so each way of stating the request has its own route.
+
+use std::borrow::Cow;
+use std::sync::Once;
+
+use axum::response::Response;
+use http::header::LOCATION;
+use http::{HeaderValue, Method, StatusCode};
+
+use crate::decision::{Client, Permit, Refused, Snapshot, identity_headers};
+use crate::message::uri::{Url, query_value};
+use crate::message::{Head, Headers};
+use crate::reply::redirect::sign_in_url;
+use crate::reply::redirect_to;
+
+const METHOD: &str = "x-forwarded-method";
+const URI: &str = "x-forwarded-uri";
+
+/// Where a call states the request that it is about.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Dialect {
+    /// In `X-Forwarded-*`.
+    Forwarded,
+    /// In `X-Original-Method` and `X-Original-URL`.
+    Original,
+    /// In its own method and host, and in what follows the route's path.
+    Path,
+}
+
+impl Dialect {
+    /// The call's headers as the first dialect has them, without what a client could have added.
+    pub fn restate(self, head: &Head, route_end: usize) -> Cow<'_, Headers> {
+        let sent = &head.headers;
+        let stated: Option<(&[u8], &[u8], &[u8])> = match self {
+            Self::Forwarded if is_belied_by_envoy(head) => None,
+            Self::Forwarded => return Cow::Borrowed(sent),
+            Self::Original => original_url(sent)
+                .zip(sent.only("x-original-method"))
+                .map(|(url, method)| (method, url.authority, url.rest)),
+            Self::Path => sent
+                .only("host")
+                .map(|host| (head.method.as_str().as_bytes(), host, &head.target.as_bytes()[route_end..])),
+        };
+        let mut headers = sent.clone();
+        headers.remove_where(|name| name.starts_with(b"x-original-"));
+        [METHOD, URI, Client::FORWARDED_HOST].into_iter().for_each(|name| headers.remove(name));
+        if self == Self::Original {
+            // Plain HTTP may only mean that TLS ended further out, so that is left to `public_url`.
+            headers.remove(Client::FORWARDED_PROTO);
+            if original_url(sent).is_some_and(|url| url.is_https()) {
+                headers.append(Client::FORWARDED_PROTO, "https");
+            }
+        }
+        // Envoy joins a repeated header for the gate, but not for the service. This makes it count as repeated.
+        for name in ["destination", "x-amz-copy-source"] {
+            if self == Self::Path && sent.all(name).any(|value| value.contains(&b',')) {
+                headers.append(name, "");
+            }
+        }
+        // These proxies pass any upgrade on, and the gate cannot see into a tunnel.
+        let is_tunnel = sent.items("upgrade").any(|protocol| !protocol.eq_ignore_ascii_case(b"websocket"));
+        if let Some((method, host, uri)) = stated.filter(|_| !is_tunnel) {
+            for (name, value) in
+                [(METHOD, method), (URI, uri), (Client::FORWARDED_HOST, host), ("host", host)]
+            {
+                headers.set(name, value);
+            }
+        }
+        Cow::Owned(headers)
+    }
+
+    /// The headers of a 200 with no body.
+    pub fn allow(self, mut permit: Permit, head: &Head, snapshot: &Snapshot) -> Headers {
+        let mut headers = Headers::with_room_for(0, 0);
+        identity_headers::describe_in_full(&mut headers, permit.caller());
+        headers.append("cache-control", "no-store");
+        if let Some(renewal) = permit.take_renewal() {
+            headers.append("set-cookie", renewal);
+        }
+        if self == Self::Path {
+            let unwanted = identity_headers::unwanted(&head.headers, snapshot);
+            headers.append("x-envoy-auth-headers-to-remove", unwanted.join(&b','));
+        }
+        headers
+    }
+
+    /// Only 401 or 403, as nginx makes a 500 of all else; or a redirect, if the proxy would pass that on.
+    pub fn refuse(
+        self,
+        refused: &Refused,
+        client: &Client<'_>,
+        head: &Head,
+        mut response: Response,
+    ) -> Response {
+        let sign_in = sign_in_url(client, refused, client.headers.only(URI).unwrap_or(b"/"));
+        let redirects = self == Self::Path
+            || query_value(head.target.query(), "redirect").is_some_and(|value| value == "1");
+        if let Some(url) = sign_in.as_ref().filter(|_| redirects) {
+            return redirect_to(StatusCode::FOUND, url);
+        }
+        if response.status() != StatusCode::UNAUTHORIZED {
+            *response.status_mut() = StatusCode::FORBIDDEN;
+        }
+        // nginx cannot escape a URL into `next` by itself, so its recipe redirects to this.
+        response
+            .headers_mut()
+            .extend(sign_in.and_then(|url| HeaderValue::try_from(url).ok()).map(|url| (LOCATION, url)));
+        response
+    }
+}
+
+/// Envoy calls with its client's method. It sets no `X-Forwarded-Uri` unless told to, and there is no seeing if it was.
+fn is_belied_by_envoy(head: &Head) -> bool {
+    static WARNING: Once = Once::new();
+    if !(head.headers.has("x-envoy-internal") && head.headers.has("content-length")) {
+        return false;
+    }
+    WARNING.call_once(|| {
+        tracing::warn!(
+            "Envoy seems to call /api/auth/verify, where a client can state another request than its own unless \
+             Envoy overwrites X-Forwarded-Method and -Uri; give it path_prefix: …/api/auth/verify-path instead"
+        );
+    });
+    head.method != Method::GET && head.headers.only(METHOD) != Some(head.method.as_str().as_bytes())
+}
+
+fn original_url(headers: &Headers) -> Option<Url<'_>> {
+    headers.only("x-original-url").and_then(Url::split_plain)
+}

@@ -1,0 +1,10 @@
+//! The paths of the gate's own routes that are named from outside them.
+
+pub const DASHBOARD: &str = "/auth/";
+pub const ICON: &str = "/auth/icon.svg";
+pub const LOGIN: &str = "/login";
+pub const LOGOUT: &str = "/logout";
+pub const METRICS: &str = "/api/v1/metrics";
+pub const READYZ: &str = "/api/v1/readyz";
+pub const STYLESHEET: &str = "/auth/style.css";
+pub const WHOAMI: &str = "/api/v1/whoami";

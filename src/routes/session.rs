@@ -1,0 +1,107 @@
+//! Signing in with a token, asking who one is, and signing out.
+
+use axum::Json;
+use axum::response::Response;
+use http::Method;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::credential::{Token, TokenCookie};
+use crate::decision::{Caller, Identified, Snapshot, cookies};
+use crate::policy::{Need, Role};
+use crate::reply::paths::WHOAMI;
+use crate::reply::{Problem, with_cookie};
+use crate::site::sign_in::{sign_in, sign_out};
+use crate::site::{JsonBody, RoleName, Route, Visit};
+use crate::time;
+
+/// Keeps the cookie under the 4096 bytes that browsers store.
+const LONGEST_TOKEN_IN_COOKIE: usize = 2048;
+
+#[derive(Serialize, ToSchema)]
+pub struct Whoami {
+    authenticated: bool,
+    mode: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    label: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<RoleName>, inline)]
+    role: Option<Role>,
+}
+
+impl Whoami {
+    fn new(snapshot: &Snapshot, caller: Option<&Caller>) -> Self {
+        Self {
+            authenticated: snapshot.open || caller.is_some(),
+            mode: snapshot.mode(),
+            label: caller.map(|caller| caller.name().to_owned()),
+            role: caller.map(|caller| caller.role()),
+        }
+    }
+}
+
+#[derive(Deserialize, ToSchema)]
+pub struct TokenSignIn {
+    token: String,
+}
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::new(WHOAMI, Need::Nothing)
+            .api(Method::GET, whoami, "Who the caller is")
+            .answers::<Whoami>(200),
+        Route::new("/api/v1/session", Need::Nothing)
+            .api(Method::POST, create, "Sign in with a token")
+            .takes::<TokenSignIn>()
+            .answers::<Whoami>(200)
+            .refuses(&[401, 429])
+            .api(Method::DELETE, delete, "Sign out")
+            .answers::<Whoami>(200)
+            .refuses(&[503]),
+    ]
+}
+
+pub async fn whoami(visit: Visit) -> Json<Whoami> {
+    Json(Whoami::new(&visit.snapshot, visit.caller.as_ref()))
+}
+
+pub async fn create(visit: Visit, body: Result<JsonBody<TokenSignIn>, Problem>) -> Result<Response, Problem> {
+    if visit.snapshot.open {
+        return Ok(with_cookie(None, whoami(visit).await));
+    }
+    let Identified { caller, cookie } = sign_in_with_token(&visit, &Token::pasted(&body?.0.token)).await?;
+    Ok(with_cookie(cookie, Json(Whoami::new(&visit.snapshot, Some(&caller)))))
+}
+
+pub async fn delete(visit: Visit) -> Response {
+    let signed_out = Whoami { authenticated: false, ..Whoami::new(&visit.snapshot, None) };
+    sign_out(&visit, Json(signed_out)).await
+}
+
+pub async fn sign_in_with_token(visit: &Visit, token: &Token) -> Result<Identified, Problem> {
+    sign_in(visit, "token", async {
+        let now = time::now();
+        let entry = visit.snapshot.live_token(&token.hash(), now).ok_or_else(|| wrong_token(token))?;
+        if token.expose().len() > LONGEST_TOKEN_IN_COOKIE {
+            return Err(Problem::invalid(
+                "A token of over 2048 bytes does not fit in a cookie; send it as a Bearer.",
+            ));
+        }
+        entry.note_use(now);
+        let cookie = TokenCookie::new(token, now);
+        let value = cookie.seal(&entry.hash, &visit.snapshot.config.auth.session.secrets, now);
+        Ok(Identified {
+            caller: Caller::new(entry.clone(), Some(cookie.session)),
+            cookie: cookies::grant(&visit.client(), &value),
+        })
+    })
+    .await
+}
+
+fn wrong_token(token: &Token) -> Problem {
+    Problem::unauthorized(if token.expose().to_ascii_lowercase().starts_with("sha256:") {
+        "That is a hash. Use the token itself, which was shown once when it was made."
+    } else {
+        "That token is not valid. It may be incomplete, expired or revoked."
+    })
+}

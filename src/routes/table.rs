@@ -1,0 +1,85 @@
+//! All of the gate's own routes, and the OpenAPI document that follows from them.
+
+use std::sync::LazyLock;
+
+use axum::Json;
+use http::Method;
+use serde_json::{Map, Value, json};
+use utoipa::PartialSchema;
+
+use super::{dashboard, login, operations, session};
+use crate::config::Config;
+use crate::features;
+use crate::forward_auth::Dialect;
+use crate::policy::Need;
+use crate::reply::Problem;
+use crate::site::{Route, Visit};
+
+pub static ALL: LazyLock<Vec<Route>> = LazyLock::new(|| {
+    let others = vec![
+        Route::new("/api/auth/verify", Need::Nothing)
+            .verifies(Dialect::Forwarded, "Judge X-Forwarded-Method and X-Forwarded-Uri"),
+        Route::new("/api/auth/verify-original", Need::Nothing)
+            .verifies(Dialect::Original, "Judge X-Original-Method and X-Original-URL"),
+        Route::new("/api/auth/verify-path", Need::Nothing)
+            .followed_by(|rest, _| rest.is_empty() || rest.starts_with('/'))
+            .verifies(Dialect::Path, "Judge this call's method and the path that follows this one"),
+        Route::new("/api/auth/openapi.json", Need::READ)
+            .api(Method::GET, openapi, "This document")
+            .responds(200, json!({ "application/json": { "schema": { "type": "object" } } })),
+    ];
+    let lists = [
+        others,
+        operations::routes(),
+        session::routes(),
+        login::routes(),
+        dashboard::routes(),
+        features::routes::all(),
+    ];
+    lists.into_iter().flatten().collect()
+});
+
+/// The route at `path`, and what follows its own path there.
+///
+/// A proxy in front may or may not have removed `public_url`'s sub-path, so it is found either way.
+pub fn find<'a>(config: &Config, path: &'a str) -> Option<(&'static Route, &'a str)> {
+    let server = &config.server;
+    // The standard fixes where `/.well-known` is, so the mount does not move it.
+    let among = |path: &'a str, is_well_known: bool| {
+        let found = ALL.iter().find_map(|route| Some((route, route.rest_of(path, server)?)));
+        found.filter(|(route, _)| {
+            route.path.starts_with("/.well-known/") == is_well_known && (route.is_on)(config)
+        })
+    };
+    let at = |path: &'a str| {
+        let well_known = path.starts_with("/.well-known/").then(|| among(path, true)).flatten();
+        // On some CPUs, glibc is slow to compare with an empty string.
+        well_known.or_else(|| {
+            among(if server.mount.is_empty() { path } else { path.strip_prefix(&server.mount)? }, false)
+        })
+    };
+    at(path).or_else(|| at(path.strip_prefix(Some(server.base_path()).filter(|base| !base.is_empty())?)?))
+}
+
+/// The routes that are on.
+async fn openapi(visit: Visit) -> Json<Value> {
+    let config = &visit.snapshot.config;
+    let documented = ALL.iter().filter(|route| (route.is_on)(config) && !route.operations().is_empty());
+    let paths: Map<String, Value> =
+        documented.map(|route| (route.path.to_owned(), route.operations().into())).collect();
+    let base = config.server.link("");
+    Json(json!({
+        "openapi": "3.1.0",
+        "info": { "title": "tokengate", "version": env!("CARGO_PKG_VERSION") },
+        "servers": [{ "url": if base.is_empty() { "/" } else { &base } }],
+        "paths": paths,
+        "components": {
+            "schemas": { "Problem": Problem::schema() },
+            "securitySchemes": {
+                "bearer": { "type": "http", "scheme": "bearer" },
+                "apiKey": { "type": "apiKey", "in": "header", "name": "X-API-Key" },
+                "cookie": { "type": "apiKey", "in": "cookie", "name": config.auth.session.cookie_name },
+            },
+        },
+    }))
+}

@@ -1,0 +1,192 @@
+//! One of the gate's own routes: its path, what it needs, when it is on, its handlers, and how it is documented.
+
+use axum::handler::Handler;
+use axum::routing::{MethodFilter, MethodRouter};
+use http::{Method, StatusCode};
+use serde::Serialize;
+use serde_json::{Map, Value, json};
+use utoipa::{PartialSchema, ToSchema};
+
+use crate::config::{Config, ServerConfig};
+use crate::decision::{Caller, Snapshot, Target};
+use crate::forward_auth::Dialect;
+use crate::policy::Need;
+use crate::reply::Problem;
+
+/// Stands in for [`crate::Role`] in schemas, so that the public type owes nothing to utoipa.
+#[derive(ToSchema)]
+#[schema(rename_all = "lowercase")]
+#[expect(dead_code, reason = "only its schema is used")]
+pub enum RoleName {
+    Read,
+    Write,
+    Admin,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Done {
+    ok: bool,
+}
+
+impl Done {
+    pub const OK: Self = Self { ok: true };
+}
+
+/// Whether what follows a route's path still belongs to it.
+type Extent = fn(&str, &ServerConfig) -> bool;
+
+/// Its name in the dashboard's bar, and whom that is shown to.
+type Tab = (&'static str, fn(&Snapshot, Option<&Caller>) -> bool);
+
+pub struct Route {
+    /// As the OpenAPI document has it, so it may end in `{id}`.
+    pub path: &'static str,
+    need: Need,
+    extent: Option<Extent>,
+    pub is_on: fn(&Config) -> bool,
+    is_for_any_site: bool,
+    pub tab: Option<Tab>,
+    /// Set if it is answered by a verdict on another request, and not by a handler.
+    pub forward_auth: Option<Dialect>,
+    /// Boxed, as every request looks through all routes.
+    pub handlers: Box<MethodRouter>,
+    /// For the OpenAPI document, by method.
+    operations: Vec<(String, Value)>,
+}
+
+impl Route {
+    /// The decision holds every request for `path` to `need` before a handler sees it.
+    pub fn new(path: &'static str, need: Need) -> Self {
+        let wrong_method = async || {
+            Problem::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "method_not_allowed",
+                "This route does not take that method.",
+            )
+        };
+        let is_id: Extent = |rest, _| !rest.is_empty() && !rest.contains('/');
+        Self {
+            path,
+            need,
+            extent: path.ends_with("{id}").then_some(is_id),
+            is_on: |_| true,
+            is_for_any_site: false,
+            tab: None,
+            forward_auth: None,
+            handlers: Box::new(MethodRouter::new().fallback(wrong_method)),
+            operations: Vec::new(),
+        }
+    }
+
+    pub fn target(&self) -> Target {
+        Target::Own { need: self.need, is_for_any_site: self.is_for_any_site }
+    }
+
+    /// What follows its own path in `path`, if that is for this route.
+    #[inline]
+    pub fn rest_of<'a>(&self, path: &'a str, server: &ServerConfig) -> Option<&'a str> {
+        let Some(extent) = self.extent else { return (path == self.path).then_some("") };
+        path.strip_prefix(self.path.trim_end_matches("{id}")).filter(|rest| extent(rest, server))
+    }
+
+    /// While it is off, its path is the upstream's.
+    pub fn only_if(self, is_on: fn(&Config) -> bool) -> Self {
+        Self { is_on, ..self }
+    }
+
+    pub fn followed_by(self, extent: Extent) -> Self {
+        Self { extent: Some(extent), ..self }
+    }
+
+    /// For programs on any site, so it must not act on the strength of the cookie. Its handlers come first.
+    #[cfg(feature = "oauth")]
+    pub fn for_any_site(self, wrap: fn(MethodRouter) -> MethodRouter) -> Self {
+        Self { is_for_any_site: true, handlers: Box::new(wrap(*self.handlers)), ..self }
+    }
+
+    pub fn tab(self, name: &'static str, is_shown: fn(&Snapshot, Option<&Caller>) -> bool) -> Self {
+        Self { tab: Some((name, is_shown)), ..self }
+    }
+
+    pub fn get<T: 'static>(self, handler: impl Handler<T, ()>) -> Self {
+        Self { handlers: Box::new(self.handlers.get(handler)), ..self }
+    }
+
+    pub fn post<T: 'static>(self, handler: impl Handler<T, ()>) -> Self {
+        Self { handlers: Box::new(self.handlers.post(handler)), ..self }
+    }
+
+    pub fn verifies(self, dialect: Dialect, summary: &str) -> Self {
+        let route = Self { forward_auth: Some(dialect), ..self }.documented(&Method::GET, summary);
+        route.responds(200, json!({})).responds(302, json!({})).refuses(&[401, 403])
+    }
+
+    /// A handler that the OpenAPI document has too. The calls that follow describe it.
+    pub fn api<T: 'static>(mut self, method: Method, handler: impl Handler<T, ()>, summary: &str) -> Self {
+        if let Ok(filter) = MethodFilter::try_from(method.clone()) {
+            *self.handlers = self.handlers.on(filter, handler);
+        }
+        self.documented(&method, summary)
+    }
+
+    pub fn operations(&self) -> Map<String, Value> {
+        self.operations.iter().cloned().collect()
+    }
+
+    fn documented(mut self, method: &Method, summary: &str) -> Self {
+        let mut operation = json!({ "summary": summary });
+        if self.path.ends_with("{id}") {
+            operation["parameters"] =
+                json!([{ "name": "id", "in": "path", "required": true, "schema": { "type": "string" } }]);
+        }
+        let refusals: &[u16] = match self.need {
+            Need::Nothing if method == Method::GET => &[],
+            Need::Nothing => &[403],
+            Need::Role(role) => {
+                operation["description"] = json!(format!("Needs the {role} role."));
+                operation["security"] = json!([{ "bearer": [] }, { "apiKey": [] }, { "cookie": [] }]);
+                &[401, 403]
+            }
+        };
+        self.operations.push((method.as_str().to_lowercase(), operation));
+        self.refuses(refusals)
+    }
+
+    fn describe(mut self, change: impl FnOnce(&mut Value)) -> Self {
+        if let Some((_, operation)) = self.operations.last_mut() {
+            change(operation);
+        }
+        self
+    }
+
+    pub fn takes<T: PartialSchema>(self) -> Self {
+        let body = json!({ "required": true, "content": json_content::<T>() });
+        self.describe(|operation| operation["requestBody"] = body).refuses(&[400, 408, 413])
+    }
+
+    pub fn answers<T: PartialSchema>(self, status: u16) -> Self {
+        self.responds(status, json_content::<T>())
+    }
+
+    pub fn answers_list<T: PartialSchema>(self) -> Self {
+        self.responds(
+            200,
+            json!({ "application/json": { "schema": { "type": "array", "items": T::schema() } } }),
+        )
+    }
+
+    pub fn refuses(self, statuses: &[u16]) -> Self {
+        let problem = json!({ "application/json": { "schema": { "$ref": "#/components/schemas/Problem" } } });
+        statuses.iter().fold(self, |route, &status| route.responds(status, problem.clone()))
+    }
+
+    pub fn responds(self, status: u16, content: Value) -> Self {
+        let reason = StatusCode::from_u16(status).ok().and_then(|status| status.canonical_reason());
+        let response = json!({ "description": reason, "content": content });
+        self.describe(|operation| operation["responses"][status.to_string()] = response)
+    }
+}
+
+fn json_content<T: PartialSchema>() -> Value {
+    json!({ "application/json": { "schema": T::schema() } })
+}

@@ -1,0 +1,213 @@
+//! What a handler of one of the gate's own routes is given.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::{FromRequest, FromRequestParts, Request};
+use bytes::Bytes;
+use http::StatusCode;
+use http::request::Parts;
+use http_body::Body;
+use http_body_util::BodyExt;
+use serde::de::DeserializeOwned;
+
+use super::Route;
+use crate::config::{BaseUrl, decode};
+use crate::decision::{Caller, Client, Peer, Refusal, Snapshot};
+use crate::gate::Gate;
+use crate::gate::audit::Actor;
+use crate::message::Headers;
+use crate::message::uri::{Url, as_text, query_value};
+use crate::reply::Problem;
+use crate::reply::paths::LOGIN;
+use crate::reply::redirect::escape;
+use crate::state::Document;
+
+const LARGEST_BODY: usize = 64 * 1024;
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+
+/// A request that has passed the decision, with the snapshot that it was judged by.
+#[derive(Clone)]
+pub struct Visit {
+    pub gate: Gate,
+    pub snapshot: Arc<Snapshot>,
+    pub caller: Option<Caller>,
+    pub peer: Peer,
+    pub version: http::Version,
+    pub headers: Headers,
+    pub routes: &'static [Route],
+    /// What follows the route's own path, as sent.
+    pub rest: String,
+    pub query: String,
+}
+
+impl Visit {
+    pub fn client(&self) -> Client<'_> {
+        Client { config: &self.snapshot.config, headers: &self.headers, peer: self.peer }
+    }
+
+    pub fn actor(&self) -> Actor {
+        Actor::new(self.caller.as_ref(), self.client().address())
+    }
+
+    pub fn is_admin(&self) -> bool {
+        is_admin(&self.snapshot, self.caller.as_ref())
+    }
+
+    pub async fn change_state<T: Send + 'static>(
+        &self,
+        change: impl FnOnce(&mut Document, &Snapshot) -> Result<T, Problem> + Send + 'static,
+    ) -> Result<T, Problem> {
+        let gate = self.gate.clone();
+        blocking(move || gate.change_state(change)).await?
+    }
+
+    /// The same, unless the caller has lost their credential or role since the request's head was judged.
+    pub async fn change_state_as_caller<T: Send + 'static>(
+        &self,
+        change: impl FnOnce(&mut Document, &Snapshot) -> Result<T, Problem> + Send + 'static,
+    ) -> Result<T, Problem> {
+        let caller = self.caller.clone().ok_or(Refusal::NoCredential)?;
+        self.change_state(move |document, latest| {
+            let current = caller.refreshed(latest, crate::time::now());
+            current
+                .filter(|current| current.role() >= caller.role() && current.paths() == caller.paths())
+                .ok_or(Refusal::WrongToken)?;
+            change(document, latest)
+        })
+        .await
+    }
+
+    /// Scheme and host as the browser knows them.
+    pub fn origin(&self) -> String {
+        let client = self.client();
+        let seen = || BaseUrl::parse(&format!("{}://{}", client.scheme(), client.host()?)).ok();
+        let url = self.snapshot.config.server.public_url.clone().or_else(seen);
+        url.map_or_else(|| format!("http://{}", self.snapshot.config.server.listen), |url| url.origin())
+    }
+
+    pub fn link(&self, route: &str) -> String {
+        self.snapshot.config.server.link(route)
+    }
+
+    /// The sign-in page, leading back to one of the gate's own.
+    pub fn login_link(&self, next: &str) -> String {
+        format!("{}?next={}", self.link(LOGIN), escape(&self.link(next)))
+    }
+
+    pub fn query(&self, name: &str) -> Option<String> {
+        query_value(self.query.as_bytes(), name)
+    }
+
+    /// Where to go after signing in, not yet checked. ingress-nginx calls it `rd`, and gives the whole URL.
+    pub fn next(&self) -> Option<String> {
+        let next = self.query("next").or_else(|| self.query("rd"))?;
+        let is_here = |url: &Url<'_>| {
+            self.client().host().is_some_and(|host| host.as_bytes().eq_ignore_ascii_case(url.authority))
+        };
+        let path =
+            Url::split_plain(next.as_bytes()).filter(is_here).map(|url| as_text(url.rest).into_owned());
+        Some(path.unwrap_or(next))
+    }
+}
+
+pub fn is_admin(snapshot: &Snapshot, caller: Option<&Caller>) -> bool {
+    snapshot.open || caller.is_some_and(Caller::is_admin)
+}
+
+impl<S: Sync> FromRequestParts<S> for Visit {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
+        parts.extensions.remove::<Self>().ok_or_else(Problem::internal)
+    }
+}
+
+/// A JSON body, whatever its `Content-Type` says: `curl -d` calls it a form.
+pub struct JsonBody<T>(pub T);
+
+impl<T: DeserializeOwned, S: Sync> FromRequest<S> for JsonBody<T> {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
+        let (text, _) = decode(read_body(request).await?.into())
+            .map_err(|_| Problem::invalid("The body is not UTF-8."))?;
+        // serde would also fill a struct from a list.
+        if !text.trim_start().starts_with('{') {
+            return Err(Problem::invalid("The body must be a JSON object."));
+        }
+        serde_json::from_str(&text).map(Self).map_err(|error| {
+            // Only this one of serde's messages is sure to quote nothing from the body.
+            let message = error.to_string();
+            Problem::invalid(
+                match message.split(" at line").next().filter(|start| start.starts_with("missing field")) {
+                    Some(missing) => format!("The body has a {missing}."),
+                    None if error.is_data() => format!(
+                        "The body has an unknown field or a value of the wrong type, at column {}.",
+                        error.column()
+                    ),
+                    None => format!(
+                        "The body is not valid JSON, at line {} column {}.",
+                        error.line(),
+                        error.column()
+                    ),
+                },
+            )
+        })
+    }
+}
+
+/// A posted HTML form.
+#[derive(Default)]
+pub struct Form(Bytes);
+
+impl Form {
+    pub fn get(&self, name: &str) -> Option<String> {
+        query_value(&self.0, name)
+    }
+
+    #[cfg(feature = "oauth")]
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    pub fn text(&self, name: &str) -> String {
+        self.get(name).unwrap_or_default()
+    }
+}
+
+impl<S: Sync> FromRequest<S> for Form {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
+        read_body(request).await.map(Self)
+    }
+}
+
+/// Runs file or CPU work off the threads that serve requests.
+pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, Problem> {
+    tokio::task::spawn_blocking(work).await.map_err(|_| Problem::internal())
+}
+
+async fn read_body(request: Request) -> Result<Bytes, Problem> {
+    let too_large = || {
+        Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "body_too_large", "The body is over the limit of 64 KiB.")
+    };
+    let mut body = request.into_body();
+    if body.size_hint().lower() > LARGEST_BODY as u64 {
+        return Err(too_large());
+    }
+    let too_slow =
+        |_| Problem::new(StatusCode::REQUEST_TIMEOUT, "timeout", "More of the body must arrive within 10 s.");
+    // Copied out, as a frame of one byte can keep a whole read buffer alive.
+    let mut bytes = Vec::new();
+    while let Some(frame) = tokio::time::timeout(LONGEST_PAUSE, body.frame()).await.map_err(too_slow)? {
+        let frame = frame.map_err(|_| Problem::invalid("The body is malformed or ended early."))?;
+        let data = frame.into_data().unwrap_or_default();
+        if bytes.len() + data.len() > LARGEST_BODY {
+            return Err(too_large());
+        }
+        bytes.extend_from_slice(&data);
+    }
+    Ok(bytes.into())
+}
