@@ -10,10 +10,8 @@ use http::header::LOCATION;
 use http::{HeaderValue, Method, StatusCode};
 
 use crate::decision::{Client, Permit, Refused, Snapshot, identity_headers};
-use crate::message::uri::{Url, query_value};
-use crate::message::{Head, Headers};
-use crate::reply::redirect::sign_in_url;
-use crate::reply::redirect_to;
+use crate::message::{Head, Headers, Url, query_value};
+use crate::reply::{redirect_to, sign_in_url};
 
 const METHOD: &str = "x-forwarded-method";
 const URI: &str = "x-forwarded-uri";

@@ -10,12 +10,9 @@ use http::{HeaderValue, Request, StatusCode};
 use tower_service::Service;
 
 use crate::decision::{Client, Peer, Permit, Question, Refusal, Refused, Snapshot, Target, decide};
-use crate::gate::Gate;
-use crate::gate::metrics::Decision;
-use crate::message::uri::as_text;
-use crate::message::{Head, Headers};
-use crate::reply::redirect::{sign_in_url, with_base};
-use crate::reply::{Problem, redirect_to};
+use crate::gate::{Decision, Gate};
+use crate::message::{Head, Headers, as_text};
+use crate::reply::{Problem, redirect_to, sign_in_url, with_base};
 use crate::routes::table;
 use crate::site::{Route, Visit};
 use crate::{features, time};
@@ -57,11 +54,8 @@ pub fn admit(gate: &Gate, snapshot: &Snapshot, head: &Head, peer: Peer) -> Admis
         response
     };
     if let Some((Route { forward_auth: Some(dialect), .. }, rest)) = own {
-        let client = Client {
-            config: &snapshot.config,
-            headers: &dialect.restate(head, path.len() - rest.len()),
-            peer,
-        };
+        let headers = &dialect.restate(head, path.len() - rest.len());
+        let client = Client { config: &snapshot.config, headers, peer };
         return match decide_and_record(gate, snapshot, Question::forwarded(client.headers), &client) {
             Ok(permit) => Admission::Verified(dialect.allow(permit, head, snapshot)),
             Err(refused) => {
@@ -133,11 +127,8 @@ fn decide_and_record(
         // Health probes and stylesheets would drown the figures.
         Ok(permit) if permit.is_public() && matches!(permit.question().target, Target::Own { .. }) => {}
         Ok(permit) => {
-            gate.metrics().count_decision(if permit.is_public() {
-                Decision::Public
-            } else {
-                Decision::Allowed
-            });
+            let decision = if permit.is_public() { Decision::Public } else { Decision::Allowed };
+            gate.metrics().count_decision(decision);
             let question = permit.question();
             if question.target == Target::Service && question.is_write() && permit.caller().is_some() {
                 gate.audit().write(permit, client.address());

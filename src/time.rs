@@ -18,9 +18,8 @@ pub fn now() -> u64 {
 pub fn parse_time(text: &str) -> Result<u64, &'static str> {
     let text = text.trim();
     let timestamp: Result<Timestamp, jiff::Error> = if text.len() == "2030-01-01".len() {
-        text.parse::<Date>()
-            .and_then(|date| date.to_zoned_datetime(TimeZone::UTC))
-            .map(|start| start.timestamp())
+        let start = text.parse::<Date>().and_then(|date| date.to_zoned_datetime(TimeZone::UTC));
+        start.map(|start| start.timestamp())
     } else {
         text.parse()
     };

@@ -10,7 +10,7 @@ use super::console::{Failure, Outcome, print, print_bytes};
 use super::options::Server;
 use super::remote::{NO_TOKEN, Remote, read};
 use crate::config::parse_bearer;
-use crate::reply::paths::{READYZ, WHOAMI};
+use crate::reply::{READYZ, WHOAMI};
 
 const HEALTH_TIMEOUT: Duration = Duration::from_secs(5);
 const NAGIOS_CRITICAL: u8 = 2;

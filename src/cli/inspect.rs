@@ -40,7 +40,7 @@ pub fn explain(options: &Explain) -> Outcome {
     let who = caller.as_ref().map_or("no credential".to_owned(), |caller| {
         format!("{} ({}), role {}", caller.name().escape_debug(), caller.id(), caller.role())
     });
-    let (ruling, refusal) = crate::decision::decide::explain(&snapshot, question, caller, time::now());
+    let (ruling, refusal) = crate::decision::explain(&snapshot, question, caller, time::now());
     let verdict = match refusal.map(Problem::from) {
         Some(problem) => {
             format!("refused, {} {}: {}", problem.status.as_u16(), problem.error, problem.message)

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_TYPE, HOST};
-use http::{HeaderValue, Method, Request, Response, StatusCode};
+use http::{HeaderValue, Method, Request, StatusCode};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
 use serde_json::Value;
@@ -13,7 +13,7 @@ use serde_json::Value;
 use super::console::Failure;
 use super::options::Server;
 use crate::config::{BaseUrl, Config, ConfigLoader, Endpoint, read_text};
-use crate::net::connect;
+use crate::net::{NetError, connect};
 
 const LARGEST_JSON: usize = 128 * 1024 * 1024;
 
@@ -71,11 +71,9 @@ impl Remote {
             .body(body)
             .map_err(|_| Failure::bad_input("the path has characters that need %-escapes"))?;
 
-        let mut sender = connect(url, self.endpoint.tls.as_ref())
-            .await
-            .map_err(|error| Failure::new(format!("{url}: {error}")))?;
-        let response: Response<Incoming> =
-            sender.send_request(request).await.map_err(|error| Failure::new(format!("{url}: {error}")))?;
+        let exchange =
+            async { Ok(connect(url, self.endpoint.tls.as_ref()).await?.send_request(request).await?) };
+        let response = exchange.await.map_err(|error: NetError| Failure::new(format!("{url}: {error}")))?;
         let (status, body): (StatusCode, Incoming) = (response.status(), response.into_body());
         if status.is_success() {
             return Ok(body);
@@ -95,11 +93,8 @@ impl Remote {
 fn local_url(config: &Config) -> String {
     let mut address = config.server.listen;
     if address.ip().is_unspecified() {
-        address.set_ip(if address.is_ipv4() {
-            Ipv4Addr::LOCALHOST.into()
-        } else {
-            Ipv6Addr::LOCALHOST.into()
-        });
+        let (v4, v6) = (Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into());
+        address.set_ip(if address.is_ipv4() { v4 } else { v6 });
     }
     match (&config.server.tls, &config.server.public_url) {
         (None, _) => format!("http://{address}"),
@@ -113,7 +108,7 @@ async fn read_json(body: Incoming) -> Option<Value> {
 }
 
 pub fn read(path: &Path) -> Result<String, Failure> {
-    let (text, _) =
-        read_text(path).map_err(|problem| Failure::bad_input(format!("{}: {problem}", path.display())))?;
+    let (text, _) = read_text(std::fs::File::open(path))
+        .map_err(|problem| Failure::bad_input(format!("{}: {problem}", path.display())))?;
     Ok(text.to_string())
 }

@@ -16,9 +16,9 @@ pub struct AuthConfig {
 
 impl AuthConfig {
     /// `feature_keys` are the section's other keys.
-    pub fn read(section: Field<'_>, feature_keys: &[&str]) -> Result<Self> {
-        let keys = ["admin_tokens", "required", "watch", "rules", "allow_preflight", "session"];
-        let section = section.section(&[&keys, feature_keys].concat())?;
+    pub fn read(section: Field<'_>, feature_keys: &str) -> Result<Self> {
+        let keys = "admin_tokens required watch rules allow_preflight session";
+        let section = section.section(&format!("{keys} {feature_keys}"))?;
         Ok(Self {
             required: section.get("required").flag(false)?,
             watch: section.get("watch").flag(true)?,
@@ -36,17 +36,12 @@ fn read_rules(list: &Field<'_>) -> Result<Rules> {
     };
     let mut rules: Vec<Rule> = Vec::new();
     for item in items {
-        let item = item.section(&["path", "methods", "access"])?;
-        let rule = Rule {
-            path: item.get("path").require(PathPrefix::parse)?,
-            methods: item.get("methods").list(Methods::parse_one)?.map(Methods),
-            access: item.get("access").require(Access::parse)?,
-        };
-        if rule.methods.as_ref().is_some_and(|methods| methods.0.is_empty()) {
-            return Err(item
-                .get("methods")
-                .error("the list is empty; name a method, or remove the key to match all"));
-        }
+        let item = item.section("path methods access")?;
+        let path = item.get("path").require(PathPrefix::parse)?;
+        let methods =
+            item.get("methods").limit("name a method, or remove the key to match all", Methods::parse_one)?;
+        let rule =
+            Rule { path, methods: methods.map(Methods), access: item.get("access").require(Access::parse)? };
         if let Some(first) = rules.iter().position(|earlier| earlier.ties_with(&rule)) {
             return Err(item
                 .error(format!("auth.rules[{first}] has the same path and method; remove one of the two")));
@@ -67,23 +62,18 @@ pub struct SessionConfig {
 
 impl SessionConfig {
     fn read(section: Field<'_>) -> Result<Self> {
-        let section =
-            section.section(&["max_age", "secret_file", "cookie_name", "cookie_domain", "same_site"])?;
+        let section = section.section("max_age secret_file cookie_name cookie_domain same_site")?;
+        let cookie_name = section.get("cookie_name").parse(parse_cookie_name)?;
         let session = Self {
             max_age: section.get("max_age").duration(30 * 86_400)?,
             secrets: section.get("secret_file").file(CookieSecrets::parse)?.unwrap_or_default(),
-            cookie_name: section
-                .get("cookie_name")
-                .parse(parse_cookie_name)?
-                .unwrap_or("tokengate_session")
-                .to_owned(),
+            cookie_name: cookie_name.unwrap_or("tokengate_session").to_owned(),
             cookie_domain: section.get("cookie_domain").parse(parse_domain)?,
             same_site: section.get("same_site").parse(parse_same_site)?.unwrap_or("Lax"),
         };
         if session.cookie_name.starts_with("__Host-") && session.cookie_domain.is_some() {
-            return Err(section
-                .get("cookie_domain")
-                .error("browsers drop a __Host- cookie with a domain; remove one"));
+            let problem = "browsers drop a __Host- cookie with a domain; remove one";
+            return Err(section.get("cookie_domain").error(problem));
         }
         Ok(session)
     }
@@ -99,13 +89,13 @@ impl SessionConfig {
     }
 }
 
-fn parse_cookie_name(text: &str) -> std::result::Result<&str, &'static str> {
+fn parse_cookie_name(text: &str) -> Result<&str, &'static str> {
     let valid =
         !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
     valid.then_some(text).ok_or("not a cookie name; use letters, digits, -, _ and .")
 }
 
-fn parse_domain(text: &str) -> std::result::Result<String, &'static str> {
+fn parse_domain(text: &str) -> Result<String, &'static str> {
     let domain = text.trim_start_matches('.').to_ascii_lowercase();
     let is_label = |label: &str| {
         !label.is_empty() && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
@@ -114,7 +104,7 @@ fn parse_domain(text: &str) -> std::result::Result<String, &'static str> {
     valid.then_some(domain).ok_or("not a domain; write it like example.com, without scheme or port")
 }
 
-fn parse_same_site(text: &str) -> std::result::Result<&'static str, &'static str> {
+fn parse_same_site(text: &str) -> Result<&'static str, &'static str> {
     let known = ["Lax", "Strict", "None"].into_iter().find(|value| value.eq_ignore_ascii_case(text.trim()));
     known.ok_or("not a SameSite value; use lax, strict or none")
 }

@@ -9,7 +9,7 @@ use super::jsonc::{Json, Node};
 use super::layers::{Document, Layers};
 use super::splice::{append_line, remove_item, set_member};
 use super::text::Encoding;
-use super::{ConfigError, Tokens, read_text};
+use super::{ConfigError, Result, Tokens, read_text};
 use crate::credential::TokenId;
 use crate::files::{self, Mode};
 use crate::policy::{TokenEntry, TokenSet};
@@ -25,7 +25,7 @@ pub struct Editor {
 }
 
 impl Editor {
-    pub fn open(path: &Path) -> Result<Self, ConfigError> {
+    pub fn open(path: &Path) -> Result<Self> {
         let (target, lock) = lock(path).map_err(|error| {
             let remedy = match error.kind() {
                 std::io::ErrorKind::NotFound => "check the path, or create it with `tokengate serve --init`",
@@ -34,19 +34,14 @@ impl Editor {
             ConfigError::new(path.display(), format!("cannot be opened: {error}; {remedy}"))
         })?;
         let (text, encoding) =
-            read_text(&target).map_err(|problem| ConfigError::new(path.display(), problem))?;
+            read_text(File::open(&target)).map_err(|problem| ConfigError::new(path.display(), problem))?;
         Ok(Self { draft: Draft::new(path, text.to_string())?, target, encoding, _lock: lock })
     }
 
-    pub fn save(self) -> Result<(), ConfigError> {
-        files::replace(&self.target, &self.encoding.encode(self.draft.text()), Mode::AsBefore).map_err(
-            |error| {
-                ConfigError::new(
-                    self.draft.path.display(),
-                    format!("cannot be written: {error}; the file is as it was"),
-                )
-            },
-        )
+    pub fn save(self) -> Result<()> {
+        let problem = |error| format!("cannot be written: {error}; the file is as it was");
+        let written = files::replace(&self.target, &self.encoding.encode(self.draft.text()), Mode::AsBefore);
+        written.map_err(|error| ConfigError::new(self.draft.path.display(), problem(error)))
     }
 }
 
@@ -62,7 +57,7 @@ pub struct Draft {
 }
 
 impl Draft {
-    pub fn new(path: &Path, text: String) -> Result<Self, ConfigError> {
+    pub fn new(path: &Path, text: String) -> Result<Self> {
         Ok(Self { path: path.to_owned(), tokens: tokens_in(path, &text)?, text })
     }
 
@@ -74,17 +69,17 @@ impl Draft {
         &self.tokens
     }
 
-    pub fn add(&mut self, entry: &TokenEntry) -> Result<(), ConfigError> {
+    pub fn add(&mut self, entry: &TokenEntry) -> Result<()> {
         self.ensure_token_list()?;
         self.change_list(|text, list| Some(append_line(text, list, &entry.to_config_line())))
     }
 
-    pub fn remove(&mut self, id: TokenId) -> Result<(), ConfigError> {
+    pub fn remove(&mut self, id: TokenId) -> Result<()> {
         let index = self.index_of(id);
         self.change_list(|text, list| Some(remove_item(text, list, index?)))
     }
 
-    pub fn set_expiry(&mut self, id: TokenId, expires_at: u64) -> Result<(), ConfigError> {
+    pub fn set_expiry(&mut self, id: TokenId, expires_at: u64) -> Result<()> {
         let (index, value) = (self.index_of(id), format!("\"{}\"", format_time(expires_at)));
         self.change_list(|text, list| {
             Some(set_member(text, &list.items()?.get(index?)?.unfolded()?, "expires_at", &value))
@@ -95,7 +90,7 @@ impl Draft {
         self.tokens.iter().position(|entry| entry.hash.id() == id)
     }
 
-    fn ensure_token_list(&mut self) -> Result<(), ConfigError> {
+    fn ensure_token_list(&mut self) -> Result<()> {
         let document = Document::parse(&self.path, &self.text)?;
         if document.token_list().is_some() {
             return Ok(());
@@ -115,10 +110,7 @@ impl Draft {
         Ok(())
     }
 
-    fn change_list(
-        &mut self,
-        change: impl FnOnce(&str, &Node<'_>) -> Option<String>,
-    ) -> Result<(), ConfigError> {
+    fn change_list(&mut self, change: impl FnOnce(&str, &Node<'_>) -> Option<String>) -> Result<()> {
         let edited =
             Document::parse(&self.path, &self.text)?.token_list().and_then(|list| change(&self.text, list));
         let edited =
@@ -142,7 +134,19 @@ fn lock(path: &Path) -> std::io::Result<(PathBuf, File)> {
     }
 }
 
-fn tokens_in(path: &Path, text: &str) -> Result<TokenSet, ConfigError> {
+fn tokens_in(path: &Path, text: &str) -> Result<TokenSet> {
     let (document, inputs) = (Document::parse(path, text)?, Inputs::default());
     Ok(Tokens::read(&Layers::merge(Some(&document), &[], &inputs)?, &[], &mut Vec::new())?.set)
+}
+
+impl Encoding {
+    fn encode(self, text: &str) -> Vec<u8> {
+        let utf16 = || std::iter::once(0xfeff).chain(text.encode_utf16());
+        match self {
+            Self::Utf8 => text.into(),
+            Self::Utf8WithBom => format!("\u{feff}{text}").into(),
+            Self::Utf16Le => utf16().flat_map(u16::to_le_bytes).collect(),
+            Self::Utf16Be => utf16().flat_map(u16::to_be_bytes).collect(),
+        }
+    }
 }

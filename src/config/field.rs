@@ -11,7 +11,7 @@ use super::layers::Layers;
 use crate::credential::redact;
 use crate::time::parse_duration;
 
-pub type Result<T> = std::result::Result<T, ConfigError>;
+pub type Result<T, E = ConfigError> = std::result::Result<T, E>;
 
 /// One place in the config, set or not. `null` counts as not set.
 #[derive(Clone)]
@@ -44,59 +44,41 @@ impl<'a> Field<'a> {
             Some(value) if !value.tag().is_default() => self.layers.overridden_by(value),
             _ => self.origin,
         };
-        Self {
-            layers: self.layers,
-            key,
-            value: value.filter(|value| !matches!(value, Value::Empty(..))),
-            origin,
-        }
+        let value = value.filter(|value| !matches!(value, Value::Empty(..)));
+        Self { layers: self.layers, key, value, origin }
     }
 
     pub fn is_set(&self) -> bool {
         self.value.is_some()
     }
 
-    /// This field as an object that has no keys but `known`.
-    pub fn section(self, known: &[&str]) -> Result<Self> {
+    /// This field as an object that has no keys but `known`, which are separated by blanks.
+    pub fn section(self, known: &str) -> Result<Self> {
+        let known: Vec<&str> = known.split_whitespace().collect();
         if self.value.is_some_and(|value| value.as_dict().is_none()) {
-            return Err(
-                self.error(format!("expected an object; write {{ … }} with the keys {}", known.join(", ")))
-            );
+            let keys = known.join(", ");
+            return Err(self.error(format!("expected an object; write {{ … }} with the keys {keys}")));
         }
-        match self.unknown_keys(known).into_iter().next() {
-            Some(error) => Err(error),
-            None => Ok(self),
-        }
+        self.unknown_keys(&known).into_iter().next().map_or(Ok(self), Err)
     }
 
     pub fn unknown_keys(&self, known: &[&str]) -> Vec<ConfigError> {
         let members = self.value.and_then(Value::as_dict).into_iter().flatten();
-        let unknown = members.filter(|(name, _)| !known.contains(&name.as_str()));
-        unknown
-            .map(|(name, value)| {
-                let origin = self.child(String::new(), Some(value)).origin;
-                self.error_at(origin, Some(name), unknown_key(name, known))
-            })
-            .collect()
+        let complain = |(name, value): (&String, &'a Value)| {
+            self.error_at(self.child(String::new(), Some(value)).origin, Some(name), unknown_key(name, known))
+        };
+        members.filter(|(name, _)| !known.contains(&name.as_str())).map(complain).collect()
     }
 
     pub fn items(&self) -> Result<Option<Vec<Self>>> {
         let Some(value) = self.value else { return Ok(None) };
         let items = value.as_array().ok_or_else(|| self.error("expected a list; put the entries in [ ]"))?;
-        Ok(Some(
-            items
-                .iter()
-                .enumerate()
-                .map(|(at, item)| self.child(format!("{}[{at}]", self.key), Some(item)))
-                .collect(),
-        ))
+        let child = |(at, item): (usize, &'a Value)| self.child(format!("{}[{at}]", self.key), Some(item));
+        Ok(Some(items.iter().enumerate().map(child).collect()))
     }
 
     /// A list of texts. A variable may also give them separated by commas.
-    pub fn list<T, E: Display>(
-        &self,
-        parse: impl Fn(&'a str) -> std::result::Result<T, E>,
-    ) -> Result<Option<Vec<T>>> {
+    pub fn list<T, E: Display>(&self, parse: impl Fn(&'a str) -> Result<T, E>) -> Result<Option<Vec<T>>> {
         if let (Some(text), Some(_)) = (self.value.and_then(Value::as_str), self.origin) {
             let items = text.split(',').map(|item| parse(item.trim()).map_err(|problem| self.error(problem)));
             return items.collect::<Result<_>>().map(Some);
@@ -104,20 +86,26 @@ impl<'a> Field<'a> {
         self.items()?.map(|items| items.iter().map(|item| item.require(&parse)).collect()).transpose()
     }
 
-    pub fn parse<T, E: Display>(
+    /// A list that narrows something down, and so would allow nothing if it were empty.
+    pub fn limit<T, E: Display>(
         &self,
-        parse: impl FnOnce(&'a str) -> std::result::Result<T, E>,
-    ) -> Result<Option<T>> {
+        remedy: &str,
+        parse: fn(&str) -> Result<T, E>,
+    ) -> Result<Option<Vec<T>>> {
+        match self.list(parse)? {
+            Some(items) if items.is_empty() => Err(self.error(format!("the list is empty; {remedy}"))),
+            items => Ok(items),
+        }
+    }
+
+    pub fn parse<T, E: Display>(&self, parse: impl FnOnce(&'a str) -> Result<T, E>) -> Result<Option<T>> {
         let Some(value) = self.value else { return Ok(None) };
         let text =
             value.as_str().ok_or_else(|| self.error("expected text; put the value in double quotes"))?;
         parse(text).map(Some).map_err(|problem| self.error(problem))
     }
 
-    pub fn require<T, E: Display>(
-        &self,
-        parse: impl FnOnce(&'a str) -> std::result::Result<T, E>,
-    ) -> Result<T> {
+    pub fn require<T, E: Display>(&self, parse: impl FnOnce(&'a str) -> Result<T, E>) -> Result<T> {
         self.parse(parse)?.ok_or_else(|| self.error("this is required; add it"))
     }
 
@@ -160,14 +148,10 @@ impl<'a> Field<'a> {
     }
 
     /// The contents of the file that this field names, or of the variable that stands in for it.
-    pub fn file<T, E: Display>(
-        &self,
-        parse: impl FnOnce(&str) -> std::result::Result<T, E>,
-    ) -> Result<Option<T>> {
+    pub fn file<T, E: Display>(&self, parse: impl FnOnce(&str) -> Result<T, E>) -> Result<Option<T>> {
         if let Some(secret) = self.layers.secrets.iter().find(|secret| secret.key == self.key) {
-            return parse(&secret.text)
-                .map(Some)
-                .map_err(|problem| ConfigError::new(&secret.origin, problem));
+            let parsed = parse(&secret.text).map_err(|problem| ConfigError::new(&secret.origin, problem));
+            return parsed.map(Some);
         }
         let Some(path) = self.path()? else { return Ok(None) };
         // A path that leads nowhere may be the secret itself, put in the wrong place.
@@ -192,8 +176,7 @@ impl<'a> Field<'a> {
 }
 
 #[cfg(any(feature = "oidc", feature = "oauth"))]
-pub fn parse_name(text: &str) -> std::result::Result<String, &'static str> {
-    Some(text.trim().to_owned())
-        .filter(|name| !name.is_empty())
-        .ok_or("it is empty; fill it in, or remove the key")
+pub fn parse_name(text: &str) -> Result<String, &'static str> {
+    let name = Some(text.trim().to_owned()).filter(|name| !name.is_empty());
+    name.ok_or("it is empty; fill it in, or remove the key")
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
-use super::text::read_opened;
+use super::text::read_text;
 
 /// File times are coarse: a file this young could change again without its stamp showing it.
 const TIME_GRAIN: Duration = Duration::from_millis(20);
@@ -50,7 +50,7 @@ impl Inputs {
         let (stamp, file) = (Stamp::of(path), fs::File::open(path));
         // With no stamp, the watcher tries again for as long as the file is there: the cause may pass by itself.
         self.stamps.borrow_mut().push((path.to_owned(), stamp.filter(|_| file.is_ok())));
-        read_opened(file).map(|(text, _)| text)
+        read_text(file).map(|(text, _)| text)
     }
 
     /// Reads the file that the setting `key` names. New contents then count as a change to that setting.

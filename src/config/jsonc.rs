@@ -49,14 +49,12 @@ impl<'a> Node<'a> {
     pub fn parse(text: &'a str) -> Result<Self, SyntaxError> {
         let mut parser = Parser::new(text, 0);
         let Some(first) = parser.next_or_end()? else {
-            return Err(parser.error("the file is empty; it needs at least {}"));
+            return parser.fail("the file is empty; it needs at least {}");
         };
         let node = parser.value(first, 1)?;
         match parser.next_or_end()? {
             None => Ok(node),
-            Some(_) => {
-                Err(parser.error("text follows the closing bracket; remove it, or the bracket too many"))
-            }
+            Some(_) => parser.fail("text follows the closing bracket; remove it, or the bracket too many"),
         }
     }
 
@@ -99,7 +97,7 @@ impl<'a> Parser<'a> {
         let start = self.scanner.token_start();
         let value = match first {
             Token::OpenBrace | Token::OpenBracket if depth > DEEPEST => {
-                return Err(self.error("nested deeper than the limit of 64 levels; flatten it"));
+                return self.fail("nested deeper than the limit of 64 levels; flatten it");
             }
             Token::OpenBrace => Json::Object(self.members(depth)?),
             Token::OpenBracket => {
@@ -109,11 +107,7 @@ impl<'a> Parser<'a> {
             Token::Number(digits) => Json::Number(digits),
             Token::Boolean(flag) => Json::Bool(flag),
             Token::Null => Json::Null,
-            _ => {
-                return Err(
-                    self.error("expected a value; put text in double quotes, and remove any stray comma")
-                );
-            }
+            _ => self.fail("expected a value; put text in double quotes, and remove any stray comma")?,
         };
         Ok(Node { span: self.base + start..self.base + self.scanner.token_end(), value })
     }
@@ -129,13 +123,11 @@ impl<'a> Parser<'a> {
     fn members(&mut self, depth: usize) -> Result<Box<[Member<'a>]>, SyntaxError> {
         let members = self.list(&Token::CloseBrace, |parser, token| {
             let Token::String(key) = token else {
-                return Err(
-                    parser.error("expected a key; put it in double quotes, and remove any stray comma")
-                );
+                return parser.fail("expected a key; put it in double quotes, and remove any stray comma");
             };
             let key_offset = parser.base + parser.scanner.token_start();
             if parser.next()? != Token::Colon {
-                return Err(parser.error("expected a colon after the key; add it"));
+                return parser.fail("expected a colon after the key; add it");
             }
             let first = parser.next()?;
             Ok(Member { key, key_offset, node: parser.value(first, depth + 1)? })
@@ -162,19 +154,15 @@ impl<'a> Parser<'a> {
             token = match self.next()? {
                 Token::Comma => self.next()?,
                 token if token == *close => token,
-                _ => {
-                    return Err(
-                        self.error(format!("expected a comma or {} before this; add it", close.as_str()))
-                    );
-                }
+                _ => self.fail(format!("expected a comma or {} before this; add it", close.as_str()))?,
             };
         }
         Ok(items.into())
     }
 
     fn next(&mut self) -> Result<Token<'a>, SyntaxError> {
-        self.next_or_end()?
-            .ok_or_else(|| self.error("the file ends early, as if half-written; close its brackets"))
+        let early = "the file ends early, as if half-written; close its brackets";
+        self.next_or_end()?.map_or_else(|| self.fail(early), Ok)
     }
 
     fn next_or_end(&mut self) -> Result<Option<Token<'a>>, SyntaxError> {
@@ -193,7 +181,7 @@ impl<'a> Parser<'a> {
         }
     }
 
-    fn error(&self, problem: impl ToString) -> SyntaxError {
-        SyntaxError { offset: self.scanner.token_start(), problem: problem.to_string() }
+    fn fail<T>(&self, problem: impl ToString) -> Result<T, SyntaxError> {
+        Err(SyntaxError { offset: self.scanner.token_start(), problem: problem.to_string() })
     }
 }

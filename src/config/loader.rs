@@ -7,29 +7,18 @@ use super::inputs::Inputs;
 use super::layers::{Document, Layers, Override};
 use super::tokens::{TOKENS_KEY, TokenOverride};
 use super::{Config, ConfigError, Stamps};
+use crate::features::settings::Features;
 use crate::policy::Source;
 
 const PREFIX: &str = "TOKENGATE_";
 const HASHES_VARIABLE: &str = "TOKENGATE_ADMIN_TOKEN_HASHES";
 
 /// Variables that stand for one key each.
-const SHORT_FORMS: [(&str, &str); 9] = [
+const SHORT_FORMS: [(&str, &str); 4] = [
+    (HASHES_VARIABLE, TOKENS_KEY),
     ("TOKENGATE_LISTEN", "server.listen"),
     ("TOKENGATE_UPSTREAM", "upstream.url"),
     ("TOKENGATE_STATE_DIR", "server.state_dir"),
-    ("OIDC_ISSUER", "auth.oidc.issuer"),
-    ("OIDC_CLIENT_ID", "auth.oidc.client_id"),
-    ("OIDC_SCOPES", "auth.oidc.scopes"),
-    ("OIDC_REDIRECT_URI", "auth.oidc.redirect_uri"),
-    ("LOGTO_MANAGEMENT_API_ENDPOINT", "auth.oidc.logto.endpoint"),
-    ("LOGTO_M2M_APP_ID", "auth.oidc.logto.app_id"),
-];
-
-/// Variables that hold a secret itself, in place of the file that the key would name.
-const SECRETS: [(&str, &str); 3] = [
-    ("OIDC_CLIENT_SECRET", "auth.oidc.client_secret_file"),
-    ("OIDC_AUTH_SECRET", "auth.session.secret_file"),
-    ("LOGTO_M2M_APP_SECRET", "auth.oidc.logto.app_secret_file"),
 ];
 
 /// Says where a [`Gate`](crate::Gate) finds its config: a file, the environment, a list of hashes.
@@ -68,11 +57,8 @@ impl ConfigLoader {
     /// Reads the `TOKENGATE_*` variables and those for OIDC and Logto, as they are now.
     pub fn environment(self) -> Self {
         let named = std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value)));
-        let mut variables: Vec<_> = named
-            .filter(|(name, _)| {
-                name.starts_with(PREFIX) || SHORT_FORMS.iter().chain(&SECRETS).any(|(known, _)| known == name)
-            })
-            .collect();
+        let is_ours = |name: &str| name.starts_with(PREFIX) || key_of(name).is_some();
+        let mut variables: Vec<_> = named.filter(|(name, _)| is_ours(name)).collect();
         // A whole section sorts before its keys, and a short form after the long one, so the latter win.
         variables.sort_by_key(|(name, _)| (!name.contains("__"), name.clone()));
         Self { variables, ..self }
@@ -125,24 +111,17 @@ impl ConfigLoader {
             if text.is_empty() {
                 continue;
             }
-            if let Some((_, key)) = SECRETS.iter().find(|(known, _)| known == name) {
-                secrets.push(Override {
-                    origin: name.clone(),
-                    key: (*key).to_owned(),
-                    text: text.to_owned(),
-                });
+            let Some(key) = key_of(name) else {
+                doubts.extend(misspelt_variable(name));
                 continue;
-            }
-            match key_of(name) {
-                Some(key) => {
-                    let setting = Override { origin: name.clone(), key, text: text.to_owned() };
-                    if setting.key == TOKENS_KEY {
-                        token_lists.push(TokenOverride { source: Source::Environment, setting });
-                    } else {
-                        settings.push(setting);
-                    }
-                }
-                None => doubts.extend(misspelt_variable(name)),
+            };
+            let setting = Override { origin: name.clone(), key, text: text.to_owned() };
+            if Features::SECRETS.iter().any(|(secret, _)| secret == name) {
+                secrets.push(setting);
+            } else if setting.key == TOKENS_KEY {
+                token_lists.push(TokenOverride { source: Source::Environment, setting });
+            } else {
+                settings.push(setting);
             }
         }
         settings.extend_from_slice(&self.flags);
@@ -164,10 +143,8 @@ impl std::fmt::Debug for ConfigLoader {
 }
 
 fn key_of(variable: &str) -> Option<String> {
-    if variable == HASHES_VARIABLE {
-        return Some(TOKENS_KEY.to_owned());
-    }
-    if let Some((_, key)) = SHORT_FORMS.iter().find(|(name, _)| *name == variable) {
+    let mut known = SHORT_FORMS.iter().chain(&Features::VARIABLES).chain(&Features::SECRETS);
+    if let Some((_, key)) = known.find(|(name, _)| *name == variable) {
         return Some((*key).to_owned());
     }
     let steps = variable.strip_prefix(PREFIX).filter(|steps| steps.contains("__"))?;

@@ -1,9 +1,10 @@
 //! Turns files, variables and flags into one valid [`Config`], or into an error that says what to mend.
 
 mod auth;
+#[cfg(feature = "cli")]
 pub mod edit;
 mod error;
-pub mod field;
+mod field;
 mod inputs;
 mod jsonc;
 mod layers;
@@ -12,6 +13,7 @@ mod loader;
 mod own_trust;
 mod root;
 mod server;
+#[cfg(feature = "cli")]
 mod splice;
 mod text;
 #[cfg(feature = "_outbound")]
@@ -20,13 +22,7 @@ mod tokens;
 mod upstream;
 mod url;
 
-pub use self::auth::AuthConfig;
-pub use self::error::ConfigError;
-pub use self::inputs::{Stamp, Stamps};
-pub use self::loader::ConfigLoader;
-pub use self::root::Config;
-pub use self::server::ServerConfig;
-pub use self::text::{decode, read_text};
-pub use self::tokens::{Tokens, count_tokens};
-pub use self::upstream::{Endpoint, UpstreamConfig, parse_bearer};
-pub use self::url::{BaseUrl, without_default_port};
+pub use self::{
+    auth::*, error::*, field::*, inputs::*, loader::*, root::*, server::*, text::*, tokens::*, upstream::*,
+    url::*,
+};

@@ -55,11 +55,8 @@ impl OwnTrust {
         let algorithms =
             self.algorithms.all.iter().filter(|algorithm| *algorithm.signature_alg_id() == *named);
         let key = signer.subject_public_key_info().to_der().ok()?.into();
-        Some(
-            may_sign
-                && content.issuer() == signer.subject()
-                && verifies(algorithms, &key, &content.to_der().ok()?, signature),
-        )
+        let is_issuer = may_sign && content.issuer() == signer.subject();
+        Some(is_issuer && verifies(algorithms, &key, &content.to_der().ok()?, signature))
     }
 }
 
@@ -81,11 +78,8 @@ impl ServerCertVerifier for OwnTrust {
             if !is_listed && !self.listed.iter().any(is_signed) {
                 // The web's rules give up on such a certificate before they look for its issuer.
                 let is_odd = matches!(refusal, Error::InvalidCertificate(CertificateError::Other(_)));
-                return Err(if is_odd && intermediates.is_empty() {
-                    CertificateError::UnknownIssuer.into()
-                } else {
-                    refusal
-                });
+                let is_unknown = is_odd && intermediates.is_empty();
+                return Err(if is_unknown { CertificateError::UnknownIssuer.into() } else { refusal });
             }
             check_terms(certificate.tbs_certificate(), name, now, is_listed)?;
             Ok(ServerCertVerified::assertion())
@@ -113,12 +107,8 @@ impl ServerCertVerifier for OwnTrust {
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
         self.by_web_rules.verify_tls13_signature(message, certificate, signed).or_else(|_| {
-            verify_tls13_signature_with_raw_key(
-                message,
-                &public_key_of(certificate)?,
-                signed,
-                &self.algorithms,
-            )
+            let key = public_key_of(certificate)?;
+            verify_tls13_signature_with_raw_key(message, &key, signed, &self.algorithms)
         })
     }
 
@@ -159,14 +149,11 @@ fn check_terms(
     let usage = content.get_extension::<KeyUsage>().map_err(unreadable)?;
     let is_for_servers = purposes.is_none_or(|(_, purposes)| purposes.0.contains(&ID_KP_SERVER_AUTH))
         && (is_listed || usage.is_none_or(|(_, usage)| usage.digital_signature()));
+    let common_name = || content.subject().common_name();
     let has_name = match content.get_extension::<SubjectAltName>().map_err(unreadable)? {
         Some((_, names)) => names.0.iter().any(|given| is_alternative_name(given, name)),
         None if is_listed => true,
-        None => content
-            .subject()
-            .common_name()
-            .map_err(unreadable)?
-            .is_some_and(|given| is_name(&given.value(), name)),
+        None => common_name().map_err(unreadable)?.is_some_and(|given| is_name(&given.value(), name)),
     };
     let mut extensions = content.extensions().into_iter().flatten();
     Err(match now.as_secs() {

@@ -14,6 +14,8 @@ use super::{AuthConfig, ConfigError, ServerConfig, Tokens, UpstreamConfig};
 use crate::features::settings::Features;
 use crate::policy::Source;
 
+const SECTIONS: [&str; 3] = ["server", "upstream", "auth"];
+
 pub struct Config {
     pub server: ServerConfig,
     pub upstream: UpstreamConfig,
@@ -34,7 +36,7 @@ impl Config {
         mut doubts: Vec<ConfigError>,
     ) -> Result<Self, ConfigError> {
         let root = Field::root(layers);
-        doubts.extend(root.unknown_keys(&["server", "upstream", "auth"]));
+        doubts.extend(root.unknown_keys(&SECTIONS));
         let mut warnings: Vec<String> = doubts.iter().map(ToString::to_string).collect();
         warnings.extend(layers.document.and_then(|document| exposure_warning(document.path)));
         let server = ServerConfig::read(root.get("server"))?;
@@ -51,7 +53,10 @@ impl Config {
             digests: BTreeMap::new(),
         };
         config.warnings.extend(config.features.warnings());
-        digest_settings("", &layers.merged, &mut config.digests);
+        for (name, section) in SECTIONS.iter().filter_map(|name| Some((name, layers.merged.find_ref(name)?)))
+        {
+            digest_settings(name, section, &mut config.digests);
+        }
         config.digests.extend(layers.inputs.take_digests());
         Ok(config)
     }
@@ -77,19 +82,14 @@ impl Config {
 fn digest_settings(key: &str, value: &Value, digests: &mut BTreeMap<String, [u8; 32]>) {
     match value {
         Value::Empty(..) => {}
-        Value::Dict(_, members) if key.is_empty() => {
-            let sections =
-                members.iter().filter(|(name, _)| matches!(name.as_str(), "server" | "upstream" | "auth"));
-            sections.for_each(|(name, section)| digest_settings(name, section, digests));
-        }
         Value::Dict(_, members) => {
-            members
-                .iter()
-                .for_each(|(name, member)| digest_settings(&format!("{key}.{name}"), member, digests));
+            for (name, member) in members {
+                digest_settings(&format!("{key}.{name}"), member, digests);
+            }
         }
         _ => {
-            digests
-                .insert(key.to_owned(), Sha256::digest(serde_json::to_vec(value).unwrap_or_default()).into());
+            let json = serde_json::to_vec(value).unwrap_or_default();
+            digests.insert(key.to_owned(), Sha256::digest(json).into());
         }
     }
 }

@@ -11,6 +11,7 @@ use super::url::parse_base_path;
 
 const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
 
+#[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "an app has its own server"))]
 pub struct ServerConfig {
     pub listen: SocketAddr,
     pub public_url: Option<BaseUrl>,
@@ -26,16 +27,8 @@ pub struct ServerConfig {
 
 impl ServerConfig {
     pub fn read(section: Field<'_>) -> Result<Self> {
-        let section = section.section(&[
-            "listen",
-            "public_url",
-            "mount",
-            "trusted_proxies",
-            "state_dir",
-            "tls",
-            "access_log",
-            "drain_timeout",
-        ])?;
+        let section = section
+            .section("listen public_url mount trusted_proxies state_dir tls access_log drain_timeout")?;
         let loopback = || ["127.0.0.0/8", "::1/128"].into_iter().flat_map(parse_network).collect();
         Ok(Self {
             listen: section.get("listen").parse(parse_listen)?.unwrap_or(DEFAULT_LISTEN),
@@ -82,7 +75,7 @@ impl ServerConfig {
     }
 }
 
-fn parse_listen(text: &str) -> std::result::Result<SocketAddr, &'static str> {
+fn parse_listen(text: &str) -> Result<SocketAddr, &'static str> {
     let text = text.trim();
     let address = match text.split_once(':') {
         Some(("localhost", port)) => format!("127.0.0.1:{port}"),
@@ -91,10 +84,10 @@ fn parse_listen(text: &str) -> std::result::Result<SocketAddr, &'static str> {
     };
     address
         .parse()
-        .map_err(|_| "not an address and port; write it like 127.0.0.1:8080, 0.0.0.0:8080 or [::]:8080")
+        .or(Err("not an address and port; write it like 127.0.0.1:8080, 0.0.0.0:8080 or [::]:8080"))
 }
 
-fn parse_network(text: &str) -> std::result::Result<IpNet, &'static str> {
+fn parse_network(text: &str) -> Result<IpNet, &'static str> {
     let text = text.trim();
     let network = text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
     network.ok_or("not an address or network; write it like 192.0.2.7 or 192.0.2.0/24")

@@ -2,7 +2,6 @@
 
 use std::fs::File;
 use std::io::{self, Read};
-use std::path::Path;
 
 use zeroize::Zeroizing;
 
@@ -17,15 +16,10 @@ pub enum Encoding {
 }
 
 /// Reads a file of at most 64 MiB. The error says what to do, but does not name the file.
-pub fn read_text(path: &Path) -> Result<(Zeroizing<String>, Encoding), String> {
-    read_opened(File::open(path))
-}
-
-pub fn read_opened(file: io::Result<File>) -> Result<(Zeroizing<String>, Encoding), String> {
+pub fn read_text(file: io::Result<File>) -> Result<(Zeroizing<String>, Encoding), String> {
     let file = file.map_err(describe)?;
-    let mut bytes = Vec::with_capacity(
-        file.metadata().map_or(0, |metadata| metadata.len()).min(LARGEST_FILE) as usize + 1,
-    );
+    let length = file.metadata().map_or(0, |metadata| metadata.len());
+    let mut bytes = Vec::with_capacity(length.min(LARGEST_FILE) as usize + 1);
     file.take(LARGEST_FILE + 1).read_to_end(&mut bytes).map_err(describe)?;
     if bytes.len() as u64 > LARGEST_FILE {
         return Err("the file is larger than the limit of 64 MiB; check that it is the right one".to_owned());
@@ -49,9 +43,7 @@ pub fn decode(mut bytes: Vec<u8>) -> Result<(String, Encoding), String> {
         _ => (decode_utf8(bytes)?, Encoding::Utf8),
     };
     if text.contains('\0') {
-        return Err(
-            "the file has NUL bytes, as UTF-32 or UTF-16 without a BOM does; save it as UTF-8".to_owned()
-        );
+        return Err("the file has NUL bytes, as UTF-32 or UTF-16 without a BOM does; save it as UTF-8".into());
     }
     Ok((text, encoding))
 }
@@ -69,18 +61,6 @@ fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String
     let text: Option<String> = char::decode_utf16(pairs.iter().copied().map(unit)).map(Result::ok).collect();
     text.filter(|_| odd_byte.is_empty())
         .ok_or("the file is broken UTF-16; save it again, as UTF-8".to_owned())
-}
-
-impl Encoding {
-    pub fn encode(self, text: &str) -> Vec<u8> {
-        let utf16 = || std::iter::once(0xfeff).chain(text.encode_utf16());
-        match self {
-            Self::Utf8 => text.into(),
-            Self::Utf8WithBom => format!("\u{feff}{text}").into(),
-            Self::Utf16Le => utf16().flat_map(u16::to_le_bytes).collect(),
-            Self::Utf16Be => utf16().flat_map(u16::to_be_bytes).collect(),
-        }
-    }
 }
 
 /// `line:column` of a byte offset, both from 1.

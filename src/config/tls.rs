@@ -1,5 +1,7 @@
 //! Certificates and keys, checked when the config is read so that a bad pair never reaches a listener.
 
+#![cfg_attr(not(feature = "cli"), expect(dead_code, reason = "an app has its own listener"))]
+
 use std::sync::Arc;
 
 use rustls::pki_types::pem::PemObject;
@@ -11,7 +13,7 @@ use super::field::{Field, Result};
 use super::own_trust::{OwnTrust, public_key_of};
 
 pub fn read_server(section: Field<'_>) -> Result<Option<Arc<ServerConfig>>> {
-    let section = section.section(&["cert_file", "key_file"])?;
+    let section = section.section("cert_file key_file")?;
     if !section.is_set() {
         return Ok(None);
     }
@@ -37,7 +39,7 @@ pub fn read_server(section: Field<'_>) -> Result<Option<Arc<ServerConfig>>> {
 fn server_config(
     chain: Vec<CertificateDer<'static>>,
     key: PrivateKeyDer<'static>,
-) -> std::result::Result<ServerConfig, rustls::Error> {
+) -> Result<ServerConfig, rustls::Error> {
     let pair = CertifiedKey::new(chain, provider().key_provider.load_private_key(key)?);
     pair.keys_match().or_else(|error| {
         let certified = public_key_of(pair.end_entity_cert()?).ok();
@@ -54,36 +56,33 @@ pub fn read_trust(ca_file: &Field<'_>) -> Result<Option<Arc<ClientConfig>>> {
 }
 
 /// Trusts the certificates in `ca_pem` alone, or else the system's.
-pub fn client_config(ca_pem: Option<&str>) -> std::result::Result<Arc<ClientConfig>, String> {
+pub fn client_config(ca_pem: Option<&str>) -> Result<Arc<ClientConfig>, String> {
     let named = ca_pem.map(parse_certificates).transpose()?;
     let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(
-        named.clone().unwrap_or_else(|| rustls_native_certs::load_native_certs().certs),
-    );
+    let of_system = || rustls_native_certs::load_native_certs().certs;
+    roots.add_parsable_certificates(named.clone().unwrap_or_else(of_system));
     if roots.is_empty() {
         return Err(
-            "no usable CA certificate; install ca-certificates, or name a PEM file that has one".to_owned()
+            "no usable CA certificate; install ca-certificates, or name a PEM file that has one".into()
         );
     }
     let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
     let builder = builder.map_err(|error| error.to_string())?;
     let builder = match named {
         None => builder.with_root_certificates(roots),
-        Some(named) => builder.dangerous().with_custom_certificate_verifier(Arc::new(OwnTrust::new(
-            named,
-            roots,
-            provider(),
-        )?)),
+        Some(named) => {
+            let trust = OwnTrust::new(named, roots, provider())?;
+            builder.dangerous().with_custom_certificate_verifier(Arc::new(trust))
+        }
     };
     Ok(Arc::new(builder.with_no_client_auth()))
 }
 
-fn parse_certificates(text: &str) -> std::result::Result<Vec<CertificateDer<'static>>, &'static str> {
+fn parse_certificates(text: &str) -> Result<Vec<CertificateDer<'static>>, &'static str> {
     let chain: Option<Vec<_>> =
         CertificateDer::pem_slice_iter(text.as_bytes()).map(std::result::Result::ok).collect();
-    chain
-        .filter(|chain| !chain.is_empty())
-        .ok_or("no whole certificate; give a PEM file with BEGIN CERTIFICATE")
+    let chain = chain.filter(|chain| !chain.is_empty());
+    chain.ok_or("no whole certificate; give a PEM file with BEGIN CERTIFICATE")
 }
 
 /// Named outright: an app that links a second provider leaves rustls without a default.

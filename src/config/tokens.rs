@@ -46,11 +46,8 @@ impl Tokens {
                     name_some(&winner.set),
                 ));
             }
-            winner = Self {
-                set: from_override(layers, setting)?,
-                source: Some(*source),
-                origin: setting.origin.clone(),
-            };
+            let set = from_override(layers, setting)?;
+            winner = Self { set, source: Some(*source), origin: setting.origin.clone() };
         }
         Ok(winner)
     }
@@ -99,17 +96,13 @@ fn from_override(layers: &Layers<'_>, setting: &Override) -> Result<TokenSet> {
 }
 
 fn add_entry(set: &mut TokenSet, item: Field<'_>) -> Result<()> {
-    let item = item.section(&["label", "hash", "role", "paths", "expires_at"])?;
+    let item = item.section("label hash role paths expires_at")?;
     let mut entry =
         TokenEntry::new(item.get("hash").require(TokenHash::parse)?, item.get("label").parse(parse_label)?);
     entry.role = item.get("role").parse(Role::parse)?.unwrap_or(entry.role);
     entry.expires_at = item.get("expires_at").parse(parse_time)?;
-    entry.paths = item.get("paths").list(PathPrefix::parse)?.map(Vec::into_boxed_slice);
-    if entry.paths.as_ref().is_some_and(|paths| paths.is_empty()) {
-        return Err(item
-            .get("paths")
-            .error("the list is empty; name a path, or remove the key to allow all"));
-    }
+    let paths = item.get("paths").limit("name a path, or remove the key to allow all", PathPrefix::parse)?;
+    entry.paths = paths.map(Vec::into_boxed_slice);
     set.insert(entry).map_err(|first| {
         item.get("hash")
             .error(format!("the same hash is already in {TOKENS_KEY}[{first}]; remove one of the two"))
@@ -117,7 +110,7 @@ fn add_entry(set: &mut TokenSet, item: Field<'_>) -> Result<()> {
 }
 
 /// `laptop=sha256:…,sha256:…`
-pub fn parse_hash_list(text: &str) -> std::result::Result<TokenSet, String> {
+pub fn parse_hash_list(text: &str) -> Result<TokenSet, String> {
     let mut set = TokenSet::default();
     for (index, item) in text.split([',', '\n']).filter(|item| !item.trim().is_empty()).enumerate() {
         let at = |problem: &dyn std::fmt::Display| format!("entry {}: {problem}", index + 1);

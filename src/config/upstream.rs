@@ -1,5 +1,7 @@
 //! The `upstream` section.
 
+#![cfg_attr(not(feature = "cli"), expect(dead_code, reason = "an app checks the section, but is no proxy"))]
+
 use std::sync::Arc;
 
 use http::HeaderValue;
@@ -27,13 +29,7 @@ pub struct Endpoint {
 
 impl UpstreamConfig {
     pub fn read(section: Field<'_>) -> Result<Self> {
-        let section = section.section(&[
-            "url",
-            "preserve_host",
-            "bearer_token_file",
-            "own_authorization",
-            "ca_file",
-        ])?;
+        let section = section.section("url preserve_host bearer_token_file own_authorization ca_file")?;
         let ca_file = section.get("ca_file");
         let ca_pem = ca_file.file(|text| Ok::<String, &str>(text.to_owned()))?;
         let endpoint =
@@ -50,7 +46,7 @@ impl UpstreamConfig {
 impl Endpoint {
     /// Over HTTPS it trusts the certificates in `ca_pem` alone, or else the system's.
     #[cfg_attr(not(feature = "_outbound"), expect(unused_variables))]
-    pub fn new(url: BaseUrl, ca_pem: Option<&str>) -> std::result::Result<Self, String> {
+    pub fn new(url: BaseUrl, ca_pem: Option<&str>) -> Result<Self, String> {
         Ok(Self {
             host: HeaderValue::from_str(url.authority.as_str()).map_err(|error| error.to_string())?,
             #[cfg(feature = "_outbound")]
@@ -66,7 +62,7 @@ impl Endpoint {
 }
 
 /// The `Authorization` value for the token in `text`.
-pub fn parse_bearer(text: &str) -> std::result::Result<HeaderValue, &'static str> {
+pub fn parse_bearer(text: &str) -> Result<HeaderValue, &'static str> {
     let token = Token::pasted(text);
     let header = HeaderValue::try_from(format!("Bearer {}", token.expose())).ok();
     let mut header = header.filter(|_| !token.expose().is_empty()).ok_or("expected one token on one line")?;

@@ -36,25 +36,16 @@ impl BaseUrl {
         if text.contains(['?', '#']) {
             return Err("a base URL has no query or fragment; remove everything from the ? or #");
         }
-        let authority = without_default_port(authority.as_str(), https).to_ascii_lowercase();
-        Ok(Self {
-            https,
-            authority: authority.parse().map_err(|_| NOT_A_URL)?,
-            path: parse_base_path(uri.path())?,
-        })
+        let authority = without_default_port(authority.as_str(), https).to_ascii_lowercase().parse();
+        Ok(Self { https, authority: authority.map_err(|_| NOT_A_URL)?, path: parse_base_path(uri.path())? })
     }
 
     /// Any URL's site, and the rest of it as written.
+    #[cfg(any(feature = "oidc", feature = "oauth"))]
     pub fn split(url: &str) -> Option<(Self, &str)> {
         let host_start = url.find("://")? + "://".len();
-        let (site, rest) = url.split_at(
-            url[host_start..].find(['/', '?', '#']).map_or(url.len(), |length| host_start + length),
-        );
+        let (site, rest) = url.split_at(host_start + url[host_start..].split(['/', '?', '#']).next()?.len());
         Some((Self::parse(site).ok()?, rest))
-    }
-
-    pub fn is_same_site(&self, other: &Self) -> bool {
-        (self.https, &self.authority) == (other.https, &other.authority)
     }
 
     /// Scheme and authority.

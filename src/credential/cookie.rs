@@ -16,8 +16,8 @@ const LONGEST_RENEWAL_INTERVAL: u64 = 3600;
 /// Names one sign-in. It stays the same when the cookie is renewed.
 pub type SessionId = [u8; 16];
 
-/// Tells secrets apart. Zero stands for no secret.
-type SecretId = [u8; 8];
+/// Tells secrets apart. `None` stands for no secret.
+type SecretId = Option<TokenId>;
 
 /// What every cookie says about itself.
 #[derive(Clone, Copy)]
@@ -79,15 +79,11 @@ impl CookieSecrets {
     /// One secret a line.
     pub fn parse(text: &str) -> Result<Self, &'static str> {
         let lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
-        let secrets: Vec<_> = lines
-            .map(|line| {
-                let digest = TokenHash::of(line.as_bytes());
-                Secret {
-                    id: std::array::from_fn(|index| digest.as_bytes()[index]),
-                    bytes: Zeroizing::new(line.into()),
-                }
-            })
-            .collect();
+        let read = |line: &str| Secret {
+            id: Some(TokenHash::of(line.as_bytes()).id()),
+            bytes: Zeroizing::new(line.into()),
+        };
+        let secrets: Vec<Secret> = lines.map(read).collect();
         if secrets.is_empty() || secrets.iter().any(|secret| secret.bytes.len() < Self::MIN_LENGTH) {
             return Err(
                 "each cookie secret needs at least 32 bytes; make one with `openssl rand -base64 32`",
@@ -109,9 +105,8 @@ impl CookieSecrets {
     fn open_with_any(&self, purpose: Purpose, text: &[u8]) -> Option<(Opened, SecretId)> {
         let Purpose { prefix, info } = purpose;
         let sealed = text.strip_prefix(prefix.as_bytes())?;
-        self.0
-            .iter()
-            .find_map(|secret| Some((Fernet::derive(&secret.bytes, None, info).open(sealed)?, secret.id)))
+        let open = |secret: &Secret| Fernet::derive(&secret.bytes, None, info).open(sealed);
+        self.0.iter().find_map(|secret| Some((open(secret)?, secret.id)))
     }
 
     /// A cookie that holds no token: `<prefix><Fernet(session id ‖ payload)>`.
@@ -136,10 +131,8 @@ impl CookieSecrets {
 
     /// Each secret, or one `None` if there are no secrets.
     fn opening(&self) -> impl Iterator<Item = (SecretId, Option<&[u8]>)> {
-        self.0
-            .iter()
-            .map(|secret| (secret.id, Some(secret.bytes.as_slice())))
-            .chain(self.0.is_empty().then(Default::default))
+        let secrets = self.0.iter().map(|secret| (secret.id, Some(secret.bytes.as_slice())));
+        secrets.chain(self.0.is_empty().then(Default::default))
     }
 }
 
@@ -157,10 +150,8 @@ impl CookieSecrets {
         lifetime: u64,
         now: u64,
     ) -> Option<T> {
-        let (opened, _) = self
-            .open_with_any(purpose, text)
-            .filter(|(opened, _)| is_within(opened.sealed_at, lifetime, now))?;
-        serde_json::from_slice(&opened.plaintext).ok()
+        let (opened, _) = self.open_with_any(purpose, text)?;
+        serde_json::from_slice(&opened.plaintext).ok().filter(|_| is_within(opened.sealed_at, lifetime, now))
     }
 }
 

@@ -5,6 +5,4 @@ mod fernet;
 mod random;
 mod token;
 
-pub use cookie::{CLOCK_SKEW, CookieSecrets, Purpose, Session, SessionId, TokenCookie};
-pub use random::random_bytes;
-pub use token::{Token, TokenHash, TokenId, looks_secret, redact};
+pub use self::{cookie::*, random::*, token::*};

@@ -138,9 +138,8 @@ pub fn looks_secret(text: &str) -> bool {
 
 /// `text` without anything shaped like a minted token or a whole hash.
 pub fn redact(text: &str) -> String {
-    words(text)
-        .filter(|word| is_secret_word(word))
-        .fold(text.to_owned(), |text, word| text.replace(word, "[redacted]"))
+    let secrets = words(text).filter(|word| is_secret_word(word));
+    secrets.fold(text.to_owned(), |text, word| text.replace(word, "[redacted]"))
 }
 
 fn words(text: &str) -> impl Iterator<Item = &str> {

@@ -6,9 +6,11 @@ use std::sync::Arc;
 
 use http::HeaderValue;
 
-use super::Snapshot;
+use super::{Refusal, Snapshot};
 use crate::credential::Session;
 use crate::policy::{PathPrefix, Role, TokenEntry};
+
+pub type Refreshed = Option<Arc<dyn Credential>>;
 
 /// A kind of credential: a token, or one that a feature adds.
 pub trait Credential: Any + Send + Sync {
@@ -21,12 +23,7 @@ pub trait Credential: Any + Send + Sync {
     fn role(&self) -> Role;
 
     /// The same credential on the terms of a later snapshot, unless that no longer knows it.
-    fn on_terms_of(
-        &self,
-        snapshot: &Snapshot,
-        session: Option<&Session>,
-        now: u64,
-    ) -> Option<Arc<dyn Credential>>;
+    fn on_terms_of(&self, snapshot: &Snapshot, session: Option<&Session>, now: u64) -> Refreshed;
 
     /// Set if it works only under these.
     fn paths(&self) -> Option<&[PathPrefix]> {
@@ -62,7 +59,7 @@ impl Credential for TokenEntry {
         self.role
     }
 
-    fn on_terms_of(&self, snapshot: &Snapshot, _: Option<&Session>, now: u64) -> Option<Arc<dyn Credential>> {
+    fn on_terms_of(&self, snapshot: &Snapshot, _: Option<&Session>, now: u64) -> Refreshed {
         Some(snapshot.live_token(&self.hash, now)?.clone())
     }
 
@@ -84,6 +81,9 @@ pub struct Identified {
     pub caller: Caller,
     pub cookie: Option<HeaderValue>,
 }
+
+/// What checking a request's credential came to.
+pub type Presented = Result<Identified, Refusal>;
 
 impl Deref for Caller {
     type Target = dyn Credential;

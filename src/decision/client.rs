@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use crate::config::{Config, without_default_port};
+use crate::config::{BaseUrl, Config, without_default_port};
 use crate::message::Headers;
 
 /// The other end of the connection.
@@ -32,9 +32,8 @@ impl<'a> Client<'a> {
     /// The nearest hop that is not a trusted proxy. Anything further left is the client's own claim.
     pub fn address(&self) -> Option<IpAddr> {
         let mut address = self.peer.address?;
-        for hop in
-            self.headers.all(Self::FORWARDED_FOR).rev().flat_map(|field| field.rsplit(|&byte| byte == b','))
-        {
+        let fields = self.headers.all(Self::FORWARDED_FOR).rev();
+        for hop in fields.flat_map(|field| field.rsplit(|&byte| byte == b',')) {
             match parse_hop(hop).filter(|_| self.config.server.trusts(address)) {
                 Some(earlier) => address = earlier,
                 None => break,
@@ -52,13 +51,7 @@ impl<'a> Client<'a> {
         match self.forwarded(Self::FORWARDED_PROTO) {
             Some(scheme) => scheme.eq_ignore_ascii_case("https") || scheme.eq_ignore_ascii_case("wss"),
             None => {
-                self.peer.tls
-                    || self
-                        .config
-                        .server
-                        .public_url
-                        .as_ref()
-                        .is_some_and(|url| url.https && self.is_on_public_url())
+                self.peer.tls || self.public_url().is_some_and(|url| url.https && self.is_on_public_url())
             }
         }
     }
@@ -68,20 +61,7 @@ impl<'a> Client<'a> {
     }
 
     pub fn is_on_public_url(&self) -> bool {
-        self.config.server.public_url.as_ref().zip(self.host()).is_some_and(|(url, host)| url.has_host(host))
-    }
-
-    /// Whether a proxy asks on behalf of a host other than `public_url`'s. Some leave the port out.
-    pub fn is_forwarded_for_another_site(&self) -> bool {
-        let is_public = |host: &str| {
-            self.config
-                .server
-                .public_url
-                .as_ref()
-                .is_some_and(|url| url.has_host(host) || host.eq_ignore_ascii_case(url.authority.host()))
-        };
-        let first = self.headers.text(Self::FORWARDED_HOST).and_then(|hosts| hosts.split(',').next());
-        self.headers.has(Self::FORWARDED_HOST) && !first.is_some_and(|host| is_public(host.trim()))
+        self.public_url().zip(self.host()).is_some_and(|(url, host)| url.has_host(host))
     }
 
     /// Whether a page of another site made a browser send this request.
@@ -106,13 +86,12 @@ impl<'a> Client<'a> {
             without_default_port(host, https).eq_ignore_ascii_case(without_default_port(authority, https))
         };
         self.host().is_some_and(is_same)
-            || self
-                .config
-                .server
-                .public_url
-                .as_ref()
-                .is_some_and(|url| url.https == https && url.has_host(authority))
+            || self.public_url().is_some_and(|url| url.https == https && url.has_host(authority))
             || self.config.auth.session.domain_covers(authority)
+    }
+
+    fn public_url(&self) -> Option<&'a BaseUrl> {
+        self.config.server.public_url.as_ref()
     }
 
     /// The first value is from the proxy that faces the browser.

@@ -39,9 +39,8 @@ pub fn withdraw(client: &Client<'_>) -> Option<HeaderValue> {
 pub fn add_renewal(headers: &mut Headers, renewal: HeaderValue) {
     headers.append("set-cookie", renewal);
     let is_for_shared_caches = |directive: &[u8]| {
-        ["public", "private", "s-maxage"]
-            .iter()
-            .any(|name| directive.to_ascii_lowercase().starts_with(name.as_bytes()))
+        let directive = directive.to_ascii_lowercase();
+        ["public", "private", "s-maxage"].iter().any(|name| directive.starts_with(name.as_bytes()))
     };
     let kept = headers.items("cache-control").filter(|directive| !is_for_shared_caches(directive));
     let value = std::iter::once(&b"private"[..]).chain(kept).collect::<Vec<_>>().join(&b", "[..]);
@@ -56,13 +55,9 @@ fn set_cookie(client: &Client<'_>, value: &str, max_age: u64) -> Option<HeaderVa
     let mut cookie =
         format!("{}={value}; Path=/; Max-Age={max_age}; HttpOnly; SameSite={same_site}", session.cookie_name);
     // They also drop one for a domain that the host is not in.
-    if let Some(domain) = session
-        .cookie_domain
-        .as_ref()
-        .filter(|_| client.host().is_some_and(|host| session.domain_covers(host)))
-    {
-        cookie.push_str("; Domain=");
-        cookie.push_str(domain);
+    let is_within = client.host().is_some_and(|host| session.domain_covers(host));
+    if let Some(domain) = session.cookie_domain.as_ref().filter(|_| is_within) {
+        cookie.push_str(&format!("; Domain={domain}"));
     }
     if secure {
         cookie.push_str("; Secure");
@@ -73,11 +68,8 @@ fn set_cookie(client: &Client<'_>, value: &str, max_age: u64) -> Option<HeaderVa
 }
 
 fn pairs(headers: &Headers) -> impl Iterator<Item = &[u8]> {
-    headers
-        .all("cookie")
-        .flat_map(|field| field.split(|&byte| byte == b';'))
-        .map(<[u8]>::trim_ascii)
-        .filter(|pair| !pair.is_empty())
+    let pairs = headers.all("cookie").flat_map(|field| field.split(|&byte| byte == b';'));
+    pairs.map(<[u8]>::trim_ascii).filter(|pair| !pair.is_empty())
 }
 
 fn value_if_named<'a>(pair: &'a [u8], name: &str) -> Option<&'a [u8]> {

@@ -3,7 +3,7 @@
 use http::HeaderValue;
 
 use super::identify::identify;
-use super::{Caller, Client, Identified, Question, Refusal, Snapshot, Target};
+use super::{Caller, Client, Identified, Presented, Question, Refusal, Snapshot, Target};
 use crate::features;
 use crate::policy::{BadPath, Need, PathPrefix, Readings, Ruling, is_under};
 
@@ -28,6 +28,7 @@ pub enum Span {
 
 pub struct Refused {
     pub reason: Refusal,
+    #[cfg_attr(not(feature = "oauth"), expect(dead_code, reason = "only a challenge with scopes says it"))]
     pub need: Need,
     pub question: Question,
     pub caller: Option<Caller>,
@@ -71,7 +72,7 @@ pub fn explain(
 fn conclude(
     snapshot: &Snapshot,
     question: Question,
-    presented: Result<Identified, Refusal>,
+    presented: Presented,
     is_cross_site: impl FnOnce() -> bool,
 ) -> Result<Permit, Refused> {
     let (caller, renewal, unidentified) = match presented {

@@ -1,6 +1,6 @@
 //! Finds the credential on a request, and checks it.
 
-use super::{Caller, Client, Identified, Refusal, Snapshot, cookies};
+use super::{Caller, Client, Identified, Presented, Refusal, Snapshot, cookies};
 use crate::credential::{TokenCookie, TokenHash};
 use crate::features::credentials as others;
 use crate::message::Headers;
@@ -9,7 +9,7 @@ use crate::policy::TokenEntry;
 pub const API_KEY: &str = "x-api-key";
 
 /// The first kind of credential that is present decides; a wrong one does not fall through.
-pub fn identify(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Result<Identified, Refusal> {
+pub fn identify(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Presented {
     let api_keys = client.headers.all(API_KEY).map(<[u8]>::trim_ascii);
     let bearers = || bearers(client.headers).filter(|token| !belongs_to_upstream(snapshot, token));
     from_header(snapshot, client, api_keys, now)
@@ -42,7 +42,7 @@ fn from_header<'a>(
     client: &Client<'_>,
     mut tokens: impl Iterator<Item = &'a [u8]>,
     now: u64,
-) -> Option<Result<Identified, Refusal>> {
+) -> Option<Presented> {
     let token = tokens.next()?;
     let is_alone = tokens.next().is_none();
     let caller = match snapshot.live_token(&TokenHash::of(token), now).filter(|_| is_alone) {
@@ -55,7 +55,7 @@ fn from_header<'a>(
     Some(caller.map(|caller| Identified { caller, cookie: None }).ok_or(Refusal::WrongToken))
 }
 
-pub fn from_cookie(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Result<Identified, Refusal> {
+pub fn from_cookie(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Presented {
     let settings = &snapshot.config.auth.session;
     let mut values = cookies::values(client.headers, &settings.cookie_name).peekable();
     values.peek().ok_or(Refusal::NoCredential)?;
@@ -67,11 +67,8 @@ pub fn from_cookie(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Result
         opened.caller.of_kind::<TokenEntry>().filter(|_| is_live).inspect(|entry| entry.note_use(now));
         is_live.then_some(opened)
     };
-    values
-        .find_map(open)
-        .map(Ok)
-        .or_else(|| others::from_cookies(snapshot, client, now))
-        .unwrap_or(Err(Refusal::DeadCookie))
+    let found = values.find_map(open).map(Ok).or_else(|| others::from_cookies(snapshot, client, now));
+    found.unwrap_or(Err(Refusal::DeadCookie))
 }
 
 fn open_token_cookie(snapshot: &Snapshot, client: &Client<'_>, value: &[u8], now: u64) -> Option<Identified> {

@@ -31,18 +31,12 @@ fn could_be(name: &[u8], meant: &str) -> bool {
 
 /// Headers by which a client could claim an identity, or have a path served other than the one judged.
 fn is_reserved(name: &[u8]) -> bool {
-    const REWRITING: [&str; 6] = [
-        "x-original-url",
-        "x-original-uri",
-        "x-original-method",
-        "x-rewrite-url",
-        "x-forwarded-uri",
-        "x-forwarded-method",
-    ];
+    const ORIGINAL: [&str; 3] = ["x-original-url", "x-original-uri", "x-original-method"];
+    const REWRITING: [&str; 3] = ["x-rewrite-url", "x-forwarded-uri", "x-forwarded-method"];
     // gunicorn takes the first two for the path. CGI makes the last the server's own HTTP_PROXY.
     const FOR_CGI: [&str; 3] = ["script-name", "path-info", "proxy"];
     could_start_with(name, "x-auth-request-")
-        || REWRITING.iter().chain(&FOR_CGI).any(|meant| could_be(name, meant))
+        || [ORIGINAL, REWRITING, FOR_CGI].as_flattened().iter().any(|meant| could_be(name, meant))
 }
 
 /// What only a proxy has any business saying.

@@ -3,16 +3,11 @@
 mod caller;
 mod client;
 pub mod cookies;
-pub mod decide;
-pub mod identify;
+mod decide;
+mod identify;
 pub mod identity_headers;
 mod question;
 mod refusal;
 mod snapshot;
 
-pub use self::caller::{Caller, Credential, Identified};
-pub use self::client::{Client, Peer};
-pub use self::decide::{Permit, Refused, Span, decide};
-pub use self::question::{Question, Target};
-pub use self::refusal::{Grounds, Refusal};
-pub use self::snapshot::Snapshot;
+pub use self::{caller::*, client::*, decide::*, identify::*, question::*, refusal::*, snapshot::*};

@@ -3,8 +3,7 @@
 use http::Method;
 
 use super::identity_headers::{is_copy_source, is_method_override};
-use crate::message::Headers;
-use crate::message::uri::{before, path_in};
+use crate::message::{Headers, before, path_in};
 use crate::policy::{Action, Need};
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -5,16 +5,16 @@ use super::oauth::credential as oauth;
 use super::password::credential as password;
 #[cfg(feature = "oidc")]
 use super::sso::credential as sso;
-use crate::decision::{Caller, Client, Identified, Refusal, Snapshot};
+use crate::decision::{Caller, Client, Identified, Presented, Refusal, Snapshot};
 use crate::policy::TokenEntry;
 use crate::state::KeyRecord;
 
 /// Whether a Bearer is the gate's by its form, even if it is no good, and so is never the upstream's own.
 pub fn could_be_bearer(token: &[u8]) -> bool {
-    let mut prefixes: Vec<&str> = Vec::new();
+    let could_be = false;
     #[cfg(feature = "oauth")]
-    prefixes.push(oauth::ACCESS_TOKEN.prefix);
-    prefixes.iter().any(|prefix| token.starts_with(prefix.as_bytes()))
+    let could_be = could_be || token.starts_with(oauth::ACCESS_TOKEN.prefix.as_bytes());
+    could_be
 }
 
 pub fn open_bearer(snapshot: &Snapshot, client: &Client<'_>, token: &[u8], now: u64) -> Option<Caller> {
@@ -30,12 +30,8 @@ pub fn open_cookie(snapshot: &Snapshot, client: &Client<'_>, value: &[u8], now: 
 }
 
 /// For a kind that makes those checks itself, or has its own grounds to refuse.
-pub fn from_cookies(
-    snapshot: &Snapshot,
-    client: &Client<'_>,
-    now: u64,
-) -> Option<Result<Identified, Refusal>> {
-    let found: Option<Result<Identified, Refusal>> = None;
+pub fn from_cookies(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Option<Presented> {
+    let found: Option<Presented> = None;
     #[cfg(feature = "oidc")]
     let found = found.or_else(|| sso::identify(snapshot, client, now));
     found
@@ -74,7 +70,6 @@ pub fn has_admin_without(
     let mut has_admin = tokens.any(|entry| entry.is_admin() && entry.is_live(now));
     has_admin |= password::account(snapshot).is_some();
     #[cfg(feature = "oidc")]
-    let has_admin =
-        has_admin || snapshot.config.features.sso.config().is_some_and(|oidc| oidc.guests.include_an_admin());
+    let has_admin = has_admin || snapshot.oidc().is_some_and(|oidc| oidc.guests.include_an_admin());
     has_admin
 }

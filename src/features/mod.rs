@@ -1,4 +1,4 @@
-//! The optional features, a folder each. The rest of the gate knows of them only through the four files beside them.
+//! The optional features, a folder each. The rest of the gate knows of them only through the files that register them.
 
 // Those files have a line for each feature, and a build without one leaves some of their arguments unused.
 #![cfg_attr(not(all(feature = "oidc", feature = "oauth")), allow(unused_mut, unused_variables))]
@@ -11,6 +11,8 @@ pub mod password;
 pub mod sso;
 
 pub mod credentials;
+#[cfg(any(feature = "oidc", feature = "oauth"))]
+mod fetch;
 pub mod routes;
 pub mod settings;
 pub mod users;

@@ -5,8 +5,7 @@ use super::oauth::settings::OauthConfig;
 use super::password::settings::PasswordConfig;
 #[cfg(feature = "oidc")]
 use super::sso::provider::Sso;
-use crate::config::field::{Field, Result};
-use crate::config::{AuthConfig, ServerConfig};
+use crate::config::{AuthConfig, Field, Result, ServerConfig};
 
 pub struct Features {
     pub password: PasswordConfig,
@@ -20,7 +19,24 @@ pub struct Features {
 
 impl Features {
     /// In the section `auth`.
-    pub const KEYS: &[&str] = &["password", "oidc", "oauth"];
+    pub const KEYS: &str = "password oidc oauth";
+
+    /// Variables that stand for one key each.
+    pub const VARIABLES: [(&str, &str); 6] = [
+        ("OIDC_ISSUER", "auth.oidc.issuer"),
+        ("OIDC_CLIENT_ID", "auth.oidc.client_id"),
+        ("OIDC_SCOPES", "auth.oidc.scopes"),
+        ("OIDC_REDIRECT_URI", "auth.oidc.redirect_uri"),
+        ("LOGTO_MANAGEMENT_API_ENDPOINT", "auth.oidc.logto.endpoint"),
+        ("LOGTO_M2M_APP_ID", "auth.oidc.logto.app_id"),
+    ];
+
+    /// Variables that hold a secret itself, in place of the file that the key would name.
+    pub const SECRETS: [(&str, &str); 3] = [
+        ("OIDC_CLIENT_SECRET", "auth.oidc.client_secret_file"),
+        ("OIDC_AUTH_SECRET", "auth.session.secret_file"),
+        ("LOGTO_M2M_APP_SECRET", "auth.oidc.logto.app_secret_file"),
+    ];
 
     pub fn read(section: &Field<'_>, auth: &AuthConfig, server: &ServerConfig) -> Result<Self> {
         let (oidc, oauth) = (section.get("oidc"), section.get("oauth"));
@@ -34,9 +50,8 @@ impl Features {
             has_oauth: oauth.get("enabled").flag(false)?,
         };
         if features.has_oauth && cfg!(not(feature = "oauth")) {
-            return Err(oauth
-                .get("enabled")
-                .error("this build lacks the oauth feature; build with it, or turn this off"));
+            let problem = "this build lacks the oauth feature; build with it, or turn this off";
+            return Err(oauth.get("enabled").error(problem));
         }
         if features.has_sso && cfg!(not(feature = "oidc")) {
             return Err(oidc.error("this build lacks the oidc feature; build with it, or remove the section"));

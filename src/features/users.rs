@@ -13,9 +13,7 @@ use super::sso::{pages as sso, profile_page};
 use crate::decision::Identified;
 use crate::policy::{Need, TokenEntry};
 use crate::reply::Problem;
-use crate::site::account::{ACCOUNT_PAGE, Person};
-use crate::site::sign_in::sign_out;
-use crate::site::{Done, Form, Route, Visit};
+use crate::site::{ACCOUNT_PAGE, Done, Form, Person, Route, Visit, sign_out};
 
 #[derive(Serialize, ToSchema)]
 #[serde(rename_all = "camelCase")]

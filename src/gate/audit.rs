@@ -1,7 +1,6 @@
 //! The audit log: who did what, from where. Events go through `tracing`, with the target `tokengate::audit`.
 
 use std::collections::VecDeque;
-use std::fmt::Display;
 use std::net::IpAddr;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -9,8 +8,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use crate::credential::{looks_secret, redact};
 use crate::decision::{Caller, Permit, Question, Refused};
 use crate::lock::lock;
-use crate::message::uri::before;
+use crate::message::before;
 
+#[cfg(feature = "cli")]
 pub const ABANDONED: &str = "abandoned";
 
 const REFUSALS_PER_WINDOW: u64 = 20;
@@ -30,11 +30,8 @@ pub struct Actor {
 
 impl Actor {
     pub fn new(caller: Option<&Caller>, address: Option<IpAddr>) -> Self {
-        Self {
-            name: caller.map(|caller| caller.known_as().to_owned()),
-            id: caller.map(|caller| caller.id()),
-            address,
-        }
+        let (name, id) = caller.map(|caller| (caller.known_as().to_owned(), caller.id())).unzip();
+        Self { name, id, address }
     }
 
     /// Something other than a request, such as a signal.
@@ -65,12 +62,8 @@ impl Audit {
         log(event, actor, what);
         let mut recent = lock(&self.recent);
         recent.truncate(RECENT_EVENTS - 1);
-        recent.push_front(Event {
-            at: crate::time::now(),
-            event,
-            actor: actor.clone(),
-            what: what.to_owned(),
-        });
+        let (at, actor, what) = (crate::time::now(), actor.clone(), what.to_owned());
+        recent.push_front(Event { at, event, actor, what });
     }
 
     pub fn recent(&self) -> VecDeque<Event> {
@@ -102,7 +95,14 @@ impl Audit {
     }
 
     /// A request that passed the gate and came to no good end. Refusals cannot crowd these out, nor these them.
-    pub fn failed(&self, event: &'static str, permit: &Permit, address: Option<IpAddr>, why: &dyn Display) {
+    #[cfg(feature = "cli")]
+    pub fn failed(
+        &self,
+        event: &'static str,
+        permit: &Permit,
+        address: Option<IpAddr>,
+        why: &dyn std::fmt::Display,
+    ) {
         if self.failures_in_window.fetch_add(1, Ordering::Relaxed) < FAILURES_PER_WINDOW {
             let (actor, what) =
                 (Actor::new(permit.caller(), address), format!("{}: {why}", describe(permit.question())));

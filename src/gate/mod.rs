@@ -1,8 +1,8 @@
 //! The running gate: it holds the snapshot, keeps that current, and records what happens.
 
 pub mod activity;
-pub mod audit;
-pub mod metrics;
+mod audit;
+mod metrics;
 mod reload;
 pub mod scrape;
 mod shared;
@@ -11,5 +11,4 @@ mod stored;
 pub mod throttle;
 mod watch;
 
-pub use self::reload::{Changes, Reloaded, Trigger};
-pub use self::shared::{Gate, RECHECK_INTERVAL};
+pub use self::{audit::*, metrics::*, reload::*, shared::*};

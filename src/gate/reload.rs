@@ -1,13 +1,11 @@
 //! Reading the config again, and saying what that changed.
 
-use std::fmt;
-use std::io;
 use std::sync::Arc;
+use std::{fmt, io};
 
 use serde::Serialize;
 use signal_hook::consts::SIGHUP;
 use signal_hook::iterator::Signals;
-
 use utoipa::ToSchema;
 
 use super::Gate;
@@ -94,10 +92,8 @@ impl Gate {
         let result = loaded.and_then(|mut config| {
             let old = self.snapshot();
             if config.features.needs_state_directory(&config.auth) && !old.has_state_directory() {
-                return Err(ConfigError::new(
-                    "server.state_dir",
-                    "it takes a restart, and the new config needs it; restart",
-                ));
+                let problem = "it takes a restart, and the new config needs it; restart";
+                return Err(ConfigError::new("server.state_dir", problem));
             }
             for key in config.server.keep_fixed_keys(&old.config.server) {
                 config
@@ -181,11 +177,8 @@ impl Changes {
         let settings = old.config.changed_keys(&new.config);
 
         let lists = [("added", &added), ("removed", &removed), ("updated", &updated)];
-        let mut parts: Vec<String> = lists
-            .iter()
-            .filter(|(_, names)| !names.is_empty())
-            .map(|(verb, names)| format!("{verb} {}", join(names)))
-            .collect();
+        let lists = lists.iter().filter(|(_, names)| !names.is_empty());
+        let mut parts: Vec<String> = lists.map(|(verb, names)| format!("{verb} {}", join(names))).collect();
         parts.extend((!settings.is_empty()).then(|| format!("changed {}", settings.join(", "))));
         parts.extend((old.open != new.open).then(|| format!("now in {} mode", new.mode())));
         Self {

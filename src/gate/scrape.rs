@@ -47,13 +47,9 @@ fn encode_counters(encoder: &mut DescriptorEncoder<'_>, metrics: &Metrics) -> fm
     family("tokengate_requests", "Requests judged.", "decision", &DECISIONS, &metrics.decisions)?;
     family("tokengate_sign_ins", "Attempts to sign in.", "result", &OUTCOMES, &metrics.sign_ins)?;
     family("tokengate_reloads", "Reloads of the config.", "result", &OUTCOMES, &metrics.reloads)?;
+    let help = "Requests the upstream did not answer in full.";
     encoder
-        .encode_descriptor(
-            "tokengate_upstream_errors",
-            "Requests the upstream did not answer in full.",
-            None,
-            MetricType::Counter,
-        )?
+        .encode_descriptor("tokengate_upstream_errors", help, None, MetricType::Counter)?
         .encode_counter::<NoLabelSet, _, u64>(&read(&metrics.upstream_errors), None)
 }
 
@@ -70,19 +66,12 @@ fn encode_durations(encoder: &mut DescriptorEncoder<'_>, metrics: &Metrics) -> f
 
 fn encode_state(encoder: &mut DescriptorEncoder<'_>, gate: &Gate) -> fmt::Result {
     let (snapshot, last_reload) = (gate.snapshot(), gate.last_reload());
+    let (is_current, is_readable) = (last_reload.error.is_none(), snapshot.state_error.is_none());
     for (name, help, value) in [
         ("tokengate_tokens", "Tokens in force, expired ones included.", snapshot.token_count() as u64),
         ("tokengate_open_mode", "1 if every request passes.", snapshot.open.into()),
-        (
-            "tokengate_last_reload_successful",
-            "0 if the last reload was refused.",
-            last_reload.error.is_none().into(),
-        ),
-        (
-            "tokengate_state_readable",
-            "0 if the state file cannot be read.",
-            snapshot.state_error.is_none().into(),
-        ),
+        ("tokengate_last_reload_successful", "0 if the last reload was refused.", is_current.into()),
+        ("tokengate_state_readable", "0 if the state file cannot be read.", is_readable.into()),
         ("tokengate_last_reload_timestamp_seconds", "When the config was last read.", last_reload.at),
     ] {
         encoder.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&value)?;
@@ -101,9 +90,6 @@ fn encode_state(encoder: &mut DescriptorEncoder<'_>, gate: &Gate) -> fmt::Result
         })
     };
     per_token("tokengate_token_expiry_timestamp_seconds", "When a token expires.", |entry| entry.expires_at)?;
-    per_token(
-        "tokengate_token_last_used_timestamp_seconds",
-        "When a token was last used.",
-        TokenEntry::last_used,
-    )
+    let help = "When a token was last used.";
+    per_token("tokengate_token_last_used_timestamp_seconds", help, TokenEntry::last_used)
 }

@@ -5,7 +5,6 @@ use std::sync::{Arc, Mutex};
 use super::Gate;
 use super::shared::StateDirectory;
 use crate::config::{Config, ConfigError, Stamp};
-use crate::credential::CLOCK_SKEW;
 use crate::decision::Snapshot;
 use crate::lock::lock;
 use crate::state::{Document, StateError, Store, Stored};
@@ -90,10 +89,5 @@ fn tidy(document: &mut Document, snapshot: &Snapshot) {
     for (record, key) in document.keys.iter_mut().zip(snapshot.stored.keys.iter()) {
         record.last_used_at = record.last_used_at.max(key.last_used());
     }
-    let oldest_live = time::now().saturating_sub(snapshot.config.auth.session.max_age + 2 * CLOCK_SKEW);
-    document.signed_out.retain(|record| record.at >= oldest_live);
-    let now = time::now();
-    document.spent_codes.retain(|code| now <= code.expires_at + 2 * CLOCK_SKEW);
-    // By expiry alone: a grant that is dead by this instance's config may be live by another's.
-    document.grants.retain(|grant| now < grant.expires_at);
+    document.drop_expired(snapshot.config.auth.session.max_age, time::now());
 }

@@ -4,12 +4,11 @@
 //! a missed event, a swapped symlink or a file system without events costs half a second at most.
 
 use std::collections::BTreeSet;
-use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, SyncSender};
 use std::sync::{Arc, Weak};
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{io, thread};
 
 use notify::{RecommendedWatcher, RecursiveMode, Watcher};
 

@@ -75,12 +75,8 @@ impl Outgoing {
             put(&mut text, [b"Connection: keep-alive\r\n"]);
         }
         put(&mut text, [b"\r\n"]);
-        Self::new(
-            text,
-            body,
-            framing,
-            if to.takes_trailers { announced_trailers(headers, framing) } else { Vec::new() },
-        )
+        let trailers = if to.takes_trailers { announced_trailers(headers, framing) } else { Vec::new() };
+        Self::new(text, body, framing, trailers)
     }
 }
 

@@ -3,7 +3,7 @@
 //! Only a head that httparse has refused comes here, and the result goes through it again.
 
 use super::Malformed;
-use crate::message::uri::before;
+use crate::message::before;
 
 /// A head, or as many whole lines of it as have come.
 pub struct Mended<'a> {

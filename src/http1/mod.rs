@@ -11,11 +11,4 @@ mod parse;
 mod reader;
 mod terms;
 
-pub use self::compose::{Recipient, with_date};
-pub use self::decoder::Decoder;
-pub use self::outgoing::{NEVER_TRAILERS, Outgoing, SendError};
-pub use self::parse::{Parse, ParsedReply, ParsedRequest};
-pub use self::reader::{BODY_READ, Reader, poll_append, split};
-pub use self::terms::{
-    Framing, MOST_TRAILERS, Malformed, ReadError, ReplyHead, Writer, allows_body, wait_for_others,
-};
+pub use self::{compose::*, decoder::*, outgoing::*, parse::*, reader::*, terms::*};

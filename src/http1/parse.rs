@@ -7,8 +7,7 @@ use httparse::{Header, ParserConfig, Status};
 
 use super::terms::{MOST_FIELDS, parse_number};
 use super::{Framing, Malformed, Recipient, ReplyHead, allows_body, mend};
-use crate::message::uri::{RequestTarget, Url};
-use crate::message::{Head, Headers, split_list};
+use crate::message::{Head, Headers, RequestTarget, Url, split_list};
 
 /// A head with more is read a second time, with room on the heap.
 const USUAL_FIELDS: usize = 64;
@@ -40,17 +39,12 @@ impl Parse for ParsedRequest {
     const LARGEST: usize = 64 * 1024;
 
     fn parse(bytes: &[u8]) -> Result<Option<(Self, usize)>, Malformed> {
-        Self::parse_strictly(bytes, &mut [const { MaybeUninit::uninit() }; USUAL_FIELDS], None).or_else(
-            |_| {
-                let mended = mend::request(bytes)?;
-                let parsed = Self::parse_strictly(
-                    &mended.text,
-                    &mut Box::new_uninit_slice(MOST_FIELDS),
-                    Some(mended.target),
-                )?;
-                Ok(parsed.map(|(request, _)| (request, mended.length)))
-            },
-        )
+        let room = &mut [const { MaybeUninit::uninit() }; USUAL_FIELDS];
+        Self::parse_strictly(bytes, room, None).or_else(|_| {
+            let mend::Mended { text, length, target } = mend::request(bytes)?;
+            let parsed = Self::parse_strictly(&text, &mut Box::new_uninit_slice(MOST_FIELDS), Some(target))?;
+            Ok(parsed.map(|(request, _)| (request, length)))
+        })
     }
 }
 
@@ -64,10 +58,7 @@ impl ParsedRequest {
         let Status::Complete(length) = parsed.parse_with_uninit_headers(bytes, room)? else {
             return Ok(None);
         };
-        let method = parsed
-            .method
-            .and_then(|method| Method::from_bytes(method.as_bytes()).ok())
-            .ok_or(Malformed::Head)?;
+        let method: Method = parsed.method.and_then(|method| method.parse().ok()).ok_or(Malformed::Head)?;
         let is_modern = parsed.version == Some(1);
         let mut headers = Headers::from_parsed(parsed.headers, length);
         let target = real_target.or(parsed.path.map(str::as_bytes)).ok_or(Malformed::Head)?;

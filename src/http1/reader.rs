@@ -86,11 +86,7 @@ impl Reader {
                 return Poll::Ready(Ok(frame));
             }
             if !ready!(self.poll_fill(context, room))? {
-                return Poll::Ready(if decoder.ends_with_connection() {
-                    Ok(None)
-                } else {
-                    Err(ReadError::Closed)
-                });
+                return Poll::Ready(decoder.ends_with_connection().then_some(None).ok_or(ReadError::Closed));
             }
         }
     }

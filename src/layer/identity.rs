@@ -60,11 +60,8 @@ impl Identity {
 
 impl std::fmt::Debug for Identity {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        formatter
-            .debug_struct("Identity")
-            .field("name", &self.name())
-            .field("role", &self.role())
-            .finish_non_exhaustive()
+        let (name, role) = (self.name(), self.role());
+        formatter.debug_struct("Identity").field("name", &name).field("role", &role).finish_non_exhaustive()
     }
 }
 
@@ -72,11 +69,8 @@ impl<S: Sync> FromRequestParts<S> for Identity {
     type Rejection = Response;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Response> {
-        parts
-            .extensions
-            .get::<Self>()
-            .cloned()
-            .ok_or_else(|| Problem::from(Refusal::NoCredential).into_response())
+        let identity = parts.extensions.get::<Self>().cloned();
+        identity.ok_or_else(|| Problem::from(Refusal::NoCredential).into_response())
     }
 }
 

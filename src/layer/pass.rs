@@ -42,11 +42,8 @@ impl Pass {
             return body;
         }
         let pass = self.clone();
-        Body::new(Guarded {
-            body,
-            is_from_client,
-            lapse: Some(Box::pin(async move { pass.lapse(span).await })),
-        })
+        let lapse: Boxed<()> = Box::pin(async move { pass.lapse(span).await });
+        Body::new(Guarded { body, is_from_client, lapse: Some(lapse) })
     }
 }
 

@@ -63,6 +63,7 @@ impl Headers {
     }
 
     /// Each name with its whole line.
+    #[cfg(feature = "cli")]
     pub fn lines(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
         self.fields.iter().map(|field| (field.name(&self.lines), &self.lines[field.line_start..field.end]))
     }
@@ -104,6 +105,7 @@ impl Headers {
     }
 
     #[inline]
+    #[cfg(feature = "cli")]
     pub fn lists(&self, name: &'static str, wanted: &str) -> bool {
         self.items(name).any(|item| item.eq_ignore_ascii_case(wanted.as_bytes()))
     }

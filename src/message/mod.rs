@@ -2,7 +2,6 @@
 
 mod head;
 mod headers;
-pub mod uri;
+mod uri;
 
-pub use self::head::Head;
-pub use self::headers::{Headers, split_list};
+pub use self::{head::*, headers::*, uri::*};

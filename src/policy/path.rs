@@ -227,9 +227,8 @@ fn decode(path: &[u8]) -> Vec<u8> {
 /// What is not UTF-8, some servers take for Latin-1. Python then finds blanks in two of its characters.
 fn read_as_latin1(path: &[u8]) -> Vec<u8> {
     let character = |&byte: &u8| if matches!(byte, 0x85 | 0xa0) { ' ' } else { char::from(byte) };
-    let pieces = path
-        .utf8_chunks()
-        .flat_map(|piece| piece.valid().chars().chain(piece.invalid().iter().map(character)));
+    let chunks = path.utf8_chunks();
+    let pieces = chunks.flat_map(|piece| piece.valid().chars().chain(piece.invalid().iter().map(character)));
     pieces.collect::<String>().into_bytes()
 }
 
@@ -283,19 +282,9 @@ mod tests {
 
     #[test]
     fn dot_segments_are_found_in_any_spelling() {
-        for path in [
-            "/a/..",
-            "/./a",
-            "/a/%2e%2E/b",
-            "/a/..;x/b",
-            "/a\\..\\b",
-            "/a%2f..%2fb",
-            "/a/%252e%252e/b",
-            "/a/..%20/b",
-            "/a/..%00",
-            "/a/.%2e%3bx/b",
-            "/a/%09../b",
-        ] {
+        let encoded = ["/a/%2e%2E/b", "/a%2f..%2fb", "/a/%252e%252e/b", "/a/.%2e%3bx/b"];
+        let trimmed = ["/a/..%20/b", "/a/..%00", "/a/%09../b", "/a/..;x/b"];
+        for path in [&["/a/..", "/./a", "/a\\..\\b"][..], &encoded, &trimmed].concat() {
             assert_eq!(Readings::of(path.as_bytes()).err(), Some(BadPath::DotSegment), "{path}");
         }
         for path in ["/a/.well-known", "/a/.../b", "/a..b", "/v1.", "/100%", "/%zz"] {

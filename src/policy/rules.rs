@@ -34,6 +34,7 @@ impl Action {
     }
 
     /// Whether doing it twice is as good as doing it once.
+    #[cfg(feature = "cli")]
     pub fn is_idempotent(&self) -> bool {
         self.method.is_idempotent() && !self.is_irregular()
     }
@@ -136,36 +137,15 @@ pub struct Methods(pub Vec<&'static str>);
 
 impl Methods {
     /// A closed list, because a misspelt `DELTE` would quietly leave `DELETE` unguarded.
-    const KNOWN: [&str; 21] = [
-        "GET",
-        "HEAD",
-        "POST",
-        "PUT",
-        "PATCH",
-        "DELETE",
-        "OPTIONS",
-        "TRACE",
-        "QUERY",
-        WEBSOCKET,
-        "PROPFIND",
-        "PROPPATCH",
-        "MKCOL",
-        "MKCALENDAR",
-        "COPY",
-        "MOVE",
-        "LOCK",
-        "UNLOCK",
-        "REPORT",
-        "SEARCH",
-        "PURGE",
-    ];
+    const KNOWN: &str = "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS, TRACE, QUERY, WEBSOCKET, PROPFIND, \
+        PROPPATCH, MKCOL, MKCALENDAR, COPY, MOVE, LOCK, UNLOCK, REPORT, SEARCH, PURGE";
 
     pub fn parse_one(text: &str) -> Result<&'static str, String> {
-        Self::find(text).ok_or_else(|| format!("not a method; use one of {}", Self::KNOWN.join(", ")))
+        Self::find(text).ok_or_else(|| format!("not a method; use one of {}", Self::KNOWN))
     }
 
     fn find(text: &str) -> Option<&'static str> {
-        Self::KNOWN.into_iter().find(|method| method.eq_ignore_ascii_case(text.trim()))
+        Self::KNOWN.split(", ").find(|method| method.eq_ignore_ascii_case(text.trim()))
     }
 
     fn has(&self, method: &str) -> bool {
@@ -263,14 +243,11 @@ impl Rules {
 
     fn best_match(&self, verb: Verb<'_>, covers: impl Fn(&PathPrefix) -> bool) -> Ruling {
         let covering = self.0.iter().enumerate().filter(|(_, rule)| covers(&rule.path));
-        covering
-            .filter_map(|(index, rule)| {
-                rule.apply(verb).map(|(fit, need)| (rule.path.depth(), fit, need, index))
-            })
-            .max()
-            .map_or(Ruling { need: verb.default_need(), rule: None }, |(_, _, need, index)| Ruling {
-                need,
-                rule: Some(index),
-            })
+        let rank = |(index, rule): (usize, &Rule)| {
+            rule.apply(verb).map(|(fit, need)| (rule.path.depth(), fit, need, index))
+        };
+        let best =
+            covering.filter_map(rank).max().map(|(_, _, need, index)| Ruling { need, rule: Some(index) });
+        best.unwrap_or(Ruling { need: verb.default_need(), rule: None })
     }
 }

@@ -2,8 +2,6 @@
 
 use std::io;
 
-use http::StatusCode;
-
 use crate::decision::Refusal;
 use crate::http1::{ReadError, SendError};
 use crate::net::NetError;
@@ -72,22 +70,14 @@ impl Failure {
             Self::RequestBody(_) | Self::NotReading | Self::LeftWaiting | Self::LeftReading => {
                 Problem::invalid("The request's body is malformed or ended early.")
             }
-            Self::NotSending => Problem::new(
-                StatusCode::REQUEST_TIMEOUT,
-                "timeout",
-                "More of the body must arrive within 60 s.",
-            ),
-            Self::Upstream(UpstreamError::Net(NetError::Timeout)) => Problem::new(
-                StatusCode::GATEWAY_TIMEOUT,
-                "gateway_timeout",
-                "The upstream took no connection within 10 s.",
-            ),
+            Self::NotSending => Problem::new(408, "timeout", "More of the body must arrive within 60 s."),
+            Self::Upstream(UpstreamError::Net(NetError::Timeout)) => {
+                Problem::new(504, "gateway_timeout", "The upstream took no connection within 10 s.")
+            }
             Self::Upstream(UpstreamError::NoDescriptor) => Problem::overloaded(),
-            Self::Upstream(_) | Self::CutShort(_) => Problem::new(
-                StatusCode::BAD_GATEWAY,
-                "bad_gateway",
-                "The upstream did not answer; the gate's log says why.",
-            ),
+            Self::Upstream(_) | Self::CutShort(_) => {
+                Problem::new(502, "bad_gateway", "The upstream did not answer; the gate's log says why.")
+            }
         }
     }
 }

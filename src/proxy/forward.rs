@@ -19,8 +19,7 @@ use crate::config::Endpoint;
 use crate::decision::{Client, Permit, Snapshot, Span, cookies};
 use crate::http1::{BODY_READ, Framing, Outgoing, ParsedReply, ReadError, ReplyHead, wait_for_others};
 use crate::message::Head;
-use crate::reply::paths::DASHBOARD;
-use crate::reply::{Problem, redirect_to};
+use crate::reply::{DASHBOARD, Problem, redirect_to};
 
 /// Each of a connection's many streams holds this much while it waits for its turn.
 const HTTP2_READ: usize = 16 * 1024;
@@ -157,18 +156,11 @@ impl Proxy {
             let was_closing = match &head {
                 // Some servers say this as they close an idle connection.
                 Ok(reply) => reply.head.status == StatusCode::REQUEST_TIMEOUT && !reply.keeps_alive,
-                Err(failure) => {
-                    matches!(
-                        failure,
-                        Failure::Upstream(UpstreamError::Reply(ReadError::Closed | ReadError::Io(_)))
-                    )
-                }
+                Err(Failure::Upstream(UpstreamError::Reply(ReadError::Closed | ReadError::Io(_)))) => true,
+                Err(_) => false,
             };
-            if !(is_reused
-                && was_closing
-                && (may_repeat || exchange.request.sent() == 0)
-                && exchange.request.rewind())
-            {
+            let is_harmless = may_repeat || exchange.request.sent() == 0;
+            if !(is_reused && was_closing && is_harmless && exchange.request.rewind()) {
                 return head.map(|head| (head, exchange));
             }
             // The other idle ones are likely to be closing too.

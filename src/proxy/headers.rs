@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::collections::BTreeSet;
 
 use axum::body::Body;
-use http::{Method, StatusCode, Version};
+use http::{Method, Version};
 use http_body::Body as _;
 
 use super::{Downstream, urls};
@@ -12,8 +12,7 @@ use crate::config::Endpoint;
 use crate::decision::identity_headers::{self, is_forwarding, is_harmless_trailer};
 use crate::decision::{Client, Permit, Snapshot};
 use crate::http1::MOST_TRAILERS;
-use crate::message::uri::is_host;
-use crate::message::{Head, Headers};
+use crate::message::{Head, Headers, is_host};
 use crate::reply::Problem;
 
 /// What a request means for its connection to the upstream.
@@ -52,11 +51,7 @@ pub fn check_request(head: &Head) -> Result<(), Problem> {
         ));
     }
     if head.method == Method::CONNECT {
-        return Err(Problem::new(
-            StatusCode::NOT_IMPLEMENTED,
-            "invalid_request",
-            "The gate does not pass on CONNECT.",
-        ));
+        return Err(Problem::new(501, "invalid_request", "The gate does not pass on CONNECT."));
     }
     Ok(())
 }
@@ -85,12 +80,8 @@ pub fn prepare_request(
         headers.set("host", &endpoint.host);
     }
     if permit.question().elsewhere.iter().any(|reach| reach.action.is_at_destination) || headers.has("if") {
-        urls::translate_webdav(
-            headers,
-            permit.question(),
-            (&snapshot.config.server, public_host.as_deref()),
-            &endpoint.url,
-        );
+        let public = (&snapshot.config.server, public_host.as_deref());
+        urls::translate_webdav(headers, permit.question(), public, &endpoint.url);
     }
     headers.append(Client::FORWARDED_FOR, forwarded_for);
     headers.append(Client::FORWARDED_PROTO, scheme);
@@ -136,11 +127,8 @@ fn forwarded_for<'a>(headers: &Headers, is_trusted: bool, peer: &'a str) -> Cow<
 /// All go, but those that a trusted proxy sets and the gate does not. Such a proxy uses the usual spelling; any
 /// other it has merely passed on from its client.
 fn is_replaced_forwarding(name: &[u8], is_trusted: bool) -> bool {
-    let is_set_by_gate = || {
-        [Client::FORWARDED_FOR, Client::FORWARDED_PROTO, Client::FORWARDED_HOST]
-            .map(str::as_bytes)
-            .contains(&name)
-    };
+    const SET: [&str; 3] = [Client::FORWARDED_FOR, Client::FORWARDED_PROTO, Client::FORWARDED_HOST];
+    let is_set_by_gate = || SET.map(str::as_bytes).contains(&name);
     let is_usual_spelling = || name.iter().all(|&byte| byte == b'-' || byte.is_ascii_alphanumeric());
     is_forwarding(name) && (!is_trusted || !is_usual_spelling() || is_set_by_gate())
 }
@@ -150,11 +138,8 @@ fn limit_trailers(headers: &mut Headers) {
     if !headers.has("trailer") {
         return;
     }
-    let names = headers
-        .items("trailer")
-        .filter(|name| !name.is_empty())
-        .take(MOST_TRAILERS)
-        .map(<[u8]>::to_ascii_lowercase);
+    let names = headers.items("trailer").filter(|name| !name.is_empty()).take(MOST_TRAILERS);
+    let names = names.map(<[u8]>::to_ascii_lowercase);
     let announced = names.filter(|name| is_harmless_trailer(name)).collect::<Vec<_>>().join(&b", "[..]);
     headers.remove("trailer");
     if !announced.is_empty() {
@@ -163,17 +148,8 @@ fn limit_trailers(headers: &mut Headers) {
 }
 
 fn is_hop_by_hop(name: &[u8]) -> bool {
-    matches!(
-        name,
-        b"connection"
-            | b"keep-alive"
-            | b"te"
-            | b"transfer-encoding"
-            | b"upgrade"
-            | b"proxy-authenticate"
-            | b"proxy-authorization"
-            | b"proxy-connection"
-    )
+    matches!(name, b"connection" | b"keep-alive" | b"te" | b"transfer-encoding" | b"upgrade")
+        || matches!(name, b"proxy-authenticate" | b"proxy-authorization" | b"proxy-connection")
 }
 
 fn remove_hop_by_hop(headers: &mut Headers) {

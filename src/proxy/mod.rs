@@ -13,8 +13,4 @@ mod stall;
 mod tunnel;
 mod urls;
 
-pub use self::context::{Downstream, Proxy};
-pub use self::failure::Failure;
-pub use self::forward::{Reply, Sequel};
-pub use self::passage::Passage;
-pub use self::stall::{LONGEST_STALL, Stall};
+pub use self::{context::*, failure::*, forward::*, passage::*, stall::*};

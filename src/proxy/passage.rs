@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::{Failure, Proxy};
 use crate::decision::{Permit, Refusal, Span};
-use crate::gate::audit::ABANDONED;
+use crate::gate::ABANDONED;
 
 /// Whoever carries the request must [`end`](Self::end) this. Dropping it says that the client left.
 #[derive(Clone)]

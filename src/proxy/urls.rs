@@ -2,9 +2,8 @@
 
 use crate::config::{BaseUrl, ServerConfig, without_default_port};
 use crate::decision::Question;
-use crate::message::Headers;
-use crate::message::uri::{Url, as_text, before, split_port};
-use crate::reply::redirect::with_base;
+use crate::message::{Headers, Url, as_text, before, split_port};
+use crate::reply::with_base;
 
 /// Turns redirects to the upstream's own address, which browsers cannot reach, into ones through the gate.
 pub fn relocate_redirects(

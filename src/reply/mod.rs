@@ -1,7 +1,7 @@
 //! What every way in answers with: refusals and errors as replies, and redirects.
 
-pub mod paths;
+mod paths;
 mod problem;
-pub mod redirect;
+mod redirect;
 
-pub use self::problem::{Problem, redirect_to, with_cookie};
+pub use self::{paths::*, problem::*, redirect::*};

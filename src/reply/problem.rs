@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use axum::Json;
-use axum::response::{IntoResponse, Response};
+use axum::response::{AppendHeaders, IntoResponse, Response};
 use http::header::{CACHE_CONTROL, LOCATION, RETRY_AFTER, SET_COOKIE, WWW_AUTHENTICATE};
 use http::{HeaderValue, StatusCode};
 use serde::Serialize;
@@ -32,21 +32,22 @@ pub struct Problem {
 }
 
 impl Problem {
-    pub fn new(status: StatusCode, error: &'static str, message: impl Into<Cow<'static, str>>) -> Self {
+    pub fn new(status: u16, error: &'static str, message: impl Into<Cow<'static, str>>) -> Self {
+        let status = StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
         let challenge = (status == StatusCode::UNAUTHORIZED).then_some(CHALLENGE);
         Self { status, error, message: message.into(), retry_after: None, challenge }
     }
 
     pub fn invalid(message: impl Into<Cow<'static, str>>) -> Self {
-        Self::new(StatusCode::BAD_REQUEST, "invalid_request", message)
+        Self::new(400, "invalid_request", message)
     }
 
     pub fn unauthorized(message: impl Into<Cow<'static, str>>) -> Self {
-        Self::new(StatusCode::UNAUTHORIZED, "unauthorized", message)
+        Self::new(401, "unauthorized", message)
     }
 
     pub fn forbidden(message: impl Into<Cow<'static, str>>) -> Self {
-        Self::new(StatusCode::FORBIDDEN, "forbidden", message)
+        Self::new(403, "forbidden", message)
     }
 
     /// The right was lost after the service got the request. A 401 or a challenge would have a client repeat it.
@@ -57,31 +58,25 @@ impl Problem {
     }
 
     pub fn not_found(message: &'static str) -> Self {
-        Self::new(StatusCode::NOT_FOUND, "not_found", message)
+        Self::new(404, "not_found", message)
     }
 
     pub fn internal() -> Self {
-        Self::new(StatusCode::INTERNAL_SERVER_ERROR, "internal_error", "The gate failed; its log says why.")
+        Self::new(500, "internal_error", "The gate failed; its log says why.")
     }
 
+    #[cfg(feature = "cli")]
     pub fn overloaded() -> Self {
-        Self::new(
-            StatusCode::SERVICE_UNAVAILABLE,
-            "overloaded",
-            "The gate is at its limit of open connections.",
-        )
+        Self::new(503, "overloaded", "The gate is at its limit of open connections.")
     }
 
     pub fn conflict(message: impl Into<Cow<'static, str>>) -> Self {
-        Self::new(StatusCode::CONFLICT, "conflict", message)
+        Self::new(409, "conflict", message)
     }
 
     pub fn too_many(what: &str, seconds: u64) -> Self {
         let message = format!("{what}; try again in {seconds} s.");
-        Self {
-            retry_after: Some(seconds),
-            ..Self::new(StatusCode::TOO_MANY_REQUESTS, "too_many_requests", message)
-        }
+        Self { retry_after: Some(seconds), ..Self::new(429, "too_many_requests", message) }
     }
 
     /// Gives `body` this problem's status and headers.
@@ -107,7 +102,7 @@ impl From<Refusal> for Problem {
             Refusal::RoleTooLow(_) | Refusal::OutsidePaths => {
                 Self { challenge: Some(TOO_WEAK_CHALLENGE), ..Self::forbidden(message) }
             }
-            Refusal::Other(grounds) => Self::new(StatusCode::FORBIDDEN, grounds.code, message),
+            Refusal::Other(grounds) => Self::new(403, grounds.code, message),
             Refusal::CrossSite => Self::forbidden(message),
         }
     }
@@ -115,7 +110,7 @@ impl From<Refusal> for Problem {
 
 impl From<StateError> for Problem {
     fn from(error: StateError) -> Self {
-        Self::new(StatusCode::SERVICE_UNAVAILABLE, "state_unavailable", format!("That failed: {error}."))
+        Self::new(503, "state_unavailable", format!("That failed: {error}."))
     }
 }
 
@@ -129,10 +124,10 @@ pub fn redirect_to(status: StatusCode, location: &str) -> Response {
     (status, [(LOCATION, location), (CACHE_CONTROL, "no-store")]).into_response()
 }
 
+pub fn see_other(location: &str) -> Response {
+    redirect_to(StatusCode::SEE_OTHER, location)
+}
+
 pub fn with_cookie(cookie: Option<HeaderValue>, reply: impl IntoResponse) -> Response {
-    let mut response = reply.into_response();
-    if let Some(cookie) = cookie {
-        response.headers_mut().append(SET_COOKIE, cookie);
-    }
-    response
+    (AppendHeaders(cookie.map(|cookie| (SET_COOKIE, cookie))), reply).into_response()
 }

@@ -7,10 +7,8 @@ use maud::{Markup, html};
 use super::chart::chart;
 use super::operations;
 use crate::policy::Need;
-use crate::reply::paths::{DASHBOARD, ICON, STYLESHEET};
-use crate::reply::redirect_to;
-use crate::site::layout::{Frame, LOGO, STYLE, asset, error_notice, moment, open_notice, page, table};
-use crate::site::{Route, Visit};
+use crate::reply::{DASHBOARD, ICON, STYLESHEET, redirect_to};
+use crate::site::{Frame, LOGO, Route, STYLE, Visit, asset, error_notice, moment, open_notice, page, table};
 
 const RELOAD_BUTTON: &str = "/auth/reload";
 

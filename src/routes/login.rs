@@ -1,19 +1,14 @@
 //! The sign-in and sign-out pages.
 
 use axum::response::Response;
-use http::StatusCode;
 use maud::{Markup, html};
 
 use super::session::sign_in_with_token;
 use crate::credential::Token;
 use crate::features::users;
 use crate::policy::Need;
-use crate::reply::paths::{LOGIN, LOGOUT};
-use crate::reply::redirect::safe_next;
-use crate::reply::{Problem, redirect_to, with_cookie};
-use crate::site::layout::{Frame, error_notice, open_notice, page};
-use crate::site::sign_in::sign_out;
-use crate::site::{Form, Route, Visit};
+use crate::reply::{LOGIN, LOGOUT, Problem, safe_next, see_other, with_cookie};
+use crate::site::{Form, Frame, Route, Visit, error_notice, open_notice, page, sign_out};
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -32,7 +27,7 @@ async fn show(visit: Visit) -> Response {
 
 pub async fn submit(visit: Visit, form: Form) -> Response {
     let next = safe_next(&visit.snapshot.config, form.get("next").or_else(|| visit.next()).as_deref());
-    let onward = redirect_to(StatusCode::SEE_OTHER, &next);
+    let onward = see_other(&next);
     if visit.snapshot.open {
         return onward;
     }
@@ -67,7 +62,7 @@ pub async fn confirm_logout(visit: Visit) -> Response {
 
 pub async fn logout(visit: Visit) -> Response {
     let login = format!("{}?signed_out=1", visit.link(LOGIN));
-    let signed_out = sign_out(&visit, redirect_to(StatusCode::SEE_OTHER, &login)).await;
+    let signed_out = sign_out(&visit, see_other(&login)).await;
     // Only now, since asking the provider may take a while.
     users::sign_out_elsewhere(&visit, signed_out).await
 }

@@ -3,15 +3,13 @@
 use axum::Json;
 use axum::response::IntoResponse;
 use http::Method;
-use http::StatusCode;
 use http::header::CONTENT_TYPE;
 use serde::Serialize;
 use utoipa::ToSchema;
 
 use crate::gate::{Changes, Reloaded, Trigger, scrape};
 use crate::policy::Need;
-use crate::reply::Problem;
-use crate::reply::paths::{METRICS, READYZ};
+use crate::reply::{METRICS, Problem, READYZ};
 use crate::site::{Route, Visit, blocking};
 use crate::time::format_time;
 
@@ -72,7 +70,7 @@ pub async fn healthz() -> Json<Health> {
 
 pub async fn readyz(visit: Visit) -> Result<Json<Health>, Problem> {
     if visit.gate.is_draining() {
-        return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "draining", "The gate is shutting down."));
+        return Err(Problem::new(503, "draining", "The gate is shutting down."));
     }
     Ok(healthz().await)
 }
@@ -103,6 +101,5 @@ pub async fn reload(visit: Visit) -> Result<Json<Changes>, Problem> {
 
 pub async fn reload_config(visit: Visit) -> Result<Reloaded, Problem> {
     let result = blocking(move || visit.gate.reload_for(Trigger::Explicit(visit.actor()))).await?;
-    result
-        .map_err(|error| Problem::new(StatusCode::UNPROCESSABLE_ENTITY, "reload_refused", error.to_string()))
+    result.map_err(|error| Problem::new(422, "reload_refused", error.to_string()))
 }

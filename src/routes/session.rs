@@ -9,10 +9,8 @@ use utoipa::ToSchema;
 use crate::credential::{Token, TokenCookie};
 use crate::decision::{Caller, Identified, Snapshot, cookies};
 use crate::policy::{Need, Role};
-use crate::reply::paths::WHOAMI;
-use crate::reply::{Problem, with_cookie};
-use crate::site::sign_in::{sign_in, sign_out};
-use crate::site::{JsonBody, RoleName, Route, Visit};
+use crate::reply::{Problem, WHOAMI, with_cookie};
+use crate::site::{JsonBody, RoleName, Route, Visit, sign_in, sign_out};
 use crate::time;
 
 /// Keeps the cookie under the 4096 bytes that browsers store.

@@ -10,8 +10,7 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{UnixListener, UnixStream};
 
-use crate::gate::audit::Actor;
-use crate::gate::{Gate, Trigger};
+use crate::gate::{Actor, Gate, Trigger};
 
 /// Out of descriptors, `accept` fails at once again and again; this keeps that from spinning.
 pub const PAUSE_AFTER_ACCEPT_ERROR: Duration = Duration::from_millis(50);

@@ -4,7 +4,6 @@ use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 
-use http::StatusCode;
 use tokio::io::AsyncWriteExt;
 use tokio::sync::{oneshot, watch};
 use tokio::task::coop::unconstrained;
@@ -130,21 +129,15 @@ fn poll_request(
     }
     let has_begun = reader.has_unread();
     ready!(timer.poll_expired(context, has_begun, session.gate().is_draining()));
-    let too_slow = || {
-        Problem::new(StatusCode::REQUEST_TIMEOUT, "timeout", "The request's head must arrive within 10 s.")
-    };
+    let too_slow = || Problem::new(408, "timeout", "The request's head must arrive within 10 s.");
     Poll::Ready(Err(has_begun.then(too_slow)))
 }
 
 fn problem_for(malformed: Malformed) -> Problem {
     let (status, code) = match malformed {
-        Malformed::HeadTooLarge(_) | Malformed::TooManyFields => {
-            (StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "head_too_large")
-        }
-        Malformed::Coding => (StatusCode::NOT_IMPLEMENTED, "invalid_request"),
-        Malformed::Head | Malformed::Length | Malformed::Chunk => {
-            (StatusCode::BAD_REQUEST, "invalid_request")
-        }
+        Malformed::HeadTooLarge(_) | Malformed::TooManyFields => (431, "head_too_large"),
+        Malformed::Coding => (501, "invalid_request"),
+        Malformed::Head | Malformed::Length | Malformed::Chunk => (400, "invalid_request"),
     };
     Problem::new(status, code, format!("The request is refused: {malformed}."))
 }

@@ -102,11 +102,8 @@ impl Drop for Arriving {
     fn drop(&mut self) {
         if let Some((reader, lender)) = self.loan.take() {
             // If the connection is no longer served, this closes it.
-            let _ = lender.send(if self.decoder.is_done() {
-                Inbound::Ready(reader)
-            } else {
-                Inbound::Spoiled(reader)
-            });
+            let state = if self.decoder.is_done() { Inbound::Ready } else { Inbound::Spoiled };
+            let _ = lender.send(state(reader));
         }
     }
 }

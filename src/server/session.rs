@@ -9,8 +9,7 @@ use http::StatusCode;
 
 use crate::decision::Client;
 use crate::front::{self, Admission};
-use crate::gate::Gate;
-use crate::gate::audit::{Actor, describe_request};
+use crate::gate::{Actor, Gate, describe_request};
 use crate::http1::ReplyHead;
 use crate::message::Head;
 use crate::proxy::{Downstream, Proxy, Reply};

@@ -11,8 +11,7 @@ use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::sync::{Semaphore, watch};
 
 use super::connection::{self, Tenancy};
-use crate::gate::Gate;
-use crate::gate::audit::Actor;
+use crate::gate::{Actor, Gate};
 use crate::proxy::Proxy;
 use crate::reply::Problem;
 
@@ -73,12 +72,8 @@ impl Workers {
         self.last_chosen =
             in_turn.min_by_key(|&index| Arc::strong_count(&self.workers[index].seats)).unwrap_or(0);
         let Worker { handle, proxy, seats } = &self.workers[self.last_chosen];
-        handle.spawn(connection::serve(
-            stream,
-            peer,
-            proxy.clone(),
-            Tenancy { _descriptor: descriptor, _seat: seats.clone(), draining },
-        ));
+        let tenancy = Tenancy { _descriptor: descriptor, _seat: seats.clone(), draining };
+        handle.spawn(connection::serve(stream, peer, proxy.clone(), tenancy));
     }
 
     pub fn log_overload(&self, peer: Option<IpAddr>, what: &str) {

@@ -5,8 +5,7 @@ use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRE
 use maud::{DOCTYPE, Markup, html};
 
 use super::Visit;
-use crate::reply::Problem;
-use crate::reply::paths::{DASHBOARD, ICON, LOGOUT, STYLESHEET};
+use crate::reply::{DASHBOARD, ICON, LOGOUT, Problem, STYLESHEET};
 use crate::time::format_time;
 
 pub const STYLE: &str = include_str!("style.css");

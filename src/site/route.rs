@@ -57,13 +57,8 @@ pub struct Route {
 impl Route {
     /// The decision holds every request for `path` to `need` before a handler sees it.
     pub fn new(path: &'static str, need: Need) -> Self {
-        let wrong_method = async || {
-            Problem::new(
-                StatusCode::METHOD_NOT_ALLOWED,
-                "method_not_allowed",
-                "This route does not take that method.",
-            )
-        };
+        let wrong_method =
+            async || Problem::new(405, "method_not_allowed", "This route does not take that method.");
         let is_id: Extent = |rest, _| !rest.is_empty() && !rest.contains('/');
         Self {
             path,

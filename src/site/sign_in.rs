@@ -4,10 +4,8 @@ use axum::response::{IntoResponse, Response};
 
 use super::Visit;
 use crate::credential::redact;
-use crate::decision::identify::from_cookie;
-use crate::decision::{Identified, cookies};
-use crate::gate::audit::Actor;
-use crate::gate::metrics::Outcome;
+use crate::decision::{Identified, cookies, from_cookie};
+use crate::gate::{Actor, Outcome};
 use crate::reply::{Problem, with_cookie};
 use crate::{features, time};
 
@@ -25,13 +23,9 @@ pub async fn sign_in(
         problem
     };
     let attempt = gate.throttle().attempt(address);
-    let attempt = attempt.map_err(|wait| {
-        fail(
-            "sign_in_throttled",
-            Outcome::Throttled,
-            Problem::too_many("Too many failed sign-ins from this address", wait),
-        )
-    })?;
+    let attempt =
+        attempt.map_err(|wait| Problem::too_many("Too many failed sign-ins from this address", wait));
+    let attempt = attempt.map_err(|problem| fail("sign_in_throttled", Outcome::Throttled, problem))?;
     let signed_in = check.await.map_err(|problem| fail("sign_in_failed", Outcome::Failure, problem))?;
     attempt.succeeded();
     gate.metrics().count_sign_in(Outcome::Success);
@@ -60,11 +54,7 @@ async fn end_session(visit: &Visit) -> Result<(), Problem> {
         });
         recorded.await?;
     }
-    visit.gate.audit().record(
-        "sign_out",
-        &Actor::new(Some(&caller), visit.client().address()),
-        "cookie cleared",
-    );
+    visit.gate.audit().record("sign_out", &Actor::new(Some(&caller), client.address()), "cookie cleared");
     Ok(())
 }
 

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use axum::extract::{FromRequest, FromRequestParts, Request};
 use bytes::Bytes;
-use http::StatusCode;
 use http::request::Parts;
 use http_body::Body;
 use http_body_util::BodyExt;
@@ -14,13 +13,9 @@ use serde::de::DeserializeOwned;
 use super::Route;
 use crate::config::{BaseUrl, decode};
 use crate::decision::{Caller, Client, Peer, Refusal, Snapshot};
-use crate::gate::Gate;
-use crate::gate::audit::Actor;
-use crate::message::Headers;
-use crate::message::uri::{Url, as_text, query_value};
-use crate::reply::Problem;
-use crate::reply::paths::LOGIN;
-use crate::reply::redirect::escape;
+use crate::gate::{Actor, Gate};
+use crate::message::{Headers, Url, as_text, query_value};
+use crate::reply::{LOGIN, Problem, escape};
 use crate::state::Document;
 
 const LARGEST_BODY: usize = 64 * 1024;
@@ -48,6 +43,19 @@ impl Visit {
 
     pub fn actor(&self) -> Actor {
         Actor::new(self.caller.as_ref(), self.client().address())
+    }
+
+    pub fn record(&self, event: &'static str, what: &str) {
+        self.gate.audit().record(event, &self.actor(), what);
+    }
+
+    #[cfg(any(feature = "oidc", feature = "oauth"))]
+    pub fn seal(
+        &self,
+        kind: crate::credential::Purpose,
+        value: &impl serde::Serialize,
+    ) -> Result<String, Problem> {
+        self.snapshot.secrets().seal_json(kind, value, crate::time::now()).ok_or_else(Problem::internal)
     }
 
     pub fn is_admin(&self) -> bool {
@@ -139,20 +147,15 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for JsonBody<T> {
         serde_json::from_str(&text).map(Self).map_err(|error| {
             // Only this one of serde's messages is sure to quote nothing from the body.
             let message = error.to_string();
-            Problem::invalid(
-                match message.split(" at line").next().filter(|start| start.starts_with("missing field")) {
-                    Some(missing) => format!("The body has a {missing}."),
-                    None if error.is_data() => format!(
-                        "The body has an unknown field or a value of the wrong type, at column {}.",
-                        error.column()
-                    ),
-                    None => format!(
-                        "The body is not valid JSON, at line {} column {}.",
-                        error.line(),
-                        error.column()
-                    ),
-                },
-            )
+            let (line, column) = (error.line(), error.column());
+            let missing = message.split(" at line").next().filter(|start| start.starts_with("missing field"));
+            Problem::invalid(match missing {
+                Some(missing) => format!("The body has a {missing}."),
+                None if error.is_data() => {
+                    format!("The body has an unknown field or a value of the wrong type, at column {column}.")
+                }
+                None => format!("The body is not valid JSON, at line {line} column {column}."),
+            })
         })
     }
 }
@@ -190,15 +193,12 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stat
 }
 
 async fn read_body(request: Request) -> Result<Bytes, Problem> {
-    let too_large = || {
-        Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "body_too_large", "The body is over the limit of 64 KiB.")
-    };
+    let too_large = || Problem::new(413, "body_too_large", "The body is over the limit of 64 KiB.");
     let mut body = request.into_body();
     if body.size_hint().lower() > LARGEST_BODY as u64 {
         return Err(too_large());
     }
-    let too_slow =
-        |_| Problem::new(StatusCode::REQUEST_TIMEOUT, "timeout", "More of the body must arrive within 10 s.");
+    let too_slow = |_| Problem::new(408, "timeout", "More of the body must arrive within 10 s.");
     // Copied out, as a frame of one byte can keep a whole read buffer alive.
     let mut bytes = Vec::new();
     while let Some(frame) = tokio::time::timeout(LONGEST_PAUSE, body.frame()).await.map_err(too_slow)? {

@@ -7,7 +7,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
 
 use super::grants::{Grant, SpentCode};
-use crate::credential::{SessionId, random_bytes};
+use crate::credential::{CLOCK_SKEW, SessionId, random_bytes};
 use crate::policy::Role;
 
 pub const VERSION: u64 = 1;
@@ -71,6 +71,13 @@ pub struct SignOut {
 impl Document {
     pub fn fresh() -> Self {
         Self { version: VERSION, secret: URL_SAFE_NO_PAD.encode(random_bytes::<32>()), ..Self::default() }
+    }
+
+    pub fn drop_expired(&mut self, cookie_lifetime: u64, now: u64) {
+        self.signed_out.retain(|record| record.at >= now.saturating_sub(cookie_lifetime + 2 * CLOCK_SKEW));
+        self.spent_codes.retain(|code| now <= code.expires_at + 2 * CLOCK_SKEW);
+        // By expiry alone: a grant that is dead by this instance's config may be live by another's.
+        self.grants.retain(|grant| now < grant.expires_at);
     }
 
     pub fn sign_out(&mut self, caller: String, session: Option<SessionId>, now: u64) {

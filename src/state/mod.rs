@@ -1,11 +1,11 @@
 //! What is made at run time and must outlive the process: minted keys, the account, sign-outs, grants.
 
 mod document;
-pub mod grants;
+mod grants;
 mod store;
 mod stored;
-pub mod user;
+mod user;
 
-pub use self::document::{Account, Document, KeyRecord, random_id};
-pub use self::store::{StateError, Store};
-pub use self::stored::Stored;
+pub use self::{document::*, store::*, stored::*};
+#[cfg(any(feature = "oidc", feature = "oauth"))]
+pub use self::{grants::*, user::*};

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use argon2::password_hash::phc::PasswordHash;
 
-use super::grants::Grant;
 use super::{Account, Document, KeyRecord};
 use crate::credential::{CookieSecrets, Session, SessionId, TokenHash};
 use crate::policy::{PathPrefix, TokenEntry, TokenSet};
@@ -59,7 +58,8 @@ impl Stored {
         self.cutoffs.get(caller_id).copied()
     }
 
-    pub fn grant(&self, id: &str) -> Option<&Grant> {
+    #[cfg(feature = "oauth")]
+    pub fn grant(&self, id: &str) -> Option<&super::Grant> {
         self.document.grants.get(*self.grant_positions.get(id)?)
     }
 

@@ -5,7 +5,7 @@ use http::{HeaderMap, Method};
 use tokio::io::{AsyncRead, AsyncWrite, join, sink};
 
 use super::wire::{Trickle, run};
-use tokengate::internals::{RequestTarget, Targets, Wire};
+use tokengate::internals::{RequestTarget, Targets, sieved};
 
 /// Stream, method, fields and target.
 type Found = (u32, Method, HeaderMap, Option<Bytes>);
@@ -77,7 +77,11 @@ fn frames_of(mut input: &[u8]) -> (Vec<u8>, bool) {
 
 async fn sifted(wire: &[u8], step: usize) -> Vec<Found> {
     let targets = Targets::default();
-    accepted(Wire::new(Trickle::new(wire, step), targets.clone()), Some(&targets)).await
+    accepted(
+        sieved(tokio::io::join(Trickle::new(wire, step), tokio::io::sink()), targets.clone()),
+        Some(&targets),
+    )
+    .await
 }
 
 /// The input never ends, as h2 would then drop the requests that it has not handed out.

@@ -128,9 +128,9 @@ fn cookie(input: &[u8]) {
         let id = &COOKIE_PAIR["tokengate_session=".len()..][..16];
         assert!(String::from_utf8_lossy(input).to_lowercase().contains(id));
     }
-    scrub(&mut headers, &SNAPSHOT);
+    identity_headers::scrub(&mut headers, &SNAPSHOT);
     assert!(permit(Question::new(Target::Service, Method::GET, b"/", &headers), &headers).is_none());
-    assert_eq!(cookie_values(&headers, "tokengate_session").count(), 0);
+    assert_eq!(cookies::values(&headers, "tokengate_session").count(), 0);
 }
 
 /// An anonymous request passes only if a naive server would also take it for one under the public path.

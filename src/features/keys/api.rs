@@ -126,17 +126,16 @@ pub async fn mint(visit: &Visit, new: &NewKey) -> Result<MintedKey, Problem> {
     let stored = visit.snapshot.has_state_directory();
     if stored {
         let record = KeyRecord::new(&entry, prefix, visit.actor().id, now);
-        visit
-            .change_state_as_caller(|document, _| {
-                document.keys.push(record);
-                Ok(())
-            })
-            .await?;
+        let kept = visit.change_state_as_caller(|document, _| {
+            document.keys.push(record);
+            Ok(())
+        });
+        kept.await?;
     }
     let id = entry.hash.id().to_string();
     let what =
         format!("{} ({id}), role {}{}", entry.label, entry.role, if stored { "" } else { ", not stored" });
-    visit.gate.audit().record("mint", &visit.actor(), &what);
+    visit.record("mint", &what);
     Ok(MintedKey {
         id,
         name: entry.label.to_string(),
@@ -164,7 +163,7 @@ pub async fn revoke(visit: &Visit, id: &str) -> Result<(), Problem> {
         Ok(document.keys.remove(index))
     });
     let what = format!("{} ({id})", revoked.await?.name);
-    visit.gate.audit().record("revoke", &visit.actor(), &what);
+    visit.record("revoke", &what);
     Ok(())
 }
 
@@ -180,12 +179,8 @@ fn entry_for(new: &NewKey, token: &Token, now: u64) -> Result<TokenEntry, Proble
     }
     let mut entry = TokenEntry::new(token.hash(), Some(name));
     entry.role = new.role.unwrap_or(entry.role);
-    entry.expires_at = new
-        .expires_at
-        .as_deref()
-        .map(parse_time)
-        .transpose()
-        .map_err(|problem| invalid("expiry", problem))?;
+    let expiry = new.expires_at.as_deref().map(parse_time).transpose();
+    entry.expires_at = expiry.map_err(|problem| invalid("expiry", problem))?;
     if !entry.is_live(now) {
         return Err(invalid("expiry", "it is not in the future"));
     }

@@ -1,17 +1,14 @@
 //! The list of tokens, and revoking one.
 
 use axum::response::Response;
-use http::StatusCode;
 use maud::{Markup, html};
 
 use super::api::{self, Key, Listed, no_such_key};
 use super::new_page::{self, TOKENS_PAGE};
 use crate::config::count_tokens;
 use crate::credential::TokenId;
-use crate::reply::redirect::escape;
-use crate::reply::{Problem, redirect_to};
-use crate::site::layout::{Frame, error_notice, moment, open_notice, page, problem_page, table};
-use crate::site::{Form, Visit};
+use crate::reply::{Problem, escape, see_other};
+use crate::site::{Form, Frame, Visit, error_notice, moment, open_notice, page, problem_page, table};
 use crate::time;
 
 pub const REVOKE_PAGE: &str = "/auth/tokens/revoke";
@@ -50,7 +47,7 @@ pub async fn confirm_revoke(visit: Visit) -> Response {
 
 pub async fn revoke(visit: Visit, form: Form) -> Response {
     match api::revoke(&visit, &form.text("id")).await {
-        Ok(()) => redirect_to(StatusCode::SEE_OTHER, &format!("{}?revoked=1", visit.link(TOKENS_PAGE))),
+        Ok(()) => see_other(&format!("{}?revoked=1", visit.link(TOKENS_PAGE))),
         Err(problem) => cannot_revoke(&visit, &problem),
     }
 }

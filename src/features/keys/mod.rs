@@ -12,8 +12,7 @@ use self::api::{KEYS, Key, MintedKey, NewKey};
 use self::list_page::REVOKE_PAGE;
 use self::new_page::{COPY_SCRIPT, TOKENS_PAGE};
 use crate::policy::Need;
-use crate::site::layout::asset;
-use crate::site::{Done, Route, is_admin};
+use crate::site::{Done, Route, asset, is_admin};
 
 pub fn routes() -> Vec<Route> {
     vec![

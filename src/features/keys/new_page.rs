@@ -5,10 +5,8 @@ use maud::{Markup, html};
 
 use super::api::{MintedKey, NewKey};
 use crate::policy::Role;
-use crate::reply::Problem;
-use crate::reply::paths::{METRICS, WHOAMI};
-use crate::site::layout::{Frame, page};
-use crate::site::{Form, Visit};
+use crate::reply::{METRICS, Problem, WHOAMI};
+use crate::site::{Form, Frame, Visit, page};
 use crate::time::{self, format_time, parse_duration};
 
 pub const TOKENS_PAGE: &str = "/auth/tokens";
@@ -63,17 +61,12 @@ pub fn read(form: &Form) -> Result<NewKey, Problem> {
     let invalid = |problem: &str| Problem::invalid(format!("Check the form: {problem}."));
     let lifetime =
         form.get("expires").filter(|choice| choice != "never").as_deref().map(parse_duration).transpose();
-    let paths: Vec<String> = form
-        .text("paths")
-        .split(',')
-        .map(str::trim)
-        .filter(|path| !path.is_empty())
-        .map(String::from)
-        .collect();
+    let paths = form.text("paths");
+    let paths = paths.split(',').map(str::trim).filter(|path| !path.is_empty()).map(String::from);
     Ok(NewKey {
         name: form.text("name"),
         role: Some(Role::parse(&form.text("role")).map_err(invalid)?),
-        paths: Some(paths).filter(|paths| !paths.is_empty()),
+        paths: Some(paths.collect()).filter(|paths: &Vec<String>| !paths.is_empty()),
         expires_at: lifetime.map_err(invalid)?.map(|seconds| format_time(time::now() + seconds)),
     })
 }

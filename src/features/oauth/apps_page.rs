@@ -1,15 +1,13 @@
 //! Connected apps: one's own, or everybody's for an admin.
 
 use axum::response::Response;
-use http::StatusCode;
 use maud::html;
 
 use super::credential::grantor_of;
 use crate::decision::Caller;
-use crate::reply::{Problem, redirect_to};
-use crate::site::layout::{Frame, moment, page, problem_page, table};
-use crate::site::{Form, Visit};
-use crate::state::grants::Grant;
+use crate::reply::{Problem, see_other};
+use crate::site::{Form, Frame, Visit, moment, page, problem_page, table};
+use crate::state::Grant;
 use crate::time;
 
 pub const APPS_PAGE: &str = "/auth/apps";
@@ -49,7 +47,7 @@ pub async fn show(visit: Visit) -> Response {
 pub async fn revoke(visit: Visit, form: Form) -> Response {
     let back = visit.link(APPS_PAGE);
     match remove(&visit, form.text("id")).await {
-        Ok(()) => redirect_to(StatusCode::SEE_OTHER, &format!("{back}?revoked=1")),
+        Ok(()) => see_other(&format!("{back}?revoked=1")),
         Err(problem) => problem_page(&visit, "Not revoked", &problem, ("Back to connected apps", back)),
     }
 }
@@ -58,7 +56,7 @@ async fn remove(visit: &Visit, id: String) -> Result<(), Problem> {
     let found = visible(visit).into_iter().find(|(grant, _)| grant.id == id);
     let (grant, _) = found.ok_or_else(|| Problem::not_found("That app is not connected."))?;
     visit.change_state_as_caller(move |document, _| Ok(document.remove_grant(&id))).await?;
-    visit.gate.audit().record("grant_revoked", &visit.actor(), &grant.to_string());
+    visit.record("grant_revoked", &grant.to_string());
     Ok(())
 }
 

@@ -10,9 +10,7 @@ use crate::decision::Caller;
 use crate::policy::Role;
 use crate::reply::Problem;
 use crate::site::Visit;
-use crate::state::grants::Grant;
-use crate::state::random_id;
-use crate::state::user::Fingerprint;
+use crate::state::{Fingerprint, Grant, random_id};
 use crate::time;
 
 /// What a code holds. Nothing is stored until it is used.
@@ -59,15 +57,8 @@ impl Request {
         let (site, _) = site
             .ok_or_else(|| Problem::invalid("The redirect URI is not one that this app has registered."))?;
         let issuer = settings(visit)?.issuer.to_string();
-        Ok(Self {
-            client,
-            provenance,
-            redirect_host: site.authority.to_string(),
-            is_to_loopback: site.is_loopback(),
-            redirect_uri,
-            issuer,
-            parameters,
-        })
+        let (redirect_host, is_to_loopback) = (site.authority.to_string(), site.is_loopback());
+        Ok(Self { client, provenance, redirect_host, is_to_loopback, redirect_uri, issuer, parameters })
     }
 
     pub fn terms(&self, visit: &Visit, caller: &Caller) -> Result<Terms, OauthError> {
@@ -80,10 +71,7 @@ impl Request {
         let is_digest = challenge.len() == 43
             && challenge.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
         if parameters.get("code_challenge_method")? != Some("S256") || !is_digest {
-            return Err(OauthError::new(
-                "invalid_request",
-                "PKCE with code_challenge_method=S256 is required.",
-            ));
+            return Err(Problem::invalid("PKCE with code_challenge_method=S256 is required.").into());
         }
         Ok(Terms {
             scope: parameters.scope(caller.role().min(Role::Write))?,
@@ -110,18 +98,10 @@ impl Request {
             generation: 0,
             rotated_at: Vec::new(),
         };
-        visit.gate.audit().record("consent", &visit.actor(), &grant.to_string());
-        let code = Code {
-            grant,
-            redirect_uri: self.redirect_uri.clone(),
-            challenge: terms.challenge,
-            expires_at: now + code_lifetime,
-        };
-        let code = visit
-            .snapshot
-            .secrets()
-            .seal_json(AUTHORIZATION_CODE, &code, now)
-            .ok_or_else(Problem::internal)?;
+        visit.record("consent", &grant.to_string());
+        let (redirect_uri, expires_at) = (self.redirect_uri.clone(), now + code_lifetime);
+        let code = Code { grant, redirect_uri, challenge: terms.challenge, expires_at };
+        let code = visit.seal(AUTHORIZATION_CODE, &code)?;
         Ok(self.answer(&[("code", &code)]))
     }
 
@@ -137,11 +117,7 @@ impl Request {
         let mut query = form_urlencoded::Serializer::new(String::new());
         query.extend_pairs(pairs).append_pair("iss", &self.issuer);
         query.extend_pairs(self.parameters.get("state").ok().flatten().map(|state| ("state", state)));
-        format!(
-            "{}{}{}",
-            self.redirect_uri,
-            if self.redirect_uri.contains('?') { '&' } else { '?' },
-            query.finish()
-        )
+        let separator = if self.redirect_uri.contains('?') { '&' } else { '?' };
+        format!("{}{separator}{}", self.redirect_uri, query.finish())
     }
 }

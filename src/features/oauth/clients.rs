@@ -12,10 +12,11 @@ use super::protocol::{CLIENT_ID, OauthError, Parameters, settings};
 use super::settings::{OauthClient, OauthConfig, parse_redirect_uri};
 use crate::config::BaseUrl;
 use crate::credential::{TokenHash, redact};
+use crate::features::fetch::fetch;
 use crate::policy::Readings;
 use crate::reply::Problem;
 use crate::site::Visit;
-use crate::{net, time};
+use crate::time;
 
 const LARGEST_DOCUMENT: usize = 16 * 1024;
 const LONGEST_NAME: usize = 80;
@@ -47,10 +48,8 @@ pub async fn find(visit: &Visit, id: &str) -> Result<(OauthClient, Provenance), 
     })?;
     let unusable =
         |reason: String| Problem::invalid(format!("The app's metadata document cannot be used: {reason}."));
-    Ok((
-        fetch_document(oauth, id).await.map_err(unusable)?,
-        Provenance::PublishedBy(site.authority.to_string()),
-    ))
+    let client = fetch_document(oauth, id).await.map_err(unusable)?;
+    Ok((client, Provenance::PublishedBy(site.authority.to_string())))
 }
 
 /// The id of the client that calls the token or revocation endpoint, once its secret is checked if it has one.
@@ -81,10 +80,8 @@ pub fn allows_redirect(client: &OauthClient, uri: &str) -> bool {
     let differs_by_port = |(known, known_rest): (BaseUrl, &str)| {
         !known.https && !site.https && known.address().0 == site.address().0 && known_rest == rest
     };
-    client
-        .redirect_uris
-        .iter()
-        .any(|known| known == uri || parse_redirect_uri(known).is_ok_and(differs_by_port))
+    let mut registered = client.redirect_uris.iter();
+    registered.any(|known| known == uri || parse_redirect_uri(known).is_ok_and(differs_by_port))
 }
 
 /// `client_name`, short and without characters that could hide or reorder the text around it.
@@ -93,11 +90,8 @@ pub fn name_in(metadata: &Value) -> String {
         !c.is_control()
             && !matches!(c, '\u{061c}' | '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2060}'..='\u{206f}')
     };
-    let name: String = redact(metadata["client_name"].as_str().unwrap_or_default())
-        .chars()
-        .filter(is_visible)
-        .take(LONGEST_NAME)
-        .collect();
+    let name = redact(metadata["client_name"].as_str().unwrap_or_default());
+    let name: String = name.chars().filter(is_visible).take(LONGEST_NAME).collect();
     if name.trim().is_empty() { "An unnamed app".to_owned() } else { name.trim().to_owned() }
 }
 
@@ -124,12 +118,10 @@ fn document_site(oauth: &OauthConfig, id: &str) -> Option<BaseUrl> {
 }
 
 async fn fetch_document(oauth: &OauthConfig, id: &str) -> Result<OauthClient, String> {
-    let request = Request::get(id)
-        .header(ACCEPT, "application/json")
-        .body(Vec::new())
-        .map_err(|error| error.to_string())?;
+    let request = Request::get(id).header(ACCEPT, "application/json").body(Vec::new());
+    let request = request.map_err(|error| error.to_string())?;
     let response =
-        net::fetch(request, oauth.tls.as_ref(), LARGEST_DOCUMENT).await.map_err(|error| error.to_string())?;
+        fetch(request, oauth.tls.as_ref(), LARGEST_DOCUMENT).await.map_err(|error| error.to_string())?;
     if response.status() != StatusCode::OK {
         return Err(format!("its URL answers {}", response.status().as_u16()));
     }

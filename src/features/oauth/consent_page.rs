@@ -1,7 +1,6 @@
 //! The page on which a signed-in person lets an app act for them.
 
 use axum::response::Response;
-use http::StatusCode;
 use maud::html;
 
 use super::authorize::{Request, Terms};
@@ -9,11 +8,8 @@ use super::clients::Provenance;
 use super::protocol::AUTHORIZE;
 use crate::decision::Caller;
 use crate::policy::Role;
-use crate::reply::paths::{DASHBOARD, LOGIN};
-use crate::reply::redirect::escape;
-use crate::reply::{Problem, redirect_to};
-use crate::site::layout::{Frame, page, problem_page};
-use crate::site::{Form, Visit};
+use crate::reply::{DASHBOARD, LOGIN, Problem, escape, see_other};
+use crate::site::{Form, Frame, Visit, page, problem_page};
 
 pub async fn show(visit: Visit) -> Response {
     respond(&visit, None).await
@@ -26,14 +22,12 @@ pub async fn submit(visit: Visit, form: Form) -> Response {
 /// Signing in comes first, so that a stranger can make the gate neither fetch a document nor redirect anywhere.
 async fn respond(visit: &Visit, is_allowed: Option<bool>) -> Response {
     if visit.snapshot.open {
-        return refuse(
-            visit,
-            &Problem::forbidden("The gate is open, so there is nobody to give consent, and no app needs it."),
-        );
+        let why = "The gate is open, so there is nobody to give consent, and no app needs it.";
+        return refuse(visit, &Problem::forbidden(why));
     }
     let Some(caller) = &visit.caller else {
         let here = format!("{}?{}", visit.link(AUTHORIZE), visit.query);
-        return redirect_to(StatusCode::SEE_OTHER, &format!("{}?next={}", visit.link(LOGIN), escape(&here)));
+        return see_other(&format!("{}?next={}", visit.link(LOGIN), escape(&here)));
     };
     let request = match Request::read(visit).await {
         Ok(request) => request,
@@ -47,7 +41,7 @@ async fn respond(visit: &Visit, is_allowed: Option<bool>) -> Response {
         (Ok(_), Some(false)) => request.deny(),
         (Err(error), _) => request.fail(&error),
     };
-    redirect_to(StatusCode::SEE_OTHER, &answer)
+    see_other(&answer)
 }
 
 fn refuse(visit: &Visit, problem: &Problem) -> Response {

@@ -7,14 +7,12 @@ use serde::{Deserialize, Serialize};
 use super::settings::OauthConfig;
 use crate::config::BaseUrl;
 use crate::credential::{Purpose, Session, TokenId};
-use crate::decision::{Caller, Client, Credential, Snapshot};
+use crate::decision::{Caller, Client, Credential, Refreshed, Snapshot};
 use crate::features::password::credential::account;
 #[cfg(feature = "oidc")]
 use crate::features::sso::{credential::Guest, session::SsoSession};
 use crate::policy::{PathPrefix, Role, TokenEntry};
-use crate::state::Account;
-use crate::state::grants::{Grant, Grantor};
-use crate::state::user::Fingerprint;
+use crate::state::{Account, Fingerprint, Grant, Grantor};
 
 pub const ACCESS_TOKEN: Purpose = Purpose { prefix: "tg_at_", info: "tokengate oauth access token v1" };
 
@@ -38,7 +36,7 @@ struct Delegation {
 
 pub fn open(snapshot: &Snapshot, client: &Client<'_>, bearer: &[u8], now: u64) -> Option<Caller> {
     let token = snapshot.secrets().open_json::<AccessToken>(ACCESS_TOKEN, bearer, u64::MAX, now);
-    let token = token.filter(|token| now < token.expires_at && !client.is_forwarded_for_another_site())?;
+    let token = token.filter(|token| now < token.expires_at && !is_forwarded_for_another_site(client))?;
     Some(Caller::new(resolve(snapshot, token, now)?, None))
 }
 
@@ -62,7 +60,7 @@ impl Credential for Delegation {
         self.token.scope.min(self.grantor.role())
     }
 
-    fn on_terms_of(&self, snapshot: &Snapshot, _: Option<&Session>, now: u64) -> Option<Arc<dyn Credential>> {
+    fn on_terms_of(&self, snapshot: &Snapshot, _: Option<&Session>, now: u64) -> Refreshed {
         resolve(snapshot, self.token.clone(), now)
     }
 
@@ -88,9 +86,7 @@ pub fn as_grantor(snapshot: &Snapshot, caller: &Caller) -> Option<Grantor> {
     // Not all of their groups, since the code must fit in a URL.
     #[cfg(feature = "oidc")]
     if let Some(Guest { sso, .. }) = caller.of_kind() {
-        return Some(Grantor::Sso {
-            user: snapshot.config.features.sso.config()?.guests.essentials_of(&sso.user),
-        });
+        return Some(Grantor::Sso { user: snapshot.oidc()?.guests.essentials_of(&sso.user) });
     }
     let account = caller
         .of_kind::<Account>()
@@ -126,7 +122,7 @@ pub fn grantor_of(snapshot: &Snapshot, grant: &Grant, now: u64) -> Option<Caller
 pub fn resource_paths(oauth: &OauthConfig, resource: &str) -> Option<Vec<PathPrefix>> {
     let is_plain = resource.len() <= LONGEST_RESOURCE && resource.bytes().all(|byte| byte.is_ascii_graphic());
     let (_, path) =
-        BaseUrl::split(resource).filter(|(site, _)| is_plain && site.is_same_site(&oauth.issuer))?;
+        BaseUrl::split(resource).filter(|(site, _)| is_plain && site.origin() == oauth.issuer.origin())?;
     let below =
         path.strip_prefix(&oauth.issuer.path).filter(|below| below.is_empty() || below.starts_with('/'))?;
     let parse = |path: &str| PathPrefix::parse(if path.is_empty() { "/" } else { path }).ok();
@@ -135,4 +131,12 @@ pub fn resource_paths(oauth: &OauthConfig, resource: &str) -> Option<Vec<PathPre
     let overlaps = stripped.depth() > 0
         && (stripped.covers(oauth.issuer.path.as_bytes()) || base.covers(below.as_bytes()));
     Some(if overlaps { vec![whole] } else { vec![whole, stripped] })
+}
+
+/// Whether a proxy asks on behalf of a host other than `public_url`'s. Some leave the port out.
+fn is_forwarded_for_another_site(client: &Client<'_>) -> bool {
+    let first = client.headers.text(Client::FORWARDED_HOST).and_then(|hosts| hosts.split(',').next());
+    let is_public = (client.config.server.public_url.as_ref().zip(first.map(str::trim)))
+        .is_some_and(|(url, host)| url.has_host(host) || host.eq_ignore_ascii_case(url.authority.host()));
+    client.headers.has(Client::FORWARDED_HOST) && !is_public
 }

@@ -1,7 +1,6 @@
 //! Keeping grants in the state.
 
-use crate::state::Document;
-use crate::state::grants::{Grant, Grantor};
+use crate::state::{Document, Grant, Grantor};
 
 /// Beyond this many, a grantor's oldest grant makes way.
 const MOST_GRANTS_EACH: usize = 100;
@@ -16,9 +15,8 @@ impl Grant {
 
     /// When the refresh token of an earlier `generation` was replaced, if that is still known.
     pub fn replaced_at(&self, generation: u64) -> Option<u64> {
-        self.rotated_at
-            .get(usize::try_from(self.generation.checked_sub(generation)?.checked_sub(1)?).ok()?)
-            .copied()
+        let age = self.generation.checked_sub(generation)?.checked_sub(1)?;
+        self.rotated_at.get(usize::try_from(age).ok()?).copied()
     }
 }
 
@@ -47,10 +45,7 @@ fn is_same_caller(one: &Grantor, other: &Grantor) -> bool {
 
 impl std::fmt::Display for Grant {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(
-            formatter,
-            "{} at {}, {} on {}",
-            self.client_name, self.redirect_host, self.scope, self.resource
-        )
+        let Self { client_name, redirect_host, scope, resource, .. } = self;
+        write!(formatter, "{client_name} at {redirect_host}, {scope} on {resource}")
     }
 }

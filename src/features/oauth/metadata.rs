@@ -68,11 +68,8 @@ pub fn point_to_it(response: &mut Response, refused: &Refused, config: &Config, 
     // A path that cannot name a resource, or be quoted, gets the whole site's document.
     let is_plain =
         !path.contains(['"', '\\']) && path.is_ascii() && path != "/" && PathPrefix::parse(path).is_ok();
-    let url = format!(
-        "{}{RESOURCE_METADATA}{}",
-        oauth.issuer.origin(),
-        if is_plain { path } else { &oauth.issuer.path }
-    );
+    let path = if is_plain { path } else { &oauth.issuer.path };
+    let url = format!("{}{RESOURCE_METADATA}{path}", oauth.issuer.origin());
     let scope = scopes_of(if refused.need == Need::READ { Role::Read } else { Role::Write });
     let more = format!(r#", resource_metadata="{url}", scope="{scope}""#);
     if let Ok(longer) = HeaderValue::from_bytes(&[challenge.as_bytes(), more.as_bytes()].concat()) {

@@ -14,8 +14,8 @@ mod token;
 
 use axum::response::Response;
 use axum::routing::MethodRouter;
+use http::StatusCode;
 use http::header::{ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_ORIGIN};
-use http::{HeaderValue, StatusCode};
 
 use self::apps_page::APPS_PAGE;
 use self::metadata::RESOURCE_METADATA;
@@ -49,13 +49,7 @@ pub fn routes() -> impl Iterator<Item = Route> {
 
 /// For clients that run in a browser. These routes never look at the cookie, so no site gains anything by it.
 fn from_any_site(route: MethodRouter) -> MethodRouter {
-    route.options(async || StatusCode::NO_CONTENT).layer(axum::middleware::map_response(
-        async |mut response: Response| {
-            response.headers_mut().insert(ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
-            response
-                .headers_mut()
-                .insert(ACCESS_CONTROL_ALLOW_HEADERS, HeaderValue::from_static("authorization, *"));
-            response
-        },
-    ))
+    let open = [(ACCESS_CONTROL_ALLOW_ORIGIN, "*"), (ACCESS_CONTROL_ALLOW_HEADERS, "authorization, *")];
+    let mark = move |response: Response| std::future::ready((open.clone(), response));
+    route.options(async || StatusCode::NO_CONTENT).layer(axum::middleware::map_response(mark))
 }

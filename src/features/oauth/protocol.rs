@@ -81,22 +81,14 @@ impl Parameters {
     /// The role that `scope` asks for, at most `limit`; all of that if it asks for none.
     pub fn scope(&self, limit: Role) -> Result<Role, OauthError> {
         // Refresh tokens are given anyway.
-        let names = self
-            .get("scope")?
-            .unwrap_or_default()
-            .split_whitespace()
-            .filter(|&name| name != "offline_access");
-        let roles: Option<Vec<Role>> = names
-            .map(|name| [Role::Read, Role::Write].into_iter().find(|role| role.as_str() == name))
-            .collect();
-        let roles =
-            roles.ok_or_else(|| OauthError::new("invalid_scope", "The scopes are read and write."))?;
-        let asked = roles.into_iter().max().unwrap_or(limit);
+        let names = self.get("scope")?.unwrap_or_default().split_whitespace();
+        let role = |name: &str| [Role::Read, Role::Write].into_iter().find(|role| role.as_str() == name);
+        let roles: Option<Vec<Role>> = names.filter(|&name| name != "offline_access").map(role).collect();
+        let invalid = |why: &'static str| OauthError::new("invalid_scope", why);
+        let asked = roles.ok_or_else(|| invalid("The scopes are read and write."))?.into_iter().max();
+        let asked = asked.unwrap_or(limit);
         if asked > limit {
-            return Err(OauthError::new(
-                "invalid_scope",
-                "That is more than the person who consents may do.",
-            ));
+            return Err(invalid("That is more than the person who consents may do."));
         }
         Ok(asked)
     }
@@ -108,12 +100,8 @@ impl Parameters {
             BaseUrl::split(resource)
                 .map(|(site, path)| format!("{}{}", site.origin(), path.trim_end_matches('/')))
         };
-        let unknown = || {
-            OauthError::new(
-                "invalid_target",
-                format!("The resource must be a plain URL under {}.", oauth.issuer),
-            )
-        };
+        let problem = format!("The resource must be a plain URL under {}.", oauth.issuer);
+        let unknown = || OauthError::new("invalid_target", problem);
         self.get("resource")?.map(|resource| canonical(resource).ok_or_else(unknown)).transpose()
     }
 }

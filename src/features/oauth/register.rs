@@ -44,7 +44,7 @@ pub async fn register(
     let secret_hash = secret.as_ref().map(|secret| secret.hash().expose());
     let registration = Registration { name: name_in(&metadata), redirect_uris, secret_hash };
     let mut answer = json!({
-        "client_id": visit.snapshot.secrets().seal_json(CLIENT_ID, &registration, now).ok_or_else(Problem::internal)?,
+        "client_id": visit.seal(CLIENT_ID, &registration)?,
         "client_id_issued_at": now,
         "client_name": registration.name,
         "redirect_uris": registration.redirect_uris,

@@ -1,7 +1,6 @@
 //! The `auth.oauth` section.
 
-use crate::config::field::{Field, Result, parse_name};
-use crate::config::{BaseUrl, ServerConfig};
+use crate::config::{BaseUrl, Field, Result, ServerConfig, parse_name};
 use crate::credential::TokenHash;
 
 /// Where Claude's clients publish their metadata documents.
@@ -31,17 +30,7 @@ pub struct OauthClient {
 impl OauthConfig {
     /// `None` unless it is enabled.
     pub fn read(section: Field<'_>, server: &ServerConfig) -> Result<Option<Self>> {
-        let section = section.section(&[
-            "enabled",
-            "clients",
-            "dynamic_registration",
-            "client_metadata_hosts",
-            "ca_file",
-            "code_lifetime",
-            "access_token_lifetime",
-            "refresh_token_lifetime",
-            "refresh_grace",
-        ])?;
+        let section = section.section("enabled clients dynamic_registration client_metadata_hosts ca_file code_lifetime access_token_lifetime refresh_token_lifetime refresh_grace")?;
         let enabled = section.get("enabled");
         if !enabled.flag(false)? {
             return Ok(None);
@@ -72,7 +61,7 @@ impl OauthConfig {
 fn read_clients(list: &Field<'_>) -> Result<Vec<OauthClient>> {
     let mut clients: Vec<OauthClient> = Vec::new();
     for item in list.items()?.unwrap_or_default() {
-        let item = item.section(&["client_id", "name", "redirect_uris", "client_secret_hash"])?;
+        let item = item.section("client_id name redirect_uris client_secret_hash")?;
         let id = item.get("client_id").require(parse_name)?;
         if clients.iter().any(|other| other.id == id) {
             return Err(item.get("client_id").error("another client has that id; remove one of the two"));
@@ -91,14 +80,14 @@ fn read_clients(list: &Field<'_>) -> Result<Vec<OauthClient>> {
 }
 
 /// A redirect URI's site, and the rest of it.
-pub fn parse_redirect_uri(uri: &str) -> std::result::Result<(BaseUrl, &str), &'static str> {
+pub fn parse_redirect_uri(uri: &str) -> Result<(BaseUrl, &str), &'static str> {
     // Browsers read a backslash as a slash, which could make the host another than the one that is shown.
     let is_plain = uri.bytes().all(|byte| byte.is_ascii_graphic() && !b"#\\".contains(&byte));
     let parsed = BaseUrl::split(uri).filter(|(site, _)| is_plain && (site.https || site.is_loopback()));
     parsed.ok_or("a redirect URI must be https, or http on loopback, and have no fragment")
 }
 
-fn parse_host(text: &str) -> std::result::Result<BaseUrl, &'static str> {
+fn parse_host(text: &str) -> Result<BaseUrl, &'static str> {
     let site = BaseUrl::parse(&format!("https://{}", text.trim()))
         .ok()
         .filter(|site| site.path.is_empty() && !text.contains(['*', '/']));

@@ -12,12 +12,11 @@ use super::clients::authenticate;
 use super::credential::{ACCESS_TOKEN, AccessToken, grantor_of};
 use super::protocol::{AUTHORIZATION_CODE, OauthError, Parameters, REFRESH_TOKEN, scopes_of, settings};
 use crate::credential::{Purpose, TokenHash};
-use crate::gate::audit::Actor;
+use crate::gate::Actor;
 use crate::policy::Role;
 use crate::reply::Problem;
 use crate::site::{Form, Visit, blocking};
-use crate::state::grants::{Grant, Grantor, SpentCode};
-use crate::state::user::Fingerprint;
+use crate::state::{Fingerprint, Grant, Grantor, SpentCode};
 use crate::time;
 
 #[derive(Serialize, Deserialize)]
@@ -41,12 +40,7 @@ pub async fn issue(visit: Visit, form: Result<Form, Problem>) -> Result<Json<Val
         let (used, scope) = match form.require("grant_type")? {
             "authorization_code" => redeem(&visit, &form, &client).await?,
             "refresh_token" => refresh(&visit, &form, &client).await?,
-            _ => {
-                return Err(OauthError::new(
-                    "unsupported_grant_type",
-                    "Use authorization_code or refresh_token.",
-                ));
-            }
+            _ => Err(OauthError::new("unsupported_grant_type", "Use authorization_code or refresh_token."))?,
         };
         match used {
             Use::Good(grant) => Ok(tokens_for(&visit, &grant, scope)?),
@@ -72,11 +66,8 @@ pub async fn revoke(visit: Visit, form: Result<Form, Problem>) -> Result<Json<Va
     if let Some(id) = id.or_else(|| open::<AccessToken>(&visit, ACCESS_TOKEN, token).map(|token| token.grant))
     {
         let removed = visit.change_state(move |document, latest| {
-            Ok(latest
-                .stored
-                .grant(&id)
-                .filter(|grant| grant.client == client)
-                .and_then(|_| document.remove_grant(&id)))
+            let own = latest.stored.grant(&id).filter(|grant| grant.client == client);
+            Ok(own.and_then(|_| document.remove_grant(&id)))
         });
         removed.await?.inspect(|grant| log_end(&visit, grant, "the app revoked it"));
     }
@@ -156,13 +147,13 @@ fn check_resource(visit: &Visit, form: &Parameters, grant: &Grant) -> Result<(),
 }
 
 fn tokens_for(visit: &Visit, grant: &Grant, scope: Role) -> Result<Value, Problem> {
-    let (secrets, now) = (visit.snapshot.secrets(), time::now());
+    let now = time::now();
     let expires_at = (now + settings(visit)?.access_token_lifetime).min(grant.expires_at);
     let access = AccessToken { grant: grant.id.clone(), scope, expires_at };
     let refresh = RefreshToken { grant: grant.id.clone(), generation: grant.generation };
     Ok(json!({
-        "access_token": secrets.seal_json(ACCESS_TOKEN, &access, now).ok_or_else(Problem::internal)?,
-        "refresh_token": secrets.seal_json(REFRESH_TOKEN, &refresh, now).ok_or_else(Problem::internal)?,
+        "access_token": visit.seal(ACCESS_TOKEN, &access)?,
+        "refresh_token": visit.seal(REFRESH_TOKEN, &refresh)?,
         "token_type": "Bearer",
         "expires_in": expires_at.saturating_sub(now),
         "scope": scopes_of(scope),
@@ -179,9 +170,6 @@ fn invalid_grant(description: &'static str) -> OauthError {
 }
 
 fn log_end(visit: &Visit, grant: &Grant, reason: &str) {
-    visit.gate.audit().record(
-        "grant_revoked",
-        &Actor::new(None, visit.client().address()),
-        &format!("{grant}: {reason}"),
-    );
+    let actor = Actor::new(None, visit.client().address());
+    visit.gate.audit().record("grant_revoked", &actor, &format!("{grant}: {reason}"));
 }

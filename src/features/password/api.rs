@@ -16,9 +16,7 @@ use crate::credential::{Session, TokenHash};
 use crate::decision::identity_headers::is_forwarding;
 use crate::decision::{Caller, Identified};
 use crate::reply::{Problem, with_cookie};
-use crate::site::account::PasswordChange;
-use crate::site::sign_in::sign_in;
-use crate::site::{Done, JsonBody, Visit};
+use crate::site::{Done, JsonBody, PasswordChange, Visit, sign_in};
 use crate::state::Account;
 use crate::time;
 
@@ -127,7 +125,7 @@ pub async fn change_password(visit: &Visit, change: &PasswordChange) -> Result<I
         Ok(begin_session(visit, Arc::new(changed.await?)))
     })
     .await?;
-    visit.gate.audit().record("password_changed", &visit.actor(), "its other sign-ins have ended");
+    visit.record("password_changed", "its other sign-ins have ended");
     Ok(signed_in)
 }
 

@@ -5,9 +5,11 @@ use std::sync::Arc;
 use subtle::ConstantTimeEq;
 
 use crate::credential::{Purpose, Session, TokenHash};
-use crate::decision::{Caller, Client, Credential, Grounds, Identified, Refusal, Snapshot, cookies};
+use crate::decision::{
+    Caller, Client, Credential, Grounds, Identified, Refreshed, Refusal, Snapshot, cookies,
+};
 use crate::policy::Role;
-use crate::reply::paths::LOGIN;
+use crate::reply::LOGIN;
 use crate::state::Account;
 
 const ACCOUNT_COOKIE: Purpose = Purpose { prefix: "pw.", info: "tokengate password cookie v1" };
@@ -31,7 +33,7 @@ impl Credential for Account {
         Role::Admin
     }
 
-    fn on_terms_of(&self, snapshot: &Snapshot, _: Option<&Session>, _: u64) -> Option<Arc<dyn Credential>> {
+    fn on_terms_of(&self, snapshot: &Snapshot, _: Option<&Session>, _: u64) -> Refreshed {
         Some(account(snapshot).filter(|current| current.generation == self.generation)?.clone())
     }
 }

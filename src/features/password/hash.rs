@@ -31,10 +31,8 @@ impl Password {
 
     /// A PHC string, with a fresh salt.
     pub fn hash(&self) -> Option<String> {
-        Argon2::from(Params::new(MEMORY_KIB, 1, 1, None).ok()?)
-            .hash_password(self.0.as_bytes())
-            .ok()
-            .map(|hash| hash.to_string())
+        let hasher = Argon2::from(Params::new(MEMORY_KIB, 1, 1, None).ok()?);
+        hasher.hash_password(self.0.as_bytes()).ok().map(|hash| hash.to_string())
     }
 
     pub fn matches(&self, hash: &str) -> bool {

@@ -13,8 +13,7 @@ use http::Method;
 
 use self::api::{Login, Setup, Username};
 use crate::policy::Need;
-use crate::site::account::PasswordChange;
-use crate::site::{Done, Route};
+use crate::site::{Done, PasswordChange, Route};
 
 pub fn routes() -> [Route; 3] {
     [

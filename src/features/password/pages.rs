@@ -1,18 +1,16 @@
 //! The account's part of the sign-in page, and its own page.
 
 use axum::response::Response;
-use http::StatusCode;
 use maud::{Markup, html};
 
 use super::api::{Login, Setup, change_password, may_set_up_without_code, set_up, sign_in_with_password};
 use super::credential::needs_setup;
 use crate::decision::Identified;
-use crate::reply::{Problem, redirect_to, with_cookie};
-use crate::site::account::{
-    ACCOUNT_PAGE, PasswordChange, Person, confirmed, current_password, new_password, password_change,
+use crate::reply::{Problem, see_other, with_cookie};
+use crate::site::{
+    ACCOUNT_PAGE, Form, Frame, PasswordChange, Person, Visit, confirmed, current_password, error_notice,
+    moment, new_password, page, password_change,
 };
-use crate::site::layout::{Frame, error_notice, moment, page};
-use crate::site::{Form, Visit};
 use crate::state::Account;
 use crate::time::format_time;
 
@@ -78,7 +76,7 @@ pub async fn account_page(visit: &Visit, posted: Option<&Form>) -> Response {
     match changed.await {
         Ok(signed_in) => {
             let done = format!("{}?changed=1", visit.link(ACCOUNT_PAGE));
-            with_cookie(signed_in.cookie, redirect_to(StatusCode::SEE_OTHER, &done))
+            with_cookie(signed_in.cookie, see_other(&done))
         }
         Err(problem) => problem.with_body(show(visit, Some(&problem))),
     }

@@ -4,9 +4,12 @@ use std::sync::Arc;
 
 use http::HeaderValue;
 
-use super::session::SsoSession;
+use super::session::{Rechecks, SsoSession};
+use super::settings::OidcConfig;
 use crate::credential::{Purpose, Session};
-use crate::decision::{Caller, Client, Credential, Grounds, Identified, Refusal, Snapshot, cookies};
+use crate::decision::{
+    Caller, Client, Credential, Grounds, Identified, Presented, Refreshed, Refusal, Snapshot, cookies,
+};
 use crate::policy::Role;
 
 const SSO_COOKIE: Purpose = Purpose { prefix: "sso.", info: "tokengate oidc cookie v1" };
@@ -17,6 +20,16 @@ const UNLISTED: Refusal = Refusal::Other(&Grounds {
     knows_the_caller: true,
 });
 
+impl Snapshot {
+    pub fn oidc(&self) -> Option<&OidcConfig> {
+        self.config.features.sso.config()
+    }
+
+    pub(super) fn rechecks(&self) -> &Rechecks {
+        &self.config.features.sso.rechecks
+    }
+}
+
 /// A sign-in, with the role that the config gives its user now.
 pub struct Guest {
     pub sso: Arc<SsoSession>,
@@ -26,12 +39,7 @@ pub struct Guest {
 impl Guest {
     /// `None` unless the config lets them in.
     pub fn admit(snapshot: &Snapshot, sso: Arc<SsoSession>) -> Option<Arc<Self>> {
-        let oidc = snapshot
-            .config
-            .features
-            .sso
-            .config()
-            .filter(|oidc| oidc.issuer_fingerprint == sso.user.issuer)?;
+        let oidc = snapshot.oidc().filter(|oidc| oidc.issuer_fingerprint == sso.user.issuer)?;
         Some(Arc::new(Self { role: oidc.guests.role_of(&sso.user)?, sso }))
     }
 
@@ -54,12 +62,7 @@ impl Credential for Guest {
         self.role
     }
 
-    fn on_terms_of(
-        &self,
-        snapshot: &Snapshot,
-        session: Option<&Session>,
-        now: u64,
-    ) -> Option<Arc<dyn Credential>> {
+    fn on_terms_of(&self, snapshot: &Snapshot, session: Option<&Session>, now: u64) -> Refreshed {
         Some(Self::admit(snapshot, current(snapshot, session?, &self.sso, now)?)?)
     }
 
@@ -68,7 +71,7 @@ impl Credential for Guest {
     }
 }
 
-pub fn identify(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Option<Result<Identified, Refusal>> {
+pub fn identify(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Option<Presented> {
     let (session, presented) = open_cookie(snapshot, client, now)?;
     let current = current(snapshot, &session, &presented, now)?;
     let Some(guest) = Guest::admit(snapshot, current) else { return Some(Err(UNLISTED)) };
@@ -88,7 +91,7 @@ pub fn sign_out(
     let lapsed = |(session, sso)| Caller::new(Arc::new(Guest { sso, role: Role::Read }), Some(session));
     let caller = holder.or_else(|| open_cookie(snapshot, client, now).map(lapsed))?;
     if let Some((session, _)) = Guest::of(&caller) {
-        snapshot.config.features.sso.rechecks.end(session.id, now);
+        snapshot.rechecks().end(session.id, now);
     }
     Some(caller)
 }
@@ -106,7 +109,7 @@ pub fn seal_cookie(
 /// The request's cookie, if it is genuine and has neither expired nor signed out. It may be overdue for a recheck.
 pub fn open_cookie(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Option<(Session, Arc<SsoSession>)> {
     let settings = &snapshot.config.auth.session;
-    let oidc = snapshot.config.features.sso.config()?;
+    let oidc = snapshot.oidc()?;
     cookies::values(client.headers, &settings.cookie_name).find_map(|value| {
         let (session, payload) = snapshot.secrets().open_session(SSO_COOKIE, value)?;
         let sso: SsoSession = serde_json::from_slice(&payload).ok()?;
@@ -123,6 +126,6 @@ fn current(
     known: &Arc<SsoSession>,
     now: u64,
 ) -> Option<Arc<SsoSession>> {
-    let oidc = snapshot.config.features.sso.config()?;
-    snapshot.config.features.sso.rechecks.latest(session.id, known).filter(|latest| latest.holds(oidc, now))
+    let oidc = snapshot.oidc()?;
+    snapshot.rechecks().latest(session.id, known).filter(|latest| latest.holds(oidc, now))
 }

@@ -6,24 +6,17 @@ use std::time::{Duration, Instant};
 use http::Request;
 use openidconnect::core::{CoreClient, CoreClientAuthMethod};
 use openidconnect::{
-    AuthType, ClientId, ClientSecret, EndpointMaybeSet, EndpointNotSet, EndpointSet, LogoutRequest,
-    PostLogoutRedirectUrl,
+    AuthType, ClientId, ClientSecret, EndpointMaybeSet as MaybeSet, EndpointNotSet as NotSet,
+    EndpointSet as Set, LogoutRequest, PostLogoutRedirectUrl,
 };
 use serde_json::Value;
 
-use super::provider::{Discovered, Keys, OidcError, Provider};
+use super::provider::{Answer, Discovered, Keys, OidcError, Provider};
 
 /// Also how long a key that the provider has withdrawn is still trusted.
 const CACHE_TIME: Duration = Duration::from_secs(600);
 
-pub type Client = CoreClient<
-    EndpointSet,
-    EndpointNotSet,
-    EndpointNotSet,
-    EndpointNotSet,
-    EndpointMaybeSet,
-    EndpointMaybeSet,
->;
+type Client = CoreClient<Set, NotSet, NotSet, NotSet, MaybeSet, MaybeSet>;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Freshness {
@@ -42,7 +35,7 @@ impl Provider {
         Some(request.http_get_url().into())
     }
 
-    pub(super) async fn discover(&self, freshness: Freshness) -> Result<Arc<Discovered>, OidcError> {
+    pub(super) async fn discover(&self, freshness: Freshness) -> Answer<Arc<Discovered>> {
         let asked = Instant::now();
         let mut cache = self.discovered.lock().await;
         let serves = |(at, result): &&(Instant, Result<_, _>)| {
@@ -55,11 +48,7 @@ impl Provider {
         cache.insert((Instant::now(), result)).1.clone()
     }
 
-    pub(super) async fn keys(
-        &self,
-        discovered: &Discovered,
-        freshness: Freshness,
-    ) -> Result<Keys, OidcError> {
+    pub(super) async fn keys(&self, discovered: &Discovered, freshness: Freshness) -> Answer<Keys> {
         let mut cache = self.keys.lock().await;
         if let Some((_, keys)) =
             cache.as_ref().filter(|(at, _)| freshness == Freshness::Cached && at.elapsed() < CACHE_TIME)
@@ -82,7 +71,7 @@ impl Provider {
             .set_auth_type(if takes_basic { AuthType::BasicAuth } else { AuthType::RequestBody })
     }
 
-    async fn fetch_metadata(&self) -> Result<Discovered, OidcError> {
+    async fn fetch_metadata(&self) -> Answer<Discovered> {
         let issuer = &self.config.issuer;
         let document = self
             .fetch_document(&format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/')))
@@ -98,7 +87,7 @@ impl Provider {
         })
     }
 
-    async fn fetch_document(&self, url: &str) -> Result<Value, OidcError> {
+    async fn fetch_document(&self, url: &str) -> Answer<Value> {
         match self.call(Request::get(url), Vec::new()).await? {
             (200, document) if document.is_object() => Ok(document),
             (status @ 500.., _) => Err(OidcError::Unreachable(format!("it answers {status}"))),

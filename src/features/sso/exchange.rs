@@ -9,7 +9,7 @@ use http::Request;
 use http::header::AUTHORIZATION;
 use openidconnect::core::{
     CoreAuthPrompt, CoreAuthenticationFlow, CoreErrorResponseType, CoreIdToken, CoreRequestTokenError,
-    CoreTokenResponse,
+    CoreTokenResponse as Tokens,
 };
 use openidconnect::{
     AuthorizationCode, ClaimsVerificationError, CsrfToken, Nonce, OAuth2TokenResponse, PkceCodeChallenge,
@@ -20,7 +20,7 @@ use serde_json::{Map, Value};
 
 use super::claims::{Claims, merge};
 use super::discovery::Freshness;
-use super::provider::{Discovered, Keys, OidcError, Provider};
+use super::provider::{Answer, Discovered, Keys, OidcError, Provider};
 use crate::credential::CLOCK_SKEW;
 use crate::time::{self, format_time};
 
@@ -39,28 +39,22 @@ pub struct Flow {
 pub struct Vouched {
     pub refresh_token: Option<String>,
     /// `None` if a refresh came with no claims at all.
-    pub claims: Result<Option<Claims>, OidcError>,
+    pub claims: Answer<Option<Claims>>,
 }
 
 impl Provider {
     /// Where to send the browser. The provider is asked first, so that nobody is sent to a dead page.
-    pub async fn begin(&self, redirect_uri: String) -> Result<(String, Flow), OidcError> {
+    pub async fn begin(&self, redirect_uri: String) -> Answer<(String, Flow)> {
         let discovered = self.discover(Freshness::Latest).await?;
         let offers_offline =
             discovered.scopes_supported().is_none_or(|all| all.iter().any(|scope| **scope == OFFLINE_ACCESS));
-        let scopes = self
-            .config
-            .scopes
-            .iter()
-            .filter(|&scope| scope != "openid" && (scope != OFFLINE_ACCESS || offers_offline));
+        let scopes = self.config.scopes.iter();
+        let scopes = scopes.filter(|&scope| scope != "openid" && (scope != OFFLINE_ACCESS || offers_offline));
         let (challenge, verifier) = PkceCodeChallenge::new_random_sha256();
         let client = self.client(Discovered::clone(&discovered));
+        let kind = CoreAuthenticationFlow::AuthorizationCode;
         let mut request = client
-            .authorize_url(
-                CoreAuthenticationFlow::AuthorizationCode,
-                CsrfToken::new_random,
-                Nonce::new_random,
-            )
+            .authorize_url(kind, CsrfToken::new_random, Nonce::new_random)
             .set_redirect_uri(parse_redirect(&redirect_uri)?)
             .set_pkce_challenge(challenge)
             .add_scopes(scopes.clone().cloned().map(Scope::new));
@@ -69,16 +63,11 @@ impl Provider {
             request = request.add_prompt(CoreAuthPrompt::Consent);
         }
         let (url, state, nonce) = request.url();
-        let flow = Flow {
-            state: state.into_secret(),
-            nonce: nonce.secret().clone(),
-            verifier: verifier.into_secret(),
-            redirect_uri,
-        };
-        Ok((url.into(), flow))
+        let (state, nonce, verifier) = (state.into_secret(), nonce.secret().clone(), verifier.into_secret());
+        Ok((url.into(), Flow { state, nonce, verifier, redirect_uri }))
     }
 
-    pub async fn finish(&self, flow: Flow, code: String) -> Result<Vouched, OidcError> {
+    pub async fn finish(&self, flow: Flow, code: String) -> Answer<Vouched> {
         let discovered = self.discover(Freshness::Cached).await?;
         let (client, http) = (self.client(Discovered::clone(&discovered)), self.http_client());
         let request = client.exchange_code(AuthorizationCode::new(code)).map_err(|_| no_token_endpoint())?;
@@ -93,7 +82,7 @@ impl Provider {
         Ok(self.vouched(&discovered, &tokens, Some(&flow.nonce)).await)
     }
 
-    pub async fn refresh(&self, refresh_token: &str) -> Result<Vouched, OidcError> {
+    pub async fn refresh(&self, refresh_token: &str) -> Answer<Vouched> {
         let discovered = self.discover(Freshness::Cached).await?;
         let (client, http) = (self.client(Discovered::clone(&discovered)), self.http_client());
         let refresh_token = RefreshToken::new(refresh_token.to_owned());
@@ -102,12 +91,7 @@ impl Provider {
         Ok(self.vouched(&discovered, &tokens, None).await)
     }
 
-    async fn vouched(
-        &self,
-        discovered: &Discovered,
-        tokens: &CoreTokenResponse,
-        nonce: Option<&str>,
-    ) -> Vouched {
+    async fn vouched(&self, discovered: &Discovered, tokens: &Tokens, nonce: Option<&str>) -> Vouched {
         let refresh_token = tokens.refresh_token().map(|token| token.secret().clone());
         Vouched { refresh_token, claims: self.claims(discovered, tokens, nonce).await }
     }
@@ -115,17 +99,16 @@ impl Provider {
     async fn claims(
         &self,
         discovered: &Discovered,
-        tokens: &CoreTokenResponse,
+        tokens: &Tokens,
         nonce: Option<&str>,
-    ) -> Result<Option<Claims>, OidcError> {
+    ) -> Answer<Option<Claims>> {
         let mut claims = Map::new();
         if let Some(id_token) = tokens.id_token() {
-            let mut verified =
-                self.verify(discovered, self.keys(discovered, Freshness::Cached).await?, id_token, nonce);
+            let verify = |keys: Keys| self.verify(discovered, keys, id_token, nonce);
+            let mut verified = verify(self.keys(discovered, Freshness::Cached).await?);
             // The provider may have rotated its keys.
             if let Err(ClaimsVerificationError::SignatureVerification(_)) = verified {
-                verified =
-                    self.verify(discovered, self.keys(discovered, Freshness::Latest).await?, id_token, nonce);
+                verified = verify(self.keys(discovered, Freshness::Latest).await?);
             }
             claims = verified.map_err(describe)?;
         }
@@ -168,9 +151,7 @@ impl Provider {
             serde_json::from_slice(&payload.unwrap_or_default()).unwrap_or_default();
         let is_ours = claims.get("azp").map(|party| *party == self.config.client_id);
         if is_ours == Some(false) {
-            return Err(ClaimsVerificationError::InvalidAudience(
-                "it was issued to another client".to_owned(),
-            ));
+            return Err(ClaimsVerificationError::InvalidAudience("it was issued to another client".into()));
         }
         let client = self.client(discovered.clone().set_jwks(keys));
         let verifier = client
@@ -195,7 +176,7 @@ impl Provider {
     }
 }
 
-fn parse_redirect(uri: &str) -> Result<Cow<'static, RedirectUrl>, OidcError> {
+fn parse_redirect(uri: &str) -> Answer<Cow<'static, RedirectUrl>> {
     RedirectUrl::new(uri.to_owned())
         .map(Cow::Owned)
         .map_err(|_| OidcError::Misconfigured("The redirect URI is not a URL.".to_owned()))

@@ -13,12 +13,9 @@ use super::recheck::{new_session, update_grants};
 use super::settings::OidcConfig;
 use crate::credential::{Purpose, Session, TokenHash};
 use crate::decision::{Caller, Identified, cookies};
-use crate::reply::paths::LOGOUT;
-use crate::reply::redirect::safe_next;
-use crate::reply::{Problem, redirect_to, with_cookie};
-use crate::site::Visit;
-use crate::site::sign_in::sign_in;
-use crate::state::user::User;
+use crate::reply::{LOGOUT, Problem, redirect_to, safe_next, with_cookie};
+use crate::site::{Visit, sign_in};
+use crate::state::User;
 use crate::time;
 
 pub const CALLBACK: &str = "/callback";
@@ -42,11 +39,7 @@ pub async fn begin(visit: &Visit) -> Result<Response, Problem> {
     let config = &visit.snapshot.config;
     let next = Some(safe_next(config, visit.next().as_deref())).filter(|next| next.len() <= LONGEST_NEXT);
     let pending = Pending { flow, next: next.unwrap_or_else(|| safe_next(config, None)) };
-    let sealed = visit
-        .snapshot
-        .secrets()
-        .seal_json(FLOW_COOKIE, &pending, time::now())
-        .ok_or_else(Problem::internal)?;
+    let sealed = visit.seal(FLOW_COOKIE, &pending)?;
     Ok(with_cookie(pending.cookie(visit, &sealed, FLOW_LIFETIME), redirect_to(StatusCode::FOUND, &url)))
 }
 
@@ -95,11 +88,8 @@ impl Pending {
         let (name, callback) =
             (flow_cookie_name(visit, &self.flow.state), self.flow.redirect_uri.parse::<Uri>().ok()?);
         let secure = if visit.client().is_https() { "; Secure" } else { "" };
-        HeaderValue::try_from(format!(
-            "{name}={value}; Path={}; Max-Age={max_age}; HttpOnly; SameSite=Lax{secure}",
-            callback.path()
-        ))
-        .ok()
+        let path = callback.path();
+        format!("{name}={value}; Path={path}; Max-Age={max_age}; HttpOnly; SameSite=Lax{secure}").parse().ok()
     }
 }
 
@@ -119,11 +109,9 @@ impl From<OidcError> for Problem {
     fn from(error: OidcError) -> Self {
         match error {
             OidcError::GrantRefused | OidcError::BadIdToken(_) => Self::unauthorized(error.to_string()),
-            OidcError::Timeout => {
-                Self::new(StatusCode::GATEWAY_TIMEOUT, "gateway_timeout", error.to_string())
-            }
+            OidcError::Timeout => Self::new(504, "gateway_timeout", error.to_string()),
             OidcError::Unreachable(_) | OidcError::Misconfigured(_) => {
-                Self::new(StatusCode::BAD_GATEWAY, "bad_gateway", error.to_string())
+                Self::new(502, "bad_gateway", error.to_string())
             }
         }
     }
@@ -150,10 +138,9 @@ fn code_from(visit: &Visit, config: &OidcConfig) -> Result<String, Problem> {
 }
 
 fn not_listed(user: &User) -> Problem {
-    let email = user
-        .email
-        .as_ref()
-        .map_or("you have no verified email".to_owned(), |email| format!("your email is {email}"));
+    let email = user.email.as_ref();
+    let email =
+        email.map_or("you have no verified email".to_owned(), |email| format!("your email is {email}"));
     Problem::forbidden(format!(
         "You are not among the users that this gate lets in. Tell its operator that your sub is {} and {email}.",
         user.sub

@@ -1,7 +1,7 @@
 //! Which of the provider's users get in.
 
 use crate::policy::Role;
-use crate::state::user::{Fingerprint, User};
+use crate::state::{Fingerprint, User};
 
 pub enum Selector {
     Sub(String),
@@ -24,12 +24,8 @@ impl Guests {
             Selector::Email(email) => user.email.as_ref().is_some_and(|own| own.eq_ignore_ascii_case(email)),
             Selector::Group(group) => user.groups.contains(group),
         };
-        self.listed
-            .iter()
-            .filter(|(selector, _)| matches(selector))
-            .map(|&(_, role)| role)
-            .max()
-            .or(self.default_role)
+        let theirs = self.listed.iter().filter(|(selector, _)| matches(selector));
+        theirs.map(|&(_, role)| role).max().or(self.default_role)
     }
 
     pub fn role_for_group(&self, group: &Fingerprint) -> Option<Role> {

@@ -75,10 +75,8 @@ impl Account<'_> {
         if self.on_user(Method::GET, "/has-password", Value::Null).await?["hasPassword"] != true {
             return Err(LogtoError::NoPassword);
         }
-        match self
-            .call(Method::POST, &self.user_path("/password/verify"), json!({ "password": password }))
-            .await?
-        {
+        let question = json!({ "password": password });
+        match self.call(Method::POST, &self.user_path("/password/verify"), question).await? {
             (400 | 422, _) => Err(LogtoError::WrongPassword),
             other => accept(other).map(drop),
         }
@@ -108,14 +106,8 @@ impl Account<'_> {
 
     /// Logto calls any address that it holds verified, so the code is checked before the address is set.
     pub async fn set_email(&self, email: &str, code: &str) -> Result<()> {
-        match self
-            .call(
-                Method::POST,
-                "/verification-codes/verify",
-                json!({ "email": email, "verificationCode": code }),
-            )
-            .await?
-        {
+        let question = json!({ "email": email, "verificationCode": code });
+        match self.call(Method::POST, "/verification-codes/verify", question).await? {
             (400, _) => return Err(LogtoError::WrongCode),
             other => accept(other)?,
         };
@@ -140,14 +132,12 @@ impl Account<'_> {
             let request =
                 Request::builder().method(&method).uri(format!("{}/api{path}", self.config.endpoint));
             let request = request.header(AUTHORIZATION, format!("Bearer {}", self.token().await?));
-            match &body {
-                Value::Null => self.provider.call(request, Vec::new()).await,
-                json => {
-                    self.provider
-                        .call(request.header(CONTENT_TYPE, "application/json"), json.to_string().into())
-                        .await
-                }
+            if body.is_null() {
+                return self.provider.call(request, Vec::new()).await;
             }
+            self.provider
+                .call(request.header(CONTENT_TYPE, "application/json"), body.to_string().into())
+                .await
         };
         let mut answer = send().await?;
         if answer.0 == 401 {
@@ -165,11 +155,9 @@ impl Account<'_> {
         }
         let LogtoConfig { endpoint, app_id, app_secret, resource } = self.config;
         let encode = |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
+        let basic = STANDARD.encode(format!("{}:{}", encode(app_id), encode(app_secret)));
         let request = Request::post(format!("{endpoint}/oidc/token"))
-            .header(
-                AUTHORIZATION,
-                format!("Basic {}", STANDARD.encode(format!("{}:{}", encode(app_id), encode(app_secret)))),
-            )
+            .header(AUTHORIZATION, format!("Basic {basic}"))
             .header(CONTENT_TYPE, "application/x-www-form-urlencoded");
         let form = format!("grant_type=client_credentials&scope=all&resource={}", encode(resource));
         let (status, answer) = self.provider.call(request, form.into()).await?;

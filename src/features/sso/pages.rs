@@ -1,18 +1,14 @@
 //! The browser's side of single sign-on.
 
 use axum::response::{IntoResponse, Response};
+use http::HeaderValue;
 use http::header::{LOCATION, REFRESH};
-use http::{HeaderValue, StatusCode};
 use maud::{Markup, html};
 
 use super::credential::Guest;
 use super::flow::{Pending, logout_url};
-use crate::reply::paths::LOGIN;
-use crate::reply::redirect::escape;
-use crate::reply::{Problem, redirect_to, with_cookie};
-use crate::site::Visit;
-use crate::site::account::Person;
-use crate::site::layout::{Frame, page, problem_page};
+use crate::reply::{LOGIN, Problem, escape, see_other, with_cookie};
+use crate::site::{Frame, Person, Visit, page, problem_page};
 use crate::time::format_time;
 
 /// Whether the sign-in page should lead straight to the provider.
@@ -68,7 +64,7 @@ pub async fn on_to_provider(visit: &Visit, mut signed_out: Response) -> Response
 /// A browser withholds a `Strict` cookie to the end of a chain of redirects that began on another site.
 fn onward(visit: &Visit, next: &str) -> Response {
     if visit.snapshot.config.auth.session.same_site != "Strict" {
-        return redirect_to(StatusCode::SEE_OTHER, next);
+        return see_other(next);
     }
     let content =
         html! { section .card { h1 { "Signed in" } a .button.primary.wide href=(next) { "Continue" } } };

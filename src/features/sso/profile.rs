@@ -2,7 +2,7 @@
 
 use axum::Json;
 use axum::response::Response;
-use http::{HeaderValue, Method, StatusCode};
+use http::{HeaderValue, Method};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -17,8 +17,7 @@ use crate::decision::cookies;
 use crate::features::credentials::has_admin_without;
 use crate::policy::Need;
 use crate::reply::{Problem, with_cookie};
-use crate::site::account::PasswordChange;
-use crate::site::{Done, JsonBody, Route, Visit};
+use crate::site::{Done, JsonBody, PasswordChange, Route, Visit};
 use crate::time::{self, format_time};
 
 #[derive(Default, Serialize, ToSchema)]
@@ -118,7 +117,7 @@ pub async fn update(visit: &Visit, change: &ProfileChange) -> Result<(), Problem
     if let Some(name) = name {
         own.revise(|sso| sso.name = Some(Claims::shorten_name(name)).filter(|name| !name.is_empty())).await;
     }
-    visit.gate.audit().record("profile_changed", &visit.actor(), "at the provider");
+    visit.record("profile_changed", "at the provider");
     Ok(())
 }
 
@@ -129,7 +128,7 @@ pub async fn change_password(visit: &Visit, change: &PasswordChange) -> Result<(
     own.account.verify_password(&change.current_password).await?;
     attempt.succeeded();
     own.account.set_password(&change.new_password).await?;
-    visit.gate.audit().record("password_changed", &visit.actor(), "at the provider");
+    visit.record("password_changed", "at the provider");
     Ok(())
 }
 
@@ -148,7 +147,7 @@ pub async fn change_email(visit: &Visit, change: &EmailChange) -> Result<(), Pro
     own.account.set_email(email, code.trim()).await?;
     attempt.succeeded();
     own.revise(|sso| sso.user.email = Some(email.to_owned())).await;
-    visit.gate.audit().record("email_changed", &visit.actor(), email);
+    visit.record("email_changed", email);
     Ok(())
 }
 
@@ -184,12 +183,10 @@ async fn delete_everything(visit: Visit) -> Result<(), Problem> {
     // Keys and grants go first, while a failure can still be retried: they would outlive the account.
     forget(false).await?;
     match own.account.delete().await {
-        Ok(()) | Err(LogtoError::NoSuchUser) => {
-            snapshot.config.features.sso.rechecks.end_all_of(&own.sso.user)
-        }
+        Ok(()) | Err(LogtoError::NoSuchUser) => snapshot.rechecks().end_all_of(&own.sso.user),
         Err(error) => return Err(error.into()),
     }
-    visit.gate.audit().record("account_deleted", &visit.actor(), "with its keys and grants");
+    visit.record("account_deleted", "with its keys and grants");
     forget(true).await
 }
 
@@ -213,20 +210,17 @@ impl<'a> Own<'a> {
     }
 
     fn attempt(&self) -> Result<crate::gate::throttle::Attempt<'a>, Problem> {
-        self.visit
-            .gate
-            .throttle()
-            .attempt_by(&self.sso.user.id())
-            .map_err(|wait| Problem::too_many("Too many tries", wait))
+        let attempt = self.visit.gate.throttle().attempt_by(&self.sso.user.id());
+        attempt.map_err(|wait| Problem::too_many("Too many tries", wait))
     }
 
     /// The browser gets the change with its next reply.
     async fn revise(&self, change: impl FnOnce(&mut SsoSession)) {
-        let rechecks = &self.visit.snapshot.config.features.sso.rechecks;
+        let rechecks = self.visit.snapshot.rechecks();
         let turn = rechecks.turn(self.session.id, time::now());
         let _no_recheck_meanwhile = turn.lock().await;
         if let Some((latest, oidc)) =
-            rechecks.latest(self.session.id, self.sso).zip(self.visit.snapshot.config.features.sso.config())
+            rechecks.latest(self.session.id, self.sso).zip(self.visit.snapshot.oidc())
         {
             let mut revised = SsoSession::clone(&latest);
             change(&mut revised);
@@ -241,12 +235,10 @@ impl From<LogtoError> for Problem {
         let message = error.to_string();
         match error {
             LogtoError::Provider(error) => error.into(),
-            LogtoError::NoSuchUser => Self::new(StatusCode::NOT_FOUND, "not_found", message),
+            LogtoError::NoSuchUser => Self::new(404, "not_found", message),
             LogtoError::WrongPassword => Self::unauthorized(message),
             LogtoError::NoPassword | LogtoError::EmailInUse => Self::conflict(message),
-            LogtoError::WeakPassword(_) => {
-                Self::new(StatusCode::UNPROCESSABLE_ENTITY, "password_rejected", message)
-            }
+            LogtoError::WeakPassword(_) => Self::new(422, "password_rejected", message),
             LogtoError::WrongCode | LogtoError::Invalid => Self::invalid(message),
             LogtoError::SlowDown => Self::too_many(&message, 60),
         }

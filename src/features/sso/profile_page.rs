@@ -1,16 +1,12 @@
 //! The account page of a user who signs in through the provider. It can be edited only with Logto's settings.
 
 use axum::response::Response;
-use http::StatusCode;
 use maud::{Markup, html};
 
 use super::credential::Guest;
 use super::profile::{self, EmailChange, Profile, ProfileChange};
-use crate::reply::paths::LOGOUT;
-use crate::reply::{Problem, redirect_to, with_cookie};
-use crate::site::account::{ACCOUNT_PAGE, PasswordChange, password_change};
-use crate::site::layout::{Frame, error_notice, page};
-use crate::site::{Form, Visit};
+use crate::reply::{LOGOUT, Problem, see_other, with_cookie};
+use crate::site::{ACCOUNT_PAGE, Form, Frame, PasswordChange, Visit, error_notice, page, password_change};
 use crate::time::format_time;
 
 const CONFIRMATION: &str = "delete";
@@ -26,12 +22,8 @@ pub async fn respond(visit: &Visit, posted: Option<&Form>) -> Response {
 async fn act(visit: &Visit, form: &Form) -> Result<Response, Problem> {
     match form.text("change").as_str() {
         "profile" => {
-            let change = ProfileChange {
-                display_name: form.get("displayName"),
-                bio: form.get("bio"),
-                avatar: form.get("avatar"),
-            };
-            profile::update(visit, &change).await?;
+            let [display_name, bio, avatar] = ["displayName", "bio", "avatar"].map(|name| form.get(name));
+            profile::update(visit, &ProfileChange { display_name, bio, avatar }).await?;
         }
         "email" => {
             profile::change_email(visit, &EmailChange { email: form.text("email"), code: form.get("code") })
@@ -42,14 +34,11 @@ async fn act(visit: &Visit, form: &Form) -> Result<Response, Problem> {
         }
         "password" => profile::change_password(visit, &PasswordChange::typed_into(form)?).await?,
         "deletion" if form.text("confirmation").trim().eq_ignore_ascii_case(CONFIRMATION) => {
-            return Ok(with_cookie(
-                profile::delete(visit).await?,
-                redirect_to(StatusCode::SEE_OTHER, &visit.link(LOGOUT)),
-            ));
+            return Ok(with_cookie(profile::delete(visit).await?, see_other(&visit.link(LOGOUT))));
         }
         _ => return Err(Problem::invalid("Nothing was changed: the confirmation did not match.")),
     }
-    Ok(redirect_to(StatusCode::SEE_OTHER, &format!("{}?saved=1", visit.link(ACCOUNT_PAGE))))
+    Ok(see_other(&format!("{}?saved=1", visit.link(ACCOUNT_PAGE))))
 }
 
 /// `typed` is the form that was just posted, whose values are kept.

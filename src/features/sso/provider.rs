@@ -9,11 +9,13 @@ use tokio::sync::Mutex;
 
 use super::session::Rechecks;
 use super::settings::OidcConfig;
-use crate::config::field::{Field, Result as Read};
-use crate::config::{AuthConfig, ServerConfig};
-use crate::net::{self, NetError};
+use crate::config::{AuthConfig, Field, Result as Read, ServerConfig};
+use crate::features::fetch::fetch;
+use crate::net::NetError;
 
 const LARGEST_REPLY: usize = 4 * 1024 * 1024;
+
+pub type Answer<T> = Result<T, OidcError>;
 
 /// Each message is a sentence for the person at the browser, who may well be the operator.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -64,7 +66,7 @@ impl Sso {
 /// One provider, with what has been fetched from it. Nothing is fetched until somebody signs in.
 pub struct Provider {
     pub config: Arc<OidcConfig>,
-    pub(super) discovered: Cache<Result<Arc<Discovered>, OidcError>>,
+    pub(super) discovered: Cache<Answer<Arc<Discovered>>>,
     pub(super) keys: Cache<Keys>,
     /// Here the time is when it ends.
     pub(super) management_token: Cache<String>,
@@ -72,12 +74,8 @@ pub struct Provider {
 
 impl Provider {
     fn new(config: Arc<OidcConfig>) -> Arc<Self> {
-        Arc::new(Self {
-            config,
-            discovered: Mutex::default(),
-            keys: Mutex::default(),
-            management_token: Mutex::default(),
-        })
+        let (discovered, keys, management_token) = Default::default();
+        Arc::new(Self { config, discovered, keys, management_token })
     }
 
     /// For the `openidconnect` crate, which needs a future that borrows nothing.
@@ -85,16 +83,12 @@ impl Provider {
         let config = self.config.clone();
         move |request| {
             let config = config.clone();
-            Box::pin(async move { Ok(net::fetch(request, config.tls.as_ref(), LARGEST_REPLY).await?) })
+            Box::pin(async move { Ok(fetch(request, config.tls.as_ref(), LARGEST_REPLY).await?) })
         }
     }
 
     /// The status, and the body if it is JSON.
-    pub(super) async fn call(
-        &self,
-        request: http::request::Builder,
-        body: Vec<u8>,
-    ) -> Result<(u16, Value), OidcError> {
+    pub(super) async fn call(&self, request: http::request::Builder, body: Vec<u8>) -> Answer<(u16, Value)> {
         let request = request.header(http::header::ACCEPT, "application/json").body(body);
         let request = request.map_err(|_| {
             OidcError::Misconfigured("The provider gave a URL or token that cannot be used.".to_owned())
@@ -110,4 +104,4 @@ pub type Keys = openidconnect::core::CoreJsonWebKeySet;
 /// A value and when it was fetched.
 type Cache<T> = Mutex<Option<(Instant, T)>>;
 
-type Fetch = std::pin::Pin<Box<dyn Future<Output = Result<Response<Vec<u8>>, OidcError>> + Send>>;
+type Fetch = std::pin::Pin<Box<dyn Future<Output = Answer<Response<Vec<u8>>>> + Send>>;

@@ -7,19 +7,15 @@ use tokio::task::JoinHandle;
 use super::claims::Claims;
 use super::credential::open_cookie;
 use super::exchange::Vouched;
-use super::provider::{OidcError, Provider};
+use super::provider::{Answer, OidcError, Provider};
 use super::session::SsoSession;
 use super::settings::OidcConfig;
 use crate::credential::Session;
-use crate::decision::identify::{API_KEY, authorization_is_foreign};
-use crate::decision::{Client, Peer, Snapshot};
-use crate::gate::Gate;
-use crate::gate::audit::Actor;
+use crate::decision::{API_KEY, Client, Peer, Snapshot, authorization_is_foreign};
+use crate::gate::{Actor, Gate};
 use crate::message::Headers;
 use crate::site::blocking;
-use crate::state::grants::{Grant, Grantor};
-use crate::state::user::{Fingerprint, User};
-use crate::state::{Document, StateError};
+use crate::state::{Document, Fingerprint, Grant, Grantor, StateError, User};
 use crate::time;
 
 const PAUSE_AFTER_FAILURE: u64 = 10;
@@ -36,7 +32,7 @@ pub fn start(gate: &Gate, snapshot: &Arc<Snapshot>, headers: &Headers, peer: Pee
     due(snapshot, provider, &session, &presented)?;
     let (gate, snapshot, provider) = (gate.clone(), snapshot.clone(), provider.clone());
     Some(tokio::spawn(async move {
-        let turn = snapshot.config.features.sso.rechecks.turn(session.id, time::now());
+        let turn = snapshot.rechecks().turn(session.id, time::now());
         let mut not_before = turn.lock().await;
         // A parallel request may have done it meanwhile.
         let Some(known) =
@@ -48,7 +44,7 @@ pub fn start(gate: &Gate, snapshot: &Arc<Snapshot>, headers: &Headers, peer: Pee
         match recheck(&snapshot, &provider, &session, &known).await {
             Ok(user) => update_grants(&gate, &user, true).await,
             Err(OidcError::GrantRefused) => {
-                snapshot.config.features.sso.rechecks.end(session.id, time::now());
+                snapshot.rechecks().end(session.id, time::now());
                 gate.audit().record("sign_out", &actor, "the provider no longer vouches for this sign-in");
                 update_grants(&gate, &known.user, false).await;
             }
@@ -63,7 +59,7 @@ pub fn start(gate: &Gate, snapshot: &Arc<Snapshot>, headers: &Headers, peer: Pee
 /// Gives a user's OAuth grants their latest claims, or ends them if the provider no longer vouches for the user.
 pub async fn update_grants(gate: &Gate, user: &User, is_vouched_for: bool) {
     let snapshot = gate.snapshot();
-    let Some(oidc) = snapshot.config.features.sso.config() else { return };
+    let Some(oidc) = snapshot.oidc() else { return };
     let (id, latest) = (user.id(), Grantor::Sso { user: oidc.guests.essentials_of(user) });
     let is_outdated =
         |grant: &Grant| grant.grantor.is_user(&id) && (!is_vouched_for || grant.grantor != latest);
@@ -73,11 +69,8 @@ pub async fn update_grants(gate: &Gate, user: &User, is_vouched_for: bool) {
     let gate = gate.clone();
     let change = move |document: &mut Document, _: &Snapshot| -> Result<(), StateError> {
         document.grants.retain(|grant| is_vouched_for || !grant.grantor.is_user(&id));
-        document
-            .grants
-            .iter_mut()
-            .filter(|grant| grant.grantor.is_user(&id))
-            .for_each(|grant| grant.grantor = latest.clone());
+        let theirs = document.grants.iter_mut().filter(|grant| grant.grantor.is_user(&id));
+        theirs.for_each(|grant| grant.grantor = latest.clone());
         Ok(())
     };
     // A failure is logged.
@@ -91,10 +84,7 @@ fn due(
     presented: &Arc<SsoSession>,
 ) -> Option<Arc<SsoSession>> {
     snapshot
-        .config
-        .features
-        .sso
-        .rechecks
+        .rechecks()
         .latest(session.id, presented)
         .filter(|latest| latest.is_due(snapshot.config.auth.session.max_age, &provider.config, time::now()))
 }
@@ -104,26 +94,23 @@ async fn recheck(
     provider: &Provider,
     session: &Session,
     known: &SsoSession,
-) -> Result<User, OidcError> {
+) -> Answer<User> {
     let Vouched { refresh_token, claims } =
         provider.refresh(known.refresh_token.as_deref().unwrap_or_default()).await?;
     let kept =
         SsoSession { refresh_token: refresh_token.or_else(|| known.refresh_token.clone()), ..known.clone() };
     let (mut revised, result) = match claims {
         Ok(Some(claims)) if claims.sub != known.user.sub => return Err(OidcError::GrantRefused),
-        Ok(Some(claims)) => (
-            SsoSession {
-                revision: kept.revision,
-                ..new_session(&provider.config, claims, kept.refresh_token)
-            },
-            Ok(()),
-        ),
+        Ok(Some(claims)) => {
+            let fresh = new_session(&provider.config, claims, kept.refresh_token);
+            (SsoSession { revision: kept.revision, ..fresh }, Ok(()))
+        }
         Ok(None) => (SsoSession { checked_at: time::now(), groups_chosen_for: None, ..kept }, Ok(())),
         Err(error) => (kept, Err(error)),
     };
     revised.fit(&provider.config.guests);
     let user = revised.user.clone();
-    snapshot.config.features.sso.rechecks.revise(session.id, revised, time::now());
+    snapshot.rechecks().revise(session.id, revised, time::now());
     result.map(|()| user)
 }
 

@@ -9,7 +9,7 @@ use super::guests::Guests;
 use super::settings::OidcConfig;
 use crate::credential::SessionId;
 use crate::lock::lock;
-use crate::state::user::{Fingerprint, User};
+use crate::state::{Fingerprint, User};
 
 /// Sealed and with its attributes, this much JSON stays under the 4096 bytes that browsers keep.
 const LARGEST_PAYLOAD: usize = 2750;
@@ -33,15 +33,8 @@ pub struct SsoSession {
 
 impl SsoSession {
     pub fn new(user: User, checked_at: u64) -> Self {
-        Self {
-            user,
-            name: None,
-            member_since: None,
-            groups_chosen_for: None,
-            refresh_token: None,
-            checked_at,
-            revision: 0,
-        }
+        let (name, member_since, groups_chosen_for, refresh_token) = Default::default();
+        Self { user, name, member_since, groups_chosen_for, refresh_token, checked_at, revision: 0 }
     }
 
     /// Leaves out what does not fit in a cookie: first the groups that matter least, at worst the refresh token.
@@ -74,12 +67,8 @@ impl SsoSession {
 
     /// One missed recheck is forgiven, so that a short outage at the provider signs nobody out.
     pub fn holds(&self, oidc: &OidcConfig, now: u64) -> bool {
-        let limit = if self.refresh_token.is_some() {
-            2 * oidc.recheck_interval
-        } else {
-            oidc.max_age_without_refresh
-        };
-        now <= self.checked_at + limit
+        let limit = self.refresh_token.as_ref().map(|_| 2 * oidc.recheck_interval);
+        now <= self.checked_at + limit.unwrap_or(oidc.max_age_without_refresh)
     }
 }
 
@@ -116,13 +105,8 @@ impl Rechecks {
         if is_deleted || entry.is_some_and(|entry| entry.has_ended) {
             return None;
         }
-        Some(
-            entry
-                .and_then(|entry| entry.latest.as_ref())
-                .filter(|latest| latest.revision >= known.revision)
-                .unwrap_or(known)
-                .clone(),
-        )
+        let latest = entry.and_then(|entry| entry.latest.as_ref());
+        Some(latest.filter(|latest| latest.revision >= known.revision).unwrap_or(known).clone())
     }
 
     pub fn turn(&self, id: SessionId, now: u64) -> Turn {

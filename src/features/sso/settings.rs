@@ -5,11 +5,10 @@ use std::sync::Arc;
 use zeroize::Zeroizing;
 
 use super::guests::{Guests, Selector};
-use crate::config::BaseUrl;
-use crate::config::field::{Field, Result, parse_name};
+use crate::config::{BaseUrl, Field, Result, parse_name};
 use crate::credential::Token;
 use crate::policy::Role;
-use crate::state::user::Fingerprint;
+use crate::state::Fingerprint;
 
 const DEFAULT_SCOPES: &str = "openid profile email offline_access";
 
@@ -41,20 +40,7 @@ pub struct LogtoConfig {
 
 impl OidcConfig {
     pub fn read(section: Field<'_>) -> Result<Option<Arc<Self>>> {
-        let section = section.section(&[
-            "issuer",
-            "client_id",
-            "client_secret_file",
-            "scopes",
-            "redirect_uri",
-            "users",
-            "groups_claim",
-            "default_role",
-            "recheck_interval",
-            "max_age_without_refresh",
-            "ca_file",
-            "logto",
-        ])?;
+        let section = section.section("issuer client_id client_secret_file scopes redirect_uri users groups_claim default_role recheck_interval max_age_without_refresh ca_file logto")?;
         if !section.is_set() {
             return Ok(None);
         }
@@ -71,10 +57,7 @@ impl OidcConfig {
                 listed: users.into_iter().map(read_user).collect::<Result<_>>()?,
                 default_role: section.get("default_role").parse(Role::parse)?,
             },
-            groups_claim: section
-                .get("groups_claim")
-                .parse(parse_name)?
-                .unwrap_or_else(|| "groups".to_owned()),
+            groups_claim: section.get("groups_claim").parse(parse_name)?.unwrap_or("groups".into()),
             recheck_interval: section.get("recheck_interval").duration(15 * 60)?,
             max_age_without_refresh: section.get("max_age_without_refresh").duration(8 * 3600)?,
             logto: LogtoConfig::read(section.get("logto"))?,
@@ -84,26 +67,16 @@ impl OidcConfig {
 
     pub fn warnings(&self) -> Vec<String> {
         let is_exposed = BaseUrl::parse(&self.issuer).is_ok_and(|url| !url.https && !url.is_loopback());
-        [
-            (
-                self.guests.listed.is_empty() && self.guests.default_role.is_none(),
-                "auth.oidc lets nobody in yet; add users, or a default_role",
-            ),
-            (
-                is_exposed,
-                "auth.oidc.issuer is plain HTTP, so anyone on the way can sign in as anyone; use HTTPS",
-            ),
-        ]
-        .into_iter()
-        .filter(|&(applies, _)| applies)
-        .map(|(_, warning)| warning.to_owned())
-        .collect()
+        let is_empty = self.guests.listed.is_empty() && self.guests.default_role.is_none();
+        let empty = "auth.oidc lets nobody in yet; add users, or a default_role";
+        let exposed = "auth.oidc.issuer is plain HTTP, so anyone on the way can sign in as anyone; use HTTPS";
+        is_empty.then_some(empty).into_iter().chain(is_exposed.then_some(exposed)).map(String::from).collect()
     }
 }
 
 impl LogtoConfig {
     fn read(section: Field<'_>) -> Result<Option<Self>> {
-        let section = section.section(&["endpoint", "app_id", "app_secret_file", "resource"])?;
+        let section = section.section("endpoint app_id app_secret_file resource")?;
         if !section.is_set() {
             return Ok(None);
         }
@@ -125,7 +98,7 @@ impl LogtoConfig {
 }
 
 fn read_user(item: Field<'_>) -> Result<(Selector, Role)> {
-    let item = item.section(&["sub", "email", "group", "role"])?;
+    let item = item.section("sub email group role")?;
     let name = |key: &str| item.get(key).parse(parse_name);
     let selector = match (name("sub")?, name("email")?, name("group")?) {
         (Some(sub), None, None) => Selector::Sub(sub),
@@ -145,23 +118,18 @@ fn read_scopes(field: &Field<'_>) -> Result<Vec<String>> {
         Ok(text) => text,
         Err(_) => field.list(parse_name)?.map(|scopes| scopes.join(" ")),
     };
-    Ok(given
-        .as_deref()
-        .unwrap_or(DEFAULT_SCOPES)
-        .split([' ', ','])
-        .filter(|scope| !scope.is_empty())
-        .map(String::from)
-        .collect())
+    let scopes = given.as_deref().unwrap_or(DEFAULT_SCOPES).split([' ', ',']);
+    Ok(scopes.filter(|scope| !scope.is_empty()).map(String::from).collect())
 }
 
-fn parse_issuer(text: &str) -> std::result::Result<String, &'static str> {
+fn parse_issuer(text: &str) -> Result<String, &'static str> {
     if text.contains("/.well-known/") {
         return Err("this is the discovery document's URL; remove everything from /.well-known");
     }
     BaseUrl::parse(text).map(|_| text.trim().to_owned())
 }
 
-fn parse_redirect_uri(text: &str) -> std::result::Result<String, &'static str> {
+fn parse_redirect_uri(text: &str) -> Result<String, &'static str> {
     BaseUrl::parse(text)?;
     let uri = text.trim();
     uri.ends_with("/callback")
@@ -169,7 +137,7 @@ fn parse_redirect_uri(text: &str) -> std::result::Result<String, &'static str> {
         .ok_or("the gate takes the answer at /callback; end the URI with that")
 }
 
-fn parse_secret(text: &str) -> std::result::Result<Zeroizing<String>, &'static str> {
+fn parse_secret(text: &str) -> Result<Zeroizing<String>, &'static str> {
     let secret = Zeroizing::new(Token::pasted(text).expose().to_owned());
     Some(secret)
         .filter(|secret| !secret.is_empty() && !secret.contains('\n'))

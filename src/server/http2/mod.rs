@@ -14,12 +14,13 @@ use std::time::Duration;
 
 use h2::Reason;
 use h2::server::{Builder, Connection};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
 use self::outbox::{Outbox, Piece};
-pub use self::wire::{Targets, Wire};
+pub use self::wire::{Targets, sieved};
 use super::closing::{BRIEFLY, FIRST_REQUEST_GRACE, discard, into_drain};
 use super::head_timer::{HEAD_TIMEOUT, IDLE_TIMEOUT};
 use super::session::Session;
@@ -62,7 +63,7 @@ fn settings() -> Builder {
 
 pub async fn serve(mut socket: Socket, session: Arc<Session>, draining: &watch::Receiver<bool>) {
     let targets = Targets::default();
-    let handshake = timeout(HEAD_TIMEOUT, settings().handshake(Wire::new(&mut socket, targets.clone())));
+    let handshake = timeout(HEAD_TIMEOUT, settings().handshake(sieved(&mut socket, targets.clone())));
     let connection = tokio::select! {
         handshake = handshake => match handshake {
             Ok(Ok(connection)) => connection,
@@ -90,7 +91,7 @@ enum Phase {
 
 /// Gives the time until which the client may still be reading, and so acknowledging, what was sent.
 async fn converse(
-    mut connection: Connection<Wire<&mut Socket>, Piece>,
+    mut connection: Connection<impl AsyncRead + AsyncWrite + Unpin, Piece>,
     targets: &Targets,
     session: &Arc<Session>,
     draining: &watch::Receiver<bool>,

@@ -18,8 +18,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 use super::outbox::{self, Outbox, Piece};
 use super::upload::{self, Upload};
 use crate::http1::{NEVER_TRAILERS, ReplyHead, allows_body, with_date};
-use crate::message::Head;
-use crate::message::uri::RequestTarget;
+use crate::message::{Head, RequestTarget};
 use crate::proxy::{Failure, LONGEST_STALL, Passage, Reply, Sequel};
 use crate::reply::Problem;
 use crate::server::session::Session;
@@ -162,10 +161,8 @@ impl Sender<'_> {
             self.send_data(data, is_last).await?;
             match end.transpose().map_err(Failure::of_reply)?.flatten() {
                 Some(mut trailers) => {
-                    NEVER_TRAILERS
-                        .iter()
-                        .chain(&OF_THE_CONNECTION)
-                        .for_each(|&name| drop(trailers.remove(name)));
+                    let unwanted = NEVER_TRAILERS.iter().chain(&OF_THE_CONNECTION);
+                    unwanted.for_each(|&name| drop(trailers.remove(name)));
                     return self.stream.send_trailers(trailers).map_err(|_| Failure::LeftReading);
                 }
                 None if is_last => return Ok(()),
@@ -224,10 +221,7 @@ async fn gather(body: &mut Body) -> (Bytes, Option<End>) {
     let mut large = None;
     let end = poll_fn(|context| {
         while gathered.len() < SMALL {
-            match Pin::new(&mut *body)
-                .poll_frame(context)
-                .map(|next| next.map(|frame| frame.map(Frame::into_data)))
-            {
+            match Pin::new(&mut *body).poll_frame(context).map_ok(Frame::into_data) {
                 Poll::Pending if gathered.is_empty() => return Poll::Pending,
                 Poll::Pending => break,
                 Poll::Ready(Some(Ok(Ok(data)))) if gathered.is_empty() && data.len() >= SMALL => {

@@ -5,7 +5,7 @@
 //! would be refused. Nothing else in the bytes is changed or checked: all errors are h2's to find.
 
 use std::collections::VecDeque;
-use std::io::{self, IoSlice};
+use std::io;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, ready};
@@ -68,7 +68,7 @@ impl Waiting {
     }
 }
 
-pub struct Wire<S> {
+struct Wire<S> {
     socket: S,
     buffer: BytesMut,
     /// How many bytes may go to h2 as they are, also of those still to come. A frame begins after them.
@@ -77,11 +77,16 @@ pub struct Wire<S> {
     targets: Targets,
 }
 
-impl<S> Wire<S> {
-    pub fn new(socket: S, targets: Targets) -> Self {
-        Self { socket, buffer: BytesMut::new(), cleared: PREFACE_LENGTH, sieve: Sieve::default(), targets }
-    }
+/// `socket` as h2 is to see it.
+pub fn sieved(socket: impl AsyncRead + AsyncWrite, targets: Targets) -> impl AsyncRead + AsyncWrite + Unpin {
+    let ((socket, writing), sieve) = (tokio::io::split(socket), Sieve::default());
+    tokio::io::join(
+        Wire { socket, buffer: BytesMut::new(), cleared: PREFACE_LENGTH, sieve, targets },
+        writing,
+    )
+}
 
+impl<S> Wire<S> {
     /// Clears the frame at the start of the buffer. `None` if more of it must come first.
     fn clear_frame(&mut self) -> Option<()> {
         let mut header: [u8; HEADER_LENGTH] = *self.buffer.first_chunk()?;
@@ -133,35 +138,5 @@ impl<S: AsyncRead + Unpin> AsyncRead for Wire<S> {
             }
         }
         Poll::Ready(Ok(()))
-    }
-}
-
-impl<S: AsyncWrite + Unpin> AsyncWrite for Wire<S> {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.socket).poll_write(context, bytes)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        slices: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.socket).poll_write_vectored(context, slices)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        self.socket.is_write_vectored()
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.socket).poll_flush(context)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.socket).poll_shutdown(context)
     }
 }
