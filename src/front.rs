@@ -7,6 +7,7 @@ use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use http::header::{CACHE_CONTROL, SET_COOKIE, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, Request, StatusCode};
+use tokio::task::JoinHandle;
 use tower_service::Service;
 
 use crate::decision::{Client, Peer, Permit, Question, Refusal, Refused, Snapshot, Target, decide};
@@ -33,12 +34,14 @@ pub struct OwnRoute {
     rest: String,
 }
 
-/// The snapshot to judge by, after the one step that may wait: a feature bringing the credential up to date.
-pub async fn prepare(gate: &Gate, head: &Head, peer: Peer) -> Arc<Snapshot> {
+/// The snapshot to judge by. With it may come the one step that waits: a feature bringing the credential up to date.
+pub fn prepare(gate: &Gate, head: &Head, peer: Peer) -> (Arc<Snapshot>, Option<JoinHandle<()>>) {
     let snapshot = gate.snapshot();
-    let Some(update) = features::routes::before_decision(gate, &snapshot, &head.headers, peer) else {
-        return snapshot;
-    };
+    let update = features::routes::before_decision(gate, &snapshot, &head.headers, peer);
+    (snapshot, update)
+}
+
+pub async fn snapshot_after(gate: &Gate, update: JoinHandle<()>) -> Arc<Snapshot> {
     // If it fails, the credential stays unconfirmed, and the decision treats it so.
     let _ = update.await;
     gate.snapshot()

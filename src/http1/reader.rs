@@ -94,9 +94,15 @@ impl Reader {
     /// Between messages: ready once the other side has gone. If it sends more, its going is not noticed.
     pub fn poll_gone(&mut self, context: &mut Context<'_>) -> Poll<()> {
         while !self.has_unread() {
-            if !ready!(self.poll_fill(context, HEAD_READ)).unwrap_or(false) {
+            // Usually nothing comes, and this spares a buffer.
+            let mut room = [0; 16];
+            let mut next = ReadBuf::new(&mut room);
+            if ready!(Pin::new(&mut self.socket).poll_read(context, &mut next)).is_err()
+                || next.filled().is_empty()
+            {
                 return Poll::Ready(());
             }
+            self.buffer.extend_from_slice(next.filled());
         }
         Poll::Pending
     }

@@ -85,7 +85,10 @@ async fn handle<S: Service<Request, Response = Response>>(
         address: parts.extensions.get::<ConnectInfo<SocketAddr>>().map(|info| info.ip().to_canonical()),
         tls: parts.uri.scheme_str() == Some("https"),
     };
-    let snapshot = front::prepare(gate, &head, peer).await;
+    let snapshot = match front::prepare(gate, &head, peer) {
+        (snapshot, None) => snapshot,
+        (_, Some(update)) => front::snapshot_after(gate, update).await,
+    };
     // A nested router sees a shortened path, but rules speak of the whole one.
     if let Some(OriginalUri(whole)) = parts.extensions.get() {
         head.target = whole.into();

@@ -1,15 +1,17 @@
 //! A request's way to the upstream, and its reply's head on the way back.
 
 use std::future::poll_fn;
+use std::mem;
 use std::sync::Arc;
 use std::task::Poll;
 
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
-use http::{Method, StatusCode, Version};
+use http::{HeaderValue, Method, StatusCode, Version};
 use http_body::Body as _;
 
 use super::body::{Afterwards, Relayed};
+use super::connection::Connection;
 use super::exchange::Exchange;
 use super::failure::UpstreamError;
 use super::headers::{self, Carriage};
@@ -54,38 +56,102 @@ impl<R: IntoResponse> From<R> for Reply {
     }
 }
 
-impl Proxy {
-    pub async fn forward(
-        self: &Arc<Self>,
-        permit: Permit,
-        snapshot: Arc<Snapshot>,
+/// A request that is ready to go. A reply may take hours, so it holds no snapshot and no head.
+pub struct Errand {
+    endpoint: Arc<Endpoint>,
+    request: Outgoing,
+    passage: Passage,
+    renewal: Option<Box<HeaderValue>>,
+    public_base: Box<str>,
+    carriage: Carriage,
+    client_has_tls: bool,
+    client_has_http2: bool,
+    asked_for_head: bool,
+    may_repeat: bool,
+}
+
+impl Errand {
+    pub fn new(
+        proxy: &Arc<Proxy>,
+        mut permit: Permit,
+        snapshot: &Snapshot,
         (mut head, body): (Head, Body),
         downstream: &Downstream,
-    ) -> Reply {
+    ) -> Result<Self, Box<Response>> {
         let Some(endpoint) = snapshot.config.upstream.endpoint.clone() else {
-            return without_upstream(&snapshot, head.target.path()).into();
+            return Err(without_upstream(snapshot, head.target.path()).into());
         };
         let client = Client { config: &snapshot.config, headers: &head.headers, peer: downstream.peer };
         let (address, client_has_tls) = (client.address(), client.is_https());
         if let Err(problem) = headers::check_request(&head) {
-            self.gate.audit().failed("refused", &permit, address, &problem.message);
-            return problem.into();
+            proxy.gate.audit().failed("refused", &permit, address, &problem.message);
+            return Err(problem.into_response().into());
         }
         let carriage = Carriage::of(&head, &body);
-        headers::prepare_request(&mut head, &permit, (&snapshot, &endpoint), downstream, carriage);
-        let public_base = snapshot.config.server.base_path().to_owned();
-        let asked_for_head = head.method == Method::HEAD;
-        let largest_read = if head.version == Version::HTTP_2 { HTTP2_READ } else { BODY_READ };
-        let may_repeat = body.is_end_stream() && permit.question().action.is_idempotent();
-        let request = Outgoing::request(&endpoint.url.path, &head, body);
-        // A reply may take hours, and must not keep a replaced token list in memory.
-        drop((snapshot, head));
+        headers::prepare_request(&mut head, &permit, (snapshot, &endpoint), downstream, carriage);
+        Ok(Self {
+            may_repeat: body.is_end_stream() && permit.question().action.is_idempotent(),
+            request: Outgoing::request(&endpoint.url.path, &head, body),
+            endpoint,
+            renewal: permit.take_renewal().map(Box::new),
+            passage: Passage::new(proxy.clone(), permit, address),
+            public_base: snapshot.config.server.base_path().into(),
+            carriage,
+            client_has_tls,
+            client_has_http2: head.version == Version::HTTP_2,
+            asked_for_head: head.method == Method::HEAD,
+        })
+    }
 
-        let mut passage = Passage::new(self.clone(), permit, address);
-        let (reply, mut exchange) = match self.exchange(&endpoint, request, may_repeat, &passage).await {
-            Ok(exchanged) => exchanged,
-            Err(failure) => return fail(&failure, passage),
-        };
+    /// Sends the request and waits for the reply's head, for as long as that takes and the permit holds.
+    ///
+    /// A request may cross the upstream's closing of an idle connection. It then goes to another if none of it had
+    /// left. Otherwise there is no telling whether it ran, and it is sent once more only if it may be repeated.
+    pub async fn run(&mut self) -> Reply {
+        wait_for_others().await;
+        let mut idle = self.passage.proxy.pool.take(&self.endpoint);
+        loop {
+            let is_reused = idle.is_some();
+            let connection = match idle.take() {
+                Some(connection) => connection,
+                None => match Box::pin(self.connect()).await {
+                    Ok(connection) => connection,
+                    Err(failure) => return self.fail(&failure),
+                },
+            };
+            let mut exchange =
+                Exchange::new(connection, mem::replace(&mut self.request, Outgoing::raw(Body::empty())));
+            let head =
+                poll_fn(|context| match exchange.connection.poll_lapse(context, || self.passage.check()) {
+                    Poll::Ready(refusal) => Poll::Ready(Err(Failure::Lapsed(refusal))),
+                    Poll::Pending => exchange.poll_head(context),
+                })
+                .await;
+            let was_closing = match &head {
+                // Some servers say this as they close an idle connection.
+                Ok(reply) => reply.head.status == StatusCode::REQUEST_TIMEOUT && !reply.keeps_alive,
+                Err(Failure::Upstream(UpstreamError::Reply(ReadError::Closed | ReadError::Io(_)))) => true,
+                Err(_) => false,
+            };
+            let is_harmless = self.may_repeat || exchange.request.sent() == 0;
+            match head {
+                // On a new connection, as the other idle ones are likely to be closing too.
+                _ if is_reused && was_closing && is_harmless && exchange.request.rewind() => {
+                    self.request = exchange.request
+                }
+                Ok(reply) => return self.relay(reply, exchange),
+                Err(failure) => return self.fail(&failure),
+            }
+        }
+    }
+
+    async fn connect(&mut self) -> Result<Box<Connection>, Failure> {
+        let connection = self.passage.proxy.pool.open(&self.endpoint).await?;
+        self.passage.check().map_err(Failure::Lapsed).map(|()| connection)
+    }
+
+    fn relay(&mut self, reply: ParsedReply, mut exchange: Exchange) -> Reply {
+        let Self { asked_for_head, carriage, .. } = *self;
         // After an early reply, the upstream may have taken the rest of the body for another request.
         let is_reusable =
             reply.allows_reuse(asked_for_head) && exchange.is_uploaded() && carriage != Carriage::Last;
@@ -93,86 +159,49 @@ impl Proxy {
         let is_switching = head.status == StatusCode::SWITCHING_PROTOCOLS;
         let may_switch = || carriage == Carriage::WebSocket && exchange.is_uploaded();
         if is_switching && !(may_switch() && headers::names_websocket(&head.headers)) {
-            return fail(&UpstreamError::UnaskedUpgrade.into(), passage);
+            return self.fail(&UpstreamError::UnaskedUpgrade.into());
         }
         headers::prepare_reply(&mut head.headers, is_switching);
-        urls::relocate_redirects(&mut head.headers, &endpoint.url, &public_base, client_has_tls);
+        urls::relocate_redirects(
+            &mut head.headers,
+            &self.endpoint.url,
+            &self.public_base,
+            self.client_has_tls,
+        );
         if !keeps_alive && !exchange.is_uploaded() {
             // The rest of the request's body may never be read.
             head.headers.append("connection", "close");
         }
-        if let Some(renewal) = passage.permit.take_renewal() {
-            cookies::add_renewal(&mut head.headers, renewal);
+        if let Some(renewal) = self.renewal.take() {
+            cookies::add_renewal(&mut head.headers, *renewal);
         }
+        let mut passage = self.passage.hand_over();
         passage.span = Some(if matches!(framing, Framing::Length(_)) { Span::Call } else { Span::OpenEnded });
 
         let (body, sequel) = if is_switching {
             (Body::empty(), Sequel::Tunnel(Tunnel(exchange.connection)))
         } else if let Some(whole) = exchange.take_whole_body(framing) {
             if is_reusable {
-                self.pool.put(exchange.connection);
+                passage.proxy.pool.put(exchange.connection);
             }
             (whole.into(), Sequel::Usual)
         } else {
             let afterwards = match is_reusable {
-                true => Afterwards::Reuse(self.clone()),
+                true => Afterwards::Reuse(passage.proxy.clone()),
                 false if exchange.is_uploading() => Afterwards::FinishUpload(Box::new(passage.clone())),
                 false => Afterwards::Close,
             };
+            let largest_read = if self.client_has_http2 { HTTP2_READ } else { BODY_READ };
             (Body::new(Relayed::new(exchange, framing, afterwards, largest_read)), Sequel::Usual)
         };
         Reply { head, body, passage: Some(passage), sequel }
     }
 
-    /// Sends the request and waits for the reply's head, for as long as that takes and the permit holds.
-    ///
-    /// A request may cross the upstream's closing of an idle connection. It then goes to another if none of it had
-    /// left. Otherwise there is no telling whether it ran, and it is sent once more only if `may_repeat`.
-    async fn exchange(
-        &self,
-        endpoint: &Arc<Endpoint>,
-        mut request: Outgoing,
-        may_repeat: bool,
-        passage: &Passage,
-    ) -> Result<(ParsedReply, Exchange), Failure> {
-        wait_for_others().await;
-        let mut idle = self.pool.take(endpoint);
-        loop {
-            let is_reused = idle.is_some();
-            let connection = match idle {
-                Some(connection) => connection,
-                None => {
-                    let connection = Box::pin(self.pool.open(endpoint)).await?;
-                    passage.check().map_err(Failure::Lapsed)?;
-                    connection
-                }
-            };
-            let mut exchange = Exchange::new(connection, request);
-            let head = poll_fn(|context| match exchange.connection.poll_lapse(context, || passage.check()) {
-                Poll::Ready(refusal) => Poll::Ready(Err(Failure::Lapsed(refusal))),
-                Poll::Pending => exchange.poll_head(context),
-            })
-            .await;
-            let was_closing = match &head {
-                // Some servers say this as they close an idle connection.
-                Ok(reply) => reply.head.status == StatusCode::REQUEST_TIMEOUT && !reply.keeps_alive,
-                Err(Failure::Upstream(UpstreamError::Reply(ReadError::Closed | ReadError::Io(_)))) => true,
-                Err(_) => false,
-            };
-            let is_harmless = may_repeat || exchange.request.sent() == 0;
-            if !(is_reused && was_closing && is_harmless && exchange.request.rewind()) {
-                return head.map(|head| (head, exchange));
-            }
-            // The other idle ones are likely to be closing too.
-            (request, idle) = (exchange.request, None);
-        }
+    fn fail(&mut self, failure: &Failure) -> Reply {
+        self.passage.end(Some(failure));
+        let sequel = if matches!(failure, Failure::Lapsed(_)) { Sequel::CutOff } else { Sequel::Usual };
+        Reply { sequel, ..failure.to_problem().into() }
     }
-}
-
-fn fail(failure: &Failure, mut passage: Passage) -> Reply {
-    passage.end(Some(failure));
-    let sequel = if matches!(failure, Failure::Lapsed(_)) { Sequel::CutOff } else { Sequel::Usual };
-    Reply { sequel, ..failure.to_problem().into() }
 }
 
 fn without_upstream(snapshot: &Snapshot, path: &[u8]) -> Response {

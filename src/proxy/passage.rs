@@ -11,7 +11,7 @@ use crate::gate::ABANDONED;
 #[derive(Clone)]
 pub struct Passage {
     pub(super) proxy: Arc<Proxy>,
-    pub(super) permit: Permit,
+    pub(super) permit: Arc<Permit>,
     client: Option<IpAddr>,
     /// Known once the reply has begun.
     pub(super) span: Option<Span>,
@@ -20,7 +20,14 @@ pub struct Passage {
 
 impl Passage {
     pub(super) fn new(proxy: Arc<Proxy>, permit: Permit, client: Option<IpAddr>) -> Self {
-        Self { proxy, permit, client, span: None, has_ended: false }
+        Self { proxy, permit: Arc::new(permit), client, span: None, has_ended: false }
+    }
+
+    /// For the next to carry the request. Dropping this one then says nothing.
+    pub(super) fn hand_over(&mut self) -> Self {
+        let next = self.clone();
+        self.has_ended = true;
+        next
     }
 
     pub(super) fn check(&self) -> Result<(), Refusal> {

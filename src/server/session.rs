@@ -1,22 +1,31 @@
 //! What is done with each request of one client's connection, in any version of HTTP.
 
 use std::fmt::Display;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Instant;
 
 use axum::body::Body;
 use http::StatusCode;
 
-use crate::decision::Client;
+use crate::decision::{Client, Snapshot};
 use crate::front::{self, Admission};
 use crate::gate::{Actor, Gate, describe_request};
 use crate::http1::ReplyHead;
 use crate::message::Head;
-use crate::proxy::{Downstream, Proxy, Reply};
+use crate::proxy::{Downstream, Errand, Proxy, Reply};
+use crate::reply::Problem;
 
 pub struct Session {
     pub proxy: Arc<Proxy>,
     pub downstream: Downstream,
+}
+
+/// What is left to do once a request's head has been dealt with.
+enum Rest<'a> {
+    Nothing(Option<Reply>),
+    Forward(Errand),
+    Other(Pin<Box<dyn Future<Output = Reply> + Send + 'a>>),
 }
 
 impl Session {
@@ -30,34 +39,61 @@ impl Session {
         self.gate().audit().record_refusal("bad_request", || (Actor::new(None, address), why.to_string()));
     }
 
-    pub async fn handle(&self, head: Head, body: Body) -> Reply {
+    /// All that needs no waiting is done at once. A future that held the head would cost a twentieth in cache misses.
+    pub fn handle(&self, head: Head, body: Body) -> impl Future<Output = Reply> {
         let (gate, peer, started) = (self.gate(), self.downstream.peer, Instant::now());
-        let snapshot = front::prepare(gate, &head, peer).await;
+        let (snapshot, update) = front::prepare(gate, &head, peer);
         let access = snapshot.config.server.access_log.then(|| {
             let client = Client { config: &snapshot.config, headers: &head.headers, peer };
-            (describe_request(head.method.as_str(), head.target.path()), client.address())
+            Box::new((describe_request(head.method.as_str(), head.target.path()), client.address()))
         });
+        let mut rest = match update {
+            None => self.begin(snapshot, head, body),
+            Some(update) => Rest::Other(Box::pin(async move {
+                self.begin(front::snapshot_after(gate, update).await, head, body).finish().await
+            })),
+        };
+        async move {
+            let reply = rest.finish().await;
+            let elapsed = started.elapsed();
+            gate.metrics().observe(elapsed);
+            if let Some((request, client)) = access.as_deref() {
+                let (status, seconds, client) =
+                    (reply.head.status.as_u16(), elapsed.as_secs_f64(), client.map(tracing::field::display));
+                tracing::info!(target: "tokengate::access", request, status, seconds, client);
+            }
+            reply
+        }
+    }
 
-        let reply: Reply = match front::admit(gate, &snapshot, &head, peer) {
+    fn begin(&self, snapshot: Arc<Snapshot>, head: Head, body: Body) -> Rest<'_> {
+        let (gate, peer) = (self.gate(), self.downstream.peer);
+        let reply = match front::admit(gate, &snapshot, &head, peer) {
             Admission::Pass(permit) => {
-                self.proxy.forward(permit, snapshot, (head, body), &self.downstream).await
+                match Errand::new(&self.proxy, permit, &snapshot, (head, body), &self.downstream) {
+                    Ok(errand) => return Rest::Forward(errand),
+                    Err(refusal) => (*refusal).into(),
+                }
             }
             Admission::Own(own) => {
-                Box::pin(front::answer(gate.clone(), snapshot, own, (head, body), peer)).await.into()
+                let answer = front::answer(gate.clone(), snapshot, own, (head, body), peer);
+                return Rest::Other(Box::pin(async { answer.await.into() }));
             }
             Admission::Verified(headers) => {
                 Reply::own(ReplyHead { status: StatusCode::OK, reason: None, headers }, Body::empty())
             }
             Admission::Refused(response) => response.into(),
         };
+        Rest::Nothing(Some(reply))
+    }
+}
 
-        let elapsed = started.elapsed();
-        gate.metrics().observe(elapsed);
-        if let Some((request, client)) = access {
-            let (status, seconds, client) =
-                (reply.head.status.as_u16(), elapsed.as_secs_f64(), client.map(tracing::field::display));
-            tracing::info!(target: "tokengate::access", request, status, seconds, client);
+impl Rest<'_> {
+    async fn finish(&mut self) -> Reply {
+        match self {
+            Self::Nothing(reply) => reply.take().unwrap_or_else(|| Problem::internal().into()),
+            Self::Forward(errand) => errand.run().await,
+            Self::Other(reply) => reply.await,
         }
-        reply
     }
 }
