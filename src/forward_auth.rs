@@ -69,6 +69,11 @@ impl Dialect {
         Cow::Owned(headers)
     }
 
+    /// Whether a request for this dialect's route is plainly such a call, and not meant for a service.
+    pub fn is_stated_in(self, headers: &Headers) -> bool {
+        self == Self::Path || headers.has(URI) || headers.has("x-original-url")
+    }
+
     /// The headers of a 200 with no body.
     pub fn allow(self, mut permit: Permit, head: &Head, snapshot: &Snapshot) -> Headers {
         let mut headers = Headers::with_room_for(0, 0);
@@ -78,7 +83,7 @@ impl Dialect {
             headers.append("set-cookie", renewal);
         }
         if self == Self::Path {
-            let unwanted = identity_headers::unwanted(&head.headers, snapshot);
+            let unwanted = identity_headers::unwanted(&head.headers, snapshot, &permit);
             headers.append("x-envoy-auth-headers-to-remove", unwanted.join(&b','));
         }
         headers

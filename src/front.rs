@@ -13,7 +13,7 @@ use tower_service::Service;
 use crate::decision::{Client, Peer, Permit, Question, Refusal, Refused, Snapshot, Target, decide};
 use crate::gate::{Decision, Gate};
 use crate::message::{Head, Headers, as_text};
-use crate::reply::{Problem, redirect_to, sign_in_url, with_base};
+use crate::reply::{Problem, is_grpc, redirect_to, sign_in_url, with_base};
 use crate::routes::table;
 use crate::site::{Route, Visit};
 use crate::{features, time};
@@ -50,10 +50,12 @@ pub async fn snapshot_after(gate: &Gate, update: JoinHandle<()>) -> Arc<Snapshot
 /// Judges a request by its head alone.
 pub fn admit(gate: &Gate, snapshot: &Snapshot, head: &Head, peer: Peer) -> Admission {
     let path = String::from_utf8_lossy(head.target.path());
-    let own = table::find(&snapshot.config, &path);
-    let refusal = |refused: &Refused, path: &str| {
+    let client = Client { config: &snapshot.config, headers: &head.headers, peer };
+    let site = client.site();
+    let own = table::find(&client, site, &path);
+    let refusal = |refused: &Refused, client: &Client<'_>, path: &str| {
         let mut response = Problem::from(refused.reason).into_response();
-        features::routes::amend_refusal(&mut response, refused, &snapshot.config, path);
+        features::routes::amend_refusal(&mut response, refused, client, path);
         response
     };
     if let Some((Route { forward_auth: Some(dialect), .. }, rest)) = own {
@@ -62,12 +64,11 @@ pub fn admit(gate: &Gate, snapshot: &Snapshot, head: &Head, peer: Peer) -> Admis
         return match decide_and_record(gate, snapshot, Question::forwarded(client.headers), &client) {
             Ok(permit) => Admission::Verified(dialect.allow(permit, head, snapshot)),
             Err(refused) => {
-                let response = refusal(&refused, &String::from_utf8_lossy(&refused.question.path));
+                let response = refusal(&refused, &client, &String::from_utf8_lossy(&refused.question.path));
                 Admission::Refused(dialect.refuse(&refused, &client, head, response))
             }
         };
     }
-    let client = Client { config: &snapshot.config, headers: &head.headers, peer };
     let target = own.map_or(Target::Service, |(route, _)| route.target());
     let question = Question::new(target, head.method.clone(), head.target.path(), &head.headers);
     match (decide_and_record(gate, snapshot, question, &client), own) {
@@ -75,12 +76,13 @@ pub fn admit(gate: &Gate, snapshot: &Snapshot, head: &Head, peer: Peer) -> Admis
         (Ok(permit), Some((route, rest))) => {
             Admission::Own(OwnRoute { permit, route, rest: rest.to_owned() })
         }
+        (Err(refused), None) if is_grpc(head) => Admission::Refused(Problem::from(refused.reason).to_grpc()),
         (Err(refused), _) => {
-            let base = snapshot.config.server.base_path();
+            let base = site.base;
             let going_to = with_base(base, &as_text(head.target.as_bytes()));
             Admission::Refused(match sign_in_url(&client, &refused, going_to.as_bytes()) {
                 Some(url) => redirect_to(StatusCode::FOUND, &url),
-                None => refusal(&refused, &with_base(base, &path)),
+                None => refusal(&refused, &client, &with_base(base, &path)),
             })
         }
     }
@@ -139,9 +141,12 @@ fn decide_and_record(
         }
         Err(refused) => {
             gate.metrics().count_decision(match refused.reason {
-                Refusal::BadPath(_) => Decision::Invalid,
+                Refusal::BadPath(_) | Refusal::BadHost => Decision::Invalid,
                 Refusal::Other(grounds) if grounds.knows_the_caller => Decision::Forbidden,
-                Refusal::RoleTooLow(_) | Refusal::OutsidePaths | Refusal::CrossSite => Decision::Forbidden,
+                Refusal::RoleTooLow(_)
+                | Refusal::OutsidePaths
+                | Refusal::OutsideServices
+                | Refusal::CrossSite => Decision::Forbidden,
                 _ => Decision::Unauthorized,
             });
             gate.audit().refused(refused, || client.address());

@@ -58,6 +58,8 @@ mod net;
 mod policy;
 #[cfg(feature = "cli")]
 mod proxy;
+#[cfg(feature = "cli")]
+mod reach;
 mod reply;
 mod routes;
 #[cfg(feature = "cli")]

@@ -128,6 +128,9 @@ pub struct Explain {
     /// Ask as this token, by label or id [default: with no credential]
     #[arg(long)]
     pub label: Option<String>,
+    /// Ask at this service's port and host [default: at the gate's own]
+    #[arg(long, value_name = "NAME")]
+    pub service: Option<String>,
     #[command(flatten)]
     pub sources: Sources,
 }

@@ -6,9 +6,10 @@ use super::args::Explain;
 use super::console::{Failure, Outcome, note, print};
 use super::options::Sources;
 use super::tokens::find_live;
-use crate::decision::{Caller, Question, Snapshot, Target};
+use crate::config::Door;
+use crate::decision::{Caller, Client, Peer, Question, Snapshot, Target};
 use crate::message::Headers;
-use crate::policy::{Need, Ruling};
+use crate::policy::{Need, Ruling, is_under};
 use crate::reply::Problem;
 use crate::routes::table;
 use crate::state::{StateError, Store, Stored};
@@ -16,7 +17,7 @@ use crate::time;
 
 pub fn check(sources: &Sources) -> Outcome {
     let snapshot = load(sources)?;
-    for warning in snapshot.config.warnings.iter().chain(&snapshot.mode_warning()) {
+    for warning in snapshot.warnings().iter().chain(&snapshot.mode_warning()) {
         note(format!("warning: {warning}"));
     }
     let checked = sources.file.found().map_or("no config file".to_owned(), |path| path.display().to_string());
@@ -26,7 +27,26 @@ pub fn check(sources: &Sources) -> Outcome {
 pub fn explain(options: &Explain) -> Outcome {
     let snapshot = load(&options.sources)?;
     let path = options.path.split('?').next().unwrap_or_default();
-    let target = table::find(&snapshot.config, path).map_or(Target::Service, |(route, _)| route.target());
+    let services = &snapshot.config.services;
+    let unknown =
+        || Failure::bad_input("--service: no service has that name; use a key of `services`, or default");
+    let asked = options
+        .service
+        .as_deref()
+        .map_or(Some(&services.default), |name| services.get(name))
+        .ok_or_else(unknown)?;
+    if !is_under(path.as_bytes(), asked.path.as_bytes()) && !asked.path.is_empty() {
+        return Err(Failure::bad_input(format!(
+            "that service is under {}; give the path as a client would send it",
+            asked.path
+        )));
+    }
+    let mut headers = Headers::default();
+    asked.hosts.first().inspect(|host| headers.append("host", host));
+    let peer = Peer { door: asked.listen.map_or(Door::Main, Door::Own), ..Peer::default() };
+    let client = Client { config: &snapshot.config, headers: &headers, peer };
+    let target =
+        table::find(&client, client.site(), path).map_or(Target::Service, |(route, _)| route.target());
     let name = options.method.to_ascii_uppercase();
     let websocket = name == "WEBSOCKET";
     let method = if websocket { Ok(Method::GET) } else { name.parse() };
@@ -40,7 +60,8 @@ pub fn explain(options: &Explain) -> Outcome {
     let who = caller.as_ref().map_or("no credential".to_owned(), |caller| {
         format!("{} ({}), role {}", caller.name().escape_debug(), caller.id(), caller.role())
     });
-    let (ruling, refusal) = crate::decision::explain(&snapshot, question, caller, time::now());
+    let (ruling, refusal) =
+        crate::decision::explain(&snapshot, &mut question, (&client, caller), time::now());
     let verdict = match refusal.map(Problem::from) {
         Some(problem) => {
             format!("refused, {} {}: {}", problem.status.as_u16(), problem.error, problem.message)
@@ -48,21 +69,25 @@ pub fn explain(options: &Explain) -> Outcome {
         None if snapshot.open => "allowed, as the gate is open".to_owned(),
         None => "allowed".to_owned(),
     };
-    let grounds = ruling.map(|ruling| grounds(&snapshot, target, ruling)).unwrap_or_default();
+    let grounds = ruling.map(|ruling| grounds(&snapshot, &question, ruling)).unwrap_or_default();
     print(format!("caller:  {who}\n{grounds}verdict: {verdict}"))
 }
 
-fn grounds(snapshot: &Snapshot, target: Target, ruling: Ruling) -> String {
-    let rule = match (target, ruling.rule) {
+fn grounds(snapshot: &Snapshot, question: &Question, ruling: Ruling) -> String {
+    let service = question.service(&snapshot.config);
+    let section = if service.is_default() { "auth".to_owned() } else { format!("services.{}", service.name) };
+    let rule = match (question.target, ruling.rule) {
         (Target::Own { .. }, _) => "none apply to the gate's own routes".to_owned(),
-        (_, Some(index)) => format!("auth.rules[{index}] {}", snapshot.config.auth.rules.0[index]),
+        (_, Some(index)) => format!("{section}.rules[{index}] {}", service.rules.0[index]),
         (_, None) => "none matches, so the default: read for GET, HEAD and OPTIONS, else write".to_owned(),
     };
     let need = match ruling.need {
         Need::Nothing => "nothing",
         Need::Role(role) => role.as_str(),
     };
-    format!("rule:    {rule}\nneeds:   {need}\n")
+    let is_chosen = question.target == Target::Service && !snapshot.config.services.named.is_empty();
+    let chosen = if is_chosen { format!("service: {}\n", service.name) } else { String::new() };
+    format!("{chosen}rule:    {rule}\nneeds:   {need}\n")
 }
 
 fn load(sources: &Sources) -> Result<Snapshot, Failure> {

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use clap::{Args, ValueHint};
 
 use crate::config::ConfigLoader;
-use crate::policy::{PathPrefix, Role};
+use crate::policy::{PathPrefix, Role, parse_service};
 use crate::time::{self, parse_duration, parse_time};
 
 pub const DEFAULT_CONFIG: &str = "tokengate.json";
@@ -75,6 +75,9 @@ pub struct Terms {
     /// Let it work only under this path; may be repeated
     #[arg(long = "path", value_name = "PATH", value_parser = PathPrefix::parse)]
     pub paths: Vec<PathPrefix>,
+    /// Let it work only for this service; may be repeated
+    #[arg(long = "service", value_name = "NAME", value_parser = parse_service)]
+    pub services: Vec<Box<str>>,
     /// When it expires: a duration such as 90d, or a date [default: never]
     #[arg(long, value_name = "WHEN", value_parser = parse_expiry)]
     pub expires: Option<u64>,

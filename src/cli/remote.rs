@@ -12,7 +12,8 @@ use serde_json::Value;
 
 use super::console::Failure;
 use super::options::Server;
-use crate::config::{BaseUrl, Config, ConfigLoader, Endpoint, read_text};
+use crate::config::{BaseUrl, Config, ConfigLoader, Endpoint, Trust, read_text};
+use crate::decision::Site;
 use crate::net::{NetError, connect};
 
 const LARGEST_JSON: usize = 128 * 1024 * 1024;
@@ -35,13 +36,19 @@ impl Remote {
                 let with_file =
                     server.file.found().and_then(|path| environment.clone().file(path).load().0.ok());
                 let config = with_file.map_or_else(|| environment.load().0, Ok)?;
-                (local_url(&config), config.server.mount)
+                (
+                    local_url(&config),
+                    if config.server.tls.is_some() { Site::home(&config) } else { Site::plain(&config) }
+                        .mount
+                        .to_owned(),
+                )
             }
         };
         let url =
             BaseUrl::parse(&url).map_err(|problem| Failure::bad_input(format!("--server: {problem}")))?;
         let ca_pem = server.ca_file.as_deref().map(read).transpose()?;
-        let endpoint = Endpoint::new(url, ca_pem.as_deref()).map_err(Failure::bad_input)?;
+        let endpoint = Endpoint::new(url, (ca_pem.as_deref(), false), &mut Trust::default())
+            .map_err(Failure::bad_input)?;
         Ok(Self { endpoint, mount: server.mount.clone().unwrap_or(mount), bearer: None })
     }
 

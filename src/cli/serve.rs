@@ -77,6 +77,8 @@ fn init(sources: &Sources) -> Outcome {
     // A bad flag must not end up in the file.
     let given = sources.loader_without_file().load().0?;
     let state_dir = given.server.state_dir.map_or(Ok("tokengate-state".into()), std::path::absolute)?;
+    let upstreams: Vec<String> =
+        given.services.default.upstream.endpoints.iter().map(ToString::to_string).collect();
     let token = Token::mint();
     let text = format!(
         r#"{{
@@ -97,7 +99,7 @@ fn init(sources: &Sources) -> Outcome {
 "#,
         listen = json!(given.server.listen),
         state_dir = json!(state_dir.to_string_lossy()),
-        upstream = json!(given.upstream.endpoint.map(|endpoint| endpoint.url.to_string())),
+        upstream = if upstreams.len() > 1 { json!(upstreams) } else { json!(upstreams.first()) },
         entry = TokenEntry::new(token.hash(), Some("admin")).to_config_line(),
     );
     create(path, &text)

@@ -9,9 +9,10 @@ use serde_json::{Value, json};
 use super::args::{AddToken, ListTokens, RevokeToken, RotateToken};
 use super::console::{Failure, Outcome, note, print, print_table, read_line};
 use super::options::given;
+use crate::config::ConfigLoader;
 use crate::config::edit::Editor;
 use crate::credential::Token;
-use crate::policy::{Role, TokenEntry, parse_label};
+use crate::policy::{TokenEntry, parse_label};
 use crate::time::{self, format_time};
 
 pub fn add(options: &AddToken) -> Outcome {
@@ -21,6 +22,8 @@ pub fn add(options: &AddToken) -> Outcome {
     let mut entry = TokenEntry::new(token.hash(), label);
     entry.role = options.terms.role;
     entry.paths = Some(options.terms.paths.clone().into_boxed_slice()).filter(|paths| !paths.is_empty());
+    entry.services =
+        Some(options.terms.services.clone().into_boxed_slice()).filter(|names| !names.is_empty());
     entry.expires_at = options.terms.expires;
 
     let file = given(options.config.as_ref());
@@ -31,6 +34,11 @@ pub fn add(options: &AddToken) -> Outcome {
         }
         editor.draft.add(&entry)?;
         save(editor, path)?;
+        let config = entry.services.as_ref().and_then(|_| ConfigLoader::new().file(path).load().0.ok());
+        config
+            .iter()
+            .flat_map(|config| config.services.warnings_for(&entry))
+            .for_each(|warning| note(format!("warning: {warning}")));
     }
     show_new(&token, &entry, options.json, file.is_some())
 }
@@ -41,14 +49,20 @@ pub fn list(options: &ListTokens) -> Outcome {
     warn_if_shadowed();
     if options.json {
         let describe = |entry: &Arc<TokenEntry>| {
-            json!({
+            let mut described = json!({
                 "id": entry.hash.id().to_string(), "label": entry.label, "role": entry.role, "paths": entry.path_names(),
                 "expires_at": entry.expires_at.map(format_time), "expired": !entry.is_live(now),
-            })
+            });
+            if let Some(services) = &entry.services {
+                described["services"] = json!(services);
+            }
+            described
         };
         return print(editor.draft.tokens().iter().map(describe).collect::<Value>());
     }
-    let mut rows = vec![["ID", "LABEL", "ROLE", "EXPIRES", "PATHS"].map(String::from)];
+    let has_scopes = editor.draft.tokens().iter().any(|entry| entry.services.is_some());
+    let if_scoped = |text: &'static str| if has_scopes { text } else { "" };
+    let mut rows = vec![["ID", "LABEL", "ROLE", "EXPIRES", "PATHS", if_scoped("SERVICES")].map(String::from)];
     rows.extend(editor.draft.tokens().iter().map(|entry| {
         let expiry = entry.expires_at.map_or("never".to_owned(), format_time);
         [
@@ -57,6 +71,10 @@ pub fn list(options: &ListTokens) -> Outcome {
             entry.role.to_string(),
             if entry.is_live(now) { expiry } else { format!("{expiry} (expired)") },
             entry.path_names().map_or("all".to_owned(), |paths| paths.join(" ")),
+            entry
+                .services
+                .as_ref()
+                .map_or(if_scoped("all").to_owned(), |names| names.join(" ").escape_debug().to_string()),
         ]
     }));
     drop(editor);
@@ -91,6 +109,7 @@ pub fn rotate(options: &RotateToken) -> Outcome {
     let has_own_label = *old.label != old.hash.id().to_string();
     let mut successor = TokenEntry::new(token.hash(), has_own_label.then_some(&old.label));
     (successor.role, successor.paths, successor.expires_at) = (old.role, old.paths.clone(), options.expires);
+    successor.services.clone_from(&old.services);
     editor.draft.add(&successor)?;
 
     // A grace never lengthens a token's life.
@@ -142,7 +161,9 @@ pub fn find_live<'a>(
 ) -> Result<&'a Arc<TokenEntry>, Failure> {
     let mut matches = named(tokens, name);
     let is_rotation = |pair: &[&Arc<TokenEntry>]| {
-        pair[0].expires_at.is_some() && (pair[0].role, &pair[0].paths) == (pair[1].role, &pair[1].paths)
+        pair[0].expires_at.is_some()
+            && (pair[0].role, &pair[0].paths, &pair[0].services)
+                == (pair[1].role, &pair[1].paths, &pair[1].services)
     };
     if matches.len() > 1 && matches.windows(2).all(is_rotation) {
         let now = time::now();
@@ -197,8 +218,8 @@ fn show_new(token: &Token, entry: &TokenEntry, as_json: bool, is_saved: bool) ->
         return print(json!({ "token": token.expose(), "hash": hash, "id": id, "label": entry.label }));
     }
     let fits_a_list = entry.label.chars().all(|c| c.is_alphanumeric() || "-_.@".contains(c));
-    let environment = if entry.role != Role::Admin || entry.paths.is_some() || entry.expires_at.is_some() {
-        "(a hash list cannot hold a role, paths or an expiry, so use the config line)".to_owned()
+    let environment = if !entry.is_admin() || entry.expires_at.is_some() {
+        "(a hash list cannot hold a role, paths, services or an expiry, so use the config line)".to_owned()
     } else if fits_a_list {
         format!("TOKENGATE_ADMIN_TOKEN_HASHES={}={hash}", entry.label)
     } else {

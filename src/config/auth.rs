@@ -9,7 +9,7 @@ const DEFAULT_PUBLIC_PATH: &str = "/pub/api/v1";
 pub struct AuthConfig {
     pub required: bool,
     pub watch: bool,
-    pub rules: Rules,
+
     pub allow_preflight: bool,
     pub session: SessionConfig,
 }
@@ -22,18 +22,21 @@ impl AuthConfig {
         Ok(Self {
             required: section.get("required").flag(false)?,
             watch: section.get("watch").flag(true)?,
-            rules: read_rules(&section.get("rules"))?,
+
             allow_preflight: section.get("allow_preflight").flag(false)?,
             session: SessionConfig::read(section.get("session"))?,
         })
     }
 }
 
-fn read_rules(list: &Field<'_>) -> Result<Rules> {
-    let Some(items) = list.items()? else {
-        let public = PathPrefix::parse(DEFAULT_PUBLIC_PATH).map_err(|problem| list.error(problem))?;
-        return Ok(Rules(vec![Rule { path: public, methods: None, access: Access::Public }]));
-    };
+/// Those of the service `default`.
+pub fn read_default_rules(list: &Field<'_>) -> Result<Rules> {
+    let public = PathPrefix::parse(DEFAULT_PUBLIC_PATH).map_err(|problem| list.error(problem))?;
+    Ok(read_rules(list)?.unwrap_or(Rules(vec![Rule { path: public, methods: None, access: Access::Public }])))
+}
+
+pub fn read_rules(list: &Field<'_>) -> Result<Option<Rules>> {
+    let Some(items) = list.items()? else { return Ok(None) };
     let mut rules: Vec<Rule> = Vec::new();
     for item in items {
         let item = item.section("path methods access")?;
@@ -43,12 +46,14 @@ fn read_rules(list: &Field<'_>) -> Result<Rules> {
         let rule =
             Rule { path, methods: methods.map(Methods), access: item.get("access").require(Access::parse)? };
         if let Some(first) = rules.iter().position(|earlier| earlier.ties_with(&rule)) {
-            return Err(item
-                .error(format!("auth.rules[{first}] has the same path and method; remove one of the two")));
+            return Err(item.error(format!(
+                "{}[{first}] has the same path and method; remove one of the two",
+                list.key
+            )));
         }
         rules.push(rule);
     }
-    Ok(Rules(rules))
+    Ok(Some(Rules(rules)))
 }
 
 pub struct SessionConfig {

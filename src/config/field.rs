@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use figment::value::Value;
 
 use super::ConfigError;
-use super::error::unknown_key;
+use super::error::{quote_key, unknown_key};
 use super::layers::Layers;
 use crate::credential::redact;
 use crate::time::parse_duration;
@@ -18,7 +18,7 @@ pub type Result<T, E = ConfigError> = std::result::Result<T, E>;
 pub struct Field<'a> {
     layers: &'a Layers<'a>,
     /// Such as `auth.rules[2].path`.
-    key: String,
+    pub key: String,
     value: Option<&'a Value>,
     /// The variable or flag that it came from, if not from the file.
     origin: Option<&'a str>,
@@ -75,6 +75,33 @@ impl<'a> Field<'a> {
         let items = value.as_array().ok_or_else(|| self.error("expected a list; put the entries in [ ]"))?;
         let child = |(at, item): (usize, &'a Value)| self.child(format!("{}[{at}]", self.key), Some(item));
         Ok(Some(items.iter().enumerate().map(child).collect()))
+    }
+
+    /// The items of a list, or the one value that stands in its place.
+    pub fn one_or_more(&self, remedy: &str) -> Result<Vec<Self>> {
+        match self.items() {
+            Ok(Some(items)) if items.is_empty() => Err(self.error(format!("the list is empty; {remedy}"))),
+            Ok(items) => Ok(items.unwrap_or_default()),
+            Err(_) => Ok(vec![self.clone()]),
+        }
+    }
+
+    /// The members of an object whose keys the user chooses.
+    pub fn members(&self, check: fn(&str) -> Result<(), &'static str>) -> Result<Vec<(&'a str, Self)>> {
+        let Some(value) = self.value else { return Ok(Vec::new()) };
+        let members =
+            value.as_dict().ok_or_else(|| self.error("expected an object; write { \"name\": { … } }"))?;
+        let member = |name: &'a String| match check(name) {
+            Ok(()) => Ok((name.as_str(), self.get(name))),
+            Err(problem) => {
+                Err(self.error_at(self.origin, Some(name), format!("{}: {problem}", quote_key(name))))
+            }
+        };
+        members
+            .keys()
+            .map(member)
+            .filter(|member| member.as_ref().map_or(true, |(_, field)| field.is_set()))
+            .collect()
     }
 
     /// A list of texts. A variable may also give them separated by commas.
@@ -138,13 +165,20 @@ impl<'a> Field<'a> {
         }
     }
 
-    /// A path. One in the file is relative to the file.
     pub fn path(&self) -> Result<Option<PathBuf>> {
-        let file = self.layers.document.filter(|_| self.origin.is_none());
-        let base = file.and_then(|file| file.path.parent()).unwrap_or(Path::new(""));
         self.parse(|text| {
-            if text.is_empty() { Err("the path is empty; use null for none") } else { Ok(base.join(text)) }
+            if text.is_empty() {
+                Err("the path is empty; use null for none")
+            } else {
+                Ok(self.beside_the_file(text))
+            }
         })
+    }
+
+    /// A path in the file is relative to the file.
+    pub fn beside_the_file(&self, path: &str) -> PathBuf {
+        let file = self.layers.document.filter(|_| self.origin.is_none());
+        file.and_then(|file| file.path.parent()).unwrap_or(Path::new("")).join(path)
     }
 
     /// The contents of the file that this field names, or of the variable that stands in for it.

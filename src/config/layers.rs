@@ -66,7 +66,7 @@ pub struct Override {
 impl Override {
     /// Lists, objects and `null` are written as JSON. Anything else is text, which each setting reads its own way.
     pub fn value(&self) -> Result<Value, ConfigError> {
-        if !self.text.starts_with(['[', '{']) && self.text != "null" || self.key == "server.listen" {
+        if !self.text.starts_with(['[', '{']) && self.text != "null" || self.key.ends_with(".listen") {
             return Ok(self.text.as_str().into());
         }
         let node =

@@ -1,6 +1,7 @@
 //! Turns files, variables and flags into one valid [`Config`], or into an error that says what to mend.
 
 mod auth;
+mod choice;
 #[cfg(feature = "cli")]
 pub mod edit;
 mod error;
@@ -13,6 +14,8 @@ mod loader;
 mod own_trust;
 mod root;
 mod server;
+mod service;
+mod services;
 #[cfg(feature = "cli")]
 mod splice;
 mod text;
@@ -23,6 +26,6 @@ mod upstream;
 mod url;
 
 pub use self::{
-    auth::*, error::*, field::*, inputs::*, loader::*, root::*, server::*, text::*, tokens::*, upstream::*,
-    url::*,
+    auth::*, choice::Door, error::*, field::*, inputs::*, loader::*, root::*, server::*, service::*,
+    services::*, text::*, tokens::*, upstream::*, url::*,
 };

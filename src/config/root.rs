@@ -10,15 +10,15 @@ use sha2::{Digest, Sha256};
 use super::field::Field;
 use super::layers::Layers;
 use super::tokens::TokenOverride;
-use super::{AuthConfig, ConfigError, ServerConfig, Tokens, UpstreamConfig};
+use super::{AuthConfig, ConfigError, ServerConfig, Services, Tokens, read_default_rules};
 use crate::features::settings::Features;
 use crate::policy::Source;
 
-const SECTIONS: [&str; 3] = ["server", "upstream", "auth"];
+const SECTIONS: [&str; 4] = ["server", "upstream", "services", "auth"];
 
 pub struct Config {
     pub server: ServerConfig,
-    pub upstream: UpstreamConfig,
+    pub services: Services,
     pub auth: AuthConfig,
     pub features: Features,
     pub tokens: Tokens,
@@ -40,10 +40,10 @@ impl Config {
         let mut warnings: Vec<String> = doubts.iter().map(ToString::to_string).collect();
         warnings.extend(layers.document.and_then(|document| exposure_warning(document.path)));
         let server = ServerConfig::read(root.get("server"))?;
-        let upstream = UpstreamConfig::read(root.get("upstream"))?;
+
         let auth = AuthConfig::read(root.get("auth"), Features::KEYS)?;
         let mut config = Self {
-            upstream,
+            services: Services::read(&root, read_default_rules(&root.get("auth").get("rules"))?, &server)?,
             features: Features::read(&root.get("auth"), &auth, &server)?,
             auth,
             server,
@@ -52,7 +52,10 @@ impl Config {
             doubt: doubts.into_iter().next(),
             digests: BTreeMap::new(),
         };
-        config.warnings.extend(config.features.warnings());
+        config.warnings.extend(config.features.warnings(&config.services));
+        for entry in config.tokens.set.iter() {
+            config.warnings.extend(config.services.warnings_for(entry));
+        }
         for (name, section) in SECTIONS.iter().filter_map(|name| Some((name, layers.merged.find_ref(name)?)))
         {
             digest_settings(name, section, &mut config.digests);

@@ -65,17 +65,12 @@ impl ServerConfig {
         self.public_url.as_ref().map_or("", |url| &url.path)
     }
 
-    /// How a browser on this site reaches one of the gate's own routes.
-    pub fn link(&self, route: &str) -> String {
-        format!("{}{}{route}", self.base_path(), self.mount)
-    }
-
     pub fn trusts(&self, peer: IpAddr) -> bool {
         self.trusted_proxies.iter().any(|network| network.contains(&peer))
     }
 }
 
-fn parse_listen(text: &str) -> Result<SocketAddr, &'static str> {
+pub fn parse_listen(text: &str) -> Result<SocketAddr, &'static str> {
     let text = text.trim();
     let address = match text.split_once(':') {
         Some(("localhost", port)) => format!("127.0.0.1:{port}"),

@@ -4,7 +4,7 @@ use super::ConfigError;
 use super::field::{Field, Result};
 use super::layers::{Layers, Override, to_value};
 use crate::credential::TokenHash;
-use crate::policy::{PathPrefix, Role, Source, TokenEntry, TokenSet, parse_label};
+use crate::policy::{PathPrefix, Role, Scope, Source, TokenEntry, TokenSet, parse_label, parse_service};
 use crate::time::parse_time;
 
 pub const TOKENS_KEY: &str = "auth.admin_tokens";
@@ -96,17 +96,23 @@ fn from_override(layers: &Layers<'_>, setting: &Override) -> Result<TokenSet> {
 }
 
 fn add_entry(set: &mut TokenSet, item: Field<'_>) -> Result<()> {
-    let item = item.section("label hash role paths expires_at")?;
+    let item = item.section("label hash role paths services expires_at")?;
     let mut entry =
         TokenEntry::new(item.get("hash").require(TokenHash::parse)?, item.get("label").parse(parse_label)?);
     entry.role = item.get("role").parse(Role::parse)?.unwrap_or(entry.role);
     entry.expires_at = item.get("expires_at").parse(parse_time)?;
     let paths = item.get("paths").limit("name a path, or remove the key to allow all", PathPrefix::parse)?;
     entry.paths = paths.map(Vec::into_boxed_slice);
+    entry.services = read_scope(&item.get("services"))?;
     set.insert(entry).map_err(|first| {
         item.get("hash")
             .error(format!("the same hash is already in {TOKENS_KEY}[{first}]; remove one of the two"))
     })
+}
+
+/// The services that a credential is limited to. One that does not exist is no error: it must not block a revocation.
+pub fn read_scope(list: &Field<'_>) -> Result<Option<Scope>> {
+    Ok(list.limit("name a service, or remove the key to allow all", parse_service)?.map(Into::into))
 }
 
 /// `laptop=sha256:…,sha256:…`

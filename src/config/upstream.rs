@@ -1,17 +1,26 @@
-//! The `upstream` section.
+//! How a service is reached: the keys that `upstream` and each of `services` have in common.
 
 #![cfg_attr(not(feature = "cli"), expect(dead_code, reason = "an app checks the section, but is no proxy"))]
 
+use std::fmt;
+use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use http::HeaderValue;
 
-use super::BaseUrl;
-use super::field::{Field, Result};
+use super::{BaseUrl, Field, Result};
 use crate::credential::Token;
 
+const UNIX: &str = "unix://";
+
+#[derive(Default)]
 pub struct UpstreamConfig {
-    pub endpoint: Option<Arc<Endpoint>>,
+    /// Empty if another proxy carries the traffic.
+    pub endpoints: Vec<Arc<Endpoint>>,
+    /// Moves on with each request, so that endpoints that are as busy take turns.
+    pub turn: AtomicUsize,
     pub preserve_host: bool,
     /// The whole `Authorization` value to send.
     pub bearer: Option<HeaderValue>,
@@ -21,43 +30,144 @@ pub struct UpstreamConfig {
 /// A server to connect to.
 pub struct Endpoint {
     pub url: BaseUrl,
+    /// If set, the URL only gives the name that the server is called by.
+    pub socket: Option<PathBuf>,
     pub host: HeaderValue,
+    pub speaks_http2: bool,
     /// Set exactly if the URL is HTTPS.
     #[cfg(feature = "_outbound")]
     pub tls: Option<Arc<rustls::ClientConfig>>,
+    pub health: Health,
+}
+
+/// What all threads have found out about an endpoint.
+#[derive(Default)]
+pub struct Health {
+    pub is_down: AtomicBool,
+    /// When a connection was last tried.
+    pub tried_at: AtomicU64,
+    /// Each request to one of several endpoints holds a clone.
+    pub seats: Arc<()>,
+}
+
+impl Health {
+    /// `None` until it has been tried.
+    pub fn is_up(&self) -> Option<bool> {
+        (self.tried_at.load(Relaxed) > 0).then(|| !self.is_down.load(Relaxed))
+    }
 }
 
 impl UpstreamConfig {
-    pub fn read(section: Field<'_>) -> Result<Self> {
-        let section = section.section("url preserve_host bearer_token_file own_authorization ca_file")?;
+    pub const KEYS: &str = "url protocol preserve_host bearer_token_file own_authorization ca_file";
+
+    pub fn read(section: &Field<'_>, trust: &mut Trust) -> Result<Self> {
         let ca_file = section.get("ca_file");
         let ca_pem = ca_file.file(|text| Ok::<String, &str>(text.to_owned()))?;
-        let endpoint =
-            section.get("url").parse(BaseUrl::parse)?.map(|url| Endpoint::new(url, ca_pem.as_deref()));
+        let speaks_http2 = section.get("protocol").parse(parse_protocol)?.unwrap_or(false);
+        let mut endpoints: Vec<Arc<Endpoint>> = Vec::new();
+        for item in section.get("url").one_or_more("name a URL, or remove the key")? {
+            let (url, socket) = item.require(parse_address)?;
+            let socket = socket.map(|path| item.beside_the_file(path));
+            if endpoints.iter().any(|other| (&other.url, &other.socket) == (&url, &socket)) {
+                return Err(item.error("the list has this URL twice; remove one"));
+            }
+            let endpoint = Endpoint::new(url, (ca_pem.as_deref(), speaks_http2), trust);
+            let endpoint = endpoint.map_err(|problem| ca_file.error(problem))?;
+            endpoints.push(Arc::new(Endpoint { socket, ..endpoint }));
+        }
         Ok(Self {
-            endpoint: endpoint.transpose().map_err(|problem| ca_file.error(problem))?.map(Arc::new),
+            endpoints,
+            turn: AtomicUsize::default(),
             preserve_host: section.get("preserve_host").flag(false)?,
             bearer: section.get("bearer_token_file").file(parse_bearer)?,
             own_authorization: section.get("own_authorization").flag(false)?,
         })
+    }
+
+    /// Keeps the connections to, and what is known of, each endpoint that is as it was. Trust may change with a
+    /// reload, so TLS starts anew.
+    pub fn carry_over(&mut self, old: &Self) {
+        for new in self.endpoints.iter_mut().filter(|new| !new.url.https) {
+            let is_same = |old: &&Arc<Endpoint>| {
+                (&old.url, &old.socket, old.speaks_http2) == (&new.url, &new.socket, new.speaks_http2)
+            };
+            if let Some(same) = old.endpoints.iter().find(is_same) {
+                *new = same.clone();
+            }
+        }
+    }
+}
+
+impl fmt::Display for UpstreamConfig {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.endpoints.iter().map(ToString::to_string).collect::<Vec<_>>().join(", "))
+    }
+}
+
+/// The settings for TLS that have been made while one config is read. Loading the system's CAs takes milliseconds.
+#[derive(Default)]
+pub struct Trust {
+    #[cfg(feature = "_outbound")]
+    made: std::collections::HashMap<(Option<String>, bool), Arc<rustls::ClientConfig>>,
+}
+
+#[cfg(feature = "_outbound")]
+impl Trust {
+    fn get(&mut self, ca_pem: Option<&str>, speaks_http2: bool) -> Result<Arc<rustls::ClientConfig>, String> {
+        let key = (ca_pem.map(String::from), speaks_http2);
+        if let Some(known) = self.made.get(&key) {
+            return Ok(known.clone());
+        }
+        let mut made = super::tls::client_config(ca_pem)?;
+        Arc::make_mut(&mut made).alpn_protocols.extend(speaks_http2.then(|| b"h2".to_vec()));
+        Ok(self.made.entry(key).or_insert(made).clone())
     }
 }
 
 impl Endpoint {
     /// Over HTTPS it trusts the certificates in `ca_pem` alone, or else the system's.
     #[cfg_attr(not(feature = "_outbound"), expect(unused_variables))]
-    pub fn new(url: BaseUrl, ca_pem: Option<&str>) -> Result<Self, String> {
+    pub fn new(
+        url: BaseUrl,
+        (ca_pem, speaks_http2): (Option<&str>, bool),
+        trust: &mut Trust,
+    ) -> Result<Self, String> {
         Ok(Self {
             host: HeaderValue::from_str(url.authority.as_str()).map_err(|error| error.to_string())?,
             #[cfg(feature = "_outbound")]
-            tls: url.https.then(|| super::tls::client_config(ca_pem)).transpose()?,
+            tls: url.https.then(|| trust.get(ca_pem, speaks_http2)).transpose()?,
             url,
+            socket: None,
+            speaks_http2,
+            health: Health::default(),
         })
     }
+}
 
-    /// Whether a connection to one serves for the other. Trust may change with a reload, so TLS starts anew.
-    pub fn is_same_as(self: &Arc<Self>, other: &Arc<Self>) -> bool {
-        Arc::ptr_eq(self, other) || (!self.url.https && self.url == other.url)
+impl fmt::Display for Endpoint {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.socket {
+            Some(path) => write!(formatter, "{UNIX}{}", path.display()),
+            None => self.url.fmt(formatter),
+        }
+    }
+}
+
+fn parse_address(text: &str) -> Result<(BaseUrl, Option<&str>), &'static str> {
+    match text.trim().strip_prefix(UNIX) {
+        Some(path) if !path.is_empty() => Ok((BaseUrl::parse("http://localhost")?, Some(path))),
+        _ if text.trim().starts_with("unix:") => {
+            Err("not a socket's URL; write it like unix:///run/app.sock")
+        }
+        _ => Ok((BaseUrl::parse(text)?, None)),
+    }
+}
+
+fn parse_protocol(text: &str) -> Result<bool, &'static str> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "h2" => Ok(true),
+        "http/1.1" => Ok(false),
+        _ => Err("not a protocol; use h2, which gRPC needs, or http/1.1"),
     }
 }
 

@@ -41,7 +41,6 @@ impl BaseUrl {
     }
 
     /// Any URL's site, and the rest of it as written.
-    #[cfg(any(feature = "oidc", feature = "oauth"))]
     pub fn split(url: &str) -> Option<(Self, &str)> {
         let host_start = url.find("://")? + "://".len();
         let (site, rest) = url.split_at(host_start + url[host_start..].split(['/', '?', '#']).next()?.len());

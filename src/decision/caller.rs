@@ -8,7 +8,7 @@ use http::HeaderValue;
 
 use super::{Refusal, Snapshot};
 use crate::credential::Session;
-use crate::policy::{PathPrefix, Role, TokenEntry};
+use crate::policy::{PathPrefix, Role, TokenEntry, is_in_scope};
 
 pub type Refreshed = Option<Arc<dyn Credential>>;
 
@@ -24,6 +24,16 @@ pub trait Credential: Any + Send + Sync {
 
     /// The same credential on the terms of a later snapshot, unless that no longer knows it.
     fn on_terms_of(&self, snapshot: &Snapshot, session: Option<&Session>, now: u64) -> Refreshed;
+
+    /// `None` if it is not for that service.
+    fn role_at(&self, _service: &str) -> Option<Role> {
+        Some(self.role())
+    }
+
+    /// Whether it is only for some services.
+    fn is_scoped(&self) -> bool {
+        false
+    }
 
     /// Set if it works only under these.
     fn paths(&self) -> Option<&[PathPrefix]> {
@@ -63,6 +73,14 @@ impl Credential for TokenEntry {
         Some(snapshot.live_token(&self.hash, now)?.clone())
     }
 
+    fn role_at(&self, service: &str) -> Option<Role> {
+        is_in_scope(self.services.as_ref(), service).then_some(self.role)
+    }
+
+    fn is_scoped(&self) -> bool {
+        self.services.is_some()
+    }
+
     fn paths(&self) -> Option<&[PathPrefix]> {
         self.paths.as_deref()
     }
@@ -74,6 +92,8 @@ pub struct Caller {
     credential: Arc<dyn Credential>,
     /// Set if the credential came in a cookie.
     pub session: Option<Session>,
+    /// At the service that the request is for.
+    pub(super) role_here: Option<Role>,
 }
 
 /// A caller, and the `Set-Cookie` that begins or renews their sign-in if one is due.
@@ -95,7 +115,11 @@ impl Deref for Caller {
 
 impl Caller {
     pub fn new(credential: Arc<dyn Credential>, session: Option<Session>) -> Self {
-        Self { credential, session }
+        Self { credential, session, role_here: None }
+    }
+
+    pub fn role(&self) -> Role {
+        self.role_here.unwrap_or_else(|| self.credential.role())
     }
 
     pub fn of_kind<C: Credential>(&self) -> Option<&C> {
@@ -109,7 +133,7 @@ impl Caller {
 
     /// What the gate's own admin routes ask for.
     pub fn is_admin(&self) -> bool {
-        self.role() == Role::Admin && self.paths().is_none()
+        self.role() == Role::Admin && self.paths().is_none() && !self.is_scoped()
     }
 
     /// The same caller on the terms of a later snapshot, unless that no longer knows them.
@@ -119,7 +143,7 @@ impl Caller {
         let secrets = if is_token { &snapshot.config.auth.session.secrets } else { snapshot.secrets() };
         let holds =
             self.session.is_none_or(|session| secrets.still_open(&session)) && !self.has_signed_out(snapshot);
-        holds.then_some(Self { credential, session: self.session })
+        holds.then_some(Self::new(credential, self.session))
     }
 
     pub fn has_signed_out(&self, snapshot: &Snapshot) -> bool {

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use crate::config::{BaseUrl, Config, without_default_port};
+use crate::config::{BaseUrl, Config, Door, without_default_port};
 use crate::message::Headers;
 
 /// The other end of the connection.
@@ -11,6 +11,7 @@ pub struct Peer {
     /// Unknown inside an app that does not pass it on.
     pub address: Option<IpAddr>,
     pub tls: bool,
+    pub door: Door,
 }
 
 #[derive(Clone, Copy)]

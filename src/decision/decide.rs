@@ -4,8 +4,9 @@ use http::HeaderValue;
 
 use super::identify::identify;
 use super::{Caller, Client, Identified, Presented, Question, Refusal, Snapshot, Target};
+use crate::config::Service;
 use crate::features;
-use crate::policy::{BadPath, Need, PathPrefix, Readings, Ruling, is_under};
+use crate::policy::{Action, BadPath, Need, PathPrefix, Readings, Ruling, is_under};
 
 /// Proof that a request may pass. Only [`decide`] makes one.
 #[derive(Clone)]
@@ -45,27 +46,38 @@ struct Judgement {
 #[expect(clippy::result_large_err, reason = "no larger than the permit")]
 pub fn decide(
     snapshot: &Snapshot,
-    question: Question,
+    mut question: Question,
     client: &Client<'_>,
     now: u64,
 ) -> Result<Permit, Refused> {
-    conclude(snapshot, question, identify(snapshot, client, now), || client.is_cross_site())
+    question.service = match client.choose_service(&question) {
+        Ok(service) => service,
+        Err(reason) => return Err(Refused { reason, need: Need::Nothing, question, caller: None }),
+    };
+    let presented = identify(snapshot, question.service(&snapshot.config), client, now);
+    conclude(snapshot, question, presented, || client.is_cross_site())
 }
 
 /// The deciding rule, and what [`decide`] would say if `caller` had proved who they are.
 #[cfg(feature = "cli")]
 pub fn explain(
     snapshot: &Snapshot,
-    question: Question,
-    caller: Option<Caller>,
+    question: &mut Question,
+    (client, caller): (&Client<'_>, Option<Caller>),
     now: u64,
 ) -> (Option<Ruling>, Option<Refusal>) {
-    let ruling = judge(snapshot, &question, None).ok().map(|judgement| judgement.ruling);
+    question.service = match client.choose_service(question) {
+        Ok(service) => service,
+        Err(reason) => return (None, Some(reason)),
+    };
+    let ruling = judge(snapshot, question, question.service(&snapshot.config), None)
+        .ok()
+        .map(|judgement| judgement.ruling);
     let caller = caller
         .ok_or(Refusal::NoCredential)
         .and_then(|caller| caller.refreshed(snapshot, now).ok_or(Refusal::WrongToken));
     let presented = caller.map(|caller| Identified { caller, cookie: None });
-    (ruling, conclude(snapshot, question, presented, || false).err().map(|refused| refused.reason))
+    (ruling, conclude(snapshot, question.clone(), presented, || false).err().map(|refused| refused.reason))
 }
 
 #[expect(clippy::result_large_err, reason = "no larger than the permit")]
@@ -75,16 +87,20 @@ fn conclude(
     presented: Presented,
     is_cross_site: impl FnOnce() -> bool,
 ) -> Result<Permit, Refused> {
-    let (caller, renewal, unidentified) = match presented {
+    let service = question.service(&snapshot.config);
+    let (mut caller, renewal, unidentified) = match presented {
         Ok(Identified { caller, cookie }) => (Some(caller), cookie, None),
         Err(refusal) => (None, None, Some(refusal)),
     };
-    let Judgement { ruling, objection } = match judge(snapshot, &question, caller.as_ref()) {
+    let Judgement { ruling, objection } = match judge(snapshot, &question, service, caller.as_ref()) {
         Ok(judgement) => judgement,
         Err(bad_path) => {
             return Err(Refused { reason: bad_path.into(), need: Need::Nothing, question, caller });
         }
     };
+    if let Some(caller) = caller.as_mut().filter(|_| question.target == Target::Service) {
+        caller.role_here = caller.role_at(&service.name);
+    }
     let is_public = ruling.need == Need::Nothing;
     // Signing in and out need no cookie, yet another site must not do them on the user's behalf.
     let is_own_and_public =
@@ -104,13 +120,23 @@ fn conclude(
     }
 }
 
-fn judge(snapshot: &Snapshot, question: &Question, caller: Option<&Caller>) -> Result<Judgement, BadPath> {
+/// `service` gives the rules. It is the question's, or what a reload has made of that.
+fn judge(
+    snapshot: &Snapshot,
+    question: &Question,
+    service: &Service,
+    caller: Option<&Caller>,
+) -> Result<Judgement, BadPath> {
     let readings = Readings::of(&question.path)?;
-    let auth = &snapshot.config.auth;
+    let (auth, stripped) = (&snapshot.config.auth, question.service(&snapshot.config).stripped().as_bytes());
+    let rule_on = |action: &Action, path: &[u8], as_sent: &Readings<'_>| match stripped {
+        b"" => Ok(service.rules.rule_on(action, as_sent)),
+        _ => Readings::below(stripped, path).map(|as_received| service.rules.rule_on(action, &as_received)),
+    };
     let fixed = |need: Need| Ruling { need, rule: None };
     let mut ruling = match question.target {
         Target::Service if question.is_preflight && auth.allow_preflight => fixed(Need::Nothing),
-        Target::Service => auth.rules.rule_on(&question.action, &readings),
+        Target::Service => rule_on(&question.action, &question.path, &readings)?,
         Target::Own { need, .. } => fixed(need),
         Target::Unstated => fixed(Need::ADMIN),
     };
@@ -120,8 +146,15 @@ fn judge(snapshot: &Snapshot, question: &Question, caller: Option<&Caller>) -> R
         let base = snapshot.config.server.base_path().as_bytes();
         let as_sent = Readings::of(&reach.path).map_err(|_| BadPath::InHeader)?;
         let there = as_sent.clone().and_without(base);
-        ruling =
-            std::cmp::max_by_key(auth.rules.rule_on(&reach.action, &there), ruling, |ruling| ruling.need);
+        let mut there_ruling = rule_on(&reach.action, &reach.path, &there)?;
+        if !stripped.is_empty() && !reach.action.is_at_destination {
+            // Only `Destination` is rewritten for the service.
+            there_ruling =
+                std::cmp::max_by_key(service.rules.rule_on(&reach.action, &there), there_ruling, |ruling| {
+                    ruling.need
+                });
+        }
+        ruling = std::cmp::max_by_key(there_ruling, ruling, |ruling| ruling.need);
         elsewhere.push(if is_under(&question.path, base) { as_sent } else { there });
     }
     let Some(caller) = caller else {
@@ -138,10 +171,16 @@ fn judge(snapshot: &Snapshot, question: &Question, caller: Option<&Caller>) -> R
     });
     let is_for_this_resource =
         caller.audience().is_none_or(|audience| question.target == Target::Service && stays_within(audience));
-    let objection = match ruling.need {
+    let role = match (question.target, ruling.need) {
+        (Target::Service, _) => caller.role_at(&service.name),
+        (Target::Own { spans_services: true, .. }, _) | (_, Need::ADMIN) if caller.is_scoped() => None,
+        _ => Some(caller.role()),
+    };
+    let objection = match (role, ruling.need) {
+        (None, _) => Some(Refusal::OutsideServices),
         _ if !is_for_this_resource => Some(Refusal::OtherResource),
         _ if !is_within_paths => Some(Refusal::OutsidePaths),
-        Need::Role(needed) if caller.role() < needed => Some(Refusal::RoleTooLow(needed)),
+        (Some(role), Need::Role(needed)) if role < needed => Some(Refusal::RoleTooLow(needed)),
         _ => None,
     };
     Ok(Judgement { ruling, objection })
@@ -180,7 +219,9 @@ impl Permit {
         let refreshed =
             self.caller.as_ref().map(|caller| caller.refreshed(snapshot, now).ok_or(Refusal::WrongToken));
         let caller = refreshed.transpose()?;
-        let Judgement { ruling, objection } = judge(snapshot, &self.question, caller.as_ref())?;
+        let service = snapshot.config.services.get(&self.question.service(&snapshot.config).name);
+        let service = service.ok_or(Refusal::OutsideServices)?;
+        let Judgement { ruling, objection } = judge(snapshot, &self.question, service, caller.as_ref())?;
         let passes_anonymously = caller.is_none() && (ruling.need == Need::Nothing || snapshot.open);
         objection.filter(|_| !passes_anonymously).map_or(Ok(()), Err)
     }

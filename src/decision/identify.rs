@@ -1,6 +1,7 @@
 //! Finds the credential on a request, and checks it.
 
 use super::{Caller, Client, Identified, Presented, Refusal, Snapshot, cookies};
+use crate::config::Service;
 use crate::credential::{TokenCookie, TokenHash};
 use crate::features::credentials as others;
 use crate::message::Headers;
@@ -9,21 +10,21 @@ use crate::policy::TokenEntry;
 pub const API_KEY: &str = "x-api-key";
 
 /// The first kind of credential that is present decides; a wrong one does not fall through.
-pub fn identify(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Presented {
+pub fn identify(snapshot: &Snapshot, service: &Service, client: &Client<'_>, now: u64) -> Presented {
     let api_keys = client.headers.all(API_KEY).map(<[u8]>::trim_ascii);
-    let bearers = || bearers(client.headers).filter(|token| !belongs_to_upstream(snapshot, token));
+    let bearers = || bearers(client.headers).filter(|token| !belongs_to(service, snapshot, token));
     from_header(snapshot, client, api_keys, now)
         .or_else(|| from_header(snapshot, client, bearers(), now))
         .unwrap_or_else(|| from_cookie(snapshot, client, now))
 }
 
 /// Whether a request's `Authorization` is none of the gate's business, and so goes on to the upstream.
-pub fn authorization_is_foreign(snapshot: &Snapshot, headers: &Headers) -> bool {
-    snapshot.open || bearers(headers).all(|token| belongs_to_upstream(snapshot, token))
+pub fn authorization_is_foreign(snapshot: &Snapshot, service: &Service, headers: &Headers) -> bool {
+    snapshot.open || bearers(headers).all(|token| belongs_to(service, snapshot, token))
 }
 
-fn belongs_to_upstream(snapshot: &Snapshot, token: &[u8]) -> bool {
-    snapshot.config.upstream.own_authorization
+fn belongs_to(service: &Service, snapshot: &Snapshot, token: &[u8]) -> bool {
+    service.upstream.own_authorization
         && !others::could_be_bearer(token)
         && snapshot.token_by_hash(&TokenHash::of(token)).is_none()
 }

@@ -5,7 +5,8 @@ use std::borrow::Cow;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use super::identify::{API_KEY, authorization_is_foreign};
-use super::{Caller, Snapshot, cookies};
+use super::names::{could_be, could_start_with, is_copy_source, is_method_override};
+use super::{Caller, Permit, Snapshot, cookies};
 use crate::message::Headers;
 
 const USER: &str = "x-auth-request-user";
@@ -16,18 +17,6 @@ const EMAIL: &str = "x-auth-request-email";
 const SCRIPT_NAME: &str = "x-script-name";
 
 const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
-
-/// Whether a server could take `name` for one that starts with `prefix`.
-///
-/// CGI and its heirs turn `-`, `_`, `.` and other marks alike into underscores.
-fn could_start_with(name: &[u8], prefix: &str) -> bool {
-    let alike = |(sent, meant): (u8, u8)| sent == meant || (meant == b'-' && !sent.is_ascii_alphanumeric());
-    name.len() >= prefix.len() && name.iter().copied().zip(prefix.bytes()).all(alike)
-}
-
-fn could_be(name: &[u8], meant: &str) -> bool {
-    name.len() == meant.len() && could_start_with(name, meant)
-}
 
 /// Headers by which a client could claim an identity, or have a path served other than the one judged.
 fn is_reserved(name: &[u8]) -> bool {
@@ -45,14 +34,6 @@ pub fn is_forwarding(name: &[u8]) -> bool {
         || ["x-real-ip", SCRIPT_NAME, "forwarded"].iter().any(|meant| could_be(name, meant))
 }
 
-pub fn is_method_override(name: &[u8]) -> bool {
-    ["x-http-method-override", "x-http-method", "x-method-override"].iter().any(|meant| could_be(name, meant))
-}
-
-pub fn is_copy_source(name: &[u8]) -> bool {
-    could_be(name, "x-amz-copy-source")
-}
-
 /// Trailers come after the decision, and some servers merge them into the headers.
 pub fn is_harmless_trailer(name: &[u8]) -> bool {
     let is_judged = matches!(name, b"x-api-key" | b"authorization" | b"cookie" | b"destination")
@@ -62,23 +43,25 @@ pub fn is_harmless_trailer(name: &[u8]) -> bool {
 }
 
 /// Takes out the gate's credentials and whatever only the gate may say.
-pub fn scrub(headers: &mut Headers, snapshot: &Snapshot) {
-    headers.remove_where(is_withheld(headers, snapshot));
+pub fn scrub(headers: &mut Headers, snapshot: &Snapshot, permit: &Permit) {
+    headers.remove_where(is_withheld(headers, snapshot, permit));
     if headers.has("cookie") {
         cookies::remove(headers, |name| name == snapshot.config.auth.session.cookie_name.as_bytes());
     }
 }
 
 /// The names that another proxy should take out, besides those that it overwrites with the gate's answer.
-pub fn unwanted<'a>(headers: &'a Headers, snapshot: &Snapshot) -> Vec<&'a [u8]> {
-    let is_withheld = is_withheld(headers, snapshot);
+pub fn unwanted<'a>(headers: &'a Headers, snapshot: &Snapshot, permit: &Permit) -> Vec<&'a [u8]> {
+    let is_withheld = is_withheld(headers, snapshot, permit);
     let is_overwritten = |name: &[u8]| [USER, ROLE, EMAIL].map(str::as_bytes).contains(&name);
     let names = headers.iter().map(|(name, _)| name);
     names.filter(|name| (is_withheld(name) || could_be(name, SCRIPT_NAME)) && !is_overwritten(name)).collect()
 }
 
-fn is_withheld(headers: &Headers, snapshot: &Snapshot) -> impl Fn(&[u8]) -> bool + use<> {
-    let (is_open, keeps_authorization) = (snapshot.open, authorization_is_foreign(snapshot, headers));
+fn is_withheld(headers: &Headers, snapshot: &Snapshot, permit: &Permit) -> impl Fn(&[u8]) -> bool + use<> {
+    let service = permit.question().service(&snapshot.config);
+    let (is_open, keeps_authorization) =
+        (snapshot.open, authorization_is_foreign(snapshot, service, headers));
     move |name| {
         is_reserved(name)
             || (!is_open && name == API_KEY.as_bytes())

@@ -6,8 +6,10 @@ pub mod cookies;
 mod decide;
 mod identify;
 pub mod identity_headers;
+pub mod names;
 mod question;
 mod refusal;
+mod site;
 mod snapshot;
 
-pub use self::{caller::*, client::*, decide::*, identify::*, question::*, refusal::*, snapshot::*};
+pub use self::{caller::*, client::*, decide::*, identify::*, question::*, refusal::*, site::*, snapshot::*};

@@ -1,17 +1,20 @@
 //! What a request asks to do, boiled down to what the decision looks at.
 
+use std::sync::Arc;
+
 use http::Method;
 
-use super::identity_headers::{is_copy_source, is_method_override};
+use super::names::{is_copy_source, is_method_override};
+use crate::config::{Config, Service};
 use crate::message::{Headers, before, path_in};
 use crate::policy::{Action, Need};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Target {
-    /// The protected service.
+    /// One of the protected services.
     Service,
     /// One of the gate's own routes.
-    Own { need: Need, is_for_any_site: bool },
+    Own { need: Need, is_for_any_site: bool, spans_services: bool },
     /// A forward-auth call that does not say what it is about.
     Unstated,
 }
@@ -23,6 +26,10 @@ pub struct Question {
     /// As sent, without the query.
     pub path: Box<[u8]>,
     pub is_preflight: bool,
+    /// Whether another proxy asks, and carries the request.
+    pub is_forwarded: bool,
+    /// Which one it is for, once the decision has chosen. `None` stands for `default`.
+    pub service: Option<Arc<Service>>,
     /// What its headers ask of other paths. Each must be allowed too.
     pub elsewhere: Vec<Reach>,
 }
@@ -54,7 +61,15 @@ impl Question {
         elsewhere.extend(Reach::destination(&action, headers));
         let is_preflight =
             action.method == Method::OPTIONS && !action.is_write() && looks_like_preflight(headers);
-        Self { target, action, path: path.into(), is_preflight, elsewhere }
+        Self {
+            target,
+            action,
+            path: path.into(),
+            is_preflight,
+            is_forwarded: false,
+            service: None,
+            elsewhere,
+        }
     }
 
     /// The request that a forward-auth call is about.
@@ -71,7 +86,7 @@ impl Question {
             Some(Self::new(Target::Service, Method::from_bytes(method).ok()?, before(uri, b"?"), headers))
         };
         let (method, uri) = (headers.only("x-forwarded-method")?, headers.only("x-forwarded-uri")?);
-        let mut question = ask(method, uri)?;
+        let mut question = Self { is_forwarded: true, ..ask(method, uri)? };
         if !headers.iter().any(|(name, _)| name.starts_with(b"x-original-")) {
             return Some(question);
         }
@@ -85,6 +100,10 @@ impl Question {
             }
         }
         Some(question)
+    }
+
+    pub fn service<'a>(&'a self, config: &'a Config) -> &'a Service {
+        self.service.as_deref().unwrap_or(&config.services.default)
     }
 
     pub fn is_write(&self) -> bool {

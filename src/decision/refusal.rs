@@ -6,6 +6,10 @@ use crate::policy::{BadPath, Role};
 pub enum Refusal {
     #[error(transparent)]
     BadPath(#[from] BadPath),
+    #[error(
+        "The request must name one host, as a name or an address with an optional port; a forward-auth call, in X-Forwarded-Host."
+    )]
+    BadHost,
     #[error("This needs a credential; send a token as `Authorization: Bearer <token>`.")]
     NoCredential,
     #[error("The token is unknown, expired or revoked.")]
@@ -18,6 +22,8 @@ pub enum Refusal {
     RoleTooLow(Role),
     #[error("This token works only under the paths that it was given.")]
     OutsidePaths,
+    #[error("This credential is not for this service.")]
+    OutsideServices,
     #[error(
         "A request from another site cannot sign in, sign out or use the sign-in cookie to make changes."
     )]

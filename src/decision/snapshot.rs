@@ -25,6 +25,7 @@ impl Snapshot {
     /// A closed gate opens only if the operator both wrote that down and asked for this reload.
     pub fn reloaded(&self, mut config: Config, explicit: bool) -> Result<Self, ConfigError> {
         config.features.carry_over(&self.config.features);
+        config.services.carry_over(&self.config.services);
         let open = if self.open { config.may_be_open() } else { explicit && config.asks_to_be_open() };
         Self { open, config: Arc::new(config), ..self.clone() }.settled()
     }
@@ -113,10 +114,16 @@ impl Snapshot {
         }
     }
 
+    pub fn warnings(&self) -> Vec<String> {
+        let of_keys = self.stored.keys.iter().flat_map(|key| self.config.services.warnings_for(key));
+        self.config.warnings.iter().cloned().chain(of_keys).collect()
+    }
+
     /// What an operator must know about the mode, if it is not the usual one.
     pub fn mode_warning(&self) -> Option<String> {
-        let listen = self.config.server.listen;
-        if self.open && !listen.ip().is_loopback() {
+        let mut listeners =
+            std::iter::once(self.config.server.listen).chain(self.config.services.listeners());
+        if let Some(listen) = listeners.find(|listen| self.open && !listen.ip().is_loopback()) {
             Some(format!(
                 "THE GATE IS OPEN on {listen}: anyone who can reach that address gets in without a credential; \
                  close it with `tokengate auth add-token`"

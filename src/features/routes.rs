@@ -5,8 +5,7 @@ use std::sync::Arc;
 use axum::response::Response;
 use tokio::task::JoinHandle;
 
-use crate::config::Config;
-use crate::decision::{Peer, Refused, Snapshot};
+use crate::decision::{Client, Peer, Refused, Snapshot};
 use crate::gate::Gate;
 use crate::message::Headers;
 use crate::site::Route;
@@ -37,7 +36,7 @@ pub fn before_decision(
 }
 
 /// `path` is the refused one, as the client knows it.
-pub fn amend_refusal(response: &mut Response, refused: &Refused, config: &Config, path: &str) {
+pub fn amend_refusal(response: &mut Response, refused: &Refused, client: &Client<'_>, path: &str) {
     #[cfg(feature = "oauth")]
-    super::oauth::metadata::point_to_it(response, refused, config, path);
+    super::oauth::metadata::point_to_it(response, refused, client, path);
 }

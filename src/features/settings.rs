@@ -5,7 +5,7 @@ use super::oauth::settings::OauthConfig;
 use super::password::settings::PasswordConfig;
 #[cfg(feature = "oidc")]
 use super::sso::provider::Sso;
-use crate::config::{AuthConfig, Field, Result, ServerConfig};
+use crate::config::{AuthConfig, Field, Result, ServerConfig, Services};
 
 pub struct Features {
     pub password: PasswordConfig,
@@ -68,10 +68,10 @@ impl Features {
         self.password.enabled || self.has_oauth || (self.has_sso && auth.session.secrets.is_empty())
     }
 
-    pub fn warnings(&self) -> Vec<String> {
+    pub fn warnings(&self, services: &Services) -> Vec<String> {
         let mut warnings = Vec::new();
         #[cfg(feature = "oidc")]
-        warnings.extend(self.sso.config().iter().flat_map(|oidc| oidc.warnings()));
+        warnings.extend(self.sso.config().iter().flat_map(|oidc| oidc.warnings(services)));
         warnings
     }
 

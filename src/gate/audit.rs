@@ -140,7 +140,10 @@ pub fn describe(question: &Question) -> String {
         let verb = if reach.action.is_at_destination { "to" } else { reach.action.method.as_str() };
         text = format!("{text}, {}", describe_request(verb, before(&reach.path, b"?#")));
     }
-    text
+    match &question.service {
+        Some(service) => format!("{text} on {}", service.name),
+        None => text,
+    }
 }
 
 pub fn describe_request(method: &str, path: &[u8]) -> String {

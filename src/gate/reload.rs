@@ -40,7 +40,7 @@ pub struct Changes {
     added: Vec<TokenName>,
     #[schema(inline)]
     removed: Vec<TokenName>,
-    /// Tokens whose label, role, paths or expiry changed.
+    /// Tokens whose label, role, paths, services or expiry changed.
     #[schema(inline)]
     updated: Vec<TokenName>,
     /// Other config keys that changed.
@@ -100,6 +100,11 @@ impl Gate {
                     .warnings
                     .push(format!("{key} changed, which takes a restart; the old value stays until then"));
             }
+            for address in config.services.listeners().filter(|address| !self.0.listeners.contains(address)) {
+                config.warnings.push(format!(
+                    "listening on {address} takes a restart; until then its services cannot be reached"
+                ));
+            }
             let new = Arc::new(old.reloaded(config, explicit)?);
             let reloaded = Reloaded(Changes::between(&old, &new));
             self.0.snapshot.store(new);
@@ -138,7 +143,7 @@ impl Gate {
 pub fn announce(snapshot: &Snapshot) {
     tracing::info!("{}", snapshot.summary());
     features::credentials::announce(snapshot);
-    for warning in snapshot.config.warnings.iter().chain(&snapshot.mode_warning()) {
+    for warning in snapshot.warnings().iter().chain(&snapshot.mode_warning()) {
         tracing::warn!("{warning}");
     }
 }
@@ -179,7 +184,9 @@ impl Changes {
         let lists = [("added", &added), ("removed", &removed), ("updated", &updated)];
         let lists = lists.iter().filter(|(_, names)| !names.is_empty());
         let mut parts: Vec<String> = lists.map(|(verb, names)| format!("{verb} {}", join(names))).collect();
-        parts.extend((!settings.is_empty()).then(|| format!("changed {}", settings.join(", "))));
+        parts.extend(
+            (!settings.is_empty()).then(|| format!("changed {}", name_some(settings.iter().cloned()))),
+        );
         parts.extend((old.open != new.open).then(|| format!("now in {} mode", new.mode())));
         Self {
             changed: !parts.is_empty(),
@@ -190,7 +197,7 @@ impl Changes {
             removed,
             updated,
             settings,
-            warnings: new.config.warnings.iter().cloned().chain(new.mode_warning()).collect(),
+            warnings: new.warnings().into_iter().chain(new.mode_warning()).collect(),
         }
     }
 }
@@ -202,8 +209,10 @@ impl fmt::Display for Reloaded {
 }
 
 fn join(names: &[TokenName]) -> String {
-    let named =
-        names.iter().take(MOST_NAMED).map(|name| format!("{} ({})", name.label.escape_debug(), name.id));
+    name_some(names.iter().map(|name| format!("{} ({})", name.label.escape_debug(), name.id)))
+}
+
+fn name_some(names: impl ExactSizeIterator<Item = String>) -> String {
     let rest = (names.len() > MOST_NAMED).then(|| format!("and {} more", names.len() - MOST_NAMED));
-    named.chain(rest).collect::<Vec<_>>().join(", ")
+    names.take(MOST_NAMED).chain(rest).collect::<Vec<_>>().join(", ")
 }

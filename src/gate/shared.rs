@@ -1,5 +1,6 @@
 //! What all requests share.
 
+use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -28,6 +29,8 @@ pub struct Gate(pub(super) Arc<Shared>);
 
 pub(super) struct Shared {
     pub loader: ConfigLoader,
+    /// The services' own, as they were at the start.
+    pub listeners: Vec<SocketAddr>,
     pub snapshot: ArcSwap<Snapshot>,
     /// Held for the whole of any change to the snapshot, so that changes apply one at a time.
     pub stamps: Mutex<Stamps>,

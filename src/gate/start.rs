@@ -36,6 +36,7 @@ impl Gate {
         super::reload::announce(&snapshot);
         let gate = Self(Arc::new(Shared {
             loader,
+            listeners: snapshot.config.services.listeners().collect(),
             snapshot: ArcSwap::from_pointee(snapshot),
             stamps: Mutex::new(stamps),
             last_reload: Mutex::new(LastReload { at: time::now(), error: None }),

@@ -29,14 +29,20 @@ impl Outgoing {
     pub fn request(base: &str, head: &Head, body: Body) -> Self {
         let framing = known_length(&body).map_or(Framing::Chunked, Framing::Length);
         let mut text = Vec::with_capacity(FIRST_CAPACITY);
-        let (method, target) = (head.method.as_str().as_bytes(), head.target.as_bytes());
-        put(&mut text, [method, b" ", base.as_bytes(), target, b" HTTP/1.1\r\n"]);
-        let spelling = put_fields(&mut text, &head.headers);
+        let spelling = put_request(&mut text, base, head);
+        let addressing = text.len();
         if framing != Framing::Length(0) || head.headers.has("content-length") {
             put_framing(&mut text, framing, spelling);
         }
         put(&mut text, [b"\r\n"]);
-        Self::new(text, body, framing, announced_trailers(&head.headers, framing))
+        Self::new(text, body, framing, announced_trailers(&head.headers, framing)).addressed_by(addressing)
+    }
+
+    /// Gives a request of which nothing is sent, or that was rewound, another head with the same framing.
+    pub fn readdress(&mut self, base: &str, head: &Head) {
+        let mut text = Vec::new();
+        put_request(&mut text, base, head);
+        self.replace_addressing(text);
     }
 
     /// Clears `to.keeps_alive` if the connection must close after this reply.
@@ -78,6 +84,12 @@ impl Outgoing {
         let trailers = if to.takes_trailers { announced_trailers(headers, framing) } else { Vec::new() };
         Self::new(text, body, framing, trailers)
     }
+}
+
+fn put_request<'a>(text: &mut Vec<u8>, base: &str, head: &'a Head) -> &'a [u8] {
+    let (method, target) = (head.method.as_str().as_bytes(), head.target.as_bytes());
+    put(text, [method, b" ", base.as_bytes(), target, b" HTTP/1.1\r\n"]);
+    put_fields(text, &head.headers)
 }
 
 fn known_length(body: &Body) -> Option<u64> {

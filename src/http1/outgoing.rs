@@ -42,6 +42,8 @@ pub enum SendError {
 
 pub struct Outgoing {
     buffer: Vec<u8>,
+    /// How much of a request's first buffer comes before its framing.
+    addressing: usize,
     /// How much of `buffer` has left.
     written: usize,
     /// How much of the whole message has.
@@ -58,7 +60,25 @@ impl Outgoing {
     /// `head` must announce `framing`. Of the body's trailers, only those that `announced_trailers` lists are sent.
     pub(super) fn new(head: Vec<u8>, body: Body, framing: Framing, announced_trailers: Vec<u8>) -> Self {
         let body = (framing != Framing::Length(0)).then_some(body);
-        Self { buffer: head, written: 0, sent: 0, body, failure: None, framing, announced_trailers }
+        Self {
+            buffer: head,
+            addressing: 0,
+            written: 0,
+            sent: 0,
+            body,
+            failure: None,
+            framing,
+            announced_trailers,
+        }
+    }
+
+    pub(super) fn addressed_by(self, addressing: usize) -> Self {
+        Self { addressing, ..self }
+    }
+
+    pub(super) fn replace_addressing(&mut self, text: Vec<u8>) {
+        let old = std::mem::replace(&mut self.addressing, text.len());
+        self.buffer.splice(..old, text);
     }
 
     /// The bytes as they come, with no head.

@@ -36,6 +36,10 @@ impl Reader {
         !matches!(self.buffer[..], [] | [b'\r'] | [b'\r', b'\n'])
     }
 
+    pub fn starts_with(&self, bytes: &[u8]) -> bool {
+        self.buffer.starts_with(bytes)
+    }
+
     pub fn poll_head<H: Parse>(&mut self, context: &mut Context<'_>) -> Poll<Result<H, ReadError>> {
         loop {
             let blanks = self.buffer.iter().take_while(|byte| matches!(byte, b'\r' | b'\n')).count();

@@ -12,7 +12,9 @@ use tower_service::Service;
 
 use super::Identity;
 use super::pass::{Boxed, Pass, replace};
-use crate::decision::{Peer, Span, cookies, identity_headers};
+use crate::config::Door;
+use crate::decision::names::could_be;
+use crate::decision::{Client, Peer, Snapshot, Span, cookies, identity_headers};
 use crate::front::{self, Admission};
 use crate::gate::Gate;
 use crate::message::{Head, Headers};
@@ -84,6 +86,7 @@ async fn handle<S: Service<Request, Response = Response>>(
     let peer = Peer {
         address: parts.extensions.get::<ConnectInfo<SocketAddr>>().map(|info| info.ip().to_canonical()),
         tls: parts.uri.scheme_str() == Some("https"),
+        door: Door::Foreign,
     };
     let snapshot = match front::prepare(gate, &head, peer) {
         (snapshot, None) => snapshot,
@@ -103,7 +106,14 @@ async fn handle<S: Service<Request, Response = Response>>(
     };
     let renewal = permit.take_renewal();
     let pass = Pass { gate: gate.clone(), permit: Arc::new(permit) };
-    identity_headers::scrub(&mut head.headers, &snapshot);
+    if snapshot.config.services.has_hosts {
+        settle_host(&mut head.headers, &snapshot, peer);
+        // An absolute target may name a host that a trusted proxy has overruled.
+        if parts.uri.authority().is_some_and(|named| Some(named.as_str()) != head.headers.text("host")) {
+            parts.uri = parts.uri.path_and_query().cloned().map(Into::into).unwrap_or_default();
+        }
+    }
+    identity_headers::scrub(&mut head.headers, &snapshot, &pass.permit);
     drop(snapshot);
     if let Some(caller) = pass.permit.caller() {
         identity_headers::describe(&mut head.headers, caller);
@@ -123,4 +133,14 @@ async fn handle<S: Service<Request, Response = Response>>(
         replace(response.headers_mut(), &headers);
     }
     Ok(response)
+}
+
+/// An app may route by any of these, so each must name the host that was judged.
+fn settle_host(headers: &mut Headers, snapshot: &Snapshot, peer: Peer) {
+    let judged = Client { config: &snapshot.config, headers, peer }.host().map(str::to_owned);
+    headers.remove_where(|name| name == b"forwarded" || could_be(name, Client::FORWARDED_HOST));
+    if let Some(host) = judged {
+        headers.set("host", &host);
+        headers.append(Client::FORWARDED_HOST, host);
+    }
 }

@@ -6,6 +6,7 @@ use http::{Method, Version};
 use super::Headers;
 use super::uri::RequestTarget;
 
+#[derive(Clone)]
 pub struct Head {
     pub method: Method,
     pub target: RequestTarget,

@@ -30,6 +30,12 @@ impl RequestTarget {
         &self.bytes[..self.path_length]
     }
 
+    /// The same without the first `length` bytes of its path.
+    #[cfg(feature = "cli")]
+    pub fn without(&self, length: usize) -> Self {
+        Self::new(&self.bytes[length.min(self.path_length)..])
+    }
+
     /// Without the question mark.
     pub fn query(&self) -> &[u8] {
         self.bytes.get(self.path_length + 1..).unwrap_or_default()
@@ -94,6 +100,17 @@ pub fn is_host(authority: &[u8]) -> bool {
         }
     };
     is_name && port.len() <= "65535".len() && port.iter().all(u8::is_ascii_digit)
+}
+
+/// The name in a `Host`, as services are looked up by it: in lower case, without port or final dot.
+pub fn host_name(authority: &[u8]) -> Option<Cow<'_, str>> {
+    let name = str::from_utf8(split_port(authority).0).ok().filter(|_| is_host(authority))?;
+    let name = name.strip_suffix('.').unwrap_or(name);
+    Some(if name.bytes().any(|byte| byte.is_ascii_uppercase()) {
+        name.to_ascii_lowercase().into()
+    } else {
+        name.into()
+    })
 }
 
 /// The host, and the port without its colon.

@@ -39,6 +39,8 @@ pub enum BadPath {
         "A header that names another path, such as Destination, must hold one path or URL, without dot segments."
     )]
     InHeader,
+    #[error("The request could be meant for two services; send each path plainly, and within one service.")]
+    TwoServices,
 }
 
 /// The readings of one path.
@@ -74,6 +76,12 @@ impl<'a> Readings<'a> {
             next += 1;
         }
         Ok(Self { as_sent: Cow::Owned(found.remove(0)), others: found })
+    }
+
+    /// Those of what is left of `path` once `prefix` is taken off, which a server may read anew.
+    pub fn below(prefix: &[u8], path: &'a [u8]) -> Result<Self, BadPath> {
+        let rest = path.strip_prefix(prefix).ok_or(BadPath::TwoServices)?;
+        Self::of(if rest.is_empty() { b"/" } else { rest })
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &[u8]> {

@@ -32,12 +32,16 @@ impl Source {
     }
 }
 
+/// The names of the services that a credential is limited to.
+pub type Scope = Box<[Box<str>]>;
+
 pub struct TokenEntry {
     pub hash: TokenHash,
     /// The id, if none was given.
     pub label: Box<str>,
     pub role: Role,
     pub paths: Option<Box<[PathPrefix]>>,
+    pub services: Option<Scope>,
     pub expires_at: Option<u64>,
     last_used: AtomicU64,
 }
@@ -47,7 +51,15 @@ impl TokenEntry {
     pub fn new(hash: TokenHash, label: Option<&str>) -> Self {
         let label =
             label.filter(|label| !label.is_empty()).map_or_else(|| hash.id().to_string().into(), Box::from);
-        Self { hash, label, role: Role::Admin, paths: None, expires_at: None, last_used: AtomicU64::new(0) }
+        Self {
+            hash,
+            label,
+            role: Role::Admin,
+            paths: None,
+            services: None,
+            expires_at: None,
+            last_used: AtomicU64::new(0),
+        }
     }
 
     pub fn is_live(&self, now: u64) -> bool {
@@ -55,12 +67,12 @@ impl TokenEntry {
     }
 
     pub fn is_admin(&self) -> bool {
-        self.role == Role::Admin && self.paths.is_none()
+        self.role == Role::Admin && self.paths.is_none() && self.services.is_none()
     }
 
     pub fn has_same_terms(&self, other: &Self) -> bool {
-        (self.hash, &self.label, self.role, &self.paths, self.expires_at)
-            == (other.hash, &other.label, other.role, &other.paths, other.expires_at)
+        (self.hash, &self.label, self.role, &self.paths, &self.services, self.expires_at)
+            == (other.hash, &other.label, other.role, &other.paths, &other.services, other.expires_at)
     }
 
     pub fn path_names(&self) -> Option<Vec<String>> {
@@ -69,11 +81,12 @@ impl TokenEntry {
 
     /// The entry as one line of `auth.admin_tokens`.
     pub fn to_config_line(&self) -> String {
-        let members: [(&str, Value); 5] = [
+        let members: [(&str, Value); 6] = [
             ("label", json!(self.label)),
             ("hash", json!(self.hash.expose())),
             ("role", json!((self.role != Role::Admin).then_some(self.role))),
             ("paths", json!(self.path_names())),
+            ("services", json!(self.services)),
             ("expires_at", json!(self.expires_at.map(format_time))),
         ];
         let set = members.iter().filter(|(_, value)| !value.is_null());
@@ -104,6 +117,16 @@ pub fn parse_label(text: &str) -> Result<&str, &'static str> {
     } else {
         Ok(text.trim())
     }
+}
+
+pub fn parse_service(text: &str) -> Result<Box<str>, &'static str> {
+    let name =
+        Some(text.trim()).filter(|name| (1..=LONGEST_LABEL).contains(&name.len()) && !looks_secret(name));
+    name.map(Box::from).ok_or("not a service's name; use a key of `services`, or default for `upstream`")
+}
+
+pub fn is_in_scope(scope: Option<&Scope>, service: &str) -> bool {
+    scope.is_none_or(|names| names.iter().any(|name| **name == *service))
 }
 
 #[derive(Default)]

@@ -13,7 +13,8 @@ use crate::config::Endpoint;
 use crate::decision::Refusal;
 use crate::gate::RECHECK_INTERVAL;
 use crate::http1::{self, Reader, Writer};
-use crate::net::{NetError, dial};
+use crate::net::NetError;
+use crate::reach;
 
 pub struct Connection {
     pub endpoint: Arc<Endpoint>,
@@ -29,7 +30,7 @@ impl Connection {
         endpoint: &Arc<Endpoint>,
         descriptor: OwnedSemaphorePermit,
     ) -> Result<Box<Self>, NetError> {
-        let (reader, writer) = http1::split(dial(&endpoint.url, endpoint.tls.as_ref()).await?);
+        let (reader, writer) = http1::split(reach::connect(endpoint).await?);
         let recheck = Box::pin(sleep(RECHECK_INTERVAL));
         Ok(Box::new(Self { endpoint: endpoint.clone(), reader, writer, recheck, _descriptor: descriptor }))
     }

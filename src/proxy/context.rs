@@ -6,6 +6,7 @@ use std::sync::Arc;
 use tokio::sync::Semaphore;
 
 use super::pool::Pool;
+use crate::config::Door;
 use crate::decision::Peer;
 use crate::gate::Gate;
 
@@ -22,8 +23,8 @@ pub struct Downstream {
 }
 
 impl Downstream {
-    pub fn new(address: IpAddr, tls: bool) -> Self {
-        Self { peer: Peer { address: Some(address), tls }, address: address.to_string() }
+    pub fn new(address: IpAddr, tls: bool, door: Door) -> Self {
+        Self { peer: Peer { address: Some(address), tls, door }, address: address.to_string() }
     }
 }
 

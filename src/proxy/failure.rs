@@ -33,6 +33,10 @@ pub enum UpstreamError {
     Net(#[from] NetError),
     #[error(transparent)]
     Reply(#[from] ReadError),
+    #[error("HTTP/2 failed: {0}")]
+    Http2(#[from] h2::Error),
+    #[error("the request's host or target cannot be put into HTTP/2")]
+    Unsendable,
     #[error("it switched to a protocol that was not asked for")]
     UnaskedUpgrade,
     #[error("at the limit of open connections; raise the descriptor limit")]

@@ -7,7 +7,8 @@ use axum::body::Body;
 use http::{Method, Version};
 use http_body::Body as _;
 
-use super::{Downstream, urls};
+use super::Downstream;
+use super::urls::Webdav;
 use crate::config::Endpoint;
 use crate::decision::identity_headers::{self, is_forwarding, is_harmless_trailer};
 use crate::decision::{Client, Permit, Snapshot};
@@ -25,11 +26,12 @@ pub enum Carriage {
 }
 
 impl Carriage {
-    pub fn of(head: &Head, body: &Body) -> Self {
+    pub fn of(head: &Head, body: &Body, is_to_http2: bool) -> Self {
         let is_handshake = || {
             head.method == Method::GET && head.version == Version::HTTP_11 && names_websocket(&head.headers)
         };
         match body.is_end_stream() {
+            _ if is_to_http2 => Self::Plain,
             true if is_handshake() => Self::WebSocket,
             false if matches!(head.method, Method::GET | Method::HEAD | Method::OPTIONS | Method::TRACE) => {
                 Self::Last
@@ -56,14 +58,17 @@ pub fn check_request(head: &Head) -> Result<(), Problem> {
     Ok(())
 }
 
+/// All that is the same for each of a service's upstreams. [`Aim::at`] does the rest.
 pub fn prepare_request(
     head: &mut Head,
     permit: &Permit,
-    (snapshot, endpoint): (&Snapshot, &Endpoint),
+    (snapshot, public_base): (&Snapshot, &str),
     downstream: &Downstream,
     carriage: Carriage,
-) {
-    let (upstream, headers) = (&snapshot.config.upstream, &mut head.headers);
+) -> Aim {
+    let (question, services) = (permit.question(), &snapshot.config.services);
+    let service = question.service(&snapshot.config);
+    let (upstream, headers) = (&service.upstream, &mut head.headers);
     let client = Client { config: &snapshot.config, headers, peer: downstream.peer };
     let is_trusted = client.is_behind_trusted_proxy();
     let (scheme, public_host) = (client.scheme(), client.host().map(str::to_owned));
@@ -74,14 +79,23 @@ pub fn prepare_request(
     remove_hop_by_hop(headers);
     headers.remove_where(|name| name == b"expect" || is_replaced_forwarding(name, is_trusted));
     limit_trailers(headers);
-    identity_headers::scrub(headers, snapshot);
+    identity_headers::scrub(headers, snapshot, permit);
 
-    if !upstream.preserve_host || !headers.has("host") {
-        headers.set("host", &endpoint.host);
+    // Two services may be one server, which tells them apart by this.
+    if let Some(judged) = public_host.as_ref().filter(|_| upstream.preserve_host && services.has_hosts) {
+        headers.set("host", judged);
     }
-    if permit.question().elsewhere.iter().any(|reach| reach.action.is_at_destination) || headers.has("if") {
-        let public = (&snapshot.config.server, public_host.as_deref());
-        urls::translate_webdav(headers, permit.question(), public, &endpoint.url);
+    let has_destination = question.elsewhere.iter().any(|reach| reach.action.is_at_destination);
+    let aim = Aim {
+        keeps_host: upstream.preserve_host && headers.has("host"),
+        webdav: (has_destination || headers.has("if")).then(|| {
+            let public_url = snapshot.config.server.public_url.as_ref().map(|url| url.authority.to_string());
+            let public_hosts = public_host.iter().cloned().chain(public_url).collect();
+            Box::new(Webdav { public_hosts, stripped: service.stripped().into(), has_destination })
+        }),
+    };
+    if !service.stripped().is_empty() {
+        headers.set("x-forwarded-prefix", public_base);
     }
     headers.append(Client::FORWARDED_FOR, forwarded_for);
     headers.append(Client::FORWARDED_PROTO, scheme);
@@ -106,6 +120,24 @@ pub fn prepare_request(
             headers.append("te", "trailers");
         }
         Carriage::Plain => {}
+    }
+    aim
+}
+
+/// What in a head depends on which upstream it goes to.
+pub struct Aim {
+    keeps_host: bool,
+    webdav: Option<Box<Webdav>>,
+}
+
+impl Aim {
+    pub fn at(&self, endpoint: &Endpoint, headers: &mut Headers) {
+        if !self.keeps_host {
+            headers.set("host", &endpoint.host);
+        }
+        if let Some(webdav) = &self.webdav {
+            webdav.translate(headers, &endpoint.url);
+        }
     }
 }
 

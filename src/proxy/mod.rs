@@ -3,14 +3,21 @@
 mod body;
 mod connection;
 mod context;
+mod errand;
 mod exchange;
+mod failover;
 mod failure;
 mod forward;
 mod headers;
+mod http2_bodies;
+mod multiplexed;
+mod over_http1;
+mod over_http2;
 mod passage;
 mod pool;
+mod reply;
 mod stall;
 mod tunnel;
 mod urls;
 
-pub use self::{context::*, failure::*, forward::*, passage::*, stall::*};
+pub use self::{context::*, errand::Errand, failure::*, passage::*, reply::*, stall::*};

@@ -15,19 +15,30 @@ pub struct Passage {
     client: Option<IpAddr>,
     /// Known once the reply has begun.
     pub(super) span: Option<Span>,
+    /// Counts towards how busy its upstream is.
+    pub(super) seat: Option<Arc<()>>,
+    pub is_grpc: bool,
     has_ended: bool,
 }
 
 impl Passage {
-    pub(super) fn new(proxy: Arc<Proxy>, permit: Permit, client: Option<IpAddr>) -> Self {
-        Self { proxy, permit: Arc::new(permit), client, span: None, has_ended: false }
+    pub(super) fn new(proxy: Arc<Proxy>, permit: Permit, client: Option<IpAddr>, is_grpc: bool) -> Self {
+        Self { proxy, permit: Arc::new(permit), client, span: None, seat: None, is_grpc, has_ended: false }
     }
 
     /// For the next to carry the request. Dropping this one then says nothing.
     pub(super) fn hand_over(&mut self) -> Self {
         let next = self.clone();
+        self.seat = None;
         self.has_ended = true;
         next
+    }
+
+    /// For a part of the transfer whose end another reports.
+    pub(super) fn silent_copy(&self) -> Self {
+        let mut copy = self.clone();
+        copy.has_ended = true;
+        copy
     }
 
     pub(super) fn check(&self) -> Result<(), Refusal> {

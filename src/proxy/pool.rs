@@ -1,13 +1,14 @@
-//! Idle connections to the upstream.
+//! The connections to upstreams that are kept for later requests.
 
-use std::collections::VecDeque;
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::connection::Connection;
 use super::failure::UpstreamError;
+use super::multiplexed::Multiplexed;
 use crate::config::Endpoint;
 use crate::lock::lock;
 
@@ -15,41 +16,68 @@ use crate::lock::lock;
 /// Apache close theirs, so a request does not cross with their close.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(2);
 
+/// By where the endpoint is in memory, which each connection holds on to. Oldest first, each with whether the last
+/// sweep already saw it idle.
+type Kept<C> = Mutex<BTreeMap<usize, Vec<(C, bool)>>>;
+
 pub struct Pool {
-    /// Oldest first, each with whether the last sweep already saw it.
-    idle: Mutex<VecDeque<(Box<Connection>, bool)>>,
+    idle: Kept<Box<Connection>>,
+    shared: Kept<Multiplexed>,
     descriptors: Arc<Semaphore>,
 }
 
 impl Pool {
     pub fn new(descriptors: Arc<Semaphore>) -> Self {
-        Self { idle: Mutex::default(), descriptors }
+        Self { idle: Mutex::default(), shared: Mutex::default(), descriptors }
+    }
+
+    pub fn descriptor(&self) -> Result<OwnedSemaphorePermit, UpstreamError> {
+        self.descriptors.clone().try_acquire_owned().map_err(|_| UpstreamError::NoDescriptor)
     }
 
     /// The most recently used connection that is still good.
     pub fn take(&self, endpoint: &Arc<Endpoint>) -> Option<Box<Connection>> {
         loop {
-            let (mut connection, _) = lock(&self.idle).pop_back()?;
-            if connection.endpoint.is_same_as(endpoint) && connection.is_quiet() {
+            let (mut connection, _) = lock(&self.idle).get_mut(&key(endpoint))?.pop()?;
+            if connection.is_quiet() {
                 return Some(connection);
             }
         }
     }
 
-    pub async fn open(&self, endpoint: &Arc<Endpoint>) -> Result<Box<Connection>, UpstreamError> {
-        let descriptor =
-            self.descriptors.clone().try_acquire_owned().map_err(|_| UpstreamError::NoDescriptor)?;
-        Ok(Connection::open(endpoint, descriptor).await?)
+    pub fn put(&self, connection: Box<Connection>) {
+        lock(&self.idle).entry(key(&connection.endpoint)).or_default().push((connection, false));
     }
 
-    pub fn put(&self, connection: Box<Connection>) {
-        lock(&self.idle).push_back((connection, false));
+    /// A place on the oldest HTTP/2 connection that has one, so that any others fall idle.
+    pub fn join(&self, endpoint: &Arc<Endpoint>) -> Option<Multiplexed> {
+        let mut shared = lock(&self.shared);
+        let (connection, seen) =
+            shared.get_mut(&key(endpoint))?.iter_mut().find(|(connection, _)| connection.has_room())?;
+        *seen = false;
+        Some(connection.clone())
+    }
+
+    pub fn share(&self, connection: &Multiplexed) {
+        lock(&self.shared).entry(key(&connection.endpoint)).or_default().push((connection.clone(), false));
     }
 
     pub async fn close_idle(&self) {
         loop {
             tokio::time::sleep(SWEEP_INTERVAL).await;
-            lock(&self.idle).retain_mut(|(_, seen)| !std::mem::replace(seen, true));
+            sweep(&self.idle, |_| true);
+            sweep(&self.shared, Multiplexed::is_idle);
         }
     }
+}
+
+fn key(endpoint: &Arc<Endpoint>) -> usize {
+    Arc::as_ptr(endpoint).addr()
+}
+
+fn sweep<C>(kept: &Kept<C>, is_idle: fn(&C) -> bool) {
+    lock(kept).retain(|_, connections| {
+        connections.retain_mut(|(connection, seen)| !(std::mem::replace(seen, is_idle(connection)) && *seen));
+        !connections.is_empty()
+    });
 }

@@ -1,7 +1,8 @@
 //! What every way in answers with: refusals and errors as replies, and redirects.
 
+mod grpc;
 mod paths;
 mod problem;
 mod redirect;
 
-pub use self::{paths::*, problem::*, redirect::*};
+pub use self::{grpc::*, paths::*, problem::*, redirect::*};

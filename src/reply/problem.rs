@@ -94,7 +94,7 @@ impl From<Refusal> for Problem {
     fn from(refusal: Refusal) -> Self {
         let message = refusal.to_string();
         match refusal {
-            Refusal::BadPath(_) => Self::invalid(message),
+            Refusal::BadPath(_) | Refusal::BadHost => Self::invalid(message),
             Refusal::NoCredential | Refusal::DeadCookie => Self::unauthorized(message),
             Refusal::WrongToken | Refusal::OtherResource => {
                 Self { challenge: Some(WRONG_TOKEN_CHALLENGE), ..Self::unauthorized(message) }
@@ -103,7 +103,7 @@ impl From<Refusal> for Problem {
                 Self { challenge: Some(TOO_WEAK_CHALLENGE), ..Self::forbidden(message) }
             }
             Refusal::Other(grounds) => Self::new(403, grounds.code, message),
-            Refusal::CrossSite => Self::forbidden(message),
+            Refusal::CrossSite | Refusal::OutsideServices => Self::forbidden(message),
         }
     }
 }

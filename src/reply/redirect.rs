@@ -4,9 +4,9 @@ use http::Method;
 use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_encode, utf8_percent_encode};
 
 use super::paths::LOGIN;
-use crate::config::Config;
-use crate::decision::{Client, Refusal, Refused, Target};
-use crate::message::Headers;
+use crate::config::{BaseUrl, Config, Door};
+use crate::decision::{Client, Refusal, Refused, Site, Target};
+use crate::message::{Headers, host_name, is_host};
 
 const QUERY_VALUE: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const NOT_IN_URL: &AsciiSet = &CONTROLS.add(b' ');
@@ -25,17 +25,26 @@ pub fn sign_in_url(client: &Client<'_>, refused: &Refused, going_to: &[u8]) -> O
     if !could_sign_in || !is_page_load || question.target == Target::Unstated {
         return None;
     }
-    let server = &client.config.server;
+    let config = client.config;
     let going_to = if going_to.len() <= LONGEST_WAY_BACK { going_to } else { b"/" };
-    let (login, next) = (server.link(LOGIN), percent_encode(going_to, QUERY_VALUE));
-    let sibling = client.host().filter(|host| client.config.auth.session.domain_covers(host));
-    Some(match (&server.public_url, sibling) {
-        (Some(public), _) if client.is_on_public_url() => format!("{}{login}?next={next}", public.origin()),
-        (Some(public), Some(host)) => {
-            let site = format!("{}://{host}", client.scheme());
-            format!("{}{login}?next={}{next}", public.origin(), escape(&site))
+    let (here, next) = (client.site(), percent_encode(going_to, QUERY_VALUE));
+    let home = |public: &BaseUrl| format!("{}{}", public.origin(), Site::home(config).link(LOGIN));
+    // Cookies know no ports.
+    let has_home_cookie = |host: &&str| {
+        let is_same_name =
+            |url: &BaseUrl| host_name(host.as_bytes()) == host_name(url.authority.as_str().as_bytes());
+        config.auth.session.domain_covers(host)
+            || (matches!(client.peer.door, Door::Own(_))
+                && config.server.public_url.as_ref().is_some_and(is_same_name))
+    };
+    Some(match (&config.server.public_url, client.host().filter(has_home_cookie)) {
+        (Some(public), _) if client.is_on_public_url() => {
+            format!("{}{}?next={next}", public.origin(), here.link(LOGIN))
         }
-        _ => format!("{login}?next={next}"),
+        (Some(public), Some(host)) => {
+            format!("{}?next={}{next}", home(public), escape(&format!("{}://{host}", client.scheme())))
+        }
+        _ => format!("{}?next={next}", here.link(LOGIN)),
     })
 }
 
@@ -51,7 +60,7 @@ pub fn with_base(base: &str, received: &str) -> String {
     if has_base { received.to_owned() } else { format!("{base}{received}") }
 }
 
-/// `next` if it stays on this site or within `cookie_domain`; otherwise the front page.
+/// `next` if it stays on this site, a service's, or within `cookie_domain`; otherwise the front page.
 pub fn safe_next(config: &Config, next: Option<&str>) -> String {
     match next.filter(|next| stays_on_site(config, next)) {
         Some(next) => utf8_percent_encode(next, NOT_IN_URL).to_string(),
@@ -72,9 +81,11 @@ fn stays_on_site(config: &Config, next: &str) -> bool {
     let public = config.server.public_url.as_ref();
     public.is_some_and(|url| url.https == (scheme == "https") && url.has_host(host))
         || config.auth.session.domain_covers(host)
+        || (is_host(host.as_bytes())
+            && BaseUrl::parse(&format!("{scheme}://{host}")).is_ok_and(|site| config.has_site(&site, None)))
 }
 
-fn is_navigation(headers: &Headers) -> bool {
+pub fn is_navigation(headers: &Headers) -> bool {
     match headers.get("sec-fetch-mode") {
         Some(mode) => mode == b"navigate",
         // Browsers leave out Sec-Fetch-Mode on plain HTTP. They put HTML first, but so does Java's default.

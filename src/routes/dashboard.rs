@@ -5,7 +5,7 @@ use http::StatusCode;
 use maud::{Markup, html};
 
 use super::chart::chart;
-use super::operations;
+use super::{operations, services};
 use crate::policy::Need;
 use crate::reply::{DASHBOARD, ICON, STYLESHEET, redirect_to};
 use crate::site::{Frame, LOGO, Route, STYLE, Visit, asset, error_notice, moment, open_notice, page, table};
@@ -25,19 +25,20 @@ pub fn routes() -> Vec<Route> {
 }
 
 pub async fn show(visit: Visit) -> Response {
-    overview(&visit, None)
+    overview(&visit, None).await
 }
 
 pub async fn reload(mut visit: Visit) -> Response {
     let result = operations::reload_config(visit.clone()).await;
     visit.snapshot = visit.gate.snapshot();
     match result {
-        Ok(reloaded) => overview(&visit, Some(&format!("Reloaded: {reloaded}."))),
-        Err(problem) => problem.with_body(overview(&visit, None)),
+        Ok(reloaded) => overview(&visit, Some(&format!("Reloaded: {reloaded}."))).await,
+        Err(problem) => problem.with_body(overview(&visit, None).await),
     }
 }
 
-fn overview(visit: &Visit, news: Option<&str>) -> Response {
+async fn overview(visit: &Visit, news: Option<&str>) -> Response {
+    let services = services::card(visit).await;
     let content = html! {
         div .heading {
             h1 { "Overview" }
@@ -47,6 +48,7 @@ fn overview(visit: &Visit, news: Option<&str>) -> Response {
         }
         @if let Some(news) = news { p .notice role="status" { (news) } }
         @if visit.snapshot.open { (open_notice()) }
+        (services)
         @if visit.is_admin() {
             (status(visit))
             (chart(&visit.gate.activity()))
@@ -70,7 +72,7 @@ fn status(visit: &Visit) -> Markup {
             (error_notice(&format!("The last reload was refused, and the config before it stays in force. {error}")))
         }
         @if let Some(error) = &snapshot.state_error { (error_notice(&error.to_string())) }
-        @for warning in &snapshot.config.warnings { p .notice.warning { (warning) } }
+        @for warning in snapshot.warnings() { p .notice.warning { (warning) } }
         section .card aria-label="Status" {
             dl .facts {
                 div { dt { "Mode" } dd { (snapshot.mode()) @if snapshot.is_locked() { " (locked)" } } }

@@ -3,6 +3,7 @@
 use axum::response::Response;
 use maud::{Markup, html};
 
+use super::services;
 use super::session::sign_in_with_token;
 use crate::credential::Token;
 use crate::features::users;
@@ -79,6 +80,7 @@ fn login_page(visit: &Visit, failure: Option<(&Problem, &Form)>) -> Response {
                 a .button.primary.wide href=(next) { "Continue" }
             } @else {
                 h1 { (title) }
+                @if let Some(service) = services::at(visit, &next) { p .muted { "to continue to " strong { (service.name) } } }
                 @if let Some((problem, _)) = failure {
                     (error_notice(&problem.message))
                 } @else if let Some(caller) = &visit.caller {

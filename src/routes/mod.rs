@@ -4,5 +4,6 @@ mod chart;
 mod dashboard;
 mod login;
 mod operations;
+mod services;
 mod session;
 pub mod table;

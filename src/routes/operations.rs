@@ -52,6 +52,7 @@ pub fn routes() -> Vec<Route> {
             .answers::<Health>(200)
             .refuses(&[503]),
         Route::new(METRICS, Need::READ)
+            .spans_services()
             .api(Method::GET, metrics, "Prometheus metrics")
             .responds(200, serde_json::json!({ "text/plain": { "schema": { "type": "string" } } })),
         Route::new("/api/auth/status", Need::ADMIN)
@@ -91,7 +92,7 @@ pub async fn status(visit: Visit) -> Json<Status> {
         tokens: snapshot.token_count(),
         last_reload: ReloadStatus { at: format_time(last.at), ok: error.is_none(), error },
         state_error: snapshot.state_error.as_ref().map(ToString::to_string),
-        warnings: snapshot.config.warnings.clone(),
+        warnings: snapshot.warnings(),
     })
 }
 

@@ -9,6 +9,7 @@ use utoipa::PartialSchema;
 
 use super::{dashboard, login, operations, session};
 use crate::config::Config;
+use crate::decision::{Client, Site};
 use crate::features;
 use crate::forward_auth::Dialect;
 use crate::policy::Need;
@@ -42,7 +43,18 @@ pub static ALL: LazyLock<Vec<Route>> = LazyLock::new(|| {
 /// The route at `path`, and what follows its own path there.
 ///
 /// A proxy in front may or may not have removed `public_url`'s sub-path, so it is found either way.
-pub fn find<'a>(config: &Config, path: &'a str) -> Option<(&'static Route, &'a str)> {
+pub fn find<'a>(client: &Client<'_>, site: Site<'_>, path: &'a str) -> Option<(&'static Route, &'a str)> {
+    let (config, plain) = (client.config, Site::plain(client.config));
+    // A forward-auth call bears the host that it asks about. Taken for a request to that, it could get a 200.
+    let is_call = |(route, _): &(&Route, &str)| {
+        route.forward_auth.is_some_and(|dialect| dialect.is_stated_in(client.headers))
+    };
+    let is_moved = site.mount.len() != plain.mount.len() || site.base.len() != plain.base.len();
+    find_at(config, site, path)
+        .or_else(|| find_at(config, Some(plain).filter(|_| is_moved)?, path).filter(is_call))
+}
+
+fn find_at<'a>(config: &Config, site: Site<'_>, path: &'a str) -> Option<(&'static Route, &'a str)> {
     let server = &config.server;
     // The standard fixes where `/.well-known` is, so the mount does not move it.
     let among = |path: &'a str, is_well_known: bool| {
@@ -55,10 +67,10 @@ pub fn find<'a>(config: &Config, path: &'a str) -> Option<(&'static Route, &'a s
         let well_known = path.starts_with("/.well-known/").then(|| among(path, true)).flatten();
         // On some CPUs, glibc is slow to compare with an empty string.
         well_known.or_else(|| {
-            among(if server.mount.is_empty() { path } else { path.strip_prefix(&server.mount)? }, false)
+            among(if site.mount.is_empty() { path } else { path.strip_prefix(site.mount)? }, false)
         })
     };
-    at(path).or_else(|| at(path.strip_prefix(Some(server.base_path()).filter(|base| !base.is_empty())?)?))
+    at(path).or_else(|| at(path.strip_prefix(Some(site.base).filter(|base| !base.is_empty())?)?))
 }
 
 /// The routes that are on.
@@ -67,7 +79,7 @@ async fn openapi(visit: Visit) -> Json<Value> {
     let documented = ALL.iter().filter(|route| (route.is_on)(config) && !route.operations().is_empty());
     let paths: Map<String, Value> =
         documented.map(|route| (route.path.to_owned(), route.operations().into())).collect();
-    let base = config.server.link("");
+    let base = visit.link("");
     Json(json!({
         "openapi": "3.1.0",
         "info": { "title": "tokengate", "version": env!("CARGO_PKG_VERSION") },

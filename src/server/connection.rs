@@ -15,6 +15,7 @@ use super::head_timer::HEAD_TIMEOUT;
 use super::session::Session;
 use super::socket::ClientSocket;
 use super::{http1, http2};
+use crate::config::Door;
 use crate::net::{Socket, tune};
 use crate::proxy::{Downstream, Proxy};
 
@@ -26,12 +27,17 @@ pub struct Tenancy {
     pub draining: watch::Receiver<bool>,
 }
 
-pub async fn serve(stream: std::net::TcpStream, peer: IpAddr, proxy: Arc<Proxy>, tenancy: Tenancy) {
+pub async fn serve(
+    stream: std::net::TcpStream,
+    (peer, door): (IpAddr, Door),
+    proxy: Arc<Proxy>,
+    tenancy: Tenancy,
+) {
     let Ok(stream) = TcpStream::from_std(stream) else { return };
     tune(&stream);
     let stream = ClientSocket::new(stream);
     let tls = proxy.gate().snapshot().config.server.tls.clone();
-    let session = Session { proxy, downstream: Downstream::new(peer, tls.is_some()) };
+    let session = Session { proxy, downstream: Downstream::new(peer, tls.is_some(), door) };
     let socket: Socket = match tls {
         None => Box::new(stream),
         // The futures are boxed, so that a plain connection does not pay for their size.
@@ -45,7 +51,9 @@ pub async fn serve(stream: std::net::TcpStream, peer: IpAddr, proxy: Arc<Proxy>,
             stream
         }
     };
-    http1::serve(socket, &session, &tenancy.draining).await;
+    if let Some(socket) = http1::serve(socket, &session, &tenancy.draining).await {
+        Box::pin(http2::serve(socket, Arc::new(session), &tenancy.draining)).await;
+    }
 }
 
 async fn shake_hands(

@@ -30,14 +30,22 @@ enum Ending {
     Lingering(Reader),
     /// The same, but it is not waited for.
     Curt(Reader),
+    /// It goes on in HTTP/2, which the client knew to be spoken here.
+    Http2(Reader),
 }
 
-pub async fn serve(socket: Socket, session: &Session, draining: &watch::Receiver<bool>) {
+/// Gives the connection back if it turns out to be HTTP/2.
+pub async fn serve(socket: Socket, session: &Session, draining: &watch::Receiver<bool>) -> Option<Socket> {
     let (reader, mut writer) = http1::split(socket);
-    let ending = converse(reader, &mut writer, session, draining).await;
-    if !matches!(ending, Ending::Abrupt) && writer.shutdown().await.is_ok() {
-        Box::pin(linger(ending, draining)).await;
+    match converse(reader, &mut writer, session, draining).await {
+        Ending::Http2(reader) => return Some(Box::new(tokio::io::join(reader, writer))),
+        Ending::Abrupt => {}
+        ending => {
+            writer.shutdown().await.ok()?;
+            Box::pin(linger(ending, draining)).await;
+        }
     }
+    None
 }
 
 async fn converse(
@@ -52,10 +60,15 @@ async fn converse(
     let mut drain_begins = pin!(unconstrained(draining.changed()));
     poll_fn(|context| Poll::Ready(drain_begins.as_mut().poll(context).is_ready())).await;
 
+    // With TLS, that is agreed in the handshake.
+    let mut may_be_http2 = !session.downstream.peer.tls;
     loop {
         let request = match poll_fn(|context| poll_request(context, &mut reader, &mut timer, session)).await {
             Ok(request) => request,
             Err(None) => return Ending::Orderly,
+            Err(Some(_)) if may_be_http2 && reader.starts_with(b"PRI * HTTP/2.0\r\n") => {
+                return Ending::Http2(reader);
+            }
             Err(Some(problem)) => return Box::pin(refuse(problem, reader, writer, session)).await,
         };
         let ParsedRequest { head, framing, expects_continue, mut sender } = request;
@@ -104,6 +117,7 @@ async fn converse(
             (Inbound::Lent(_) | Inbound::Lost, _) => return Ending::Orderly,
         };
         timer.begin_idle();
+        may_be_http2 = false;
     }
 }
 
@@ -203,6 +217,6 @@ async fn linger(ending: Ending, draining: &watch::Receiver<bool>) {
             () = discard_while_it_flows(&mut reader) => {}
         },
         Ending::Curt(mut reader) => drop(timeout(BRIEFLY, discard(&mut reader)).await),
-        Ending::Abrupt | Ending::Orderly => {}
+        Ending::Abrupt | Ending::Orderly | Ending::Http2(_) => {}
     }
 }

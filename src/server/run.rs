@@ -1,8 +1,10 @@
 //! Listening, until a signal says to stop.
 
+use std::future::poll_fn;
 use std::io;
 use std::net::SocketAddr;
 use std::path::Path;
+use std::task::Poll;
 use std::time::Duration;
 
 use sd_notify::NotifyState;
@@ -13,6 +15,7 @@ use tokio::sync::{mpsc, watch};
 
 use super::control::{ControlSocket, PAUSE_AFTER_ACCEPT_ERROR};
 use super::workers::{self, Workers};
+use crate::config::{Config, Door};
 use crate::gate::Gate;
 
 const BACKLOG: u32 = 4096;
@@ -21,10 +24,12 @@ const BACKLOG: u32 = 4096;
 #[cfg(any(target_os = "linux", target_os = "android"))]
 const MOST_UNSENT: u32 = 256 * 1024;
 
+type Listener = (TcpListener, Door);
+
 #[derive(Debug, thiserror::Error)]
 pub enum ServeError {
-    #[error("cannot listen on {0}: {1}; stop what is there, or choose another address with --listen")]
-    Listen(SocketAddr, io::Error),
+    #[error("cannot listen on {0}: {1}; stop what is there, or choose another address with {2}")]
+    Listen(SocketAddr, io::Error, String),
     #[error("cannot use the control socket {0}: {1}")]
     ControlSocket(String, io::Error),
     #[error("cannot start: {0}")]
@@ -51,20 +56,19 @@ pub fn run(
     let mut stops = stop_signals()?;
     let runtime = workers::runtime()?;
     let result = runtime.block_on(async {
-        let address = gate.snapshot().config.server.listen;
-        let listener = listen(address).map_err(|error| ServeError::Listen(address, error))?;
+        let listeners = listen_on_all(&gate.snapshot().config)?;
         let start_control = |path: &Path| {
             ControlSocket::start(path, gate.clone()).map_err(|error| ServeError::ControlSocket(path.display().to_string(), error))
         };
         let _control = control_socket.map(start_control).transpose()?;
-        let mut workers = Workers::start(gate)?;
-        on_ready(&announce(gate, listener.local_addr()?));
+        let mut workers = Workers::start(gate, listeners.len())?;
+        on_ready(&announce(gate, listeners[0].0.local_addr()?));
         // Outside systemd there is nobody to tell.
         let _ = sd_notify::notify(&[NotifyState::Ready]);
 
         let (draining, _) = watch::channel(false);
         tokio::select! {
-            () = accept(&listener, &mut workers, &draining) => {}
+            () = accept(&listeners, &mut workers, &draining) => {}
             _ = stops.recv() => {}
         }
         let _ = sd_notify::notify(&[NotifyState::Stopping]);
@@ -72,7 +76,7 @@ pub fn run(
         let limit = gate.snapshot().config.server.drain_timeout;
         tracing::info!("draining: open requests have {limit} s to finish");
         tokio::select! {
-            () = drain(listener, &mut workers, &draining) => tracing::info!("stopped"),
+            () = drain(listeners, &mut workers, &draining) => tracing::info!("stopped"),
             () = tokio::time::sleep(Duration::from_secs(limit)) => tracing::warn!("stopped, cutting off what was still open"),
             _ = stops.recv() => tracing::warn!("stopped at once on a second signal"),
         }
@@ -82,6 +86,23 @@ pub fn run(
     });
     runtime.shutdown_background();
     result
+}
+
+/// The gate's own comes first.
+fn listen_on_all(config: &Config) -> Result<Vec<Listener>, ServeError> {
+    let own = config.services.listeners().map(|address| (address, Door::Own(address)));
+    let open = |(address, door): (SocketAddr, Door)| {
+        let failed = |error: io::Error| {
+            let service = config.services.iter().find(|service| service.listen == Some(address));
+            ServeError::Listen(
+                address,
+                error,
+                service.map_or("--listen".into(), |service| format!("services.{}.listen", service.name)),
+            )
+        };
+        Ok((listen(address).map_err(failed)?, door))
+    };
+    std::iter::once((config.server.listen, Door::Main)).chain(own).map(open).collect()
 }
 
 fn listen(address: SocketAddr) -> io::Result<TcpListener> {
@@ -98,18 +119,39 @@ fn announce(gate: &Gate, address: SocketAddr) -> String {
     let snapshot = gate.snapshot();
     let config = &snapshot.config;
     let url = format!("{}://{address}", if config.server.tls.is_some() { "https" } else { "http" });
-    match &config.upstream.endpoint {
-        Some(upstream) => tracing::info!("listening on {url} in front of {}", upstream.url),
-        None => tracing::info!("listening on {url} with no upstream"),
+    match (&config.services.default.upstream, config.services.named.len()) {
+        (upstream, _) if !upstream.endpoints.is_empty() => {
+            tracing::info!("listening on {url} in front of {upstream}")
+        }
+        (_, 0) => tracing::info!("listening on {url} with no upstream"),
+        (_, count) => {
+            tracing::info!("listening on {url} for {count} service{}", if count == 1 { "" } else { "s" })
+        }
+    }
+    for (service, address) in config.services.iter().filter_map(|service| Some((service, service.listen?))) {
+        tracing::info!("also on {address} for {}", service.name);
     }
     config.server.public_url.as_ref().map_or(url, ToString::to_string)
 }
 
 /// Never completes. Each connection holds a receiver of `draining` until it is closed.
-async fn accept(listener: &TcpListener, workers: &mut Workers, draining: &watch::Sender<bool>) {
+async fn accept(listeners: &[Listener], workers: &mut Workers, draining: &watch::Sender<bool>) {
+    // They take turns, so that a flood at one does not shut out the others.
+    let mut last = 0;
     loop {
-        match listener.accept().await {
-            Ok((stream, peer)) => workers.serve(stream, peer.ip().to_canonical(), draining.subscribe()),
+        let next = poll_fn(|context| {
+            for _ in listeners {
+                last = (last + 1) % listeners.len();
+                if let Poll::Ready(accepted) = listeners[last].0.poll_accept(context) {
+                    return Poll::Ready(accepted);
+                }
+            }
+            Poll::Pending
+        });
+        match next.await {
+            Ok((stream, peer)) => {
+                workers.serve(stream, (peer.ip().to_canonical(), listeners[last].1), draining.subscribe())
+            }
             Err(error) => {
                 workers.log_overload(None, &format!("cannot accept a connection: {error}"));
                 tokio::time::sleep(PAUSE_AFTER_ACCEPT_ERROR).await;
@@ -119,15 +161,15 @@ async fn accept(listener: &TcpListener, workers: &mut Workers, draining: &watch:
 }
 
 /// While earlier requests finish, newcomers still get one answer each, so a load balancer sees `readyz` fail.
-async fn drain(listener: TcpListener, workers: &mut Workers, draining: &watch::Sender<bool>) {
+async fn drain(listeners: Vec<Listener>, workers: &mut Workers, draining: &watch::Sender<bool>) {
     draining.send_replace(true);
     let (newcomers, _) = watch::channel(true);
     tokio::select! {
         biased;
-        () = accept(&listener, workers, &newcomers) => {}
+        () = accept(&listeners, workers, &newcomers) => {}
         () = draining.closed() => {}
     }
-    drop(listener);
+    drop(listeners);
     newcomers.closed().await;
 }
 

@@ -11,6 +11,7 @@ use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::sync::{Semaphore, watch};
 
 use super::connection::{self, Tenancy};
+use crate::config::Door;
 use crate::gate::{Actor, Gate};
 use crate::proxy::Proxy;
 use crate::reply::Problem;
@@ -45,10 +46,10 @@ pub fn runtime() -> io::Result<Runtime> {
 
 impl Workers {
     /// The calling runtime is the first worker.
-    pub fn start(gate: &Gate) -> io::Result<Self> {
+    pub fn start(gate: &Gate, listeners: usize) -> io::Result<Self> {
         let count = thread::available_parallelism().map_or(1, usize::from).min(MOST_WORKERS);
         let budget = raise_descriptor_limit()
-            .saturating_sub(RESERVED_DESCRIPTORS + count * DESCRIPTORS_PER_WORKER)
+            .saturating_sub(RESERVED_DESCRIPTORS + listeners - 1 + count * DESCRIPTORS_PER_WORKER)
             .max(2);
         let descriptors = Arc::new(Semaphore::new(budget));
         let mut workers = Vec::new();
@@ -61,7 +62,12 @@ impl Workers {
         Ok(Self { gate: gate.clone(), workers, last_chosen: 0, descriptors, kept_for_upstream: budget / 4 })
     }
 
-    pub fn serve(&mut self, stream: TcpStream, peer: IpAddr, draining: watch::Receiver<bool>) {
+    pub fn serve(
+        &mut self,
+        stream: TcpStream,
+        (peer, door): (IpAddr, Door),
+        draining: watch::Receiver<bool>,
+    ) {
         let Ok(stream) = stream.into_std() else { return };
         let has_room = self.descriptors.available_permits() > self.kept_for_upstream;
         let Some(descriptor) = self.descriptors.clone().try_acquire_owned().ok().filter(|_| has_room) else {
@@ -73,7 +79,7 @@ impl Workers {
             in_turn.min_by_key(|&index| Arc::strong_count(&self.workers[index].seats)).unwrap_or(0);
         let Worker { handle, proxy, seats } = &self.workers[self.last_chosen];
         let tenancy = Tenancy { _descriptor: descriptor, _seat: seats.clone(), draining };
-        handle.spawn(connection::serve(stream, peer, proxy.clone(), tenancy));
+        handle.spawn(connection::serve(stream, (peer, door), proxy.clone(), tenancy));
     }
 
     pub fn log_overload(&self, peer: Option<IpAddr>, what: &str) {

@@ -45,6 +45,7 @@ pub struct Route {
     extent: Option<Extent>,
     pub is_on: fn(&Config) -> bool,
     is_for_any_site: bool,
+    spans_services: bool,
     pub tab: Option<Tab>,
     /// Set if it is answered by a verdict on another request, and not by a handler.
     pub forward_auth: Option<Dialect>,
@@ -66,6 +67,7 @@ impl Route {
             extent: path.ends_with("{id}").then_some(is_id),
             is_on: |_| true,
             is_for_any_site: false,
+            spans_services: false,
             tab: None,
             forward_auth: None,
             handlers: Box::new(MethodRouter::new().fallback(wrong_method)),
@@ -74,7 +76,11 @@ impl Route {
     }
 
     pub fn target(&self) -> Target {
-        Target::Own { need: self.need, is_for_any_site: self.is_for_any_site }
+        Target::Own {
+            need: self.need,
+            is_for_any_site: self.is_for_any_site,
+            spans_services: self.spans_services,
+        }
     }
 
     /// What follows its own path in `path`, if that is for this route.
@@ -87,6 +93,11 @@ impl Route {
     /// While it is off, its path is the upstream's.
     pub fn only_if(self, is_on: fn(&Config) -> bool) -> Self {
         Self { is_on, ..self }
+    }
+
+    /// It tells of the whole gate, so a credential that is only for some services is refused.
+    pub fn spans_services(self) -> Self {
+        Self { spans_services: true, ..self }
     }
 
     pub fn followed_by(self, extent: Extent) -> Self {

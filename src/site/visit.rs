@@ -79,7 +79,11 @@ impl Visit {
         self.change_state(move |document, latest| {
             let current = caller.refreshed(latest, crate::time::now());
             current
-                .filter(|current| current.role() >= caller.role() && current.paths() == caller.paths())
+                .filter(|current| {
+                    current.role() >= caller.role()
+                        && current.paths() == caller.paths()
+                        && current.is_scoped() <= caller.is_scoped()
+                })
                 .ok_or(Refusal::WrongToken)?;
             change(document, latest)
         })
@@ -90,12 +94,13 @@ impl Visit {
     pub fn origin(&self) -> String {
         let client = self.client();
         let seen = || BaseUrl::parse(&format!("{}://{}", client.scheme(), client.host()?)).ok();
-        let url = self.snapshot.config.server.public_url.clone().or_else(seen);
+        let url =
+            self.snapshot.config.server.public_url.clone().filter(|_| !client.site().is_apart).or_else(seen);
         url.map_or_else(|| format!("http://{}", self.snapshot.config.server.listen), |url| url.origin())
     }
 
     pub fn link(&self, route: &str) -> String {
-        self.snapshot.config.server.link(route)
+        self.client().site().link(route)
     }
 
     /// The sign-in page, leading back to one of the gate's own.

@@ -8,9 +8,10 @@ use serde::{Deserialize, Serialize};
 
 use super::grants::{Grant, SpentCode};
 use crate::credential::{CLOCK_SKEW, SessionId, random_bytes};
-use crate::policy::Role;
+use crate::policy::{Role, Scope};
 
-pub const VERSION: u64 = 1;
+/// The latest that can be read. See [`Document::least_version`].
+pub const VERSION: u64 = 2;
 
 /// Beyond this many, one record that ends all of a caller's cookies takes their place.
 const MOST_SIGN_OUTS_EACH: usize = 1000;
@@ -38,6 +39,8 @@ pub struct KeyRecord {
     pub prefix: String,
     pub role: Role,
     pub paths: Option<Vec<String>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub services: Option<Scope>,
     pub created_at: u64,
     pub expires_at: Option<u64>,
     pub last_used_at: Option<u64>,
@@ -70,7 +73,14 @@ pub struct SignOut {
 
 impl Document {
     pub fn fresh() -> Self {
-        Self { version: VERSION, secret: URL_SAFE_NO_PAD.encode(random_bytes::<32>()), ..Self::default() }
+        Self { version: 1, secret: URL_SAFE_NO_PAD.encode(random_bytes::<32>()), ..Self::default() }
+    }
+
+    /// The oldest format that holds all of it, so that an older gate can share the file for as long as possible.
+    pub fn least_version(&self) -> u64 {
+        let names_a_service = self.keys.iter().any(|key| key.services.is_some())
+            || self.grants.iter().any(|grant| grant.service.is_some());
+        if names_a_service { 2 } else { 1 }
     }
 
     pub fn drop_expired(&mut self, cookie_lifetime: u64, now: u64) {

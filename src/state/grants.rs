@@ -18,6 +18,9 @@ pub struct Grant {
     pub scope: Role,
     /// An absolute URL.
     pub resource: String,
+    /// Absent for `default`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub service: Option<Box<str>>,
     pub created_at: u64,
     pub expires_at: u64,
     /// Which refresh token is the current one.

@@ -75,7 +75,7 @@ impl Store {
             StateError::Damaged(format!("line {}, column {}", error.line(), error.column()))
         };
         match serde_json::from_slice::<Versioned>(&bytes).map_err(damaged)?.version {
-            VERSION => {
+            1..=VERSION => {
                 Stored::new(serde_json::from_slice(&bytes).map_err(damaged)?).map_err(StateError::Damaged)
             }
             0 => Err(StateError::Damaged("version 0".to_owned())),
@@ -116,7 +116,8 @@ impl Store {
 impl Locked<'_> {
     /// Returns once it is on the disk. Nothing is written that could not be read back.
     pub fn write(&self, document: Document) -> Result<Stored, StateError> {
-        let stored = Stored::new(document).map_err(StateError::Damaged)?;
+        let stored = Stored::new(Document { version: document.least_version(), ..document })
+            .map_err(StateError::Damaged)?;
         let text = serde_json::to_string_pretty(&*stored.document)
             .map_err(|error| StateError::Unwritable(error.into()))?;
         files::replace(&self.store.file, format!("{text}\n").as_bytes(), Mode::Private)

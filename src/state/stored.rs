@@ -76,6 +76,7 @@ impl KeyRecord {
             prefix: prefix.to_owned(),
             role: entry.role,
             paths: entry.path_names(),
+            services: entry.services.clone(),
             created_at: now,
             expires_at: entry.expires_at,
             last_used_at: None,
@@ -88,7 +89,7 @@ impl KeyRecord {
         if let Some(paths) = &self.paths {
             entry.paths = Some(paths.iter().map(|path| PathPrefix::parse(path).ok()).collect::<Option<_>>()?);
         }
-        (entry.role, entry.expires_at) = (self.role, self.expires_at);
+        (entry.role, entry.services, entry.expires_at) = (self.role, self.services.clone(), self.expires_at);
         entry.note_use(self.last_used_at.unwrap_or(0));
         Some(entry)
     }

@@ -106,6 +106,11 @@ def main(lab):
         "nginx": (contenders.nginx(lab, backend), "nginx"),
         "tokengate": (contenders.tokengate(lab, backend), "nginx"),
         "tokengate, cookie": (contenders.tokengate_cookie(lab, backend), "tokengate"),
+        "tokengate, 1 service": (contenders.tokengate_services(lab, backend, 1), "tokengate"),
+        "tokengate, 1,000 services": (
+            contenders.tokengate_services(lab, backend, 1000),
+            "tokengate, 1 service",
+        ),
         "nginx, verify": (contenders.as_forward_auth(contenders.nginx(lab)), "nginx, verify"),
         "tokengate, verify": (
             contenders.as_forward_auth(contenders.tokengate(lab, backend)),

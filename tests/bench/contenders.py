@@ -98,6 +98,19 @@ def tokengate(lab, backend, count=10, binary=BINARY):
     return Contender(gate.process, f"{gate.url}/x")
 
 
+def tokengate_services(lab, backend, count):
+    """Half of them are chosen by host and half by path. The request is for one that has both."""
+    services = {f"s{n}": {"hosts": [f"s{n}.test"]} if n % 2 else {"path": f"/s{n}"} for n in range(1, count)}
+    services["asked"] = {"hosts": ["asked.test"], "path": "/x"}
+    config = tokengate_config(backend)
+    upstream = config.pop("upstream")
+    config["services"] = {name: {**upstream, **service} for name, service in services.items()}
+    file = lab.directory / f"services-{count}.json"
+    file.write_text(json.dumps(config))
+    gate = lab.gate(None, "--config", file)
+    return Contender(gate.process, f"{gate.url}/x", headers=("Host: asked.test",))
+
+
 def tokengate_cookie(lab, backend):
     gate = tokengate(lab, backend)
     body = json.dumps({"token": token(NAMES[7])}).encode()

@@ -20,6 +20,8 @@ mod release;
 mod reload;
 mod respellings;
 mod routes;
+mod service_spellings;
+mod services;
 mod sign_in;
 mod streams;
 mod support;

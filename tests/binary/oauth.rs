@@ -61,7 +61,7 @@ fn authorize_url(changes: Fields) -> String {
     )
 }
 
-fn consent(gate: &Gate, who: &str, changes: Fields) -> Request {
+pub fn consent(gate: &Gate, who: &str, changes: Fields) -> Request {
     gate.post(&authorize_url(changes)).cookie(&gate.cookie_for(who)).form(&[("decision", "allow")])
 }
 

@@ -26,7 +26,7 @@ fn plain_requests() -> impl Strategy<Value = (&'static str, &'static str, &'stat
     )
 }
 
-fn runner() -> TestRunner {
+pub fn runner() -> TestRunner {
     TestRunner::new(Config {
         cases: 3000,
         rng_seed: RngSeed::Fixed(1),
@@ -36,7 +36,7 @@ fn runner() -> TestRunner {
 }
 
 /// Each choice leaves a character alone, or spells it in a way that some server reads as the same.
-fn respell(path: &str, choices: &[u8]) -> String {
+pub fn respell(path: &str, choices: &[u8]) -> String {
     let spell = |(index, (c, choice)): (usize, (char, &u8))| match (c, choice) {
         ('/', 0) => "//".to_owned(),
         ('/', 1) => "/./".to_owned(),

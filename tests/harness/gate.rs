@@ -28,7 +28,7 @@ pub fn client(headers: &Headers) -> Client<'_> {
     Client {
         config: &SNAPSHOT.config,
         headers,
-        peer: Peer { address: Some(Ipv4Addr::LOCALHOST.into()), tls: false },
+        peer: Peer { address: Some(Ipv4Addr::LOCALHOST.into()), ..Peer::default() },
     }
 }
 

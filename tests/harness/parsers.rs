@@ -128,7 +128,9 @@ fn cookie(input: &[u8]) {
         let id = &COOKIE_PAIR["tokengate_session=".len()..][..16];
         assert!(String::from_utf8_lossy(input).to_lowercase().contains(id));
     }
-    identity_headers::scrub(&mut headers, &SNAPSHOT);
+    let none = Headers::default();
+    let public = permit(Question::new(Target::Service, Method::GET, b"/pub/api/v1", &none), &none).unwrap();
+    identity_headers::scrub(&mut headers, &SNAPSHOT, &public);
     assert!(permit(Question::new(Target::Service, Method::GET, b"/", &headers), &headers).is_none());
     assert_eq!(cookies::values(&headers, "tokengate_session").count(), 0);
 }
@@ -176,7 +178,8 @@ fn forwarded(input: &[u8]) {
     let trusted = client(&headers);
     assert!(trusted.address().is_some());
     assert!(!trusted.is_cross_site() || headers.has("origin") || headers.has("sec-fetch-site"));
-    let stranger = Client { peer: Peer { address: Some([192, 0, 2, 9].into()), tls: false }, ..trusted };
+    let stranger =
+        Client { peer: Peer { address: Some([192, 0, 2, 9].into()), ..Peer::default() }, ..trusted };
     assert_eq!(
         (stranger.address(), stranger.host(), stranger.is_https()),
         (stranger.peer.address, None, false)

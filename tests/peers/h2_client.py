@@ -56,9 +56,9 @@ class Client:
         if data := self.h2.data_to_send():
             self.socket.sendall(data)
 
-    def request(self, target, method="GET", headers=(), ends=True, flush=True):
+    def request(self, target, method="GET", headers=(), ends=True, flush=True, authority="app.test"):
         stream = self.h2.get_next_available_stream_id()
-        fields = [(":method", method), (":scheme", "https"), (":authority", "app.test"), (":path", target)]
+        fields = [(":method", method), (":scheme", "https"), (":authority", authority), (":path", target)]
         extra = [
             (name.lower(), value)
             for name, value in (headers.items() if isinstance(headers, dict) else headers)

@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 use crate::credential::{Token, TokenId};
 use crate::decision::Snapshot;
 use crate::features::credentials::has_admin_without;
-use crate::policy::{PathPrefix, Role, TokenEntry, parse_label};
+use crate::policy::{PathPrefix, Role, TokenEntry, parse_label, parse_service};
 use crate::reply::Problem;
 use crate::site::{Done, JsonBody, RoleName, Visit, blocking};
 use crate::state::KeyRecord;
@@ -30,6 +30,9 @@ pub struct Key {
     #[schema(value_type = RoleName, inline)]
     pub role: Role,
     pub paths: Option<Vec<String>>,
+    /// Absent if it is for all.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub services: Option<Vec<String>>,
     /// minted, file, environment or flag.
     pub source: &'static str,
     pub created_at: Option<String>,
@@ -46,6 +49,8 @@ pub struct NewKey {
     #[schema(value_type = Option<RoleName>, inline)]
     pub role: Option<Role>,
     pub paths: Option<Vec<String>>,
+    /// All if not given.
+    pub services: Option<Vec<String>>,
     /// RFC 3339, or a date.
     pub expires_at: Option<String>,
 }
@@ -62,6 +67,9 @@ pub struct MintedKey {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Object>)]
     pub entry: Option<Value>,
+    /// Such as of a service that does not exist.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
 }
 
 /// A configured token, or a minted key with its record.
@@ -84,6 +92,7 @@ impl Key {
             prefix: record.map(|record| record.prefix.clone()),
             role: entry.role,
             paths: entry.path_names(),
+            services: entry.services.as_ref().map(|names| names.iter().map(ToString::to_string).collect()),
             source: if record.is_some() { MINTED } else { snapshot.source() },
             created_at: record.map(|record| format_time(record.created_at)),
             expires_at: entry.expires_at.map(format_time),
@@ -143,6 +152,7 @@ pub async fn mint(visit: &Visit, new: &NewKey) -> Result<MintedKey, Problem> {
         prefix: prefix.to_owned(),
         stored,
         entry: serde_json::from_str(&entry.to_config_line()).ok().filter(|_| !stored),
+        warnings: visit.snapshot.config.services.warnings_for(&entry),
     })
 }
 
@@ -172,7 +182,6 @@ pub fn no_such_key() -> Problem {
 }
 
 fn entry_for(new: &NewKey, token: &Token, now: u64) -> Result<TokenEntry, Problem> {
-    let invalid = |field: &str, problem: &str| Problem::invalid(format!("Check the {field}: {problem}."));
     let name = parse_label(&new.name).map_err(|problem| invalid("name", problem))?;
     if name.is_empty() {
         return Err(invalid("name", "it is empty"));
@@ -184,12 +193,23 @@ fn entry_for(new: &NewKey, token: &Token, now: u64) -> Result<TokenEntry, Proble
     if !entry.is_live(now) {
         return Err(invalid("expiry", "it is not in the future"));
     }
-    if let Some(paths) = &new.paths {
-        if paths.is_empty() {
-            return Err(invalid("paths", "the list is empty; leave it out to allow all"));
-        }
-        let parsed: Result<_, &str> = paths.iter().map(|path| PathPrefix::parse(path)).collect();
-        entry.paths = Some(parsed.map_err(|problem| invalid("paths", problem))?);
-    }
+    entry.paths = read_limit("paths", new.paths.as_deref(), PathPrefix::parse)?;
+    entry.services = read_limit("services", new.services.as_deref(), parse_service)?;
     Ok(entry)
+}
+
+fn read_limit<T>(
+    field: &str,
+    list: Option<&[String]>,
+    parse: fn(&str) -> Result<T, &'static str>,
+) -> Result<Option<Box<[T]>>, Problem> {
+    if list.is_some_and(<[String]>::is_empty) {
+        return Err(invalid(field, "the list is empty; leave it out to allow all"));
+    }
+    let parsed = list.map(|items| items.iter().map(|item| parse(item)).collect::<Result<_, _>>()).transpose();
+    parsed.map_err(|problem| invalid(field, problem))
+}
+
+fn invalid(field: &str, problem: &str) -> Problem {
+    Problem::invalid(format!("Check the {field}: {problem}."))
 }

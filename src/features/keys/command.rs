@@ -5,7 +5,7 @@ use http::Method;
 use serde_json::{Value, json};
 
 use super::api::KEYS;
-use crate::cli::console::{Failure, Outcome, print, print_table};
+use crate::cli::console::{Failure, Outcome, note, print, print_table};
 use crate::cli::options::Terms;
 use crate::cli::remote::Remote;
 use crate::credential::TokenId;
@@ -41,6 +41,12 @@ pub async fn run(remote: &Remote, command: &KeysCommand) -> Outcome {
         }
         KeysCommand::Create { name, terms, json } => {
             let minted = remote.call(Method::POST, KEYS, Some(new_key(name, terms))).await?;
+            minted["warnings"].as_array().into_iter().flatten().for_each(|warning| {
+                note(format!(
+                    "warning: {}",
+                    warning.as_str().unwrap_or_default().replace(char::is_control, " ")
+                ))
+            });
             if *json { print(minted) } else { print_minted(&minted) }
         }
         KeysCommand::Revoke { id } => {
@@ -57,7 +63,12 @@ pub async fn run(remote: &Remote, command: &KeysCommand) -> Outcome {
 fn new_key(name: &str, terms: &Terms) -> Value {
     let paths: Vec<String> = terms.paths.iter().map(ToString::to_string).collect();
     let paths = Some(paths).filter(|paths| !paths.is_empty());
-    json!({ "name": name, "role": terms.role, "paths": paths, "expiresAt": terms.expires.map(format_time) })
+    let mut key = json!({ "name": name, "role": terms.role, "paths": paths, "expiresAt": terms.expires.map(format_time) });
+    // An older gate refuses the field, even if it is null.
+    if !terms.services.is_empty() {
+        key["services"] = json!(terms.services);
+    }
+    key
 }
 
 fn print_keys(keys: &Value) -> Outcome {

@@ -118,6 +118,7 @@ fn row(visit: &Visit, listed @ (entry, record): Listed<'_>) -> Markup {
         tr {
             td .name {
                 (key.name)
+                @if let Some(services) = &key.services { p .hint { "for " (services.join(", ")) } }
                 @if let Some(paths) = &key.paths { p .hint { "only " (paths.join(", ")) } }
             }
             td .tight data-label="Prefix" { @if let Some(prefix) = &key.prefix { code { (prefix) "…" } } @else { "–" } }

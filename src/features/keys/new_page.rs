@@ -50,6 +50,13 @@ pub fn form(visit: &Visit, failed: Option<&Form>) -> Markup {
                         label for="paths" { "Only under " span .muted { "(optional)" } }
                         input #paths name="paths" value=[typed("paths")] placeholder="/api, /status" autocomplete="off";
                     }
+                    @if !visit.snapshot.config.services.named.is_empty() {
+                        div .field {
+                            label for="services" { "Only for services " span .muted { "(optional)" } }
+                            input #services name="services" value=[typed("services")] autocomplete="off" autocapitalize="off"
+                                placeholder=[visit.snapshot.config.services.named.keys().next()];
+                        }
+                    }
                 }
                 button .primary { "Create key" }
             }
@@ -61,12 +68,16 @@ pub fn read(form: &Form) -> Result<NewKey, Problem> {
     let invalid = |problem: &str| Problem::invalid(format!("Check the form: {problem}."));
     let lifetime =
         form.get("expires").filter(|choice| choice != "never").as_deref().map(parse_duration).transpose();
-    let paths = form.text("paths");
-    let paths = paths.split(',').map(str::trim).filter(|path| !path.is_empty()).map(String::from);
+    let list = |name: &str| {
+        let items = form.text(name);
+        let items = items.split(',').map(str::trim).filter(|item| !item.is_empty()).map(String::from);
+        Some(items.collect()).filter(|items: &Vec<String>| !items.is_empty())
+    };
     Ok(NewKey {
         name: form.text("name"),
         role: Some(Role::parse(&form.text("role")).map_err(invalid)?),
-        paths: Some(paths.collect()).filter(|paths: &Vec<String>| !paths.is_empty()),
+        paths: list("paths"),
+        services: list("services"),
         expires_at: lifetime.map_err(invalid)?.map(|seconds| format_time(time::now() + seconds)),
     })
 }
@@ -84,6 +95,7 @@ pub fn minted_page(visit: &Visit, minted: &MintedKey) -> Response {
     let content = html! {
         h1 { "Key created: " (minted.name) }
         p .notice.warning { strong { "Copy it now." } " The gate keeps only its hash, and cannot show it again." }
+        @for warning in &minted.warnings { p .notice.warning { "Note that " (warning) "." } }
         section .card {
             (snippet("key", "Key", key))
             @if let Some(entry) = &minted.entry {

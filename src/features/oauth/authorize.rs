@@ -5,7 +5,9 @@ use serde::{Deserialize, Serialize};
 use super::clients::{self, Provenance, allows_redirect};
 use super::credential::as_grantor;
 use super::protocol::{AUTHORIZATION_CODE, OauthError, Parameters, settings};
+use super::resource::Resource;
 use super::settings::{OauthClient, OauthConfig, parse_redirect_uri};
+use crate::config::DEFAULT_SERVICE;
 use crate::decision::Caller;
 use crate::policy::Role;
 use crate::reply::Problem;
@@ -37,6 +39,7 @@ pub struct Request {
 pub struct Terms {
     pub scope: Role,
     pub resource: String,
+    service: Option<Box<str>>,
     challenge: String,
 }
 
@@ -62,7 +65,7 @@ impl Request {
     }
 
     pub fn terms(&self, visit: &Visit, caller: &Caller) -> Result<Terms, OauthError> {
-        let (parameters, oauth) = (&self.parameters, settings(visit)?);
+        let parameters = &self.parameters;
         parameters.get("state")?;
         if parameters.require("response_type")? != "code" {
             return Err(OauthError::new("unsupported_response_type", "response_type must be code."));
@@ -73,9 +76,16 @@ impl Request {
         if parameters.get("code_challenge_method")? != Some("S256") || !is_digest {
             return Err(Problem::invalid("PKCE with code_challenge_method=S256 is required.").into());
         }
+        let resource = parameters.resource(visit)?.unwrap_or_else(|| self.issuer.clone());
+        let service = Resource::find(&visit.snapshot.config, &resource).and_then(|resource| resource.service);
+        let role = caller.role_at(service.as_deref().unwrap_or(DEFAULT_SERVICE));
+        let role = role.ok_or_else(|| {
+            OauthError::new("access_denied", "The person who consents may not use that service.")
+        })?;
         Ok(Terms {
-            scope: parameters.scope(caller.role().min(Role::Write))?,
-            resource: parameters.resource(oauth)?.unwrap_or_else(|| self.issuer.clone()),
+            scope: parameters.scope(role.min(Role::Write))?,
+            resource,
+            service,
             challenge: challenge.to_owned(),
         })
     }
@@ -93,6 +103,7 @@ impl Request {
             grantor: as_grantor(&visit.snapshot, caller).ok_or_else(Problem::internal)?,
             scope: terms.scope,
             resource: terms.resource,
+            service: terms.service,
             created_at: now,
             expires_at: now + refresh_token_lifetime,
             generation: 0,

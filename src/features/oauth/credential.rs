@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::settings::OauthConfig;
-use crate::config::BaseUrl;
+use super::resource::Resource;
+use crate::config::DEFAULT_SERVICE;
 use crate::credential::{Purpose, Session, TokenId};
 use crate::decision::{Caller, Client, Credential, Refreshed, Snapshot};
 use crate::features::password::credential::account;
@@ -15,8 +15,6 @@ use crate::policy::{PathPrefix, Role, TokenEntry};
 use crate::state::{Account, Fingerprint, Grant, Grantor};
 
 pub const ACCESS_TOKEN: Purpose = Purpose { prefix: "tg_at_", info: "tokengate oauth access token v1" };
-
-const LONGEST_RESOURCE: usize = 512;
 
 /// What an access token holds.
 #[derive(Clone, Serialize, Deserialize)]
@@ -30,21 +28,27 @@ pub struct AccessToken {
 struct Delegation {
     token: AccessToken,
     grantor: Caller,
+    service: Box<str>,
     /// Where the resource is, as requests to the gate may name it.
     resource: Vec<PathPrefix>,
 }
 
 pub fn open(snapshot: &Snapshot, client: &Client<'_>, bearer: &[u8], now: u64) -> Option<Caller> {
     let token = snapshot.secrets().open_json::<AccessToken>(ACCESS_TOKEN, bearer, u64::MAX, now);
-    let token = token.filter(|token| now < token.expires_at && !is_forwarded_for_another_site(client))?;
+    let token = token.filter(|token| now < token.expires_at)?;
+    // A named service is known by its host, but `default` is also whatever else another proxy asks about.
+    let is_for_default = snapshot.stored.grant(&token.grant)?.service.is_none();
+    let token = Some(token)
+        .filter(|_| !is_for_default || client.site().is_apart || !is_forwarded_for_another_site(client))?;
     Some(Caller::new(resolve(snapshot, token, now)?, None))
 }
 
 /// On the grant's present terms, whether or not the token has expired.
 fn resolve(snapshot: &Snapshot, token: AccessToken, now: u64) -> Option<Arc<dyn Credential>> {
     let grant = snapshot.stored.grant(&token.grant)?;
-    let resource = resource_paths(snapshot.config.features.oauth.as_ref()?, &grant.resource)?;
-    Some(Arc::new(Delegation { grantor: grantor_of(snapshot, grant, now)?, token, resource }))
+    let resource = Resource::find(&snapshot.config, &grant.resource)?.paths;
+    let service = grant.service.clone().unwrap_or(DEFAULT_SERVICE.into());
+    Some(Arc::new(Delegation { grantor: grantor_of(snapshot, grant, now)?, token, service, resource }))
 }
 
 impl Credential for Delegation {
@@ -58,6 +62,11 @@ impl Credential for Delegation {
 
     fn role(&self) -> Role {
         self.token.scope.min(self.grantor.role())
+    }
+
+    fn role_at(&self, service: &str) -> Option<Role> {
+        let theirs = self.grantor.role_at(service).filter(|_| *self.service == *service)?;
+        Some(theirs.min(self.token.scope))
     }
 
     fn on_terms_of(&self, snapshot: &Snapshot, _: Option<&Session>, now: u64) -> Refreshed {
@@ -116,21 +125,6 @@ pub fn grantor_of(snapshot: &Snapshot, grant: &Grant, now: u64) -> Option<Caller
         Grantor::Sso { .. } => return None,
     };
     Some(Caller::new(credential, None))
-}
-
-/// `None` unless `resource` is on this gate. A proxy in front may have removed the gate's sub-path, so both count.
-pub fn resource_paths(oauth: &OauthConfig, resource: &str) -> Option<Vec<PathPrefix>> {
-    let is_plain = resource.len() <= LONGEST_RESOURCE && resource.bytes().all(|byte| byte.is_ascii_graphic());
-    let (_, path) =
-        BaseUrl::split(resource).filter(|(site, _)| is_plain && site.origin() == oauth.issuer.origin())?;
-    let below =
-        path.strip_prefix(&oauth.issuer.path).filter(|below| below.is_empty() || below.starts_with('/'))?;
-    let parse = |path: &str| PathPrefix::parse(if path.is_empty() { "/" } else { path }).ok();
-    let (whole, stripped, base) = (parse(path)?, parse(below)?, parse(&oauth.issuer.path)?);
-    // Where the short form overlaps the sub-path, it would also cover other resources in their long form.
-    let overlaps = stripped.depth() > 0
-        && (stripped.covers(oauth.issuer.path.as_bytes()) || base.covers(below.as_bytes()));
-    Some(if overlaps { vec![whole] } else { vec![whole, stripped] })
 }
 
 /// Whether a proxy asks on behalf of a host other than `public_url`'s. Some leave the port out.

@@ -6,10 +6,11 @@ use http::HeaderValue;
 use http::header::WWW_AUTHENTICATE;
 use serde_json::{Value, json};
 
-use super::credential::resource_paths;
 use super::protocol::{AUTHORIZE, REGISTER, REVOKE, TOKEN, scopes_of, settings};
-use crate::config::Config;
-use crate::decision::{Refused, Target};
+use super::resource::Resource;
+use super::settings::OauthConfig;
+use crate::config::BaseUrl;
+use crate::decision::{Client, Refused, Site, Target};
 use crate::policy::{Need, PathPrefix, Role};
 use crate::reply::Problem;
 use crate::site::Visit;
@@ -22,9 +23,9 @@ pub const GRANT_TYPES: [&str; 2] = ["authorization_code", "refresh_token"];
 
 pub async fn resource(visit: Visit) -> Result<Json<Value>, Problem> {
     let oauth = settings(&visit)?;
-    let resource =
-        if visit.rest.is_empty() { oauth.issuer.to_string() } else { oauth.issuer.origin() + &visit.rest };
-    resource_paths(oauth, &resource)
+    let (origin, base) = site_of(&visit.client(), oauth);
+    let resource = origin + if visit.rest.is_empty() { base } else { &visit.rest };
+    Resource::find(&visit.snapshot.config, &resource)
         .ok_or_else(|| Problem::not_found("That is not a resource of this gate."))?;
     Ok(Json(json!({
         "resource": resource,
@@ -36,7 +37,8 @@ pub async fn resource(visit: Visit) -> Result<Json<Value>, Problem> {
 
 pub async fn server(visit: Visit) -> Result<Json<Value>, Problem> {
     let oauth = settings(&visit)?;
-    let url = |route: &str| format!("{}{}", oauth.issuer.origin(), visit.link(route));
+    let url =
+        |route: &str| format!("{}{}", oauth.issuer.origin(), Site::home(&visit.snapshot.config).link(route));
     let mut document = json!({
         "issuer": oauth.issuer.to_string(),
         "authorization_endpoint": url(AUTHORIZE),
@@ -59,20 +61,32 @@ pub async fn server(visit: Visit) -> Result<Json<Value>, Problem> {
 }
 
 /// Has a refusal's challenge tell a client where to get a token for `path`, and with what scope.
-pub fn point_to_it(response: &mut Response, refused: &Refused, config: &Config, path: &str) {
-    let (Some(challenge), Some(oauth), Target::Service) =
-        (response.headers_mut().get_mut(WWW_AUTHENTICATE), &config.features.oauth, refused.question.target)
-    else {
+pub fn point_to_it(response: &mut Response, refused: &Refused, client: &Client<'_>, path: &str) {
+    let (Some(challenge), Some(oauth), Target::Service) = (
+        response.headers_mut().get_mut(WWW_AUTHENTICATE),
+        &client.config.features.oauth,
+        refused.question.target,
+    ) else {
         return;
     };
     // A path that cannot name a resource, or be quoted, gets the whole site's document.
     let is_plain =
         !path.contains(['"', '\\']) && path.is_ascii() && path != "/" && PathPrefix::parse(path).is_ok();
-    let path = if is_plain { path } else { &oauth.issuer.path };
-    let url = format!("{}{RESOURCE_METADATA}{path}", oauth.issuer.origin());
+    let (origin, base) = site_of(client, oauth);
+    let url = format!("{origin}{RESOURCE_METADATA}{}", if is_plain { path } else { base });
     let scope = scopes_of(if refused.need == Need::READ { Role::Read } else { Role::Write });
     let more = format!(r#", resource_metadata="{url}", scope="{scope}""#);
     if let Ok(longer) = HeaderValue::from_bytes(&[challenge.as_bytes(), more.as_bytes()].concat()) {
         *challenge = longer;
+    }
+}
+
+/// The origin and sub-path of the resources that `client` is at.
+fn site_of<'a>(client: &Client<'_>, oauth: &'a OauthConfig) -> (String, &'a str) {
+    let scheme = if oauth.issuer.https { "https" } else { "http" };
+    let seen = client.host().and_then(|host| BaseUrl::parse(&format!("{scheme}://{host}")).ok());
+    match seen.filter(|site| client.site().is_apart && client.config.has_site(site, None)) {
+        Some(site) => (site.origin(), ""),
+        None => (oauth.issuer.origin(), &oauth.issuer.path),
     }
 }

@@ -9,6 +9,7 @@ mod grants;
 pub mod metadata;
 pub mod protocol;
 mod register;
+mod resource;
 pub mod settings;
 mod token;
 

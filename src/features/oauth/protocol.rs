@@ -8,7 +8,7 @@ use http::StatusCode;
 use http::header::WWW_AUTHENTICATE;
 use serde_json::json;
 
-use super::credential::resource_paths;
+use super::resource::Resource;
 use super::settings::OauthConfig;
 use crate::config::BaseUrl;
 use crate::credential::Purpose;
@@ -94,13 +94,14 @@ impl Parameters {
     }
 
     /// `resource` in its usual spelling.
-    pub fn resource(&self, oauth: &OauthConfig) -> Result<Option<String>, OauthError> {
+    pub fn resource(&self, visit: &Visit) -> Result<Option<String>, OauthError> {
+        let oauth = settings(visit)?;
         let canonical = |resource: &str| {
-            resource_paths(oauth, resource)?;
+            Resource::find(&visit.snapshot.config, resource)?;
             BaseUrl::split(resource)
                 .map(|(site, path)| format!("{}{}", site.origin(), path.trim_end_matches('/')))
         };
-        let problem = format!("The resource must be a plain URL under {}.", oauth.issuer);
+        let problem = format!("The resource must be a plain URL under {}, or a service's.", oauth.issuer);
         let unknown = || OauthError::new("invalid_target", problem);
         self.get("resource")?.map(|resource| canonical(resource).ok_or_else(unknown)).transpose()
     }

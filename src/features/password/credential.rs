@@ -6,7 +6,7 @@ use subtle::ConstantTimeEq;
 
 use crate::credential::{Purpose, Session, TokenHash};
 use crate::decision::{
-    Caller, Client, Credential, Grounds, Identified, Refreshed, Refusal, Snapshot, cookies,
+    Caller, Client, Credential, Grounds, Identified, Refreshed, Refusal, Site, Snapshot, cookies,
 };
 use crate::policy::Role;
 use crate::reply::LOGIN;
@@ -59,7 +59,7 @@ pub fn setup_code(snapshot: &Snapshot) -> String {
 
 pub fn announce(snapshot: &Snapshot) {
     if needs_setup(snapshot) {
-        let (login, code) = (snapshot.config.server.link(LOGIN), setup_code(snapshot));
+        let (login, code) = (Site::home(&snapshot.config).link(LOGIN), setup_code(snapshot));
         tracing::warn!(setupCode = code, "the account is not set up yet; open {login} and give this code");
     }
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use http::HeaderValue;
 
+use super::guests::Rights;
 use super::session::{Rechecks, SsoSession};
 use super::settings::OidcConfig;
 use crate::credential::{Purpose, Session};
@@ -30,17 +31,17 @@ impl Snapshot {
     }
 }
 
-/// A sign-in, with the role that the config gives its user now.
+/// A sign-in, with the rights that the config gives its user now.
 pub struct Guest {
     pub sso: Arc<SsoSession>,
-    role: Role,
+    rights: Rights,
 }
 
 impl Guest {
     /// `None` unless the config lets them in.
     pub fn admit(snapshot: &Snapshot, sso: Arc<SsoSession>) -> Option<Arc<Self>> {
         let oidc = snapshot.oidc().filter(|oidc| oidc.issuer_fingerprint == sso.user.issuer)?;
-        Some(Arc::new(Self { role: oidc.guests.role_of(&sso.user)?, sso }))
+        Some(Arc::new(Self { rights: oidc.guests.rights_of(&sso.user)?, sso }))
     }
 
     /// The caller's sign-in at the provider, if that is how they came in.
@@ -59,7 +60,15 @@ impl Credential for Guest {
     }
 
     fn role(&self) -> Role {
-        self.role
+        self.rights.role()
+    }
+
+    fn role_at(&self, service: &str) -> Option<Role> {
+        self.rights.at(service)
+    }
+
+    fn is_scoped(&self) -> bool {
+        self.rights.are_scoped()
     }
 
     fn on_terms_of(&self, snapshot: &Snapshot, session: Option<&Session>, now: u64) -> Refreshed {
@@ -88,7 +97,9 @@ pub fn sign_out(
     holder: Option<Caller>,
     now: u64,
 ) -> Option<Caller> {
-    let lapsed = |(session, sso)| Caller::new(Arc::new(Guest { sso, role: Role::Read }), Some(session));
+    let lapsed = |(session, sso)| {
+        Caller::new(Arc::new(Guest { sso, rights: Rights::everywhere(Role::Read) }), Some(session))
+    };
     let caller = holder.or_else(|| open_cookie(snapshot, client, now).map(lapsed))?;
     if let Some((session, _)) = Guest::of(&caller) {
         snapshot.rechecks().end(session.id, now);

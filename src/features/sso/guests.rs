@@ -1,6 +1,6 @@
 //! Which of the provider's users get in.
 
-use crate::policy::Role;
+use crate::policy::{Role, Scope, is_in_scope};
 use crate::state::{Fingerprint, User};
 
 pub enum Selector {
@@ -9,15 +9,25 @@ pub enum Selector {
     Group(Fingerprint),
 }
 
+/// What an entry gives.
+#[derive(Clone)]
+pub struct Right {
+    pub role: Role,
+    pub services: Option<Scope>,
+}
+
+/// All that a user is given. Never empty.
+pub struct Rights(Vec<Right>);
+
 /// Who gets in, and as what.
 pub struct Guests {
-    pub listed: Vec<(Selector, Role)>,
+    pub listed: Vec<(Selector, Right)>,
     pub default_role: Option<Role>,
 }
 
 impl Guests {
-    /// The highest role among the entries that match, or else the default.
-    pub fn role_of(&self, user: &User) -> Option<Role> {
+    /// Those of the entries that match, or else the default.
+    pub fn rights_of(&self, user: &User) -> Option<Rights> {
         let matches = |selector: &Selector| match selector {
             Selector::Sub(sub) => *sub == user.sub,
             // ASCII only: wider folding would let a look-alike address match.
@@ -25,11 +35,12 @@ impl Guests {
             Selector::Group(group) => user.groups.contains(group),
         };
         let theirs = self.listed.iter().filter(|(selector, _)| matches(selector));
-        theirs.map(|&(_, role)| role).max().or(self.default_role)
+        let theirs = theirs.map(|(_, right)| right.clone()).collect::<Vec<_>>();
+        if theirs.is_empty() { self.default_role.map(Rights::everywhere) } else { Some(Rights(theirs)) }
     }
 
     pub fn role_for_group(&self, group: &Fingerprint) -> Option<Role> {
-        self.groups().filter(|(listed, _)| *listed == group).map(|(_, role)| role).max()
+        self.groups().filter(|(listed, _)| *listed == group).map(|(_, right)| right.role).max()
     }
 
     /// The user without the groups that count for nothing here.
@@ -41,17 +52,45 @@ impl Guests {
 
     /// Changes when the entries for groups do.
     pub fn groups_fingerprint(&self) -> Fingerprint {
-        Fingerprint::of(&self.groups().map(|(group, role)| format!("{}{role}", group.0)).collect::<String>())
+        let describe = |(group, right): (&Fingerprint, &Right)| {
+            format!("{}{}{}", group.0, right.role, right.services.as_deref().unwrap_or_default().join(","))
+        };
+        Fingerprint::of(&self.groups().map(describe).collect::<String>())
     }
 
     pub fn include_an_admin(&self) -> bool {
-        self.listed.iter().map(|&(_, role)| role).chain(self.default_role).any(|role| role == Role::Admin)
+        let unscoped = self.listed.iter().filter(|(_, right)| right.services.is_none());
+        unscoped.map(|(_, right)| right.role).chain(self.default_role).any(|role| role == Role::Admin)
     }
 
-    fn groups(&self) -> impl Iterator<Item = (&Fingerprint, Role)> {
-        self.listed.iter().filter_map(|(selector, role)| match selector {
-            Selector::Group(group) => Some((group, *role)),
+    fn groups(&self) -> impl Iterator<Item = (&Fingerprint, &Right)> {
+        self.listed.iter().filter_map(|(selector, right)| match selector {
+            Selector::Group(group) => Some((group, right)),
             _ => None,
         })
+    }
+}
+
+impl Rights {
+    pub fn everywhere(role: Role) -> Self {
+        Self(vec![Right { role, services: None }])
+    }
+
+    pub fn at(&self, service: &str) -> Option<Role> {
+        self.0
+            .iter()
+            .filter(|right| is_in_scope(right.services.as_ref(), service))
+            .map(|right| right.role)
+            .max()
+    }
+
+    pub fn are_scoped(&self) -> bool {
+        self.0.iter().all(|right| right.services.is_some())
+    }
+
+    /// At the gate itself. Being admin of one service adds nothing to a lower role for all.
+    pub fn role(&self) -> Role {
+        let counting = self.0.iter().filter(|right| right.services.is_none() || self.are_scoped());
+        counting.map(|right| right.role).max().unwrap_or(Role::Read)
     }
 }

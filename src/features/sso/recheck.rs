@@ -10,6 +10,7 @@ use super::exchange::Vouched;
 use super::provider::{Answer, OidcError, Provider};
 use super::session::SsoSession;
 use super::settings::OidcConfig;
+use crate::config::Service;
 use crate::credential::Session;
 use crate::decision::{API_KEY, Client, Peer, Snapshot, authorization_is_foreign};
 use crate::gate::{Actor, Gate};
@@ -26,9 +27,12 @@ const PAUSE_AFTER_FAILURE: u64 = 10;
 pub fn start(gate: &Gate, snapshot: &Arc<Snapshot>, headers: &Headers, peer: Peer) -> Option<JoinHandle<()>> {
     let provider = snapshot.config.features.sso.provider.as_ref()?;
     let client = Client { config: &snapshot.config, headers, peer };
+    let is_foreign = |service: &Service| authorization_is_foreign(snapshot, service, headers);
     // If a header decides, the cookie plays no part.
-    let (session, presented) = open_cookie(snapshot, &client, time::now())
-        .filter(|_| !headers.has(API_KEY) && authorization_is_foreign(snapshot, headers))?;
+    let (session, presented) = open_cookie(snapshot, &client, time::now()).filter(|_| {
+        !headers.has(API_KEY)
+            && (!headers.has("authorization") || snapshot.config.services.iter().any(is_foreign))
+    })?;
     due(snapshot, provider, &session, &presented)?;
     let (gate, snapshot, provider) = (gate.clone(), snapshot.clone(), provider.clone());
     Some(tokio::spawn(async move {

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use zeroize::Zeroizing;
 
-use super::guests::{Guests, Selector};
-use crate::config::{BaseUrl, Field, Result, parse_name};
+use super::guests::{Guests, Right, Selector};
+use crate::config::{BaseUrl, Field, Result, Services, parse_name, read_scope};
 use crate::credential::Token;
 use crate::policy::Role;
 use crate::state::Fingerprint;
@@ -65,12 +65,21 @@ impl OidcConfig {
         })))
     }
 
-    pub fn warnings(&self) -> Vec<String> {
+    pub fn warnings(&self, services: &Services) -> Vec<String> {
         let is_exposed = BaseUrl::parse(&self.issuer).is_ok_and(|url| !url.https && !url.is_loopback());
         let is_empty = self.guests.listed.is_empty() && self.guests.default_role.is_none();
         let empty = "auth.oidc lets nobody in yet; add users, or a default_role";
         let exposed = "auth.oidc.issuer is plain HTTP, so anyone on the way can sign in as anyone; use HTTPS";
-        is_empty.then_some(empty).into_iter().chain(is_exposed.then_some(exposed)).map(String::from).collect()
+        let unknown = self.guests.listed.iter().zip(0..).flat_map(|((_, right), index)| {
+            services.warnings(&format!("auth.oidc.users[{index}]"), right.services.as_deref())
+        });
+        is_empty
+            .then_some(empty)
+            .into_iter()
+            .chain(is_exposed.then_some(exposed))
+            .map(String::from)
+            .chain(unknown)
+            .collect()
     }
 }
 
@@ -97,8 +106,8 @@ impl LogtoConfig {
     }
 }
 
-fn read_user(item: Field<'_>) -> Result<(Selector, Role)> {
-    let item = item.section("sub email group role")?;
+fn read_user(item: Field<'_>) -> Result<(Selector, Right)> {
+    let item = item.section("sub email group role services")?;
     let name = |key: &str| item.get(key).parse(parse_name);
     let selector = match (name("sub")?, name("email")?, name("group")?) {
         (Some(sub), None, None) => Selector::Sub(sub),
@@ -109,7 +118,10 @@ fn read_user(item: Field<'_>) -> Result<(Selector, Role)> {
         (None, None, Some(group)) => Selector::Group(Fingerprint::of(&group)),
         _ => return Err(item.error("give exactly one of sub, email and group")),
     };
-    Ok((selector, item.get("role").require(Role::parse)?))
+    Ok((
+        selector,
+        Right { role: item.get("role").require(Role::parse)?, services: read_scope(&item.get("services"))? },
+    ))
 }
 
 /// A list, or one text with spaces or commas.

@@ -18,7 +18,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 use super::outbox::{self, Outbox, Piece};
 use super::upload::{self, Upload};
 use crate::http1::{NEVER_TRAILERS, ReplyHead, allows_body, with_date};
-use crate::message::{Head, RequestTarget};
+use crate::message::{Head, Headers, RequestTarget};
 use crate::proxy::{Failure, LONGEST_STALL, Passage, Reply, Sequel};
 use crate::reply::Problem;
 use crate::server::session::Session;
@@ -80,10 +80,7 @@ pub async fn serve(
     if let Some(passage) = &mut passage {
         passage.end(outcome.as_ref().err());
     }
-    if outcome.is_err() {
-        // Not REFUSED_STREAM, which would have the client send the request again.
-        responder.send_reset(Reason::INTERNAL_ERROR);
-    }
+
     if matches!(outcome, Err(Failure::Lapsed(_))) || matches!(sequel, Sequel::CutOff) {
         return Ended::CutOff;
     }
@@ -139,8 +136,15 @@ async fn send(
     let has_body = !asked_for_head && allows_body(status) && !body.is_end_stream();
     let stream = responder.send_response(response(status, headers.to_map()), !has_body);
     drop(headers);
-    let stream = stream.map_err(|_| Failure::LeftWaiting)?;
-    if has_body { Passage::guard(passage, Sender { stream, outbox }.send_body(body)).await } else { Ok(()) }
+    let stream = stream
+        .map_err(|_| Failure::LeftWaiting)
+        .inspect_err(|_| responder.send_reset(Reason::INTERNAL_ERROR))?;
+    if !has_body {
+        return Ok(());
+    }
+    let mut sender = Sender { stream, outbox };
+    let sent = Passage::guard(passage, sender.send_body(body)).await;
+    sent.inspect_err(|failure| sender.break_off(failure, passage.is_some_and(|passage| passage.is_grpc)))
 }
 
 fn response(status: StatusCode, headers: HeaderMap) -> Response<()> {
@@ -155,7 +159,17 @@ struct Sender<'a> {
 }
 
 impl Sender<'_> {
-    async fn send_body(mut self, mut body: Body) -> Result<(), Failure> {
+    fn break_off(&mut self, failure: &Failure, is_grpc: bool) {
+        let mut status = Headers::default();
+        failure.to_problem().grpc_status().into_iter().for_each(|(name, value)| status.append(name, value));
+        let is_worth_saying = is_grpc && matches!(failure, Failure::Lapsed(_) | Failure::CutShort(_));
+        if !is_worth_saying || self.stream.send_trailers(status.to_map()).is_err() {
+            // Not REFUSED_STREAM, which would have the client send the request again.
+            self.stream.send_reset(Reason::INTERNAL_ERROR);
+        }
+    }
+
+    async fn send_body(&mut self, mut body: Body) -> Result<(), Failure> {
         loop {
             let (data, end) = self.unless_reset(gather(&mut body)).await?;
             let is_last = matches!(end, Some(Ok(None))) || (end.is_none() && body.is_end_stream());

@@ -1,0 +1,186 @@
+//! The sections `services` and `upstream` together, checked so that a request has one service and a rule can apply.
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use super::choice::Choice;
+use super::{
+    DEFAULT_SERVICE, Door, Field, Result, ServerConfig, Service, Trust, UpstreamConfig, check_service_name,
+};
+use crate::credential::redact;
+use crate::policy::{BadPath, Rules, TokenEntry, is_under};
+
+pub struct Services {
+    pub default: Service,
+    pub named: BTreeMap<Box<str>, Arc<Service>>,
+    main: Choice,
+    own: BTreeMap<SocketAddr, Choice>,
+    /// For the hosts of services with their own `listen`, where the listener is not known. `None` if it has several.
+    listener_of_host: HashMap<String, Option<SocketAddr>>,
+    /// Takes what comes to a service's own listener and is not for it. The gate's other services stay off that address.
+    nowhere: Arc<Service>,
+    pub has_hosts: bool,
+}
+
+impl Services {
+    /// `rules` are those of `auth.rules`.
+    pub fn read(root: &Field<'_>, rules: Rules, server: &ServerConfig) -> Result<Self> {
+        let (mut trust, list) = (Trust::default(), root.get("services"));
+        let upstream =
+            UpstreamConfig::read(&root.get("upstream").section(UpstreamConfig::KEYS)?, &mut trust)?;
+        let mut services = Self {
+            nowhere: Arc::new(Service::default(UpstreamConfig::default(), rules.clone())),
+            default: Service::default(upstream, rules),
+            named: BTreeMap::new(),
+            main: Choice::default(),
+            own: BTreeMap::new(),
+            listener_of_host: HashMap::new(),
+            has_hosts: false,
+        };
+        for (name, section) in list.members(check_service_name)? {
+            let service = Service::read(name, section.clone(), &mut trust)?;
+            services.add(Arc::new(service), server).map_err(|problem| section.error(problem))?;
+        }
+        for service in services.named.values() {
+            services.check_rules(service, &list.get(&service.name).get("rules"))?;
+        }
+        services.check_rules(&services.default, &root.get("auth").get("rules"))?;
+        Ok(services)
+    }
+
+    fn add(&mut self, service: Arc<Service>, server: &ServerConfig) -> Result<(), String> {
+        let choice = match service.listen {
+            None if service.hosts.is_empty() && service.path.is_empty() => {
+                return Err("it ties with `upstream`, which takes what no other does; give it hosts, a path or a listen".into());
+            }
+            None => &mut self.main,
+            Some(address) if address == server.listen => {
+                return Err(
+                    "its listen is the gate's own; choose another, or use hosts or a path instead".into()
+                );
+            }
+            Some(address) => self.own.entry(address).or_default(),
+        };
+        choice.add(&service).map_err(|rival| {
+            format!(
+                "it ties with services.{}: they have the same listen, host and path; change one of these",
+                rival.name
+            )
+        })?;
+        for host in service.hosts.iter().filter(|_| service.listen.is_some()) {
+            let known = self.listener_of_host.entry(host.clone()).or_insert(service.listen);
+            known.take_if(|known| Some(*known) != service.listen);
+        }
+        self.has_hosts |= !service.hosts.is_empty();
+        self.named.insert(service.name.clone(), service);
+        Ok(())
+    }
+
+    fn check_rules(&self, service: &Service, list: &Field<'_>) -> Result<()> {
+        let door = service.listen.map_or(Door::Main, Door::Own);
+        for (rule, item) in service.rules.0.iter().zip(list.items()?.unwrap_or_default()) {
+            let path = [service.stripped().as_bytes(), rule.path.as_bytes()].concat();
+            if is_under(service.path.as_bytes(), &path) {
+                continue;
+            }
+            let takers =
+                service.hosts.iter().map(String::as_str).chain(service.hosts.is_empty().then_some(""));
+            let takers: Vec<&str> = takers
+                .filter_map(|host| self.choose(door, host, &path).ok())
+                .map(|taker| taker.map_or(DEFAULT_SERVICE, |taker| &taker.name))
+                .collect();
+            let problem = match takers.first() {
+                _ if takers.contains(&&*service.name) => continue,
+                _ if !is_under(&path, service.path.as_bytes()) => {
+                    format!(
+                        "the service has only paths under {}; start the rule with that, or set strip_path",
+                        service.path
+                    )
+                }
+                Some(taker) => format!("that path goes to the service {taker}; move the rule there"),
+                None => "another service has that path in other letters; change one of them".to_owned(),
+            };
+            return Err(item.get("path").error(format!("the rule can never apply: {problem}")));
+        }
+        Ok(())
+    }
+
+    pub fn carry_over(&mut self, old: &Self) {
+        self.default.upstream.carry_over(&old.default.upstream);
+        // The tables hold each service too, so they are made anew.
+        (self.main, self.own) = Default::default();
+        for (name, service) in &mut self.named {
+            if let Some((service, old)) = Arc::get_mut(service).zip(old.named.get(name)) {
+                service.upstream.carry_over(&old.upstream);
+            }
+            let choice =
+                service.listen.map_or(&mut self.main, |address| self.own.entry(address).or_default());
+            // They were added once before, so none ties.
+            let _ = choice.add(service);
+        }
+    }
+
+    /// `None` stands for `default`. `host` comes from `host_name`, or is empty.
+    pub fn choose(&self, door: Door, host: &str, path: &[u8]) -> Result<Option<&Arc<Service>>, BadPath> {
+        let address = match door {
+            Door::Own(address) => Some(address),
+            Door::Foreign if !self.listener_of_host.is_empty() && !self.main.has_host(host) => {
+                self.listener_of_host.get(host).map(|only| only.ok_or(BadPath::TwoServices)).transpose()?
+            }
+            Door::Main | Door::Foreign => None,
+        };
+        let Some(address) = address else { return self.main.pick(host, path) };
+        let found = self.own.get(&address).map(|choice| choice.pick(host, path)).transpose()?;
+        Ok(found.flatten().or(Some(&self.nowhere)))
+    }
+
+    pub fn get(&self, name: &str) -> Option<&Service> {
+        if name == DEFAULT_SERVICE { Some(&self.default) } else { self.named.get(name).map(Arc::as_ref) }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Service> {
+        std::iter::once(&self.default).chain(self.named.values().map(Arc::as_ref))
+    }
+
+    pub fn listeners(&self) -> impl Iterator<Item = SocketAddr> {
+        self.own.keys().copied()
+    }
+
+    /// The listener that a URL with this port leads to, as far as can be told.
+    pub fn door_at(&self, port: u16) -> Door {
+        self.listeners().find(|address| address.port() == port).map_or(Door::Foreign, Door::Own)
+    }
+
+    /// Whether a named service is at this host or behind this listener.
+    pub fn has_site(&self, door: Door, host: &str) -> bool {
+        matches!(door, Door::Own(_)) || self.main.has_host(host) || self.listener_of_host.contains_key(host)
+    }
+
+    /// Whether one has all of its paths, so that the gate's own routes must keep out of its way.
+    pub fn has_whole_site(&self, door: Door, host: &str) -> bool {
+        let own =
+            |address: &SocketAddr| self.own.get(address).is_some_and(|choice| choice.is_taken_whole(host));
+        match door {
+            Door::Own(address) => own(&address),
+            _ => self.main.is_taken_whole(host),
+        }
+    }
+
+    pub fn warnings_for(&self, token: &TokenEntry) -> Vec<String> {
+        let names = token.services.as_deref();
+        names.map(|_| self.warnings(&format!("the token {:?}", token.label), names)).unwrap_or_default()
+    }
+
+    /// What to warn of if `holder` is limited to `names`.
+    pub fn warnings(&self, holder: &str, names: Option<&[Box<str>]>) -> Vec<String> {
+        let unknown = names.into_iter().flatten().filter(|name| self.get(name).is_none());
+        unknown
+            .map(|name| {
+                redact(&format!(
+                    "{holder} names the service {name:?}, which does not exist; that grants nothing"
+                ))
+            })
+            .collect()
+    }
+}

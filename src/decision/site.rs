@@ -1,0 +1,125 @@
+//! The site that a request is at: its service, and where the gate's own routes are there.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use super::{Client, Question, Refusal, Target};
+use crate::config::{BaseUrl, Config, Door, Service};
+use crate::message::{Url, host_name};
+use crate::policy::BadPath;
+
+/// Where the gate's own routes are on a service's site, unless `server.mount` says.
+const ASIDE: &str = "/_gate";
+
+#[derive(Clone, Copy)]
+pub struct Site<'a> {
+    /// The sub-path that browsers see it under; empty for none.
+    pub base: &'a str,
+    pub mount: &'a str,
+    /// Whether it is a named service's host or port, and not `public_url`'s.
+    pub is_apart: bool,
+}
+
+impl<'a> Site<'a> {
+    /// The one of `public_url`, or of `server.listen`.
+    pub fn home(config: &'a Config) -> Self {
+        let public = config.server.public_url.as_ref();
+        Self::at(config, Door::Main, public.map_or("", |url| url.authority.as_str()))
+    }
+
+    fn at(config: &'a Config, door: Door, authority: &str) -> Self {
+        let (server, services) = (&config.server, &config.services);
+        let host = host_name(authority.as_bytes()).unwrap_or_default();
+        let is_apart = !server.public_url.as_ref().is_some_and(|url| url.has_host(authority))
+            && services.has_site(door, &host);
+        let is_aside = server.mount.is_empty() && services.has_whole_site(door, &host);
+        Self {
+            base: if is_apart { "" } else { server.base_path() },
+            mount: if is_aside { ASIDE } else { &server.mount },
+            is_apart,
+        }
+    }
+
+    /// As if there were no services.
+    pub fn plain(config: &'a Config) -> Self {
+        Self { base: config.server.base_path(), mount: &config.server.mount, is_apart: false }
+    }
+
+    /// How a browser on this site reaches one of the gate's own routes.
+    pub fn link(&self, route: &str) -> String {
+        format!("{}{}{route}", self.base, self.mount)
+    }
+}
+
+impl<'a> Client<'a> {
+    pub fn site(&self) -> Site<'a> {
+        if self.config.services.named.is_empty() {
+            return Site::plain(self.config);
+        }
+        Site::at(self.config, self.peer.door, self.host().unwrap_or_default())
+    }
+
+    /// The service that `question` is about. `None` stands for `default`.
+    pub(super) fn choose_service(&self, question: &Question) -> Result<Option<Arc<Service>>, Refusal> {
+        let services = &self.config.services;
+        if services.named.is_empty() || question.target != Target::Service {
+            return Ok(None);
+        }
+        let (door, host) = if question.is_forwarded {
+            (Door::Foreign, self.stated_host())
+        } else {
+            (self.peer.door, self.own_host())
+        };
+        let host = if services.has_hosts { host.ok_or(Refusal::BadHost)? } else { "".into() };
+        let chosen = services.choose(door, &host, &question.path)?;
+        for reach in &question.elsewhere {
+            let there = services.choose(door, &host, &reach.path).map_err(|_| BadPath::InHeader)?;
+            if there.map(Arc::as_ptr) != chosen.map(Arc::as_ptr) {
+                return Err(BadPath::TwoServices.into());
+            }
+        }
+        Ok(chosen.cloned())
+    }
+
+    /// HTTP/1.0 may name none.
+    fn own_host(&self) -> Option<Cow<'a, str>> {
+        if !self.headers.has("host") {
+            return self.host().map_or(Some("".into()), |host| host_name(host.as_bytes()));
+        }
+        self.headers.only("host").and_then(host_name).and(host_name(self.host()?.as_bytes()))
+    }
+
+    /// What a forward-auth call says counts whoever makes it, as its path does: it gets only a verdict. To fall back
+    /// on the call's own host would be to judge every service as `default`.
+    fn stated_host(&self) -> Option<Cow<'a, str>> {
+        let host = self.headers.only(Self::FORWARDED_HOST).and_then(host_name)?;
+        let mut urls = self.headers.all("x-original-url").filter_map(Url::split);
+        urls.all(|url| host_name(url.authority).as_ref() == Some(&host)).then_some(host)
+    }
+}
+
+impl Config {
+    /// The service at a URL of this gate's. `None` stands for `default`.
+    pub fn service_at(&self, site: &BaseUrl, path: &[u8]) -> Result<Option<&Arc<Service>>, BadPath> {
+        let host = host_name(site.authority.as_str().as_bytes()).unwrap_or_default();
+        self.services.choose(
+            self.services.door_at(site.address().1),
+            &host,
+            if path.is_empty() { b"/" } else { path },
+        )
+    }
+
+    /// Whether this is a named service's host, or one of the gate's ports on the host `known`.
+    pub fn has_site(&self, site: &BaseUrl, known: Option<&str>) -> bool {
+        let (host, port) =
+            (host_name(site.authority.as_str().as_bytes()).unwrap_or_default(), site.address().1);
+        let public = self.server.public_url.as_ref().map(|url| url.authority.as_str());
+        let is_known =
+            known.into_iter().chain(public).any(|known| host_name(known.as_bytes()).as_ref() == Some(&host));
+        let usual_ports = [self.server.listen.port(), if site.https { 443 } else { 80 }];
+        let is_own_port = self.services.door_at(port) != Door::Foreign;
+        let public_port = self.server.public_url.as_ref().map(|url| url.address().1);
+        let is_gates_port = is_own_port || usual_ports.contains(&port) || public_port == Some(port);
+        (is_known && is_own_port) || (is_gates_port && self.services.has_site(Door::Foreign, &host))
+    }
+}

@@ -1,0 +1,149 @@
+//! The two bodies of a request to an HTTP/2 upstream, each held to its window.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Poll, ready};
+
+use axum::body::Body;
+use bytes::Bytes;
+use h2::{Reason, RecvStream, SendStream};
+use http_body::{Body as _, Frame, SizeHint};
+use tokio::task::AbortHandle;
+
+use super::multiplexed::Multiplexed;
+use super::{Failure, Passage, Stall};
+use crate::decision::identity_headers::is_harmless_trailer;
+use crate::http1::NEVER_TRAILERS;
+use crate::lock::lock;
+use crate::message::Headers;
+
+/// The request's body on its way, in a task of its own. Dropping this ends it.
+pub struct Upload {
+    task: Option<AbortHandle>,
+    failure: Arc<Mutex<Option<Failure>>>,
+}
+
+impl Upload {
+    pub fn start(body: Body, mut stream: SendStream<Bytes>, passage: &Passage) -> Self {
+        let (failure, passage) = (Arc::<Mutex<Option<Failure>>>::default(), passage.silent_copy());
+        let noted = failure.clone();
+        let task = tokio::spawn(async move {
+            // A gRPC stream may be quiet for as long as it likes.
+            let pumped = pump(body, &mut stream, !passage.is_grpc);
+            if let Err(failure) = Passage::guard(Some(&passage), pumped).await {
+                *lock(&noted) = Some(failure);
+                stream.send_reset(Reason::CANCEL);
+            }
+        });
+        Self { task: Some(task.abort_handle()), failure }
+    }
+
+    pub fn failure(&self) -> Option<Failure> {
+        lock(&self.failure).take()
+    }
+}
+
+impl Drop for Upload {
+    fn drop(&mut self) {
+        self.task.take().inspect(AbortHandle::abort);
+    }
+}
+
+/// Takes from the client only as fast as the upstream's window allows. If the upstream wants no more, its reply says why.
+async fn pump(mut body: Body, stream: &mut SendStream<Bytes>, may_stall_out: bool) -> Result<(), Failure> {
+    loop {
+        let mut stall = Stall::default();
+        let next = poll_fn(|context| match Pin::new(&mut body).poll_frame(context) {
+            Poll::Ready(next) => Poll::Ready(next.transpose().map(Some).map_err(Failure::RequestBody)),
+            Poll::Pending if stream.poll_reset(context).is_ready() => Poll::Ready(Ok(None)),
+            Poll::Pending if may_stall_out => stall.poll_expired(context).map(|()| Err(Failure::NotSending)),
+            Poll::Pending => Poll::Pending,
+        });
+        let Some(next) = next.await? else { return Ok(()) };
+        let mut data = match next.map(Frame::into_data) {
+            Some(Ok(data)) => data,
+            end => {
+                let trailers = end.and_then(|frame| frame.err()?.into_trailers().ok());
+                let mut kept = trailers.as_ref().map(Headers::from).unwrap_or_default();
+                kept.remove_where(|name| {
+                    !is_harmless_trailer(name) || NEVER_TRAILERS.map(str::as_bytes).contains(&name)
+                });
+                let kept = kept.to_map();
+                let ended = if kept.is_empty() {
+                    stream.send_data(Bytes::new(), true)
+                } else {
+                    stream.send_trailers(kept)
+                };
+                ended.unwrap_or_else(|_| stream.send_reset(Reason::CANCEL));
+                return Ok(());
+            }
+        };
+        while !data.is_empty() {
+            stream.reserve_capacity(data.len());
+            while stream.capacity() == 0 {
+                let Some(Ok(_)) = poll_fn(|context| stream.poll_capacity(context)).await else {
+                    return Ok(());
+                };
+            }
+            if stream.send_data(data.split_to(stream.capacity().min(data.len())), false).is_err() {
+                return Ok(());
+            }
+        }
+    }
+}
+
+/// The reply's body. The upstream may send more only as fast as this is read.
+pub struct Download {
+    pub stream: RecvStream,
+    pub remaining: Option<u64>,
+    pub upload: Option<Upload>,
+    pub _connection: Multiplexed,
+}
+
+impl Download {
+    /// An upstream may reply early and read on.
+    pub fn let_upload_finish(&mut self) {
+        if let Some(upload) = &mut self.upload {
+            upload.task = None;
+        }
+    }
+
+    fn poll_next(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<Frame<Bytes>>, h2::Error>> {
+        let Some(data) = ready!(self.stream.poll_data(context)?) else {
+            let trailers = ready!(self.stream.poll_trailers(context))?;
+            self.let_upload_finish();
+            return Poll::Ready(Ok(trailers.map(Frame::trailers)));
+        };
+        self.stream.flow_control().release_capacity(data.len())?;
+        self.remaining = self.remaining.map(|remaining| remaining.saturating_sub(data.len() as u64));
+        if self.stream.is_end_stream() {
+            self.let_upload_finish();
+        }
+        Poll::Ready(Ok(Some(Frame::data(data))))
+    }
+}
+
+impl http_body::Body for Download {
+    type Data = Bytes;
+    type Error = Failure;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+        let next = ready!(self.poll_next(context)).map_err(|error| {
+            let of_upload = self.upload.as_ref().and_then(Upload::failure);
+            of_upload.unwrap_or_else(|| Failure::CutShort(std::io::Error::other(error).into()))
+        });
+        Poll::Ready(next.transpose())
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.stream.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.remaining.map_or_else(SizeHint::default, SizeHint::with_exact)
+    }
+}

@@ -1,0 +1,113 @@
+//! Seeded property tests: however its place is spelt, a request is sent only to the service that it was judged for.
+//! `tests/peers/test_services.py` does the same with HTTP/2's `:authority`.
+
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::select;
+use serde_json::json;
+
+use crate::respellings::{respell, runner};
+use crate::services::{NAMES, reserve_port, several};
+use crate::support::*;
+
+const HOSTS: [&str; 14] = [
+    "lab.test",
+    "LAB.Test",
+    "lab.test.",
+    "lab.test:1",
+    "lab.test.:",
+    "[::1]:80",
+    "other.test",
+    "other.test",
+    "lab.test..",
+    "lab.test, other.test",
+    "other.test,lab.test",
+    "other.test@lab.test",
+    "lab%2etest",
+    "",
+];
+const PATHS: [&str; 7] = ["/x", "/prom", "/prom/x", "/prom/prom/x", "/deep/er", "/deep/er/x", "/deep/x"];
+const HOST_HEADERS: [&str; 6] =
+    ["Host", "Host", "X-Forwarded-Host", "X-Forwarded-Host", "X_Forwarded_Host", "Forwarded"];
+
+fn requests() -> impl Strategy<Value = (&'static str, String, Vec<(&'static str, &'static str)>)> {
+    let path = (select(&PATHS[..]), vec(0u8..120, 16)).prop_map(|(path, choices)| respell(path, &choices));
+    let target = (prop::option::weighted(0.25, select(&HOSTS[..])), path)
+        .prop_map(|(host, path)| host.map_or(path.clone(), |host| format!("http://{host}{path}")));
+    (select(&NAMES[..]), target, vec((select(&HOST_HEADERS[..]), select(&HOSTS[..])), 0..3))
+}
+
+/// Whether a server that routes by this would take it for the host of `lab` and `deep`.
+fn is_labs(host: &str) -> bool {
+    host.to_lowercase().contains("lab") || host.contains("::1")
+}
+
+#[test]
+fn the_proxy_sends_a_token_only_to_its_own_service() {
+    for trusted in [json!([]), json!(["127.0.0.1"])] {
+        let (_port, llm) = reserve_port();
+        let gate =
+            Site::with(&merged(several(llm), json!({"server": {"trusted_proxies": trusted}}))).serve(&[]);
+        let reached = RefCell::new(BTreeSet::new());
+        let outcome = runner().run(
+            &(prop::bool::weighted(0.1), requests()),
+            |(on_own_port, (name, target, headers))| {
+                let address = if on_own_port { llm } else { gate.address };
+                let reply = Request::new(address, "GET", &target).headers(&headers).by(name).send();
+                prop_assert!([200, 400, 403].contains(&reply.status), "{reply:?}");
+                if reply.status == 200 {
+                    prop_assert_eq!(
+                        reply.json()["target"].as_str().unwrap().split('/').nth(1).map(String::from),
+                        Some(name.to_owned())
+                    );
+                    prop_assert_eq!(name == "llm", on_own_port);
+                    let told = |header: &str| is_labs(reply.seen()[header].as_str().unwrap());
+                    prop_assert!(on_own_port || told("x-forwarded-host") == ["lab", "deep"].contains(&name));
+                    prop_assert!(name != "lab" || told("host"));
+                    reached.borrow_mut().insert(name);
+                }
+                Ok(())
+            },
+        );
+        outcome.unwrap();
+        assert_eq!(reached.into_inner(), NAMES.into());
+    }
+}
+
+#[test]
+fn an_app_behind_the_layer_can_read_only_the_place_that_was_judged() {
+    for trusted in [json!([]), json!(["127.0.0.1"])] {
+        let site = Site::with(&merged(
+            several(([127, 0, 0, 1], 1).into()),
+            json!({"server": {"trusted_proxies": trusted}}),
+        ));
+        let (address, reached) = (layered(&site, app()), RefCell::new(BTreeSet::new()));
+        let outcome = runner().run(&requests(), |(name, target, headers)| {
+            let reply = Request::new(address, "GET", &target).headers(&headers).by(name).send();
+            if reply.status == 200 {
+                let (seen, is_at_lab) = (reply.seen(), ["lab", "deep"].contains(&name));
+                let uri: http::Uri = reply.json()["target"].as_str().unwrap().parse().unwrap();
+                let names = seen
+                    .as_object()
+                    .unwrap()
+                    .iter()
+                    .filter(|(name, _)| name.contains("host") || *name == "forwarded");
+                let mut hosts = names.map(|(_, host)| host.as_str().unwrap()).chain(uri.host());
+                prop_assert!(hosts.all(|host| is_labs(host) == is_at_lab), "{seen} {uri}");
+                let path = percent_encoding::percent_decode_str(uri.path())
+                    .decode_utf8_lossy()
+                    .to_lowercase()
+                    .replace("//", "/");
+                let (own, prefix) = if is_at_lab { ("deep", "/deep/er/") } else { ("prom", "/prom/") };
+                prop_assert_eq!(format!("{path}/").starts_with(prefix), name == own, "{}", path);
+                reached.borrow_mut().insert(name);
+            }
+            Ok(())
+        });
+        outcome.unwrap();
+        assert_eq!(reached.into_inner().len(), 4);
+    }
+}

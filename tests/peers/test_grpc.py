@@ -1,0 +1,159 @@
+"""gRPC through the gate, with grpcio and OpenTelemetry's exporter."""
+
+import queue
+
+import grpc
+import pytest
+from grpc import StatusCode
+from opentelemetry.exporter.otlp.proto.grpc.trace_exporter import OTLPSpanExporter
+from opentelemetry.sdk.trace import TracerProvider
+from opentelemetry.sdk.trace.export import SimpleSpanProcessor
+
+from certificates import Authority
+from grpc_service import MIB, OPTIONS, Server, outcome, signed
+from support import PATIENCE, curl, curl_status, entry, eventually, run, token
+
+
+def config_for(url, names=("a",), **upstream):
+    listed = [*map(entry, names), entry("read", role="read")]
+    return {"upstream": {"url": url, "protocol": "h2", **upstream}, "auth": {"admin_tokens": listed}}
+
+
+def channel_to(gate):
+    return grpc.insecure_channel(gate.address, OPTIONS)
+
+
+def converse(channel):
+    said = queue.Queue()
+    return said, channel.stream_stream("/Test/Both")(iter(said.get, None), PATIENCE, signed("a"))
+
+
+def test_all_four_kinds_of_call_pass_with_their_metadata_and_status(lab):
+    with Server() as server, channel_to(lab.gate(config_for(server.url))) as channel:
+        one, metadata = channel.unary_unary("/Test/One"), [*signed("a"), ("x-auth-request-user", "impostor")]
+        reply, call = one.with_call(bytes(3 * MIB), PATIENCE, metadata)
+        assert (reply, dict(call.trailing_metadata())["note-bin"]) == (bytes(3 * MIB), b"\0\xff")
+        assert server.heard["x-auth-request-user"] == "a" and "authorization" not in server.heard
+        failed = one.future(b"fail", PATIENCE, signed("a"))
+        assert (failed.code(), failed.details()) == (StatusCode.ALREADY_EXISTS, "déjà vu")
+        assert len(list(channel.unary_stream("/Test/Down")(b"20", PATIENCE, signed("a")))) == 20
+        assert channel.stream_unary("/Test/Up")(iter([bytes(MIB)] * 20), PATIENCE, signed("a")) == b"%d" % (
+            20 * MIB
+        )
+        said, heard = converse(channel)
+        for word in (b"ping", b"", b"pong"):
+            said.put(word)
+            assert next(heard) == word
+        heard.cancel()
+        assert server.ended.get(timeout=PATIENCE)
+        said.put(None)
+
+
+def test_a_refused_call_gets_its_status(lab):
+    with Server() as server, channel_to(lab.gate(config_for(server.url))) as channel:
+
+        def status(metadata):
+            return channel.unary_unary("/Test/One").future(bytes(MIB), PATIENCE, metadata)
+
+        assert [status(metadata).code() for metadata in ([], signed("nobody"), signed("read"))] == [
+            StatusCode.UNAUTHENTICATED,
+            StatusCode.UNAUTHENTICATED,
+            StatusCode.PERMISSION_DENIED,
+        ]
+        assert status(signed("read")).details() == "This needs the write role." and not server.heard
+        said, heard = converse(channel)
+        said.put(b"ping")
+        next(heard)
+        server.server.stop(None).wait()
+        assert outcome(lambda: next(heard)) == status(signed("a")).code() == StatusCode.UNAVAILABLE
+        said.put(None)
+
+
+def test_forward_auth_never_refuses_with_grpcs_200(lab):
+    gate = lab.gate(config_for(None))
+    call = ["--http2-prior-knowledge", "-H", "Content-Type: application/grpc", "-d", ""]
+    assert curl_status(*call, f"{gate.url}/api/auth/verify-path/Test/One") == 401
+    assert "grpc-status: 16" in curl(*call, "--include", f"{gate.url}/Test/One")
+
+
+def test_a_client_that_does_not_read_holds_up_its_server_and_no_other_call(lab):
+    with Server() as server:
+        gate = lab.gate(config_for(server.url))
+        with channel_to(gate) as channel:
+            unread = channel.unary_stream("/Test/Down")(b"300", PATIENCE, signed("a"))
+            eventually(lambda: next(unread) is not None)
+            for _ in range(200):
+                assert channel.unary_unary("/Test/One")(b"x", PATIENCE, signed("a")) == b"x"
+            assert server.sent < 100
+            assert sum(1 for _ in unread) == 299 and gate.memory_mib() < 60
+
+
+def test_more_calls_than_the_server_takes_on_one_connection_open_another(lab):
+    with (
+        Server(options=[("grpc.max_concurrent_streams", 2)]) as server,
+        channel_to(lab.gate(config_for(server.url))) as channel,
+    ):
+        calls = []
+        for _ in range(7):
+            calls.append(converse(channel))
+            calls[-1][0].put(b"ping")
+            assert next(calls[-1][1]) == b"ping"
+        for said, heard in calls:
+            said.put(None)
+            assert list(heard) == [] and heard.code() == StatusCode.OK
+
+
+def test_calls_go_to_the_upstream_that_is_up(lab):
+    with (
+        Server() as server,
+        channel_to(lab.gate(config_for([f"http://127.0.0.1:{lab.port()}", server.url]))) as channel,
+    ):
+        assert {channel.unary_unary("/Test/One")(b"x", PATIENCE, signed("a")) for _ in range(6)} == {b"x"}
+
+
+def test_any_client_reaches_an_http2_upstream(lab):
+    port = lab.port()
+    (lab.directory / "file").write_text("x" * 700_000)
+    lab.nginx(
+        f'server {{ listen 127.0.0.1:{port} http2; root {lab.directory}; location /say {{ return 200 "$server_protocol $request_uri"; }} }}',
+        port,
+    )
+    gate = lab.gate(config_for(f"http://127.0.0.1:{port}"))
+    for version in ("--http1.0", "--http1.1", "--http2-prior-knowledge"):
+        flags = [version, "--globoff", "--oauth2-bearer", token("a")]
+        assert curl(*flags, f'{gate.url}/say?q={{a="b"}}') == "HTTP/2.0 /say?q={a=%22b%22}"
+        assert len(curl(*flags, f"{gate.url}/file")) == 700_000
+        assert "content-length: 700000" in curl(*flags, "--head", f"{gate.url}/file").lower()
+    assert (
+        "200" in run("nghttp", "-nv", "-H", f"authorization: Bearer {token('a')}", f"{gate.url}/say").stdout
+    )
+
+
+@pytest.mark.parametrize("scheme", ["http", "https"])
+def test_opentelemetry_delivers_until_its_token_is_revoked(lab, scheme):
+    ca = Authority(lab.directory)
+    ca.issue(1)
+    key, certificate, root = ((lab.directory / f"{name}.pem").read_bytes() for name in ("key", "cert", "ca"))
+    has_tls = scheme == "https"
+    with Server((key, certificate) if has_tls else None) as server:
+        config = config_for(server.url, ca_file="ca.pem")
+        config["server"] = {"tls": {"cert_file": "cert.pem", "key_file": "key.pem"} if has_tls else None}
+        gate = lab.gate(config, scheme=scheme)
+        credentials = grpc.ssl_channel_credentials(root) if has_tls else None
+        exporter = OTLPSpanExporter(gate.url, not has_tls, credentials, signed("a"), PATIENCE)
+        provider = TracerProvider()
+        provider.add_span_processor(SimpleSpanProcessor(exporter))
+        provider.get_tracer("test").start_span("before").end()
+        assert server.spans == ["before"]
+
+        with grpc.secure_channel(gate.address, credentials) if has_tls else channel_to(gate) as channel:
+            said, heard = converse(channel)
+            said.put(b"ping")
+            assert next(heard) == b"ping"
+            gate.command("auth", "revoke-token", "a")
+            assert outcome(lambda: next(heard)) == StatusCode.PERMISSION_DENIED
+            assert server.ended.get(timeout=PATIENCE)
+            said.put(None)
+        provider.get_tracer("test").start_span("after").end()
+        provider.shutdown()
+        assert server.spans == ["before"]
