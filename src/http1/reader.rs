@@ -1,6 +1,7 @@
 //! The receiving half of a connection.
 
 use std::io;
+use std::mem::{self, MaybeUninit};
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 
@@ -67,7 +68,10 @@ impl Reader {
     pub fn take_whole_body(&mut self, framing: Framing) -> Option<Bytes> {
         match framing {
             Framing::Length(0) => Some(Bytes::new()),
-            Framing::Length(length) if length <= self.buffer.len() as u64 => {
+            Framing::Length(length) if length == self.buffer.len() as u64 => {
+                Some(mem::take(&mut self.buffer).freeze())
+            }
+            Framing::Length(length) if length < self.buffer.len() as u64 => {
                 Some(self.buffer.split_to(length as usize).freeze())
             }
             _ => None,
@@ -98,15 +102,9 @@ impl Reader {
     /// Between messages: ready once the other side has gone. If it sends more, its going is not noticed.
     pub fn poll_gone(&mut self, context: &mut Context<'_>) -> Poll<()> {
         while !self.has_unread() {
-            // Usually nothing comes, and this spares a buffer.
-            let mut room = [0; 16];
-            let mut next = ReadBuf::new(&mut room);
-            if ready!(Pin::new(&mut self.socket).poll_read(context, &mut next)).is_err()
-                || next.filled().is_empty()
-            {
+            if !ready!(self.poll_fill(context, HEAD_READ)).unwrap_or(false) {
                 return Poll::Ready(());
             }
-            self.buffer.extend_from_slice(next.filled());
         }
         Poll::Pending
     }
@@ -117,7 +115,15 @@ impl Reader {
     }
 
     fn poll_fill(&mut self, context: &mut Context<'_>, room: usize) -> Poll<io::Result<bool>> {
-        poll_append(context, &mut self.socket, &mut self.buffer, room)
+        if room > HEAD_READ || !self.buffer.is_empty() {
+            return poll_append(context, &mut self.socket, &mut self.buffer, room);
+        }
+        // Most heads are short, and most reads find nothing. The stack is in the cache, and a new buffer is not.
+        let mut scratch = [const { MaybeUninit::uninit() }; HEAD_READ];
+        let mut next = ReadBuf::uninit(&mut scratch);
+        let read = Pin::new(&mut self.socket).poll_read(context, &mut next);
+        self.buffer = BytesMut::from(next.filled());
+        read.map(|read| has_more(read.map(|()| self.buffer.len())))
     }
 }
 
@@ -160,9 +166,13 @@ pub fn poll_append(
     if read.is_pending() && buffer.is_empty() {
         *buffer = BytesMut::new();
     }
-    read.map(|read| match read {
+    read.map(has_more)
+}
+
+fn has_more(read: io::Result<usize>) -> io::Result<bool> {
+    match read {
         // Many peers close TLS without saying so. Framing, where there is any, still shows a message that was cut.
         Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(false),
         read => read.map(|count| count > 0),
-    })
+    }
 }

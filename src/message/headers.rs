@@ -41,8 +41,10 @@ impl Headers {
     pub fn from_parsed(parsed: &[httparse::Header<'_>], length: usize) -> Self {
         let mut headers = Self::with_room_for(parsed.len(), 2 * length);
         for field in parsed {
-            let Field { start, line_start, .. } = headers.push(field.name.as_bytes(), field.value);
-            headers.lines[start..line_start].make_ascii_lowercase();
+            let (start, name) = (headers.lines.len(), field.name.as_bytes());
+            headers.lines.extend(name.iter().map(u8::to_ascii_lowercase));
+            headers.lines.extend_from_slice(name);
+            headers.push_value(start, name.len(), field.value);
         }
         headers
     }
@@ -146,28 +148,23 @@ impl Headers {
 
     #[inline(always)]
     fn push_capitalised(&mut self, name: &[u8], value: &[u8]) {
-        let line_start = self.push(name, value).line_start;
-        // Some servers know a name only in its usual spelling.
-        let mut starts_word = true;
-        for byte in &mut self.lines[line_start..][..name.len()] {
-            if starts_word {
-                byte.make_ascii_uppercase();
-            }
-            starts_word = *byte == b'-';
-        }
+        let start = self.lines.len();
+        self.lines.extend_from_slice(name);
+        // Some servers know a name only in its usual spelling. For a constant name, the compiler works this out.
+        let starts_word = |index: usize| index == 0 || name[index - 1] == b'-';
+        self.lines
+            .extend((0..name.len()).map(|index| {
+                if starts_word(index) { name[index].to_ascii_uppercase() } else { name[index] }
+            }));
+        self.push_value(start, name.len(), value);
     }
 
     #[inline(always)]
-    fn push(&mut self, name: &[u8], value: &[u8]) -> Field {
-        let start = self.lines.len();
-        self.lines.extend_from_slice(name);
-        self.lines.extend_from_slice(name);
+    fn push_value(&mut self, start: usize, name_length: usize, value: &[u8]) {
         self.lines.extend_from_slice(SEPARATOR);
         self.lines.extend_from_slice(value);
         self.lines.extend_from_slice(LINE_END);
-        let field = Field { start, line_start: start + name.len(), end: self.lines.len() };
-        self.fields.push(field);
-        field
+        self.fields.push(Field { start, line_start: start + name_length, end: self.lines.len() });
     }
 }
 

@@ -8,7 +8,7 @@ use serde_json::{Map, Value, json};
 use utoipa::PartialSchema;
 
 use super::{dashboard, login, operations, session};
-use crate::config::Config;
+use crate::config::{Config, ServerConfig};
 use crate::decision::{Client, Site};
 use crate::features;
 use crate::forward_auth::Dialect;
@@ -40,6 +40,39 @@ pub static ALL: LazyLock<Vec<Route>> = LazyLock::new(|| {
     lists.into_iter().flatten().collect()
 });
 
+/// Every request is looked up, and most are for none: so those with a whole path are kept by its length.
+struct Index {
+    by_length: Vec<Vec<&'static Route>>,
+    with_rest: Vec<(&'static str, &'static Route)>,
+}
+
+static INDEX: LazyLock<Index> = LazyLock::new(|| {
+    let longest = ALL.iter().map(|route| route.path.len()).max().unwrap_or(0);
+    let of_length = |length: usize| {
+        ALL.iter().filter(|route| route.extent.is_none() && route.path.len() == length).collect()
+    };
+    let with_rest = ALL.iter().filter(|route| route.extent.is_some());
+    Index {
+        by_length: (0..=longest).map(of_length).collect(),
+        with_rest: with_rest.map(|route| (route.path.trim_end_matches("{id}"), route)).collect(),
+    }
+});
+
+impl Index {
+    fn find<'a>(&self, path: &'a str, server: &ServerConfig) -> Option<(&'static Route, &'a str)> {
+        let whole = self.by_length.get(path.len()).into_iter().flatten().find(|route| route.path == path);
+        whole.map(|&route| (route, "")).or_else(|| {
+            self.with_rest.iter().find_map(|&(start, route)| {
+                Some((
+                    route,
+                    path.strip_prefix(start)
+                        .filter(|rest| route.extent.is_some_and(|extent| extent(rest, server)))?,
+                ))
+            })
+        })
+    }
+}
+
 /// The route at `path`, and what follows its own path there.
 ///
 /// A proxy in front may or may not have removed `public_url`'s sub-path, so it is found either way.
@@ -58,7 +91,7 @@ fn find_at<'a>(config: &Config, site: Site<'_>, path: &'a str) -> Option<(&'stat
     let server = &config.server;
     // The standard fixes where `/.well-known` is, so the mount does not move it.
     let among = |path: &'a str, is_well_known: bool| {
-        let found = ALL.iter().find_map(|route| Some((route, route.rest_of(path, server)?)));
+        let found = INDEX.find(path, server);
         found.filter(|(route, _)| {
             route.path.starts_with("/.well-known/") == is_well_known && (route.is_on)(config)
         })

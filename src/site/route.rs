@@ -42,15 +42,14 @@ pub struct Route {
     /// As the OpenAPI document has it, so it may end in `{id}`.
     pub path: &'static str,
     need: Need,
-    extent: Option<Extent>,
+    pub extent: Option<Extent>,
     pub is_on: fn(&Config) -> bool,
     is_for_any_site: bool,
     spans_services: bool,
     pub tab: Option<Tab>,
     /// Set if it is answered by a verdict on another request, and not by a handler.
     pub forward_auth: Option<Dialect>,
-    /// Boxed, as every request looks through all routes.
-    pub handlers: Box<MethodRouter>,
+    pub handlers: MethodRouter,
     /// For the OpenAPI document, by method.
     operations: Vec<(String, Value)>,
 }
@@ -70,7 +69,7 @@ impl Route {
             spans_services: false,
             tab: None,
             forward_auth: None,
-            handlers: Box::new(MethodRouter::new().fallback(wrong_method)),
+            handlers: MethodRouter::new().fallback(wrong_method),
             operations: Vec::new(),
         }
     }
@@ -81,13 +80,6 @@ impl Route {
             is_for_any_site: self.is_for_any_site,
             spans_services: self.spans_services,
         }
-    }
-
-    /// What follows its own path in `path`, if that is for this route.
-    #[inline]
-    pub fn rest_of<'a>(&self, path: &'a str, server: &ServerConfig) -> Option<&'a str> {
-        let Some(extent) = self.extent else { return (path == self.path).then_some("") };
-        path.strip_prefix(self.path.trim_end_matches("{id}")).filter(|rest| extent(rest, server))
     }
 
     /// While it is off, its path is the upstream's.
@@ -107,7 +99,7 @@ impl Route {
     /// For programs on any site, so it must not act on the strength of the cookie. Its handlers come first.
     #[cfg(feature = "oauth")]
     pub fn for_any_site(self, wrap: fn(MethodRouter) -> MethodRouter) -> Self {
-        Self { is_for_any_site: true, handlers: Box::new(wrap(*self.handlers)), ..self }
+        Self { is_for_any_site: true, handlers: wrap(self.handlers), ..self }
     }
 
     pub fn tab(self, name: &'static str, is_shown: fn(&Snapshot, Option<&Caller>) -> bool) -> Self {
@@ -115,11 +107,11 @@ impl Route {
     }
 
     pub fn get<T: 'static>(self, handler: impl Handler<T, ()>) -> Self {
-        Self { handlers: Box::new(self.handlers.get(handler)), ..self }
+        Self { handlers: self.handlers.get(handler), ..self }
     }
 
     pub fn post<T: 'static>(self, handler: impl Handler<T, ()>) -> Self {
-        Self { handlers: Box::new(self.handlers.post(handler)), ..self }
+        Self { handlers: self.handlers.post(handler), ..self }
     }
 
     pub fn verifies(self, dialect: Dialect, summary: &str) -> Self {
@@ -130,7 +122,7 @@ impl Route {
     /// A handler that the OpenAPI document has too. The calls that follow describe it.
     pub fn api<T: 'static>(mut self, method: Method, handler: impl Handler<T, ()>, summary: &str) -> Self {
         if let Ok(filter) = MethodFilter::try_from(method.clone()) {
-            *self.handlers = self.handlers.on(filter, handler);
+            self.handlers = self.handlers.on(filter, handler);
         }
         self.documented(&method, summary)
     }
