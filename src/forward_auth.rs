@@ -10,7 +10,7 @@ use http::header::LOCATION;
 use http::{HeaderValue, Method, StatusCode};
 
 use crate::decision::{Client, Permit, Refused, Snapshot, identity_headers};
-use crate::message::{Head, Headers, Url, query_value};
+use crate::message::{Head, Headers, Url, host_name, query_value};
 use crate::reply::{redirect_to, sign_in_url};
 
 const METHOD: &str = "x-forwarded-method";
@@ -35,6 +35,7 @@ impl Dialect {
             Self::Forwarded if is_belied_by_envoy(head) => None,
             Self::Forwarded => return Cow::Borrowed(sent),
             Self::Original => original_url(sent)
+                .filter(|url| is_routed_by(url, sent))
                 .zip(sent.only("x-original-method"))
                 .map(|(url, method)| (method, url.authority, url.rest)),
             Self::Path => sent
@@ -131,4 +132,9 @@ fn is_belied_by_envoy(head: &Head) -> bool {
 
 fn original_url(headers: &Headers) -> Option<Url<'_>> {
     headers.only("x-original-url").and_then(Url::split_plain)
+}
+
+/// ingress-nginx states the `Host` header, but routes by an absolute target's host. Its recipe states that one too.
+fn is_routed_by(url: &Url<'_>, headers: &Headers) -> bool {
+    headers.all("x-original-host").all(|routed| host_name(routed) == host_name(url.authority))
 }

@@ -51,3 +51,5 @@ metadata:
   name: tokengate-call
 data:
   Upgrade: $http_upgrade
+  # The host that nginx routes by. A client can make it differ from the one in X-Original-URL.
+  X-Original-Host: $host

@@ -10,7 +10,7 @@ use sha2::{Digest, Sha256};
 use super::field::Field;
 use super::layers::Layers;
 use super::tokens::TokenOverride;
-use super::{AuthConfig, ConfigError, ServerConfig, Services, Tokens, read_default_rules};
+use super::{AuthConfig, ConfigError, ServerConfig, Services, Tokens};
 use crate::features::settings::Features;
 use crate::policy::Source;
 
@@ -43,7 +43,7 @@ impl Config {
 
         let auth = AuthConfig::read(root.get("auth"), Features::KEYS)?;
         let mut config = Self {
-            services: Services::read(&root, read_default_rules(&root.get("auth").get("rules"))?, &server)?,
+            services: Services::read(&root, &server)?,
             features: Features::read(&root.get("auth"), &auth, &server)?,
             auth,
             server,

@@ -7,9 +7,10 @@ use std::sync::Arc;
 use super::choice::Choice;
 use super::{
     DEFAULT_SERVICE, Door, Field, Result, ServerConfig, Service, Trust, UpstreamConfig, check_service_name,
+    read_default_rules,
 };
 use crate::credential::redact;
-use crate::policy::{BadPath, Rules, TokenEntry, is_under};
+use crate::policy::{BadPath, TokenEntry, is_under};
 
 pub struct Services {
     pub default: Service,
@@ -24,11 +25,23 @@ pub struct Services {
 }
 
 impl Services {
-    /// `rules` are those of `auth.rules`.
-    pub fn read(root: &Field<'_>, rules: Rules, server: &ServerConfig) -> Result<Self> {
+    pub fn read(root: &Field<'_>, server: &ServerConfig) -> Result<Self> {
         let (mut trust, list) = (Trust::default(), root.get("services"));
-        let upstream =
-            UpstreamConfig::read(&root.get("upstream").section(UpstreamConfig::KEYS)?, &mut trust)?;
+        let section = root.get("upstream").section(&format!("{} rules", UpstreamConfig::KEYS))?;
+        let upstream = UpstreamConfig::read(&section, &mut trust)?;
+        let default_rules = match (section.get("rules"), root.get("auth").get("rules")) {
+            (own, usual) if own.is_set() && usual.is_set() => {
+                return Err(own.error("auth.rules are the rules of `upstream` too; keep one list"));
+            }
+            (own, usual) => {
+                if own.is_set() {
+                    own
+                } else {
+                    usual
+                }
+            }
+        };
+        let rules = read_default_rules(&default_rules)?;
         let mut services = Self {
             nowhere: Arc::new(Service::default(UpstreamConfig::default(), rules.clone())),
             default: Service::default(upstream, rules),
@@ -45,7 +58,7 @@ impl Services {
         for service in services.named.values() {
             services.check_rules(service, &list.get(&service.name).get("rules"))?;
         }
-        services.check_rules(&services.default, &root.get("auth").get("rules"))?;
+        services.check_rules(&services.default, &default_rules)?;
         Ok(services)
     }
 

@@ -50,7 +50,7 @@ pub fn decide(
     client: &Client<'_>,
     now: u64,
 ) -> Result<Permit, Refused> {
-    question.service = match client.choose_service(&question) {
+    question.service = match client.choose_service(&mut question) {
         Ok(service) => service,
         Err(reason) => return Err(Refused { reason, need: Need::Nothing, question, caller: None }),
     };
@@ -147,8 +147,8 @@ fn judge(
         let as_sent = Readings::of(&reach.path).map_err(|_| BadPath::InHeader)?;
         let there = as_sent.clone().and_without(base);
         let mut there_ruling = rule_on(&reach.action, &reach.path, &there)?;
-        if !stripped.is_empty() && !reach.action.is_at_destination {
-            // Only `Destination` is rewritten for the service.
+        if !stripped.is_empty() && question.is_forwarded {
+            // Another proxy strips the request's own path, and leaves this one as it is.
             there_ruling =
                 std::cmp::max_by_key(service.rules.rule_on(&reach.action, &there), there_ruling, |ruling| {
                     ruling.need

@@ -6,7 +6,7 @@ use http::Method;
 
 use super::names::{is_copy_source, is_method_override};
 use crate::config::{Config, Service};
-use crate::message::{Headers, before, path_in};
+use crate::message::{Headers, Url, before, host_name, path_in};
 use crate::policy::{Action, Need};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -34,11 +34,15 @@ pub struct Question {
     pub elsewhere: Vec<Reach>,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Reach {
     pub action: Action,
     /// Empty if the header that should name it does not.
     pub path: Box<[u8]>,
+    /// If the header has a whole URL.
+    pub host: Option<Box<str>>,
+    /// Whether the client names it as the service does, without a path that the gate strips.
+    pub is_in_services_terms: bool,
 }
 
 impl Question {
@@ -95,7 +99,7 @@ impl Question {
         for name in ["x-original-url", "x-original-uri"] {
             let other = ask(or_else("x-original-method", method)?, path_in(or_else(name, uri)?)?)?;
             if (&other.action.method, &other.path) != (&question.action.method, &question.path) {
-                question.elsewhere.push(Reach { action: other.action, path: other.path });
+                question.elsewhere.push(Reach { action: other.action, path: other.path, ..Reach::default() });
                 question.elsewhere.extend(other.elsewhere);
             }
         }
@@ -121,15 +125,27 @@ impl Reach {
         // With another method, a bare word is some other protocol's.
         let is_word =
             headers.only("destination").is_some_and(|value| !value.iter().any(|byte| b"/\\%".contains(byte)));
-        (action.copies() || !is_word)
-            .then(|| Self { action: action.at_destination(), path: path.unwrap_or_default().into() })
+        (action.copies() || !is_word).then(|| Self {
+            action: action.at_destination(),
+            path: path.unwrap_or_default().into(),
+            host: headers
+                .only("destination")
+                .and_then(Url::split)
+                .and_then(|url| host_name(url.authority))
+                .map(Into::into),
+            is_in_services_terms: false,
+        })
     }
 
     /// S3 reads `bucket/key`, with or without a slash in front. Some of its imitators would also read a URL.
     fn copy_source(value: &[u8], is_only: bool) -> Self {
         let path = [b"/", value.strip_prefix(b"/").unwrap_or(value)].concat();
         let is_clear = is_only && !before(value, b"/").contains(&b':');
-        Self { action: Action::default(), path: if is_clear { path.into() } else { Box::default() } }
+        Self {
+            path: if is_clear { path.into() } else { Box::default() },
+            is_in_services_terms: true,
+            ..Self::default()
+        }
     }
 }
 

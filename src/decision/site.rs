@@ -60,9 +60,11 @@ impl<'a> Client<'a> {
     }
 
     /// The service that `question` is about. `None` stands for `default`.
-    pub(super) fn choose_service(&self, question: &Question) -> Result<Option<Arc<Service>>, Refusal> {
+    pub(super) fn choose_service(&self, question: &mut Question) -> Result<Option<Arc<Service>>, Refusal> {
         let services = &self.config.services;
-        if services.named.is_empty() || question.target != Target::Service {
+        // A listener outlives the last service that named it.
+        let has_no_choice = services.named.is_empty() && !matches!(self.peer.door, Door::Own(_));
+        if has_no_choice || question.target != Target::Service {
             return Ok(None);
         }
         let (door, host) = if question.is_forwarded {
@@ -72,10 +74,15 @@ impl<'a> Client<'a> {
         };
         let host = if services.has_hosts { host.ok_or(Refusal::BadHost)? } else { "".into() };
         let chosen = services.choose(door, &host, &question.path)?;
-        for reach in &question.elsewhere {
-            let there = services.choose(door, &host, &reach.path).map_err(|_| BadPath::InHeader)?;
-            if there.map(Arc::as_ptr) != chosen.map(Arc::as_ptr) {
-                return Err(BadPath::TwoServices.into());
+        for reach in &mut question.elsewhere {
+            if let Some(service) = chosen.filter(|_| reach.is_in_services_terms && !reach.path.is_empty()) {
+                reach.path = [service.stripped().as_bytes(), &reach.path].concat().into();
+            }
+            for host in std::iter::once(&*host).chain(reach.host.as_deref()) {
+                let there = services.choose(door, host, &reach.path).map_err(|_| BadPath::InHeader)?;
+                if there.map(Arc::as_ptr) != chosen.map(Arc::as_ptr) {
+                    return Err(BadPath::TwoServices.into());
+                }
             }
         }
         Ok(chosen.cloned())

@@ -105,7 +105,10 @@ impl Gate {
                     "listening on {address} takes a restart; until then its services cannot be reached"
                 ));
             }
-            let new = Arc::new(old.reloaded(config, explicit)?);
+            for address in self.0.listeners.iter().filter(|&&open| !config.services.listeners().any(|named| named == open)) {
+ config.warnings.push(format!("no service is left on {address}, but it stays open, with the gate's own routes, until a restart"));
+}
+let new = Arc::new(old.reloaded(config, explicit)?);
             let reloaded = Reloaded(Changes::between(&old, &new));
             self.0.snapshot.store(new);
             Ok(reloaded)

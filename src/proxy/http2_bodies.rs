@@ -10,9 +10,10 @@ use bytes::Bytes;
 use h2::{Reason, RecvStream, SendStream};
 use http_body::{Body as _, Frame, SizeHint};
 use tokio::task::AbortHandle;
+use tokio::time::timeout;
 
 use super::multiplexed::Multiplexed;
-use super::{Failure, Passage, Stall};
+use super::{Failure, LONGEST_STALL, Passage, Stall};
 use crate::decision::identity_headers::is_harmless_trailer;
 use crate::http1::NEVER_TRAILERS;
 use crate::lock::lock;
@@ -25,12 +26,17 @@ pub struct Upload {
 }
 
 impl Upload {
-    pub fn start(body: Body, mut stream: SendStream<Bytes>, passage: &Passage) -> Self {
+    pub fn start(
+        body: Body,
+        mut stream: SendStream<Bytes>,
+        seat: Arc<Multiplexed>,
+        passage: &Passage,
+    ) -> Self {
         let (failure, passage) = (Arc::<Mutex<Option<Failure>>>::default(), passage.silent_copy());
         let noted = failure.clone();
         let task = tokio::spawn(async move {
             // A gRPC stream may be quiet for as long as it likes.
-            let pumped = pump(body, &mut stream, !passage.is_grpc);
+            let pumped = pump(body, &mut stream, &seat, !passage.is_grpc);
             if let Err(failure) = Passage::guard(Some(&passage), pumped).await {
                 *lock(&noted) = Some(failure);
                 stream.send_reset(Reason::CANCEL);
@@ -51,7 +57,12 @@ impl Drop for Upload {
 }
 
 /// Takes from the client only as fast as the upstream's window allows. If the upstream wants no more, its reply says why.
-async fn pump(mut body: Body, stream: &mut SendStream<Bytes>, may_stall_out: bool) -> Result<(), Failure> {
+async fn pump(
+    mut body: Body,
+    stream: &mut SendStream<Bytes>,
+    seat: &Arc<Multiplexed>,
+    may_stall_out: bool,
+) -> Result<(), Failure> {
     loop {
         let mut stall = Stall::default();
         let next = poll_fn(|context| match Pin::new(&mut body).poll_frame(context) {
@@ -82,9 +93,15 @@ async fn pump(mut body: Body, stream: &mut SendStream<Bytes>, may_stall_out: boo
         while !data.is_empty() {
             stream.reserve_capacity(data.len());
             while stream.capacity() == 0 {
-                let Some(Ok(_)) = poll_fn(|context| stream.poll_capacity(context)).await else {
-                    return Ok(());
-                };
+                match timeout(LONGEST_STALL, poll_fn(|context| stream.poll_capacity(context))).await {
+                    Ok(Some(Ok(_))) => {}
+                    // While the reply lasts, its client is there to give up.
+                    Err(_) if Arc::strong_count(seat) > 1 => {}
+                    _ => {
+                        stream.send_reset(Reason::CANCEL);
+                        return Ok(());
+                    }
+                }
             }
             if stream.send_data(data.split_to(stream.capacity().min(data.len())), false).is_err() {
                 return Ok(());
@@ -98,7 +115,8 @@ pub struct Download {
     pub stream: RecvStream,
     pub remaining: Option<u64>,
     pub upload: Option<Upload>,
-    pub _connection: Multiplexed,
+    /// Shared with the upload.
+    pub _seat: Arc<Multiplexed>,
 }
 
 impl Download {

@@ -1,6 +1,7 @@
 //! One attempt at a request, with an upstream that speaks HTTP/2. Both bodies may flow at once, as gRPC needs.
 
 use std::mem;
+use std::sync::Arc;
 
 use axum::body::Body;
 use h2::client::ResponseFuture;
@@ -30,7 +31,7 @@ impl Errand {
                 Some(connection) => connection,
                 None => self.open().await.map_err(Miss::before_sending)?,
             };
-            match self.call(connection).await {
+            match self.call(Arc::new(connection)).await {
                 Err(Miss { may_resend: true, .. }) if is_reused => {}
                 outcome => return outcome,
             }
@@ -44,7 +45,7 @@ impl Errand {
         Ok(connection)
     }
 
-    async fn call(&mut self, connection: Multiplexed) -> Result<Reply, Miss> {
+    async fn call(&mut self, connection: Arc<Multiplexed>) -> Result<Reply, Miss> {
         let Request::Http2(request) = &mut self.request else { unreachable!("a service has one protocol") };
         let (head, body) = &mut **request;
         let (has_body, request) = (!body.is_end_stream(), compose(head, body, &self.endpoint));
@@ -55,7 +56,8 @@ impl Errand {
         };
         let (response, stream) =
             Passage::guard(Some(&self.passage), begun).await.map_err(Miss::before_sending)?;
-        let upload = has_body.then(|| Upload::start(mem::take(body), stream, &self.passage));
+        let upload =
+            has_body.then(|| Upload::start(mem::take(body), stream, connection.clone(), &self.passage));
 
         let response = Passage::guard(Some(&self.passage), final_head(response, upload.as_ref()))
             .await
@@ -79,7 +81,7 @@ impl Errand {
             .and_then(|length| length.parse().ok())
             .filter(|_| !self.asked_for_head);
         let passage = self.accept(&mut head, if remaining.is_some() { Span::Call } else { Span::OpenEnded });
-        let mut download = Download { stream, remaining, upload, _connection: connection };
+        let mut download = Download { stream, remaining, upload, _seat: connection };
         if download.is_end_stream() {
             download.let_upload_finish();
         }

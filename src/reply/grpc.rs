@@ -14,6 +14,15 @@ pub fn is_grpc(head: &Head) -> bool {
     let subtype = || head.headers.get("content-type")?.strip_prefix(GRPC.as_bytes());
     head.version == Version::HTTP_2
         && subtype().is_some_and(|rest| matches!(rest.first(), None | Some(b'+' | b';')))
+        && !could_be_forward_auth(head)
+}
+
+/// Such a call bears its client's `Content-Type`. If it misses its route, a 200 would still let the request pass.
+fn could_be_forward_auth(head: &Head) -> bool {
+    const ROUTE: &[u8] = b"/api/auth/verify";
+    head.headers.has("x-forwarded-uri")
+        || head.headers.has("x-original-url")
+        || head.target.path().windows(ROUTE.len()).any(|part| part == ROUTE)
 }
 
 impl Problem {

@@ -420,3 +420,43 @@ fn a_bad_service_is_an_error_that_names_it() {
         assert_has(&checked.err, &[parts, &["tokengate.json:"]].concat());
     }
 }
+
+#[test]
+fn a_port_whose_last_service_is_gone_does_not_lead_to_the_default() {
+    let (_port, llm) = reserve_port();
+    let plain = merged(tokens(&["a"]), json!({"upstream": {"url": url_of("default")}}));
+    let with_llm = merged(plain.clone(), json!({"services": {"llm": {"url": url_of("llm"), "listen": llm}}}));
+    let gate = Site::with(&unwatched(with_llm)).serve(&[]);
+    gate.reload_to(plain);
+    gate.expect_log(&format!("no service is left on {llm}"));
+    assert_eq!([at(llm, "a", "/x").by("a").status(), at(llm, "a", "/pub/api/v1").status()], [404, 404]);
+}
+
+#[test]
+fn a_header_cannot_name_another_service_or_leave_a_tokens_paths() {
+    let list = [entry("all"), entry_with("team", json!({"paths": ["/prom/team"]}))];
+    let (gate, _, _port) = start(json!({"auth": {"admin_tokens": list}}));
+    let copy = |to: &str| {
+        gate.request("COPY", "/a").header("Host", "lab.test").by("all").header("Destination", to).status()
+    };
+    assert_eq!(
+        ["http://LAB.test:1/b", "http://wiki.test/b", "http://other.test/b"].map(copy),
+        [200, 400, 400]
+    );
+    // The service reads this header as it is.
+    let take = |from: &str| {
+        gate.request("PUT", "/prom/team/a").by("team").header("X-Amz-Copy-Source", from).status()
+    };
+    assert_eq!(["team/b", "/other/b", "/prom/team/b"].map(take), [200, 403, 403]);
+}
+
+#[test]
+fn the_rules_of_the_default_service_may_stand_in_either_place() {
+    let rules = json!({"rules": [{"path": "/open", "access": "public"}]});
+    let gate = Gate::start(merged(tokens(&["a"]), json!({"upstream": rules})));
+    assert_eq!([gate.get("/open").status(), gate.get("/pub/api/v1").status()], [200, 401]);
+    assert_has(
+        &Site::with(&json!({"upstream": rules, "auth": rules})).run(&["check"]).err,
+        &["upstream.rules", "keep one"],
+    );
+}

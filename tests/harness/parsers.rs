@@ -198,7 +198,7 @@ fn oauth(input: &[u8]) {
         LazyLock::new(|| internals::config(&ConfigLoader::new(), &full_config()).unwrap());
     let parameters = Parameters::parse(input);
     assert!(parameters.scope(Role::Read).ok().is_none_or(|scope| scope == Role::Read));
-    if let Ok(Some(resource)) = parameters.resource(CONFIG.features.oauth.as_ref().unwrap()) {
+    if let Ok(Some(resource)) = parameters.resource(&CONFIG) {
         assert_eq!(BaseUrl::split(&resource).unwrap().0.origin(), "https://gate.test");
     }
 }

@@ -1,10 +1,16 @@
 """gRPC through the gate, with grpcio and OpenTelemetry's exporter."""
 
 import queue
+import socketserver
+import threading
 
 import grpc
 import pytest
 from grpc import StatusCode
+from h2 import events
+from h2.config import H2Configuration
+from h2.connection import H2Connection
+from h2.settings import SettingCodes
 from opentelemetry.exporter.otlp.proto.grpc.trace_exporter import OTLPSpanExporter
 from opentelemetry.sdk.trace import TracerProvider
 from opentelemetry.sdk.trace.export import SimpleSpanProcessor
@@ -74,6 +80,9 @@ def test_forward_auth_never_refuses_with_grpcs_200(lab):
     call = ["--http2-prior-knowledge", "-H", "Content-Type: application/grpc", "-d", ""]
     assert curl_status(*call, f"{gate.url}/api/auth/verify-path/Test/One") == 401
     assert "grpc-status: 16" in curl(*call, "--include", f"{gate.url}/Test/One")
+    # Nor when the proxy calls a path that is not the route.
+    assert curl_status(*call, f"{gate.url}/_gate/api/auth/verify-path/Test/One") == 401
+    assert curl_status(*call, "-H", "X-Forwarded-Uri: /Test/One", f"{gate.url}/verify") == 401
 
 
 def test_a_client_that_does_not_read_holds_up_its_server_and_no_other_call(lab):
@@ -127,6 +136,35 @@ def test_any_client_reaches_an_http2_upstream(lab):
     assert (
         "200" in run("nghttp", "-nv", "-H", f"authorization: Bearer {token('a')}", f"{gate.url}/say").stdout
     )
+
+
+@pytest.mark.xdist_group("stalled upstream")
+def test_an_upload_that_the_upstream_has_answered_and_never_takes_holds_up_nothing(lab):
+    resets = queue.Queue()
+
+    class Hasty(socketserver.BaseRequestHandler):
+        """Takes one stream at a time, answers at once, and never widens a window."""
+
+        def handle(self):
+            connection = H2Connection(H2Configuration(client_side=False))
+            connection.initiate_connection()
+            connection.update_settings({SettingCodes.MAX_CONCURRENT_STREAMS: 1})
+            while data := self.request.recv(65536):
+                for event in connection.receive_data(data):
+                    if isinstance(event, events.RequestReceived):
+                        connection.send_headers(event.stream_id, [(":status", "202")], end_stream=True)
+                    elif isinstance(event, events.StreamReset):
+                        resets.put(event.stream_id)
+                self.request.sendall(connection.data_to_send())
+
+    server = socketserver.ThreadingTCPServer(("127.0.0.1", 0), Hasty)
+    server.daemon_threads = True
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    gate = lab.gate(config_for(f"http://127.0.0.1:{server.server_address[1]}"))
+    (lab.directory / "body").write_bytes(bytes(200_000))
+    flags = ["--oauth2-bearer", token("a"), "--max-time", 30, "--data-binary", f"@{lab.directory}/body", gate.url]
+    assert [curl_status(*flags) for _ in range(6)] == [202] * 6
+    assert resets.get(timeout=2 * PATIENCE) == 1
 
 
 @pytest.mark.parametrize("scheme", ["http", "https"])

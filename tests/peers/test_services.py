@@ -134,9 +134,8 @@ def test_two_hosts_get_their_own_policy_through_each_proxy(lab, echo, start):
         # That recipe sends every client without a token to sign in.
         assert [401 if each == 302 else each for each in found] == expected, host
     assert status("lab.test", "/x", "wiki", **{"X-Forwarded-Host": "wiki.test"}) == 403
-    # A proxy routes this by the URL's host. ingress-nginx states the header's, which docs/forward-auth.md warns of.
-    if start is not proxies.ingress_nginx:
-        assert status("wiki.test", "http://lab.test/x", "wiki") in (400, 403)
+    # A proxy routes this by the URL's host.
+    assert status("wiki.test", "http://lab.test/x", "wiki") in (400, 403)
 
 
 def test_no_spelling_of_an_http2_authority_leads_a_token_to_another_service(lab, echo):

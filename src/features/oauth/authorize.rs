@@ -76,7 +76,7 @@ impl Request {
         if parameters.get("code_challenge_method")? != Some("S256") || !is_digest {
             return Err(Problem::invalid("PKCE with code_challenge_method=S256 is required.").into());
         }
-        let resource = parameters.resource(visit)?.unwrap_or_else(|| self.issuer.clone());
+        let resource = parameters.resource(&visit.snapshot.config)?.unwrap_or_else(|| self.issuer.clone());
         let service = Resource::find(&visit.snapshot.config, &resource).and_then(|resource| resource.service);
         let role = caller.role_at(service.as_deref().unwrap_or(DEFAULT_SERVICE));
         let role = role.ok_or_else(|| {

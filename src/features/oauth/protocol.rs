@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::resource::Resource;
 use super::settings::OauthConfig;
-use crate::config::BaseUrl;
+use crate::config::{BaseUrl, Config};
 use crate::credential::Purpose;
 use crate::policy::Role;
 use crate::reply::Problem;
@@ -94,10 +94,10 @@ impl Parameters {
     }
 
     /// `resource` in its usual spelling.
-    pub fn resource(&self, visit: &Visit) -> Result<Option<String>, OauthError> {
-        let oauth = settings(visit)?;
+    pub fn resource(&self, config: &Config) -> Result<Option<String>, OauthError> {
+        let oauth = config.features.oauth.as_ref().ok_or_else(Problem::internal)?;
         let canonical = |resource: &str| {
-            Resource::find(&visit.snapshot.config, resource)?;
+            Resource::find(config, resource)?;
             BaseUrl::split(resource)
                 .map(|(site, path)| format!("{}{}", site.origin(), path.trim_end_matches('/')))
         };

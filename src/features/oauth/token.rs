@@ -140,7 +140,7 @@ async fn refresh(visit: &Visit, form: &Parameters, client: &Fingerprint) -> Resu
 }
 
 fn check_resource(visit: &Visit, form: &Parameters, grant: &Grant) -> Result<(), OauthError> {
-    if form.resource(visit)?.is_some_and(|resource| resource != grant.resource) {
+    if form.resource(&visit.snapshot.config)?.is_some_and(|resource| resource != grant.resource) {
         return Err(OauthError::new("invalid_target", "The grant is for another resource."));
     }
     Ok(())
