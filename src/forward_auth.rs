@@ -6,9 +6,11 @@ use std::borrow::Cow;
 use std::sync::Once;
 
 use axum::response::Response;
-use http::header::LOCATION;
-use http::{HeaderValue, Method, StatusCode};
+use http::header::{LOCATION, SET_COOKIE, WWW_AUTHENTICATE};
+use http::{HeaderName, HeaderValue, Method, StatusCode};
+use serde_json::Value;
 
+use crate::decision::carriers::{authorizations, query_of, without_url_token};
 use crate::decision::{Client, Permit, Refused, Snapshot, identity_headers};
 use crate::message::{Head, Headers, Url, host_name, query_value};
 use crate::reply::{redirect_to, sign_in_url};
@@ -75,19 +77,56 @@ impl Dialect {
         self == Self::Path || headers.has(URI) || headers.has("x-original-url")
     }
 
+    /// The path and query in what [`restate`](Self::restate) gave.
+    pub fn stated_url(restated: &Headers) -> &[u8] {
+        restated.only(URI).unwrap_or(b"/")
+    }
+
     /// The headers of a 200 with no body.
-    pub fn allow(self, mut permit: Permit, head: &Head, snapshot: &Snapshot) -> Headers {
+    pub fn allow(
+        self,
+        mut permit: Permit,
+        cookie: Option<HeaderValue>,
+        head: &Head,
+        snapshot: &Snapshot,
+    ) -> Headers {
         let mut headers = Headers::with_room_for(0, 0);
         identity_headers::describe_in_full(&mut headers, permit.caller());
         headers.append("cache-control", "no-store");
-        if let Some(renewal) = permit.take_renewal() {
-            headers.append("set-cookie", renewal);
+        if let Some(cookie) = cookie.or_else(|| permit.take_renewal()) {
+            headers.append("set-cookie", cookie);
         }
+        let mut unwanted = identity_headers::carriers(&head.headers, snapshot, &permit);
         if self == Self::Path {
-            let unwanted = identity_headers::unwanted(&head.headers, snapshot, &permit);
+            unwanted.extend(identity_headers::unwanted(&head.headers));
             headers.append("x-envoy-auth-headers-to-remove", unwanted.join(&b','));
+        } else {
+            // Every recipe takes these out unasked, and most calls have no other.
+            let has_bearer = authorizations(&head.headers, "bearer").next().is_some();
+            unwanted.retain(|&name| name != b"x-api-key" && !(has_bearer && name == b"authorization"));
+            if !unwanted.is_empty() {
+                headers.append("x-tokengate-remove", unwanted.join(&b','));
+            }
+        }
+        if permit.question().url_token.is_some() {
+            let url = match self {
+                Self::Forwarded => Self::stated_url(&head.headers),
+                Self::Original => original_url(&head.headers).map_or(&[][..], |url| url.rest),
+                Self::Path => head.target.as_bytes(),
+            };
+            headers.append("x-tokengate-query", [b"?", query_of(&without_url_token(snapshot, url))].concat());
         }
         headers
+    }
+
+    /// Has the proxy pass `onward` to the browser. ingress-nginx cannot, and the error is the cookie that it can pass.
+    pub fn redirect(self, head: &Head, mut onward: Response) -> Result<Response, Option<HeaderValue>> {
+        match self {
+            _ if self.passes_redirects(head) => {}
+            Self::Original => return Err(onward.headers_mut().remove(SET_COOKIE)),
+            _ => *onward.status_mut() = StatusCode::UNAUTHORIZED,
+        }
+        Ok(onward)
     }
 
     /// Only 401 or 403, as nginx makes a 500 of all else; or a redirect, if the proxy would pass that on.
@@ -96,22 +135,38 @@ impl Dialect {
         refused: &Refused,
         client: &Client<'_>,
         head: &Head,
-        mut response: Response,
+        (mut response, body): (Response, &Value),
     ) -> Response {
-        let sign_in = sign_in_url(client, refused, client.headers.only(URI).unwrap_or(b"/"));
-        let redirects = self == Self::Path
-            || query_value(head.target.query(), "redirect").is_some_and(|value| value == "1");
-        if let Some(url) = sign_in.as_ref().filter(|_| redirects) {
+        let sign_in = sign_in_url(client, refused, Self::stated_url(client.headers));
+        if let Some(url) = sign_in.as_ref().filter(|_| self.passes_redirects(head)) {
             return redirect_to(StatusCode::FOUND, url);
         }
         if response.status() != StatusCode::UNAUTHORIZED {
             *response.status_mut() = StatusCode::FORBIDDEN;
         }
+        let headers = response.headers_mut();
         // nginx cannot escape a URL into `next` by itself, so its recipe redirects to this.
+        headers.extend(sign_in.and_then(|url| HeaderValue::try_from(url).ok()).map(|url| (LOCATION, url)));
+        if !self.passes_redirects(head) {
+            // Nor does it pass on a body, or a second challenge.
+            headers.extend(
+                HeaderValue::try_from(body.to_string())
+                    .ok()
+                    .map(|body| (HeaderName::from_static("x-tokengate-refusal"), body)),
+            );
+            let challenges: Vec<&[u8]> =
+                headers.get_all(WWW_AUTHENTICATE).iter().map(HeaderValue::as_bytes).collect();
+            if let Some(joined) =
+                HeaderValue::from_bytes(&challenges.join(&b", "[..])).ok().filter(|joined| !joined.is_empty())
+            {
+                headers.insert(WWW_AUTHENTICATE, joined);
+            }
+        }
         response
-            .headers_mut()
-            .extend(sign_in.and_then(|url| HeaderValue::try_from(url).ok()).map(|url| (LOCATION, url)));
-        response
+    }
+
+    fn passes_redirects(self, head: &Head) -> bool {
+        self == Self::Path || query_value(head.target.query(), "redirect").is_some_and(|value| value == "1")
     }
 }
 

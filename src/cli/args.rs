@@ -45,6 +45,8 @@ Any config key can also be set as TOKENGATE_SECTION__KEY, such as TOKENGATE_AUTH
     Auth(AuthCommand),
     /// Validate the config as a start would; exit 0 or 2
     Check(Sources),
+    /// List the presets, or print one
+    Preset { name: Option<String> },
     /// Make a running gate read its config again, and wait for the result
     Reload(Control),
     /// Show which rule decides a request, and the verdict
@@ -71,7 +73,8 @@ pub enum AuthCommand {
     #[command(after_help = "\
 Examples:
   tokengate auth add-token --config tokengate.json --label laptop
-  tokengate auth add-token --label prometheus --role read --path /api/v1/metrics --expires 90d")]
+  tokengate auth add-token --label prometheus --role read --path /api/v1/metrics --expires 90d
+  tokengate auth add-token --config tokengate.json --label feed --role read --path /calendar.ics --in-url")]
     AddToken(AddToken),
     /// List the tokens in the config file
     ListTokens(ListTokens),

@@ -3,10 +3,10 @@
 use http::Method;
 
 use super::args::Explain;
-use super::console::{Failure, Outcome, note, print};
+use super::console::{Failure, Outcome, note, print, print_table};
 use super::options::Sources;
 use super::tokens::find_live;
-use crate::config::Door;
+use crate::config::{Door, PRESETS, Preset};
 use crate::decision::{Caller, Client, Peer, Question, Snapshot, Target};
 use crate::message::Headers;
 use crate::policy::{Need, Ruling, is_under};
@@ -22,6 +22,15 @@ pub fn check(sources: &Sources) -> Outcome {
     }
     let checked = sources.file.found().map_or("no config file".to_owned(), |path| path.display().to_string());
     print(format!("{checked}: ok\n{}", snapshot.summary()))
+}
+
+pub fn preset(name: Option<&str>) -> Outcome {
+    match name {
+        Some(name) => print(Preset::find(name).map_err(Failure::bad_input)?.text.trim_end()),
+        None => {
+            print_table(&PRESETS.each_ref().map(|preset| [preset.name, preset.summary].map(String::from)))
+        }
+    }
 }
 
 pub fn explain(options: &Explain) -> Outcome {
@@ -78,6 +87,9 @@ fn grounds(snapshot: &Snapshot, question: &Question, ruling: Ruling) -> String {
     let section = if service.is_default() { "auth".to_owned() } else { format!("services.{}", service.name) };
     let rule = match (question.target, ruling.rule) {
         (Target::Own { .. }, _) => "none apply to the gate's own routes".to_owned(),
+        (_, Some(index)) if service.rules.0[index].is_from_preset => {
+            format!("preset {} {}", service.preset.map_or("", |preset| preset.name), service.rules.0[index])
+        }
         (_, Some(index)) => format!("{section}.rules[{index}] {}", service.rules.0[index]),
         (_, None) => "none matches, so the default: read for GET, HEAD and OPTIONS, else write".to_owned(),
     };

@@ -43,6 +43,9 @@ pub struct Sources {
     /// The service to protect [env: TOKENGATE_UPSTREAM]
     #[arg(long, value_name = "URL")]
     upstream: Option<String>,
+    /// Built-in settings and rules for that service; see `tokengate preset`
+    #[arg(long, value_name = "NAME")]
+    preset: Option<String>,
     /// Where to keep what is made at run time [env: TOKENGATE_STATE_DIR]
     #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
     state_dir: Option<String>,
@@ -61,6 +64,7 @@ impl Sources {
             .environment()
             .flag("--listen", "server.listen", self.listen.as_deref())
             .flag("--upstream", "upstream.url", self.upstream.as_deref())
+            .flag("--preset", "upstream.preset", self.preset.as_deref())
             .flag("--state-dir", "server.state_dir", self.state_dir.as_deref())
             .admin_token_hashes(self.admin_token_hashes.clone().unwrap_or_default())
     }
@@ -78,6 +82,9 @@ pub struct Terms {
     /// Let it work only for this service; may be repeated
     #[arg(long = "service", value_name = "NAME", value_parser = parse_service)]
     pub services: Vec<Box<str>>,
+    /// Let it work as ?access_token= too, and print a link; needs --path or --service, and a --role below admin
+    #[arg(long)]
+    pub in_url: bool,
     /// When it expires: a duration such as 90d, or a date [default: never]
     #[arg(long, value_name = "WHEN", value_parser = parse_expiry)]
     pub expires: Option<u64>,

@@ -1,6 +1,6 @@
 //! Finding a running gate, and calling it.
 
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::Path;
 
 use bytes::Bytes;
@@ -96,13 +96,19 @@ impl Remote {
     }
 }
 
-/// Where a gate with this config answers on this machine. Over TLS only its public name fits the certificate.
-fn local_url(config: &Config) -> String {
+/// Where a gate with this config listens, for this machine.
+pub fn local_address(config: &Config) -> SocketAddr {
     let mut address = config.server.listen;
     if address.ip().is_unspecified() {
         let (v4, v6) = (Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into());
         address.set_ip(if address.is_ipv4() { v4 } else { v6 });
     }
+    address
+}
+
+/// Over TLS only the gate's public name fits the certificate.
+fn local_url(config: &Config) -> String {
+    let address = local_address(config);
     match (&config.server.tls, &config.server.public_url) {
         (None, _) => format!("http://{address}"),
         (Some(_), None) => format!("https://{address}"),

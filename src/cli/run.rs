@@ -30,6 +30,7 @@ fn run(command: Command) -> Outcome {
     match command {
         Command::Serve(options) => serve::serve(&options),
         Command::Check(sources) => inspect::check(&sources),
+        Command::Preset { name } => inspect::preset(name.as_deref()),
         Command::Explain(options) => inspect::explain(&options),
         Command::Reload(options) => serve::reload(&options),
         Command::Auth(AuthCommand::AddToken(options)) => tokens::add(&options),

@@ -8,6 +8,7 @@ use serde_json::json;
 use super::args::{Control, Serve};
 use super::console::{Failure, Outcome, note, print};
 use super::options::Sources;
+use crate::config::DEFAULT_PUBLIC_PATH;
 use crate::credential::Token;
 use crate::files::directory_of;
 use crate::gate::Gate;
@@ -80,6 +81,13 @@ fn init(sources: &Sources) -> Outcome {
     let upstreams: Vec<String> =
         given.services.default.upstream.endpoints.iter().map(ToString::to_string).collect();
     let token = Token::mint();
+    let (setting, rules) = match given.services.default.preset {
+    Some(preset) => (format!("/* `tokengate preset {0}` shows its settings and rules. */\n    \"preset\": \"{0}\"", preset.name), String::new()),
+    None => (
+        "/* The gate checks Origin, so that the service does not refuse its own pages. */\n    \"drop_own_origin\": true".to_owned(),
+        format!("\n    /* Anyone may use this path without a token. Write [] to have no such path. */\n    \"rules\": [ {{ \"path\": \"{DEFAULT_PUBLIC_PATH}\", \"access\": \"public\" }} ],"),
+    ),
+};
     let text = format!(
         r#"{{
   "server": {{
@@ -87,10 +95,11 @@ fn init(sources: &Sources) -> Outcome {
     "state_dir": {state_dir}
   }},
   "upstream": {{
-    "url": {upstream}
+    "url": {upstream},
+    {setting}
   }},
   "auth": {{
-    "required": true,
+    "required": true,{rules}
     "admin_tokens": [
       {entry}
     ]

@@ -9,9 +9,12 @@ use serde_json::{Value, json};
 use super::args::{AddToken, ListTokens, RevokeToken, RotateToken};
 use super::console::{Failure, Outcome, note, print, print_table, read_line};
 use super::options::given;
-use crate::config::ConfigLoader;
+use super::remote::local_address;
 use crate::config::edit::Editor;
+use crate::config::{ConfigLoader, Door};
 use crate::credential::Token;
+use crate::decision::{Client, Peer};
+use crate::message::Headers;
 use crate::policy::{TokenEntry, parse_label};
 use crate::time::{self, format_time};
 
@@ -25,6 +28,8 @@ pub fn add(options: &AddToken) -> Outcome {
     entry.services =
         Some(options.terms.services.clone().into_boxed_slice()).filter(|names| !names.is_empty());
     entry.expires_at = options.terms.expires;
+    entry.in_url = options.terms.in_url;
+    entry.check_in_url().map_err(|problem| Failure::bad_input(format!("--in-url: {problem}")))?;
 
     let file = given(options.config.as_ref());
     if let Some(path) = file {
@@ -40,7 +45,7 @@ pub fn add(options: &AddToken) -> Outcome {
             .flat_map(|config| config.services.warnings_for(&entry))
             .for_each(|warning| note(format!("warning: {warning}")));
     }
-    show_new(&token, &entry, options.json, file.is_some())
+    show_new(&token, &entry, options.json, file)
 }
 
 pub fn list(options: &ListTokens) -> Outcome {
@@ -56,6 +61,9 @@ pub fn list(options: &ListTokens) -> Outcome {
             if let Some(services) = &entry.services {
                 described["services"] = json!(services);
             }
+            if entry.in_url {
+                described["in_url"] = json!(true);
+            }
             described
         };
         return print(editor.draft.tokens().iter().map(describe).collect::<Value>());
@@ -68,7 +76,7 @@ pub fn list(options: &ListTokens) -> Outcome {
         [
             entry.hash.id().to_string(),
             entry.label.escape_debug().to_string(),
-            entry.role.to_string(),
+            format!("{}{}", entry.role, if entry.in_url { ", in URL" } else { "" }),
             if entry.is_live(now) { expiry } else { format!("{expiry} (expired)") },
             entry.path_names().map_or("all".to_owned(), |paths| paths.join(" ")),
             entry
@@ -106,10 +114,8 @@ pub fn rotate(options: &RotateToken) -> Outcome {
     let mut editor = Editor::open(path)?;
     let old = find_live(editor.draft.tokens().iter(), &options.token)?.clone();
     let token = Token::mint();
-    let has_own_label = *old.label != old.hash.id().to_string();
-    let mut successor = TokenEntry::new(token.hash(), has_own_label.then_some(&old.label));
-    (successor.role, successor.paths, successor.expires_at) = (old.role, old.paths.clone(), options.expires);
-    successor.services.clone_from(&old.services);
+    let mut successor = old.successor(token.hash());
+    successor.expires_at = options.expires;
     editor.draft.add(&successor)?;
 
     // A grace never lengthens a token's life.
@@ -135,7 +141,7 @@ pub fn rotate(options: &RotateToken) -> Outcome {
     if old.expires_at.is_some() && options.expires.is_none() {
         note("warning: the old token had an expiry, and its successor has none; --expires gives it one");
     }
-    show_new(&token, &successor, options.json, true)
+    show_new(&token, &successor, options.json, Some(path))
 }
 
 pub fn hash() -> Outcome {
@@ -160,11 +166,8 @@ pub fn find_live<'a>(
     name: &str,
 ) -> Result<&'a Arc<TokenEntry>, Failure> {
     let mut matches = named(tokens, name);
-    let is_rotation = |pair: &[&Arc<TokenEntry>]| {
-        pair[0].expires_at.is_some()
-            && (pair[0].role, &pair[0].paths, &pair[0].services)
-                == (pair[1].role, &pair[1].paths, &pair[1].services)
-    };
+    let is_rotation =
+        |pair: &[&Arc<TokenEntry>]| pair[0].expires_at.is_some() && pair[0].has_same_rights(pair[1]);
     if matches.len() > 1 && matches.windows(2).all(is_rotation) {
         let now = time::now();
         let newest = matches.iter().rposition(|entry| entry.is_live(now)).unwrap_or(matches.len() - 1);
@@ -212,11 +215,26 @@ fn warn_if_shadowed() {
     }
 }
 
-fn show_new(token: &Token, entry: &TokenEntry, as_json: bool, is_saved: bool) -> Outcome {
+/// As a browser on this machine would open it, unless the config has a `public_url` or hosts.
+fn share_link(token: &Token, entry: &TokenEntry, file: Option<&Path>) -> Option<String> {
+    let config =
+        file.into_iter().fold(ConfigLoader::new().environment(), ConfigLoader::file).load().0.ok()?;
+    let mut headers = Headers::default();
+    let home = config.server.public_url.as_ref().map(|url| url.authority.to_string());
+    headers.append("host", home.unwrap_or_else(|| local_address(&config).to_string()));
+    let peer = Peer { address: None, tls: config.server.tls.is_some(), door: Door::Main };
+    Client { config: &config, headers: &headers, peer }.share_link(entry, token)
+}
+
+fn show_new(token: &Token, entry: &TokenEntry, as_json: bool, saved_in: Option<&Path>) -> Outcome {
     let (hash, id) = (entry.hash.expose(), entry.hash.id().to_string());
+    let link = entry.in_url.then(|| share_link(token, entry, saved_in)).flatten();
     if as_json {
-        return print(json!({ "token": token.expose(), "hash": hash, "id": id, "label": entry.label }));
+        let mut shown = json!({ "token": token.expose(), "hash": hash, "id": id, "label": entry.label });
+        link.into_iter().for_each(|link| shown["link"] = json!(link));
+        return print(shown);
     }
+    let link = link.map(|link| format!("\nLink to share:\n  {link}")).unwrap_or_default();
     let fits_a_list = entry.label.chars().all(|c| c.is_alphanumeric() || "-_.@".contains(c));
     let environment = if !entry.is_admin() || entry.expires_at.is_some() {
         "(a hash list cannot hold a role, paths, services or an expiry, so use the config line)".to_owned()
@@ -225,13 +243,13 @@ fn show_new(token: &Token, entry: &TokenEntry, as_json: bool, is_saved: bool) ->
     } else {
         format!("TOKENGATE_ADMIN_TOKEN_HASHES={hash}")
     };
-    let config = if is_saved {
+    let config = if saved_in.is_some() {
         "Added to auth.admin_tokens"
     } else {
         "It works once you add this to auth.admin_tokens"
     };
     print(format!(
-        "Token, shown only this once:\n  {}\nHash:\n  {hash}\n{config}:\n  {}\nOr, in the environment:\n  {environment}",
+        "Token, shown only this once:\n  {}{link}\nHash:\n  {hash}\n{config}:\n  {}\nOr, in the environment:\n  {environment}",
         token.expose(),
         entry.to_config_line(),
     ))

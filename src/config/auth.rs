@@ -2,14 +2,10 @@
 
 use super::field::{Field, Result};
 use crate::credential::CookieSecrets;
-use crate::policy::{Access, Methods, PathPrefix, Rule, Rules};
-
-const DEFAULT_PUBLIC_PATH: &str = "/pub/api/v1";
 
 pub struct AuthConfig {
     pub required: bool,
     pub watch: bool,
-
     pub allow_preflight: bool,
     pub session: SessionConfig,
 }
@@ -22,38 +18,10 @@ impl AuthConfig {
         Ok(Self {
             required: section.get("required").flag(false)?,
             watch: section.get("watch").flag(true)?,
-
             allow_preflight: section.get("allow_preflight").flag(false)?,
             session: SessionConfig::read(section.get("session"))?,
         })
     }
-}
-
-/// Those of the service `default`.
-pub fn read_default_rules(list: &Field<'_>) -> Result<Rules> {
-    let public = PathPrefix::parse(DEFAULT_PUBLIC_PATH).map_err(|problem| list.error(problem))?;
-    Ok(read_rules(list)?.unwrap_or(Rules(vec![Rule { path: public, methods: None, access: Access::Public }])))
-}
-
-pub fn read_rules(list: &Field<'_>) -> Result<Option<Rules>> {
-    let Some(items) = list.items()? else { return Ok(None) };
-    let mut rules: Vec<Rule> = Vec::new();
-    for item in items {
-        let item = item.section("path methods access")?;
-        let path = item.get("path").require(PathPrefix::parse)?;
-        let methods =
-            item.get("methods").limit("name a method, or remove the key to match all", Methods::parse_one)?;
-        let rule =
-            Rule { path, methods: methods.map(Methods), access: item.get("access").require(Access::parse)? };
-        if let Some(first) = rules.iter().position(|earlier| earlier.ties_with(&rule)) {
-            return Err(item.error(format!(
-                "{}[{first}] has the same path and method; remove one of the two",
-                list.key
-            )));
-        }
-        rules.push(rule);
-    }
-    Ok(Some(Rules(rules)))
 }
 
 pub struct SessionConfig {

@@ -22,6 +22,8 @@ pub struct Field<'a> {
     value: Option<&'a Value>,
     /// The variable or flag that it came from, if not from the file.
     origin: Option<&'a str>,
+    /// What stands in for the members that it lacks.
+    defaults: Option<&'a Value>,
 }
 
 impl<'a> Field<'a> {
@@ -31,12 +33,23 @@ impl<'a> Field<'a> {
 
     /// A value that was kept out of the merged tree.
     pub fn detached(layers: &'a Layers<'a>, key: String, value: &'a Value, origin: Option<&'a str>) -> Self {
-        Self { layers, key, value: Some(value), origin }
+        Self { layers, key, value: Some(value), origin, defaults: None }
     }
 
     pub fn get(&self, name: &str) -> Self {
         let key = if self.key.is_empty() { name.to_owned() } else { [&self.key, ".", name].concat() };
-        self.child(key, self.value.and_then(Value::as_dict).and_then(|members| members.get(name)))
+        let member_of = |object: Option<&'a Value>| object?.as_dict()?.get(name);
+        let (own, defaults) = (self.child(key, member_of(self.value)), member_of(self.defaults));
+        Self { value: own.value.or(defaults), defaults, ..own }
+    }
+
+    pub fn with_defaults(self, defaults: Option<&'a Value>) -> Self {
+        Self { defaults, ..self }
+    }
+
+    /// Its default, whatever the config says.
+    pub fn by_default(&self) -> Self {
+        Self { value: self.defaults, ..self.clone() }
     }
 
     fn child(&self, key: String, value: Option<&'a Value>) -> Self {
@@ -45,7 +58,7 @@ impl<'a> Field<'a> {
             _ => self.origin,
         };
         let value = value.filter(|value| !matches!(value, Value::Empty(..)));
-        Self { layers: self.layers, key, value, origin }
+        Self { layers: self.layers, key, value, origin, defaults: None }
     }
 
     pub fn is_set(&self) -> bool {

@@ -10,9 +10,12 @@ mod inputs;
 mod jsonc;
 mod layers;
 mod loader;
+mod manners;
 #[cfg(feature = "_outbound")]
 mod own_trust;
+mod presets;
 mod root;
+mod rules;
 mod server;
 mod service;
 mod services;
@@ -26,6 +29,6 @@ mod upstream;
 mod url;
 
 pub use self::{
-    auth::*, choice::Door, error::*, field::*, inputs::*, loader::*, root::*, server::*, service::*,
-    services::*, text::*, tokens::*, upstream::*, url::*,
+    auth::*, choice::Door, error::*, field::*, inputs::*, loader::*, manners::*, presets::*, root::*,
+    rules::*, server::*, service::*, services::*, text::*, tokens::*, upstream::*, url::*,
 };

@@ -2,7 +2,10 @@
 
 use std::net::SocketAddr;
 
-use super::{Field, Result, Trust, UpstreamConfig, parse_base_path, parse_listen, read_rules};
+use super::{
+    Field, Manners, Preset, Result, Trust, UpstreamConfig, default_rules, parse_base_path, parse_listen,
+    read_rules,
+};
 use crate::message::{host_name, split_port};
 use crate::policy::{PathPrefix, Rules};
 
@@ -14,6 +17,8 @@ const LONGEST_NAME: usize = 40;
 pub struct Service {
     pub name: Box<str>,
     pub upstream: UpstreamConfig,
+    pub manners: Manners,
+    pub preset: Option<&'static Preset>,
     pub rules: Rules,
     pub listen: Option<SocketAddr>,
     /// As [`host_name`] gives them.
@@ -24,23 +29,61 @@ pub struct Service {
 }
 
 impl Service {
-    pub fn default(upstream: UpstreamConfig, rules: Rules) -> Self {
+    /// `own_rules` may stand outside `section`. A proxy in front may or may not have removed `base` from a path.
+    pub fn read_default(
+        section: &Field<'_>,
+        own_rules: &Field<'_>,
+        base: &str,
+        trust: &mut Trust,
+    ) -> Result<Self> {
+        let roots: &[&str] = if base.is_empty() { &[""] } else { &["", base] };
+        let mut service = Self::read_shared(DEFAULT_SERVICE, section, (own_rules, roots), trust)?;
+        if !own_rules.is_set() && service.preset.is_none() {
+            service.rules = default_rules();
+        }
+        Ok(service)
+    }
+
+    /// The keys that do not select a service.
+    pub fn shared_keys() -> String {
+        format!("{} {} preset rules", UpstreamConfig::KEYS, Manners::KEYS)
+    }
+
+    fn read_shared(
+        name: &str,
+        section: &Field<'_>,
+        (own_rules, roots): (&Field<'_>, &[&str]),
+        trust: &mut Trust,
+    ) -> Result<Self> {
+        let preset = section.get("preset").parse(Preset::find)?;
+        let section = section.clone().with_defaults(preset.and_then(Preset::keys));
         let (listen, hosts, path, strips_path) = Default::default();
-        Self { name: DEFAULT_SERVICE.into(), upstream, rules, listen, hosts, path, strips_path }
+        Ok(Self {
+            name: name.into(),
+            upstream: UpstreamConfig::read(&section, name != DEFAULT_SERVICE, trust)?,
+            manners: Manners::read(&section)?,
+            preset,
+            rules: read_rules(own_rules, &section.get("rules").by_default(), roots)?,
+            listen,
+            hosts,
+            path,
+            strips_path,
+        })
     }
 
     pub fn read(name: &str, section: Field<'_>, trust: &mut Trust) -> Result<Self> {
-        let section =
-            section.section(&format!("{} hosts listen path strip_path rules", UpstreamConfig::KEYS))?;
+        let section = section.section(&format!("{} hosts listen path strip_path", Self::shared_keys()))?;
         let hosts = section.get("hosts").limit("name a host, or remove the key", parse_host)?;
+        let path = section.get("path").parse(parse_path)?.unwrap_or_default();
+        let strips_path = section.get("strip_path").flag(false)?;
+        let root = if strips_path { "" } else { &path };
+        let shared = Self::read_shared(name, &section, (&section.get("rules"), &[root]), trust)?;
         let service = Self {
-            name: name.into(),
-            upstream: UpstreamConfig::read(&section, trust)?,
-            rules: read_rules(&section.get("rules"))?.unwrap_or(Rules(Vec::new())),
             listen: section.get("listen").parse(parse_listen)?,
             hosts: hosts.unwrap_or_default(),
-            path: section.get("path").parse(parse_path)?.unwrap_or_default(),
-            strips_path: section.get("strip_path").flag(false)?,
+            path,
+            strips_path,
+            ..shared
         };
         if service.listen.is_some_and(|address| address.port() == 0) {
             return Err(section.get("listen").error("the port must be from 1 to 65535"));
@@ -55,6 +98,12 @@ impl Service {
 
     pub fn is_default(&self) -> bool {
         &*self.name == DEFAULT_SERVICE
+    }
+
+    /// Where it stands in the config.
+    #[cfg(feature = "cli")]
+    pub fn key(&self) -> String {
+        if self.is_default() { "upstream".to_owned() } else { format!("services.{}", self.name) }
     }
 
     /// What is taken off the front of a path before the service gets it.

@@ -7,7 +7,6 @@ use std::sync::Arc;
 use super::choice::Choice;
 use super::{
     DEFAULT_SERVICE, Door, Field, Result, ServerConfig, Service, Trust, UpstreamConfig, check_service_name,
-    read_default_rules,
 };
 use crate::credential::redact;
 use crate::policy::{BadPath, TokenEntry, is_under};
@@ -27,8 +26,7 @@ pub struct Services {
 impl Services {
     pub fn read(root: &Field<'_>, server: &ServerConfig) -> Result<Self> {
         let (mut trust, list) = (Trust::default(), root.get("services"));
-        let section = root.get("upstream").section(&format!("{} rules", UpstreamConfig::KEYS))?;
-        let upstream = UpstreamConfig::read(&section, &mut trust)?;
+        let section = root.get("upstream").section(&Service::shared_keys())?;
         let default_rules = match (section.get("rules"), root.get("auth").get("rules")) {
             (own, usual) if own.is_set() && usual.is_set() => {
                 return Err(own.error("auth.rules are the rules of `upstream` too; keep one list"));
@@ -41,10 +39,13 @@ impl Services {
                 }
             }
         };
-        let rules = read_default_rules(&default_rules)?;
+        let mut read_default =
+            || Service::read_default(&section, &default_rules, server.base_path(), &mut trust);
+        let mut nowhere = read_default()?;
+        nowhere.upstream = UpstreamConfig::default();
         let mut services = Self {
-            nowhere: Arc::new(Service::default(UpstreamConfig::default(), rules.clone())),
-            default: Service::default(upstream, rules),
+            nowhere: Arc::new(nowhere),
+            default: read_default()?,
             named: BTreeMap::new(),
             main: Choice::default(),
             own: BTreeMap::new(),

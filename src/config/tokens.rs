@@ -96,7 +96,7 @@ fn from_override(layers: &Layers<'_>, setting: &Override) -> Result<TokenSet> {
 }
 
 fn add_entry(set: &mut TokenSet, item: Field<'_>) -> Result<()> {
-    let item = item.section("label hash role paths services expires_at")?;
+    let item = item.section("label hash role paths services in_url expires_at")?;
     let mut entry =
         TokenEntry::new(item.get("hash").require(TokenHash::parse)?, item.get("label").parse(parse_label)?);
     entry.role = item.get("role").parse(Role::parse)?.unwrap_or(entry.role);
@@ -104,6 +104,8 @@ fn add_entry(set: &mut TokenSet, item: Field<'_>) -> Result<()> {
     let paths = item.get("paths").limit("name a path, or remove the key to allow all", PathPrefix::parse)?;
     entry.paths = paths.map(Vec::into_boxed_slice);
     entry.services = read_scope(&item.get("services"))?;
+    entry.in_url = item.get("in_url").flag(false)?;
+    entry.check_in_url().map_err(|problem| item.get("in_url").error(problem))?;
     set.insert(entry).map_err(|first| {
         item.get("hash")
             .error(format!("the same hash is already in {TOKENS_KEY}[{first}]; remove one of the two"))

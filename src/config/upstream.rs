@@ -22,6 +22,9 @@ pub struct UpstreamConfig {
     /// Moves on with each request, so that endpoints that are as busy take turns.
     pub turn: AtomicUsize,
     pub preserve_host: bool,
+    pub drops_own_origin: bool,
+    /// Whether the log has suggested that.
+    pub has_origin_hint: AtomicBool,
     /// The whole `Authorization` value to send.
     pub bearer: Option<HeaderValue>,
     pub own_authorization: bool,
@@ -58,9 +61,10 @@ impl Health {
 }
 
 impl UpstreamConfig {
-    pub const KEYS: &str = "url protocol preserve_host bearer_token_file own_authorization ca_file";
+    pub const KEYS: &str =
+        "url protocol preserve_host drop_own_origin bearer_token_file own_authorization ca_file";
 
-    pub fn read(section: &Field<'_>, trust: &mut Trust) -> Result<Self> {
+    pub fn read(section: &Field<'_>, is_named: bool, trust: &mut Trust) -> Result<Self> {
         let ca_file = section.get("ca_file");
         let ca_pem = ca_file.file(|text| Ok::<String, &str>(text.to_owned()))?;
         let speaks_http2 = section.get("protocol").parse(parse_protocol)?.unwrap_or(false);
@@ -79,6 +83,9 @@ impl UpstreamConfig {
             endpoints,
             turn: AtomicUsize::default(),
             preserve_host: section.get("preserve_host").flag(false)?,
+            // Off for `upstream`, whose configs predate it.
+            drops_own_origin: section.get("drop_own_origin").flag(is_named)?,
+            has_origin_hint: AtomicBool::default(),
             bearer: section.get("bearer_token_file").file(parse_bearer)?,
             own_authorization: section.get("own_authorization").flag(false)?,
         })

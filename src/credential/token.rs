@@ -131,6 +131,13 @@ impl fmt::Display for TokenId {
     }
 }
 
+/// Whether all of `text` has the form of a token that the gate makes.
+pub fn looks_minted(text: &[u8]) -> bool {
+    let is_plain =
+        |rest: &[u8]| rest.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-_=".contains(byte));
+    text.strip_prefix(TOKEN_PREFIX.as_bytes()).is_some_and(|rest| rest.len() >= 43 && is_plain(rest))
+}
+
 /// Whether `text` holds something shaped like a minted token or a whole hash.
 pub fn looks_secret(text: &str) -> bool {
     words(text).any(is_secret_word)

@@ -94,6 +94,15 @@ pub struct Caller {
     pub session: Option<Session>,
     /// At the service that the request is for.
     pub(super) role_here: Option<Role>,
+    pub carrier: Carrier,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Carrier {
+    Header,
+    Basic,
+    Url,
+    Cookie,
 }
 
 /// A caller, and the `Set-Cookie` that begins or renews their sign-in if one is due.
@@ -115,7 +124,17 @@ impl Deref for Caller {
 
 impl Caller {
     pub fn new(credential: Arc<dyn Credential>, session: Option<Session>) -> Self {
-        Self { credential, session, role_here: None }
+        let carrier = if session.is_some() { Carrier::Cookie } else { Carrier::Header };
+        Self { credential, session, role_here: None, carrier }
+    }
+
+    pub fn carried_by(self, carrier: Carrier) -> Self {
+        Self { carrier, ..self }
+    }
+
+    /// Whether a browser sends it by itself, whichever page caused the request.
+    pub fn is_ambient(&self) -> bool {
+        matches!(self.carrier, Carrier::Cookie | Carrier::Basic)
     }
 
     pub fn role(&self) -> Role {

@@ -77,18 +77,34 @@ impl<'a> Client<'a> {
         }
     }
 
+    /// Whether `Origin` names the very site that the request is for.
+    #[cfg(feature = "cli")]
+    pub fn is_same_origin(&self) -> bool {
+        let origin =
+            self.headers.only("origin").and_then(|origin| self.split_origin(str::from_utf8(origin).ok()?));
+        origin.is_some_and(|(https, authority)| self.is_at(https, authority))
+    }
+
     fn is_own_origin(&self, origin: &str) -> bool {
-        let (https, authority) = match origin.split_once("://") {
-            Some(("https", authority)) => (true, authority),
-            Some(("http", authority)) if !self.is_https() => (false, authority),
-            _ => return false,
-        };
-        let is_same = |host: &str| {
+        self.split_origin(origin).is_some_and(|(https, authority)| {
+            self.is_at(https, authority)
+                || self.public_url().is_some_and(|url| url.https == https && url.has_host(authority))
+                || self.config.auth.session.domain_covers(authority)
+        })
+    }
+
+    fn split_origin<'o>(&self, origin: &'o str) -> Option<(bool, &'o str)> {
+        match origin.split_once("://")? {
+            ("https", authority) => Some((true, authority)),
+            ("http", authority) if !self.is_https() => Some((false, authority)),
+            _ => None,
+        }
+    }
+
+    fn is_at(&self, https: bool, authority: &str) -> bool {
+        self.host().is_some_and(|host| {
             without_default_port(host, https).eq_ignore_ascii_case(without_default_port(authority, https))
-        };
-        self.host().is_some_and(is_same)
-            || self.public_url().is_some_and(|url| url.https == https && url.has_host(authority))
-            || self.config.auth.session.domain_covers(authority)
+        })
     }
 
     fn public_url(&self) -> Option<&'a BaseUrl> {

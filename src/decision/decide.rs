@@ -29,9 +29,9 @@ pub enum Span {
 
 pub struct Refused {
     pub reason: Refusal,
-    #[cfg_attr(not(feature = "oauth"), expect(dead_code, reason = "only a challenge with scopes says it"))]
-    pub need: Need,
+    pub ruling: Ruling,
     pub question: Question,
+    /// For the log. Their credential may have expired.
     pub caller: Option<Caller>,
 }
 
@@ -52,9 +52,9 @@ pub fn decide(
 ) -> Result<Permit, Refused> {
     question.service = match client.choose_service(&mut question) {
         Ok(service) => service,
-        Err(reason) => return Err(Refused { reason, need: Need::Nothing, question, caller: None }),
+        Err(reason) => return Err(Refused { reason, ruling: fixed(Need::Nothing), question, caller: None }),
     };
-    let presented = identify(snapshot, question.service(&snapshot.config), client, now);
+    let presented = identify(snapshot, &question, client, now);
     conclude(snapshot, question, presented, || client.is_cross_site())
 }
 
@@ -95,7 +95,7 @@ fn conclude(
     let Judgement { ruling, objection } = match judge(snapshot, &question, service, caller.as_ref()) {
         Ok(judgement) => judgement,
         Err(bad_path) => {
-            return Err(Refused { reason: bad_path.into(), need: Need::Nothing, question, caller });
+            return Err(Refused { reason: bad_path.into(), ruling: fixed(Need::Nothing), question, caller });
         }
     };
     if let Some(caller) = caller.as_mut().filter(|_| question.target == Target::Service) {
@@ -105,8 +105,9 @@ fn conclude(
     // Signing in and out need no cookie, yet another site must not do them on the user's behalf.
     let is_own_and_public =
         is_public && matches!(question.target, Target::Own { is_for_any_site: false, .. });
-    let has_cookie = caller.as_ref().is_some_and(|caller| caller.session.is_some());
-    let is_forged = (has_cookie || is_own_and_public) && question.is_write() && is_cross_site();
+    let is_forged = (caller.as_ref().is_some_and(Caller::is_ambient) || is_own_and_public)
+        && question.is_write()
+        && is_cross_site();
 
     match is_forged.then_some(Refusal::CrossSite).or(unidentified).or(objection) {
         None => Ok(Permit { question, caller, is_public, renewal }),
@@ -115,9 +116,16 @@ fn conclude(
         }
         Some(reason) => {
             let reason = features::credentials::better_reason(snapshot, reason).unwrap_or(reason);
-            Err(Refused { reason, need: ruling.need, question, caller })
+            if let Refusal::Expired(id) | Refusal::NotForUrls(id) = reason {
+                caller = snapshot.token_by_id(id).map(|entry| Caller::new(entry.clone(), None));
+            }
+            Err(Refused { reason, ruling, question, caller })
         }
     }
+}
+
+fn fixed(need: Need) -> Ruling {
+    Ruling { need, rule: None }
 }
 
 /// `service` gives the rules. It is the question's, or what a reload has made of that.
@@ -133,7 +141,7 @@ fn judge(
         b"" => Ok(service.rules.rule_on(action, as_sent)),
         _ => Readings::below(stripped, path).map(|as_received| service.rules.rule_on(action, &as_received)),
     };
-    let fixed = |need: Need| Ruling { need, rule: None };
+
     let mut ruling = match question.target {
         Target::Service if question.is_preflight && auth.allow_preflight => fixed(Need::Nothing),
         Target::Service => rule_on(&question.action, &question.path, &readings)?,

@@ -1,6 +1,9 @@
 //! Finds the credential on a request, and checks it.
 
-use super::{Caller, Client, Identified, Presented, Refusal, Snapshot, cookies};
+use std::sync::Arc;
+
+use super::carriers::{authorizations, basic_tokens};
+use super::{Caller, Carrier, Client, Identified, Presented, Question, Refusal, Snapshot, cookies};
 use crate::config::Service;
 use crate::credential::{TokenCookie, TokenHash};
 use crate::features::credentials as others;
@@ -10,17 +13,29 @@ use crate::policy::TokenEntry;
 pub const API_KEY: &str = "x-api-key";
 
 /// The first kind of credential that is present decides; a wrong one does not fall through.
-pub fn identify(snapshot: &Snapshot, service: &Service, client: &Client<'_>, now: u64) -> Presented {
-    let api_keys = client.headers.all(API_KEY).map(<[u8]>::trim_ascii);
-    let bearers = || bearers(client.headers).filter(|token| !belongs_to(service, snapshot, token));
-    from_header(snapshot, client, api_keys, now)
-        .or_else(|| from_header(snapshot, client, bearers(), now))
+pub fn identify(snapshot: &Snapshot, question: &Question, client: &Client<'_>, now: u64) -> Presented {
+    let (service, headers) = (question.service(&snapshot.config), client.headers);
+    let named =
+        |name| from_header(snapshot, client, headers.all(name).map(<[u8]>::trim_ascii), Carrier::Header, now);
+    let bearers = || authorizations(headers, "bearer").filter(|token| !belongs_to(service, snapshot, token));
+    token_headers(service)
+        .find_map(named)
+        .or_else(|| from_header(snapshot, client, bearers(), Carrier::Header, now))
+        .or_else(|| from_header(snapshot, client, basic_tokens(snapshot, headers), Carrier::Basic, now))
+        .or_else(|| question.url_token.as_deref().map(|hash| from_url(snapshot, hash, now)))
         .unwrap_or_else(|| from_cookie(snapshot, client, now))
+}
+
+/// The headers that hold nothing but a token.
+pub fn token_headers(service: &Service) -> impl Iterator<Item = &str> {
+    std::iter::once(API_KEY).chain(service.manners.token_headers.iter().map(String::as_str))
 }
 
 /// Whether a request's `Authorization` is none of the gate's business, and so goes on to the upstream.
 pub fn authorization_is_foreign(snapshot: &Snapshot, service: &Service, headers: &Headers) -> bool {
-    snapshot.open || bearers(headers).all(|token| belongs_to(service, snapshot, token))
+    snapshot.open
+        || (authorizations(headers, "bearer").all(|token| belongs_to(service, snapshot, token))
+            && basic_tokens(snapshot, headers).next().is_none())
 }
 
 fn belongs_to(service: &Service, snapshot: &Snapshot, token: &[u8]) -> bool {
@@ -29,31 +44,36 @@ fn belongs_to(service: &Service, snapshot: &Snapshot, token: &[u8]) -> bool {
         && snapshot.token_by_hash(&TokenHash::of(token)).is_none()
 }
 
-fn bearers(headers: &Headers) -> impl Iterator<Item = &[u8]> {
-    headers.all("authorization").filter_map(|field| {
-        let (scheme, token) = field.split_at_checked("bearer".len())?;
-        let is_bearer =
-            scheme.eq_ignore_ascii_case(b"bearer") && token.first().is_none_or(u8::is_ascii_whitespace);
-        is_bearer.then(|| token.trim_ascii())
-    })
-}
-
-fn from_header<'a>(
+fn from_header(
     snapshot: &Snapshot,
     client: &Client<'_>,
-    mut tokens: impl Iterator<Item = &'a [u8]>,
+    mut tokens: impl Iterator<Item = impl AsRef<[u8]>>,
+    carrier: Carrier,
     now: u64,
 ) -> Option<Presented> {
     let token = tokens.next()?;
-    let is_alone = tokens.next().is_none();
-    let caller = match snapshot.live_token(&TokenHash::of(token), now).filter(|_| is_alone) {
-        Some(entry) => {
-            entry.note_use(now);
-            Some(Caller::new(entry.clone(), None))
-        }
-        None => others::open_bearer(snapshot, client, token, now).filter(|_| is_alone),
+    if tokens.next().is_some() {
+        return Some(Err(Refusal::WrongToken));
+    }
+    let caller = match snapshot.token_by_hash(&TokenHash::of(token.as_ref())) {
+        Some(entry) => holder_of(entry, now),
+        None => others::open_bearer(snapshot, client, token.as_ref(), now).ok_or(Refusal::WrongToken),
     };
-    Some(caller.map(|caller| Identified { caller, cookie: None }).ok_or(Refusal::WrongToken))
+    Some(caller.map(|caller| Identified { caller: caller.carried_by(carrier), cookie: None }))
+}
+
+fn from_url(snapshot: &Snapshot, hash: &TokenHash, now: u64) -> Presented {
+    let entry = snapshot.token_by_hash(hash).ok_or(Refusal::WrongToken)?;
+    let caller = if entry.in_url { holder_of(entry, now)? } else { Err(Refusal::NotForUrls(hash.id()))? };
+    Ok(Identified { caller: caller.carried_by(Carrier::Url), cookie: None })
+}
+
+fn holder_of(entry: &Arc<TokenEntry>, now: u64) -> Result<Caller, Refusal> {
+    if !entry.is_live(now) {
+        return Err(Refusal::Expired(entry.hash.id()));
+    }
+    entry.note_use(now);
+    Ok(Caller::new(entry.clone(), None))
 }
 
 pub fn from_cookie(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Presented {

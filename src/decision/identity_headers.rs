@@ -4,7 +4,8 @@ use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use super::identify::{API_KEY, authorization_is_foreign};
+use super::carriers::{query_of, url_token, without_url_token};
+use super::identify::{authorization_is_foreign, token_headers};
 use super::names::{could_be, could_start_with, is_copy_source, is_method_override};
 use super::{Caller, Permit, Snapshot, cookies};
 use crate::message::Headers;
@@ -48,23 +49,40 @@ pub fn scrub(headers: &mut Headers, snapshot: &Snapshot, permit: &Permit) {
     if headers.has("cookie") {
         cookies::remove(headers, |name| name == snapshot.config.auth.session.cookie_name.as_bytes());
     }
+    if let Some(page) = headers.get("referer").filter(|page| url_token(snapshot, query_of(page)).is_some()) {
+        headers.set("referer", without_url_token(snapshot, page));
+    }
 }
 
-/// The names that another proxy should take out, besides those that it overwrites with the gate's answer.
-pub fn unwanted<'a>(headers: &'a Headers, snapshot: &Snapshot, permit: &Permit) -> Vec<&'a [u8]> {
-    let is_withheld = is_withheld(headers, snapshot, permit);
+/// The headers in which a request has the gate's credentials, or might have.
+pub fn carriers<'a>(headers: &'a Headers, snapshot: &'a Snapshot, permit: &'a Permit) -> Vec<&'a [u8]> {
+    let (service, is_withheld) =
+        (permit.question().service(&snapshot.config), is_withheld(headers, snapshot, permit));
+    let has_token = headers.get("referer").is_some_and(|page| url_token(snapshot, query_of(page)).is_some());
+    let sent = token_headers(service)
+        .chain(["authorization"])
+        .filter(|name| headers.all(name).next().is_some() && is_withheld(name.as_bytes()));
+    sent.chain(has_token.then_some("referer")).map(str::as_bytes).collect()
+}
+
+/// The other names that another proxy should take out, besides those that it overwrites with the gate's answer.
+pub fn unwanted(headers: &Headers) -> impl Iterator<Item = &[u8]> {
     let is_overwritten = |name: &[u8]| [USER, ROLE, EMAIL].map(str::as_bytes).contains(&name);
     let names = headers.iter().map(|(name, _)| name);
-    names.filter(|name| (is_withheld(name) || could_be(name, SCRIPT_NAME)) && !is_overwritten(name)).collect()
+    names.filter(move |name| (is_reserved(name) || could_be(name, SCRIPT_NAME)) && !is_overwritten(name))
 }
 
-fn is_withheld(headers: &Headers, snapshot: &Snapshot, permit: &Permit) -> impl Fn(&[u8]) -> bool + use<> {
+fn is_withheld<'a>(
+    headers: &Headers,
+    snapshot: &'a Snapshot,
+    permit: &'a Permit,
+) -> impl Fn(&[u8]) -> bool + use<'a> {
     let service = permit.question().service(&snapshot.config);
     let (is_open, keeps_authorization) =
         (snapshot.open, authorization_is_foreign(snapshot, service, headers));
     move |name| {
         is_reserved(name)
-            || (!is_open && name == API_KEY.as_bytes())
+            || (!is_open && token_headers(service).any(|carrier| name == carrier.as_bytes()))
             || (!keeps_authorization && name == b"authorization")
     }
 }

@@ -1,6 +1,8 @@
 //! The one decision, and all that it looks at. Nothing here reads a file or a clock.
 
+mod address;
 mod caller;
+pub mod carriers;
 mod client;
 pub mod cookies;
 mod decide;
@@ -9,6 +11,7 @@ pub mod identity_headers;
 pub mod names;
 mod question;
 mod refusal;
+mod remedy;
 mod site;
 mod snapshot;
 

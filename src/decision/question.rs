@@ -6,6 +6,7 @@ use http::Method;
 
 use super::names::{is_copy_source, is_method_override};
 use crate::config::{Config, Service};
+use crate::credential::TokenHash;
 use crate::message::{Headers, Url, before, host_name, path_in};
 use crate::policy::{Action, Need};
 
@@ -32,6 +33,8 @@ pub struct Question {
     pub service: Option<Arc<Service>>,
     /// What its headers ask of other paths. Each must be allowed too.
     pub elsewhere: Vec<Reach>,
+    /// Of the gate's token in its query.
+    pub url_token: Option<Box<TokenHash>>,
 }
 
 #[derive(Clone, Default)]
@@ -73,6 +76,7 @@ impl Question {
             is_forwarded: false,
             service: None,
             elsewhere,
+            url_token: None,
         }
     }
 

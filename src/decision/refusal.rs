@@ -1,5 +1,6 @@
 //! Why a request is refused.
 
+use crate::credential::TokenId;
 use crate::policy::{BadPath, Role};
 
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
@@ -14,6 +15,10 @@ pub enum Refusal {
     NoCredential,
     #[error("The token is unknown, expired or revoked.")]
     WrongToken,
+    #[error("The token has expired.")]
+    Expired(TokenId),
+    #[error("This token does not work in a URL; send it in a header, or make one with in_url.")]
+    NotForUrls(TokenId),
     #[error("The sign-in has expired or was revoked; sign in again.")]
     DeadCookie,
     #[error("This access token is for another resource.")]
@@ -25,7 +30,7 @@ pub enum Refusal {
     #[error("This credential is not for this service.")]
     OutsideServices,
     #[error(
-        "A request from another site cannot sign in, sign out or use the sign-in cookie to make changes."
+        "A request from another site cannot sign in, sign out or use the sign-in cookie or Basic to make changes."
     )]
     CrossSite,
     #[error("{}", .0.message)]

@@ -14,7 +14,7 @@ pub struct Features {
     #[cfg(feature = "oidc")]
     pub sso: Sso,
     has_sso: bool,
-    has_oauth: bool,
+    pub has_oauth: bool,
 }
 
 impl Features {

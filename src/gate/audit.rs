@@ -6,7 +6,7 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::credential::{looks_secret, redact};
-use crate::decision::{Caller, Permit, Question, Refused};
+use crate::decision::{Caller, Client, Permit, Question, Refused};
 use crate::lock::lock;
 use crate::message::before;
 
@@ -78,16 +78,24 @@ impl Audit {
         }
     }
 
-    pub fn refused(&self, refused: &Refused, address: impl FnOnce() -> Option<IpAddr>) {
+    pub fn refused(&self, refused: &Refused, client: &Client<'_>) {
         self.record_refusal("refused", || {
-            let what = format!("{}: {}", describe(&refused.question), refused.reason);
-            (Actor::new(refused.caller.as_ref(), address()), what)
+            let what = format!("{}: {}", describe(&refused.question), refused.sentence(client.config));
+            (Actor::new(refused.caller.as_ref(), client.address()), what)
         });
     }
 
     /// Logged only: on the dashboard, ordinary traffic would push out all else.
     pub fn write(&self, permit: &Permit, address: Option<IpAddr>) {
         log("write", &Actor::new(permit.caller(), address), &describe(permit.question()));
+    }
+
+    /// What the operator may want to change, going by this request.
+    #[cfg(feature = "cli")]
+    pub fn hint(&self, permit: &Permit, advice: &str) {
+        self.record_refusal("hint", || {
+            (Actor::new(permit.caller(), None), format!("{}: {advice}", describe(permit.question())))
+        });
     }
 
     pub fn stream_ended(&self, permit: &Permit) {

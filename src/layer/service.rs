@@ -7,12 +7,15 @@ use std::time::Instant;
 
 use axum::extract::{ConnectInfo, OriginalUri, Request};
 use axum::response::{IntoResponse, Response};
+use http::header::REFERRER_POLICY;
+use http::{HeaderValue, Uri};
 use tower_layer::Layer;
 use tower_service::Service;
 
 use super::Identity;
 use super::pass::{Boxed, Pass, replace};
 use crate::config::Door;
+use crate::decision::carriers::without_url_token;
 use crate::decision::names::could_be;
 use crate::decision::{Client, Peer, Snapshot, Span, cookies, identity_headers};
 use crate::front::{self, Admission};
@@ -102,7 +105,7 @@ async fn handle<S: Service<Request, Response = Response>>(
             return Ok(front::answer(gate.clone(), snapshot, own, (head, body), peer).await);
         }
         Admission::Verified(headers) => return Ok(headers.to_map().into_response()),
-        Admission::Refused(response) => return Ok(response),
+        Admission::Answered(response) => return Ok(response),
     };
     let renewal = permit.take_renewal();
     let pass = Pass { gate: gate.clone(), permit: Arc::new(permit) };
@@ -111,6 +114,16 @@ async fn handle<S: Service<Request, Response = Response>>(
         // An absolute target may name a host that a trusted proxy has overruled.
         if parts.uri.authority().is_some_and(|named| Some(named.as_str()) != head.headers.text("host")) {
             parts.uri = parts.uri.path_and_query().cloned().map(Into::into).unwrap_or_default();
+        }
+    }
+    let has_url_token = pass.permit.question().url_token.is_some();
+    if has_url_token {
+        let clean = |uri: &Uri| {
+            Uri::try_from(without_url_token(&snapshot, uri.to_string().as_bytes())).unwrap_or_default()
+        };
+        parts.uri = clean(&parts.uri);
+        if let Some(OriginalUri(whole)) = parts.extensions.get_mut() {
+            *whole = clean(whole);
         }
     }
     identity_headers::scrub(&mut head.headers, &snapshot, &pass.permit);
@@ -127,6 +140,9 @@ async fn handle<S: Service<Request, Response = Response>>(
         return Ok(Problem::lapsed(refusal).into_response());
     }
     let mut response = response.map(|body| pass.guard_reply(body));
+    if has_url_token {
+        response.headers_mut().insert(REFERRER_POLICY, HeaderValue::from_static("no-referrer"));
+    }
     if let Some(renewal) = renewal {
         let mut headers = Headers::from(response.headers());
         cookies::add_renewal(&mut headers, renewal);

@@ -71,7 +71,7 @@ impl Headers {
     }
 
     #[inline]
-    pub fn all(&self, name: &'static str) -> impl DoubleEndedIterator<Item = &[u8]> {
+    pub fn all<'a>(&'a self, name: &'a str) -> impl DoubleEndedIterator<Item = &'a [u8]> {
         debug_assert!(!name.contains(char::is_uppercase));
         let named = self.fields.iter().filter(|field| field.is_named(name, &self.lines));
         named.map(|field| field.value(&self.lines))

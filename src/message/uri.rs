@@ -126,6 +126,13 @@ pub fn as_text(bytes: &[u8]) -> Cow<'_, str> {
     percent_encode(bytes, CONTROLS).into()
 }
 
+/// A path and query as the browser knows them: with the sub-path that a proxy in front may have removed.
+pub fn with_base(base: &str, received: &str) -> String {
+    let has_base =
+        received.strip_prefix(base).is_some_and(|rest| rest.is_empty() || rest.starts_with(['/', '?']));
+    if has_base { received.to_owned() } else { format!("{base}{received}") }
+}
+
 pub fn query_value(query: &[u8], name: &str) -> Option<String> {
     form_urlencoded::parse(query).find(|(key, _)| key == name).map(|(_, value)| value.into_owned())
 }

@@ -147,6 +147,15 @@ impl PathPrefix {
         is_under(folded_reading, &self.folded)
     }
 
+    /// Whether these are the last segments of `reading`. Most servers ignore a slash behind them.
+    pub fn ends(&self, reading: &[u8]) -> bool {
+        reading.strip_suffix(b"/").unwrap_or(reading).ends_with(self.exact.as_bytes())
+    }
+
+    pub fn ends_folded(&self, folded_reading: &[u8]) -> bool {
+        folded_reading.strip_suffix(b"/").unwrap_or(folded_reading).ends_with(&self.folded)
+    }
+
     /// Whether some reading of another path leads to this one.
     pub fn is_below_any(&self, readings: &Readings<'_>) -> bool {
         readings

@@ -156,8 +156,11 @@ impl Methods {
 #[derive(Clone, Debug)]
 pub struct Rule {
     pub path: PathPrefix,
+    /// Whole segments that the path must end in.
+    pub ends_with: Option<PathPrefix>,
     pub methods: Option<Methods>,
     pub access: Access,
+    pub is_from_preset: bool,
 }
 
 /// How closely a rule's methods fit a request.
@@ -171,11 +174,15 @@ enum Fit {
 impl Rule {
     /// Whether some request would match both rules equally well.
     pub fn ties_with(&self, other: &Self) -> bool {
-        self.path == other.path
+        (&self.path, &self.ends_with) == (&other.path, &other.ends_with)
             && match (&self.methods, &other.methods) {
                 (Some(ours), Some(theirs)) => ours.0.iter().any(|method| theirs.has(method)),
                 (ours, theirs) => ours.is_none() && theirs.is_none(),
             }
+    }
+
+    fn depth(&self) -> (usize, usize) {
+        (self.path.depth(), self.ends_with.as_ref().map_or(0, PathPrefix::depth))
     }
 
     fn apply(&self, verb: Verb<'_>) -> Option<(Fit, Need)> {
@@ -204,7 +211,8 @@ impl Rule {
 impl fmt::Display for Rule {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let methods = self.methods.as_ref().map_or("any method".to_owned(), |methods| methods.0.join(", "));
-        write!(formatter, "{} ({methods}): {}", self.path, self.access.as_str())
+        let end = self.ends_with.as_ref().map(|end| format!(" … {end}")).unwrap_or_default();
+        write!(formatter, "{}{end} ({methods}): {}", self.path, self.access.as_str())
     }
 }
 
@@ -228,26 +236,43 @@ impl Rules {
         for reading in readings.iter().chain(below.map(PathPrefix::as_bytes)) {
             let folded = fold_case(reading);
             for verb in action.verbs() {
-                for ruling in [
-                    self.best_match(verb, |path| path.covers(reading)),
-                    self.best_match(verb, |path| path.covers_folded(&folded)),
-                ] {
+                let ends = |rule: &Rule, test: &dyn Fn(&PathPrefix) -> bool| {
+                    rule.ends_with.as_ref().is_none_or(test)
+                };
+                let mut weigh = |ruling: Ruling| {
                     if strictest.is_none_or(|so_far| ruling.need > so_far.need) {
                         strictest = Some(ruling);
                     }
+                };
+                weigh(self.best_match(verb, |rule| {
+                    rule.path.covers(reading) && ends(rule, &|end| end.ends(reading))
+                }));
+                weigh(self.best_match(verb, |rule| {
+                    rule.path.covers_folded(&folded) && ends(rule, &|end| end.ends_folded(&folded))
+                }));
+                for by_end in
+                    guarded.iter().filter(|rule| rule.ends_with.is_some() && rule.path.covers_folded(&folded))
+                {
+                    weigh(self.best_match(verb, |rule| {
+                        std::ptr::eq(rule, by_end)
+                            || (rule.path.covers_folded(&folded) && rule.ends_with.is_none())
+                    }));
                 }
             }
         }
         strictest.unwrap_or(Ruling { need: Need::ADMIN, rule: None })
     }
 
-    fn best_match(&self, verb: Verb<'_>, covers: impl Fn(&PathPrefix) -> bool) -> Ruling {
-        let covering = self.0.iter().enumerate().filter(|(_, rule)| covers(&rule.path));
-        let rank = |(index, rule): (usize, &Rule)| {
-            rule.apply(verb).map(|(fit, need)| (rule.path.depth(), fit, need, index))
-        };
+    /// A preset's rule counts against the file's own only if it is both deeper and stricter.
+    fn best_match(&self, verb: Verb<'_>, covers: impl Fn(&Rule) -> bool) -> Ruling {
+        let [mut own, mut preset] = [None; 2];
+        for (index, rule) in self.0.iter().enumerate().filter(|(_, rule)| covers(rule)) {
+            let best = if rule.is_from_preset { &mut preset } else { &mut own };
+            *best = rule.apply(verb).map(|(fit, need)| (rule.depth(), fit, need, index)).max(*best);
+        }
+        let overrules = |&(depth, _, need, _): &_| own.is_none_or(|own| depth > own.0 && need > own.2);
         let best =
-            covering.filter_map(rank).max().map(|(_, _, need, index)| Ruling { need, rule: Some(index) });
+            preset.filter(overrules).or(own).map(|(_, _, need, index)| Ruling { need, rule: Some(index) });
         best.unwrap_or(Ruling { need: verb.default_need(), rule: None })
     }
 }

@@ -43,6 +43,8 @@ pub struct TokenEntry {
     pub paths: Option<Box<[PathPrefix]>>,
     pub services: Option<Scope>,
     pub expires_at: Option<u64>,
+    /// Whether it also works as `?access_token=`.
+    pub in_url: bool,
     last_used: AtomicU64,
 }
 
@@ -58,6 +60,7 @@ impl TokenEntry {
             paths: None,
             services: None,
             expires_at: None,
+            in_url: false,
             last_used: AtomicU64::new(0),
         }
     }
@@ -70,9 +73,40 @@ impl TokenEntry {
         self.role == Role::Admin && self.paths.is_none() && self.services.is_none()
     }
 
+    /// URLs end up in histories and chats, so such a token must be a narrow one.
+    pub fn check_in_url(&self) -> Result<(), &'static str> {
+        match self.in_url {
+            true if self.role == Role::Admin => {
+                Err("a token in a URL cannot be an admin; give it the role read or write")
+            }
+            true if self.paths.is_none() && self.services.is_none() => {
+                Err("a token in a URL must be held to paths or services; name one")
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub fn has_same_rights(&self, other: &Self) -> bool {
+        (self.role, &self.paths, &self.services, self.in_url)
+            == (other.role, &other.paths, &other.services, other.in_url)
+    }
+
     pub fn has_same_terms(&self, other: &Self) -> bool {
-        (self.hash, &self.label, self.role, &self.paths, &self.services, self.expires_at)
-            == (other.hash, &other.label, other.role, &other.paths, &other.services, other.expires_at)
+        self.has_same_rights(other)
+            && (self.hash, &self.label, self.expires_at) == (other.hash, &other.label, other.expires_at)
+    }
+
+    /// Another token with the same rights, and no expiry.
+    #[cfg(feature = "cli")]
+    pub fn successor(&self, hash: TokenHash) -> Self {
+        let label = Some(&*self.label).filter(|label| **label != self.hash.id().to_string());
+        Self {
+            role: self.role,
+            paths: self.paths.clone(),
+            services: self.services.clone(),
+            in_url: self.in_url,
+            ..Self::new(hash, label)
+        }
     }
 
     pub fn path_names(&self) -> Option<Vec<String>> {
@@ -81,12 +115,13 @@ impl TokenEntry {
 
     /// The entry as one line of `auth.admin_tokens`.
     pub fn to_config_line(&self) -> String {
-        let members: [(&str, Value); 6] = [
+        let members: [(&str, Value); 7] = [
             ("label", json!(self.label)),
             ("hash", json!(self.hash.expose())),
             ("role", json!((self.role != Role::Admin).then_some(self.role))),
             ("paths", json!(self.path_names())),
             ("services", json!(self.services)),
+            ("in_url", json!(self.in_url.then_some(true))),
             ("expires_at", json!(self.expires_at.map(format_time))),
         ];
         let set = members.iter().filter(|(_, value)| !value.is_null());

@@ -9,12 +9,13 @@ use http_body::Body as _;
 
 use super::failover::Candidates;
 use super::headers::{self, Aim, Carriage};
-use super::{Downstream, Failure, Passage, Proxy, Reply, Sequel, urls};
+use super::{Downstream, Failure, Passage, Proxy, Reply, Sequel, origin, urls};
 use crate::config::{Endpoint, Service};
+use crate::decision::carriers::without_url_token;
 use crate::decision::{Client, Permit, Snapshot, Span, cookies};
 use crate::http1::{Outgoing, ReplyHead};
-use crate::message::{Head, as_text};
-use crate::reply::{DASHBOARD, Problem, is_grpc, is_navigation, redirect_to, with_base};
+use crate::message::{Head, RequestTarget, as_text, with_base};
+use crate::reply::{DASHBOARD, Problem, Style, is_grpc, is_navigation, redirect_to};
 
 pub struct Errand {
     pub(super) endpoint: Arc<Endpoint>,
@@ -26,6 +27,7 @@ pub struct Errand {
     public_base: Box<str>,
     pub(super) carriage: Carriage,
     client_has_tls: bool,
+    may_be_refused_for_origin: bool,
     pub(super) client_has_http2: bool,
     pub(super) asked_for_head: bool,
     pub(super) may_repeat: bool,
@@ -74,13 +76,17 @@ impl Errand {
         else {
             return Err(without_upstream(&client, service, &head).into());
         };
-        let (address, client_has_tls, is_grpc) = (client.address(), client.is_https(), is_grpc(&head));
+        let (address, client_has_tls) = (client.address(), client.is_https());
+        let style = Style::of(permit.question(), &client, is_grpc(&head));
         if let Err(problem) = headers::check_request(&head) {
             proxy.gate.audit().failed("refused", &permit, address, &problem.message);
             return Err(problem.into_response().into());
         }
         let has_base = snapshot.config.server.public_url.as_ref().is_some_and(|url| !url.path.is_empty());
         let mut public_base = if has_base { client.site().base } else { "" }.to_owned();
+        if permit.question().url_token.is_some() {
+            head.target = RequestTarget::new(&without_url_token(snapshot, head.target.as_bytes()));
+        }
         if !service.stripped().is_empty() {
             public_base = with_base(&public_base, service.stripped());
             // Without the slash, a page's relative links would lead out of the service.
@@ -98,6 +104,7 @@ impl Errand {
             head.target = head.target.without(service.path.len());
         }
 
+        let may_be_refused_for_origin = origin::settle(&mut head.headers, &permit, snapshot, downstream.peer);
         let carriage = Carriage::of(&head, &body, endpoint.speaks_http2);
         let aim =
             headers::prepare_request(&mut head, &permit, (snapshot, &public_base), downstream, carriage);
@@ -107,7 +114,7 @@ impl Errand {
             (head.version == Version::HTTP_2, head.method == Method::HEAD);
         let may_repeat = body.is_end_stream() && permit.question().action.is_idempotent();
         let renewal = permit.take_renewal().map(Box::new);
-        let mut passage = Passage::new(proxy.clone(), permit, address, is_grpc);
+        let mut passage = Passage::new(proxy.clone(), permit, address, style);
         passage.seat = unaimed.as_ref().map(|_| endpoint.health.seats.clone());
         Ok(Self {
             request: match endpoint.speaks_http2 {
@@ -121,6 +128,7 @@ impl Errand {
             public_base: public_base.into(),
             carriage,
             client_has_tls,
+            may_be_refused_for_origin,
             client_has_http2,
             asked_for_head,
             may_repeat,
@@ -158,6 +166,12 @@ impl Errand {
             (&self.public_base, is_stripped),
             self.client_has_tls,
         );
+        if self.passage.permit.question().url_token.is_some() {
+            head.headers.set("referrer-policy", "no-referrer");
+        }
+        if self.may_be_refused_for_origin && matches!(head.status.as_u16(), 400 | 403 | 404) {
+            origin::suggest_dropping(&self.passage);
+        }
         if let Some(renewal) = self.renewal.take() {
             cookies::add_renewal(&mut head.headers, *renewal);
         }
@@ -167,8 +181,8 @@ impl Errand {
 
     pub(super) fn fail(&mut self, failure: &Failure) -> Reply {
         self.passage.end(Some(failure));
-        let (problem, has_lapsed) = (failure.to_problem(), matches!(failure, Failure::Lapsed(_)));
-        let response = if self.passage.is_grpc { problem.to_grpc() } else { problem.into_response() };
+        let (response, has_lapsed) =
+            (self.passage.style.render(&failure.to_problem()), matches!(failure, Failure::Lapsed(_)));
         Reply { sequel: if has_lapsed { Sequel::CutOff } else { Sequel::Usual }, ..response.into() }
     }
 }

@@ -36,7 +36,7 @@ impl Upload {
         let noted = failure.clone();
         let task = tokio::spawn(async move {
             // A gRPC stream may be quiet for as long as it likes.
-            let pumped = pump(body, &mut stream, &seat, !passage.is_grpc);
+            let pumped = pump(body, &mut stream, &seat, !passage.style.is_grpc);
             if let Err(failure) = Passage::guard(Some(&passage), pumped).await {
                 *lock(&noted) = Some(failure);
                 stream.send_reset(Reason::CANCEL);

@@ -11,6 +11,7 @@ mod forward;
 mod headers;
 mod http2_bodies;
 mod multiplexed;
+mod origin;
 mod over_http1;
 mod over_http2;
 mod passage;

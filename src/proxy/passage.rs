@@ -6,24 +6,25 @@ use std::sync::Arc;
 use super::{Failure, Proxy};
 use crate::decision::{Permit, Refusal, Span};
 use crate::gate::ABANDONED;
+use crate::reply::Style;
 
 /// Whoever carries the request must [`end`](Self::end) this. Dropping it says that the client left.
 #[derive(Clone)]
 pub struct Passage {
     pub(super) proxy: Arc<Proxy>,
-    pub(super) permit: Arc<Permit>,
+    pub permit: Arc<Permit>,
     client: Option<IpAddr>,
     /// Known once the reply has begun.
     pub(super) span: Option<Span>,
     /// Counts towards how busy its upstream is.
     pub(super) seat: Option<Arc<()>>,
-    pub is_grpc: bool,
+    pub style: Style,
     has_ended: bool,
 }
 
 impl Passage {
-    pub(super) fn new(proxy: Arc<Proxy>, permit: Permit, client: Option<IpAddr>, is_grpc: bool) -> Self {
-        Self { proxy, permit: Arc::new(permit), client, span: None, seat: None, is_grpc, has_ended: false }
+    pub(super) fn new(proxy: Arc<Proxy>, permit: Permit, client: Option<IpAddr>, style: Style) -> Self {
+        Self { proxy, permit: Arc::new(permit), client, span: None, seat: None, style, has_ended: false }
     }
 
     /// For the next to carry the request. Dropping this one then says nothing.

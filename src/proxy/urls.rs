@@ -1,9 +1,8 @@
 //! URLs in headers: the client knows the gate's address, and the upstream its own.
 
 use crate::config::{BaseUrl, without_default_port};
-use crate::message::{Headers, Url, as_text, before, split_port};
+use crate::message::{Headers, Url, as_text, before, split_port, with_base};
 use crate::policy::is_under;
-use crate::reply::with_base;
 
 /// Turns redirects to the upstream's own address, which browsers cannot reach, into ones through the gate.
 pub fn relocate_redirects(

@@ -4,5 +4,6 @@ mod grpc;
 mod paths;
 mod problem;
 mod redirect;
+mod style;
 
-pub use self::{grpc::*, paths::*, problem::*, redirect::*};
+pub use self::{grpc::*, paths::*, problem::*, redirect::*, style::*};

@@ -96,7 +96,7 @@ impl From<Refusal> for Problem {
         match refusal {
             Refusal::BadPath(_) | Refusal::BadHost => Self::invalid(message),
             Refusal::NoCredential | Refusal::DeadCookie => Self::unauthorized(message),
-            Refusal::WrongToken | Refusal::OtherResource => {
+            Refusal::WrongToken | Refusal::Expired(_) | Refusal::NotForUrls(_) | Refusal::OtherResource => {
                 Self { challenge: Some(WRONG_TOKEN_CHALLENGE), ..Self::unauthorized(message) }
             }
             Refusal::RoleTooLow(_) | Refusal::OutsidePaths => {

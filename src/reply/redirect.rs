@@ -5,7 +5,7 @@ use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_encode, utf
 
 use super::paths::LOGIN;
 use crate::config::{BaseUrl, Config, Door};
-use crate::decision::{Client, Refusal, Refused, Site, Target};
+use crate::decision::{Client, Question, Refusal, Refused, Site};
 use crate::message::{Headers, host_name, is_host};
 
 const QUERY_VALUE: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -20,9 +20,7 @@ const LONGEST_WAY_BACK: usize = 8 * 1024;
 pub fn sign_in_url(client: &Client<'_>, refused: &Refused, going_to: &[u8]) -> Option<String> {
     let Refused { reason, question, .. } = refused;
     let could_sign_in = matches!(reason, Refusal::NoCredential | Refusal::DeadCookie | Refusal::Other(_));
-    let is_page_load =
-        question.action.method == Method::GET && !question.action.websocket && is_navigation(client.headers);
-    if !could_sign_in || !is_page_load || question.target == Target::Unstated {
+    if !could_sign_in || !is_page_load(question, client.headers) {
         return None;
     }
     let config = client.config;
@@ -53,13 +51,6 @@ pub fn escape(text: &str) -> String {
     utf8_percent_encode(text, QUERY_VALUE).to_string()
 }
 
-/// A path and query as the browser knows them: with the sub-path that a proxy in front may have removed.
-pub fn with_base(base: &str, received: &str) -> String {
-    let has_base =
-        received.strip_prefix(base).is_some_and(|rest| rest.is_empty() || rest.starts_with(['/', '?']));
-    if has_base { received.to_owned() } else { format!("{base}{received}") }
-}
-
 /// `next` if it stays on this site, a service's, or within `cookie_domain`; otherwise the front page.
 pub fn safe_next(config: &Config, next: Option<&str>) -> String {
     match next.filter(|next| stays_on_site(config, next)) {
@@ -83,6 +74,10 @@ fn stays_on_site(config: &Config, next: &str) -> bool {
         || config.auth.session.domain_covers(host)
         || (is_host(host.as_bytes())
             && BaseUrl::parse(&format!("{scheme}://{host}")).is_ok_and(|site| config.has_site(&site, None)))
+}
+
+pub fn is_page_load(question: &Question, headers: &Headers) -> bool {
+    question.action.method == Method::GET && !question.action.websocket && is_navigation(headers)
 }
 
 pub fn is_navigation(headers: &Headers) -> bool {

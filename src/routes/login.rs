@@ -11,6 +11,8 @@ use crate::policy::Need;
 use crate::reply::{LOGIN, LOGOUT, Problem, safe_next, see_other, with_cookie};
 use crate::site::{Form, Frame, Route, Visit, error_notice, open_notice, page, sign_out};
 
+const SHADOWING: &str = "If the service has a /login of its own, the gate's hides it. Set server.mount to /_gate to move the gate's aside.";
+
 pub fn routes() -> Vec<Route> {
     vec![
         Route::new(LOGIN, Need::Nothing).get(show).post(submit),
@@ -34,6 +36,16 @@ pub async fn submit(visit: Visit, form: Form) -> Response {
     }
     let attempt = match users::sign_in_by_form(&visit, &form).await {
         Some(attempt) => attempt,
+        // Somebody else's form. It is not a guess at a token.
+        None if form.get("token").is_none() && may_shadow(&visit) => {
+            let problem =
+                Problem::unauthorized("This is the gate's sign-in page, and that was not its form.");
+            visit
+                .gate
+                .audit()
+                .record_refusal("hint", || (visit.actor(), format!("POST {LOGIN}: {SHADOWING}")));
+            Err(problem)
+        }
         None => sign_in_with_token(&visit, &Token::pasted(&form.text("token"))).await,
     };
     match attempt {
@@ -68,6 +80,13 @@ pub async fn logout(visit: Visit) -> Response {
     users::sign_out_elsewhere(&visit, signed_out).await
 }
 
+/// Someone who has signed in has no other reason to be here.
+fn may_shadow(visit: &Visit) -> bool {
+    visit.caller.is_some()
+        && visit.client().site().mount.is_empty()
+        && !visit.snapshot.config.services.default.upstream.endpoints.is_empty()
+}
+
 fn login_page(visit: &Visit, failure: Option<(&Problem, &Form)>) -> Response {
     let snapshot = &visit.snapshot;
     let next = safe_next(&snapshot.config, visit.next().as_deref());
@@ -88,6 +107,7 @@ fn login_page(visit: &Visit, failure: Option<(&Problem, &Form)>) -> Response {
                 } @else if visit.query("signed_out").is_some() {
                     p .notice role="status" { "You have logged out." }
                 }
+                @if may_shadow(visit) { p .hint { (SHADOWING) } }
                 @if snapshot.is_locked() {
                     p .notice.warning { "The gate is locked: it has no tokens. Its log tells the operator how to add one." }
                 }

@@ -2,7 +2,7 @@
 
 use maud::{Markup, html};
 
-use crate::config::{BaseUrl, Door, Service};
+use crate::config::{BaseUrl, Service};
 use crate::message::{before, host_name};
 use crate::site::{Visit, table};
 
@@ -22,7 +22,7 @@ pub async fn card(visit: &Visit) -> Markup {
     crate::reach::refresh(&usable).await;
     let rows = html! {
         @for service in usable {
-            @let address = address_of(visit, service);
+            @let address = visit.client().address_of(service, &format!("{}/", service.path));
             tr {
                 td .name { @if let Some(address) = &address { a href=(address) { (service.name) } } @else { (service.name) } }
                 td .name.muted { (address.as_deref().unwrap_or("–")) }
@@ -44,27 +44,6 @@ fn state_of(service: &Service) -> Markup {
         @else if up < endpoints.len() { span .tag.bad { (up) " of " (endpoints.len()) " up" } }
         @else { span .tag.good { "up" } }
     }
-}
-
-/// `None` for one on the gate's own host, if this is a service's and `public_url` does not say where that is.
-fn address_of(visit: &Visit, service: &Service) -> Option<String> {
-    let (client, server) = (visit.client(), &visit.snapshot.config.server);
-    let seen = BaseUrl::parse(&format!("{}://{}", client.scheme(), client.host()?)).ok()?;
-    let home = server.public_url.as_ref().unwrap_or(&seen);
-    let is_on_own_port = server.public_url.is_none() && matches!(visit.peer.door, Door::Own(_));
-    let port = match service.listen {
-        Some(address) => format!(":{}", address.port()),
-        None if is_on_own_port => format!(":{}", server.listen.port()),
-        None => home.authority.port_u16().map(|port| format!(":{port}")).unwrap_or_default(),
-    };
-    let is_lost =
-        server.public_url.is_none() && client.site().is_apart && !is_on_own_port && service.listen.is_none();
-    let host =
-        service.hosts.first().map(String::as_str).or(Some(home.authority.host()).filter(|_| !is_lost))?;
-    let https = if service.listen.is_some() { visit.peer.tls } else { home.https };
-    let base = if service.hosts.is_empty() && service.listen.is_none() { &home.path } else { "" };
-    let path = crate::reply::with_base(base, &format!("{}/", service.path));
-    Some(format!("{}://{host}{port}{path}", if https { "https" } else { "http" }))
 }
 
 /// The named service at `next`, which has been found safe.

@@ -6,15 +6,11 @@ use http::Method;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::credential::{Token, TokenCookie};
-use crate::decision::{Caller, Identified, Snapshot, cookies};
+use crate::credential::Token;
+use crate::decision::{Caller, Identified, Snapshot};
 use crate::policy::{Need, Role};
 use crate::reply::{Problem, WHOAMI, with_cookie};
-use crate::site::{JsonBody, RoleName, Route, Visit, sign_in, sign_out};
-use crate::time;
-
-/// Keeps the cookie under the 4096 bytes that browsers store.
-const LONGEST_TOKEN_IN_COOKIE: usize = 2048;
+use crate::site::{JsonBody, RoleName, Route, Visit, cookie_for, sign_in, sign_out};
 
 #[derive(Serialize, ToSchema)]
 pub struct Whoami {
@@ -77,29 +73,5 @@ pub async fn delete(visit: Visit) -> Response {
 }
 
 pub async fn sign_in_with_token(visit: &Visit, token: &Token) -> Result<Identified, Problem> {
-    sign_in(visit, "token", async {
-        let now = time::now();
-        let entry = visit.snapshot.live_token(&token.hash(), now).ok_or_else(|| wrong_token(token))?;
-        if token.expose().len() > LONGEST_TOKEN_IN_COOKIE {
-            return Err(Problem::invalid(
-                "A token of over 2048 bytes does not fit in a cookie; send it as a Bearer.",
-            ));
-        }
-        entry.note_use(now);
-        let cookie = TokenCookie::new(token, now);
-        let value = cookie.seal(&entry.hash, &visit.snapshot.config.auth.session.secrets, now);
-        Ok(Identified {
-            caller: Caller::new(entry.clone(), Some(cookie.session)),
-            cookie: cookies::grant(&visit.client(), &value),
-        })
-    })
-    .await
-}
-
-fn wrong_token(token: &Token) -> Problem {
-    Problem::unauthorized(if token.expose().to_ascii_lowercase().starts_with("sha256:") {
-        "That is a hash. Use the token itself, which was shown once when it was made."
-    } else {
-        "That token is not valid. It may be incomplete, expired or revoked."
-    })
+    sign_in(visit, "token", async { cookie_for(&visit.snapshot, &visit.client(), token) }).await
 }

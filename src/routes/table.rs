@@ -87,6 +87,14 @@ pub fn find<'a>(client: &Client<'_>, site: Site<'_>, path: &'a str) -> Option<(&
         .or_else(|| find_at(config, Some(plain).filter(|_| is_moved)?, path).filter(is_call))
 }
 
+/// Whether `upstream` cannot be reached at `path`, although it could be with a mount.
+#[cfg(feature = "cli")]
+pub fn shadows(config: &Config, path: &str) -> bool {
+    config.server.mount.is_empty()
+        && find_at(config, Site::plain(config), path)
+            .is_some_and(|(route, _)| !route.path.starts_with("/.well-known/"))
+}
+
 fn find_at<'a>(config: &Config, site: Site<'_>, path: &'a str) -> Option<(&'static Route, &'a str)> {
     let server = &config.server;
     // The standard fixes where `/.well-known` is, so the mount does not move it.

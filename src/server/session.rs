@@ -8,13 +8,15 @@ use std::time::Instant;
 use axum::body::Body;
 use http::StatusCode;
 
+use crate::credential::redact;
 use crate::decision::{Client, Snapshot};
 use crate::front::{self, Admission};
 use crate::gate::{Actor, Gate, describe_request};
 use crate::http1::ReplyHead;
-use crate::message::Head;
+use crate::message::{Head, as_text, before};
 use crate::proxy::{Downstream, Errand, Proxy, Reply};
 use crate::reply::Problem;
+use crate::routes::table;
 
 pub struct Session {
     pub proxy: Arc<Proxy>,
@@ -55,6 +57,9 @@ impl Session {
         };
         async move {
             let reply = rest.finish().await;
+            if reply.head.status.is_redirection() {
+                self.notice_shadowing(&reply);
+            }
             let elapsed = started.elapsed();
             gate.metrics().observe(elapsed);
             if let Some((request, client)) = access.as_deref() {
@@ -63,6 +68,19 @@ impl Session {
                 tracing::info!(target: "tokengate::access", request, status, seconds, client);
             }
             reply
+        }
+    }
+
+    fn notice_shadowing(&self, reply: &Reply) {
+        let Some((passage, location)) = reply.passage.as_ref().zip(reply.head.headers.get("location")) else {
+            return;
+        };
+        let (path, snapshot) = (as_text(before(location, b"?#")), self.gate().snapshot());
+        if passage.permit.question().service.is_none() && table::shadows(&snapshot.config, &path) {
+            let advice = format!(
+                "the service redirects to {path}, which the gate answers itself; set server.mount to /_gate to move the gate's routes aside"
+            );
+            self.gate().audit().hint(&passage.permit, &redact(&advice));
         }
     }
 
@@ -82,7 +100,7 @@ impl Session {
             Admission::Verified(headers) => {
                 Reply::own(ReplyHead { status: StatusCode::OK, reason: None, headers }, Body::empty())
             }
-            Admission::Refused(response) => response.into(),
+            Admission::Answered(response) => response.into(),
         };
         Rest::Nothing(Some(reply))
     }

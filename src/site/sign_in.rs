@@ -3,11 +3,42 @@
 use axum::response::{IntoResponse, Response};
 
 use super::Visit;
-use crate::credential::redact;
-use crate::decision::{Identified, cookies, from_cookie};
+use crate::credential::{Token, TokenCookie, redact};
+use crate::decision::{Caller, Client, Identified, Snapshot, cookies, from_cookie};
 use crate::gate::{Actor, Outcome};
 use crate::reply::{Problem, with_cookie};
 use crate::{features, time};
+
+/// Keeps the cookie under the 4096 bytes that browsers store.
+const LONGEST_TOKEN_IN_COOKIE: usize = 2048;
+
+pub fn cookie_for(snapshot: &Snapshot, client: &Client<'_>, token: &Token) -> Result<Identified, Problem> {
+    let now = time::now();
+    let entry = snapshot.live_token(&token.hash(), now).ok_or_else(|| wrong_token(snapshot, token))?;
+    if token.expose().len() > LONGEST_TOKEN_IN_COOKIE {
+        return Err(Problem::invalid(
+            "A token of over 2048 bytes does not fit in a cookie; send it as a Bearer.",
+        ));
+    }
+    entry.note_use(now);
+    let cookie = TokenCookie::new(token, now);
+    let value = cookie.seal(&entry.hash, &snapshot.config.auth.session.secrets, now);
+    Ok(Identified {
+        caller: Caller::new(entry.clone(), Some(cookie.session)),
+        cookie: cookies::grant(client, &value),
+    })
+}
+
+fn wrong_token(snapshot: &Snapshot, token: &Token) -> Problem {
+    if let Some(expired) = snapshot.token_by_hash(&token.hash()) {
+        return Problem::unauthorized(format!("That token, {:?}, has expired.", expired.label));
+    }
+    Problem::unauthorized(if token.expose().to_ascii_lowercase().starts_with("sha256:") {
+        "That is a hash. Use the token itself, which was shown once when it was made."
+    } else {
+        "That token is not valid. It may be incomplete, expired or revoked."
+    })
+}
 
 /// Runs one check of a secret under the throttle, and records how it went.
 pub async fn sign_in(

@@ -41,6 +41,8 @@ pub struct KeyRecord {
     pub paths: Option<Vec<String>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub services: Option<Scope>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub in_url: bool,
     pub created_at: u64,
     pub expires_at: Option<u64>,
     pub last_used_at: Option<u64>,
@@ -78,9 +80,9 @@ impl Document {
 
     /// The oldest format that holds all of it, so that an older gate can share the file for as long as possible.
     pub fn least_version(&self) -> u64 {
-        let names_a_service = self.keys.iter().any(|key| key.services.is_some())
+        let is_newer = self.keys.iter().any(|key| key.services.is_some() || key.in_url)
             || self.grants.iter().any(|grant| grant.service.is_some());
-        if names_a_service { 2 } else { 1 }
+        if is_newer { 2 } else { 1 }
     }
 
     pub fn drop_expired(&mut self, cookie_lifetime: u64, now: u64) {

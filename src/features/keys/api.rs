@@ -33,6 +33,9 @@ pub struct Key {
     /// Absent if it is for all.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub services: Option<Vec<String>>,
+    /// Absent unless it works in a URL.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub in_url: Option<bool>,
     /// minted, file, environment or flag.
     pub source: &'static str,
     pub created_at: Option<String>,
@@ -51,6 +54,8 @@ pub struct NewKey {
     pub paths: Option<Vec<String>>,
     /// All if not given.
     pub services: Option<Vec<String>>,
+    /// Whether it also works as `?access_token=`. It then needs paths or services, and a role below admin.
+    pub in_url: Option<bool>,
     /// RFC 3339, or a date.
     pub expires_at: Option<String>,
 }
@@ -62,6 +67,9 @@ pub struct MintedKey {
     /// Shown only here.
     pub key: String,
     pub prefix: String,
+    /// With the key in it, if that works in a URL.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub link: Option<String>,
     /// False without a state directory: the key then works once `entry` is in `auth.admin_tokens`.
     pub stored: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -93,6 +101,7 @@ impl Key {
             role: entry.role,
             paths: entry.path_names(),
             services: entry.services.as_ref().map(|names| names.iter().map(ToString::to_string).collect()),
+            in_url: entry.in_url.then_some(true),
             source: if record.is_some() { MINTED } else { snapshot.source() },
             created_at: record.map(|record| format_time(record.created_at)),
             expires_at: entry.expires_at.map(format_time),
@@ -150,6 +159,7 @@ pub async fn mint(visit: &Visit, new: &NewKey) -> Result<MintedKey, Problem> {
         name: entry.label.to_string(),
         key: token.expose().to_owned(),
         prefix: prefix.to_owned(),
+        link: visit.client().share_link(&entry, &token),
         stored,
         entry: serde_json::from_str(&entry.to_config_line()).ok().filter(|_| !stored),
         warnings: visit.snapshot.config.services.warnings_for(&entry),
@@ -195,6 +205,8 @@ fn entry_for(new: &NewKey, token: &Token, now: u64) -> Result<TokenEntry, Proble
     }
     entry.paths = read_limit("paths", new.paths.as_deref(), PathPrefix::parse)?;
     entry.services = read_limit("services", new.services.as_deref(), parse_service)?;
+    entry.in_url = new.in_url.unwrap_or(false);
+    entry.check_in_url().map_err(|problem| invalid("terms", problem))?;
     Ok(entry)
 }
 

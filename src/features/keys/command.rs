@@ -68,6 +68,9 @@ fn new_key(name: &str, terms: &Terms) -> Value {
     if !terms.services.is_empty() {
         key["services"] = json!(terms.services);
     }
+    if terms.in_url {
+        key["inUrl"] = json!(true);
+    }
     key
 }
 
@@ -80,6 +83,9 @@ fn print_keys(keys: &Value) -> Outcome {
 
 fn print_minted(minted: &Value) -> Outcome {
     print(format!("Key {}, shown only this once:\n  {}", text(&minted["id"]), text(&minted["key"])))?;
+    if let Some(link) = minted.get("link") {
+        print(format!("Link to share:\n  {}", text(link)))?;
+    }
     match minted.get("entry") {
         Some(entry) => {
             print(format!("The gate has no state directory, so add this to auth.admin_tokens:\n  {entry}"))

@@ -58,6 +58,10 @@ pub fn form(visit: &Visit, failed: Option<&Form>) -> Markup {
                         }
                     }
                 }
+                div .field {
+                    label .choice { input type="checkbox" name="inUrl" checked[typed("inUrl").is_some()]; " Make a link to share" }
+                    p .hint { "The key then also works in a URL. Hold it to paths or services, and below admin." }
+                }
                 button .primary { "Create key" }
             }
         }
@@ -78,6 +82,7 @@ pub fn read(form: &Form) -> Result<NewKey, Problem> {
         role: Some(Role::parse(&form.text("role")).map_err(invalid)?),
         paths: list("paths"),
         services: list("services"),
+        in_url: Some(form.get("inUrl").is_some()),
         expires_at: lifetime.map_err(invalid)?.map(|seconds| format_time(time::now() + seconds)),
     })
 }
@@ -97,6 +102,7 @@ pub fn minted_page(visit: &Visit, minted: &MintedKey) -> Response {
         p .notice.warning { strong { "Copy it now." } " The gate keeps only its hash, and cannot show it again." }
         @for warning in &minted.warnings { p .notice.warning { "Note that " (warning) "." } }
         section .card {
+            @if let Some(link) = &minted.link { (snippet("link", "Link to share", link)) }
             (snippet("key", "Key", key))
             @if let Some(entry) = &minted.entry {
                 p { "This gate has no state directory, so the key works only once you add this line to " code { "auth.admin_tokens" } "." }

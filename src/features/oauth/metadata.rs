@@ -74,7 +74,7 @@ pub fn point_to_it(response: &mut Response, refused: &Refused, client: &Client<'
         !path.contains(['"', '\\']) && path.is_ascii() && path != "/" && PathPrefix::parse(path).is_ok();
     let (origin, base) = site_of(client, oauth);
     let url = format!("{origin}{RESOURCE_METADATA}{}", if is_plain { path } else { base });
-    let scope = scopes_of(if refused.need == Need::READ { Role::Read } else { Role::Write });
+    let scope = scopes_of(if refused.ruling.need == Need::READ { Role::Read } else { Role::Write });
     let more = format!(r#", resource_metadata="{url}", scope="{scope}""#);
     if let Ok(longer) = HeaderValue::from_bytes(&[challenge.as_bytes(), more.as_bytes()].concat()) {
         *challenge = longer;

@@ -144,7 +144,9 @@ async fn send(
     }
     let mut sender = Sender { stream, outbox };
     let sent = Passage::guard(passage, sender.send_body(body)).await;
-    sent.inspect_err(|failure| sender.break_off(failure, passage.is_some_and(|passage| passage.is_grpc)))
+    sent.inspect_err(|failure| {
+        sender.break_off(failure, passage.is_some_and(|passage| passage.style.is_grpc))
+    })
 }
 
 fn response(status: StatusCode, headers: HeaderMap) -> Response<()> {

@@ -1,19 +1,23 @@
 //! The front door. Every request, to the server or through the layer, takes this one way:
 //! find what it is aimed at, decide, record the decision, and then refuse it, answer it or let it pass.
 
+mod refusal;
+mod share_link;
+
 use std::sync::Arc;
 
 use axum::body::Body;
-use axum::response::{IntoResponse, Response};
+use axum::response::Response;
 use http::header::{CACHE_CONTROL, SET_COOKIE, X_CONTENT_TYPE_OPTIONS};
-use http::{HeaderValue, Request, StatusCode};
+use http::{HeaderValue, Request};
 use tokio::task::JoinHandle;
 use tower_service::Service;
 
+use crate::decision::carriers::query_of;
 use crate::decision::{Client, Peer, Permit, Question, Refusal, Refused, Snapshot, Target, decide};
+use crate::forward_auth::Dialect;
 use crate::gate::{Decision, Gate};
 use crate::message::{Head, Headers, as_text};
-use crate::reply::{Problem, is_grpc, redirect_to, sign_in_url, with_base};
 use crate::routes::table;
 use crate::site::{Route, Visit};
 use crate::{features, time};
@@ -25,7 +29,8 @@ pub enum Admission {
     Own(OwnRoute),
     /// A forward-auth call is answered with 200 and these.
     Verified(Headers),
-    Refused(Response),
+    /// A refusal or a redirect.
+    Answered(Response),
 }
 
 pub struct OwnRoute {
@@ -51,39 +56,56 @@ pub async fn snapshot_after(gate: &Gate, update: JoinHandle<()>) -> Arc<Snapshot
 pub fn admit(gate: &Gate, snapshot: &Snapshot, head: &Head, peer: Peer) -> Admission {
     let path = String::from_utf8_lossy(head.target.path());
     let client = Client { config: &snapshot.config, headers: &head.headers, peer };
-    let site = client.site();
-    let own = table::find(&client, site, &path);
-    let refusal = |refused: &Refused, client: &Client<'_>, path: &str| {
-        let mut response = Problem::from(refused.reason).into_response();
-        features::routes::amend_refusal(&mut response, refused, client, path);
-        response
-    };
+    let own = table::find(&client, client.site(), &path);
     if let Some((Route { forward_auth: Some(dialect), .. }, rest)) = own {
-        let headers = &dialect.restate(head, path.len() - rest.len());
-        let client = Client { config: &snapshot.config, headers, peer };
-        return match decide_and_record(gate, snapshot, Question::forwarded(client.headers), &client) {
-            Ok(permit) => Admission::Verified(dialect.allow(permit, head, snapshot)),
-            Err(refused) => {
-                let response = refusal(&refused, &client, &String::from_utf8_lossy(&refused.question.path));
-                Admission::Refused(dialect.refuse(&refused, &client, head, response))
-            }
-        };
+        return verify(gate, snapshot, (*dialect, path.len() - rest.len()), head, peer);
     }
     let target = own.map_or(Target::Service, |(route, _)| route.target());
-    let question = Question::new(target, head.method.clone(), head.target.path(), &head.headers);
-    match (decide_and_record(gate, snapshot, question, &client), own) {
-        (Ok(permit), None) => Admission::Pass(permit),
-        (Ok(permit), Some((route, rest))) => {
-            Admission::Own(OwnRoute { permit, route, rest: rest.to_owned() })
+    let mut question = Question::new(target, head.method.clone(), head.target.path(), &head.headers);
+    let token = share_link::note_token(snapshot, &mut question, head.target.query());
+    let permit = match decide_and_record(gate, snapshot, question, &client) {
+        Ok(permit) => permit,
+        Err(refused) => return Admission::Answered(refusal::answer(snapshot, &refused, &client, head)),
+    };
+    let url = head.target.as_bytes();
+    if let Some(onward) =
+        token.and_then(|token| share_link::trade(gate, snapshot, (&permit, &client), &token, url))
+    {
+        return Admission::Answered(onward);
+    }
+    match own {
+        None => Admission::Pass(permit),
+        Some((route, rest)) => Admission::Own(OwnRoute { permit, route, rest: rest.to_owned() }),
+    }
+}
+
+fn verify(
+    gate: &Gate,
+    snapshot: &Snapshot,
+    (dialect, route_end): (Dialect, usize),
+    head: &Head,
+    peer: Peer,
+) -> Admission {
+    let headers = &dialect.restate(head, route_end);
+    let client = Client { config: &snapshot.config, headers, peer };
+    let (mut question, url) = (Question::forwarded(headers), Dialect::stated_url(headers));
+    let token = share_link::note_token(snapshot, &mut question, query_of(url));
+    match decide_and_record(gate, snapshot, question, &client) {
+        Ok(permit) => {
+            let onward =
+                token.and_then(|token| share_link::trade(gate, snapshot, (&permit, &client), &token, url));
+            match onward.map(|onward| dialect.redirect(head, onward)) {
+                Some(Ok(onward)) => Admission::Answered(onward),
+                declined => Admission::Verified(dialect.allow(
+                    permit,
+                    declined.and_then(Result::err).flatten(),
+                    head,
+                    snapshot,
+                )),
+            }
         }
-        (Err(refused), None) if is_grpc(head) => Admission::Refused(Problem::from(refused.reason).to_grpc()),
-        (Err(refused), _) => {
-            let base = site.base;
-            let going_to = with_base(base, &as_text(head.target.as_bytes()));
-            Admission::Refused(match sign_in_url(&client, &refused, going_to.as_bytes()) {
-                Some(url) => redirect_to(StatusCode::FOUND, &url),
-                None => refusal(&refused, &client, &with_base(base, &path)),
-            })
+        Err(refused) => {
+            Admission::Answered(refusal::answer_call(snapshot, &refused, &client, (dialect, head)))
         }
     }
 }
@@ -149,7 +171,7 @@ fn decide_and_record(
                 | Refusal::CrossSite => Decision::Forbidden,
                 _ => Decision::Unauthorized,
             });
-            gate.audit().refused(refused, || client.address());
+            gate.audit().refused(refused, client);
         }
     }
     verdict
