@@ -10,9 +10,9 @@ use http::header::{LOCATION, SET_COOKIE, WWW_AUTHENTICATE};
 use http::{HeaderName, HeaderValue, Method, StatusCode};
 use serde_json::Value;
 
-use crate::decision::carriers::{authorizations, query_of, without_url_token};
-use crate::decision::{Client, Permit, Refused, Snapshot, identity_headers};
-use crate::message::{Head, Headers, Url, host_name, query_value};
+use crate::decision::carriers::{query_of, without_url_token};
+use crate::decision::{API_KEY, Client, Permit, Refused, Snapshot, identity_headers};
+use crate::message::{Head, Headers, Name, Url, host_name, query_value};
 use crate::reply::{redirect_to, sign_in_url};
 
 const METHOD: &str = "x-forwarded-method";
@@ -92,18 +92,24 @@ impl Dialect {
     ) -> Headers {
         let mut headers = Headers::with_room_for(0, 0);
         identity_headers::describe_in_full(&mut headers, permit.caller());
-        headers.append("cache-control", "no-store");
+        headers.put(&const { Name::new("cache-control") }, "no-store");
         if let Some(cookie) = cookie.or_else(|| permit.take_renewal()) {
             headers.append("set-cookie", cookie);
         }
-        let mut unwanted = identity_headers::carriers(&head.headers, snapshot, &permit);
+        let carriers = identity_headers::carriers(&head.headers, snapshot, &permit).map(str::as_bytes);
         if self == Self::Path {
-            unwanted.extend(identity_headers::unwanted(&head.headers));
+            let unwanted: Vec<&[u8]> = carriers.chain(identity_headers::unwanted(&head.headers)).collect();
             headers.append("x-envoy-auth-headers-to-remove", unwanted.join(&b','));
         } else {
             // Every recipe takes these out unasked, and most calls have no other.
-            let has_bearer = authorizations(&head.headers, "bearer").next().is_some();
-            unwanted.retain(|&name| name != b"x-api-key" && !(has_bearer && name == b"authorization"));
+            let has_basic = head
+                .headers
+                .get("authorization")
+                .and_then(|sent| sent.get(..6))
+                .is_some_and(|scheme| !scheme.eq_ignore_ascii_case(b"bearer"));
+            let is_usual =
+                |name: &[u8]| name == API_KEY.as_bytes() || (name == b"authorization" && !has_basic);
+            let unwanted: Vec<&[u8]> = carriers.filter(|name| !is_usual(name)).collect();
             if !unwanted.is_empty() {
                 headers.append("x-tokengate-remove", unwanted.join(&b','));
             }

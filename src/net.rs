@@ -1,5 +1,6 @@
 //! Connections that the gate itself makes: HTTP/1.1, with or without TLS.
 
+use std::any::Any;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -28,9 +29,9 @@ const HEAD_START: Duration = Duration::from_millis(250);
 /// A connection, with or without TLS.
 pub type Socket = Box<dyn Duplex>;
 
-pub trait Duplex: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
+pub trait Duplex: Any + AsyncRead + AsyncWrite + Send + Sync + Unpin {}
 
-impl<S: AsyncRead + AsyncWrite + Send + Sync + Unpin> Duplex for S {}
+impl<S: Any + AsyncRead + AsyncWrite + Send + Sync + Unpin> Duplex for S {}
 
 #[derive(Debug, thiserror::Error)]
 pub enum NetError {

@@ -23,11 +23,12 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
 pub type Plaintext = Zeroizing<Vec<u8>>;
 
 /// What follows `scheme` in each `Authorization`.
+#[inline(always)]
 pub fn authorizations<'a>(headers: &'a Headers, scheme: &'static str) -> impl Iterator<Item = &'a [u8]> {
     headers.all("authorization").filter_map(move |field| {
         let (named, rest) = field.split_at_checked(scheme.len())?;
-        let is_it =
-            named.eq_ignore_ascii_case(scheme.as_bytes()) && rest.first().is_none_or(u8::is_ascii_whitespace);
+        let is_it = named.iter().zip(scheme.bytes()).all(|(sent, letter)| sent | 0x20 == letter)
+            && rest.first().is_none_or(u8::is_ascii_whitespace);
         is_it.then(|| rest.trim_ascii())
     })
 }

@@ -33,8 +33,11 @@ pub fn token_headers(service: &Service) -> impl Iterator<Item = &str> {
 
 /// Whether a request's `Authorization` is none of the gate's business, and so goes on to the upstream.
 pub fn authorization_is_foreign(snapshot: &Snapshot, service: &Service, headers: &Headers) -> bool {
+    let is_usual_bearer = headers.get("authorization").is_some_and(|first| first.starts_with(b"Bearer "))
+        && !service.upstream.own_authorization;
     snapshot.open
-        || (authorizations(headers, "bearer").all(|token| belongs_to(service, snapshot, token))
+        || (!is_usual_bearer
+            && authorizations(headers, "bearer").all(|token| belongs_to(service, snapshot, token))
             && basic_tokens(snapshot, headers).next().is_none())
 }
 

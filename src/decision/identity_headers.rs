@@ -8,7 +8,7 @@ use super::carriers::{query_of, url_token, without_url_token};
 use super::identify::{authorization_is_foreign, token_headers};
 use super::names::{could_be, could_start_with, is_copy_source, is_method_override};
 use super::{Caller, Permit, Snapshot, cookies};
-use crate::message::Headers;
+use crate::message::{Headers, Name};
 
 const USER: &str = "x-auth-request-user";
 const ROLE: &str = "x-auth-request-role";
@@ -25,8 +25,11 @@ fn is_reserved(name: &[u8]) -> bool {
     const REWRITING: [&str; 3] = ["x-rewrite-url", "x-forwarded-uri", "x-forwarded-method"];
     // gunicorn takes the first two for the path. CGI makes the last the server's own HTTP_PROXY.
     const FOR_CGI: [&str; 3] = ["script-name", "path-info", "proxy"];
-    could_start_with(name, "x-auth-request-")
-        || [ORIGINAL, REWRITING, FOR_CGI].as_flattened().iter().any(|meant| could_be(name, meant))
+    let is_among = |names: [&str; 3]| names.iter().any(|meant| could_be(name, meant));
+    match name.first() {
+        Some(b'x') => could_start_with(name, "x-auth-request-") || is_among(ORIGINAL) || is_among(REWRITING),
+        _ => is_among(FOR_CGI),
+    }
 }
 
 /// What only a proxy has any business saying.
@@ -54,15 +57,19 @@ pub fn scrub(headers: &mut Headers, snapshot: &Snapshot, permit: &Permit) {
     }
 }
 
-/// The headers in which a request has the gate's credentials, or might have.
-pub fn carriers<'a>(headers: &'a Headers, snapshot: &'a Snapshot, permit: &'a Permit) -> Vec<&'a [u8]> {
-    let (service, is_withheld) =
-        (permit.question().service(&snapshot.config), is_withheld(headers, snapshot, permit));
-    let has_token = headers.get("referer").is_some_and(|page| url_token(snapshot, query_of(page)).is_some());
-    let sent = token_headers(service)
-        .chain(["authorization"])
-        .filter(|name| headers.all(name).next().is_some() && is_withheld(name.as_bytes()));
-    sent.chain(has_token.then_some("referer")).map(str::as_bytes).collect()
+/// The headers in which a request has the gate's credentials.
+pub fn carriers<'a>(
+    headers: &'a Headers,
+    snapshot: &'a Snapshot,
+    permit: &'a Permit,
+) -> impl Iterator<Item = &'a str> {
+    let service = permit.question().service(&snapshot.config);
+    let has_authorization = !authorization_is_foreign(snapshot, service, headers);
+    let has_referer =
+        headers.get("referer").is_some_and(|page| url_token(snapshot, query_of(page)).is_some());
+    let named =
+        token_headers(service).filter(move |name| !snapshot.open && headers.all(name).next().is_some());
+    named.chain(has_authorization.then_some("authorization")).chain(has_referer.then_some("referer"))
 }
 
 /// The other names that another proxy should take out, besides those that it overwrites with the gate's answer.
@@ -89,8 +96,8 @@ fn is_withheld<'a>(
 
 /// For a request that has been through [`scrub`].
 pub fn describe(headers: &mut Headers, caller: &Caller) {
-    headers.append(USER, &*escaped(caller.name()));
-    headers.append(ROLE, caller.role().as_str());
+    headers.put(&const { Name::new(USER) }, &*escaped(caller.name()));
+    headers.put(&const { Name::new(ROLE) }, caller.role().as_str());
     if let Some(email) = caller.email() {
         headers.append(EMAIL, &*escaped(email));
     }
@@ -98,9 +105,12 @@ pub fn describe(headers: &mut Headers, caller: &Caller) {
 
 /// Empty where there is nothing to say, so that a proxy overwrites whatever the client sent under these names.
 pub fn describe_in_full(headers: &mut Headers, caller: Option<&Caller>) {
-    headers.append(USER, &*escaped(caller.map_or("", |caller| caller.name())));
-    headers.append(ROLE, caller.map_or("", |caller| caller.role().as_str()));
-    headers.append(EMAIL, &*escaped(caller.and_then(|caller| caller.email()).unwrap_or_default()));
+    headers.put(&const { Name::new(USER) }, &*escaped(caller.map_or("", |caller| caller.name())));
+    headers.put(&const { Name::new(ROLE) }, caller.map_or("", |caller| caller.role().as_str()));
+    headers.put(
+        &const { Name::new(EMAIL) },
+        &*escaped(caller.and_then(|caller| caller.email()).unwrap_or_default()),
+    );
 }
 
 /// Labels may be in any script and hold line breaks; a header may not.

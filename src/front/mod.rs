@@ -4,6 +4,7 @@
 mod refusal;
 mod share_link;
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use axum::body::Body;
@@ -54,7 +55,8 @@ pub async fn snapshot_after(gate: &Gate, update: JoinHandle<()>) -> Arc<Snapshot
 
 /// Judges a request by its head alone.
 pub fn admit(gate: &Gate, snapshot: &Snapshot, head: &Head, peer: Peer) -> Admission {
-    let path = String::from_utf8_lossy(head.target.path());
+    let path = str::from_utf8(head.target.path())
+        .map_or_else(|_| String::from_utf8_lossy(head.target.path()), Cow::from);
     let client = Client { config: &snapshot.config, headers: &head.headers, peer };
     let own = table::find(&client, client.site(), &path);
     if let Some((Route { forward_auth: Some(dialect), .. }, rest)) = own {
@@ -65,7 +67,7 @@ pub fn admit(gate: &Gate, snapshot: &Snapshot, head: &Head, peer: Peer) -> Admis
     let token = share_link::note_token(snapshot, &mut question, head.target.query());
     let permit = match decide_and_record(gate, snapshot, question, &client) {
         Ok(permit) => permit,
-        Err(refused) => return Admission::Answered(refusal::answer(snapshot, &refused, &client, head)),
+        Err(refused) => return Admission::Answered(refusal::answer(&refused, &client, head)),
     };
     let url = head.target.as_bytes();
     if let Some(onward) =
@@ -104,9 +106,7 @@ fn verify(
                 )),
             }
         }
-        Err(refused) => {
-            Admission::Answered(refusal::answer_call(snapshot, &refused, &client, (dialect, head)))
-        }
+        Err(refused) => Admission::Answered(refusal::answer_call(&refused, &client, (dialect, head))),
     }
 }
 

@@ -3,13 +3,13 @@
 use axum::response::Response;
 use http::StatusCode;
 
-use crate::decision::{Client, Refused, Snapshot, Target};
+use crate::decision::{Client, Refused, Target};
 use crate::features;
 use crate::forward_auth::Dialect;
 use crate::message::{Head, as_text, with_base};
 use crate::reply::{Problem, Style, is_grpc, offer_basic, redirect_to, sign_in_url};
 
-pub fn answer(snapshot: &Snapshot, refused: &Refused, client: &Client<'_>, head: &Head) -> Response {
+pub fn answer(refused: &Refused, client: &Client<'_>, head: &Head) -> Response {
     let base = client.site().base;
     match sign_in_url(client, refused, with_base(base, &as_text(head.target.as_bytes())).as_bytes()) {
         Some(url) => redirect_to(StatusCode::FOUND, &url),
@@ -19,21 +19,16 @@ pub fn answer(snapshot: &Snapshot, refused: &Refused, client: &Client<'_>, head:
                 client,
                 refused.question.target == Target::Service && is_grpc(head),
             );
-            explain(snapshot, refused, client, style, base)
+            explain(refused, client, style, base)
         }
     }
 }
 
 /// To another proxy, which asks about `refused`.
-pub fn answer_call(
-    snapshot: &Snapshot,
-    refused: &Refused,
-    client: &Client<'_>,
-    (dialect, call): (Dialect, &Head),
-) -> Response {
+pub fn answer_call(refused: &Refused, client: &Client<'_>, (dialect, call): (Dialect, &Head)) -> Response {
     let style = Style::of(&refused.question, client, false);
     let body = style.body(&problem_of(refused, client));
-    dialect.refuse(refused, client, call, (explain(snapshot, refused, client, style, ""), &body))
+    dialect.refuse(refused, client, call, (explain(refused, client, style, ""), &body))
 }
 
 fn problem_of(refused: &Refused, client: &Client<'_>) -> Problem {
@@ -42,13 +37,7 @@ fn problem_of(refused: &Refused, client: &Client<'_>) -> Problem {
     problem
 }
 
-fn explain(
-    _snapshot: &Snapshot,
-    refused: &Refused,
-    client: &Client<'_>,
-    style: Style,
-    base: &str,
-) -> Response {
+fn explain(refused: &Refused, client: &Client<'_>, style: Style, base: &str) -> Response {
     let mut response = style.render(&problem_of(refused, client));
     let path = with_base(base, &String::from_utf8_lossy(&refused.question.path));
     features::routes::amend_refusal(&mut response, refused, client, &path);

@@ -60,7 +60,7 @@ impl ParsedRequest {
         };
         let method: Method = parsed.method.and_then(|method| method.parse().ok()).ok_or(Malformed::Head)?;
         let is_modern = parsed.version == Some(1);
-        let mut headers = Headers::from_parsed(parsed.headers, length);
+        let mut headers = Headers::from_parsed(parsed.headers, &bytes[..length]);
         let target = real_target.or(parsed.path.map(str::as_bytes)).ok_or(Malformed::Head)?;
         let target = match Url::split(target) {
             Some(url) => {
@@ -120,7 +120,7 @@ impl ParsedReply {
         let reason =
             parsed.reason.filter(|&reason| !reason.is_empty() && Some(reason) != status.canonical_reason());
         let is_modern = parsed.version == Some(1);
-        let mut headers = Headers::from_parsed(parsed.headers, length);
+        let mut headers = Headers::from_parsed(parsed.headers, &bytes[..length]);
         let terms = Terms::of(&headers)?;
         // With both, the chunks count, but what follows them on this connection is in doubt.
         let has_both = terms.codings > 0 && terms.length.is_some();

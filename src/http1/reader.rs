@@ -1,5 +1,6 @@
 //! The receiving half of a connection.
 
+use std::any::Any;
 use std::io;
 use std::mem::{self, MaybeUninit};
 use std::pin::{Pin, pin};
@@ -7,7 +8,8 @@ use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use http_body::Frame;
-use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf, ReadHalf};
+use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
+use tokio::net::TcpStream;
 
 use super::{Decoder, Framing, Malformed, Parse, ReadError, Writer};
 use crate::net::Socket;
@@ -20,18 +22,28 @@ pub const BODY_READ: usize = 64 * 1024;
 const GLANCE: usize = 256;
 
 pub struct Reader {
-    socket: ReadHalf<Socket>,
+    socket: Box<dyn AsyncRead + Send + Sync + Unpin>,
     buffer: BytesMut,
     /// How far the end of the head has been looked for, so that a trickle does not cost quadratic time.
     searched: usize,
 }
 
+/// Plain TCP has halves that share no lock.
 pub fn split(socket: Socket) -> (Reader, Writer) {
+    if (&*socket as &dyn Any).is::<TcpStream>() {
+        let Ok(stream) = (socket as Box<dyn Any>).downcast::<TcpStream>() else { unreachable!("it is one") };
+        let (reading, writing) = stream.into_split();
+        return (Reader::new(reading), Box::new(writing));
+    }
     let (reading, writing) = tokio::io::split(socket);
-    (Reader { socket: reading, buffer: BytesMut::new(), searched: 0 }, writing)
+    (Reader::new(reading), Box::new(writing))
 }
 
 impl Reader {
+    pub fn new(socket: impl AsyncRead + Send + Sync + Unpin + 'static) -> Self {
+        Self { socket: Box::new(socket), buffer: BytesMut::new(), searched: 0 }
+    }
+
     /// Whether part of a next message has come. The blank line that some clients send after a body is none.
     pub fn has_unread(&self) -> bool {
         !matches!(self.buffer[..], [] | [b'\r'] | [b'\r', b'\n'])
@@ -42,6 +54,20 @@ impl Reader {
     }
 
     pub fn poll_head<H: Parse>(&mut self, context: &mut Context<'_>) -> Poll<Result<H, ReadError>> {
+        if self.buffer.is_empty() {
+            // Most heads come in one read, and need no buffer.
+            let mut scratch = [const { MaybeUninit::uninit() }; HEAD_READ];
+            let mut next = ReadBuf::uninit(&mut scratch);
+            let read = ready!(self.poll_into(context, &mut next));
+            if !has_more(read.map(|()| next.filled().len()))? {
+                return Poll::Ready(Err(ReadError::Closed));
+            }
+            let whole = H::parse(next.filled()).ok().flatten();
+            self.buffer = BytesMut::from(&next.filled()[whole.as_ref().map_or(0, |(_, length)| *length)..]);
+            if let Some((head, _)) = whole {
+                return Poll::Ready(Ok(head));
+            }
+        }
         loop {
             let blanks = self.buffer.iter().take_while(|byte| matches!(byte, b'\r' | b'\n')).count();
             self.buffer.advance(blanks);
@@ -118,12 +144,19 @@ impl Reader {
         if room > HEAD_READ || !self.buffer.is_empty() {
             return poll_append(context, &mut self.socket, &mut self.buffer, room);
         }
-        // Most heads are short, and most reads find nothing. The stack is in the cache, and a new buffer is not.
+        // Most of these reads find nothing.
         let mut scratch = [const { MaybeUninit::uninit() }; HEAD_READ];
         let mut next = ReadBuf::uninit(&mut scratch);
-        let read = Pin::new(&mut self.socket).poll_read(context, &mut next);
+        let read = ready!(self.poll_into(context, &mut next));
         self.buffer = BytesMut::from(next.filled());
-        read.map(|read| has_more(read.map(|()| self.buffer.len())))
+        Poll::Ready(has_more(read.map(|()| self.buffer.len())))
+    }
+
+    /// The buffer, which must be empty, is given back.
+    #[inline]
+    fn poll_into(&mut self, context: &mut Context<'_>, into: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        (self.buffer, self.searched) = (BytesMut::new(), 0);
+        Pin::new(&mut *self.socket).poll_read(context, into)
     }
 }
 

@@ -5,14 +5,14 @@ use std::io;
 use std::task::Poll;
 
 use http::StatusCode;
+use tokio::io::AsyncWrite;
 
 use crate::message::Headers;
-use crate::net::Socket;
 
 pub const MOST_FIELDS: usize = 1000;
 pub const MOST_TRAILERS: usize = 100;
 
-pub type Writer = tokio::io::WriteHalf<Socket>;
+pub type Writer = Box<dyn AsyncWrite + Send + Sync + Unpin>;
 
 pub struct ReplyHead {
     pub status: StatusCode,

@@ -15,17 +15,43 @@ const SPARE_BYTES: usize = 384;
 /// Names are given and looked for in lower case, but written as they were spelt. No value holds a line break.
 #[derive(Clone, Default)]
 pub struct Headers {
-    /// For each field, also one that was removed: its name in lower case, then its line of HTTP/1.1.
+    /// For each field, also one that was removed: its name in lower case, and its line of HTTP/1.1.
     lines: Vec<u8>,
     fields: Vec<Field>,
+    /// Has the [`mark`] of each name that was ever here, so that most that are not need no search.
+    marks: u64,
 }
 
 /// Places in `lines`.
 #[derive(Clone, Copy)]
 struct Field {
-    start: usize,
-    line_start: usize,
-    end: usize,
+    name_start: u32,
+    name_length: u32,
+    line_start: u32,
+    end: u32,
+}
+
+/// A name of up to 31 bytes, in lower case and then as its line starts. Made at compile time, it costs one copy.
+pub struct Name {
+    spellings: [u8; 64],
+    length: usize,
+}
+
+impl Name {
+    pub const fn new(name: &str) -> Self {
+        let (name, mut spellings, mut index) = (name.as_bytes(), [b' '; 64], 0);
+        while index < name.len() {
+            (spellings[index], spellings[name.len() + index]) = (name[index], capitalised(name, index));
+            index += 1;
+        }
+        spellings[2 * name.len()] = b':';
+        Self { spellings, length: name.len() }
+    }
+}
+
+/// Some servers know a name only in its usual spelling.
+const fn capitalised(name: &[u8], index: usize) -> u8 {
+    if index == 0 || name[index - 1] == b'-' { name[index].to_ascii_uppercase() } else { name[index] }
 }
 
 impl Headers {
@@ -33,18 +59,49 @@ impl Headers {
         Self {
             lines: Vec::with_capacity(bytes + SPARE_BYTES),
             fields: Vec::with_capacity(fields + SPARE_FIELDS),
+            marks: 0,
         }
     }
 
-    /// httparse has checked every byte of them.
+    /// `parsed` are the fields of `head`, and httparse has checked every byte of them.
     #[cfg(feature = "cli")]
-    pub fn from_parsed(parsed: &[httparse::Header<'_>], length: usize) -> Self {
-        let mut headers = Self::with_room_for(parsed.len(), 2 * length);
+    pub fn from_parsed(parsed: &[httparse::Header<'_>], head: &[u8]) -> Self {
+        let offset_of = |part: &[u8]| part.as_ptr().addr().wrapping_sub(head.as_ptr().addr());
+        let skipped = parsed.first().map_or(head.len(), |first| offset_of(first.name.as_bytes()));
+        let block = head.get(skipped..).unwrap_or_default();
+        // To copy all of it twice is less work than to pick out each name.
+        let mut headers = Self::with_room_for(parsed.len(), 2 * block.len());
+        headers.lines.extend_from_slice(block);
+        headers.lines.extend_from_slice(&[0; 16]);
+        headers
+            .lines
+            .as_chunks_mut::<16>()
+            .0
+            .iter_mut()
+            .for_each(|chunk| *chunk = chunk.map(|byte| byte.to_ascii_lowercase()));
+        headers.lines.truncate(block.len());
+        headers.lines.extend_from_slice(block);
         for field in parsed {
-            let (start, name) = (headers.lines.len(), field.name.as_bytes());
-            headers.lines.extend(name.iter().map(u8::to_ascii_lowercase));
-            headers.lines.extend_from_slice(name);
-            headers.push_value(start, name.len(), field.value);
+            let (name, value) = (field.name.as_bytes(), field.value);
+            let start = offset_of(name).wrapping_sub(skipped);
+            let (name_end, value_end) =
+                (start + name.len(), start + name.len() + SEPARATOR.len() + value.len());
+            let is_usual = block.get(name_end..name_end + 2) == Some(SEPARATOR)
+                && offset_of(value) == skipped + name_end + SEPARATOR.len()
+                && block.get(value_end..value_end + 2) == Some(LINE_END);
+            if is_usual {
+                headers.marks |= mark(name);
+                headers.fields.push(Field::new(
+                    start,
+                    name.len(),
+                    block.len() + start,
+                    block.len() + value_end + LINE_END.len(),
+                ));
+            } else {
+                let line_start = headers.lines.len();
+                headers.lines.extend([name, SEPARATOR].concat());
+                headers.end_line(start, name.len(), line_start, value);
+            }
         }
         headers
     }
@@ -67,35 +124,43 @@ impl Headers {
     /// Each name with its whole line.
     #[cfg(feature = "cli")]
     pub fn lines(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
-        self.fields.iter().map(|field| (field.name(&self.lines), &self.lines[field.line_start..field.end]))
+        self.fields.iter().map(|field| {
+            (field.name(&self.lines), &self.lines[field.line_start as usize..field.end as usize])
+        })
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn all<'a>(&'a self, name: &'a str) -> impl DoubleEndedIterator<Item = &'a [u8]> {
         debug_assert!(!name.contains(char::is_uppercase));
-        let named = self.fields.iter().filter(|field| field.is_named(name, &self.lines));
+        let named = self.candidates(name).iter().filter(|field| field.is_named(name, &self.lines));
         named.map(|field| field.value(&self.lines))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, name: &'static str) -> Option<&[u8]> {
-        self.all(name).next()
+        debug_assert!(!name.contains(char::is_uppercase));
+        Some(self.candidates(name).iter().find(|field| field.is_named(name, &self.lines))?.value(&self.lines))
     }
 
     /// Of two values one is the client's, and there is no telling which.
-    #[inline]
+    #[inline(always)]
     pub fn only(&self, name: &'static str) -> Option<&[u8]> {
-        let mut values = self.all(name);
-        values.next().filter(|value| !value.is_empty() && values.next().is_none())
+        let mut found = None;
+        for field in self.candidates(name) {
+            if field.is_named(name, &self.lines) && found.replace(field).is_some() {
+                return None;
+            }
+        }
+        Some(found?.value(&self.lines)).filter(|value| !value.is_empty())
     }
 
     /// The first value, if it is ASCII.
-    #[inline]
+    #[inline(always)]
     pub fn text(&self, name: &'static str) -> Option<&str> {
         self.get(name).filter(|value| value.is_ascii()).and_then(|value| str::from_utf8(value).ok())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn has(&self, name: &'static str) -> bool {
         self.get(name).is_some()
     }
@@ -112,28 +177,34 @@ impl Headers {
         self.items(name).any(|item| item.eq_ignore_ascii_case(wanted.as_bytes()))
     }
 
-    /// A value that could end its line is left empty.
-    #[inline(always)]
     pub fn append(&mut self, name: &'static str, value: impl AsRef<[u8]>) {
         debug_assert!(!name.contains(char::is_uppercase));
-        let value = value.as_ref();
-        // With no early exit, this looks at many bytes at a time.
-        let is_safe =
-            value.iter().fold(true, |so_far, &byte| so_far & (!byte.is_ascii_control() | (byte == b'\t')));
-        self.push_capitalised(name.as_bytes(), if is_safe { value } else { b"" });
+        self.push_capitalised(name.as_bytes(), safe(value.as_ref()));
+    }
+
+    /// For the fields that every request gets. The value must be escaped, or come from other fields.
+    #[inline(always)]
+    pub fn put(&mut self, name: &Name, value: impl AsRef<[u8]>) {
+        let start = self.lines.len();
+        self.lines.extend_from_slice(&name.spellings[..2 * name.length + SEPARATOR.len()]);
+        debug_assert!(safe(value.as_ref()) == value.as_ref());
+        self.end_line(start, name.length, start + name.length, value.as_ref());
     }
 
     /// The field keeps the place and the spelling of the first that it replaces.
     #[inline]
     pub fn set(&mut self, name: &'static str, value: impl AsRef<[u8]>) {
-        let first =
-            self.fields.iter().copied().enumerate().find(|(_, field)| field.is_named(name, &self.lines));
-        self.remove(name);
-        self.append(name, value);
-        if let Some((index, old)) = first {
-            self.fields[index..].rotate_right(1);
-            self.lines
-                .copy_within(old.line_start..old.line_start + name.len(), self.fields[index].line_start);
+        let Some(index) = self.fields.iter().position(|field| field.is_named(name, &self.lines)) else {
+            return self.append(name, value);
+        };
+        let (old, line_start) = (self.fields[index], self.lines.len());
+        self.lines.extend_from_within(old.line_start as usize..old.value_start());
+        self.end_line(old.name_start as usize, name.len(), line_start, safe(value.as_ref()));
+        self.fields.swap_remove(index);
+        if self.fields[index + 1..].iter().any(|field| field.is_named(name, &self.lines)) {
+            self.fields.retain(|field| {
+                field.line_start as usize == line_start || !field.is_named(name, &self.lines)
+            });
         }
     }
 
@@ -146,26 +217,41 @@ impl Headers {
         self.fields.retain(|field| !is_unwanted(field.name(&self.lines)));
     }
 
-    #[inline(always)]
     fn push_capitalised(&mut self, name: &[u8], value: &[u8]) {
         let start = self.lines.len();
         self.lines.extend_from_slice(name);
-        // Some servers know a name only in its usual spelling. For a constant name, the compiler works this out.
-        let starts_word = |index: usize| index == 0 || name[index - 1] == b'-';
-        self.lines
-            .extend((0..name.len()).map(|index| {
-                if starts_word(index) { name[index].to_ascii_uppercase() } else { name[index] }
-            }));
-        self.push_value(start, name.len(), value);
+        self.lines.extend((0..name.len()).map(|index| capitalised(name, index)));
+        self.lines.extend_from_slice(SEPARATOR);
+        self.end_line(start, name.len(), start + name.len(), value);
     }
 
     #[inline(always)]
-    fn push_value(&mut self, start: usize, name_length: usize, value: &[u8]) {
-        self.lines.extend_from_slice(SEPARATOR);
+    fn end_line(&mut self, name_start: usize, name_length: usize, line_start: usize, value: &[u8]) {
         self.lines.extend_from_slice(value);
         self.lines.extend_from_slice(LINE_END);
-        self.fields.push(Field { start, line_start: start + name_length, end: self.lines.len() });
+        self.fields.push(Field::new(name_start, name_length, line_start, self.lines.len()));
+        self.marks |= mark(&self.lines[name_start..name_start + name_length]);
     }
+
+    #[inline(always)]
+    fn candidates(&self, name: &str) -> &[Field] {
+        if self.marks & mark(name.as_bytes()) == 0 { &[] } else { &self.fields }
+    }
+}
+
+/// One bit of 64, the same for a name in any case.
+#[inline(always)]
+fn mark(name: &[u8]) -> u64 {
+    1 << ((name.len() * 7 + usize::from(name.last().map_or(0, |last| last | 0x20))) % 64)
+}
+
+/// A value that could end its line is left empty.
+#[inline(always)]
+fn safe(value: &[u8]) -> &[u8] {
+    // With no early exit, this looks at many bytes at a time.
+    let is_safe =
+        value.iter().fold(true, |so_far, &byte| so_far & (!byte.is_ascii_control() | (byte == b'\t')));
+    if is_safe { value } else { b"" }
 }
 
 impl From<&HeaderMap> for Headers {
@@ -177,17 +263,35 @@ impl From<&HeaderMap> for Headers {
 }
 
 impl Field {
-    #[inline]
+    /// Heads are limited to far less than 32 bits can count.
+    #[inline(always)]
+    fn new(name_start: usize, name_length: usize, line_start: usize, end: usize) -> Self {
+        Self {
+            name_start: name_start as u32,
+            name_length: name_length as u32,
+            line_start: line_start as u32,
+            end: end as u32,
+        }
+    }
+
+    #[inline(always)]
     fn is_named(&self, name: &str, lines: &[u8]) -> bool {
-        self.line_start - self.start == name.len() && self.name(lines) == name.as_bytes()
+        self.name_length as usize == name.len() && self.name(lines) == name.as_bytes()
     }
 
+    #[inline(always)]
     fn name<'a>(&self, lines: &'a [u8]) -> &'a [u8] {
-        &lines[self.start..self.line_start]
+        &lines[self.name_start as usize..self.name_start as usize + self.name_length as usize]
     }
 
+    #[inline(always)]
+    fn value_start(&self) -> usize {
+        self.line_start as usize + self.name_length as usize + SEPARATOR.len()
+    }
+
+    #[inline(always)]
     fn value<'a>(&self, lines: &'a [u8]) -> &'a [u8] {
-        &lines[self.line_start..self.end - LINE_END.len()][self.line_start - self.start + SEPARATOR.len()..]
+        &lines[self.value_start()..self.end as usize - LINE_END.len()]
     }
 }
 

@@ -14,8 +14,8 @@ pub struct RequestTarget {
 impl RequestTarget {
     /// A fragment is the client's own business, and is left out.
     pub fn new(sent: &[u8]) -> Self {
-        let sent = before(sent, b"#");
-        let path_length = before(sent, b"?").len();
+        let path_length = sent.iter().position(|byte| matches!(byte, b'?' | b'#')).unwrap_or(sent.len());
+        let sent = &sent[..path_length + before(&sent[path_length..], b"#").len()];
         if path_length == 0 {
             return Self { bytes: [b"/", sent].concat().into(), path_length: 1 };
         }
@@ -95,8 +95,13 @@ pub fn is_host(authority: &[u8]) -> bool {
         }
         [] | [b'.', ..] => false,
         _ => {
-            name.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-._~".contains(byte))
-                && !name.windows(2).any(|pair| pair == b"..")
+            let step = |previous: u8, &byte: &u8| {
+                let is_allowed = byte.is_ascii_alphanumeric()
+                    || matches!(byte, b'-' | b'_' | b'~')
+                    || (byte == b'.' && previous != b'.');
+                is_allowed.then_some(byte)
+            };
+            name.iter().try_fold(0, step).is_some()
         }
     };
     is_name && port.len() <= "65535".len() && port.iter().all(u8::is_ascii_digit)

@@ -88,6 +88,11 @@ impl<'a> Readings<'a> {
         std::iter::once(&*self.as_sent).chain(self.others.iter().map(Vec::as_slice))
     }
 
+    /// The reading, if there is no other.
+    pub fn only(&self) -> Option<&[u8]> {
+        self.others.is_empty().then_some(&self.as_sent)
+    }
+
     /// Adds the readings of a server that takes `base` off the front.
     pub fn and_without(mut self, base: &[u8]) -> Self {
         let below = self.iter().filter(|reading| is_under(&fold_case(reading), &fold_case(base)));
@@ -181,15 +186,16 @@ impl fmt::Display for PathPrefix {
 
 /// The path as a case-blind server sees it.
 pub fn fold_case(path: &[u8]) -> Cow<'_, [u8]> {
-    if !path.is_ascii() {
+    // With no early exit, this looks at many bytes at a time.
+    if path.iter().fold(true, |so_far, byte| so_far & byte.is_ascii() & !byte.is_ascii_uppercase()) {
+        Cow::Borrowed(path)
+    } else if !path.is_ascii() {
         // Going through upper case also maps ſ, ı and the Kelvin sign to the ASCII letters they stand for.
         let text = String::from_utf8_lossy(path);
         let folded = text.chars().flat_map(char::to_uppercase).filter_map(|c| c.to_lowercase().next());
         Cow::Owned(folded.collect::<String>().into_bytes())
-    } else if path.iter().any(u8::is_ascii_uppercase) {
-        Cow::Owned(path.to_ascii_lowercase())
     } else {
-        Cow::Borrowed(path)
+        Cow::Owned(path.to_ascii_lowercase())
     }
 }
 

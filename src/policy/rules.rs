@@ -1,5 +1,6 @@
 //! Which rule decides a request, and what it then needs.
 
+use std::borrow::Cow;
 use std::fmt;
 
 use http::Method;
@@ -30,23 +31,35 @@ impl Action {
     }
 
     pub fn is_write(&self) -> bool {
-        self.verbs().any(|verb| !verb.is_read())
+        match self.only_verb() {
+            Some(verb) => !verb.is_read(),
+            None => self.verbs().any(|verb| !verb.is_read()),
+        }
+    }
+
+    /// What [`verbs`](Self::verbs) comes to for nearly every request.
+    #[inline]
+    fn only_verb(&self) -> Option<Verb<'_>> {
+        let is_plain = !self.websocket && !self.is_at_destination && self.overrides.is_empty();
+        (is_plain && matches!(self.method, Method::GET | Method::POST | Method::HEAD))
+            .then(|| Verb::Method(self.method.as_str()))
     }
 
     /// Whether doing it twice is as good as doing it once.
     #[cfg(feature = "cli")]
     pub fn is_idempotent(&self) -> bool {
-        self.method.is_idempotent() && !self.is_irregular()
+        self.method.is_idempotent() && (self.only_verb().is_some() || !self.is_irregular())
     }
 
     /// Whether it copies or moves the path, with all that is below it.
     pub fn copies(&self) -> bool {
-        self.could_be("COPY") || self.could_be("MOVE")
+        self.only_verb().is_none() && (self.could_be("COPY") || self.could_be("MOVE"))
     }
 
     /// Some WebDAV servers also heed it on `PUT` and `MKCOL`. With these methods it is another protocol's.
     pub fn could_heed_destination(&self) -> bool {
-        self.methods().any(|method| !matches!(method, "GET" | "HEAD" | "OPTIONS" | "POST"))
+        self.only_verb().is_none()
+            && self.methods().any(|method| !matches!(method, "GET" | "HEAD" | "OPTIONS" | "POST"))
     }
 
     pub fn at_destination(&self) -> Self {
@@ -229,6 +242,12 @@ pub struct Rules(pub Vec<Rule>);
 impl Rules {
     /// The strictest ruling over every reading of the path, with and without regard to case, and every verb.
     pub fn rule_on(&self, action: &Action, readings: &Readings<'_>) -> Ruling {
+        if let Some((verb, path)) = action.only_verb().zip(readings.only())
+            && matches!(fold_case(path), Cow::Borrowed(_))
+            && self.0.iter().all(|rule| !rule.path.covers_folded(path))
+        {
+            return Ruling { need: verb.default_need(), rule: None };
+        }
         let mut strictest: Option<Ruling> = None;
         // A copy takes along, or replaces, what stricter rules guard further down.
         let guarded = if action.copies() { &self.0[..] } else { &[] };

@@ -13,7 +13,7 @@ use crate::config::Endpoint;
 use crate::decision::identity_headers::{self, is_forwarding, is_harmless_trailer};
 use crate::decision::{Client, Permit, Snapshot};
 use crate::http1::MOST_TRAILERS;
-use crate::message::{Head, Headers, is_host};
+use crate::message::{Head, Headers, Name, is_host};
 use crate::reply::Problem;
 
 /// What a request means for its connection to the upstream.
@@ -97,10 +97,10 @@ pub fn prepare_request(
     if !service.stripped().is_empty() {
         headers.set("x-forwarded-prefix", public_base);
     }
-    headers.append(Client::FORWARDED_FOR, forwarded_for);
-    headers.append(Client::FORWARDED_PROTO, scheme);
+    headers.put(&const { Name::new(Client::FORWARDED_FOR) }, forwarded_for);
+    headers.put(&const { Name::new(Client::FORWARDED_PROTO) }, scheme);
     if let Some(host) = public_host {
-        headers.append(Client::FORWARDED_HOST, host);
+        headers.put(&const { Name::new(Client::FORWARDED_HOST) }, host);
     }
     if let Some(caller) = permit.caller() {
         identity_headers::describe(headers, caller);
@@ -185,8 +185,10 @@ fn is_hop_by_hop(name: &[u8]) -> bool {
 }
 
 fn remove_hop_by_hop(headers: &mut Headers) {
-    let named = headers.items("connection").filter(|name| !name.eq_ignore_ascii_case(b"keep-alive"));
-    let named: BTreeSet<Vec<u8>> = named.map(<[u8]>::to_ascii_lowercase).collect();
+    if headers.all("connection").all(|value| value.eq_ignore_ascii_case(b"keep-alive")) {
+        return headers.remove_where(is_hop_by_hop);
+    }
+    let named: BTreeSet<Vec<u8>> = headers.items("connection").map(<[u8]>::to_ascii_lowercase).collect();
     headers.remove_where(|name| is_hop_by_hop(name) || named.contains(name));
 }
 

@@ -4,7 +4,9 @@ use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use tokio::io::{Join, join};
 use tokio::net::TcpStream;
+use tokio::net::tcp::OwnedReadHalf;
 use tokio::sync::{OwnedSemaphorePermit, watch};
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
@@ -13,11 +15,14 @@ use tokio_rustls::server::TlsStream;
 use super::closing::{FIRST_REQUEST_GRACE, into_drain};
 use super::head_timer::HEAD_TIMEOUT;
 use super::session::Session;
-use super::socket::ClientSocket;
+use super::socket::ClientWriter;
 use super::{http1, http2};
 use crate::config::Door;
-use crate::net::{Socket, tune};
+use crate::http1::{Reader, Writer, split};
+use crate::net::tune;
 use crate::proxy::{Downstream, Proxy};
+
+type ClientSocket = Join<OwnedReadHalf, ClientWriter>;
 
 /// What a connection holds for as long as its socket is open.
 pub struct Tenancy {
@@ -35,23 +40,26 @@ pub async fn serve(
 ) {
     let Ok(stream) = TcpStream::from_std(stream) else { return };
     tune(&stream);
-    let stream = ClientSocket::new(stream);
+    let (reading, writing) = stream.into_split();
+    let writing = ClientWriter::new(writing);
     let tls = proxy.gate().snapshot().config.server.tls.clone();
     let session = Session { proxy, downstream: Downstream::new(peer, tls.is_some(), door) };
-    let socket: Socket = match tls {
-        None => Box::new(stream),
+    let halves: (Reader, Writer) = match tls {
+        None => (Reader::new(reading), Box::new(writing)),
         // The futures are boxed, so that a plain connection does not pay for their size.
         Some(tls) => {
-            let Some(stream) = Box::pin(shake_hands(tls.into(), stream, &session, &tenancy)).await else {
+            let Some(stream) =
+                Box::pin(shake_hands(tls.into(), join(reading, writing), &session, &tenancy)).await
+            else {
                 return;
             };
             if stream.get_ref().1.alpn_protocol() == Some(b"h2") {
                 return Box::pin(http2::serve(stream, Arc::new(session), &tenancy.draining)).await;
             }
-            stream
+            split(stream)
         }
     };
-    if let Some(socket) = http1::serve(socket, &session, &tenancy.draining).await {
+    if let Some(socket) = http1::serve(halves, &session, &tenancy.draining).await {
         Box::pin(http2::serve(socket, Arc::new(session), &tenancy.draining)).await;
     }
 }

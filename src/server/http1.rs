@@ -14,7 +14,7 @@ use super::head_timer::HeadTimer;
 use super::inbound::Inbound;
 use super::session::Session;
 use crate::http1::{
-    self, Malformed, Outgoing, ParsedRequest, ReadError, Reader, Recipient, Writer, wait_for_others,
+    Malformed, Outgoing, ParsedRequest, ReadError, Reader, Recipient, Writer, wait_for_others,
 };
 use crate::net::Socket;
 use crate::proxy::{Failure, Passage, Reply, Sequel};
@@ -35,8 +35,11 @@ enum Ending {
 }
 
 /// Gives the connection back if it turns out to be HTTP/2.
-pub async fn serve(socket: Socket, session: &Session, draining: &watch::Receiver<bool>) -> Option<Socket> {
-    let (reader, mut writer) = http1::split(socket);
+pub async fn serve(
+    (reader, mut writer): (Reader, Writer),
+    session: &Session,
+    draining: &watch::Receiver<bool>,
+) -> Option<Socket> {
     match converse(reader, &mut writer, session, draining).await {
         Ending::Http2(reader) => return Some(Box::new(tokio::io::join(reader, writer))),
         Ending::Abrupt => {}
@@ -74,9 +77,14 @@ async fn converse(
         let ParsedRequest { head, framing, expects_continue, mut sender } = request;
         let (on_first_read, body_is_wanted) = expects_continue.then(oneshot::channel).unzip();
         let (mut inbound, body) = Inbound::open_body(reader, framing, on_first_read);
-        let Some(Reply { head, body, mut passage, sequel }) =
-            await_reply(pin!(session.handle(head, body)), body_is_wanted, &mut inbound, writer).await
-        else {
+        let reply = {
+            let mut handling = session.handle(head, body);
+            match handling.at_once() {
+                None => await_reply(pin!(handling.reply()), body_is_wanted, &mut inbound, writer).await,
+                ready => ready,
+            }
+        };
+        let Some(Reply { head, body, mut passage, sequel }) = reply else {
             // It may have closed only its own side, and still be reading an earlier reply.
             return Ending::Orderly;
         };
@@ -174,8 +182,14 @@ async fn await_reply(
             () = poll_fn(|context| inbound.poll_gone(context)) => return None,
         }
     }
+    let mut has_waited = false;
     poll_fn(|context| match reply.as_mut().poll(context) {
         Poll::Ready(reply) => Poll::Ready(Some(reply)),
+        // A request for the upstream first lets others run, and is back at once.
+        Poll::Pending if !std::mem::replace(&mut has_waited, true) => {
+            context.waker().wake_by_ref();
+            Poll::Pending
+        }
         Poll::Pending => inbound.poll_gone(context).map(|()| None),
     })
     .await

@@ -1,6 +1,7 @@
 //! What is done with each request of one client's connection, in any version of HTTP.
 
 use std::fmt::Display;
+use std::net::IpAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Instant;
@@ -23,6 +24,15 @@ pub struct Session {
     pub downstream: Downstream,
 }
 
+/// A request that has been judged. All that needs no waiting is done, so that no future has to hold its head.
+pub struct Handling<'a> {
+    session: &'a Session,
+    rest: Rest<'a>,
+    started: Instant,
+    /// For the access log, if that is on.
+    access: Option<Box<(String, Option<IpAddr>)>>,
+}
+
 /// What is left to do once a request's head has been dealt with.
 enum Rest<'a> {
     Nothing(Option<Reply>),
@@ -41,34 +51,20 @@ impl Session {
         self.gate().audit().record_refusal("bad_request", || (Actor::new(None, address), why.to_string()));
     }
 
-    /// All that needs no waiting is done at once. A future that held the head would cost a twentieth in cache misses.
-    pub fn handle(&self, head: Head, body: Body) -> impl Future<Output = Reply> {
+    pub fn handle(&self, head: Head, body: Body) -> Handling<'_> {
         let (gate, peer, started) = (self.gate(), self.downstream.peer, Instant::now());
         let (snapshot, update) = front::prepare(gate, &head, peer);
         let access = snapshot.config.server.access_log.then(|| {
             let client = Client { config: &snapshot.config, headers: &head.headers, peer };
             Box::new((describe_request(head.method.as_str(), head.target.path()), client.address()))
         });
-        let mut rest = match update {
+        let rest = match update {
             None => self.begin(snapshot, head, body),
             Some(update) => Rest::Other(Box::pin(async move {
                 self.begin(front::snapshot_after(gate, update).await, head, body).finish().await
             })),
         };
-        async move {
-            let reply = rest.finish().await;
-            if reply.head.status.is_redirection() {
-                self.notice_shadowing(&reply);
-            }
-            let elapsed = started.elapsed();
-            gate.metrics().observe(elapsed);
-            if let Some((request, client)) = access.as_deref() {
-                let (status, seconds, client) =
-                    (reply.head.status.as_u16(), elapsed.as_secs_f64(), client.map(tracing::field::display));
-                tracing::info!(target: "tokengate::access", request, status, seconds, client);
-            }
-            reply
-        }
+        Handling { session: self, rest, started, access }
     }
 
     fn notice_shadowing(&self, reply: &Reply) {
@@ -103,6 +99,35 @@ impl Session {
             Admission::Answered(response) => response.into(),
         };
         Rest::Nothing(Some(reply))
+    }
+}
+
+impl Handling<'_> {
+    /// The reply, if there is nothing to wait for.
+    #[inline]
+    pub fn at_once(&mut self) -> Option<Reply> {
+        let Rest::Nothing(Some(reply)) = &self.rest else { return None };
+        self.record(reply);
+        if let Rest::Nothing(reply) = &mut self.rest { reply.take() } else { None }
+    }
+
+    pub async fn reply(&mut self) -> Reply {
+        let reply = self.rest.finish().await;
+        self.record(&reply);
+        reply
+    }
+
+    fn record(&self, reply: &Reply) {
+        if reply.head.status.is_redirection() {
+            self.session.notice_shadowing(reply);
+        }
+        let elapsed = self.started.elapsed();
+        self.session.gate().metrics().observe(elapsed);
+        if let Some((request, client)) = self.access.as_deref() {
+            let (status, seconds, client) =
+                (reply.head.status.as_u16(), elapsed.as_secs_f64(), client.map(tracing::field::display));
+            tracing::info!(target: "tokengate::access", request, status, seconds, client);
+        }
     }
 }
 

@@ -1,4 +1,4 @@
-//! A client's TCP connection, below TLS and every version of HTTP.
+//! The sending half of a client's TCP connection, below TLS and every version of HTTP.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -6,22 +6,27 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use socket2::SockRef;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
+use tokio::io::AsyncWrite;
+use tokio::net::tcp::OwnedWriteHalf;
 
 use crate::proxy::Stall;
 
 /// Writing fails if the client takes nothing for too long. Dropped without a shutdown, the connection is reset, so
 /// that the kernel does not go on sending to a client that was cut off, and no reply that was cut looks whole.
-pub struct ClientSocket {
-    stream: TcpStream,
+pub struct ClientWriter {
+    /// Taken only when this is dropped.
+    half: Option<OwnedWriteHalf>,
     stall: Stall,
     is_shut_down: bool,
 }
 
-impl ClientSocket {
-    pub fn new(stream: TcpStream) -> Self {
-        Self { stream, stall: Stall::default(), is_shut_down: false }
+impl ClientWriter {
+    pub fn new(half: OwnedWriteHalf) -> Self {
+        Self { half: Some(half), stall: Stall::default(), is_shut_down: false }
+    }
+
+    fn half(&mut self) -> io::Result<Pin<&mut OwnedWriteHalf>> {
+        self.half.as_mut().map(Pin::new).ok_or_else(|| io::ErrorKind::NotConnected.into())
     }
 
     fn watch(
@@ -37,23 +42,13 @@ impl ClientSocket {
     }
 }
 
-impl AsyncRead for ClientSocket {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        into: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(context, into)
-    }
-}
-
-impl AsyncWrite for ClientSocket {
+impl AsyncWrite for ClientWriter {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        let written = Pin::new(&mut self.stream).poll_write(context, bytes);
+        let written = self.half()?.poll_write(context, bytes);
         self.watch(context, written)
     }
 
@@ -62,28 +57,30 @@ impl AsyncWrite for ClientSocket {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let written = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
+        let written = self.half()?.poll_write_vectored(context, slices);
         self.watch(context, written)
     }
 
     fn is_write_vectored(&self) -> bool {
-        self.stream.is_write_vectored()
+        true
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(context)
+        self.half()?.poll_flush(context)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.is_shut_down = true;
-        Pin::new(&mut self.stream).poll_shutdown(context)
+        self.half()?.poll_shutdown(context)
     }
 }
 
-impl Drop for ClientSocket {
+impl Drop for ClientWriter {
     fn drop(&mut self) {
-        if !self.is_shut_down {
-            let _ = SockRef::from(&self.stream).set_linger(Some(Duration::ZERO));
+        if let Some(half) = self.half.take().filter(|_| !self.is_shut_down) {
+            let _ = SockRef::from(half.as_ref()).set_linger(Some(Duration::ZERO));
+            // Dropping it would end the stream in good order first.
+            half.forget();
         }
     }
 }

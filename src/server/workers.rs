@@ -20,6 +20,9 @@ const MOST_WORKERS: usize = 16;
 const MOST_BLOCKING_THREADS: usize = 16;
 const MOST_DESCRIPTORS: u64 = 1 << 20;
 
+/// With tokio's 61, a busy thread asks the kernel for events in the middle of each batch of requests.
+const TASKS_BETWEEN_POLLS: u32 = 512;
+
 /// Kept back so that reloading and revoking still work when every connection is taken.
 const RESERVED_DESCRIPTORS: usize = 32;
 const DESCRIPTORS_PER_WORKER: usize = 4;
@@ -41,7 +44,11 @@ struct Worker {
 }
 
 pub fn runtime() -> io::Result<Runtime> {
-    Builder::new_current_thread().enable_all().max_blocking_threads(MOST_BLOCKING_THREADS).build()
+    Builder::new_current_thread()
+        .enable_all()
+        .event_interval(TASKS_BETWEEN_POLLS)
+        .max_blocking_threads(MOST_BLOCKING_THREADS)
+        .build()
 }
 
 impl Workers {

@@ -60,8 +60,12 @@ pub async fn serve(
         Some(target) => {
             head.target = RequestTarget::new(&target);
             // Boxed, so that a reply that streams for hours does not keep its room.
-            await_reply(Box::pin(async { session.handle(head, body).await }), body_is_wanted, &mut responder)
-                .await
+            await_reply(
+                Box::pin(async { session.handle(head, body).reply().await }),
+                body_is_wanted,
+                &mut responder,
+            )
+            .await
         }
         None => {
             let problem = Problem::invalid(
