@@ -24,7 +24,7 @@ static_resources:
                             ask-the-gate: &off
                               "@type": type.googleapis.com/envoy.config.route.v3.FilterConfig
                               disabled: true
-                            drop-its-cookie: *off
+                            drop-its-credentials: *off
                         - match: { prefix: / }
                           route: { cluster: app, timeout: 0s }
                 http_filters:
@@ -43,10 +43,10 @@ static_resources:
                         path_prefix: /_gate/api/auth/verify-path
                         authorization_response:
                           allowed_upstream_headers:
-                            patterns: [{ prefix: x-auth-request- }]
+                            patterns: [{ prefix: x-auth-request- }, { exact: x-tokengate-query }]
                           allowed_client_headers_on_success:
                             patterns: [{ exact: set-cookie }]
-                  - name: drop-its-cookie
+                  - name: drop-its-credentials
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.lua.v3.Lua
                       default_source_code:
@@ -60,6 +60,13 @@ static_resources:
                             end
                             request:headers():remove("cookie")
                             if #others > 0 then request:headers():add("cookie", table.concat(others, "; ")) end
+                            -- The query without the gate's token, if it had one.
+                            local query = request:headers():get("x-tokengate-query")
+                            if query and query:find("^?") then
+                              local path = request:headers():get(":path"):match("^[^?]*")
+                              request:headers():replace(":path", path .. (query == "?" and "" or query))
+                            end
+                            request:headers():remove("x-tokengate-query")
                           end
                   - name: envoy.filters.http.router
                     typed_config:

@@ -3,7 +3,7 @@
 #
 # ingress-nginx sends every 401 to the sign-in page, a script's too; remove auth-signin for an API.
 # It cannot remove one cookie of several, so the service sees the gate's. Its token is encrypted, but the service
-# could replay it.
+# could replay it. Nor can it take a token out of the URL, not even for a browser.
 apiVersion: networking.k8s.io/v1
 kind: Ingress
 metadata:
@@ -14,7 +14,7 @@ metadata:
     nginx.ingress.kubernetes.io/auth-signin: $scheme://$http_host/_gate/login
     nginx.ingress.kubernetes.io/auth-proxy-set-headers: tokengate-call
     # Each replaces what the client sent, and all but the first three with nothing. If the service has a Basic
-    # sign-in of its own, leave Authorization out; it then sees the gate's tokens too.
+    # sign-in of its own, leave Authorization out; it then sees the gate's tokens too. Add each of your token_headers.
     nginx.ingress.kubernetes.io/auth-response-headers: >-
       X-Auth-Request-User, X-Auth-Request-Role, X-Auth-Request-Email,
       X-Auth-Request-Groups, X-Auth-Request-Preferred-Username, Authorization, X-API-Key,

@@ -2,7 +2,7 @@
 # This is dynamic configuration, and is safe only together with the entry point's option in traefik-static.yml.
 #
 # Traefik cannot remove one cookie of several, so the service sees the gate's. Its token is encrypted, but the
-# service could replay it.
+# service could replay it. Nor can it edit a query, so the service sees a token that a script sends in the URL.
 http:
   routers:
     # The gate's own pages and API. It guards them itself, so signing in stays reachable.
@@ -10,21 +10,26 @@ http:
       rule: Host(`app.example.com`) && PathPrefix(`/_gate/`)
       priority: 50
       service: tokengate
-    # A middleware has no conditions, so there is a router for each mix of a WebSocket and a Bearer.
-    app-websocket-bearer:
-      rule: Host(`app.example.com`) && HeaderRegexp(`Upgrade`, `(?i)^websocket$`) && HeaderRegexp(`Authorization`, `(?i)^bearer`)
+    # A middleware has no conditions, so there is a router for each mix of a WebSocket and the gate's Authorization.
+    # That is a Bearer, or a Basic that comes with no other credential.
+    app-websocket-authorization:
+      rule: >-
+        Host(`app.example.com`) && HeaderRegexp(`Upgrade`, `(?i)^websocket$`) && (HeaderRegexp(`Authorization`, `(?i)^bearer`)
+        || (HeaderRegexp(`Authorization`, `(?i)^basic`) && !HeaderRegexp(`X-API-Key`, `.`) && !HeaderRegexp(`Cookie`, `tokengate_session=`)))
       priority: 40
-      middlewares: [websocket, guard, drop-bearer]
+      middlewares: [websocket, guard, drop-authorization]
       service: app
     app-websocket:
       rule: Host(`app.example.com`) && HeaderRegexp(`Upgrade`, `(?i)^websocket$`)
       priority: 30
       middlewares: [websocket, guard]
       service: app
-    app-bearer:
-      rule: Host(`app.example.com`) && HeaderRegexp(`Authorization`, `(?i)^bearer`)
+    app-authorization:
+      rule: >-
+        Host(`app.example.com`) && (HeaderRegexp(`Authorization`, `(?i)^bearer`)
+        || (HeaderRegexp(`Authorization`, `(?i)^basic`) && !HeaderRegexp(`X-API-Key`, `.`) && !HeaderRegexp(`Cookie`, `tokengate_session=`)))
       priority: 20
-      middlewares: [no-upgrade, guard, drop-bearer]
+      middlewares: [no-upgrade, guard, drop-authorization]
       service: app
     app:
       rule: Host(`app.example.com`)
@@ -64,10 +69,11 @@ http:
         addAuthCookiesToResponse: [tokengate_session]
         # Removes every header that matches from the request, then copies the gate's.
         authResponseHeadersRegex: (?i)^x.auth.request.
+    # Add each of your token_headers.
     drop-api-key:
       headers:
         customRequestHeaders: { X-API-Key: "" }
-    drop-bearer:
+    drop-authorization:
       headers:
         customRequestHeaders: { Authorization: "" }
 

@@ -4,6 +4,7 @@
 
 mod access;
 mod account;
+mod carriers;
 mod commands;
 mod config_files;
 mod cookies;
@@ -15,6 +16,7 @@ mod limits;
 mod oauth;
 mod observability;
 mod other_paths;
+mod presets;
 mod proxy;
 mod release;
 mod reload;

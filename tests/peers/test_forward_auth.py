@@ -10,7 +10,7 @@ import yaml
 from playwright.sync_api import expect
 
 import proxies
-from support import ROOT, Handler, Service, bearer, entry, eventually, paste, shipped, token
+from support import ROOT, Handler, Service, bearer, curl_status, entry, eventually, paste, shipped, token
 
 TABLE = json.loads((ROOT / "tests/verdicts.json").read_text())
 
@@ -192,3 +192,44 @@ def test_the_ingress_recipe_fits_the_kubernetes_schemas():
         for resource in resources
     ]
     assert kinds == ["Ingress", "Ingress", "ConfigMap"]
+
+
+@pytest.fixture
+def carrying(proxy, lab, echo):
+    """A site whose service has a named header and OpenAI's errors."""
+    listed = [entry("a"), entry("link", role="read", paths=["/feed"], in_url=True)]
+    gate = lab.gate(
+        {
+            "server": {"mount": "/_gate"},
+            "upstream": {"preset": "openai"},
+            "auth": {"admin_tokens": listed, "allow_preflight": True},
+        }
+    )
+    port = lab.port()
+    proxies.ALL[proxy](lab, port, gate.address, echo.address)
+    return f"http://127.0.0.1:{port}"
+
+
+def test_each_carrier_works_and_the_recipe_strips_what_it_can(proxy, carrying, page):
+    edits_requests = proxy not in ("traefik", "ingress_nginx")
+    by_basic = requests.get(f"{carrying}/x", auth=("x", token("a")))
+    assert by_basic.ok and "authorization" not in by_basic.text
+    link = f"/feed?a=%2F&access_token={token('link')}&b={{env.HOME}}"
+    headers = [("Api-Key", token("a")), ("Referer", carrying + link)]
+    reply, body = send(int(carrying.rsplit(":", 1)[1]), "GET", "/x", headers)
+    assert reply.status == 200 and ("secret-of" not in body) == edits_requests
+    reply, body = send(int(carrying.rsplit(":", 1)[1]), "GET", link, [])
+    assert json.loads(body)["target"] == ("/feed?a=%2F&b={env.HOME}" if edits_requests else link)
+
+    page.goto(f"{carrying}/feed?a&access_token={token('link')}")
+    assert proxy == "ingress_nginx" or page.url == f"{carrying}/feed?a"
+    assert page.evaluate("fetch('/feed/more').then(reply => reply.status)") == 200
+
+
+def test_a_refusal_reaches_its_client_whole(proxy, carrying):
+    if proxy == "ingress_nginx":
+        pytest.skip("it answers every refusal with a page of its own")
+    refused = requests.post(f"{carrying}/x", headers={"Origin": "http://app.test", **bearer("wrong")})
+    assert refused.json()["error"]["message"] == "The token is unknown, expired or revoked."
+    assert refused.headers["Access-Control-Allow-Origin"] == "*"
+    assert curl_status("--anyauth", "--user", f"x:{token('a')}", f"{carrying}/x") == 200

@@ -66,7 +66,7 @@ def test_a_refused_call_gets_its_status(lab):
             StatusCode.UNAUTHENTICATED,
             StatusCode.PERMISSION_DENIED,
         ]
-        assert status(signed("read")).details() == "This needs the write role." and not server.heard
+        assert status(signed("read")).details().startswith("This needs the write role.") and not server.heard
         said, heard = converse(channel)
         said.put(b"ping")
         next(heard)

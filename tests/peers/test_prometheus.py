@@ -13,9 +13,9 @@ SCRAPER = entry("prometheus", role="read", paths=["/api/v1/metrics"])
 
 
 def start(lab, more_jobs=""):
-    """The shipped gate config in front of a Prometheus that runs the shipped scrape config."""
+    """The preset in front of a Prometheus that runs the shipped scrape config."""
     port = lab.port()
-    listed = json.dumps([entry("admin"), entry("grafana", role="read"), SCRAPER])
+    listed = [entry("admin"), entry("grafana", role="read"), SCRAPER]
     gate = lab.gate(
         {"upstream": {"url": f"http://127.0.0.1:{port}", "preset": "prometheus"}, "auth": {"admin_tokens": listed}}
     )
@@ -48,7 +48,8 @@ def test_it_scrapes_with_its_token_and_its_api_and_ui_work_through_the_gate(lab,
         ("prometheus", "GET", "/api/v1/query?query=up", 403),
         ("prometheus", "GET", "/api/auth/status", 403),
         ("grafana", "POST", "/-/reload", 403),
-        ("nobody", "GET", "/-/healthy", 200),
+        ("admin", "POST", "/api/v1/format_query?query=up", 200),
+        ("grafana", "POST", "/api/v1/admin/tsdb/snapshot", 403),
     ]:
         assert requests.request(method, gate.url + path, headers=bearer(name)).status_code == status
 
