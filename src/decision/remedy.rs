@@ -10,7 +10,7 @@ use crate::policy::{PathPrefix, Role};
 const LONGEST_PATH: usize = 200;
 
 impl Refused {
-    /// The reason, and for a reader whose request may only read, the rule that would allow it.
+    /// The reason, and for a reader whose request may only read, the rule that would allow it. A preset knows better.
     pub fn sentence(&self, config: &Config) -> String {
         match self.missing_rule(config) {
             Some(rule) => format!(
@@ -33,6 +33,7 @@ impl Refused {
             _ => return None,
         };
         let is_by_default = ruling.rule.is_none()
+            && question.service(config).preset.is_none()
             && question.target == Target::Service
             && action.overrides.is_empty()
             && question.elsewhere.is_empty();

@@ -21,14 +21,20 @@ pub struct Style {
 
 impl Style {
     pub fn of(question: &Question, client: &Client<'_>, is_grpc: bool) -> Self {
-        let (config, is_to_service) = (client.config, question.target == Target::Service);
+        let (config, service) = (client.config, question.service(client.config));
+        let format = match service.manners.error_format {
+            _ if question.target != Target::Service => ErrorFormat::Own,
+            // There Ollama speaks OpenAI's API, whose clients show only their own form.
+            ErrorFormat::Ollama
+                if question.path.get(service.path.len()..).is_some_and(|path| path.starts_with(b"/v1/")) =>
+            {
+                ErrorFormat::OpenAi
+            }
+            format => format,
+        };
         Self {
             is_grpc,
-            format: if is_to_service {
-                question.service(config).manners.error_format
-            } else {
-                ErrorFormat::Own
-            },
+            format,
             is_for_any_page: (config.auth.allow_preflight || config.features.has_oauth)
                 && client.headers.has("origin"),
         }

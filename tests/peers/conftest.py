@@ -6,9 +6,20 @@ from playwright.sync_api import sync_playwright
 from support import Echo, Lab, Service
 
 
-def pytest_collection_modifyitems(items):
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="also the tests of apps that are large to install")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "large: runs only with --all")
+
+
+def pytest_collection_modifyitems(config, items):
     """The tests in groups take longest, so they start first."""
     items.sort(key=lambda item: item.get_closest_marker("xdist_group") is None)
+    for item in items:
+        if item.get_closest_marker("large") and not config.getoption("--all"):
+            item.add_marker(pytest.mark.skip(reason="needs tests/run --all"))
 
 
 @pytest.fixture

@@ -162,7 +162,15 @@ def test_an_upload_that_the_upstream_has_answered_and_never_takes_holds_up_nothi
     threading.Thread(target=server.serve_forever, daemon=True).start()
     gate = lab.gate(config_for(f"http://127.0.0.1:{server.server_address[1]}"))
     (lab.directory / "body").write_bytes(bytes(200_000))
-    flags = ["--oauth2-bearer", token("a"), "--max-time", 30, "--data-binary", f"@{lab.directory}/body", gate.url]
+    flags = [
+        "--oauth2-bearer",
+        token("a"),
+        "--max-time",
+        30,
+        "--data-binary",
+        f"@{lab.directory}/body",
+        gate.url,
+    ]
     assert [curl_status(*flags) for _ in range(6)] == [202] * 6
     assert resets.get(timeout=2 * PATIENCE) == 1
 

@@ -17,7 +17,10 @@ def start(lab, more_jobs=""):
     port = lab.port()
     listed = [entry("admin"), entry("grafana", role="read"), SCRAPER]
     gate = lab.gate(
-        {"upstream": {"url": f"http://127.0.0.1:{port}", "preset": "prometheus"}, "auth": {"admin_tokens": listed}}
+        {
+            "upstream": {"url": f"http://127.0.0.1:{port}", "preset": "prometheus"},
+            "auth": {"admin_tokens": listed},
+        }
     )
     replace(lab.directory / "tokengate.token", token("prometheus") + "\n")
     shutil.copy(ROOT / "config/monitoring/alerts.yml", lab.directory)

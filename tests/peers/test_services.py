@@ -2,19 +2,17 @@
 
 import http.client
 import json
-import os
 import random
-import sys
 import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import grpc
 import pytest
 import requests
 from playwright.sync_api import expect
 
+import apps
 import proxies
 from certificates import Authority
 from grpc_service import OPTIONS, Server, outcome, signed
@@ -37,25 +35,8 @@ KERNEL = """async () => {
 
 
 def start_jupyter(lab):
-    offline = [
-        "--LabApp.news_url=",
-        "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",
-        "--LabApp.extension_manager=readonly",
-    ]
-    program = Path(sys.executable).parent / "jupyter-lab"
-    options = {
-        "env": {"HOME": str(lab.directory), "PATH": f"{program.parent}:{os.environ['PATH']}"},
-        "start_new_session": True,
-    }
-    jupyter = lab.spawn(
-        program,
-        "--sock=lab.sock",
-        "--IdentityProvider.token=",
-        "--allow-root",
-        "--no-browser",
-        *offline,
-        **options,
-    )
+    options = {"env": apps.environment(lab), "start_new_session": True}
+    jupyter = lab.spawn(apps.PROGRAMS / "jupyter-lab", "--sock=lab.sock", *apps.JUPYTER_FLAGS, **options)
     eventually(lambda: "is running at" in jupyter.log.read_text())
 
 
