@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 
 import apps
 import proxies
-from support import PATIENCE, Echo, Service, entry, paste, shipped, token, tokens
+from support import PATIENCE, Echo, Service, entry, eventually, paste, shipped, token, tokens
 
 # More than nginx takes by default.
 UPLOAD = {"name": "data.txt", "mimeType": "text/plain", "buffer": b"x" * 2_000_000}
@@ -28,9 +28,15 @@ def jupyter(lab, page):
 
 
 def marimo(lab, page):
-    page.locator(".cm-content").first.fill(f"f'{{6 * 7}} at {page.url}'")
-    page.get_by_test_id("run-button").first.click()
-    shows(page, f"42 at {page.url}")
+    def runs_a_cell():
+        """The editor takes keys before the kernel is there."""
+        page.locator(".cm-content").first.click()
+        page.keyboard.press("Control+a")
+        page.keyboard.type(f"6 * 7 * 1000 + {len(page.url)}")
+        page.keyboard.press("Control+Enter")
+        return page.get_by_text(str(42_000 + len(page.url))).count()
+
+    assert eventually(runs_a_cell)
 
 
 def streamlit(lab, page):
