@@ -18,7 +18,9 @@ static_resources:
                       domains: ["*"]
                       routes:
                         # The gate's own pages and API. It guards them itself, so signing in stays reachable.
-                        - match: { prefix: /_gate/ }
+                        # MCP clients look for the other two; take them out if the service has an OAuth of its own.
+                        - match:
+                            safe_regex: { regex: '/(_gate/|\.well-known/oauth-(protected-resource|authorization-server)).*' }
                           route: { cluster: tokengate }
                           typed_per_filter_config:
                             ask-the-gate: &off

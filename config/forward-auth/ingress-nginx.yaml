@@ -42,7 +42,10 @@ spec:
     - host: app.example.com
       http:
         paths:
-          - { path: /_gate/, pathType: Prefix, backend: { service: { name: tokengate, port: { number: 8080 } } } }
+          - { path: /_gate/, pathType: Prefix, backend: &gate { service: { name: tokengate, port: { number: 8080 } } } }
+          # MCP clients look for these; take them out if the service has an OAuth of its own.
+          - { path: /.well-known/oauth-protected-resource, pathType: ImplementationSpecific, backend: *gate }
+          - { path: /.well-known/oauth-authorization-server, pathType: ImplementationSpecific, backend: *gate }
 ---
 # ingress-nginx passes any upgrade on to the service, but by itself does not show it to the gate.
 apiVersion: v1

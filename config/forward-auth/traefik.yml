@@ -5,13 +5,14 @@
 # service could replay it. Nor can it edit a query, so the service sees a token that a script sends in the URL.
 http:
   routers:
-    # The gate's own pages and API. It guards them itself, so signing in stays reachable.
+    # The gate's own pages and API. It guards them itself, so signing in stays reachable. MCP clients look for the
+    # other two; take them out if the service has an OAuth of its own.
     tokengate:
-      rule: Host(`app.example.com`) && PathPrefix(`/_gate/`)
+      rule: Host(`app.example.com`) && PathRegexp(`^/(_gate/|\.well-known/oauth-(protected-resource|authorization-server))`)
       priority: 50
       service: tokengate
     # A middleware has no conditions, so there is a router for each mix of a WebSocket and the gate's Authorization.
-    # That is a Bearer, or a Basic that comes with no other credential.
+    # That is a Bearer, or a Basic that comes with no other credential; beside one, it reaches the service.
     app-websocket-authorization:
       rule: >-
         Host(`app.example.com`) && HeaderRegexp(`Upgrade`, `(?i)^websocket$`) && (HeaderRegexp(`Authorization`, `(?i)^bearer`)

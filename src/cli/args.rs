@@ -131,6 +131,9 @@ pub struct Explain {
     /// Ask as this token, by label or id [default: with no credential]
     #[arg(long)]
     pub label: Option<String>,
+    /// Ask for a call of this MCP tool [default: for one that only connects or lists]
+    #[arg(long, value_name = "NAME")]
+    pub tool: Option<String>,
     /// Ask at this service's port and host [default: at the gate's own]
     #[arg(long, value_name = "NAME")]
     pub service: Option<String>,

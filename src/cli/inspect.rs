@@ -8,6 +8,7 @@ use super::options::Sources;
 use super::tokens::find_live;
 use crate::config::{Door, PRESETS, Preset};
 use crate::decision::{Caller, Client, Peer, Question, Snapshot, Target};
+use crate::features::calls::Calls;
 use crate::message::Headers;
 use crate::policy::{Need, Ruling, is_under};
 use crate::reply::Problem;
@@ -63,6 +64,13 @@ pub fn explain(options: &Explain) -> Outcome {
         method.map_err(|_| Failure::bad_input("not a method; write it like: tokengate explain GET /path"))?;
     let mut question = Question::new(target, method, path.as_bytes(), &Headers::default());
     question.action.websocket = websocket;
+    if client.needs_body(&question) {
+        question.calls = Some(Box::new(options.tool.as_deref().map(Calls::of_tool).unwrap_or_default()));
+    } else if options.tool.is_some() {
+        return Err(Failure::bad_input(
+            "--tool: that path is no MCP endpoint; give the service an mcp section, or name its path",
+        ));
+    }
 
     let entry = options.label.as_deref().map(|label| find_live(snapshot.tokens(), label)).transpose()?;
     let caller = entry.map(|entry| Caller::new(entry.clone(), None));
@@ -91,6 +99,11 @@ fn grounds(snapshot: &Snapshot, question: &Question, ruling: Ruling) -> String {
             format!("preset {} {}", service.preset.map_or("", |preset| preset.name), service.rules.0[index])
         }
         (_, Some(index)) => format!("{section}.rules[{index}] {}", service.rules.0[index]),
+        (_, None) if question.calls.is_some() => format!(
+            "{}.mcp{}",
+            service.key(),
+            question.calls.as_ref().map(ToString::to_string).unwrap_or_default()
+        ),
         (_, None) => "none matches, so the default: read for GET, HEAD and OPTIONS, else write".to_owned(),
     };
     let need = match ruling.need {

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use clap::{Args, ValueHint};
 
 use crate::config::ConfigLoader;
-use crate::policy::{PathPrefix, Role, parse_service};
+use crate::policy::{PathPrefix, Role, parse_service, parse_tool};
 use crate::time::{self, parse_duration, parse_time};
 
 pub const DEFAULT_CONFIG: &str = "tokengate.json";
@@ -82,6 +82,9 @@ pub struct Terms {
     /// Let it work only for this service; may be repeated
     #[arg(long = "service", value_name = "NAME", value_parser = parse_service)]
     pub services: Vec<Box<str>>,
+    /// Let it call only this MCP tool; may be repeated
+    #[arg(long = "tool", value_name = "NAME", value_parser = parse_tool)]
+    pub tools: Vec<Box<str>>,
     /// Let it work as ?access_token= too, and print a link; needs --path or --service, and a --role below admin
     #[arg(long)]
     pub in_url: bool,

@@ -28,6 +28,7 @@ pub fn add(options: &AddToken) -> Outcome {
     entry.services =
         Some(options.terms.services.clone().into_boxed_slice()).filter(|names| !names.is_empty());
     entry.expires_at = options.terms.expires;
+    entry.tools = Some(options.terms.tools.clone().into_boxed_slice()).filter(|names| !names.is_empty());
     entry.in_url = options.terms.in_url;
     entry.check_in_url().map_err(|problem| Failure::bad_input(format!("--in-url: {problem}")))?;
 
@@ -61,6 +62,9 @@ pub fn list(options: &ListTokens) -> Outcome {
             if let Some(services) = &entry.services {
                 described["services"] = json!(services);
             }
+            if let Some(tools) = &entry.tools {
+                described["tools"] = json!(tools);
+            }
             if entry.in_url {
                 described["in_url"] = json!(true);
             }
@@ -76,7 +80,12 @@ pub fn list(options: &ListTokens) -> Outcome {
         [
             entry.hash.id().to_string(),
             entry.label.escape_debug().to_string(),
-            format!("{}{}", entry.role, if entry.in_url { ", in URL" } else { "" }),
+            format!(
+                "{}{}{}",
+                entry.role,
+                if entry.in_url { ", in URL" } else { "" },
+                entry.tools.as_ref().map(|names| format!(", tools {}", names.join(" "))).unwrap_or_default()
+            ),
             if entry.is_live(now) { expiry } else { format!("{expiry} (expired)") },
             entry.path_names().map_or("all".to_owned(), |paths| paths.join(" ")),
             entry
@@ -237,7 +246,7 @@ fn show_new(token: &Token, entry: &TokenEntry, as_json: bool, saved_in: Option<&
     let link = link.map(|link| format!("\nLink to share:\n  {link}")).unwrap_or_default();
     let fits_a_list = entry.label.chars().all(|c| c.is_alphanumeric() || "-_.@".contains(c));
     let environment = if !entry.is_admin() || entry.expires_at.is_some() {
-        "(a hash list cannot hold a role, paths, services or an expiry, so use the config line)".to_owned()
+        "(a hash list cannot hold a role, limits or an expiry, so use the config line)".to_owned()
     } else if fits_a_list {
         format!("TOKENGATE_ADMIN_TOKEN_HASHES={}={hash}", entry.label)
     } else {

@@ -6,6 +6,7 @@ use super::{
     Field, Manners, Preset, Result, Trust, UpstreamConfig, default_rules, parse_base_path, parse_listen,
     read_rules,
 };
+use crate::features::calls::Tools;
 use crate::message::{host_name, split_port};
 use crate::policy::{PathPrefix, Rules};
 
@@ -20,6 +21,7 @@ pub struct Service {
     pub manners: Manners,
     pub preset: Option<&'static Preset>,
     pub rules: Rules,
+    pub tools: Option<Tools>,
     pub listen: Option<SocketAddr>,
     /// As [`host_name`] gives them.
     pub hosts: Vec<String>,
@@ -37,7 +39,7 @@ impl Service {
         trust: &mut Trust,
     ) -> Result<Self> {
         let roots: &[&str] = if base.is_empty() { &[""] } else { &["", base] };
-        let mut service = Self::read_shared(DEFAULT_SERVICE, section, (own_rules, roots), trust)?;
+        let mut service = Self::read_shared(DEFAULT_SERVICE, section, (own_rules, roots, ""), trust)?;
         if !own_rules.is_set() && service.preset.is_none() {
             service.rules = default_rules();
         }
@@ -46,21 +48,25 @@ impl Service {
 
     /// The keys that do not select a service.
     pub fn shared_keys() -> String {
-        format!("{} {} preset rules", UpstreamConfig::KEYS, Manners::KEYS)
+        format!("{} {} preset rules mcp", UpstreamConfig::KEYS, Manners::KEYS)
     }
 
     fn read_shared(
         name: &str,
         section: &Field<'_>,
-        (own_rules, roots): (&Field<'_>, &[&str]),
+        (own_rules, roots, stripped): (&Field<'_>, &[&str], &str),
         trust: &mut Trust,
     ) -> Result<Self> {
         let preset = section.get("preset").parse(Preset::find)?;
         let section = section.clone().with_defaults(preset.and_then(Preset::keys));
         let (listen, hosts, path, strips_path) = Default::default();
+        let upstream = UpstreamConfig::read(&section, name != DEFAULT_SERVICE, trust)?;
+        let hidden: Vec<&str> =
+            upstream.endpoints.iter().map(|endpoint| &*endpoint.url.path).chain([stripped]).collect();
         Ok(Self {
             name: name.into(),
-            upstream: UpstreamConfig::read(&section, name != DEFAULT_SERVICE, trust)?,
+            tools: Tools::read(section.get("mcp"), roots, &hidden)?,
+            upstream,
             manners: Manners::read(&section)?,
             preset,
             rules: read_rules(own_rules, &section.get("rules").by_default(), roots)?,
@@ -71,13 +77,14 @@ impl Service {
         })
     }
 
-    pub fn read(name: &str, section: Field<'_>, trust: &mut Trust) -> Result<Self> {
+    pub fn read(name: &str, section: Field<'_>, base: &str, trust: &mut Trust) -> Result<Self> {
         let section = section.section(&format!("{} hosts listen path strip_path", Self::shared_keys()))?;
         let hosts = section.get("hosts").limit("name a host, or remove the key", parse_host)?;
         let path = section.get("path").parse(parse_path)?.unwrap_or_default();
         let strips_path = section.get("strip_path").flag(false)?;
-        let root = if strips_path { "" } else { &path };
-        let shared = Self::read_shared(name, &section, (&section.get("rules"), &[root]), trust)?;
+        let (root, stripped) = if strips_path { ("", &*path) } else { (&*path, "") };
+        let roots: &[&str] = if path.is_empty() && !base.is_empty() { &[root, base] } else { &[root] };
+        let shared = Self::read_shared(name, &section, (&section.get("rules"), roots, stripped), trust)?;
         let service = Self {
             listen: section.get("listen").parse(parse_listen)?,
             hosts: hosts.unwrap_or_default(),

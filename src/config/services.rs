@@ -21,6 +21,7 @@ pub struct Services {
     /// Takes what comes to a service's own listener and is not for it. The gate's other services stay off that address.
     nowhere: Arc<Service>,
     pub has_hosts: bool,
+    pub has_tools: bool,
 }
 
 impl Services {
@@ -51,14 +52,17 @@ impl Services {
             own: BTreeMap::new(),
             listener_of_host: HashMap::new(),
             has_hosts: false,
+            has_tools: false,
         };
         for (name, section) in list.members(check_service_name)? {
-            let service = Service::read(name, section.clone(), &mut trust)?;
+            let service = Service::read(name, section.clone(), server.base_path(), &mut trust)?;
             services.add(Arc::new(service), server).map_err(|problem| section.error(problem))?;
         }
         for service in services.named.values() {
             services.check_rules(service, &list.get(&service.name).get("rules"))?;
         }
+        let has_tools = services.iter().any(|service| service.tools.is_some());
+        services.has_tools = has_tools;
         services.check_rules(&services.default, &default_rules)?;
         Ok(services)
     }

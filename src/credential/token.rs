@@ -131,11 +131,11 @@ impl fmt::Display for TokenId {
     }
 }
 
-/// Whether all of `text` has the form of a token that the gate makes.
+/// Whether `text` starts with the form of a token that the gate makes. A chat may have added a full stop to a link.
 pub fn looks_minted(text: &[u8]) -> bool {
     let is_plain =
         |rest: &[u8]| rest.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-_=".contains(byte));
-    text.strip_prefix(TOKEN_PREFIX.as_bytes()).is_some_and(|rest| rest.len() >= 43 && is_plain(rest))
+    text.strip_prefix(TOKEN_PREFIX.as_bytes()).is_some_and(|rest| rest.get(..43).is_some_and(is_plain))
 }
 
 /// Whether `text` holds something shaped like a minted token or a whole hash.

@@ -40,6 +40,11 @@ pub trait Credential: Any + Send + Sync {
         None
     }
 
+    /// Set if it may call only these tools.
+    fn tools(&self) -> Option<&[Box<str>]> {
+        None
+    }
+
     /// Set if it was issued for these paths of the service, and is unknown anywhere else.
     fn audience(&self) -> Option<&[PathPrefix]> {
         None
@@ -50,8 +55,8 @@ pub trait Credential: Any + Send + Sync {
         None
     }
 
-    /// Whether it was short-lived and has expired, although what it stands for lives on.
-    fn has_run_out(&self, _now: u64) -> bool {
+    /// Whether it was short-lived and is too old for a subscription at `path`, although what it stands for lives on.
+    fn has_run_out(&self, _path: &[u8], _now: u64) -> bool {
         false
     }
 }
@@ -83,6 +88,10 @@ impl Credential for TokenEntry {
 
     fn paths(&self) -> Option<&[PathPrefix]> {
         self.paths.as_deref()
+    }
+
+    fn tools(&self) -> Option<&[Box<str>]> {
+        self.tools.as_deref()
     }
 }
 
@@ -152,7 +161,7 @@ impl Caller {
 
     /// What the gate's own admin routes ask for.
     pub fn is_admin(&self) -> bool {
-        self.role() == Role::Admin && self.paths().is_none() && !self.is_scoped()
+        self.role() == Role::Admin && self.paths().is_none() && !self.is_scoped() && self.tools().is_none()
     }
 
     /// The same caller on the terms of a later snapshot, unless that no longer knows them.

@@ -1,11 +1,13 @@
 //! The one decision. The proxy, forward auth, the layer and `explain` all come here.
 
-use http::HeaderValue;
+use http::{HeaderValue, Method};
 
+use super::carriers::IN_URL;
 use super::identify::identify;
 use super::{Caller, Client, Identified, Presented, Question, Refusal, Snapshot, Target};
 use crate::config::Service;
 use crate::features;
+use crate::features::calls::Calls;
 use crate::policy::{Action, BadPath, Need, PathPrefix, Readings, Ruling, is_under};
 
 /// Proof that a request may pass. Only [`decide`] makes one.
@@ -136,6 +138,11 @@ fn judge(
     caller: Option<&Caller>,
 ) -> Result<Judgement, BadPath> {
     let readings = Readings::of(&question.path)?;
+    // A proxy that takes the token out by replacing text would change the path too.
+    let has_parameter = |reading: &[u8]| reading.windows(IN_URL.len()).any(|part| part == IN_URL.as_bytes());
+    if question.url_token.is_some() && readings.iter().any(has_parameter) {
+        return Err(BadPath::TokenInPath);
+    }
     let (auth, stripped) = (&snapshot.config.auth, question.service(&snapshot.config).stripped().as_bytes());
     let rule_on = |action: &Action, path: &[u8], as_sent: &Readings<'_>| match stripped {
         b"" => Ok(service.rules.rule_on(action, as_sent)),
@@ -144,7 +151,19 @@ fn judge(
 
     let mut ruling = match question.target {
         Target::Service if question.is_preflight && auth.allow_preflight => fixed(Need::Nothing),
-        Target::Service => rule_on(&question.action, &question.path, &readings)?,
+        Target::Service => match question.at_tools(service, stripped.len())? {
+            None => rule_on(&question.action, &question.path, &readings)?,
+            Some((tools, is_surely)) => {
+                let action = Action {
+                    is_judged_by_body: is_surely && question.calls.is_some(),
+                    ..question.action.clone()
+                };
+                let by_tools = fixed(Need::Role(tools.role_for(question.calls.as_deref())));
+                std::cmp::max_by_key(by_tools, rule_on(&action, &question.path, &readings)?, |ruling| {
+                    ruling.need
+                })
+            }
+        },
         Target::Own { need, .. } => fixed(need),
         Target::Unstated => fixed(Need::ADMIN),
     };
@@ -179,6 +198,11 @@ fn judge(
     });
     let is_for_this_resource =
         caller.audience().is_none_or(|audience| question.target == Target::Service && stays_within(audience));
+    let is_within_tools = caller.tools().is_none_or(|allowed| match (question.target, &question.calls) {
+        (Target::Service, Some(calls)) => calls.are_among(allowed),
+        (Target::Service, None) => !question.is_write(),
+        _ => ruling.need != Need::ADMIN,
+    });
     let role = match (question.target, ruling.need) {
         (Target::Service, _) => caller.role_at(&service.name),
         (Target::Own { spans_services: true, .. }, _) | (_, Need::ADMIN) if caller.is_scoped() => None,
@@ -188,6 +212,7 @@ fn judge(
         (None, _) => Some(Refusal::OutsideServices),
         _ if !is_for_this_resource => Some(Refusal::OtherResource),
         _ if !is_within_paths => Some(Refusal::OutsidePaths),
+        _ if !is_within_tools => Some(Refusal::OutsideTools),
         (Some(role), Need::Role(needed)) if role < needed => Some(Refusal::RoleTooLow(needed)),
         _ => None,
     };
@@ -214,14 +239,27 @@ impl Permit {
         self.renewal.take()
     }
 
+    /// Whether the same caller could now post `calls` to the same place.
+    pub fn would_allow(&self, snapshot: &Snapshot, calls: Calls, now: u64) -> bool {
+        let action = Action { method: Method::POST, ..Action::default() };
+        let question = Question { action, calls: Some(Box::new(calls)), ..self.question.clone() };
+        Self { question, caller: self.caller.clone(), is_public: false, renewal: None }
+            .recheck(snapshot, Span::Call, now)
+            .is_ok()
+    }
+
     /// Asks the same question of a later snapshot.
     ///
     /// The service was told who the caller is, so losing the credential ends a stream on a public path too.
     pub fn recheck(&self, snapshot: &Snapshot, span: Span, now: u64) -> Result<(), Refusal> {
         // A call outlives its access token, or the client would repeat it. A subscription can be made anew.
         let action = &self.question.action;
-        let is_subscription = action.websocket || (span == Span::OpenEnded && !action.is_write());
-        if is_subscription && self.caller.as_ref().is_some_and(|caller| caller.has_run_out(now)) {
+        let subscribes =
+            || !action.is_write() || self.question.calls.as_ref().is_some_and(|calls| calls.subscribes);
+        let is_subscription = action.websocket || (span == Span::OpenEnded && subscribes());
+        if is_subscription
+            && self.caller.as_ref().is_some_and(|caller| caller.has_run_out(&self.question.path, now))
+        {
             return Err(Refusal::WrongToken);
         }
         let refreshed =

@@ -52,9 +52,14 @@ pub fn scrub(headers: &mut Headers, snapshot: &Snapshot, permit: &Permit) {
     if headers.has("cookie") {
         cookies::remove(headers, |name| name == snapshot.config.auth.session.cookie_name.as_bytes());
     }
-    if let Some(page) = headers.get("referer").filter(|page| url_token(snapshot, query_of(page)).is_some()) {
+    if let Some(page) = referer_with_token(headers, snapshot) {
         headers.set("referer", without_url_token(snapshot, page));
     }
+}
+
+#[inline]
+fn referer_with_token<'a>(headers: &'a Headers, snapshot: &Snapshot) -> Option<&'a [u8]> {
+    headers.all("referer").find(|page| url_token(snapshot, query_of(page)).is_some())
 }
 
 /// The headers in which a request has the gate's credentials.
@@ -65,8 +70,7 @@ pub fn carriers<'a>(
 ) -> impl Iterator<Item = &'a str> {
     let service = permit.question().service(&snapshot.config);
     let has_authorization = !authorization_is_foreign(snapshot, service, headers);
-    let has_referer =
-        headers.get("referer").is_some_and(|page| url_token(snapshot, query_of(page)).is_some());
+    let has_referer = referer_with_token(headers, snapshot).is_some();
     let named =
         token_headers(service).filter(move |name| !snapshot.open && headers.all(name).next().is_some());
     named.chain(has_authorization.then_some("authorization")).chain(has_referer.then_some("referer"))

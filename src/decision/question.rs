@@ -7,8 +7,9 @@ use http::Method;
 use super::names::{is_copy_source, is_method_override};
 use crate::config::{Config, Service};
 use crate::credential::TokenHash;
+use crate::features::calls::{Calls, Tools};
 use crate::message::{Headers, Url, before, host_name, path_in};
-use crate::policy::{Action, Need};
+use crate::policy::{Action, BadPath, Need, Readings};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Target {
@@ -35,6 +36,8 @@ pub struct Question {
     pub elsewhere: Vec<Reach>,
     /// Of the gate's token in its query.
     pub url_token: Option<Box<TokenHash>>,
+    /// What its body asks for, if the gate has read that.
+    pub calls: Option<Box<Calls>>,
 }
 
 #[derive(Clone, Default)]
@@ -77,6 +80,7 @@ impl Question {
             service: None,
             elsewhere,
             url_token: None,
+            calls: None,
         }
     }
 
@@ -112,6 +116,18 @@ impl Question {
 
     pub fn service<'a>(&'a self, config: &'a Config) -> &'a Service {
         self.service.as_deref().unwrap_or(&config.services.default)
+    }
+
+    /// The tools of `service` if the request could be for them, and whether it surely is.
+    #[inline]
+    pub fn at_tools<'a>(
+        &self,
+        service: &'a Service,
+        stripped: usize,
+    ) -> Result<Option<(&'a Tools, bool)>, BadPath> {
+        let Some(tools) = &service.tools else { return Ok(None) };
+        let readings = Readings::below(self.path.get(..stripped).unwrap_or_default(), &self.path)?;
+        Ok(tools.could_be_at(&readings).then(|| (tools, tools.is_at(&readings))))
     }
 
     pub fn is_write(&self) -> bool {

@@ -29,6 +29,8 @@ pub enum Refusal {
     OutsidePaths,
     #[error("This credential is not for this service.")]
     OutsideServices,
+    #[error("This token may only call the MCP tools that it was given, where the gate can see the call.")]
+    OutsideTools,
     #[error(
         "A request from another site cannot sign in, sign out or use the sign-in cookie or Basic to make changes."
     )]

@@ -17,8 +17,20 @@ impl Refused {
                 "{} If this request only reads, give the service a preset, or the rule {rule}",
                 self.reason
             ),
+            None if self.is_for_unseen_tools(config) => format!(
+                "{} The gate cannot see which tool is called here, so it demands the most that any needs.",
+                self.reason
+            ),
             None => self.reason.to_string(),
         }
+    }
+
+    fn is_for_unseen_tools(&self, config: &Config) -> bool {
+        let (question, service) = (&self.question, self.question.service(config));
+        matches!(self.reason, Refusal::RoleTooLow(_))
+            && question.calls.is_none()
+            && question.target == Target::Service
+            && question.at_tools(service, service.stripped().len()).is_ok_and(|tools| tools.is_some())
     }
 
     fn missing_rule(&self, config: &Config) -> Option<String> {
@@ -33,6 +45,7 @@ impl Refused {
             _ => return None,
         };
         let is_by_default = ruling.rule.is_none()
+            && question.service(config).tools.is_none()
             && question.service(config).preset.is_none()
             && question.target == Target::Service
             && action.overrides.is_empty()

@@ -88,6 +88,22 @@ impl<'a> Client<'a> {
         Ok(chosen.cloned())
     }
 
+    /// Whether `question` is to be judged by its body.
+    #[inline]
+    pub fn needs_body(&self, question: &Question) -> bool {
+        let is_at_tools = || {
+            let mut question = question.clone();
+            question.service = self.choose_service(&mut question).ok()?;
+            let service = question.service(self.config);
+            question.at_tools(service, service.stripped().len()).ok()?.map(drop)
+        };
+        self.config.services.has_tools
+            && question.target == Target::Service
+            && !question.action.websocket
+            && !question.is_preflight
+            && is_at_tools().is_some()
+    }
+
     /// HTTP/1.0 may name none.
     fn own_host(&self) -> Option<Cow<'a, str>> {
         if !self.headers.has("host") {

@@ -4,12 +4,14 @@
 #![cfg_attr(not(all(feature = "oidc", feature = "oauth")), allow(unused_mut, unused_variables))]
 
 pub mod keys;
+pub mod mcp;
 #[cfg(feature = "oauth")]
 pub mod oauth;
 pub mod password;
 #[cfg(feature = "oidc")]
 pub mod sso;
 
+pub mod calls;
 pub mod credentials;
 #[cfg(any(feature = "oidc", feature = "oauth"))]
 mod fetch;

@@ -2,12 +2,15 @@
 
 use std::sync::Arc;
 
+use axum::body::Body;
 use axum::response::Response;
 use tokio::task::JoinHandle;
 
-use crate::decision::{Client, Peer, Refused, Snapshot};
+use super::calls::Calls;
+use crate::decision::{Client, Peer, Permit, Question, Refused, Snapshot};
 use crate::gate::Gate;
-use crate::message::Headers;
+use crate::message::{Head, Headers};
+use crate::reply::Problem;
 use crate::site::Route;
 
 /// Their order is that of the dashboard's tabs.
@@ -35,8 +38,31 @@ pub fn before_decision(
     update
 }
 
+/// For a request that is judged by its body.
+pub async fn read_calls(head: &mut Head, body: Body) -> Result<(Calls, Body), Problem> {
+    super::mcp::inspect::read(head, body).await
+}
+
+pub fn amend_unreadable(response: &mut Response, problem: &Problem) {
+    super::mcp::inspect::as_json_rpc(response, problem, &serde_json::Value::Null);
+}
+
+/// The service's reply to such a request.
+pub fn amend_reply(gate: &Gate, permit: &Arc<Permit>, headers: &mut Headers, body: Body) -> Body {
+    super::mcp::listing::filter(gate, permit, headers, body)
+}
+
+/// For a CORS preflight that the gate answers in the service's place.
+pub fn answer_preflight(snapshot: &Snapshot, question: &Question, client: &Client<'_>) -> Option<Response> {
+    let answer: Option<Response> = None;
+    #[cfg(feature = "oauth")]
+    let answer = answer.or_else(|| super::oauth::challenge::answer_preflight(snapshot, question, client));
+    answer
+}
+
 /// `path` is the refused one, as the client knows it.
 pub fn amend_refusal(response: &mut Response, refused: &Refused, client: &Client<'_>, path: &str) {
+    super::mcp::inspect::amend_refusal(response, refused);
     #[cfg(feature = "oauth")]
-    super::oauth::metadata::point_to_it(response, refused, client, path);
+    super::oauth::challenge::amend(response, refused, client, path);
 }

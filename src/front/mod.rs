@@ -1,6 +1,7 @@
 //! The front door. Every request, to the server or through the layer, takes this one way:
 //! find what it is aimed at, decide, record the decision, and then refuse it, answer it or let it pass.
 
+mod record;
 mod refusal;
 mod share_link;
 
@@ -14,10 +15,12 @@ use http::{HeaderValue, Request};
 use tokio::task::JoinHandle;
 use tower_service::Service;
 
+use self::record::decide_and_record;
 use crate::decision::carriers::query_of;
-use crate::decision::{Client, Peer, Permit, Question, Refusal, Refused, Snapshot, Target, decide};
+use crate::decision::{Client, Peer, Permit, Question, Snapshot, Target, decide};
+use crate::features::calls::Calls;
 use crate::forward_auth::Dialect;
-use crate::gate::{Decision, Gate};
+use crate::gate::Gate;
 use crate::message::{Head, Headers, as_text};
 use crate::routes::table;
 use crate::site::{Route, Visit};
@@ -30,6 +33,8 @@ pub enum Admission {
     Own(OwnRoute),
     /// A forward-auth call is answered with 200 and these.
     Verified(Headers),
+    /// It is judged by its body, and the caller may be heard; hand it to [`admit_by_body`].
+    Unread,
     /// A refusal or a redirect.
     Answered(Response),
 }
@@ -55,6 +60,36 @@ pub async fn snapshot_after(gate: &Gate, update: JoinHandle<()>) -> Arc<Snapshot
 
 /// Judges a request by its head alone.
 pub fn admit(gate: &Gate, snapshot: &Snapshot, head: &Head, peer: Peer) -> Admission {
+    admit_with(gate, snapshot, (head, None), peer)
+}
+
+/// Gives the snapshot that it was judged by, and the body to go on with.
+pub async fn admit_by_body(
+    gate: &Gate,
+    head: &mut Head,
+    body: Body,
+    peer: Peer,
+) -> (Admission, Arc<Snapshot>, Body) {
+    let read = features::routes::read_calls(head, body).await;
+    let snapshot = gate.snapshot();
+    match read {
+        Ok((calls, body)) => {
+            (admit_with(gate, &snapshot, (head, Some(Box::new(calls))), peer), snapshot, body)
+        }
+        Err(problem) => (
+            Admission::Answered(refusal::unreadable(gate, &snapshot, &problem, (head, peer))),
+            snapshot,
+            Body::empty(),
+        ),
+    }
+}
+
+fn admit_with(
+    gate: &Gate,
+    snapshot: &Snapshot,
+    (head, calls): (&Head, Option<Box<Calls>>),
+    peer: Peer,
+) -> Admission {
     let path = str::from_utf8(head.target.path())
         .map_or_else(|_| String::from_utf8_lossy(head.target.path()), Cow::from);
     let client = Client { config: &snapshot.config, headers: &head.headers, peer };
@@ -65,6 +100,25 @@ pub fn admit(gate: &Gate, snapshot: &Snapshot, head: &Head, peer: Peer) -> Admis
     let target = own.map_or(Target::Service, |(route, _)| route.target());
     let mut question = Question::new(target, head.method.clone(), head.target.path(), &head.headers);
     let token = share_link::note_token(snapshot, &mut question, head.target.query());
+    if question.is_preflight
+        && let Some(answer) = features::routes::answer_preflight(snapshot, &question, &client)
+    {
+        return Admission::Answered(answer);
+    }
+    if !snapshot.open && client.needs_body(&question) {
+        let is_unread = calls.is_none();
+        question.calls = Some(calls.unwrap_or_default());
+        if is_unread {
+            // No body is read for a caller who may not even ping.
+            return match decide(snapshot, question, &client, time::now()) {
+                Ok(_) => Admission::Unread,
+                Err(refused) => {
+                    record::refusal(gate, &refused, &client);
+                    Admission::Answered(refusal::answer(&refused, &client, head))
+                }
+            };
+        }
+    }
     let permit = match decide_and_record(gate, snapshot, question, &client) {
         Ok(permit) => permit,
         Err(refused) => return Admission::Answered(refusal::answer(&refused, &client, head)),
@@ -140,39 +194,4 @@ pub async fn answer(
     }
     headers.entry(CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
     response
-}
-
-#[expect(clippy::result_large_err, reason = "no larger than the permit")]
-fn decide_and_record(
-    gate: &Gate,
-    snapshot: &Snapshot,
-    question: Question,
-    client: &Client<'_>,
-) -> Result<Permit, Refused> {
-    let verdict = decide(snapshot, question, client, time::now());
-    match &verdict {
-        // Health probes and stylesheets would drown the figures.
-        Ok(permit) if permit.is_public() && matches!(permit.question().target, Target::Own { .. }) => {}
-        Ok(permit) => {
-            let decision = if permit.is_public() { Decision::Public } else { Decision::Allowed };
-            gate.metrics().count_decision(decision);
-            let question = permit.question();
-            if question.target == Target::Service && question.is_write() && permit.caller().is_some() {
-                gate.audit().write(permit, client.address());
-            }
-        }
-        Err(refused) => {
-            gate.metrics().count_decision(match refused.reason {
-                Refusal::BadPath(_) | Refusal::BadHost => Decision::Invalid,
-                Refusal::Other(grounds) if grounds.knows_the_caller => Decision::Forbidden,
-                Refusal::RoleTooLow(_)
-                | Refusal::OutsidePaths
-                | Refusal::OutsideServices
-                | Refusal::CrossSite => Decision::Forbidden,
-                _ => Decision::Unauthorized,
-            });
-            gate.audit().refused(refused, client);
-        }
-    }
-    verdict
 }

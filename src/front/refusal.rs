@@ -3,10 +3,11 @@
 use axum::response::Response;
 use http::StatusCode;
 
-use crate::decision::{Client, Refused, Target};
+use crate::decision::{Client, Peer, Question, Refused, Snapshot, Target};
 use crate::features;
 use crate::forward_auth::Dialect;
-use crate::message::{Head, as_text, with_base};
+use crate::gate::{Actor, Decision, Gate, describe_request};
+use crate::message::{Head, Headers, as_text, with_base};
 use crate::reply::{Problem, Style, is_grpc, offer_basic, redirect_to, sign_in_url};
 
 pub fn answer(refused: &Refused, client: &Client<'_>, head: &Head) -> Response {
@@ -29,6 +30,25 @@ pub fn answer_call(refused: &Refused, client: &Client<'_>, (dialect, call): (Dia
     let style = Style::of(&refused.question, client, false);
     let body = style.body(&problem_of(refused, client));
     dialect.refuse(refused, client, call, (explain(refused, client, style, ""), &body))
+}
+
+/// For a body that was to be judged, and could not be read.
+pub fn unreadable(
+    gate: &Gate,
+    snapshot: &Snapshot,
+    problem: &Problem,
+    (head, peer): (&Head, Peer),
+) -> Response {
+    let client = Client { config: &snapshot.config, headers: &head.headers, peer };
+    gate.metrics().count_decision(Decision::Invalid);
+    gate.audit().record_refusal("refused", || {
+        let request = describe_request(head.method.as_str(), head.target.path());
+        (Actor::new(None, client.address()), format!("{request}: {}", problem.message))
+    });
+    let question = Question::new(Target::Unstated, head.method.clone(), b"/", &Headers::default());
+    let mut response = Style::of(&question, &client, false).render(problem);
+    features::routes::amend_unreadable(&mut response, problem);
+    response
 }
 
 fn problem_of(refused: &Refused, client: &Client<'_>) -> Problem {

@@ -148,6 +148,7 @@ pub fn describe(question: &Question) -> String {
         let verb = if reach.action.is_at_destination { "to" } else { reach.action.method.as_str() };
         text = format!("{text}, {}", describe_request(verb, before(&reach.path, b"?#")));
     }
+    question.calls.iter().for_each(|calls| text += &calls.to_string());
     match &question.service {
         Some(service) => format!("{text} on {}", service.name),
         None => text,

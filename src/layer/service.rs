@@ -18,6 +18,7 @@ use crate::config::Door;
 use crate::decision::carriers::without_url_token;
 use crate::decision::names::could_be;
 use crate::decision::{Client, Peer, Snapshot, Span, cookies, identity_headers};
+use crate::features;
 use crate::front::{self, Admission};
 use crate::gate::Gate;
 use crate::message::{Head, Headers};
@@ -84,14 +85,14 @@ async fn handle<S: Service<Request, Response = Response>>(
     mut inner: S,
     request: Request,
 ) -> Result<Response, S::Error> {
-    let (mut parts, body) = request.into_parts();
+    let (mut parts, mut body) = request.into_parts();
     let mut head = Head::from(&parts);
     let peer = Peer {
         address: parts.extensions.get::<ConnectInfo<SocketAddr>>().map(|info| info.ip().to_canonical()),
         tls: parts.uri.scheme_str() == Some("https"),
         door: Door::Foreign,
     };
-    let snapshot = match front::prepare(gate, &head, peer) {
+    let mut snapshot = match front::prepare(gate, &head, peer) {
         (snapshot, None) => snapshot,
         (_, Some(update)) => front::snapshot_after(gate, update).await,
     };
@@ -99,7 +100,12 @@ async fn handle<S: Service<Request, Response = Response>>(
     if let Some(OriginalUri(whole)) = parts.extensions.get() {
         head.target = whole.into();
     }
-    let mut permit = match front::admit(gate, &snapshot, &head, peer) {
+    let mut admission = front::admit(gate, &snapshot, &head, peer);
+    if matches!(admission, Admission::Unread) {
+        (admission, snapshot, body) = front::admit_by_body(gate, &mut head, body, peer).await;
+    }
+    let mut permit = match admission {
+        Admission::Unread => return Ok(Problem::internal().into_response()),
         Admission::Pass(permit) => permit,
         Admission::Own(own) => {
             return Ok(front::answer(gate.clone(), snapshot, own, (head, body), peer).await);
@@ -139,16 +145,17 @@ async fn handle<S: Service<Request, Response = Response>>(
         gate.audit().stream_ended(&pass.permit);
         return Ok(Problem::lapsed(refusal).into_response());
     }
-    let mut response = response.map(|body| pass.guard_reply(body));
+    let (mut parts, mut body) = response.into_parts();
     if has_url_token {
-        response.headers_mut().insert(REFERRER_POLICY, HeaderValue::from_static("no-referrer"));
+        parts.headers.insert(REFERRER_POLICY, HeaderValue::from_static("no-referrer"));
     }
-    if let Some(renewal) = renewal {
-        let mut headers = Headers::from(response.headers());
-        cookies::add_renewal(&mut headers, renewal);
-        replace(response.headers_mut(), &headers);
+    if renewal.is_some() || pass.permit.question().calls.is_some() {
+        let mut headers = Headers::from(&parts.headers);
+        body = features::routes::amend_reply(gate, &pass.permit, &mut headers, body);
+        renewal.into_iter().for_each(|renewal| cookies::add_renewal(&mut headers, renewal));
+        replace(&mut parts.headers, &headers);
     }
-    Ok(response)
+    Ok(Response::from_parts(parts, pass.guard_reply(body)))
 }
 
 /// An app may route by any of these, so each must name the host that was judged.

@@ -41,6 +41,8 @@ pub enum BadPath {
     InHeader,
     #[error("The request could be meant for two services; send each path plainly, and within one service.")]
     TwoServices,
+    #[error("A URL with a token in its query must not have access_token= in its path too.")]
+    TokenInPath,
 }
 
 /// The readings of one path.
@@ -162,10 +164,8 @@ impl PathPrefix {
     }
 
     /// Whether some reading of another path leads to this one.
-    pub fn is_below_any(&self, readings: &Readings<'_>) -> bool {
-        readings
-            .iter()
-            .any(|path| is_under(&self.folded, &fold_case(path.strip_suffix(b"/").unwrap_or(path))))
+    pub fn is_below_any(&self, folded_readings: &[Cow<'_, [u8]>]) -> bool {
+        folded_readings.iter().any(|path| is_under(&self.folded, path.strip_suffix(b"/").unwrap_or(path)))
     }
 
     pub fn as_bytes(&self) -> &[u8] {

@@ -19,6 +19,8 @@ pub struct Action {
     pub overrides: Vec<&'static str>,
     /// Whether this is done to the path in `Destination`, and not to the request's own.
     pub is_at_destination: bool,
+    /// Whether its body shows what it needs, so that its method alone needs no more than `read`.
+    pub is_judged_by_body: bool,
 }
 
 impl Action {
@@ -110,8 +112,15 @@ impl Verb<'_> {
         matches!(self, Self::Method("GET" | "HEAD" | "OPTIONS"))
     }
 
-    fn default_need(self) -> Need {
-        Need::Role(if self.is_read() { Role::Read } else { Role::Write })
+    fn default_need(self, action: &Action) -> Need {
+        Need::Role(
+            if self.is_read() || (action.is_judged_by_body && matches!(self, Self::Method("POST" | "DELETE")))
+            {
+                Role::Read
+            } else {
+                Role::Write
+            },
+        )
     }
 }
 
@@ -198,10 +207,10 @@ impl Rule {
         (self.path.depth(), self.ends_with.as_ref().map_or(0, PathPrefix::depth))
     }
 
-    fn apply(&self, verb: Verb<'_>) -> Option<(Fit, Need)> {
+    fn apply(&self, verb: Verb<'_>, by_default: Need) -> Option<(Fit, Need)> {
         let need = match self.access {
             Access::Public => Need::Nothing,
-            Access::Authenticated => verb.default_need(),
+            Access::Authenticated => by_default,
             Access::Role(role) => Need::Role(role),
         };
         let Some(methods) = &self.methods else { return Some((Fit::AnyMethod, need)) };
@@ -246,15 +255,17 @@ impl Rules {
             && matches!(fold_case(path), Cow::Borrowed(_))
             && self.0.iter().all(|rule| !rule.path.covers_folded(path))
         {
-            return Ruling { need: verb.default_need(), rule: None };
+            return Ruling { need: verb.default_need(action), rule: None };
         }
         let mut strictest: Option<Ruling> = None;
         // A copy takes along, or replaces, what stricter rules guard further down.
         let guarded = if action.copies() { &self.0[..] } else { &[] };
-        let below = guarded.iter().map(|rule| &rule.path).filter(|path| path.is_below_any(readings));
+        let folded: Vec<Cow<'_, [u8]>> =
+            readings.iter().filter(|_| !guarded.is_empty()).map(fold_case).collect();
+        let below = guarded.iter().map(|rule| &rule.path).filter(|path| path.is_below_any(&folded));
         for reading in readings.iter().chain(below.map(PathPrefix::as_bytes)) {
             let folded = fold_case(reading);
-            for verb in action.verbs() {
+            for verb in action.verbs().map(|verb| (verb, verb.default_need(action))) {
                 let ends = |rule: &Rule, test: &dyn Fn(&PathPrefix) -> bool| {
                     rule.ends_with.as_ref().is_none_or(test)
                 };
@@ -283,15 +294,16 @@ impl Rules {
     }
 
     /// A preset's rule counts against the file's own only if it is both deeper and stricter.
-    fn best_match(&self, verb: Verb<'_>, covers: impl Fn(&Rule) -> bool) -> Ruling {
+    fn best_match(&self, (verb, by_default): (Verb<'_>, Need), covers: impl Fn(&Rule) -> bool) -> Ruling {
         let [mut own, mut preset] = [None; 2];
         for (index, rule) in self.0.iter().enumerate().filter(|(_, rule)| covers(rule)) {
             let best = if rule.is_from_preset { &mut preset } else { &mut own };
-            *best = rule.apply(verb).map(|(fit, need)| (rule.depth(), fit, need, index)).max(*best);
+            *best =
+                rule.apply(verb, by_default).map(|(fit, need)| (rule.depth(), fit, need, index)).max(*best);
         }
         let overrules = |&(depth, _, need, _): &_| own.is_none_or(|own| depth > own.0 && need > own.2);
         let best =
             preset.filter(overrules).or(own).map(|(_, _, need, index)| Ruling { need, rule: Some(index) });
-        best.unwrap_or(Ruling { need: verb.default_need(), rule: None })
+        best.unwrap_or(Ruling { need: by_default, rule: None })
     }
 }

@@ -32,7 +32,7 @@ impl Source {
     }
 }
 
-/// The names of the services that a credential is limited to.
+/// The names of the services, or of the tools, that a credential is limited to.
 pub type Scope = Box<[Box<str>]>;
 
 pub struct TokenEntry {
@@ -42,6 +42,8 @@ pub struct TokenEntry {
     pub role: Role,
     pub paths: Option<Box<[PathPrefix]>>,
     pub services: Option<Scope>,
+    /// The MCP tools that it is limited to.
+    pub tools: Option<Scope>,
     pub expires_at: Option<u64>,
     /// Whether it also works as `?access_token=`.
     pub in_url: bool,
@@ -59,6 +61,7 @@ impl TokenEntry {
             role: Role::Admin,
             paths: None,
             services: None,
+            tools: None,
             expires_at: None,
             in_url: false,
             last_used: AtomicU64::new(0),
@@ -70,7 +73,7 @@ impl TokenEntry {
     }
 
     pub fn is_admin(&self) -> bool {
-        self.role == Role::Admin && self.paths.is_none() && self.services.is_none()
+        self.role == Role::Admin && self.paths.is_none() && self.services.is_none() && self.tools.is_none()
     }
 
     /// URLs end up in histories and chats, so such a token must be a narrow one.
@@ -87,8 +90,8 @@ impl TokenEntry {
     }
 
     pub fn has_same_rights(&self, other: &Self) -> bool {
-        (self.role, &self.paths, &self.services, self.in_url)
-            == (other.role, &other.paths, &other.services, other.in_url)
+        (self.role, &self.paths, &self.services, &self.tools, self.in_url)
+            == (other.role, &other.paths, &other.services, &other.tools, other.in_url)
     }
 
     pub fn has_same_terms(&self, other: &Self) -> bool {
@@ -104,6 +107,7 @@ impl TokenEntry {
             role: self.role,
             paths: self.paths.clone(),
             services: self.services.clone(),
+            tools: self.tools.clone(),
             in_url: self.in_url,
             ..Self::new(hash, label)
         }
@@ -115,12 +119,13 @@ impl TokenEntry {
 
     /// The entry as one line of `auth.admin_tokens`.
     pub fn to_config_line(&self) -> String {
-        let members: [(&str, Value); 7] = [
+        let members: [(&str, Value); 8] = [
             ("label", json!(self.label)),
             ("hash", json!(self.hash.expose())),
             ("role", json!((self.role != Role::Admin).then_some(self.role))),
             ("paths", json!(self.path_names())),
             ("services", json!(self.services)),
+            ("tools", json!(self.tools)),
             ("in_url", json!(self.in_url.then_some(true))),
             ("expires_at", json!(self.expires_at.map(format_time))),
         ];
@@ -158,6 +163,16 @@ pub fn parse_service(text: &str) -> Result<Box<str>, &'static str> {
     let name =
         Some(text.trim()).filter(|name| (1..=LONGEST_LABEL).contains(&name.len()) && !looks_secret(name));
     name.map(Box::from).ok_or("not a service's name; use a key of `services`, or default for `upstream`")
+}
+
+pub fn parse_tool(text: &str) -> Result<Box<str>, &'static str> {
+    let is_name = |name: &&str| {
+        (1..=LONGEST_LABEL).contains(&name.len()) && !name.contains(|c: char| c.is_control() || c == '*')
+    };
+    Some(text.trim())
+        .filter(is_name)
+        .map(Box::from)
+        .ok_or("not a tool's name; write it as the server lists it, without wildcards")
 }
 
 pub fn is_in_scope(scope: Option<&Scope>, service: &str) -> bool {

@@ -169,6 +169,7 @@ impl Errand {
         if self.passage.permit.question().url_token.is_some() {
             head.headers.set("referrer-policy", "no-referrer");
         }
+        self.passage.style.share(&mut head.headers, &self.passage.permit);
         if self.may_be_refused_for_origin && matches!(head.status.as_u16(), 400 | 403 | 404) {
             origin::suggest_dropping(&self.passage);
         }

@@ -13,7 +13,6 @@ use crate::state::StateError;
 
 const CHALLENGE: &str = r#"Bearer realm="tokengate""#;
 const WRONG_TOKEN_CHALLENGE: &str = r#"Bearer realm="tokengate", error="invalid_token""#;
-const TOO_WEAK_CHALLENGE: &str = r#"Bearer realm="tokengate", error="insufficient_scope""#;
 
 /// Every error that the gate itself answers with.
 #[derive(Debug, Serialize, utoipa::ToSchema)]
@@ -32,6 +31,8 @@ pub struct Problem {
 }
 
 impl Problem {
+    pub const TOO_WEAK_CHALLENGE: &str = r#"Bearer realm="tokengate", error="insufficient_scope""#;
+
     pub fn new(status: u16, error: &'static str, message: impl Into<Cow<'static, str>>) -> Self {
         let status = StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
         let challenge = (status == StatusCode::UNAUTHORIZED).then_some(CHALLENGE);
@@ -100,10 +101,10 @@ impl From<Refusal> for Problem {
                 Self { challenge: Some(WRONG_TOKEN_CHALLENGE), ..Self::unauthorized(message) }
             }
             Refusal::RoleTooLow(_) | Refusal::OutsidePaths => {
-                Self { challenge: Some(TOO_WEAK_CHALLENGE), ..Self::forbidden(message) }
+                Self { challenge: Some(Self::TOO_WEAK_CHALLENGE), ..Self::forbidden(message) }
             }
             Refusal::Other(grounds) => Self::new(403, grounds.code, message),
-            Refusal::CrossSite | Refusal::OutsideServices => Self::forbidden(message),
+            Refusal::CrossSite | Refusal::OutsideServices | Refusal::OutsideTools => Self::forbidden(message),
         }
     }
 }

@@ -17,6 +17,9 @@ pub struct Style {
     format: ErrorFormat,
     /// Whether a page of any origin may read it. Browsers then refuse to if the request had a cookie.
     is_for_any_page: bool,
+    #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "an app does its own CORS"))]
+    /// Whether the gate, and not the service, tells pages what they may send.
+    answers_preflights: bool,
 }
 
 impl Style {
@@ -35,6 +38,7 @@ impl Style {
         Self {
             is_grpc,
             format,
+            answers_preflights: config.features.has_oauth && !config.auth.allow_preflight,
             is_for_any_page: (config.auth.allow_preflight || config.features.has_oauth)
                 && client.headers.has("origin"),
         }
@@ -54,6 +58,20 @@ impl Style {
                 json!({ "error": { "message": problem.message, "type": kind, "code": problem.error } })
             }
             ErrorFormat::Ollama => json!({ "error": problem.message }),
+        }
+    }
+
+    /// A page that has a token of its own may read the service's reply, unless that says who may.
+    #[cfg(feature = "cli")]
+    pub fn share(self, reply: &mut Headers, permit: &crate::decision::Permit) {
+        let has_own_token = || permit.caller().is_some_and(|caller| !caller.is_ambient());
+        if self.is_for_any_page
+            && self.answers_preflights
+            && has_own_token()
+            && !reply.has("access-control-allow-origin")
+        {
+            reply.append("access-control-allow-origin", "*");
+            reply.append("access-control-expose-headers", "*");
         }
     }
 

@@ -11,6 +11,7 @@ use http::StatusCode;
 
 use crate::credential::redact;
 use crate::decision::{Client, Snapshot};
+use crate::features;
 use crate::front::{self, Admission};
 use crate::gate::{Actor, Gate, describe_request};
 use crate::http1::ReplyHead;
@@ -81,8 +82,32 @@ impl Session {
     }
 
     fn begin(&self, snapshot: Arc<Snapshot>, head: Head, body: Body) -> Rest<'_> {
+        let admission = front::admit(self.gate(), &snapshot, &head, self.downstream.peer);
+        self.go_on(admission, snapshot, head, body)
+    }
+
+    fn read_body_first(&self, mut head: Head, body: Body) -> Rest<'_> {
+        Rest::Other(Box::pin(async move {
+            let (admission, snapshot, body) =
+                front::admit_by_body(self.gate(), &mut head, body, self.downstream.peer).await;
+            let mut reply = self.go_on(admission, snapshot, head, body).finish().await;
+            if let Some(passage) = &reply.passage {
+                reply.body = features::routes::amend_reply(
+                    self.gate(),
+                    &passage.permit,
+                    &mut reply.head.headers,
+                    reply.body,
+                );
+            }
+            reply
+        }))
+    }
+
+    #[inline(always)]
+    fn go_on(&self, admission: Admission, snapshot: Arc<Snapshot>, head: Head, body: Body) -> Rest<'_> {
         let (gate, peer) = (self.gate(), self.downstream.peer);
-        let reply = match front::admit(gate, &snapshot, &head, peer) {
+        let reply = match admission {
+            Admission::Unread => return self.read_body_first(head, body),
             Admission::Pass(permit) => {
                 match Errand::new(&self.proxy, permit, &snapshot, (head, body), &self.downstream) {
                     Ok(errand) => return Rest::Forward(errand),

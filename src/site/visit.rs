@@ -83,6 +83,7 @@ impl Visit {
                     current.role() >= caller.role()
                         && current.paths() == caller.paths()
                         && current.is_scoped() <= caller.is_scoped()
+                        && current.tools() == caller.tools()
                 })
                 .ok_or(Refusal::WrongToken)?;
             change(document, latest)
@@ -143,7 +144,7 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for JsonBody<T> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
-        let (text, _) = decode(read_body(request).await?.into())
+        let (text, _) = decode(read_body(request.into_body(), LARGEST_BODY).await?.into())
             .map_err(|_| Problem::invalid("The body is not UTF-8."))?;
         // serde would also fill a struct from a list.
         if !text.trim_start().starts_with('{') {
@@ -188,7 +189,7 @@ impl<S: Sync> FromRequest<S> for Form {
     type Rejection = Problem;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
-        read_body(request).await.map(Self)
+        read_body(request.into_body(), LARGEST_BODY).await.map(Self)
     }
 }
 
@@ -197,10 +198,11 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stat
     tokio::task::spawn_blocking(work).await.map_err(|_| Problem::internal())
 }
 
-async fn read_body(request: Request) -> Result<Bytes, Problem> {
-    let too_large = || Problem::new(413, "body_too_large", "The body is over the limit of 64 KiB.");
-    let mut body = request.into_body();
-    if body.size_hint().lower() > LARGEST_BODY as u64 {
+pub async fn read_body(mut body: axum::body::Body, limit: usize) -> Result<Bytes, Problem> {
+    let too_large = || {
+        Problem::new(413, "body_too_large", format!("The body is over the limit of {} KiB.", limit / 1024))
+    };
+    if body.size_hint().lower() > limit as u64 {
         return Err(too_large());
     }
     let too_slow = |_| Problem::new(408, "timeout", "More of the body must arrive within 10 s.");
@@ -209,7 +211,7 @@ async fn read_body(request: Request) -> Result<Bytes, Problem> {
     while let Some(frame) = tokio::time::timeout(LONGEST_PAUSE, body.frame()).await.map_err(too_slow)? {
         let frame = frame.map_err(|_| Problem::invalid("The body is malformed or ended early."))?;
         let data = frame.into_data().unwrap_or_default();
-        if bytes.len() + data.len() > LARGEST_BODY {
+        if bytes.len() + data.len() > limit {
             return Err(too_large());
         }
         bytes.extend_from_slice(&data);

@@ -41,6 +41,8 @@ pub struct KeyRecord {
     pub paths: Option<Vec<String>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub services: Option<Scope>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tools: Option<Scope>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub in_url: bool,
     pub created_at: u64,
@@ -80,8 +82,9 @@ impl Document {
 
     /// The oldest format that holds all of it, so that an older gate can share the file for as long as possible.
     pub fn least_version(&self) -> u64 {
-        let is_newer = self.keys.iter().any(|key| key.services.is_some() || key.in_url)
-            || self.grants.iter().any(|grant| grant.service.is_some());
+        let is_newer =
+            self.keys.iter().any(|key| key.services.is_some() || key.tools.is_some() || key.in_url)
+                || self.grants.iter().any(|grant| grant.service.is_some());
         if is_newer { 2 } else { 1 }
     }
 

@@ -77,6 +77,7 @@ impl KeyRecord {
             role: entry.role,
             paths: entry.path_names(),
             services: entry.services.clone(),
+            tools: entry.tools.clone(),
             in_url: entry.in_url,
             created_at: now,
             expires_at: entry.expires_at,
@@ -91,7 +92,7 @@ impl KeyRecord {
             entry.paths = Some(paths.iter().map(|path| PathPrefix::parse(path).ok()).collect::<Option<_>>()?);
         }
         (entry.role, entry.services, entry.expires_at) = (self.role, self.services.clone(), self.expires_at);
-        entry.in_url = self.in_url;
+        (entry.tools, entry.in_url) = (self.tools.clone(), self.in_url);
         entry.check_in_url().ok()?;
         entry.note_use(self.last_used_at.unwrap_or(0));
         Some(entry)

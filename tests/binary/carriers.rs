@@ -95,6 +95,7 @@ fn a_token_in_the_url_reaches_no_service_log_or_referer() {
         for (sent, arrives) in [
             (format!("/feed?{link}"), "/feed"),
             (format!("/feed?a=%2F&{link}&b&{full}"), "/feed?a=%2F&b"),
+            (format!("/feed?{link}&access_token={MINTED_FORM})."), "/feed"),
             (format!("/feed?access_token=own&{link}"), "/feed?access_token=own"),
             (format!("/pub/api/v1?{full}&access_token={MINTED_FORM}"), "/pub/api/v1"),
         ] {
@@ -106,7 +107,12 @@ fn a_token_in_the_url_reaches_no_service_log_or_referer() {
         }
         assert_eq!([get(&format!("/x?{link}")).status(), get("/feed?access_token=own").status()], [403, 401]);
         assert_has(&get(&format!("/feed?{full}")).send().body, &["does not work in a URL"]);
-        let seen = get("/x").by("a").header("Referer", format!("http://h/feed?{link}&a")).send().seen();
+        let seen = get("/x")
+            .by("a")
+            .header("Referer", "http://h/")
+            .header("Referer", format!("http://h/feed?{link}&a"))
+            .send()
+            .seen();
         assert_eq!(seen["referer"], "http://h/feed?a");
     }
     gate.expect_log("does not work in a URL");

@@ -13,6 +13,8 @@ mod forward_auth;
 mod framing;
 mod keys;
 mod limits;
+mod mcp_clients;
+mod mcp_tools;
 mod oauth;
 mod observability;
 mod other_paths;

@@ -46,7 +46,7 @@ fn changed<'a>(usual: Fields<'a>, changes: Fields<'a>) -> Vec<(&'a str, &'a str)
         .collect()
 }
 
-fn authorize_url(changes: Fields) -> String {
+pub fn authorize_url(changes: Fields) -> String {
     let usual = [
         ("response_type", "code"),
         ("client_id", "app"),
@@ -96,7 +96,7 @@ pub fn connect(gate: &Gate, who: &str, changes: Fields) -> (String, String) {
     pair(redeem(gate, &code(gate, who, changes), &[]).send())
 }
 
-fn refresh(gate: &Gate, token: &str, changes: Fields) -> Reply {
+pub fn refresh(gate: &Gate, token: &str, changes: Fields) -> Reply {
     gate.post("/oauth/token")
         .form(&changed(
             &[("grant_type", "refresh_token"), ("client_id", "app"), ("refresh_token", token)],
@@ -179,8 +179,6 @@ fn a_bad_authorization_request_gets_the_specs_error() {
         ("a", &[("code_challenge_method", "plain")], "invalid_request"),
         ("a", &[("scope", "read"), ("scope", "write")], "invalid_request"),
         ("a", &[("response_type", "token")], "unsupported_response_type"),
-        ("a", &[("scope", "admin")], "invalid_scope"),
-        ("read", &[("scope", "read write")], "invalid_scope"),
         ("a", &[("resource", "https://other.test/mcp")], "invalid_target"),
         ("a", &[("resource", "https://gate.test/a/../b")], "invalid_target"),
         ("a", &[("resource", "https://gate.test/\u{202e}")], "invalid_target"),
@@ -216,7 +214,7 @@ fn nothing_is_sent_to_an_unregistered_uri_nor_allowed_from_another_site_or_in_op
 #[test]
 fn a_code_works_once_for_its_own_client_verifier_and_uri_on_any_instance() {
     let gate = start(json!({}));
-    let (other, code) = (gate.site.serve(&[]), code(&gate, "a", &[]));
+    let (other, code) = (gate.site.serve(&[]), code(&gate, "a", &[("resource", "https://gate.test/mcp")]));
     for (changes, expected) in [
         (&[("code_verifier", &*VERIFIER.replace('d', "e"))][..], (400, "invalid_grant")),
         (&[("code_verifier", CHALLENGE)], (400, "invalid_grant")),

@@ -52,6 +52,12 @@ fn the_files_own_keys_win_and_its_rules_do_not_lift_a_presets_deeper_guard() {
     assert_eq!(requests.map(|request| need(&gate, request)), ["", "admin", "write", "read"]);
     assert_has(&gate.site.run(&["explain", "POST", "/-/quit"]).out, &["preset prometheus /-/quit"]);
 
+    let open = json!({"preset": "victoriametrics", "rules": [{"path": "/", "methods": ["GET"], "access": "public"}]});
+    assert_eq!(
+        need(&Gate::start(with_roles(json!({"upstream": open}))), "GET /api/v1/import/prometheus"),
+        "write"
+    );
+
     let gate = Gate::start(with_roles(json!({"upstream": {"preset": "openai", "token_headers": []}})));
     assert_eq!(gate.get("/").header("api-key", token("read")).send().json()["error"]["code"], "unauthorized");
 }

@@ -7,6 +7,7 @@ use http::Method;
 use tokengate::internals::{self, *};
 use tokengate::{ConfigLoader, Role};
 // An independent parser that reads URLs as browsers do.
+use serde_json::Value;
 use url::Url;
 
 use crate::gate::{SNAPSHOT, client, genuine_cookie, permit};
@@ -53,11 +54,23 @@ pub const TARGETS: &[FuzzTarget] = &[
             [
                 "https://a.test:8443/cb?x=1",
                 "http://[::1]/",
+                "cursor://a.b/c",
                 "/next?a",
                 "scope=read+write&resource=https%3A%2F%2Fgate.test%2Fmcp",
             ]
             .map(Vec::from)
             .into()
+        },
+    },
+    FuzzTarget {
+        name: "mcp",
+        check: mcp,
+        seeds: || {
+            [
+r#"{"jsonrpc":"2.0","id":1,"method":"tools/call","params":{"name":"wipe","nam":"search","arguments":{"name":"x"}}}"#,
+r#"[{"id":1,"method":"ping"},{"id":2,"result":{}},{"m\u0065thod":"tools/call","params":{"name":"a"}}]"#,
+r#"[{"id":1,"result":{"cacheScope":"public","tools":[{"name":"search"},{"name":"wipe"}]}}]"#,
+].map(Vec::from).into()
         },
     },
     FuzzTarget { name: "request", check: super::wire::requests, seeds: super::wire::request_seeds },
@@ -189,17 +202,59 @@ fn forwarded(input: &[u8]) {
 /// The host that is shown is the one that a browser would go to, and no parameters give more than is allowed.
 fn oauth(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
-    if let (Ok((site, _)), Ok(seen)) = (parse_redirect_uri(&text), Url::parse(&text)) {
-        assert_eq!(Url::parse(&site.origin()).unwrap().origin(), seen.origin());
+    if let (Ok(redirect), Ok(seen)) = (Redirect::parse(&text), Url::parse(&text)) {
+        match redirect {
+            Redirect::Web(site, _) => assert_eq!(Url::parse(&site.origin()).unwrap().origin(), seen.origin()),
+            app => assert!(
+                app.shown() == format!("{}:", seen.scheme())
+                    && !seen.is_special()
+                    && seen.scheme() != "javascript"
+            ),
+        }
     }
     let home = Url::parse("https://gate.test/login").unwrap();
     assert_eq!(home.join(&safe_next(&SNAPSHOT.config, Some(&text))).unwrap().origin(), home.origin());
     static CONFIG: LazyLock<Config> =
         LazyLock::new(|| internals::config(&ConfigLoader::new(), &full_config()).unwrap());
     let parameters = Parameters::parse(input);
-    assert!(parameters.scope(Role::Read).ok().is_none_or(|scope| scope == Role::Read));
+    assert!(parameters.scope(Role::Read).ok().flatten().is_none_or(|scope| scope == Role::Read));
     if let Ok(Some(resource)) = parameters.resource(&CONFIG) {
         assert_eq!(BaseUrl::split(&resource).unwrap().0.origin(), "https://gate.test");
+    }
+}
+
+/// Every tool that a lax server would run is one that the gate saw, and a narrowed list is JSON without the others.
+fn mcp(input: &[u8]) {
+    let messages = |json: &[u8]| match serde_json::from_slice(json).ok()? {
+        Value::Array(batch) => Some(batch),
+        one => Some(vec![one]),
+    };
+    let named = |object: &Value, name: &str| -> Vec<Value> {
+        let members = object.as_object().into_iter().flatten();
+        members.filter(|(key, _)| key.trim().to_uppercase() == name).map(|(_, value)| value.clone()).collect()
+    };
+    if let Ok(calls) = read_calls(&headers_from(["content-type"], b"application/json"), input) {
+        for message in messages(input).unwrap_or_default() {
+            let is_call = named(&message, "METHOD")
+                .iter()
+                .any(|method| method.to_string().to_lowercase().contains("\"tools/call\""));
+            for name in
+                named(&message, "PARAMS").iter().flat_map(|params| named(params, "NAME")).filter(|_| is_call)
+            {
+                assert!(calls.list.contains(&Call::Tool(name.as_str().unwrap().into())));
+            }
+        }
+    }
+    let narrowed = str::from_utf8(input).ok().and_then(|json| narrow(json, &|tool| tool == "search"));
+    if let Some((narrowed, _)) = narrowed.zip(messages(input)) {
+        assert_eq!(
+            narrow(&narrowed, &|tool| {
+                assert_eq!(tool, "search");
+                true
+            }),
+            Some(narrowed.clone())
+        );
+        assert!(messages(narrowed.as_bytes()).is_some());
     }
 }
 

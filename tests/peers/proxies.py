@@ -56,7 +56,7 @@ def envoy(lab, port, gate, service, changes=None):
 def ingress_nginx(lab, port, gate, service, changes=None):
     """A stand-in for the controller: real nginx, told what its template makes of the recipe's annotations."""
     text = shipped("forward-auth/ingress-nginx.yaml", changes or {"kind: Ingress": "kind: Ingress"})
-    app, _, call = yaml.safe_load_all(text)
+    app, own, call = yaml.safe_load_all(text)
     given = {name.split("/")[1]: value for name, value in app["metadata"]["annotations"].items()}
     assert given["auth-proxy-set-headers"] == call["metadata"]["name"]
 
@@ -87,6 +87,10 @@ def ingress_nginx(lab, port, gate, service, changes=None):
         for index, name in enumerate(map(str.strip, given["auth-response-headers"].split(",")))
     )
     size = given["proxy-buffer-size"]
+    own_paths = [each["path"] for each in own["spec"]["rules"][0]["http"]["paths"]]
+    direct = "".join(
+        f"location {path} {{ {setting(onward)} proxy_pass http://{gate}; }}" for path in own_paths
+    )
     config = f"""
         map $http_upgrade $connection_upgrade {{ default upgrade; '' ''; }}
         server {{
@@ -98,7 +102,7 @@ def ingress_nginx(lab, port, gate, service, changes=None):
                 proxy_pass http://{gate}{urlsplit(given["auth-url"]).path};
             }}
             location @sign_in {{ return 302 {given["auth-signin"]}?rd=$scheme://$http_host$escaped; }}
-            location /_gate/ {{ {setting(onward)} proxy_pass http://{gate}; }}
+            {direct}
             location / {{
                 auth_request /_ask; auth_request_set $renewal $upstream_http_set_cookie; add_header Set-Cookie $renewal;
                 set_escape_uri $escaped $request_uri; error_page 401 = @sign_in;

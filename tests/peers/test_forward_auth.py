@@ -221,6 +221,9 @@ def test_each_carrier_works_and_the_recipe_strips_what_it_can(proxy, carrying, p
     reply, body = send(int(carrying.rsplit(":", 1)[1]), "GET", link, [])
     assert json.loads(body)["target"] == ("/feed?a=%2F&b={env.HOME}" if edits_requests else link)
 
+    query = f"access_token={token('link')}"
+    assert requests.get(f"{carrying}/feed/.{query}./x?{query}").status_code == 403
+
     page.goto(f"{carrying}/feed?a&access_token={token('link')}")
     assert proxy == "ingress_nginx" or page.url == f"{carrying}/feed?a"
     assert page.evaluate("fetch('/feed/more').then(reply => reply.status)") == 200
@@ -233,3 +236,15 @@ def test_a_refusal_reaches_its_client_whole(proxy, carrying):
     assert refused.json()["error"]["message"] == "The token is unknown, expired or revoked."
     assert refused.headers["Access-Control-Allow-Origin"] == "*"
     assert curl_status("--anyauth", "--user", f"x:{token('a')}", f"{carrying}/x") == 200
+
+
+def test_an_mcp_client_finds_the_gates_documents(proxy, lab, echo):
+    port = lab.port()
+    site = f"http://127.0.0.1:{port}"
+    server = {"mount": "/_gate", "public_url": site, "state_dir": "state"}
+    gate = lab.gate({"server": server, "auth": {"required": True, "oauth": {"enabled": True}}})
+    proxies.ALL[proxy](lab, port, gate.address, echo.address)
+    assert (
+        requests.get(f"{site}/.well-known/oauth-protected-resource/mcp").json()["resource"] == f"{site}/mcp"
+    )
+    assert requests.get(f"{site}/.well-known/oauth-authorization-server").json()["issuer"] == site

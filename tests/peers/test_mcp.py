@@ -2,12 +2,15 @@
 
 import json
 import re
+import sys
 import threading
 from urllib.parse import parse_qs, urlsplit
 
+import pytest
 import requests
 from playwright.sync_api import expect
 
+from apps import environment
 from certificates import Authority
 from pages import inspect
 from stand_in import Logto, sign_in
@@ -15,17 +18,20 @@ from support import (
     NODE_MODULES,
     PATIENCE,
     ROOT,
+    Echo,
     Handler,
     Service,
     bearer,
     entry,
     eventually,
     paste,
+    run,
     shipped,
     token,
     tokens,
 )
 
+PEERS = ROOT / "tests/peers"
 CALLBACK = "https://app.test/callback"
 REQUEST = {
     "response_type": "code",
@@ -42,7 +48,8 @@ def start(lab, upstream_port, **oauth):
     changes = {
         "https://mcp.example.com": f"http://127.0.0.1:{port}",
         ":3000": f":{upstream_port}",
-        '"admin_tokens": []': f'"admin_tokens": [{json.dumps(entry("me"))}]',
+        '"admin_tokens": []': f'"admin_tokens": {json.dumps([entry("me"), entry("read", role="read")])}',
+        '"tools": {}': '"tools": {"add": "read", "wipe": "admin"}',
         '{ "enabled": true }': json.dumps({"enabled": True, **oauth}),
     }
     return lab.gate(shipped("mcp.json", changes), port=port)
@@ -74,19 +81,83 @@ def connect(browser, gate, client_id):
     }
 
 
+def start_server(lab, language, *mode):
+    port, program = lab.port(), {"js": "node", "py": sys.executable}[language]
+    return lab.spawn(program, PEERS / f"mcp_server.{language}", port, *mode, port=port), port
+
+
+def check_conversation(gate, server, result):
+    """A tool outlasted its access token and ran once, and the next call went with a refreshed one."""
+    assert (result["tools"], result["results"]) == (["add", "wait"], ["waited", "5"])
+    assert re.findall(r"ran (\w+)", server.log.read_text()) == ["wait", "add"]
+    (grant,) = json.loads((gate.lab.directory / "tokengate-state/state.json").read_text())["grants"]
+    assert grant["generation"] >= 1
+
+
+def result_of(client):
+    assert client.wait(2 * PATIENCE) == 0
+    return json.loads(re.search(r'^{"tools".*', client.log.read_text(), re.M)[0])
+
+
+@pytest.mark.parametrize(
+    ("kind", "server", "path"),
+    [
+        ("sdk", ["py"], "/mcp"),
+        ("fastmcp", ["py", "json"], "/mcp"),
+        ("fastmcp", ["py", "sse"], "/sse"),
+        ("mcp-remote", ["js"], "/mcp"),
+        ("node", ["js"], "/sse"),
+    ],
+)
+def test_a_client_connects_given_only_the_url(lab, page, kind, server, path):
+    server, port = start_server(lab, *server)
+    gate = start(lab, port, access_token_lifetime="5s")
+    if kind == "node":
+        client = lab.spawn("node", PEERS / "mcp_client.js", gate.url + path)
+    else:
+        command = [sys.executable, PEERS / "mcp_client.py", kind, gate.url + path, lab.port()]
+        client = lab.spawn(*command, env=environment(lab), start_new_session=True)
+    open_printed_url(client, page)
+    page.get_by_role("button", name="Allow").click()
+    check_conversation(gate, server, result_of(client))
+
+
+def test_the_sdk_connects_from_a_page_of_another_origin(lab, page):
+    server, port = start_server(lab, "js")
+    gate, site = start(lab, port, access_token_lifetime="5s"), Service(Echo)
+    run(
+        NODE_MODULES / ".bin/rolldown",
+        PEERS / "mcp_session.js",
+        "--platform=browser",
+        "--format=iife",
+        "--file",
+        lab.directory / "bundle.js",
+    )
+    page.goto(site.url)
+    page.add_script_tag(path=lab.directory / "bundle.js")
+    begin = """url => new Promise(show => {
+        window.result = converse(url, location.origin + "/callback", page => new Promise(go => { window.go = go; show(page); }));
+    })"""
+    consent = page.context.new_page()
+    consent.goto(page.evaluate(begin, f"{gate.url}/mcp"))
+    paste(consent, token("me"))
+    consent.get_by_role("button", name="Allow").click()
+    consent.wait_for_url(f"{site.url}/**")
+    (code,) = parse_qs(urlsplit(consent.url).query)["code"]
+    check_conversation(gate, server, page.evaluate("code => (go(code), result)", code))
+
+
 def test_the_sdk_client_connects_calls_tools_and_refreshes(lab, page):
-    port = lab.port()
-    server = lab.spawn("node", ROOT / "tests/peers/mcp_server.js", port, port=port)
-    gate = start(lab, port, access_token_lifetime="4s")
-    client = lab.spawn("node", ROOT / "tests/peers/mcp_client.js", f"{gate.url}/mcp")
+    server, port = start_server(lab, "js")
+    gate = start(lab, port, access_token_lifetime="5s")
+    client = lab.spawn("node", PEERS / "mcp_client.js", f"{gate.url}/mcp")
     open_printed_url(client, page)
     expect(page.get_by_role("heading")).to_have_text("Connect SDK client?")
     inspect(page, "consent")
     page.get_by_role("button", name="Allow").click()
 
-    assert client.wait(2 * PATIENCE) == 0
-    result = json.loads(client.log.read_text().splitlines()[-1])
-    assert (result["tools"], result["sums"], len(result["tokens"])) == (["add"], ["5"], 2)
+    result = result_of(client)
+    check_conversation(gate, server, result)
     seen = server.log.read_text()
     assert '"x-auth-request-user":"me"' in seen and "authorization" not in seen and "tg_" not in seen
 
@@ -143,7 +214,16 @@ def test_metadata_documents_come_only_from_allowed_hosts_within_limits(lab, echo
                 )
             if self.path == "/slow":
                 released.wait(30)
-            changes = {"/large": {"logo": "x" * 20000}, "/borrowed": {"client_id": f"{site.url}/good"}}
+            changes = {
+                "/signing": {"token_endpoint_auth_method": "private_key_jwt"},
+                # As ChatGPT's has it.
+                "/either": {
+                    "token_endpoint_auth_method": "private_key_jwt",
+                    "token_endpoint_auth_methods_supported": ["none", "private_key_jwt"],
+                },
+                "/large": {"logo": "x" * 20000},
+                "/borrowed": {"client_id": f"{site.url}/good"},
+            }
             self.reply({**document, **changes.get(self.path, {})})
 
     authority = Authority(lab.directory)
@@ -168,12 +248,14 @@ def test_metadata_documents_come_only_from_allowed_hosts_within_limits(lab, echo
         ("/large", "too large"),
         ("/borrowed", "not its own URL"),
         ("/slow", "within 10 s"),
+        ("/signing", "is not none"),
+        ("/either", "Documented"),
     ]:
         assert reason in page_for(site.url + path).text
     released.set()
     assert "/target" not in asked and "Documented" in page_for(f"{site.url}/good").text
     assert (
-        requests.post(f"{gate.url}/mcp", headers=connect(browser, gate, f"{site.url}/good")).status_code
+        requests.post(f"{gate.url}/x", headers=connect(browser, gate, f"{site.url}/either")).status_code
         == 200
     )
 

@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 use crate::credential::{Token, TokenId};
 use crate::decision::Snapshot;
 use crate::features::credentials::has_admin_without;
-use crate::policy::{PathPrefix, Role, TokenEntry, parse_label, parse_service};
+use crate::policy::{PathPrefix, Role, TokenEntry, parse_label, parse_service, parse_tool};
 use crate::reply::Problem;
 use crate::site::{Done, JsonBody, RoleName, Visit, blocking};
 use crate::state::KeyRecord;
@@ -33,6 +33,9 @@ pub struct Key {
     /// Absent if it is for all.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub services: Option<Vec<String>>,
+    /// Absent if it may call all.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tools: Option<Vec<String>>,
     /// Absent unless it works in a URL.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub in_url: Option<bool>,
@@ -54,6 +57,8 @@ pub struct NewKey {
     pub paths: Option<Vec<String>>,
     /// All if not given.
     pub services: Option<Vec<String>>,
+    /// The MCP tools that it may call; all if not given.
+    pub tools: Option<Vec<String>>,
     /// Whether it also works as `?access_token=`. It then needs paths or services, and a role below admin.
     pub in_url: Option<bool>,
     /// RFC 3339, or a date.
@@ -101,6 +106,7 @@ impl Key {
             role: entry.role,
             paths: entry.path_names(),
             services: entry.services.as_ref().map(|names| names.iter().map(ToString::to_string).collect()),
+            tools: entry.tools.as_ref().map(|names| names.iter().map(ToString::to_string).collect()),
             in_url: entry.in_url.then_some(true),
             source: if record.is_some() { MINTED } else { snapshot.source() },
             created_at: record.map(|record| format_time(record.created_at)),
@@ -205,6 +211,7 @@ fn entry_for(new: &NewKey, token: &Token, now: u64) -> Result<TokenEntry, Proble
     }
     entry.paths = read_limit("paths", new.paths.as_deref(), PathPrefix::parse)?;
     entry.services = read_limit("services", new.services.as_deref(), parse_service)?;
+    entry.tools = read_limit("tools", new.tools.as_deref(), parse_tool)?;
     entry.in_url = new.in_url.unwrap_or(false);
     entry.check_in_url().map_err(|problem| invalid("terms", problem))?;
     Ok(entry)

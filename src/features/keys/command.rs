@@ -68,6 +68,9 @@ fn new_key(name: &str, terms: &Terms) -> Value {
     if !terms.services.is_empty() {
         key["services"] = json!(terms.services);
     }
+    if !terms.tools.is_empty() {
+        key["tools"] = json!(terms.tools);
+    }
     if terms.in_url {
         key["inUrl"] = json!(true);
     }

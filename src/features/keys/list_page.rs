@@ -120,6 +120,7 @@ fn row(visit: &Visit, listed @ (entry, record): Listed<'_>) -> Markup {
                 (key.name)
                 @if let Some(services) = &key.services { p .hint { "for " (services.join(", ")) } }
                 @if let Some(paths) = &key.paths { p .hint { "only " (paths.join(", ")) } }
+                @if let Some(tools) = &key.tools { p .hint { "tools " (tools.join(", ")) } }
                 @if entry.in_url { p .hint { "works in a URL" } }
             }
             td .tight data-label="Prefix" { @if let Some(prefix) = &key.prefix { code { (prefix) "…" } } @else { "–" } }

@@ -57,6 +57,12 @@ pub fn form(visit: &Visit, failed: Option<&Form>) -> Markup {
                                 placeholder=[visit.snapshot.config.services.named.keys().next()];
                         }
                     }
+                    @if visit.snapshot.config.services.has_tools {
+                        div .field {
+                            label for="tools" { "Only for tools " span .muted { "(optional)" } }
+                            input #tools name="tools" value=[typed("tools")] placeholder="search, fetch" autocomplete="off" autocapitalize="off";
+                        }
+                    }
                 }
                 div .field {
                     label .choice { input type="checkbox" name="inUrl" checked[typed("inUrl").is_some()]; " Make a link to share" }
@@ -82,6 +88,7 @@ pub fn read(form: &Form) -> Result<NewKey, Problem> {
         role: Some(Role::parse(&form.text("role")).map_err(invalid)?),
         paths: list("paths"),
         services: list("services"),
+        tools: list("tools"),
         in_url: Some(form.get("inUrl").is_some()),
         expires_at: lifetime.map_err(invalid)?.map(|seconds| format_time(time::now() + seconds)),
     })

@@ -2,11 +2,12 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::clients::{self, Provenance, allows_redirect};
-use super::credential::as_grantor;
+use super::clients::{self, Provenance};
+use super::credential::{as_grantor, most_to_grant};
 use super::protocol::{AUTHORIZATION_CODE, OauthError, Parameters, settings};
+use super::redirect::Redirect;
 use super::resource::Resource;
-use super::settings::{OauthClient, OauthConfig, parse_redirect_uri};
+use super::settings::{OauthClient, OauthConfig};
 use crate::config::DEFAULT_SERVICE;
 use crate::decision::Caller;
 use crate::policy::Role;
@@ -29,7 +30,8 @@ pub struct Request {
     pub client: OauthClient,
     pub provenance: Provenance,
     pub redirect_host: String,
-    pub is_to_loopback: bool,
+    /// What to say of it, if it is on the person's own device.
+    pub locality: Option<&'static str>,
     redirect_uri: String,
     issuer: String,
     parameters: Parameters,
@@ -38,8 +40,10 @@ pub struct Request {
 /// What the client asks of the caller.
 pub struct Terms {
     pub scope: Role,
+    /// Whether the person may give `admin` besides.
+    pub offers_admin: bool,
     pub resource: String,
-    service: Option<Box<str>>,
+    pub service: Option<Box<str>>,
     challenge: String,
 }
 
@@ -56,12 +60,24 @@ impl Request {
             (None, [only]) => only.clone(),
             (None, _) => return Err(Problem::invalid("redirect_uri is missing.")),
         };
-        let site = parse_redirect_uri(&redirect_uri).ok().filter(|_| allows_redirect(&client, &redirect_uri));
-        let (site, _) = site
-            .ok_or_else(|| Problem::invalid("The redirect URI is not one that this app has registered."))?;
+        let redirect = Redirect::parse(&redirect_uri)
+            .map_err(|problem| Problem::invalid(format!("The app cannot be answered: {problem}.")))?;
+        let redirect_host = redirect.shown();
+        if !client.redirect_uris.iter().any(|registered| Redirect::fits(registered, &redirect_uri)) {
+            let remedy = match provenance {
+                Provenance::Configured => "Add it to the app's redirect_uris in auth.oauth.clients",
+                _ => "Remove the connector from the app and add it again",
+            };
+            return Err(Problem::invalid(format!(
+                "The redirect URI, at {redirect_host}, is not one that this app has registered. {remedy}."
+            )));
+        }
+        let locality = match redirect {
+            Redirect::Web(site, _) => site.is_loopback().then_some("a program on this computer"),
+            Redirect::App(_) => Some("whichever program on this device opens such links"),
+        };
         let issuer = settings(visit)?.issuer.to_string();
-        let (redirect_host, is_to_loopback) = (site.authority.to_string(), site.is_loopback());
-        Ok(Self { client, provenance, redirect_host, is_to_loopback, redirect_uri, issuer, parameters })
+        Ok(Self { client, provenance, redirect_host, locality, redirect_uri, issuer, parameters })
     }
 
     pub fn terms(&self, visit: &Visit, caller: &Caller) -> Result<Terms, OauthError> {
@@ -78,12 +94,14 @@ impl Request {
         }
         let resource = parameters.resource(&visit.snapshot.config)?.unwrap_or_else(|| self.issuer.clone());
         let service = Resource::find(&visit.snapshot.config, &resource).and_then(|resource| resource.service);
-        let role = caller.role_at(service.as_deref().unwrap_or(DEFAULT_SERVICE));
-        let role = role.ok_or_else(|| {
+        let at = visit.snapshot.config.services.get(service.as_deref().unwrap_or(DEFAULT_SERVICE));
+        let most = at.and_then(|service| most_to_grant(caller, service)).ok_or_else(|| {
             OauthError::new("access_denied", "The person who consents may not use that service.")
         })?;
+        let scope = parameters.scope(most)?.unwrap_or(most.min(Role::Write));
         Ok(Terms {
-            scope: parameters.scope(role.min(Role::Write))?,
+            scope,
+            offers_admin: most == Role::Admin && scope == Role::Write,
             resource,
             service,
             challenge: challenge.to_owned(),

@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::protocol::{CLIENT_ID, OauthError, Parameters, settings};
-use super::settings::{OauthClient, OauthConfig, parse_redirect_uri};
+use super::redirect::Redirect;
+use super::settings::{OauthClient, OauthConfig};
 use crate::config::BaseUrl;
 use crate::credential::{TokenHash, redact};
 use crate::features::fetch::fetch;
@@ -43,9 +44,15 @@ pub async fn find(visit: &Visit, id: &str) -> Result<(OauthClient, Provenance), 
     if let Some(known) = find_locally(visit, oauth, id) {
         return Ok(known);
     }
-    let site = document_site(oauth, id).ok_or_else(|| {
-        Problem::invalid("This app is unknown: it is not registered, or its id is a URL on a host that is not in auth.oauth.client_metadata_hosts.")
-    })?;
+    let site = document_site(id).ok_or_else(|| {
+    Problem::invalid("This app is unknown here. Remove the connector from it and add it again, so that it registers; or list it in auth.oauth.clients.")
+})?;
+    if !oauth.client_metadata_hosts.contains(&site) {
+        return Err(Problem::invalid(format!(
+            "This app describes itself at {0}, which the gate does not fetch from. To allow it, add \"{0}\" to auth.oauth.client_metadata_hosts.",
+            site.authority
+        )));
+    }
     let unusable =
         |reason: String| Problem::invalid(format!("The app's metadata document cannot be used: {reason}."));
     let client = fetch_document(oauth, id).await.map_err(unusable)?;
@@ -69,19 +76,9 @@ pub fn authenticate(visit: &Visit, form: &Parameters) -> Result<String, OauthErr
             .secret
             .is_none_or(|hash| secret.is_some_and(|secret| TokenHash::of(secret.as_bytes()) == hash)),
         // Such a client has no secret, and its code or token names it, so nothing need be fetched.
-        None => document_site(oauth, &id).is_some(),
+        None => document_site(&id).is_some_and(|site| oauth.client_metadata_hosts.contains(&site)),
     };
     if is_genuine { Ok(id) } else { Err(refused()) }
-}
-
-/// Letter for letter, except that a native app on loopback may use any port (RFC 8252).
-pub fn allows_redirect(client: &OauthClient, uri: &str) -> bool {
-    let Ok((site, rest)) = parse_redirect_uri(uri) else { return false };
-    let differs_by_port = |(known, known_rest): (BaseUrl, &str)| {
-        !known.https && !site.https && known.address().0 == site.address().0 && known_rest == rest
-    };
-    let mut registered = client.redirect_uris.iter();
-    registered.any(|known| known == uri || parse_redirect_uri(known).is_ok_and(differs_by_port))
 }
 
 /// `client_name`, short and without characters that could hide or reorder the text around it.
@@ -109,12 +106,11 @@ fn find_locally(visit: &Visit, oauth: &OauthConfig, id: &str) -> Option<(OauthCl
     Some((OauthClient { id: id.to_owned(), name, redirect_uris, secret }, Provenance::Registered))
 }
 
-/// The site of an id that is a metadata document's URL on an allowed host.
-fn document_site(oauth: &OauthConfig, id: &str) -> Option<BaseUrl> {
-    let (site, rest) = parse_redirect_uri(id).ok()?;
+/// The site of an id that is a metadata document's URL.
+fn document_site(id: &str) -> Option<BaseUrl> {
+    let Redirect::Web(site, rest) = Redirect::parse(id).ok()? else { return None };
     let path = rest.split('?').next().filter(|path| path.len() > 1)?;
-    Readings::of(path.as_bytes()).ok()?;
-    oauth.client_metadata_hosts.contains(&site).then_some(site)
+    Readings::of(path.as_bytes()).ok().map(|_| site)
 }
 
 async fn fetch_document(oauth: &OauthConfig, id: &str) -> Result<OauthClient, String> {
@@ -129,8 +125,13 @@ async fn fetch_document(oauth: &OauthConfig, id: &str) -> Result<OauthClient, St
     if document["client_id"] != id {
         return Err("its client_id is not its own URL".to_owned());
     }
-    if document["token_endpoint_auth_method"].as_str().is_some_and(|method| method != "none") {
-        return Err("its token_endpoint_auth_method is not none".to_owned());
+    let can_do_without = document["token_endpoint_auth_methods_supported"]
+        .as_array()
+        .is_some_and(|methods| methods.contains(&"none".into()));
+    if document["token_endpoint_auth_method"].as_str().is_some_and(|method| method != "none")
+        && !can_do_without
+    {
+        return Err("its token_endpoint_auth_method is not none, nor does it support that".to_owned());
     }
     let redirect_uris = redirect_uris_in(&document).ok_or("it has no redirect_uris")?;
     Ok(OauthClient { id: id.to_owned(), name: name_in(&document), redirect_uris, secret: None })

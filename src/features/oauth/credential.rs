@@ -5,9 +5,10 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::resource::Resource;
-use crate::config::DEFAULT_SERVICE;
+use crate::config::{DEFAULT_SERVICE, Service};
 use crate::credential::{Purpose, Session, TokenId};
 use crate::decision::{Caller, Client, Credential, Refreshed, Snapshot};
+use crate::features::calls::OLDER_PATHS;
 use crate::features::password::credential::account;
 #[cfg(feature = "oidc")]
 use crate::features::sso::{credential::Guest, session::SsoSession};
@@ -46,7 +47,7 @@ pub fn open(snapshot: &Snapshot, client: &Client<'_>, bearer: &[u8], now: u64) -
 /// On the grant's present terms, whether or not the token has expired.
 fn resolve(snapshot: &Snapshot, token: AccessToken, now: u64) -> Option<Arc<dyn Credential>> {
     let grant = snapshot.stored.grant(&token.grant)?;
-    let resource = Resource::find(&snapshot.config, &grant.resource)?.paths;
+    let resource = Resource::find(&snapshot.config, &grant.resource)?.with_second_paths(&snapshot.config);
     let service = grant.service.clone().unwrap_or(DEFAULT_SERVICE.into());
     Some(Arc::new(Delegation { grantor: grantor_of(snapshot, grant, now)?, token, service, resource }))
 }
@@ -77,6 +78,10 @@ impl Credential for Delegation {
         self.grantor.paths()
     }
 
+    fn tools(&self) -> Option<&[Box<str>]> {
+        self.grantor.tools()
+    }
+
     fn audience(&self) -> Option<&[PathPrefix]> {
         Some(&self.resource)
     }
@@ -85,9 +90,23 @@ impl Credential for Delegation {
         self.grantor.email()
     }
 
-    fn has_run_out(&self, now: u64) -> bool {
+    fn has_run_out(&self, path: &[u8], now: u64) -> bool {
+        // The older transport's session lives and dies with this stream, and its results arrive there.
         now >= self.token.expires_at
+            && !path.strip_suffix(b"/").unwrap_or(path).ends_with(OLDER_PATHS[0].as_bytes())
     }
+}
+
+/// The most that `person` can let an app do at `service`. Only a tool can need an admin's consent.
+pub fn most_to_grant(person: &Caller, service: &Service) -> Option<Role> {
+    let most_needed =
+        service.tools.as_ref().map_or(Role::Write, |tools| tools.role_for(None).max(Role::Write));
+    Some(person.role_at(&service.name)?.min(most_needed))
+}
+
+/// What another consent could give an app. `None` if `caller` is no app.
+pub fn most_by_consent(caller: &Caller, service: &Service) -> Option<Role> {
+    Some(most_to_grant(&caller.of_kind::<Delegation>()?.grantor, service).unwrap_or(Role::Read))
 }
 
 /// How a grant remembers who gave it.

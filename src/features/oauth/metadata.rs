@@ -1,17 +1,13 @@
 //! The two documents by which a client finds its way: RFC 9728 and RFC 8414.
 
 use axum::Json;
-use axum::response::Response;
-use http::HeaderValue;
-use http::header::WWW_AUTHENTICATE;
 use serde_json::{Value, json};
 
-use super::protocol::{AUTHORIZE, REGISTER, REVOKE, TOKEN, scopes_of, settings};
+use super::protocol::{AUTHORIZE, REGISTER, REVOKE, TOKEN, settings};
 use super::resource::Resource;
 use super::settings::OauthConfig;
 use crate::config::BaseUrl;
-use crate::decision::{Client, Refused, Site, Target};
-use crate::policy::{Need, PathPrefix, Role};
+use crate::decision::{Client, Site};
 use crate::reply::Problem;
 use crate::site::Visit;
 
@@ -60,29 +56,8 @@ pub async fn server(visit: Visit) -> Result<Json<Value>, Problem> {
     Ok(Json(document))
 }
 
-/// Has a refusal's challenge tell a client where to get a token for `path`, and with what scope.
-pub fn point_to_it(response: &mut Response, refused: &Refused, client: &Client<'_>, path: &str) {
-    let (Some(challenge), Some(oauth), Target::Service) = (
-        response.headers_mut().get_mut(WWW_AUTHENTICATE),
-        &client.config.features.oauth,
-        refused.question.target,
-    ) else {
-        return;
-    };
-    // A path that cannot name a resource, or be quoted, gets the whole site's document.
-    let is_plain =
-        !path.contains(['"', '\\']) && path.is_ascii() && path != "/" && PathPrefix::parse(path).is_ok();
-    let (origin, base) = site_of(client, oauth);
-    let url = format!("{origin}{RESOURCE_METADATA}{}", if is_plain { path } else { base });
-    let scope = scopes_of(if refused.ruling.need == Need::READ { Role::Read } else { Role::Write });
-    let more = format!(r#", resource_metadata="{url}", scope="{scope}""#);
-    if let Ok(longer) = HeaderValue::from_bytes(&[challenge.as_bytes(), more.as_bytes()].concat()) {
-        *challenge = longer;
-    }
-}
-
 /// The origin and sub-path of the resources that `client` is at.
-fn site_of<'a>(client: &Client<'_>, oauth: &'a OauthConfig) -> (String, &'a str) {
+pub(super) fn site_of<'a>(client: &Client<'_>, oauth: &'a OauthConfig) -> (String, &'a str) {
     let scheme = if oauth.issuer.https { "https" } else { "http" };
     let seen = client.host().and_then(|host| BaseUrl::parse(&format!("{scheme}://{host}")).ok());
     match seen.filter(|site| client.site().is_apart && client.config.has_site(site, None)) {

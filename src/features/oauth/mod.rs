@@ -2,12 +2,14 @@
 
 mod apps_page;
 mod authorize;
+pub mod challenge;
 mod clients;
 mod consent_page;
 pub mod credential;
 mod grants;
-pub mod metadata;
+mod metadata;
 pub mod protocol;
+pub mod redirect;
 mod register;
 mod resource;
 pub mod settings;

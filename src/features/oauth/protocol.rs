@@ -78,19 +78,10 @@ impl Parameters {
         self.get(name)?.ok_or_else(|| OauthError::new("invalid_request", format!("{name} is missing.")))
     }
 
-    /// The role that `scope` asks for, at most `limit`; all of that if it asks for none.
-    pub fn scope(&self, limit: Role) -> Result<Role, OauthError> {
-        // Refresh tokens are given anyway.
-        let names = self.get("scope")?.unwrap_or_default().split_whitespace();
-        let role = |name: &str| [Role::Read, Role::Write].into_iter().find(|role| role.as_str() == name);
-        let roles: Option<Vec<Role>> = names.filter(|&name| name != "offline_access").map(role).collect();
-        let invalid = |why: &'static str| OauthError::new("invalid_scope", why);
-        let asked = roles.ok_or_else(|| invalid("The scopes are read and write."))?.into_iter().max();
-        let asked = asked.unwrap_or(limit);
-        if asked > limit {
-            return Err(invalid("That is more than the person who consents may do."));
-        }
-        Ok(asked)
+    /// The role that `scope` asks for, narrowed to `limit`. Clients add scopes that mean nothing here.
+    pub fn scope(&self, limit: Role) -> Result<Option<Role>, OauthError> {
+        let names = self.get("scope")?.unwrap_or_default().split([' ', ',']);
+        Ok(names.filter_map(|name| Role::parse(name).ok()).max().map(|asked| asked.min(limit)))
     }
 
     /// `resource` in its usual spelling.
@@ -109,7 +100,11 @@ impl Parameters {
 
 /// The scopes that amount to a role.
 pub fn scopes_of(role: Role) -> &'static str {
-    if role == Role::Read { "read" } else { "read write" }
+    match role {
+        Role::Read => "read",
+        Role::Write => "read write",
+        Role::Admin => "read write admin",
+    }
 }
 
 pub fn settings(visit: &Visit) -> Result<&OauthConfig, Problem> {

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::clients::{Registration, name_in, redirect_uris_in};
 use super::metadata::{AUTH_METHODS, GRANT_TYPES};
 use super::protocol::{CLIENT_ID, OauthError, settings};
-use super::settings::parse_redirect_uri;
+use super::redirect::Redirect;
 use crate::credential::Token;
 use crate::reply::Problem;
 use crate::site::{JsonBody, Visit};
@@ -21,7 +21,7 @@ pub async fn register(
     body: Result<JsonBody<Value>, Problem>,
 ) -> Result<(StatusCode, Json<Value>), OauthError> {
     if !settings(&visit)?.dynamic_registration {
-        return Err(Problem::forbidden("Registration is off; ask the operator for a client id.").into());
+        return Err(Problem::forbidden("Registration is off; ask the operator to list this app in auth.oauth.clients, or to turn on auth.oauth.dynamic_registration.").into());
     }
     let JsonBody(metadata) =
         body.map_err(|problem| OauthError { code: "invalid_client_metadata", ..problem.into() })?;
@@ -30,15 +30,15 @@ pub async fn register(
     let redirect_uris = redirect_uris_in(&metadata)
         .filter(|uris| !uris.is_empty())
         .ok_or_else(|| bad_uri("name at least one"))?;
-    redirect_uris.iter().try_for_each(|uri| parse_redirect_uri(uri).map(drop)).map_err(bad_uri)?;
+    redirect_uris.iter().try_for_each(|uri| Redirect::parse(uri).map(drop)).map_err(bad_uri)?;
     if redirect_uris.iter().map(String::len).sum::<usize>() > MOST_URI_BYTES {
         return Err(bad_uri("together they may have 1500 bytes"));
     }
-    let method = metadata["token_endpoint_auth_method"].as_str().unwrap_or("none");
-    if !AUTH_METHODS.contains(&method) {
-        let problem = format!("token_endpoint_auth_method must be one of {}.", AUTH_METHODS.join(", "));
-        return Err(OauthError::new("invalid_client_metadata", problem));
-    }
+    // RFC 7591 lets the server answer with a method that it has.
+    let method = metadata["token_endpoint_auth_method"]
+        .as_str()
+        .filter(|method| AUTH_METHODS.contains(method))
+        .unwrap_or("none");
 
     let (secret, now) = ((method != "none").then(Token::mint), time::now());
     let secret_hash = secret.as_ref().map(|secret| secret.hash().expose());

@@ -1,6 +1,7 @@
 //! What a grant is for: some paths of one service.
 
-use crate::config::{BaseUrl, Config};
+use crate::config::{BaseUrl, Config, DEFAULT_SERVICE};
+use crate::features::calls::OLDER_PATHS;
 use crate::policy::PathPrefix;
 
 const LONGEST: usize = 512;
@@ -28,6 +29,23 @@ impl Resource {
             return None;
         }
         Some(Self { service: named.map(|service| service.name.clone()), paths })
+    }
+
+    /// Its paths, and those to which the older HTTP+SSE transport posts for a stream there.
+    pub fn with_second_paths(self, config: &Config) -> Vec<PathPrefix> {
+        let [stream, posts @ ..] = OLDER_PATHS;
+        let parents =
+            self.paths.iter().filter_map(|path| path.to_string().strip_suffix(stream).map(String::from));
+        let mut others: Vec<String> =
+            parents.flat_map(|parent| posts.map(|post| format!("{parent}{post}"))).collect();
+        if let Some(service) = config.services.get(self.service.as_deref().unwrap_or(DEFAULT_SERVICE)) {
+            let named = service.tools.iter().flat_map(|tools| &tools.named);
+            let named: Vec<String> = named.map(|path| format!("{}{path}", service.stripped())).collect();
+            if self.paths.iter().any(|path| named.contains(&path.to_string())) {
+                others.extend(named);
+            }
+        }
+        self.paths.into_iter().chain(others.iter().filter_map(|path| prefix(path))).collect()
     }
 }
 

@@ -1,10 +1,11 @@
 //! The `auth.oauth` section.
 
+use super::redirect::Redirect;
 use crate::config::{BaseUrl, Field, Result, ServerConfig, parse_name};
 use crate::credential::TokenHash;
 
-/// Where Claude's clients publish their metadata documents.
-const DEFAULT_METADATA_HOST: &str = "claude.ai";
+/// Where Claude's clients, ChatGPT and Codex, and VS Code publish their metadata documents.
+const DEFAULT_METADATA_HOSTS: [&str; 4] = ["claude.ai", "chatgpt.com", "vscode.dev", "insiders.vscode.dev"];
 
 pub struct OauthConfig {
     /// `server.public_url`.
@@ -48,7 +49,7 @@ impl OauthConfig {
             clients: read_clients(&section.get("clients"))?,
             dynamic_registration: section.get("dynamic_registration").flag(true)?,
             client_metadata_hosts: hosts
-                .unwrap_or_else(|| parse_host(DEFAULT_METADATA_HOST).into_iter().collect()),
+                .unwrap_or_else(|| DEFAULT_METADATA_HOSTS.into_iter().flat_map(parse_host).collect()),
             code_lifetime: section.get("code_lifetime").duration(60)?,
             access_token_lifetime: section.get("access_token_lifetime").duration(3600)?,
             refresh_token_lifetime: section.get("refresh_token_lifetime").duration(30 * 86_400)?,
@@ -66,7 +67,7 @@ fn read_clients(list: &Field<'_>) -> Result<Vec<OauthClient>> {
         if clients.iter().any(|other| other.id == id) {
             return Err(item.get("client_id").error("another client has that id; remove one of the two"));
         }
-        let uris = item.get("redirect_uris").list(|uri| parse_redirect_uri(uri).map(|_| uri.to_owned()))?;
+        let uris = item.get("redirect_uris").list(|uri| Redirect::parse(uri).map(|_| uri.to_owned()))?;
         clients.push(OauthClient {
             name: item.get("name").parse(parse_name)?.unwrap_or_else(|| id.clone()),
             id,
@@ -77,14 +78,6 @@ fn read_clients(list: &Field<'_>) -> Result<Vec<OauthClient>> {
         });
     }
     Ok(clients)
-}
-
-/// A redirect URI's site, and the rest of it.
-pub fn parse_redirect_uri(uri: &str) -> Result<(BaseUrl, &str), &'static str> {
-    // Browsers read a backslash as a slash, which could make the host another than the one that is shown.
-    let is_plain = uri.bytes().all(|byte| byte.is_ascii_graphic() && !b"#\\".contains(&byte));
-    let parsed = BaseUrl::split(uri).filter(|(site, _)| is_plain && (site.https || site.is_loopback()));
-    parsed.ok_or("a redirect URI must be https, or http on loopback, and have no fragment")
 }
 
 fn parse_host(text: &str) -> Result<BaseUrl, &'static str> {

@@ -11,9 +11,11 @@ use super::authorize::Code;
 use super::clients::authenticate;
 use super::credential::{ACCESS_TOKEN, AccessToken, grantor_of};
 use super::protocol::{AUTHORIZATION_CODE, OauthError, Parameters, REFRESH_TOKEN, scopes_of, settings};
+use super::redirect::Redirect;
+use super::resource::Resource;
 use crate::credential::{Purpose, TokenHash};
 use crate::gate::Actor;
-use crate::policy::Role;
+use crate::policy::{Role, is_under};
 use crate::reply::Problem;
 use crate::site::{Form, Visit, blocking};
 use crate::state::{Fingerprint, Grant, Grantor, SpentCode};
@@ -77,7 +79,7 @@ pub async fn revoke(visit: Visit, form: Result<Form, Problem>) -> Result<Json<Va
 async fn redeem(visit: &Visit, form: &Parameters, client: &Fingerprint) -> Result<(Use, Role), OauthError> {
     let code: Option<Code> = open(visit, AUTHORIZATION_CODE, form.require("code")?);
     let code = code.filter(|code| time::now() <= code.expires_at && code.grant.client == *client);
-    let Code { grant, redirect_uri, challenge, expires_at } =
+    let Code { mut grant, redirect_uri, challenge, expires_at } =
         code.ok_or_else(|| invalid_grant("The code is unknown, expired or another client's."))?;
     let verifier = form.require("code_verifier")?;
     if !(43..=128).contains(&verifier.len())
@@ -85,10 +87,10 @@ async fn redeem(visit: &Visit, form: &Parameters, client: &Fingerprint) -> Resul
     {
         return Err(invalid_grant("The code_verifier does not match the challenge."));
     }
-    if form.get("redirect_uri")?.is_some_and(|uri| uri != redirect_uri) {
+    if form.get("redirect_uri")?.is_some_and(|uri| !Redirect::is_same(uri, &redirect_uri)) {
         return Err(invalid_grant("The redirect_uri is not the one that the code was sent to."));
     }
-    check_resource(visit, form, &grant)?;
+    grant.resource = resource_within(visit, form, &grant)?;
 
     let scope = grant.scope;
     let used = visit.change_state(move |document, latest| {
@@ -115,8 +117,8 @@ async fn refresh(visit: &Visit, form: &Parameters, client: &Fingerprint) -> Resu
     let snapshot = visit.gate.snapshot();
     let grant =
         snapshot.stored.grant(&token.grant).filter(|grant| grant.client == *client).ok_or_else(unknown)?;
-    let scope = form.scope(grant.scope)?;
-    check_resource(visit, form, grant)?;
+    let scope = form.scope(grant.scope)?.unwrap_or(grant.scope);
+    resource_within(visit, form, grant)?;
 
     let (lifetime, grace) = (settings(visit)?.refresh_token_lifetime, settings(visit)?.refresh_grace);
     let used = visit.change_state(move |document, latest| {
@@ -139,11 +141,19 @@ async fn refresh(visit: &Visit, form: &Parameters, client: &Fingerprint) -> Resu
     Ok((used.await?, scope))
 }
 
-fn check_resource(visit: &Visit, form: &Parameters, grant: &Grant) -> Result<(), OauthError> {
-    if form.resource(&visit.snapshot.config)?.is_some_and(|resource| resource != grant.resource) {
-        return Err(OauthError::new("invalid_target", "The grant is for another resource."));
+/// Some clients name their resource only now. It may be a part of what the person consented to.
+fn resource_within(visit: &Visit, form: &Parameters, grant: &Grant) -> Result<String, OauthError> {
+    let config = &visit.snapshot.config;
+    let Some(asked) = form.resource(config)? else { return Ok(grant.resource.clone()) };
+    let is_same_service =
+        Resource::find(config, &asked).is_some_and(|resource| resource.service == grant.service);
+    if !is_same_service || !is_under(asked.as_bytes(), grant.resource.as_bytes()) {
+        return Err(OauthError::new(
+            "invalid_target",
+            "The grant is for another resource; name it when asking for consent.",
+        ));
     }
-    Ok(())
+    Ok(asked)
 }
 
 fn tokens_for(visit: &Visit, grant: &Grant, scope: Role) -> Result<Value, Problem> {

@@ -1,0 +1,71 @@
+//! Takes in the body of a request to an MCP endpoint, and answers in JSON-RPC's form where that fails.
+
+use axum::Json;
+use axum::body::Body;
+use axum::response::Response;
+use http::Method;
+use http::header::{CONTENT_LENGTH, WWW_AUTHENTICATE};
+use serde_json::{Value, json};
+
+use super::calls::Calls;
+use super::message::{self, Unreadable};
+use crate::decision::Refused;
+use crate::message::Head;
+use crate::reply::Problem;
+use crate::site::read_body;
+
+const LARGEST_MESSAGE: usize = 4 * 1024 * 1024;
+
+const PARSE_ERROR: i32 = -32700;
+const INVALID_REQUEST: i32 = -32600;
+
+/// The calls, and the body to send on in place of the one that was read.
+pub async fn read(head: &mut Head, body: Body) -> Result<(Calls, Body), Problem> {
+    let bytes = read_body(body, LARGEST_MESSAGE).await?;
+    let calls = match (&head.method, bytes.is_empty()) {
+        (&Method::POST, _) => message::read(&head.headers, &bytes).map_err(|why| match why {
+            Unreadable::Encoding => Problem::new(415, "invalid_request", why.to_string()),
+            Unreadable::NotJson => Problem::new(400, "parse_error", why.to_string()),
+            _ => Problem::invalid(why.to_string()),
+        })?,
+        // The older transport answers on this stream, and the newer resumes one.
+        (method, true) => Calls { may_list_tools: method == Method::GET, ..Calls::default() },
+        (_, false) => return Err(Problem::invalid("A message must be sent with POST.")),
+    };
+    // Or the proxy would drop what the body was read by.
+    if head
+        .headers
+        .items("connection")
+        .any(|name| name.get(..8).is_some_and(|start| start.eq_ignore_ascii_case(b"content-")))
+    {
+        return Err(Problem::invalid(Unreadable::Encoding.to_string()));
+    }
+    if calls.may_list_tools {
+        head.headers.set("accept-encoding", "identity");
+    }
+    if !bytes.is_empty() {
+        head.headers.remove_where(|name| matches!(name, b"transfer-encoding" | b"trailer"));
+        head.headers.set("content-length", bytes.len().to_string());
+    }
+    Ok((calls, bytes.into()))
+}
+
+/// Gives a refusal of a call the body that a client passes on to its caller.
+pub fn amend_refusal(response: &mut Response, refused: &Refused) {
+    let Some(calls) = refused.question.calls.as_deref().filter(|calls| !calls.list.is_empty()) else {
+        return;
+    };
+    let problem = Problem::from(refused.reason);
+    if problem.status == 403 {
+        // A client would ask for more scope. If that can help, OAuth says so.
+        response.headers_mut().remove(WWW_AUTHENTICATE);
+        as_json_rpc(response, &problem, &calls.id);
+    }
+}
+
+pub fn as_json_rpc(response: &mut Response, problem: &Problem, id: &Value) {
+    let code = if problem.error == "parse_error" { PARSE_ERROR } else { INVALID_REQUEST };
+    let error = json!({ "jsonrpc": "2.0", "id": id, "error": { "code": code, "message": problem.message } });
+    response.headers_mut().remove(CONTENT_LENGTH);
+    *response.body_mut() = problem.with_body(Json(error)).into_body();
+}

@@ -1,0 +1,75 @@
+//! What a client is told before it has a token, or when it has too weak a one.
+
+use axum::response::{IntoResponse, Response};
+use http::header::{
+    ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_METHODS, ACCESS_CONTROL_ALLOW_ORIGIN,
+    ACCESS_CONTROL_MAX_AGE, WWW_AUTHENTICATE,
+};
+use http::{HeaderValue, Method, StatusCode};
+
+use super::credential::most_by_consent;
+use super::metadata::{RESOURCE_METADATA, site_of};
+use super::protocol::scopes_of;
+use crate::decision::{Client, Question, Refusal, Refused, Snapshot, Target, decide};
+use crate::policy::{PathPrefix, Role};
+use crate::reply::{Problem, Style};
+use crate::time;
+
+const PROBES: [&str; 3] =
+    ["/.well-known/openid-configuration", "/.well-known/oauth-authorization-server", RESOURCE_METADATA];
+
+/// Has a refusal's challenge tell a client where to get a token for `path`, and with what scope.
+pub fn amend(response: &mut Response, refused: &Refused, client: &Client<'_>, path: &str) {
+    let (Some(oauth), Target::Service) = (&client.config.features.oauth, refused.question.target) else {
+        return;
+    };
+    if refused.reason == Refusal::NoCredential && PROBES.iter().any(|probe| path.contains(probe)) {
+        // A client looks in several places, and some give up at a 401.
+        let problem = Problem::not_found(
+            "There is no such document here; try /.well-known/oauth-authorization-server.",
+        );
+        *response = Style::of(&refused.question, client, false).render(&problem);
+        return;
+    }
+    let service = refused.question.service(client.config);
+    let most = refused.caller.as_ref().and_then(|caller| most_by_consent(caller, service));
+    let (start, role) = match (refused.reason, most, response.headers().get(WWW_AUTHENTICATE)) {
+        (Refusal::RoleTooLow(needed), Some(most), _) if needed <= most => {
+            (Problem::TOO_WEAK_CHALLENGE, needed)
+        }
+        // Asking again would get it no further.
+        (_, Some(_), _) if response.status() == StatusCode::FORBIDDEN => {
+            return drop(response.headers_mut().remove(WWW_AUTHENTICATE));
+        }
+        // A client may probe with GET, and ask for that scope alone.
+        (_, _, Some(challenge)) => (challenge.to_str().unwrap_or_default(), Role::Write),
+        (_, _, None) => return,
+    };
+    // A path that cannot name a resource, or be quoted, gets the whole site's document.
+    let is_plain =
+        !path.contains(['"', '\\']) && path.is_ascii() && path != "/" && PathPrefix::parse(path).is_ok();
+    let (origin, base) = site_of(client, oauth);
+    let url = format!("{origin}{RESOURCE_METADATA}{}", if is_plain { path } else { base });
+    let challenge =
+        HeaderValue::try_from(format!(r#"{start}, resource_metadata="{url}", scope="{}""#, scopes_of(role)));
+    challenge
+        .into_iter()
+        .for_each(|challenge| drop(response.headers_mut().insert(WWW_AUTHENTICATE, challenge)));
+}
+
+/// Lets a client in a browser get as far as the challenge. With `*`, no request that follows has a cookie.
+pub fn answer_preflight(snapshot: &Snapshot, question: &Question, client: &Client<'_>) -> Option<Response> {
+    snapshot.config.features.oauth.as_ref().filter(|_| question.target == Target::Service)?;
+    let mut announced = question.clone();
+    announced.action.method =
+        Method::from_bytes(client.headers.only("access-control-request-method")?).ok()?;
+    // What needs no token stays the service's to allow.
+    let is_gated = |question: &Question| decide(snapshot, question.clone(), client, time::now()).is_err();
+    let allowed = [
+        (ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
+        (ACCESS_CONTROL_ALLOW_METHODS, "*"),
+        (ACCESS_CONTROL_ALLOW_HEADERS, "authorization, *"),
+        (ACCESS_CONTROL_MAX_AGE, "600"),
+    ];
+    (is_gated(question) && is_gated(&announced)).then(|| (StatusCode::NO_CONTENT, allowed).into_response())
+}
