@@ -64,7 +64,7 @@ pub fn explain(options: &Explain) -> Outcome {
         method.map_err(|_| Failure::bad_input("not a method; write it like: tokengate explain GET /path"))?;
     let mut question = Question::new(target, method, path.as_bytes(), &Headers::default());
     question.action.websocket = websocket;
-    if client.needs_body(&question) {
+    if client.needs_body(&question).is_some() {
         question.calls = Some(Box::new(options.tool.as_deref().map(Calls::of_tool).unwrap_or_default()));
     } else if options.tool.is_some() {
         return Err(Failure::bad_input(

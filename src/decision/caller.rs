@@ -56,7 +56,7 @@ pub trait Credential: Any + Send + Sync {
     }
 
     /// Whether it was short-lived and is too old for a subscription at `path`, although what it stands for lives on.
-    fn has_run_out(&self, _path: &[u8], _now: u64) -> bool {
+    fn has_run_out(&self, _stream_path: Option<&[u8]>, _now: u64) -> bool {
         false
     }
 }

@@ -8,7 +8,7 @@ use super::{Caller, Client, Identified, Presented, Question, Refusal, Snapshot, 
 use crate::config::Service;
 use crate::features;
 use crate::features::calls::Calls;
-use crate::policy::{Action, BadPath, Need, PathPrefix, Readings, Ruling, is_under};
+use crate::policy::{Action, BadPath, Need, PathPrefix, Readings, Role, Ruling, is_under};
 
 /// Proof that a request may pass. Only [`decide`] makes one.
 #[derive(Clone)]
@@ -130,6 +130,11 @@ fn fixed(need: Need) -> Ruling {
     Ruling { need, rule: None }
 }
 
+/// The first, unless the second needs more.
+fn stricter(first: Ruling, second: Ruling) -> Ruling {
+    std::cmp::max_by_key(second, first, |ruling| (ruling.need, ruling.is_for_admins_by_rule()))
+}
+
 /// `service` gives the rules. It is the question's, or what a reload has made of that.
 fn judge(
     snapshot: &Snapshot,
@@ -159,9 +164,7 @@ fn judge(
                     ..question.action.clone()
                 };
                 let by_tools = fixed(Need::Role(tools.role_for(question.calls.as_deref())));
-                std::cmp::max_by_key(by_tools, rule_on(&action, &question.path, &readings)?, |ruling| {
-                    ruling.need
-                })
+                stricter(rule_on(&action, &question.path, &readings)?, by_tools)
             }
         },
         Target::Own { need, .. } => fixed(need),
@@ -176,12 +179,14 @@ fn judge(
         let mut there_ruling = rule_on(&reach.action, &reach.path, &there)?;
         if !stripped.is_empty() && question.is_forwarded {
             // Another proxy strips the request's own path, and leaves this one as it is.
-            there_ruling =
-                std::cmp::max_by_key(service.rules.rule_on(&reach.action, &there), there_ruling, |ruling| {
-                    ruling.need
-                });
+            there_ruling = stricter(there_ruling, service.rules.rule_on(&reach.action, &there));
         }
-        ruling = std::cmp::max_by_key(there_ruling, ruling, |ruling| ruling.need);
+        if let Some(tools) = &service.tools
+            && (tools.could_be_at(&there) || tools.could_be_at(&Readings::below(stripped, &reach.path)?))
+        {
+            there_ruling = stricter(there_ruling, fixed(Need::Role(tools.role_for(None))));
+        }
+        ruling = stricter(ruling, there_ruling);
         elsewhere.push(if is_under(&question.path, base) { as_sent } else { there });
     }
     let Some(caller) = caller else {
@@ -204,6 +209,10 @@ fn judge(
         _ => ruling.need != Need::ADMIN,
     });
     let role = match (question.target, ruling.need) {
+        // What a person lets an app do as admin is to call tools.
+        (Target::Service, _) if ruling.is_for_admins_by_rule() && caller.audience().is_some() => {
+            caller.role_at(&service.name).min(Some(Role::Write))
+        }
         (Target::Service, _) => caller.role_at(&service.name),
         (Target::Own { spans_services: true, .. }, _) | (_, Need::ADMIN) if caller.is_scoped() => None,
         _ => Some(caller.role()),
@@ -257,9 +266,8 @@ impl Permit {
         let subscribes =
             || !action.is_write() || self.question.calls.as_ref().is_some_and(|calls| calls.subscribes);
         let is_subscription = action.websocket || (span == Span::OpenEnded && subscribes());
-        if is_subscription
-            && self.caller.as_ref().is_some_and(|caller| caller.has_run_out(&self.question.path, now))
-        {
+        let stream = (!action.websocket).then_some(&self.question.path[..]);
+        if is_subscription && self.caller.as_ref().is_some_and(|caller| caller.has_run_out(stream, now)) {
             return Err(Refusal::WrongToken);
         }
         let refreshed =

@@ -3,10 +3,12 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
+use http::Method;
+
 use super::{Client, Question, Refusal, Target};
 use crate::config::{BaseUrl, Config, Door, Service};
 use crate::message::{Url, host_name};
-use crate::policy::BadPath;
+use crate::policy::{Action, BadPath};
 
 /// Where the gate's own routes are on a service's site, unless `server.mount` says.
 const ASIDE: &str = "/_gate";
@@ -88,20 +90,22 @@ impl<'a> Client<'a> {
         Ok(chosen.cloned())
     }
 
-    /// Whether `question` is to be judged by its body.
+    /// `None` unless `question` is to be judged by its body. Otherwise, whether the body tells all that it does.
     #[inline]
-    pub fn needs_body(&self, question: &Question) -> bool {
-        let is_at_tools = || {
-            let mut question = question.clone();
-            question.service = self.choose_service(&mut question).ok()?;
-            let service = question.service(self.config);
-            question.at_tools(service, service.stripped().len()).ok()?.map(drop)
-        };
-        self.config.services.has_tools
-            && question.target == Target::Service
-            && !question.action.websocket
-            && !question.is_preflight
-            && is_at_tools().is_some()
+    pub fn needs_body(&self, question: &Question) -> Option<bool> {
+        let Action { method, websocket, overrides, .. } = &question.action;
+        let has_no_messages = || question.is_preflight || (*websocket && method == Method::GET);
+        if !self.config.services.has_tools || question.target != Target::Service || has_no_messages() {
+            return None;
+        }
+        let mut routed = question.clone();
+        routed.service = self.choose_service(&mut routed).ok()?;
+        let service = routed.service(self.config);
+        let (_, is_surely) = routed.at_tools(service, service.stripped().len()).ok()??;
+        let is_plain = matches!(*method, Method::POST | Method::DELETE)
+            && overrides.is_empty()
+            && question.elsewhere.is_empty();
+        Some((is_surely && is_plain) || !question.is_write())
     }
 
     /// HTTP/1.0 may name none.

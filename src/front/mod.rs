@@ -105,9 +105,12 @@ fn admit_with(
     {
         return Admission::Answered(answer);
     }
-    if !snapshot.open && client.needs_body(&question) {
+    if let Some(tells_all) = client.needs_body(&question).filter(|_| !snapshot.open) {
         let is_unread = calls.is_none();
-        question.calls = Some(calls.unwrap_or_default());
+        let calls = question.calls.insert(calls.unwrap_or_default());
+        if !tells_all {
+            calls.count_as_write();
+        }
         if is_unread {
             // No body is read for a caller who may not even ping.
             return match decide(snapshot, question, &client, time::now()) {

@@ -245,6 +245,12 @@ pub struct Ruling {
     pub rule: Option<usize>,
 }
 
+impl Ruling {
+    pub fn is_for_admins_by_rule(&self) -> bool {
+        self.need == Need::ADMIN && self.rule.is_some()
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Rules(pub Vec<Rule>);
 

@@ -27,17 +27,28 @@ fn cursor_registers_its_own_scheme_beside_others() {
     let fields = [("client_id", client["client_id"].as_str().unwrap()), ("redirect_uri", own)];
     assert_has(
         &gate.get(&crate::oauth::authorize_url(&fields)).by("a").send().body,
-        &["<strong>cursor:</strong>, whichever program"],
+        &["<strong>cursor://anysphere.cursor-mcp</strong>, whichever program"],
     );
     assert!(consent(&gate, "a", &fields).send().location().starts_with(&format!("{own}?code=")));
     pair(redeem(&gate, &code(&gate, "a", &fields), &fields).send());
+    let without_a_click = crate::oauth::authorize_url(&[fields[0], fields[1], ("response_type", "bad")]);
+    assert_eq!(gate.get(&without_a_click).by("a").status(), 400);
     assert_eq!(
         consent(&gate, "a", &[fields[0], ("redirect_uri", "cursor://other/oauth/callback")]).status(),
         400
     );
-    for uri in
-        ["JavaScript://a/%0aalert(1)", "data:/x", "file:///etc/passwd", "ftp://a/b", "c:/x", "app://a#b"]
-    {
+    for uri in [
+        "JavaScript://a/%0aalert(1)",
+        "data:/x",
+        "file:///etc/passwd",
+        "ftp://a/b",
+        "c:/x",
+        "app://a#b",
+        "x-safari-https://a/b",
+        "smb://a/b",
+        "ms-word:/x",
+        "app://good@bad/",
+    ] {
         assert_eq!(register(&gate, &[own, uri]).status, 400, "{uri}");
     }
 }

@@ -4,7 +4,7 @@ use axum::routing::any;
 use serde_json::{Value, json};
 
 use crate::keys::STATE;
-use crate::oauth::{authorize_url, connect, pair, redeem, with_oauth};
+use crate::oauth::{authorize_url, code, connect, pair, redeem, with_oauth};
 use crate::support::*;
 
 const WHO: [&str; 4] = ["read", "write", "a", "narrow"];
@@ -17,7 +17,8 @@ fn config() -> Value {
         entry_with("narrow", json!({"tools": ["search", "other"]})),
     ];
     let mcp = json!({"tools": {"search": "read", "wipe_all": "admin"}});
-    with_oauth(json!({"upstream": {"mcp": mcp}, "auth": {"admin_tokens": list}}))
+    let rules = json!([{"path": "/settings", "access": "admin"}]);
+    with_oauth(json!({"upstream": {"mcp": mcp}, "auth": {"admin_tokens": list, "rules": rules}}))
 }
 
 fn call(tool: &str) -> Value {
@@ -57,7 +58,13 @@ fn each_call_needs_its_own_role_in_the_proxy_and_the_layer() {
         for path in ["/mcp/", "/MCP", "//mcp", "/%6dcp;a", "/mcp/x", "/messages/?session_id=1"] {
             assert_eq!(allowed(post(address, path, call("wipe_all"))), "a", "{path}");
         }
-        assert_eq!(allowed(post(address, "/mcp/x", call("search"))), "write a narrow");
+        for path in ["/mcp/x", "/messages?sessionId=1"] {
+            assert_eq!(allowed(post(address, path, call("search"))), "write a", "{path}");
+            assert_eq!(allowed(post(address, path, json!({"result": 1}))), "write a", "{path}");
+            assert_eq!(allowed(Request::new(address, "DELETE", path)), "write a", "{path}");
+        }
+        assert_eq!(allowed(Request::new(address, "PUT", "/mcp")), "write a");
+        assert_eq!(allowed(post(address, "/mcp", call("search")).header("Sec-WebSocket-Version", "13")), "");
         assert_eq!(allowed(post(address, "/upload", "not JSON")), "write a");
         assert_eq!(allowed(Request::new(address, "DELETE", "/mcp")), "read write a narrow");
         assert_eq!(allowed(Request::new(address, "GET", "/mcp").header("Upgrade", "websocket")), "a");
@@ -77,6 +84,12 @@ fn each_call_needs_its_own_role_in_the_proxy_and_the_layer() {
     );
     assert_eq!(gate.get("/api/auth/keys").by("narrow").status(), 403);
     gate.expect_log(r#"what="POST /mcp, tool search""#);
+    gate.expect_log(r#"what="DELETE /messages""#);
+    let batch = |count: usize| {
+        Value::from_iter((0..count).map(|index| call(&format!("{index:z<100}"))).chain([call("wipe_all")]))
+    };
+    assert_eq!([15, 16].map(|count| post(gate.address, "/mcp", batch(count)).by("a").status()), [200, 400]);
+    gate.expect_log(r#"zzz, tool wipe_all""#);
     assert!(!gate.log().contains("private"));
     let explained = gate.site.run(&["explain", "POST", "/mcp", "--tool", "wipe_all", "--label", "write"]).out;
     assert_has(&explained, &["upstream.mcp, tool wipe_all", "needs:   admin", "refused"]);
@@ -142,7 +155,7 @@ fn a_list_shows_only_what_may_be_called_and_a_stream_is_not_held_up() {
     const LIST: &str = r#"{"id":7,"result":{"tools":[{"name":"search","n":1.50},{"name":"other"},{"name":"wipe_all"}],"cacheScope":"public"}}"#;
     const NARROWED: &str =
         r#"{"id":7,"result":{"tools":[{"name":"search","n":1.50}],"cacheScope":"private"}}"#;
-    let site = Site::with(&config());
+    let site = Site::with(&merged(config(), json!({"upstream": {"mcp": {"path": ["/mcp", "/sse"]}}})));
     let lister =
         axum::Router::new().route("/mcp", any(async || ([("content-type", "application/json")], LIST)));
     assert_eq!(post(layered(&site, lister), "/mcp", method("tools/list")).by("read").send().body, NARROWED);
@@ -178,6 +191,11 @@ fn only_an_app_that_could_step_up_is_told_to() {
     assert_eq!(challenge(&app("a", "read"), "other"), (403, "\"read write\"".into()));
     assert_eq!(challenge(&app("a", ""), "wipe_all"), (403, "\"read write admin\"".into()));
     assert_eq!(challenge(&app("a", "read write admin"), "wipe_all").0, 200);
+    let by_rule = gate.get("/settings").bearer(&app("a", "read write admin")).send();
+    assert_eq!(
+        (by_rule.status, by_rule.header("www-authenticate").is_some_and(|text| text.contains("admin"))),
+        (403, false)
+    );
     for access in [app("write", "admin"), app("narrow", "admin"), token("write")] {
         assert_eq!(challenge(&access, "wipe_all"), (403, String::new()));
     }
@@ -205,6 +223,12 @@ fn forward_auth_sees_no_body_and_demands_the_most() {
         ])
     };
     assert_eq!([allowed(ask("/mcp")), allowed(ask("/other"))], ["a", "write a"]);
+    assert_eq!(
+        allowed(
+            ask("/other").headers(&[("X-Original-Method", "POST"), ("X-Original-URL", "http://host/mcp")])
+        ),
+        "a"
+    );
     assert_has(&ask("/mcp").by("write").send().body, &["cannot see which tool"]);
 }
 
@@ -220,5 +244,42 @@ fn a_minted_key_keeps_its_tools_in_a_state_that_an_older_gate_refuses() {
             .bearer(key["key"].as_str().unwrap())
             .status()),
         [200, 403]
+    );
+}
+
+#[test]
+fn the_older_transport_is_for_readers_only_where_it_is_listed_and_can_be_turned_off() {
+    let with = |mcp: Value| Site::with(&merged(config(), json!({"upstream": {"mcp": mcp}}))).serve(&[]);
+    let listed = with(json!({"path": ["/sse", "/messages"]}));
+    assert_eq!(
+        allowed(post(listed.address, "/messages/?session_id=1", call("search"))),
+        "read write a narrow"
+    );
+    let without = with(json!({"older_transport": false}));
+    assert_eq!(allowed(post(without.address, "/messages", json!({"text": "hi"}))), "write a");
+}
+
+#[test]
+fn a_rule_does_not_let_a_reader_make_calls_that_are_not_seen() {
+    let rules = json!([{"path": "/mcp", "access": "read"}]);
+    let list = [entry_with("read", json!({"role": "read"}))];
+    let gate =
+        Site::with(&json!({"upstream": {"preset": "mcp"}, "auth": {"admin_tokens": list, "rules": rules}}))
+            .serve(&["--upstream", &Upstream::shared().url()]);
+    let stated = [("X-Forwarded-Method", "POST"), ("X-Forwarded-Uri", "/mcp")];
+    assert_eq!(gate.get("/api/auth/verify").headers(&stated).by("read").status(), 403);
+    assert_eq!(gate.get("/mcp").header("Upgrade", "websocket").by("read").status(), 403);
+}
+
+#[test]
+fn a_resource_that_is_named_late_reaches_no_endpoint_beyond_the_consent() {
+    let gate =
+        Site::with(&merged(config(), json!({"upstream": {"mcp": {"path": ["/mcp", "/v1/mcp"]}}}))).serve(&[]);
+    let issuer = gate.get("/.well-known/oauth-authorization-server").send().json()["issuer"].clone();
+    let at = |path: &str| format!("{}{path}", issuer.as_str().unwrap());
+    let code = code(&gate, "a", &[("resource", &at("/v1"))]);
+    assert_eq!(
+        redeem(&gate, &code, &[("resource", &at("/v1/mcp"))]).send().json()["error"],
+        "invalid_target"
     );
 }

@@ -6,8 +6,6 @@ use serde_json::Value;
 
 use crate::credential::redact;
 
-const MOST_LOGGED: usize = 5;
-
 /// They change nothing beyond the caller's own session.
 const READING: [&str; 23] = [
     "initialize",
@@ -35,11 +33,13 @@ const READING: [&str; 23] = [
     "notifications/elicitation/complete",
 ];
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Call {
     Tool(Box<str>),
     /// A method that is not known to only read.
     Unknown(Box<str>),
+    /// The request may do more than its body says.
+    OtherWrite,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -57,6 +57,11 @@ impl Calls {
         Self { list: vec![Call::Tool(name.into())], ..Self::default() }
     }
 
+    /// For a write that may not be MCP's. Whatever its body says, it does not only read.
+    pub fn count_as_write(&mut self) {
+        self.list.extend(self.list.is_empty().then_some(Call::OtherWrite));
+    }
+
     /// Any but `tools/call`.
     pub(super) fn add_method(&mut self, method: &str) {
         self.may_list_tools |= method == "tools/list";
@@ -70,23 +75,18 @@ impl Calls {
 /// For the log, and so never with arguments.
 impl fmt::Display for Calls {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for call in self.list.iter().take(MOST_LOGGED) {
-            match call {
-                Call::Tool(name) => write!(formatter, ", tool {}", redact(name))?,
-                Call::Unknown(method) => write!(formatter, ", method {}", redact(method))?,
-            }
-        }
-        match self.list.len().saturating_sub(MOST_LOGGED) {
-            0 => Ok(()),
-            more => write!(formatter, " and {more} more"),
-        }
+        self.list.iter().try_for_each(|call| match call {
+            Call::Tool(name) => write!(formatter, ", tool {}", redact(name)),
+            Call::Unknown(method) => write!(formatter, ", method {}", redact(method)),
+            Call::OtherWrite => Ok(()),
+        })
     }
 }
 
 /// A name as the loosest of servers might match it.
 pub fn loosely(name: &str) -> Vec<u8> {
     let start = name.split('\0').next().unwrap_or_default();
-    let mut folded = crate::policy::fold_case(start.as_bytes()).into_owned();
-    folded.retain(|byte| byte.is_ascii_alphanumeric());
-    folded
+    let folded = crate::policy::fold_case(start.as_bytes());
+    let plain: Vec<u8> = folded.iter().copied().filter(u8::is_ascii_alphanumeric).collect();
+    if plain.is_empty() { folded.into_owned() } else { plain }
 }

@@ -9,20 +9,26 @@ use serde_json::{Value, json};
 
 use super::calls::Calls;
 use super::message::{self, Unreadable};
-use crate::decision::Refused;
+use crate::decision::{Question, Refused, Target};
 use crate::message::Head;
 use crate::reply::Problem;
 use crate::site::read_body;
 
 const LARGEST_MESSAGE: usize = 4 * 1024 * 1024;
 
+/// So that the audit log can name them all.
+const MOST_NAMES: usize = 16;
+
 const PARSE_ERROR: i32 = -32700;
 const INVALID_REQUEST: i32 = -32600;
 
 /// The calls, and the body to send on in place of the one that was read.
 pub async fn read(head: &mut Head, body: Body) -> Result<(Calls, Body), Problem> {
+    if Question::new(Target::Service, head.method.clone(), b"/", &head.headers).action.websocket {
+        return Err(Problem::invalid("A WebSocket must be opened with GET."));
+    }
     let bytes = read_body(body, LARGEST_MESSAGE).await?;
-    let calls = match (&head.method, bytes.is_empty()) {
+    let mut calls = match (&head.method, bytes.is_empty()) {
         (&Method::POST, _) => message::read(&head.headers, &bytes).map_err(|why| match why {
             Unreadable::Encoding => Problem::new(415, "invalid_request", why.to_string()),
             Unreadable::NotJson => Problem::new(400, "parse_error", why.to_string()),
@@ -32,6 +38,11 @@ pub async fn read(head: &mut Head, body: Body) -> Result<(Calls, Body), Problem>
         (method, true) => Calls { may_list_tools: method == Method::GET, ..Calls::default() },
         (_, false) => return Err(Problem::invalid("A message must be sent with POST.")),
     };
+    calls.list.sort();
+    calls.list.dedup();
+    if calls.list.len() > MOST_NAMES {
+        return Err(Problem::invalid(format!("A batch may name {MOST_NAMES} different tools.")));
+    }
     // Or the proxy would drop what the body was read by.
     if head
         .headers

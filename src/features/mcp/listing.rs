@@ -1,5 +1,7 @@
 //! Takes out of `tools/list` what the caller may not call, in JSON and in an event stream.
 
+use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -104,8 +106,21 @@ impl Filtered {
     fn take_in(&mut self, data: Option<Bytes>) -> Result<Vec<u8>, &'static str> {
         // A stream can outlast the roles that it began with.
         let (snapshot, now) = (self.gate.snapshot(), time::now());
-        let edit =
-            |json: &str| narrow(json, &|tool| self.permit.would_allow(&snapshot, Calls::of_tool(tool), now));
+        let (permit, verdicts) = (&self.permit, RefCell::new(BTreeMap::new()));
+        let tools = snapshot
+            .config
+            .services
+            .get(&permit.question().service(&snapshot.config).name)
+            .and_then(|service| service.tools.as_ref());
+        let caller = permit.caller().and_then(|caller| caller.refreshed(&snapshot, now));
+        // A verdict can be costly, and depends on the name only in these two ways.
+        let passes = |tool: &str| {
+            let is_theirs =
+                caller.as_ref().and_then(|caller| caller.tools()).map(|names| names.contains(&tool.into()));
+            *(verdicts.borrow_mut().entry((tools.map(|tools| tools.role_of(tool)), is_theirs)))
+                .or_insert_with(|| permit.would_allow(&snapshot, Calls::of_tool(tool), now))
+        };
+        let edit = |json: &str| narrow(json, &passes);
         match (&mut self.events, data) {
             _ if self.is_encoded => {
                 Err("it was compressed although asked not to be, so its tools cannot be filtered")

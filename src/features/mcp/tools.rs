@@ -1,6 +1,6 @@
 //! A service's `mcp` section: where its endpoints are, and the role that each tool needs.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::calls::{Call, Calls, loosely};
 use crate::config::{Field, Result};
@@ -14,6 +14,8 @@ pub const OLDER_PATHS: [&str; 3] = ["/sse", "/messages", "/message"];
 pub struct Tools {
     /// In the terms of the service's rules.
     endpoints: Vec<PathPrefix>,
+    /// Where the older transport would be. The service may have another use for these, so they lower no need.
+    guessed: Vec<PathPrefix>,
     /// Those that the config lists. They are one server's.
     #[cfg_attr(not(feature = "oauth"), expect(dead_code, reason = "a grant for one is for all"))]
     pub named: Vec<String>,
@@ -28,7 +30,7 @@ impl Tools {
         if !section.is_set() {
             return Ok(None);
         }
-        let section = section.section("path tools")?;
+        let section = section.section("path tools older_transport")?;
         let mut paths: Vec<String> = Vec::new();
         for item in section.get("path").one_or_more("name a path, or remove the key")? {
             paths.push(item.require(PathPrefix::parse)?.to_string().trim_end_matches('/').to_owned());
@@ -44,15 +46,18 @@ impl Tools {
                 .iter()
                 .flat_map(|path| hidden.iter().chain(roots).filter_map(|start| below(path, start))),
         );
-        let parents: Vec<String> =
-            paths.iter().map(|path| path.rsplit_once('/').unwrap_or_default().0.to_owned()).collect();
-        paths.extend(parents.iter().flat_map(|parent| OLDER_PATHS.map(|older| format!("{parent}{older}"))));
-        let mut endpoints: Vec<PathPrefix> = Vec::new();
-        for path in roots.iter().flat_map(|root| paths.iter().map(move |path| format!("{root}{path}/"))) {
-            endpoints.extend(PathPrefix::parse(&path).ok().filter(|path| !endpoints.contains(path)));
-        }
+        let guesses = section.get("older_transport").flag(true)?;
+        let parents =
+            paths.iter().filter(|_| guesses).map(|path| path.rsplit_once('/').unwrap_or_default().0);
+        let older: Vec<String> =
+            parents.flat_map(|parent| OLDER_PATHS.map(|older| format!("{parent}{older}"))).collect();
+        let [endpoints, guessed] = [paths, older].map(|paths| {
+            let rooted = roots.iter().flat_map(|root| paths.iter().map(move |path| format!("{root}{path}/")));
+            rooted.collect::<BTreeSet<_>>().iter().filter_map(|path| PathPrefix::parse(path).ok()).collect()
+        });
 
-        let mut tools = Self { endpoints, named, roles: BTreeMap::new(), by_loose_name: BTreeMap::new() };
+        let mut tools =
+            Self { endpoints, guessed, named, roles: BTreeMap::new(), by_loose_name: BTreeMap::new() };
         for (name, role) in section.get("tools").members(|name| parse_tool(name).map(drop))? {
             let role = role.require(Role::parse)?;
             tools.roles.insert(name.trim().into(), role);
@@ -66,7 +71,7 @@ impl Tools {
     pub fn could_be_at(&self, readings: &Readings<'_>) -> bool {
         readings.iter().any(|reading| {
             let folded = fold_case(reading);
-            self.endpoints.iter().any(|endpoint| endpoint.covers_folded(&folded))
+            self.endpoints.iter().chain(&self.guessed).any(|endpoint| endpoint.covers_folded(&folded))
         })
     }
 
@@ -87,11 +92,11 @@ impl Tools {
     /// `None` for calls that the gate cannot see, which could be for any tool.
     pub fn role_for(&self, calls: Option<&Calls>) -> Role {
         let Some(calls) = calls else {
-            return self.roles.values().map(|&role| role.max(Role::Write)).max().unwrap_or(Role::Read);
+            return self.roles.values().map(|&role| role.max(Role::Write)).max().unwrap_or(Role::Write);
         };
         let role_of = |call: &Call| match call {
             Call::Tool(name) => self.role_of(name),
-            Call::Unknown(_) => Role::Write,
+            Call::Unknown(_) | Call::OtherWrite => Role::Write,
         };
         calls.list.iter().map(role_of).max().unwrap_or(Role::Read)
     }

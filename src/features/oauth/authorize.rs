@@ -32,6 +32,8 @@ pub struct Request {
     pub redirect_host: String,
     /// What to say of it, if it is on the person's own device.
     pub locality: Option<&'static str>,
+    /// Whether the redirect would start a program, which only the person's own click may do.
+    pub opens_an_app: bool,
     redirect_uri: String,
     issuer: String,
     parameters: Parameters,
@@ -72,12 +74,22 @@ impl Request {
                 "The redirect URI, at {redirect_host}, is not one that this app has registered. {remedy}."
             )));
         }
+        let opens_an_app = matches!(redirect, Redirect::App(_));
         let locality = match redirect {
             Redirect::Web(site, _) => site.is_loopback().then_some("a program on this computer"),
             Redirect::App(_) => Some("whichever program on this device opens such links"),
         };
         let issuer = settings(visit)?.issuer.to_string();
-        Ok(Self { client, provenance, redirect_host, locality, redirect_uri, issuer, parameters })
+        Ok(Self {
+            client,
+            provenance,
+            redirect_host,
+            locality,
+            opens_an_app,
+            redirect_uri,
+            issuer,
+            parameters,
+        })
     }
 
     pub fn terms(&self, visit: &Visit, caller: &Caller) -> Result<Terms, OauthError> {

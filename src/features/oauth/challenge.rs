@@ -11,6 +11,7 @@ use super::credential::most_by_consent;
 use super::metadata::{RESOURCE_METADATA, site_of};
 use super::protocol::scopes_of;
 use crate::decision::{Client, Question, Refusal, Refused, Snapshot, Target, decide};
+use crate::features::calls::OLDER_PATHS;
 use crate::policy::{PathPrefix, Role};
 use crate::reply::{Problem, Style};
 use crate::time;
@@ -34,7 +35,9 @@ pub fn amend(response: &mut Response, refused: &Refused, client: &Client<'_>, pa
     let service = refused.question.service(client.config);
     let most = refused.caller.as_ref().and_then(|caller| most_by_consent(caller, service));
     let (start, role) = match (refused.reason, most, response.headers().get(WWW_AUTHENTICATE)) {
-        (Refusal::RoleTooLow(needed), Some(most), _) if needed <= most => {
+        (Refusal::RoleTooLow(needed), Some(most), _)
+            if needed <= most && !refused.ruling.is_for_admins_by_rule() =>
+        {
             (Problem::TOO_WEAK_CHALLENGE, needed)
         }
         // Asking again would get it no further.
@@ -45,6 +48,8 @@ pub fn amend(response: &mut Response, refused: &Refused, client: &Client<'_>, pa
         (_, _, Some(challenge)) => (challenge.to_str().unwrap_or_default(), Role::Write),
         (_, _, None) => return,
     };
+    let stream = stream_for(path, client);
+    let path = stream.as_deref().unwrap_or(path);
     // A path that cannot name a resource, or be quoted, gets the whole site's document.
     let is_plain =
         !path.contains(['"', '\\']) && path.is_ascii() && path != "/" && PathPrefix::parse(path).is_ok();
@@ -55,6 +60,14 @@ pub fn amend(response: &mut Response, refused: &Refused, client: &Client<'_>, pa
     challenge
         .into_iter()
         .for_each(|challenge| drop(response.headers_mut().insert(WWW_AUTHENTICATE, challenge)));
+}
+
+/// A client of the older transport knows its resource by its stream. One of the newer accepts a stream in reply.
+fn stream_for(path: &str, client: &Client<'_>) -> Option<String> {
+    let [stream, posts @ ..] = OLDER_PATHS;
+    let parent = posts.iter().find_map(|post| path.trim_end_matches('/').strip_suffix(post))?;
+    let is_newer = client.headers.text("accept").is_some_and(|accept| accept.contains("text/event-stream"));
+    (!is_newer).then(|| format!("{parent}{stream}"))
 }
 
 /// Lets a client in a browser get as far as the challenge. With `*`, no request that follows has a cookie.

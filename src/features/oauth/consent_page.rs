@@ -55,6 +55,9 @@ async fn respond(visit: &Visit, posted: Option<&Form>) -> Response {
                 .gate
                 .audit()
                 .record_refusal("consent_refused", || (visit.actor(), error.description.to_string()));
+            if request.opens_an_app {
+                return refuse(visit, &Problem::invalid(error.description));
+            }
             request.fail(&error)
         }
     };

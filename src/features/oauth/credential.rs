@@ -90,17 +90,21 @@ impl Credential for Delegation {
         self.grantor.email()
     }
 
-    fn has_run_out(&self, path: &[u8], now: u64) -> bool {
+    fn has_run_out(&self, stream_path: Option<&[u8]>, now: u64) -> bool {
         // The older transport's session lives and dies with this stream, and its results arrive there.
         now >= self.token.expires_at
-            && !path.strip_suffix(b"/").unwrap_or(path).ends_with(OLDER_PATHS[0].as_bytes())
+            && !stream_path.is_some_and(|path| {
+                path.strip_suffix(b"/").unwrap_or(path).ends_with(OLDER_PATHS[0].as_bytes())
+            })
     }
 }
 
 /// The most that `person` can let an app do at `service`. Only a tool can need an admin's consent.
 pub fn most_to_grant(person: &Caller, service: &Service) -> Option<Role> {
-    let most_needed =
-        service.tools.as_ref().map_or(Role::Write, |tools| tools.role_for(None).max(Role::Write));
+    let most_needed = service.tools.as_ref().map_or(Role::Write, |tools| match person.tools() {
+        Some(theirs) => theirs.iter().map(|tool| tools.role_of(tool)).fold(Role::Write, Role::max),
+        None => tools.role_for(None),
+    });
     Some(person.role_at(&service.name)?.min(most_needed))
 }
 

@@ -3,12 +3,16 @@
 use crate::config::BaseUrl;
 
 /// A browser would run, show or fetch these itself.
-const NO_APPS: &str = "about blob chrome content data file filesystem ftp http https intent jar javascript livescript mailto mocha resource sms tel vbscript view-source ws wss";
+const NO_APPS: &str = "about blob chrome content data file filesystem ftp http https intent jar javascript livescript mailto mocha resource sms tel vbscript view-source ws wss smb cifs afp nfs search-ms";
+
+/// These hand the rest of the URI to a browser or to the system.
+const NO_APPS_START: [&str; 7] =
+    ["web+", "googlechrome", "microsoft-edge", "firefox", "opera", "brave", "ms-"];
 
 pub enum Redirect<'a> {
     /// Its site, and the rest of it.
     Web(BaseUrl, &'a str),
-    /// A scheme that an app on the person's device has claimed, RFC 8252 section 7.1.
+    /// A scheme that an app on the person's device has claimed (RFC 8252 section 7.1), with the host if one follows.
     App(&'a str),
 }
 
@@ -20,7 +24,11 @@ impl<'a> Redirect<'a> {
             .filter(|(site, _)| site.https || site.is_loopback())
             .map(|(site, rest)| Self::Web(site, rest));
         let app = || {
-            uri.split_once(":/").map(|(scheme, _)| scheme).filter(|scheme| is_an_apps(scheme)).map(Self::App)
+            let (scheme, rest) =
+                uri.split_once(":/").filter(|(scheme, _)| is_an_apps(&scheme.to_ascii_lowercase()))?;
+            let host = rest.strip_prefix('/').and_then(|rest| rest.split(['/', '?']).next());
+            let start = &uri[..scheme.len() + host.map_or(1, |host| 3 + host.len())];
+            (start.len() <= 200 && !start.contains('@')).then_some(Self::App(start))
         };
         web.or_else(app).filter(|_| is_plain).ok_or(
             "a redirect URI must be https, http on loopback, or an app's own scheme, and have no fragment",
@@ -43,7 +51,7 @@ impl<'a> Redirect<'a> {
     pub fn shown(&self) -> String {
         match self {
             Self::Web(site, _) => site.authority.to_string(),
-            Self::App(scheme) => format!("{}:", scheme.to_ascii_lowercase()),
+            Self::App(start) => start.to_ascii_lowercase(),
         }
     }
 }
@@ -59,5 +67,7 @@ fn is_an_apps(scheme: &str) -> bool {
     scheme.starts_with(|first: char| first.is_ascii_alphabetic())
         && (2..=100).contains(&scheme.len())
         && scheme.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+-.".contains(&byte))
-        && !NO_APPS.split(' ').any(|taken| taken.eq_ignore_ascii_case(scheme))
+        && !NO_APPS.split(' ').any(|taken| taken == scheme)
+        && !NO_APPS_START.iter().any(|start| scheme.starts_with(start))
+        && !scheme.contains("http")
 }

@@ -145,9 +145,16 @@ async fn refresh(visit: &Visit, form: &Parameters, client: &Fingerprint) -> Resu
 fn resource_within(visit: &Visit, form: &Parameters, grant: &Grant) -> Result<String, OauthError> {
     let config = &visit.snapshot.config;
     let Some(asked) = form.resource(config)? else { return Ok(grant.resource.clone()) };
-    let is_same_service =
-        Resource::find(config, &asked).is_some_and(|resource| resource.service == grant.service);
-    if !is_same_service || !is_under(asked.as_bytes(), grant.resource.as_bytes()) {
+    let resources = Resource::find(config, &asked).zip(Resource::find(config, &grant.resource));
+    let is_covered = resources.is_some_and(|(asked, given)| {
+        let (is_same_service, given) = (asked.service == grant.service, given.with_second_paths(config));
+        is_same_service
+            && asked
+                .with_second_paths(config)
+                .iter()
+                .all(|path| given.iter().any(|whole| whole.covers(path.as_bytes())))
+    });
+    if !is_covered || !is_under(asked.as_bytes(), grant.resource.as_bytes()) {
         return Err(OauthError::new(
             "invalid_target",
             "The grant is for another resource; name it when asking for consent.",
