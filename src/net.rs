@@ -41,6 +41,9 @@ pub enum NetError {
     Timeout,
     #[error("{0}")]
     Broken(#[from] hyper::Error),
+    #[cfg(any(feature = "oidc", feature = "oauth"))]
+    #[error("no way through HTTPS_PROXY: {0}")]
+    Proxy(String),
     #[error("{0}")]
     Unusable(&'static str),
 }
@@ -51,14 +54,23 @@ pub async fn dial(url: &BaseUrl, tls: Option<&Arc<ClientConfig>>) -> Result<Sock
         let (host, port) = url.address();
         let stream = connect_to_any(lookup_host((host, port)).await?.collect()).await?;
         tune(&stream);
-        if !url.https {
-            return Ok(Box::new(stream) as Socket);
-        }
-        let tls = tls.ok_or(NetError::Unusable("there are no CA certificates; install ca-certificates"))?;
-        let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
-        Ok(Box::new(TlsConnector::from(tls.clone()).connect(name, stream).await?))
+        secure(stream, url, tls).await
     };
     timeout(TIMEOUT, attempt).await.map_err(|_| NetError::Timeout)?
+}
+
+/// Adds TLS if the URL is HTTPS.
+pub async fn secure(
+    stream: impl Duplex,
+    url: &BaseUrl,
+    tls: Option<&Arc<ClientConfig>>,
+) -> Result<Socket, NetError> {
+    if !url.https {
+        return Ok(Box::new(stream));
+    }
+    let tls = tls.ok_or(NetError::Unusable("there are no CA certificates; install ca-certificates"))?;
+    let name = ServerName::try_from(url.address().0.to_owned()).map_err(io::Error::other)?;
+    Ok(Box::new(TlsConnector::from(tls.clone()).connect(name, stream).await?))
 }
 
 /// The first connection that any of them takes. The error is that of the last to fail.
@@ -86,7 +98,11 @@ pub async fn connect(
     url: &BaseUrl,
     tls: Option<&Arc<ClientConfig>>,
 ) -> Result<SendRequest<Full<Bytes>>, NetError> {
-    let (sender, connection) = handshake(TokioIo::new(dial(url, tls).await?)).await?;
+    speak_http(dial(url, tls).await?).await
+}
+
+pub async fn speak_http(socket: Socket) -> Result<SendRequest<Full<Bytes>>, NetError> {
+    let (sender, connection) = handshake(TokioIo::new(socket)).await?;
     // An error of the connection also reaches the request or the body that it concerns.
     tokio::spawn(connection);
     Ok(sender)

@@ -131,6 +131,9 @@ pub struct Explain {
     /// Ask as this token, by label or id [default: with no credential]
     #[arg(long)]
     pub label: Option<String>,
+    /// Ask with the JWT in this file, or - for standard input. Its issuer's keys are fetched
+    #[arg(long, value_name = "FILE", conflicts_with = "label")]
+    pub jwt: Option<PathBuf>,
     /// Ask for a call of this MCP tool [default: for one that only connects or lists]
     #[arg(long, value_name = "NAME")]
     pub tool: Option<String>,

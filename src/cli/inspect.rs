@@ -1,6 +1,10 @@
 //! `check` and `explain`: what a config would do, without running it.
 
+use std::path::Path;
+use std::{fs, io};
+
 use http::Method;
+use zeroize::Zeroizing;
 
 use super::args::Explain;
 use super::console::{Failure, Outcome, note, print, print_table};
@@ -9,6 +13,7 @@ use super::tokens::find_live;
 use crate::config::{Door, PRESETS, Preset};
 use crate::decision::{Caller, Client, Peer, Question, Snapshot, Target};
 use crate::features::calls::Calls;
+use crate::features::routes::caller_with_jwt;
 use crate::message::Headers;
 use crate::policy::{Need, Ruling, is_under};
 use crate::reply::Problem;
@@ -73,9 +78,15 @@ pub fn explain(options: &Explain) -> Outcome {
     }
 
     let entry = options.label.as_deref().map(|label| find_live(snapshot.tokens(), label)).transpose()?;
-    let caller = entry.map(|entry| Caller::new(entry.clone(), None));
+    let caller = match options.jwt.as_deref().map(read_jwt).transpose()? {
+        Some(jwt) => match caller_with_jwt(&snapshot, jwt.trim().as_bytes()) {
+            Ok(caller) => Some(caller),
+            Err(why) => return print(format!("caller:  nobody\nverdict: the JWT is refused, as {why}")),
+        },
+        None => entry.map(|entry| Caller::new(entry.clone(), None)),
+    };
     let who = caller.as_ref().map_or("no credential".to_owned(), |caller| {
-        format!("{} ({}), role {}", caller.name().escape_debug(), caller.id(), caller.role())
+        format!("{} ({}), role {}", caller.name().escape_debug(), caller.id().escape_debug(), caller.role())
     });
     let (ruling, refusal) =
         crate::decision::explain(&snapshot, &mut question, (&client, caller), time::now());
@@ -88,6 +99,14 @@ pub fn explain(options: &Explain) -> Outcome {
     };
     let grounds = ruling.map(|ruling| grounds(&snapshot, &question, ruling)).unwrap_or_default();
     print(format!("caller:  {who}\n{grounds}verdict: {verdict}"))
+}
+
+fn read_jwt(path: &Path) -> Result<Zeroizing<String>, Failure> {
+    let text = if path == "-" { io::read_to_string(io::stdin()) } else { fs::read_to_string(path) };
+    // The path may be the JWT itself, so it is not repeated.
+    text.map(Zeroizing::new).map_err(|error| {
+        Failure::bad_input(format!("--jwt: {error}; name a file, or pipe the JWT to --jwt -"))
+    })
 }
 
 fn grounds(snapshot: &Snapshot, question: &Question, ruling: Ruling) -> String {

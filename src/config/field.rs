@@ -65,6 +65,12 @@ impl<'a> Field<'a> {
         self.value.is_some()
     }
 
+    /// Whatever it holds, with any `null` in it.
+    #[cfg(feature = "oidc")]
+    pub fn json(&self) -> serde_json::Value {
+        serde_json::to_value(self.value).unwrap_or_default()
+    }
+
     /// This field as an object that has no keys but `known`, which are separated by blanks.
     pub fn section(self, known: &str) -> Result<Self> {
         let known: Vec<&str> = known.split_whitespace().collect();

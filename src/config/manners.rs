@@ -29,7 +29,7 @@ impl Manners {
     }
 }
 
-fn parse_header(text: &str) -> Result<String, &'static str> {
+pub fn parse_header(text: &str) -> Result<String, &'static str> {
     const TAKEN: &str = "accept authorization connection cookie destination expect forwarded host origin referer te trailer transfer-encoding upgrade user-agent";
     const TAKEN_FAMILIES: &str = "accept- content- sec- x-auth-request- x-forwarded- x-original-";
     let name = text

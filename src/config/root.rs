@@ -66,7 +66,7 @@ impl Config {
 
     /// Whether nothing in the config asks for a credential.
     pub fn may_be_open(&self) -> bool {
-        self.tokens.set.is_empty() && !self.auth.required && !self.features.has_users()
+        self.tokens.set.is_empty() && !self.auth.required && !self.features.have_credentials()
     }
 
     /// Whether the file says `"admin_tokens": []` in so many words.

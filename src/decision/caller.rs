@@ -55,7 +55,7 @@ pub trait Credential: Any + Send + Sync {
         None
     }
 
-    /// Whether it was short-lived and is too old for a subscription at `path`, although what it stands for lives on.
+    /// Whether it was short-lived and is too old for a subscription (a WebSocket has no path here), although what it stands for lives on.
     fn has_run_out(&self, _stream_path: Option<&[u8]>, _now: u64) -> bool {
         false
     }
@@ -112,6 +112,9 @@ pub enum Carrier {
     Basic,
     Url,
     Cookie,
+    /// A header that a proxy in front adds, as a rule for a cookie of its own.
+    #[cfg_attr(not(feature = "oidc"), expect(dead_code, reason = "only JWTs come so"))]
+    Proxy,
 }
 
 /// A caller, and the `Set-Cookie` that begins or renews their sign-in if one is due.
@@ -143,7 +146,7 @@ impl Caller {
 
     /// Whether a browser sends it by itself, whichever page caused the request.
     pub fn is_ambient(&self) -> bool {
-        matches!(self.carrier, Carrier::Cookie | Carrier::Basic)
+        matches!(self.carrier, Carrier::Cookie | Carrier::Basic | Carrier::Proxy)
     }
 
     pub fn role(&self) -> Role {

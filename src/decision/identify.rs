@@ -23,6 +23,7 @@ pub fn identify(snapshot: &Snapshot, question: &Question, client: &Client<'_>, n
         .or_else(|| from_header(snapshot, client, bearers(), Carrier::Header, now))
         .or_else(|| from_header(snapshot, client, basic_tokens(snapshot, headers), Carrier::Basic, now))
         .or_else(|| question.url_token.as_deref().map(|hash| from_url(snapshot, hash, now)))
+        .or_else(|| others::from_proxy(snapshot, client, now))
         .unwrap_or_else(|| from_cookie(snapshot, client, now))
 }
 
@@ -43,7 +44,7 @@ pub fn authorization_is_foreign(snapshot: &Snapshot, service: &Service, headers:
 
 fn belongs_to(service: &Service, snapshot: &Snapshot, token: &[u8]) -> bool {
     service.upstream.own_authorization
-        && !others::could_be_bearer(token)
+        && !others::could_be_bearer(snapshot, token)
         && snapshot.token_by_hash(&TokenHash::of(token)).is_none()
 }
 
@@ -58,9 +59,12 @@ fn from_header(
     if tokens.next().is_some() {
         return Some(Err(Refusal::WrongToken));
     }
-    let caller = match snapshot.token_by_hash(&TokenHash::of(token.as_ref())) {
+    let hash = TokenHash::of(token.as_ref());
+    let caller = match snapshot.token_by_hash(&hash) {
         Some(entry) => holder_of(entry, now),
-        None => others::open_bearer(snapshot, client, token.as_ref(), now).ok_or(Refusal::WrongToken),
+        None => {
+            others::open_bearer(snapshot, client, (token.as_ref(), &hash), now).ok_or(Refusal::WrongToken)
+        }
     };
     Some(caller.map(|caller| Identified { caller: caller.carried_by(carrier), cookie: None }))
 }

@@ -8,6 +8,7 @@ use super::carriers::{query_of, url_token, without_url_token};
 use super::identify::{authorization_is_foreign, token_headers};
 use super::names::{could_be, could_start_with, is_copy_source, is_method_override};
 use super::{Caller, Permit, Snapshot, cookies};
+use crate::config::Service;
 use crate::message::{Headers, Name};
 
 const USER: &str = "x-auth-request-user";
@@ -71,9 +72,13 @@ pub fn carriers<'a>(
     let service = permit.question().service(&snapshot.config);
     let has_authorization = !authorization_is_foreign(snapshot, service, headers);
     let has_referer = referer_with_token(headers, snapshot).is_some();
-    let named =
-        token_headers(service).filter(move |name| !snapshot.open && headers.all(name).next().is_some());
+    let named = named_carriers(snapshot, service)
+        .filter(move |name| !snapshot.open && headers.all(name).next().is_some());
     named.chain(has_authorization.then_some("authorization")).chain(has_referer.then_some("referer"))
+}
+
+fn named_carriers<'a>(snapshot: &'a Snapshot, service: &'a Service) -> impl Iterator<Item = &'a str> {
+    token_headers(service).chain(snapshot.config.features.carriers.iter().map(String::as_str))
 }
 
 /// The other names that another proxy should take out, besides those that it overwrites with the gate's answer.
@@ -93,7 +98,7 @@ fn is_withheld<'a>(
         (snapshot.open, authorization_is_foreign(snapshot, service, headers));
     move |name| {
         is_reserved(name)
-            || (!is_open && token_headers(service).any(|carrier| name == carrier.as_bytes()))
+            || (!is_open && named_carriers(snapshot, service).any(|carrier| name == carrier.as_bytes()))
             || (!keeps_authorization && name == b"authorization")
     }
 }

@@ -99,7 +99,7 @@ impl Snapshot {
 
     /// Closed, with no credential that could get in.
     pub fn is_locked(&self) -> bool {
-        !self.open && self.token_count() == 0 && !self.config.features.has_users()
+        !self.open && self.token_count() == 0 && !self.config.features.have_credentials()
     }
 
     pub fn source(&self) -> &'static str {

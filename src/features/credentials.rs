@@ -5,22 +5,41 @@ use super::oauth::credential as oauth;
 use super::password::credential as password;
 #[cfg(feature = "oidc")]
 use super::sso::credential as sso;
+use crate::credential::TokenHash;
 use crate::decision::{Caller, Client, Identified, Presented, Refusal, Snapshot};
 use crate::policy::TokenEntry;
 use crate::state::KeyRecord;
 
 /// Whether a Bearer is the gate's by its form, even if it is no good, and so is never the upstream's own.
-pub fn could_be_bearer(token: &[u8]) -> bool {
+pub fn could_be_bearer(snapshot: &Snapshot, token: &[u8]) -> bool {
     let could_be = false;
     #[cfg(feature = "oauth")]
     let could_be = could_be || token.starts_with(oauth::ACCESS_TOKEN.prefix.as_bytes());
+    #[cfg(feature = "oidc")]
+    let could_be = could_be || snapshot.config.features.workloads.are_named_by(token);
     could_be
 }
 
-pub fn open_bearer(snapshot: &Snapshot, client: &Client<'_>, token: &[u8], now: u64) -> Option<Caller> {
+pub fn open_bearer(
+    snapshot: &Snapshot,
+    client: &Client<'_>,
+    (token, hash): (&[u8], &TokenHash),
+    now: u64,
+) -> Option<Caller> {
     let found: Option<Caller> = None;
+    #[cfg(feature = "oidc")]
+    let found =
+        found.or_else(|| snapshot.config.features.workloads.open_bearer(client.headers, (token, hash), now));
     #[cfg(feature = "oauth")]
     let found = found.or_else(|| oauth::open(snapshot, client, token, now));
+    found
+}
+
+/// Whom a proxy in front vouches for, in one of the features' carriers.
+pub fn from_proxy(snapshot: &Snapshot, client: &Client<'_>, now: u64) -> Option<Presented> {
+    let found: Option<Presented> = None;
+    #[cfg(feature = "oidc")]
+    let found = found.or_else(|| snapshot.config.features.workloads.identify_by_header(client.headers, now));
     found
 }
 
@@ -54,9 +73,11 @@ pub fn signs_out(
     holder
 }
 
-/// What the log should say at the start and after a reload.
+/// At the start and after a reload.
 pub fn announce(snapshot: &Snapshot) {
     password::announce(snapshot);
+    #[cfg(feature = "oidc")]
+    snapshot.config.features.workloads.start_fetching();
 }
 
 /// Whether somebody could still act as admin if the minted keys that `is_going` picks were gone.

@@ -8,8 +8,9 @@ use http_body_util::{BodyExt, Limited};
 use rustls::ClientConfig;
 use tokio::time::timeout;
 
+use super::tunnel;
 use crate::config::BaseUrl;
-use crate::net::{NetError, TIMEOUT, connect};
+use crate::net::{NetError, TIMEOUT, connect, secure, speak_http};
 
 /// One request to an absolute URL, and its whole reply of at most `limit` bytes, in 10 s. Follows no redirect.
 pub async fn fetch(
@@ -27,7 +28,10 @@ pub async fn fetch(
         .insert(USER_AGENT, HeaderValue::from_static(concat!("tokengate/", env!("CARGO_PKG_VERSION"))));
 
     let exchange = async {
-        let mut sender = connect(&url, tls).await?;
+        let mut sender = match tunnel::open(&url).await? {
+            Some(tunnel) => speak_http(secure(tunnel, &url, tls).await?).await?,
+            None => connect(&url, tls).await?,
+        };
         let (head, body) = sender.send_request(Request::from_parts(head, body.into())).await?.into_parts();
         let body = Limited::new(body, limit).collect().await;
         let body = body.map_err(|_| NetError::Unusable("the reply is too large or was cut off"))?;

@@ -10,11 +10,19 @@ pub mod oauth;
 pub mod password;
 #[cfg(feature = "oidc")]
 pub mod sso;
+#[cfg(feature = "oidc")]
+pub mod workloads;
 
 pub mod calls;
 pub mod credentials;
 #[cfg(any(feature = "oidc", feature = "oauth"))]
 mod fetch;
+#[cfg(feature = "oidc")]
+pub mod jwks;
+#[cfg(feature = "oidc")]
+pub mod jwt;
 pub mod routes;
 pub mod settings;
+#[cfg(any(feature = "oidc", feature = "oauth"))]
+mod tunnel;
 pub mod users;

@@ -34,8 +34,19 @@ pub fn before_decision(
 ) -> Option<JoinHandle<()>> {
     let update: Option<JoinHandle<()>> = None;
     #[cfg(feature = "oidc")]
+    let update = update.or_else(|| super::workloads::verify::start(gate, snapshot, headers, peer));
+    #[cfg(feature = "oidc")]
     let update = update.or_else(|| super::sso::recheck::start(gate, snapshot, headers, peer));
     update
+}
+
+/// Whom a JWT names, or why nobody. This may wait for its issuer.
+#[cfg(feature = "cli")]
+pub fn caller_with_jwt(snapshot: &Snapshot, jwt: &[u8]) -> Result<crate::decision::Caller, String> {
+    let found = Err("this build lacks the oidc feature".to_owned());
+    #[cfg(feature = "oidc")]
+    let found = found.or_else(|_: String| super::workloads::verify::caller_with(snapshot, jwt));
+    found
 }
 
 /// For a request that is judged by its body.

@@ -5,6 +5,8 @@ use super::oauth::settings::OauthConfig;
 use super::password::settings::PasswordConfig;
 #[cfg(feature = "oidc")]
 use super::sso::provider::Sso;
+#[cfg(feature = "oidc")]
+use super::workloads::settings::Workloads;
 use crate::config::{AuthConfig, Field, Result, ServerConfig, Services};
 
 pub struct Features {
@@ -13,13 +15,18 @@ pub struct Features {
     pub oauth: Option<OauthConfig>,
     #[cfg(feature = "oidc")]
     pub sso: Sso,
+    #[cfg(feature = "oidc")]
+    pub workloads: Workloads,
+    /// Headers that hold nothing but a feature's credential.
+    pub carriers: Vec<String>,
     has_sso: bool,
+    has_issuers: bool,
     pub has_oauth: bool,
 }
 
 impl Features {
     /// In the section `auth`.
-    pub const KEYS: &str = "password oidc oauth";
+    pub const KEYS: &str = "password oidc oauth issuers";
 
     /// Variables that stand for one key each.
     pub const VARIABLES: [(&str, &str); 6] = [
@@ -40,26 +47,43 @@ impl Features {
 
     pub fn read(section: &Field<'_>, auth: &AuthConfig, server: &ServerConfig) -> Result<Self> {
         let (oidc, oauth) = (section.get("oidc"), section.get("oauth"));
-        let features = Self {
+        let issuers = section.get("issuers");
+        let mut features = Self {
             password: PasswordConfig::read(section.get("password"), server)?,
             #[cfg(feature = "oauth")]
             oauth: OauthConfig::read(oauth.clone(), server)?,
             #[cfg(feature = "oidc")]
             sso: Sso::read(oidc.clone(), auth, server)?,
+            #[cfg(feature = "oidc")]
+            workloads: Workloads::read(issuers.clone())?,
+            carriers: Vec::new(),
             has_sso: oidc.is_set(),
+            has_issuers: issuers.items()?.is_some_and(|list| !list.is_empty()),
             has_oauth: oauth.get("enabled").flag(false)?,
         };
         if features.has_oauth && cfg!(not(feature = "oauth")) {
             let problem = "this build lacks the oauth feature; build with it, or turn this off";
             return Err(oauth.get("enabled").error(problem));
         }
-        if features.has_sso && cfg!(not(feature = "oidc")) {
-            return Err(oidc.error("this build lacks the oidc feature; build with it, or remove the section"));
+        if (features.has_sso || features.has_issuers) && cfg!(not(feature = "oidc")) {
+            let section = if features.has_sso { oidc } else { issuers };
+            return Err(
+                section.error("this build lacks the oidc feature; build with it, or remove the section")
+            );
         }
+        #[cfg(feature = "oidc")]
+        features
+            .carriers
+            .extend(features.workloads.issuers.iter().filter_map(|issuer| issuer.header.clone()));
         Ok(features)
     }
 
-    /// Whether people can sign in without a token, which closes the gate.
+    /// Whether anybody can get in without a token, which closes the gate.
+    pub fn have_credentials(&self) -> bool {
+        self.has_users() || self.has_issuers
+    }
+
+    /// Whether people can sign in without a token.
     pub fn has_users(&self) -> bool {
         self.password.enabled || self.has_sso
     }
@@ -71,7 +95,13 @@ impl Features {
     pub fn warnings(&self, services: &Services) -> Vec<String> {
         let mut warnings = Vec::new();
         #[cfg(feature = "oidc")]
-        warnings.extend(self.sso.config().iter().flat_map(|oidc| oidc.warnings(services)));
+        warnings.extend(
+            self.sso
+                .config()
+                .iter()
+                .flat_map(|oidc| oidc.warnings(services))
+                .chain(self.workloads.warnings(services)),
+        );
         warnings
     }
 
@@ -79,6 +109,8 @@ impl Features {
     pub fn carry_over(&mut self, old: &Self) {
         #[cfg(feature = "oidc")]
         self.sso.rechecks.clone_from(&old.sso.rechecks);
+        #[cfg(feature = "oidc")]
+        self.workloads.carry_over(&old.workloads);
     }
 
     /// Once a minute.

@@ -1,7 +1,7 @@
 //! Where the features that have users are registered: on the sign-in page, and on the routes that they share.
 
 use axum::Json;
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
 use http::Method;
 use maud::Markup;
 use serde::Serialize;
@@ -9,11 +9,11 @@ use utoipa::ToSchema;
 
 use super::password::pages as password;
 #[cfg(feature = "oidc")]
-use super::sso::{pages as sso, profile_page};
+use super::sso::{logout, pages as sso, profile_page};
 use crate::decision::Identified;
 use crate::policy::{Need, TokenEntry};
 use crate::reply::Problem;
-use crate::site::{ACCOUNT_PAGE, Done, Form, Person, Route, Visit, sign_out};
+use crate::site::{ACCOUNT_PAGE, Done, Form, Person, Route, Visit, sign_out_here};
 
 #[derive(Serialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
@@ -38,7 +38,9 @@ pub fn routes() -> [Route; 3] {
             .get(async |visit: Visit| account_page(&visit, None).await)
             .post(async |visit: Visit, form: Form| account_page(&visit, Some(&form)).await)
             .tab("Account", |_, caller| {
-                caller.is_some_and(|caller| caller.of_kind::<TokenEntry>().is_none())
+                caller.is_some_and(|caller| {
+                    caller.session.is_some() && caller.of_kind::<TokenEntry>().is_none()
+                })
             }),
     ]
     .map(|route| route.only_if(|config| config.features.has_users()))
@@ -81,14 +83,19 @@ pub async fn sign_in_by_form(visit: &Visit, form: &Form) -> Option<Result<Identi
 pub async fn sign_in_elsewhere(visit: &Visit) -> Option<Result<Response, Problem>> {
     #[cfg(feature = "oidc")]
     if sso::is_wanted(visit) {
-        return Some(super::sso::flow::begin(visit).await);
+        return Some(match sso::stopover(visit) {
+            Some(page) => Ok(page),
+            None => super::sso::flow::begin(visit).await,
+        });
     }
     None
 }
 
-/// `signed_out` is the redirect that follows signing out here.
-pub async fn sign_out_elsewhere(visit: &Visit, signed_out: Response) -> Response {
+/// Signs out here, and only then elsewhere, since that may take a while.
+pub async fn sign_out(visit: &Visit, reply: impl IntoResponse) -> Response {
     #[cfg(feature = "oidc")]
-    let signed_out = sso::on_to_provider(visit, signed_out).await;
-    signed_out
+    if let Some(sign_in) = logout::sign_in_of(visit) {
+        return logout::finish(visit, sign_in, sign_out_here(visit, reply).await).await;
+    }
+    sign_out_here(visit, reply).await
 }

@@ -9,7 +9,7 @@ use crate::credential::Token;
 use crate::features::users;
 use crate::policy::Need;
 use crate::reply::{LOGIN, LOGOUT, Problem, safe_next, see_other, with_cookie};
-use crate::site::{Form, Frame, Route, Visit, error_notice, open_notice, page, sign_out};
+use crate::site::{Form, Frame, Route, Visit, error_notice, open_notice, page};
 
 const SHADOWING: &str = "If the service has a /login of its own, the gate's hides it. Set server.mount to /_gate to move the gate's aside.";
 
@@ -75,9 +75,7 @@ pub async fn confirm_logout(visit: Visit) -> Response {
 
 pub async fn logout(visit: Visit) -> Response {
     let login = format!("{}?signed_out=1", visit.link(LOGIN));
-    let signed_out = sign_out(&visit, see_other(&login)).await;
-    // Only now, since asking the provider may take a while.
-    users::sign_out_elsewhere(&visit, signed_out).await
+    users::sign_out(&visit, see_other(&login)).await
 }
 
 /// Someone who has signed in has no other reason to be here.

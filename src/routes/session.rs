@@ -8,9 +8,10 @@ use utoipa::ToSchema;
 
 use crate::credential::Token;
 use crate::decision::{Caller, Identified, Snapshot};
+use crate::features::users::sign_out;
 use crate::policy::{Need, Role};
 use crate::reply::{Problem, WHOAMI, with_cookie};
-use crate::site::{JsonBody, RoleName, Route, Visit, cookie_for, sign_in, sign_out};
+use crate::site::{JsonBody, RoleName, Route, Visit, cookie_for, sign_in};
 
 #[derive(Serialize, ToSchema)]
 pub struct Whoami {

@@ -65,7 +65,7 @@ pub async fn sign_in(
 }
 
 /// Clears the cookie in any case, but gives `reply` only if copies of it are dead too, as far as they can be.
-pub async fn sign_out(visit: &Visit, reply: impl IntoResponse) -> Response {
+pub async fn sign_out_here(visit: &Visit, reply: impl IntoResponse) -> Response {
     let ended = end_session(visit).await;
     with_cookie(cookies::withdraw(&visit.client()), ended.map(|()| reply))
 }

@@ -63,6 +63,17 @@ pub const TARGETS: &[FuzzTarget] = &[
         },
     },
     FuzzTarget {
+        name: "jwt",
+        check: jwt,
+        seeds: || {
+            let claims = r#"{"iss":"a","aud":["b"],"exp":2e9,"nbf":"2020-01-01T00:00:00Z"}"#;
+            let keys = r#"{"keys":[{"kty":"RSA","n":"AQAB","e":"AQAB"},{"kty":"EC","crv":"P-521","x":"AQ","y":"AQ","kid":"k"},{"kty":"OKP","crv":"Ed25519","x":"AQ"}]}"#;
+            ["RS256", "ES512"]
+                .map(|name| format!("{{\"alg\":\"{name}\",\"kid\":\"k\"}}\n{claims}\n{keys}").into())
+                .into()
+        },
+    },
+    FuzzTarget {
         name: "mcp",
         check: mcp,
         seeds: || {
@@ -206,7 +217,8 @@ fn oauth(input: &[u8]) {
         match redirect {
             Redirect::Web(site, _) => assert_eq!(Url::parse(&site.origin()).unwrap().origin(), seen.origin()),
             app => assert!(
-                app.shown() == format!("{}:", seen.scheme())
+                app.shown().starts_with(&format!("{}:", seen.scheme()))
+                    && seen.username().is_empty()
                     && !seen.is_special()
                     && seen.scheme() != "javascript"
             ),
@@ -221,6 +233,20 @@ fn oauth(input: &[u8]) {
     if let Ok(Some(resource)) = parameters.resource(&CONFIG) {
         assert_eq!(BaseUrl::split(&resource).unwrap().0.origin(), "https://gate.test");
     }
+}
+
+fn jwt(input: &[u8]) {
+    let _ = Jwt::parse(input);
+    let [header, claims, keys] = input.splitn(3, |&byte| byte == b'\n').collect::<Vec<_>>()[..] else {
+        return;
+    };
+    let text = [header, claims, &[7; 132]]
+        .map(|part| base64::Engine::encode(&base64::engine::general_purpose::URL_SAFE_NO_PAD, part))
+        .join(".");
+    let Ok(jwt) = Jwt::parse(text.as_bytes()) else { return };
+    assert!(jwt.check_times(1_800_000_000, 0).ok().is_none_or(|end| end > 1_800_000_000));
+    let keys = serde_json::from_slice(keys).ok().and_then(|keys| KeySet::read(&keys));
+    assert!(keys.is_none_or(|keys| keys.signer_of(&jwt).is_err()), "nobody signed it");
 }
 
 /// Every tool that a lax server would run is one that the gate saw, and a narrowed list is JSON without the others.

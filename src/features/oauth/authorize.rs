@@ -130,7 +130,12 @@ impl Request {
             client_is_configured: self.provenance == Provenance::Configured,
             client_name: self.client.name.clone(),
             redirect_host: self.redirect_host.clone(),
-            grantor: as_grantor(&visit.snapshot, caller).ok_or_else(Problem::internal)?,
+            grantor: as_grantor(&visit.snapshot, caller).ok_or_else(|| {
+                OauthError::new(
+                    "access_denied",
+                    "A JWT cannot give consent; sign in with another credential.",
+                )
+            })?,
             scope: terms.scope,
             resource: terms.resource,
             service: terms.service,

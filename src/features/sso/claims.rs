@@ -1,10 +1,17 @@
 //! The few claims that the gate uses, in the shapes that providers give them.
 
+use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 /// The longest `sub` that the standard allows, and about the longest email address.
 const LONGEST_ID: usize = 255;
 const LONGEST_NAME: usize = 64;
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Source {
+    IdToken,
+    Userinfo,
+}
 
 pub struct Claims {
     pub sub: String,
@@ -13,22 +20,45 @@ pub struct Claims {
     pub name: Option<String>,
     pub groups: Vec<String>,
     pub created_at: Option<u64>,
+    pub heard: Vec<Source>,
+    /// Where the claims `email` and the groups were, if anywhere.
+    pub email_from: Option<Source>,
+    pub groups_from: Option<Source>,
+    /// Entra says this in place of the groups of a user who has many.
+    pub has_too_many_groups: bool,
 }
 
 impl Claims {
-    pub(super) fn read(claims: &Map<String, Value>, groups_claim: &str) -> Option<Self> {
+    pub(super) fn read(signed: Option<Value>, userinfo: Option<Value>, groups_claim: &str) -> Option<Self> {
+        let (mut claims, mut heard, mut email_from, mut groups_from) = (Map::new(), Vec::new(), None, None);
+        for (source, said) in [(Source::IdToken, signed), (Source::Userinfo, userinfo)] {
+            let Some(Value::Object(said)) = said else { continue };
+            heard.push(source);
+            email_from = said.get("email").map(|_| source).or(email_from);
+            groups_from = find(&said, groups_claim).map(|_| source).or(groups_from);
+            // One source's flag must not vouch for the other's address.
+            if said.get("email").is_some_and(|email| Some(email) != claims.get("email")) {
+                claims.remove("email_verified");
+            }
+            claims.extend(said);
+        }
         let text = |name: &str| claims.get(name).and_then(Value::as_str).filter(|text| !text.is_empty());
         let id = |name: &str| {
             text(name).filter(|id| id.len() <= LONGEST_ID && !id.contains(char::is_control)).map(String::from)
         };
-        let is_verified = claims.get("email_verified").is_some_and(|flag| *flag == true || flag == "true");
+        let is_true = |name: &str| claims.get(name).is_some_and(|flag| *flag == true || flag == "true");
+        let is_elsewhere = claims.get("_claim_names").is_some_and(|names| names.get(groups_claim).is_some());
         Some(Self {
             sub: id("sub")?,
-            email: id("email").filter(|_| is_verified),
+            email: id("email").filter(|_| is_true("email_verified")),
             name: text("name").or(text("preferred_username")).or(text("username")).map(Self::shorten_name),
-            groups: groups(claims, groups_claim),
+            groups: find(&claims, groups_claim).map(names_in).unwrap_or_default(),
             // Logto's, in milliseconds.
             created_at: claims.get("created_at").and_then(Value::as_u64).map(|millis| millis / 1000),
+            has_too_many_groups: groups_from.is_none() && (is_elsewhere || is_true("hasgroups")),
+            heard,
+            email_from,
+            groups_from,
         })
     }
 
@@ -37,24 +67,24 @@ impl Claims {
     }
 }
 
-/// Adds what the userinfo endpoint says to an ID token's claims.
-pub(super) fn merge(claims: &mut Map<String, Value>, userinfo: Map<String, Value>) {
-    // One source's flag must not vouch for the other's address.
-    if userinfo.get("email").is_some_and(|email| Some(email) != claims.get("email")) {
-        claims.remove("email_verified");
-    }
-    claims.extend(userinfo);
-}
-
 /// The claim of that very name, or else one nested like `realm_access.roles`.
-fn groups(claims: &Map<String, Value>, name: &str) -> Vec<String> {
-    let nested = || {
+fn find<'a>(claims: &'a Map<String, Value>, name: &str) -> Option<&'a Value> {
+    claims.get(name).or_else(|| {
         let (first, rest) = name.split_once('.')?;
         rest.split('.').try_fold(claims.get(first)?, |value, step| value.get(step))
-    };
-    match claims.get(name).or_else(nested) {
-        Some(Value::Array(groups)) => groups.iter().filter_map(Value::as_str).map(String::from).collect(),
-        Some(Value::String(group)) => vec![group.clone()],
+    })
+}
+
+fn names_in(groups: &Value) -> Vec<String> {
+    match groups {
+        Value::Array(groups) => groups.iter().filter_map(Value::as_str).map(String::from).collect(),
+        Value::String(group) => vec![group.clone()],
+        // Zitadel's roles.
+        Value::Object(groups) => groups
+            .iter()
+            .filter(|(_, held)| !held.is_null() && **held != false)
+            .map(|(name, _)| name.clone())
+            .collect(),
         _ => Vec::new(),
     }
 }
@@ -67,12 +97,9 @@ mod tests {
 
     #[test]
     fn a_verified_flag_stays_with_its_own_address() {
-        let email_after = |userinfo: Value| {
-            let mut claims =
-                json!({"sub": "s", "email": "a@x", "email_verified": true}).as_object().cloned().unwrap();
-            merge(&mut claims, userinfo.as_object().cloned().unwrap());
-            Claims::read(&claims, "groups").unwrap().email
-        };
+        let signed = json!({"sub": "s", "email": "a@x", "email_verified": true});
+        let email_after =
+            |userinfo: Value| Claims::read(Some(signed.clone()), Some(userinfo), "groups").unwrap().email;
         assert_eq!(email_after(json!({"email": "a@x"})).as_deref(), Some("a@x"));
         assert_eq!(email_after(json!({"email": "b@x"})), None);
         assert_eq!(email_after(json!({"email": "b@x", "email_verified": "true"})).as_deref(), Some("b@x"));
@@ -80,13 +107,8 @@ mod tests {
 
     #[test]
     fn groups_are_found_by_name_or_by_path() {
-        let claims = json!({"https://x.example/groups": "a", "realm": {"roles": ["b", 1]}})
-            .as_object()
-            .cloned()
-            .unwrap();
-        assert_eq!(
-            [groups(&claims, "https://x.example/groups"), groups(&claims, "realm.roles")],
-            [["a"], ["b"]]
-        );
+        let claims = json!({"sub": "s", "https://x.example/groups": "a", "realm": {"roles": ["b", 1]}, "keyed": {"c": {}, "d": false}});
+        let groups = |name| Claims::read(Some(claims.clone()), None, name).unwrap().groups;
+        assert_eq!(["https://x.example/groups", "realm.roles", "keyed"].map(groups), [["a"], ["b"], ["c"]]);
     }
 }

@@ -4,19 +4,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use http::Request;
-use openidconnect::core::{CoreClient, CoreClientAuthMethod};
-use openidconnect::{
-    AuthType, ClientId, ClientSecret, EndpointMaybeSet as MaybeSet, EndpointNotSet as NotSet,
-    EndpointSet as Set, LogoutRequest, PostLogoutRedirectUrl,
-};
 use serde_json::Value;
 
-use super::provider::{Answer, Discovered, Keys, OidcError, Provider};
+use super::provider::{Answer, Discovered, OidcError, Provider};
+use crate::config::BaseUrl;
+use crate::features::jwks::KeySet;
 
 /// Also how long a key that the provider has withdrawn is still trusted.
 const CACHE_TIME: Duration = Duration::from_secs(600);
-
-type Client = CoreClient<Set, NotSet, NotSet, NotSet, MaybeSet, MaybeSet>;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Freshness {
@@ -25,16 +20,28 @@ pub enum Freshness {
     Latest,
 }
 
-impl Provider {
-    /// Where a browser goes to sign out at the provider too, if it has such a page.
-    pub async fn logout_url(&self, return_to: String) -> Option<String> {
-        let discovered = self.discover(Freshness::Latest).await.ok()?;
-        let request = LogoutRequest::from(discovered.additional_metadata().end_session_endpoint.clone()?)
-            .set_client_id(ClientId::new(self.config.client_id.clone()))
-            .set_post_logout_redirect_uri(PostLogoutRedirectUrl::new(return_to).ok()?);
-        Some(request.http_get_url().into())
+impl Discovered {
+    pub fn endpoint(&self, name: &str) -> Answer<&str> {
+        let url = self.0[name].as_str().filter(|url| BaseUrl::split(url).is_some());
+        url.ok_or_else(|| {
+            OidcError::Misconfigured(format!("The provider's discovery document has no usable {name}."))
+        })
     }
 
+    /// The page at an endpoint, for a browser.
+    pub fn page(&self, name: &str, parameters: &[(&str, &str)]) -> Answer<String> {
+        let url = self.endpoint(name)?;
+        let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(parameters).finish();
+        Ok(format!("{url}{}{query}", if url.contains('?') { '&' } else { '?' }))
+    }
+
+    /// `None` if it does not say.
+    pub fn supports(&self, list: &str, name: &str) -> Option<bool> {
+        Some(self.0[format!("{list}_supported")].as_array()?.iter().any(|listed| listed == name))
+    }
+}
+
+impl Provider {
     pub(super) async fn discover(&self, freshness: Freshness) -> Answer<Arc<Discovered>> {
         let asked = Instant::now();
         let mut cache = self.discovered.lock().await;
@@ -48,27 +55,17 @@ impl Provider {
         cache.insert((Instant::now(), result)).1.clone()
     }
 
-    pub(super) async fn keys(&self, discovered: &Discovered, freshness: Freshness) -> Answer<Keys> {
+    pub(super) async fn keys(&self, discovered: &Discovered, freshness: Freshness) -> Answer<Arc<KeySet>> {
         let mut cache = self.keys.lock().await;
         if let Some((_, keys)) =
             cache.as_ref().filter(|(at, _)| freshness == Freshness::Cached && at.elapsed() < CACHE_TIME)
         {
             return Ok(keys.clone());
         }
-        let keys = serde_json::from_value(self.fetch_document(discovered.jwks_uri()).await?);
-        let keys: Keys = keys.map_err(|error| {
-            OidcError::Misconfigured(format!("The provider's signing keys cannot be read: {error}."))
-        })?;
-        Ok(cache.insert((Instant::now(), keys)).1.clone())
-    }
-
-    pub(super) fn client(&self, discovered: Discovered) -> Client {
-        let methods = discovered.token_endpoint_auth_methods_supported();
-        let takes_basic =
-            methods.is_none_or(|methods| methods.contains(&CoreClientAuthMethod::ClientSecretBasic));
-        let secret = self.config.client_secret.as_ref().map(|secret| ClientSecret::new(secret.to_string()));
-        CoreClient::from_provider_metadata(discovered, ClientId::new(self.config.client_id.clone()), secret)
-            .set_auth_type(if takes_basic { AuthType::BasicAuth } else { AuthType::RequestBody })
+        let keys = KeySet::read(&self.fetch_document(discovered.endpoint("jwks_uri")?).await?);
+        let keys = keys
+            .ok_or_else(|| OidcError::Misconfigured("The provider publishes no signing keys.".to_owned()))?;
+        Ok(cache.insert((Instant::now(), Arc::new(keys))).1.clone())
     }
 
     async fn fetch_metadata(&self) -> Answer<Discovered> {
@@ -82,9 +79,7 @@ impl Provider {
                 document["issuer"]
             )));
         }
-        serde_json::from_value(document).map_err(|error| {
-            OidcError::Misconfigured(format!("The provider's discovery document cannot be read: {error}."))
-        })
+        Ok(Discovered(document))
     }
 
     async fn fetch_document(&self, url: &str) -> Answer<Value> {

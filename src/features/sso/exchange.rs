@@ -1,30 +1,21 @@
 //! The code flow and the refresh, up to verified claims.
 
-use std::borrow::Cow;
-use std::time::{Duration, SystemTime};
-
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use http::Request;
 use http::header::AUTHORIZATION;
-use openidconnect::core::{
-    CoreAuthPrompt, CoreAuthenticationFlow, CoreErrorResponseType, CoreIdToken, CoreRequestTokenError,
-    CoreTokenResponse as Tokens,
-};
-use openidconnect::{
-    AuthorizationCode, ClaimsVerificationError, CsrfToken, Nonce, OAuth2TokenResponse, PkceCodeChallenge,
-    PkceCodeVerifier, RedirectUrl, RefreshToken, RequestTokenError, Scope, TokenResponse,
-};
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
+use serde_json::Value;
+use sha2::{Digest, Sha256};
 
-use super::claims::{Claims, merge};
+use super::claims::Claims;
+use super::client_auth::refuses_the_client;
 use super::discovery::Freshness;
-use super::provider::{Answer, Discovered, Keys, OidcError, Provider};
-use crate::credential::CLOCK_SKEW;
-use crate::time::{self, format_time};
+use super::provider::{Answer, Discovered, Explanation, OidcError, Provider};
+use crate::credential::random_bytes;
+use crate::features::jwt::quote;
 
-const OFFLINE_ACCESS: &str = "offline_access";
+pub const OFFLINE_ACCESS: &str = "offline_access";
 
 /// What must be remembered between sending a browser to the provider and its return.
 #[derive(Serialize, Deserialize)]
@@ -38,6 +29,7 @@ pub struct Flow {
 /// The provider's answer. A new refresh token must be kept even if the claims could not be had.
 pub struct Vouched {
     pub refresh_token: Option<String>,
+    pub id_token: Option<String>,
     /// `None` if a refresh came with no claims at all.
     pub claims: Answer<Option<Claims>>,
 }
@@ -46,37 +38,42 @@ impl Provider {
     /// Where to send the browser. The provider is asked first, so that nobody is sent to a dead page.
     pub async fn begin(&self, redirect_uri: String) -> Answer<(String, Flow)> {
         let discovered = self.discover(Freshness::Latest).await?;
-        let offers_offline =
-            discovered.scopes_supported().is_none_or(|all| all.iter().any(|scope| **scope == OFFLINE_ACCESS));
-        let scopes = self.config.scopes.iter();
-        let scopes = scopes.filter(|&scope| scope != "openid" && (scope != OFFLINE_ACCESS || offers_offline));
-        let (challenge, verifier) = PkceCodeChallenge::new_random_sha256();
-        let client = self.client(Discovered::clone(&discovered));
-        let kind = CoreAuthenticationFlow::AuthorizationCode;
-        let mut request = client
-            .authorize_url(kind, CsrfToken::new_random, Nonce::new_random)
-            .set_redirect_uri(parse_redirect(&redirect_uri)?)
-            .set_pkce_challenge(challenge)
-            .add_scopes(scopes.clone().cloned().map(Scope::new));
-        // The standard grants offline access only after explicit consent.
-        if scopes.into_iter().any(|scope| scope == OFFLINE_ACCESS) {
-            request = request.add_prompt(CoreAuthPrompt::Consent);
-        }
-        let (url, state, nonce) = request.url();
-        let (state, nonce, verifier) = (state.into_secret(), nonce.secret().clone(), verifier.into_secret());
-        Ok((url.into(), Flow { state, nonce, verifier, redirect_uri }))
+        let offers_offline = discovered.supports("scopes", OFFLINE_ACCESS) != Some(false);
+        let asked = self.config.scopes.iter().map(String::as_str);
+        let asked = asked.filter(|&scope| scope != "openid" && (scope != OFFLINE_ACCESS || offers_offline));
+        let scopes: Vec<&str> = std::iter::once("openid").chain(asked).collect();
+        let [state, nonce, verifier] = [(); 3].map(|()| URL_SAFE_NO_PAD.encode(random_bytes::<32>()));
+        let (scope, challenge) = (scopes.join(" "), URL_SAFE_NO_PAD.encode(Sha256::digest(&verifier)));
+        let mut parameters = vec![
+            ("response_type", "code"),
+            ("client_id", &self.config.client_id),
+            ("redirect_uri", &redirect_uri),
+            ("scope", &scope),
+            ("state", &state),
+            ("nonce", &nonce),
+            ("code_challenge", &challenge),
+            ("code_challenge_method", "S256"),
+        ];
+        let needed =
+            (scopes.contains(&OFFLINE_ACCESS) && self.needs_consent(&discovered)).then_some("consent");
+        let prompt = self.config.prompt.as_deref().or(needed).filter(|prompt| !prompt.is_empty());
+        parameters.extend(prompt.map(|prompt| ("prompt", prompt)));
+        Ok((
+            discovered.page("authorization_endpoint", &parameters)?,
+            Flow { state, nonce, verifier, redirect_uri },
+        ))
     }
 
     pub async fn finish(&self, flow: Flow, code: String) -> Answer<Vouched> {
         let discovered = self.discover(Freshness::Cached).await?;
-        let (client, http) = (self.client(Discovered::clone(&discovered)), self.http_client());
-        let request = client.exchange_code(AuthorizationCode::new(code)).map_err(|_| no_token_endpoint())?;
-        let request = request
-            .set_pkce_verifier(PkceCodeVerifier::new(flow.verifier))
-            .set_redirect_uri(parse_redirect(&flow.redirect_uri)?);
-        let tokens =
-            request.request_async(&http).await.map_err(|error| explain(error, Some(&flow.redirect_uri)))?;
-        if tokens.id_token().is_none() {
+        let form = [
+            ("grant_type", "authorization_code"),
+            ("code", &code),
+            ("code_verifier", &flow.verifier),
+            ("redirect_uri", &flow.redirect_uri),
+        ];
+        let tokens = self.tokens(&discovered, &form, Some(&flow.redirect_uri)).await?;
+        if text(&tokens["id_token"]).is_none() {
             return Err(OidcError::BadIdToken("there is none".to_owned()));
         }
         Ok(self.vouched(&discovered, &tokens, Some(&flow.nonce)).await)
@@ -84,141 +81,123 @@ impl Provider {
 
     pub async fn refresh(&self, refresh_token: &str) -> Answer<Vouched> {
         let discovered = self.discover(Freshness::Cached).await?;
-        let (client, http) = (self.client(Discovered::clone(&discovered)), self.http_client());
-        let refresh_token = RefreshToken::new(refresh_token.to_owned());
-        let request = client.exchange_refresh_token(&refresh_token).map_err(|_| no_token_endpoint())?;
-        let tokens = request.request_async(&http).await.map_err(|error| explain(error, None))?;
+        let tokens = self
+            .tokens(&discovered, &[("grant_type", "refresh_token"), ("refresh_token", refresh_token)], None)
+            .await?;
         Ok(self.vouched(&discovered, &tokens, None).await)
     }
 
-    async fn vouched(&self, discovered: &Discovered, tokens: &Tokens, nonce: Option<&str>) -> Vouched {
-        let refresh_token = tokens.refresh_token().map(|token| token.secret().clone());
-        Vouched { refresh_token, claims: self.claims(discovered, tokens, nonce).await }
+    /// Logto, and all else built on npm's oidc-provider, gives no refresh token without a prompt. Its userinfo is at `/me`.
+    fn needs_consent(&self, discovered: &Discovered) -> bool {
+        let usual = format!("{}/me", self.config.issuer.trim_end_matches('/'));
+        self.config.logto.is_some() || discovered.endpoint("userinfo_endpoint").is_ok_and(|url| url == usual)
     }
 
-    async fn claims(
+    /// `redirect_uri` is for a code alone.
+    async fn tokens(
         &self,
         discovered: &Discovered,
-        tokens: &Tokens,
-        nonce: Option<&str>,
-    ) -> Answer<Option<Claims>> {
-        let mut claims = Map::new();
-        if let Some(id_token) = tokens.id_token() {
-            let verify = |keys: Keys| self.verify(discovered, keys, id_token, nonce);
-            let mut verified = verify(self.keys(discovered, Freshness::Cached).await?);
-            // The provider may have rotated its keys.
-            if let Err(ClaimsVerificationError::SignatureVerification(_)) = verified {
-                verified = verify(self.keys(discovered, Freshness::Latest).await?);
+        form: &[(&str, &str)],
+        redirect_uri: Option<&str>,
+    ) -> Answer<Value> {
+        let answer = self.post(discovered, "token_endpoint", form).await?;
+        let (status, body) = &answer;
+        // Some providers quote what they refuse.
+        let secrets = form
+            .iter()
+            .filter(|(name, _)| matches!(*name, "code" | "refresh_token"))
+            .map(|(_, secret)| *secret);
+        let secrets = secrets
+            .chain(self.config.client_secret.as_ref().map(|secret| secret.as_str()))
+            .filter(|secret| !secret.is_empty());
+        let said = Explanation(
+            secrets.fold(text(&body["error_description"]).unwrap_or_default(), |said, secret| {
+                said.replace(secret, "[redacted]")
+            }),
+        );
+        Err(match (status, body["error"].as_str(), redirect_uri) {
+            (200, None, _) if text(&body["access_token"]).or(text(&body["id_token"])).is_some() => {
+                return Ok(answer.1);
             }
-            claims = verified.map_err(describe)?;
-        }
-        // Many providers keep email and groups out of the ID token.
-        if let Some(url) = discovered.userinfo_endpoint() {
-            let request = Request::get(url.as_str())
-                .header(AUTHORIZATION, format!("Bearer {}", tokens.access_token().secret()));
-            match self.call(request, Vec::new()).await? {
-                (200, Value::Object(userinfo))
-                    if claims.is_empty() || userinfo.get("sub") == claims.get("sub") =>
-                {
-                    merge(&mut claims, userinfo)
-                }
-                (200, Value::Object(_)) => {
-                    return Err(OidcError::BadIdToken("the userinfo is about someone else".to_owned()));
-                }
-                (status @ (429 | 500..), _) => {
-                    return Err(OidcError::Unreachable(format!("its userinfo answers {status}")));
-                }
-                _ => {}
+            (429 | 500.., ..) => OidcError::Unreachable(format!("its token endpoint answers {status}")),
+            (_, Some(error), Some(uri))
+                if error.contains("redirect")
+                    || said.0.contains("redirect") && !said.0.contains(RFC_WORDING) =>
+            {
+                OidcError::Misconfigured(format!(
+                    "The provider does not accept the redirect URI {uri}. Register exactly that there.{said}"
+                ))
             }
-        }
-        let read = || {
-            Claims::read(&claims, &self.config.groups_claim)
-                .ok_or_else(|| OidcError::BadIdToken("it has no usable sub".to_owned()))
+            _ if refuses_the_client(&answer) => OidcError::Misconfigured(format!(
+                "The provider does not accept the gate's client id and secret.{said}"
+            )),
+            // Dex calls a dead refresh token an invalid request.
+            (_, Some("invalid_grant"), _)
+            | (_, Some("invalid_request" | "access_denied" | "interaction_required"), None) => {
+                OidcError::GrantRefused(said)
+            }
+            (_, Some(_), _) => OidcError::Misconfigured(format!(
+                "The provider's token endpoint answered {}.{said}",
+                quote(&body["error"])
+            )),
+            (_, None, _) => OidcError::Unreachable("its token endpoint gave no usable answer".to_owned()),
+        })
+    }
+
+    async fn vouched(&self, discovered: &Discovered, tokens: &Value, nonce: Option<&str>) -> Vouched {
+        let (refresh_token, id_token) = (text(&tokens["refresh_token"]), text(&tokens["id_token"]));
+        let claims = async {
+            let signed = match &id_token {
+                Some(id_token) => Some(self.verify(discovered, id_token, nonce).await?),
+                None => None,
+            };
+            match (signed, self.userinfo(discovered, tokens).await?) {
+                (None, None) => Ok(None),
+                (Some(signed), Some(userinfo)) if signed["sub"] != userinfo["sub"] => {
+                    Err(OidcError::BadIdToken("the userinfo is about someone else".to_owned()))
+                }
+                (signed, userinfo) => Claims::read(signed, userinfo, &self.config.groups_claim)
+                    .map(Some)
+                    .ok_or_else(|| OidcError::BadIdToken("it has no usable sub".to_owned())),
+            }
         };
-        (!claims.is_empty()).then(read).transpose()
+        Vouched { claims: claims.await, refresh_token, id_token }
     }
 
-    fn verify(
-        &self,
-        discovered: &Discovered,
-        keys: Keys,
-        id_token: &CoreIdToken,
-        nonce: Option<&str>,
-    ) -> Result<Map<String, Value>, ClaimsVerificationError> {
-        let payload =
-            id_token.to_string().split('.').nth(1).and_then(|part| URL_SAFE_NO_PAD.decode(part).ok());
-        let claims: Map<String, Value> =
-            serde_json::from_slice(&payload.unwrap_or_default()).unwrap_or_default();
-        let is_ours = claims.get("azp").map(|party| *party == self.config.client_id);
-        if is_ours == Some(false) {
-            return Err(ClaimsVerificationError::InvalidAudience("it was issued to another client".into()));
-        }
-        let client = self.client(discovered.clone().set_jwks(keys));
-        let verifier = client
-            .id_token_verifier()
-            .set_other_audience_verifier_fn(move |_| is_ours == Some(true))
-            .set_time_fn(|| (SystemTime::now() - Duration::from_secs(CLOCK_SKEW)).into())
-            .set_issue_time_verifier_fn(|issued| match u64::try_from(issued.timestamp()) {
-                Ok(issued) if issued > time::now() + CLOCK_SKEW => {
-                    Err(format!("it was issued in the future, at {}", format_time(issued)))
-                }
-                _ => Ok(()),
-            });
-        // A refreshed token answers no request of the browser's, so it has no nonce to match.
-        let check_nonce = |found: Option<&Nonce>| match nonce {
-            Some(sent) if found.is_none_or(|found| found.secret() != sent) => {
-                Err("it is not the one that was sent".to_owned())
-            }
-            _ => Ok(()),
+    /// Many providers keep email and groups out of the ID token.
+    async fn userinfo(&self, discovered: &Discovered, tokens: &Value) -> Answer<Option<Value>> {
+        let Some((url, token)) =
+            discovered.endpoint("userinfo_endpoint").ok().zip(text(&tokens["access_token"]))
+        else {
+            return Ok(None);
         };
-        id_token.claims(&verifier, check_nonce)?;
-        Ok(claims)
-    }
-}
-
-fn parse_redirect(uri: &str) -> Answer<Cow<'static, RedirectUrl>> {
-    RedirectUrl::new(uri.to_owned())
-        .map(Cow::Owned)
-        .map_err(|_| OidcError::Misconfigured("The redirect URI is not a URL.".to_owned()))
-}
-
-fn no_token_endpoint() -> OidcError {
-    OidcError::Misconfigured("The provider has no token endpoint.".to_owned())
-}
-
-fn explain(error: CoreRequestTokenError<OidcError>, redirect_uri: Option<&str>) -> OidcError {
-    let refusal = match error {
-        RequestTokenError::ServerResponse(refusal) => refusal,
-        RequestTokenError::Request(error) => return error,
-        // The details would quote the reply, tokens and all.
-        RequestTokenError::Parse(..) | RequestTokenError::Other(_) => {
-            return OidcError::Unreachable("its token endpoint gave no usable answer".to_owned());
-        }
-    };
-    match (refusal.error(), redirect_uri.filter(|_| refusal.to_string().contains("redirect"))) {
-        (_, Some(uri)) => OidcError::Misconfigured(format!(
-            "The provider does not accept the redirect URI {uri}. Register exactly that there."
-        )),
-        (CoreErrorResponseType::InvalidGrant, _) => OidcError::GrantRefused,
-        (CoreErrorResponseType::InvalidClient, _) => OidcError::Misconfigured(
-            "The provider does not accept the gate's client id and secret.".to_owned(),
-        ),
-        (other, _) => {
-            OidcError::Misconfigured(format!("The provider's token endpoint answered \"{other}\"."))
+        match self
+            .call(Request::get(url).header(AUTHORIZATION, format!("Bearer {token}")), Vec::new())
+            .await?
+        {
+            (200, userinfo) if userinfo.is_object() => Ok(Some(userinfo)),
+            (status @ (429 | 500..), _) => {
+                Err(OidcError::Unreachable(format!("its userinfo answers {status}")))
+            }
+            (status, _) => {
+                tracing::warn!(
+                    "the provider's userinfo answers {status} with no claims, so only the ID token's count"
+                );
+                Ok(None)
+            }
         }
     }
 }
 
-fn describe(error: ClaimsVerificationError) -> OidcError {
-    OidcError::BadIdToken(match error {
-        ClaimsVerificationError::Expired(detail) => format!(
-            "{}; the gate's clock says {}, so check both clocks",
-            detail.split(" (current").next().unwrap_or_default(),
-            format_time(time::now())
-        ),
-        ClaimsVerificationError::SignatureVerification(cause) => {
-            format!("its signature is no good ({cause})")
-        }
-        other => other.to_string(),
-    })
+/// How RFC 6749 lists every cause of `invalid_grant`. Some providers repeat it, whatever the cause.
+const RFC_WORDING: &str = "invalid, expired, revoked";
+
+impl Explanation {
+    pub fn blames_expiry(&self) -> bool {
+        self.0.replace(RFC_WORDING, "").to_lowercase().contains("expired")
+    }
+}
+
+fn text(field: &Value) -> Option<String> {
+    field.as_str().filter(|text| !text.is_empty()).map(String::from)
 }

@@ -7,13 +7,14 @@ use http::{HeaderValue, StatusCode, Uri};
 use serde::{Deserialize, Serialize};
 
 use super::credential::{Guest, seal_cookie};
-use super::exchange::{Flow, Vouched};
-use super::provider::{OidcError, Provider};
-use super::recheck::{new_session, update_grants};
+use super::exchange::{Flow, OFFLINE_ACCESS, Vouched};
+use super::provider::{Explanation, OidcError, Provider};
+use super::recheck::{TOO_MANY_GROUPS, new_session, update_grants};
 use super::settings::OidcConfig;
 use crate::credential::{Purpose, Session, TokenHash};
 use crate::decision::{Caller, Identified, cookies};
-use crate::reply::{LOGOUT, Problem, redirect_to, safe_next, with_cookie};
+use crate::features::jwt::quote;
+use crate::reply::{Problem, redirect_to, safe_next, with_cookie};
 use crate::site::{Visit, sign_in};
 use crate::state::User;
 use crate::time;
@@ -70,12 +71,16 @@ impl Pending {
     pub async fn finish(self, visit: &Visit) -> Result<Identified, Problem> {
         let provider = provider(visit)?;
         sign_in(visit, "oidc", async {
-            let Vouched { refresh_token, claims } =
+            let Vouched { refresh_token, id_token, claims } =
                 provider.finish(self.flow, code_from(visit, &provider.config)?).await?;
             let claims = claims?.ok_or_else(Problem::internal)?;
-            let sso = Arc::new(new_session(&provider.config, claims, refresh_token));
+            let has_too_many_groups = claims.has_too_many_groups;
+            if refresh_token.is_none() && provider.config.prompt.is_none() && provider.config.scopes.iter().any(|scope| scope == OFFLINE_ACCESS) {
+                tracing::info!("the provider gave no refresh token, so this sign-in cannot be rechecked; some need auth.oidc.prompt set to consent");
+            }
+            let sso = Arc::new(new_session(&provider.config, claims, [refresh_token, id_token]));
             update_grants(&visit.gate, &sso.user, true).await;
-            let guest = Guest::admit(&visit.snapshot, sso.clone()).ok_or_else(|| not_listed(&sso.user))?;
+            let guest = Guest::admit(&visit.snapshot, sso.clone()).ok_or_else(|| not_listed(&sso.user, has_too_many_groups))?;
             let session = Session::begin(time::now());
             let cookie = seal_cookie(&visit.snapshot, &visit.client(), &sso, session);
             Ok(Identified { caller: Caller::new(guest, Some(session)), cookie })
@@ -93,14 +98,6 @@ impl Pending {
     }
 }
 
-/// Where to go after signing out here, if the caller came through the provider.
-pub async fn logout_url(visit: &Visit) -> Option<String> {
-    Guest::of(visit.caller.as_ref()?)?;
-    let provider = provider(visit).ok()?;
-    let callback = redirect_uri(visit, &provider.config);
-    provider.logout_url(format!("{}{}", callback.strip_suffix(CALLBACK)?, LOGOUT)).await
-}
-
 pub fn provider(visit: &Visit) -> Result<&Provider, Problem> {
     visit.snapshot.config.features.sso.provider.as_deref().ok_or_else(Problem::internal)
 }
@@ -108,7 +105,7 @@ pub fn provider(visit: &Visit) -> Result<&Provider, Problem> {
 impl From<OidcError> for Problem {
     fn from(error: OidcError) -> Self {
         match error {
-            OidcError::GrantRefused | OidcError::BadIdToken(_) => Self::unauthorized(error.to_string()),
+            OidcError::GrantRefused(_) | OidcError::BadIdToken(_) => Self::unauthorized(error.to_string()),
             OidcError::Timeout => Self::new(504, "gateway_timeout", error.to_string()),
             OidcError::Unreachable(_) | OidcError::Misconfigured(_) => {
                 Self::new(502, "bad_gateway", error.to_string())
@@ -124,30 +121,31 @@ fn code_from(visit: &Visit, config: &OidcConfig) -> Result<String, Problem> {
             config.issuer
         )));
     }
+    let said = Explanation(visit.query("error_description").unwrap_or_default());
     match (visit.query("error"), visit.query("code")) {
         (None, Some(code)) => Ok(code),
         (Some(error), _) if error == "access_denied" => {
-            Err(Problem::forbidden("The sign-in was cancelled, or the provider denied it."))
+            Err(Problem::forbidden(format!("The sign-in was cancelled, or the provider denied it.{said}")))
         }
         (error, _) => Err(Problem::invalid(format!(
-            "The provider sent no code: {} {}",
-            error.unwrap_or_default(),
-            visit.query("error_description").unwrap_or_default()
+            "The provider sent no code, and the error is {}.{said}",
+            quote(&error.into())
         ))),
     }
 }
 
-fn not_listed(user: &User) -> Problem {
+fn not_listed(user: &User, has_too_many_groups: bool) -> Problem {
     let email = user.email.as_ref();
     let email =
         email.map_or("you have no verified email".to_owned(), |email| format!("your email is {email}"));
+    let groups = if has_too_many_groups { format!(" {TOO_MANY_GROUPS}") } else { String::new() };
     Problem::forbidden(format!(
-        "You are not among the users that this gate lets in. Tell its operator that your sub is {} and {email}.",
+        "You are not among the users that this gate lets in. Tell its operator that your sub is {} and {email}.{groups}",
         user.sub
     ))
 }
 
-fn redirect_uri(visit: &Visit, config: &OidcConfig) -> String {
+pub fn redirect_uri(visit: &Visit, config: &OidcConfig) -> String {
     config.redirect_uri.clone().unwrap_or_else(|| format!("{}{}", visit.origin(), visit.link(CALLBACK)))
 }
 

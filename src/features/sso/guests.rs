@@ -1,5 +1,6 @@
 //! Which of the provider's users get in.
 
+use crate::config::{Service, Services};
 use crate::policy::{Role, Scope, is_in_scope};
 use crate::state::{Fingerprint, User};
 
@@ -37,6 +38,12 @@ impl Guests {
         let theirs = self.listed.iter().filter(|(selector, _)| matches(selector));
         let theirs = theirs.map(|(_, right)| right.clone()).collect::<Vec<_>>();
         if theirs.is_empty() { self.default_role.map(Rights::everywhere) } else { Some(Rights(theirs)) }
+    }
+
+    pub fn would_lose_rights(&self, user: &User, changed: &User, services: &Services) -> bool {
+        let [before, after] = [user, changed].map(|user| self.rights_of(user));
+        let at = |rights: &Option<Rights>, service: &Service| rights.as_ref()?.at(&service.name);
+        after.is_none() || services.iter().any(|service| at(&after, service) < at(&before, service))
     }
 
     pub fn role_for_group(&self, group: &Fingerprint) -> Option<Role> {

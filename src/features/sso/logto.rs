@@ -2,13 +2,12 @@
 
 use std::time::{Duration, Instant};
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::{Method, Request};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 
+use super::client_auth::{FORM, basic, encode};
 use super::provider::{OidcError, Provider};
 use super::settings::LogtoConfig;
 
@@ -63,7 +62,10 @@ impl Account<'_> {
         let given = [("name", name), ("avatar", avatar)]
             .into_iter()
             .filter_map(|(key, value)| Some((key.to_owned(), json!(value?))));
-        self.on_user(Method::PATCH, "", Value::Object(given.collect())).await?;
+        // Logto refuses an empty change.
+        if name.or(avatar).is_some() {
+            self.on_user(Method::PATCH, "", Value::Object(given.collect())).await?;
+        }
         if let Some(bio) = bio {
             // This route merges; `customData` in the call above would replace all of it.
             self.on_user(Method::PATCH, "/custom-data", json!({ "customData": { "bio": bio } })).await?;
@@ -154,11 +156,10 @@ impl Account<'_> {
             return Ok(token.clone());
         }
         let LogtoConfig { endpoint, app_id, app_secret, resource } = self.config;
-        let encode = |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
-        let basic = STANDARD.encode(format!("{}:{}", encode(app_id), encode(app_secret)));
+
         let request = Request::post(format!("{endpoint}/oidc/token"))
-            .header(AUTHORIZATION, format!("Basic {basic}"))
-            .header(CONTENT_TYPE, "application/x-www-form-urlencoded");
+            .header(AUTHORIZATION, basic(app_id, app_secret))
+            .header(CONTENT_TYPE, FORM);
         let form = format!("grant_type=client_credentials&scope=all&resource={}", encode(resource));
         let (status, answer) = self.provider.call(request, form.into()).await?;
         let token = answer["access_token"].as_str().ok_or_else(|| {
@@ -180,6 +181,9 @@ fn accept((status, body): (u16, Value)) -> Result<Value> {
         // Without the code, a 404 may just mean a wrong endpoint.
         (404, code) if code.starts_with("entity.") || code.starts_with("user.") => LogtoError::NoSuchUser,
         (422, "user.email_already_in_use") => LogtoError::EmailInUse,
+        (400, code) if code.starts_with("connector.") => {
+            misconfigured("Logto could not send the email. Check its email connector.")
+        }
         (400 | 422, _) => LogtoError::Invalid,
         (429, _) => LogtoError::SlowDown,
         (401 | 403, _) => misconfigured(

@@ -1,11 +1,14 @@
 //! Single sign-on through an OpenID Connect provider, and managing one's account at Logto.
 
 mod claims;
+mod client_auth;
 pub mod credential;
 mod discovery;
 mod exchange;
 pub mod flow;
 mod guests;
+mod id_token;
+pub mod logout;
 mod logto;
 pub mod pages;
 mod profile;
@@ -17,9 +20,13 @@ mod settings;
 
 use self::flow::CALLBACK;
 use crate::policy::Need;
-use crate::site::Route;
+use crate::site::{Route, asset};
 
 pub fn routes() -> impl Iterator<Item = Route> {
     let callback = Route::new(CALLBACK, Need::Nothing).get(pages::callback);
-    profile::routes().into_iter().chain([callback.only_if(|config| config.features.sso.provider.is_some())])
+    let script = Route::new(pages::SCRIPT, Need::Nothing)
+        .get(async || asset("text/javascript; charset=utf-8", include_str!("onward.js")));
+    profile::routes()
+        .into_iter()
+        .chain([callback, script].map(|route| route.only_if(|config| config.features.sso.provider.is_some())))
 }

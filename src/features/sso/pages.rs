@@ -1,15 +1,17 @@
 //! The browser's side of single sign-on.
 
 use axum::response::{IntoResponse, Response};
-use http::HeaderValue;
-use http::header::{LOCATION, REFRESH};
+
+use http::header::REFRESH;
 use maud::{Markup, html};
 
 use super::credential::Guest;
-use super::flow::{Pending, logout_url};
-use crate::reply::{LOGIN, Problem, escape, see_other, with_cookie};
+use super::flow::Pending;
+use crate::reply::{LOGIN, Problem, escape, is_navigation, safe_next, see_other, with_cookie};
 use crate::site::{Frame, Person, Visit, page, problem_page};
 use crate::time::format_time;
+
+pub const SCRIPT: &str = "/auth/onward.js";
 
 /// Whether the sign-in page should lead straight to the provider.
 pub fn is_wanted(visit: &Visit) -> bool {
@@ -21,9 +23,29 @@ pub fn is_wanted(visit: &Visit) -> bool {
 }
 
 pub fn button(visit: &Visit) -> Option<Markup> {
-    visit.snapshot.config.features.sso.provider.as_ref()?;
-    let target = format!("?with=oidc&next={}", escape(&visit.next().unwrap_or_default()));
-    Some(html! { a .button.primary.wide href=(target) { "Continue with single sign-on" } })
+    visit.snapshot.config.features.sso.provider.as_ref().map(|_| link(visit, false))
+}
+
+/// For a browser on its way to the provider. Any other client gets the redirect itself.
+pub fn stopover(visit: &Visit) -> Option<Response> {
+    let is_browser = visit.headers.text("user-agent").is_some_and(|agent| agent.starts_with("Mozilla/"));
+    (is_browser && is_navigation(&visit.headers) && visit.query("with").is_none()).then(|| {
+        page(
+            visit,
+            Frame::Dialog,
+            "Sign in",
+            html! { section .card { h1 { "Sign in" } (link(visit, true)) } },
+        )
+    })
+}
+
+fn link(visit: &Visit, goes_by_itself: bool) -> Markup {
+    let target =
+        format!("?with=oidc&next={}", escape(&safe_next(&visit.snapshot.config, visit.next().as_deref())));
+    html! {
+        a #onward .button.primary.wide href=(target) data-goes[goes_by_itself] { "Continue with single sign-on" }
+        script src=(visit.link(SCRIPT)) {}
+    }
 }
 
 pub fn person(visit: &Visit) -> Option<Person> {
@@ -49,16 +71,6 @@ pub async fn callback(visit: Visit) -> Response {
         Err(problem) => failed(&visit, &problem, &next),
     };
     with_cookie(clearing, response)
-}
-
-/// Points the redirect that follows a sign-out at the provider's own page for that, if the user came through it.
-pub async fn on_to_provider(visit: &Visit, mut signed_out: Response) -> Response {
-    if signed_out.status().is_redirection()
-        && let Some(Ok(url)) = logout_url(visit).await.map(HeaderValue::try_from)
-    {
-        signed_out.headers_mut().insert(LOCATION, url);
-    }
-    signed_out
 }
 
 /// A browser withholds a `Strict` cookie to the end of a chain of redirects that began on another site.

@@ -18,6 +18,7 @@ use crate::features::credentials::has_admin_without;
 use crate::policy::Need;
 use crate::reply::{Problem, with_cookie};
 use crate::site::{Done, JsonBody, PasswordChange, Route, Visit};
+use crate::state::User;
 use crate::time::{self, format_time};
 
 #[derive(Default, Serialize, ToSchema)]
@@ -105,8 +106,13 @@ pub async fn update(visit: &Visit, change: &ProfileChange) -> Result<(), Problem
         [&change.display_name, &change.bio, &change.avatar].map(|field| field.as_deref().map(str::trim));
     for (field, value, longest) in [("display name", name, 128), ("bio", bio, 1000), ("avatar", avatar, 2048)]
     {
-        if value.is_some_and(|value| value.chars().count() > longest) {
-            return Err(Problem::invalid(format!("The {field} may have {longest} characters.")));
+        // Logto stores a value that is too long by this count, and then cannot list its users.
+        let length =
+            |value: &str| if field == "bio" { value.chars().count() } else { value.encode_utf16().count() };
+        if value.is_some_and(|value| length(value) > longest) {
+            return Err(Problem::invalid(format!(
+                "The {field} may have {longest} characters; an emoji can count as two."
+            )));
         }
     }
     let is_https = |url: &str| BaseUrl::split(url).is_some_and(|(site, _)| site.https);
@@ -140,6 +146,15 @@ pub async fn change_email(visit: &Visit, change: &EmailChange) -> Result<(), Pro
         || email.contains(|c: char| c.is_whitespace() || c.is_control())
     {
         return Err(Problem::invalid("That is not an email address."));
+    }
+    let changed = User { email: Some(email.to_owned()), ..own.sso.user.clone() };
+    if visit.snapshot.oidc().is_some_and(|oidc| {
+        oidc.guests.would_lose_rights(&own.sso.user, &changed, &visit.snapshot.config.services)
+    }) {
+        return Err(Problem::conflict(format!(
+            "This gate knows you by your email, so the change would lock you out. First have its operator list the new address, or your sub, {}.",
+            changed.sub
+        )));
     }
     // Sending counts as a failure, so that nobody can have the provider flood a mailbox.
     let attempt = own.attempt()?;

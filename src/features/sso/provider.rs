@@ -1,9 +1,10 @@
 //! The provider, and calls to it.
 
+use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Instant;
 
-use http::{Request, Response};
 use serde_json::Value;
 use tokio::sync::Mutex;
 
@@ -11,6 +12,8 @@ use super::session::Rechecks;
 use super::settings::OidcConfig;
 use crate::config::{AuthConfig, Field, Result as Read, ServerConfig};
 use crate::features::fetch::fetch;
+use crate::features::jwks::KeySet;
+use crate::features::jwt::quote;
 use crate::net::NetError;
 
 const LARGEST_REPLY: usize = 4 * 1024 * 1024;
@@ -27,10 +30,24 @@ pub enum OidcError {
     #[error("{0}")]
     Misconfigured(String),
     /// The code or refresh token is no good.
-    #[error("The provider refused this sign-in: it was used already, has expired, or was revoked.")]
-    GrantRefused,
+    #[error("The provider refused this sign-in: it was used already, has expired, or was revoked.{0}")]
+    GrantRefused(Explanation),
     #[error("The provider's ID token was refused: {0}.")]
     BadIdToken(String),
+}
+
+/// The provider's `error_description`. It prints as a sentence to add to another, or as nothing.
+#[derive(Clone, Debug, Default)]
+pub struct Explanation(pub String);
+
+impl fmt::Display for Explanation {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.0.is_empty() {
+            Ok(())
+        } else {
+            write!(formatter, " It says: {}", quote(&self.0.as_str().into()))
+        }
+    }
 }
 
 impl From<NetError> for OidcError {
@@ -67,24 +84,17 @@ impl Sso {
 pub struct Provider {
     pub config: Arc<OidcConfig>,
     pub(super) discovered: Cache<Answer<Arc<Discovered>>>,
-    pub(super) keys: Cache<Keys>,
+    pub(super) keys: Cache<Arc<KeySet>>,
+    /// Set once it has shown that it takes the client secret in the other way than it says.
+    pub(super) swaps_client_auth: AtomicBool,
     /// Here the time is when it ends.
     pub(super) management_token: Cache<String>,
 }
 
 impl Provider {
     fn new(config: Arc<OidcConfig>) -> Arc<Self> {
-        let (discovered, keys, management_token) = Default::default();
-        Arc::new(Self { config, discovered, keys, management_token })
-    }
-
-    /// For the `openidconnect` crate, which needs a future that borrows nothing.
-    pub(super) fn http_client(&self) -> impl Fn(Request<Vec<u8>>) -> Fetch + use<> {
-        let config = self.config.clone();
-        move |request| {
-            let config = config.clone();
-            Box::pin(async move { Ok(fetch(request, config.tls.as_ref(), LARGEST_REPLY).await?) })
-        }
+        let (discovered, keys, swaps_client_auth, management_token) = Default::default();
+        Arc::new(Self { config, discovered, keys, swaps_client_auth, management_token })
     }
 
     /// The status, and the body if it is JSON.
@@ -93,15 +103,13 @@ impl Provider {
         let request = request.map_err(|_| {
             OidcError::Misconfigured("The provider gave a URL or token that cannot be used.".to_owned())
         })?;
-        let response = self.http_client()(request).await?;
+        let response = fetch(request, self.config.tls.as_ref(), LARGEST_REPLY).await?;
         Ok((response.status().as_u16(), serde_json::from_slice(response.body()).unwrap_or_default()))
     }
 }
 
-pub type Discovered = openidconnect::ProviderMetadataWithLogout;
-pub type Keys = openidconnect::core::CoreJsonWebKeySet;
+/// The discovery document. A field is looked at only when it is needed.
+pub struct Discovered(pub Value);
 
 /// A value and when it was fetched.
 type Cache<T> = Mutex<Option<(Instant, T)>>;
-
-type Fetch = std::pin::Pin<Box<dyn Future<Output = Answer<Response<Vec<u8>>>> + Send>>;

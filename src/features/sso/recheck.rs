@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use tokio::task::JoinHandle;
 
-use super::claims::Claims;
+use super::claims::{Claims, Source};
 use super::credential::open_cookie;
 use super::exchange::Vouched;
-use super::provider::{Answer, OidcError, Provider};
-use super::session::SsoSession;
+use super::provider::{Answer, Explanation, OidcError, Provider};
+use super::session::{Hearing, SsoSession};
 use super::settings::OidcConfig;
 use crate::config::Service;
 use crate::credential::Session;
@@ -18,6 +18,8 @@ use crate::message::Headers;
 use crate::site::blocking;
 use crate::state::{Document, Fingerprint, Grant, Grantor, StateError, User};
 use crate::time;
+
+pub const TOO_MANY_GROUPS: &str = "The provider left out the groups, as there are too many (group overage); have it send only those that are assigned to the application, or use app roles.";
 
 const PAUSE_AFTER_FAILURE: u64 = 10;
 
@@ -47,10 +49,17 @@ pub fn start(gate: &Gate, snapshot: &Arc<Snapshot>, headers: &Headers, peer: Pee
         let actor = Actor { name: Some(known.user.sub.clone()), id: Some(known.user.id()), address: None };
         match recheck(&snapshot, &provider, &session, &known).await {
             Ok(user) => update_grants(&gate, &user, true).await,
-            Err(OidcError::GrantRefused) => {
+            Err(OidcError::GrantRefused(said)) => {
                 snapshot.rechecks().end(session.id, time::now());
-                gate.audit().record("sign_out", &actor, "the provider no longer vouches for this sign-in");
-                update_grants(&gate, &known.user, false).await;
+                gate.audit().record(
+                    "sign_out",
+                    &actor,
+                    &format!("the provider no longer vouches for this sign-in.{said}"),
+                );
+                // A refresh token that lay unused may just have run out, which says nothing about its user.
+                if known.holds(&provider.config, time::now()) && !said.blames_expiry() {
+                    update_grants(&gate, &known.user, false).await;
+                }
             }
             Err(error) => {
                 *not_before = time::now() + PAUSE_AFTER_FAILURE.min(provider.config.recheck_interval);
@@ -99,18 +108,20 @@ async fn recheck(
     session: &Session,
     known: &SsoSession,
 ) -> Answer<User> {
-    let Vouched { refresh_token, claims } =
+    let Vouched { refresh_token, id_token, claims } =
         provider.refresh(known.refresh_token.as_deref().unwrap_or_default()).await?;
-    let kept =
-        SsoSession { refresh_token: refresh_token.or_else(|| known.refresh_token.clone()), ..known.clone() };
-    let (mut revised, result) = match claims {
-        Ok(Some(claims)) if claims.sub != known.user.sub => return Err(OidcError::GrantRefused),
-        Ok(Some(claims)) => {
-            let fresh = new_session(&provider.config, claims, kept.refresh_token);
-            (SsoSession { revision: kept.revision, ..fresh }, Ok(()))
+    let mut revised = known.clone();
+    revised.refresh_token = refresh_token.or(revised.refresh_token);
+    let result = match claims {
+        Ok(Some(claims)) if claims.sub != known.user.sub => {
+            return Err(OidcError::GrantRefused(Explanation::default()));
         }
-        Ok(None) => (SsoSession { checked_at: time::now(), groups_chosen_for: None, ..kept }, Ok(())),
-        Err(error) => (kept, Err(error)),
+        Ok(claims) => {
+            revised.id_token = id_token.or(revised.id_token);
+            take_in(&mut revised, claims, &provider.config);
+            Ok(())
+        }
+        Err(error) => Err(error),
     };
     revised.fit(&provider.config.guests);
     let user = revised.user.clone();
@@ -118,12 +129,59 @@ async fn recheck(
     result.map(|()| user)
 }
 
-pub fn new_session(config: &OidcConfig, claims: Claims, refresh_token: Option<String>) -> SsoSession {
-    let groups = claims.groups.iter().map(|group| Fingerprint::of(group)).collect();
-    let user =
-        User { issuer: config.issuer_fingerprint.clone(), sub: claims.sub, email: claims.email, groups };
-    let (name, member_since) = (claims.name, claims.created_at);
-    let mut sso = SsoSession { name, member_since, refresh_token, ..SsoSession::new(user, time::now()) };
+pub fn new_session(
+    config: &OidcConfig,
+    claims: Claims,
+    [refresh_token, id_token]: [Option<String>; 2],
+) -> SsoSession {
+    let user = User {
+        issuer: config.issuer_fingerprint.clone(),
+        sub: claims.sub.clone(),
+        email: None,
+        groups: Vec::new(),
+    };
+    let mut sso = SsoSession { refresh_token, id_token, ..SsoSession::new(user, time::now()) };
+    take_in(&mut sso, Some(claims), config);
     sso.fit(&config.guests);
     sso
+}
+
+/// A refresh need bring neither an ID token nor userinfo. What only a silent one of them gave stays, for a while.
+fn take_in(sso: &mut SsoSession, claims: Option<Claims>, config: &OidcConfig) {
+    let (now, sub) = (time::now(), sso.user.sub.clone());
+    let stays = |claim: &str, last: &mut Option<Hearing>, is_held: bool, source: Option<Source>| {
+        // An older cookie does not say where its claims came from.
+        let before = last.or(Some((Source::IdToken, sso.checked_at)).filter(|_| claims.is_none()));
+        let is_silent = |then: Source| claims.as_ref().is_none_or(|claims| !claims.heard.contains(&then));
+        let kept = before.filter(|&(then, at)| {
+            source.is_none() && is_silent(then) && now <= at + config.max_age_without_refresh
+        });
+        if is_held && source.is_none() {
+            let outcome = if kept.is_some() {
+                "the last known stays, for max_age_without_refresh at most"
+            } else {
+                "it is gone"
+            };
+            tracing::warn!(sub, "the provider's refresh gave no {claim} claim; {outcome}");
+        }
+        *last = source.map(|source| (source, now)).or(kept);
+        kept.is_some()
+    };
+    let (email_from, groups_from) =
+        claims.as_ref().map(|claims| (claims.email_from, claims.groups_from)).unwrap_or_default();
+    if !stays("email", &mut sso.email_heard, sso.user.email.is_some(), email_from) {
+        sso.user.email = claims.as_ref().and_then(|claims| claims.email.clone());
+    }
+    if !stays(&config.groups_claim, &mut sso.groups_heard, !sso.user.groups.is_empty(), groups_from) {
+        sso.user.groups =
+            claims.iter().flat_map(|claims| &claims.groups).map(|group| Fingerprint::of(group)).collect();
+    }
+    if let Some(claims) = claims {
+        if claims.has_too_many_groups {
+            tracing::warn!(sub, "{TOO_MANY_GROUPS}");
+        }
+        (sso.name, sso.member_since) =
+            (claims.name.or(sso.name.take()), claims.created_at.or(sso.member_since));
+    }
+    (sso.checked_at, sso.groups_chosen_for) = (now, None);
 }

@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use serde::{Deserialize, Serialize};
 
+use super::claims::Source;
 use super::guests::Guests;
 use super::settings::OidcConfig;
 use crate::credential::SessionId;
@@ -29,17 +30,44 @@ pub struct SsoSession {
     pub checked_at: u64,
     /// Counts up, so that of two versions the later is known.
     pub revision: u64,
+    /// For signing out at the provider.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub id_token: Option<String>,
+    #[serde(default)]
+    pub email_heard: Option<Hearing>,
+    #[serde(default)]
+    pub groups_heard: Option<Hearing>,
 }
+
+/// Where and when the provider last gave a claim.
+pub type Hearing = (Source, u64);
 
 impl SsoSession {
     pub fn new(user: User, checked_at: u64) -> Self {
-        let (name, member_since, groups_chosen_for, refresh_token) = Default::default();
-        Self { user, name, member_since, groups_chosen_for, refresh_token, checked_at, revision: 0 }
+        let (name, member_since, groups_chosen_for, refresh_token, id_token, email_heard, groups_heard) =
+            Default::default();
+        Self {
+            user,
+            name,
+            member_since,
+            groups_chosen_for,
+            refresh_token,
+            checked_at,
+            revision: 0,
+            id_token,
+            email_heard,
+            groups_heard,
+        }
     }
 
-    /// Leaves out what does not fit in a cookie: first the groups that matter least, at worst the refresh token.
+    /// Leaves out what does not fit in a cookie: first the ID token, then the groups that matter least, at worst the refresh token.
     pub fn fit(&mut self, guests: &Guests) {
         let length = |session: &Self| serde_json::to_vec(session).map_or(usize::MAX, |json| json.len());
+        // A refresh can bring another ID token, so there it is not worth a cookie that proxies' buffers hardly hold.
+        if length(self) > if self.refresh_token.is_some() { LARGEST_PAYLOAD * 2 / 3 } else { LARGEST_PAYLOAD }
+        {
+            self.id_token = None;
+        }
         if length(self) <= LARGEST_PAYLOAD {
             return;
         }

@@ -23,6 +23,9 @@ pub struct OidcConfig {
     pub client_secret: Option<Zeroizing<String>>,
     pub scopes: Vec<String>,
     pub redirect_uri: Option<String>,
+    /// `None` leaves it to the gate, and an empty one sends none.
+    pub prompt: Option<String>,
+    pub logs_out_at_provider: bool,
     pub guests: Guests,
     pub groups_claim: String,
     pub recheck_interval: u64,
@@ -40,7 +43,7 @@ pub struct LogtoConfig {
 
 impl OidcConfig {
     pub fn read(section: Field<'_>) -> Result<Option<Arc<Self>>> {
-        let section = section.section("issuer client_id client_secret_file scopes redirect_uri users groups_claim default_role recheck_interval max_age_without_refresh ca_file logto")?;
+        let section = section.section("issuer client_id client_secret_file scopes redirect_uri prompt logout_at_provider users groups_claim default_role recheck_interval max_age_without_refresh ca_file logto")?;
         if !section.is_set() {
             return Ok(None);
         }
@@ -53,6 +56,8 @@ impl OidcConfig {
             client_secret: section.get("client_secret_file").file(parse_secret)?,
             scopes: read_scopes(&section.get("scopes"))?,
             redirect_uri: section.get("redirect_uri").parse(parse_redirect_uri)?,
+            prompt: section.get("prompt").parse(parse_prompt)?,
+            logs_out_at_provider: section.get("logout_at_provider").flag(true)?,
             guests: Guests {
                 listed: users.into_iter().map(read_user).collect::<Result<_>>()?,
                 default_role: section.get("default_role").parse(Role::parse)?,
@@ -147,6 +152,13 @@ fn parse_redirect_uri(text: &str) -> Result<String, &'static str> {
     uri.ends_with("/callback")
         .then(|| uri.to_owned())
         .ok_or("the gate takes the answer at /callback; end the URI with that")
+}
+
+fn parse_prompt(text: &str) -> Result<String, &'static str> {
+    let is_known = text.split_whitespace().all(|word| matches!(word, "consent" | "login" | "select_account"));
+    is_known
+        .then(|| text.trim().to_owned())
+        .ok_or("use consent, login or select_account, or \"\" to send no prompt")
 }
 
 fn parse_secret(text: &str) -> Result<Zeroizing<String>, &'static str> {

@@ -1,0 +1,123 @@
+//! One entry of an issuer's `allow`: which claims it asks for, and what it gives.
+
+use std::borrow::Cow;
+
+use serde_json::Value;
+
+use crate::config::{Field, Result, read_scope};
+use crate::features::jwt::{each_of, quote};
+use crate::policy::{PathPrefix, Role, Scope, parse_label};
+
+/// Every JWT from the issuer has these, a stranger's too.
+const COMMON_CLAIMS: [&str; 6] = ["iss", "aud", "exp", "nbf", "iat", "jti"];
+
+pub struct Entry {
+    pub label: String,
+    pub role: Role,
+    pub paths: Option<Vec<PathPrefix>>,
+    pub services: Option<Scope>,
+    demands: Vec<Demand>,
+}
+
+struct Demand {
+    name: String,
+    any_of: Vec<String>,
+}
+
+impl Entry {
+    pub fn read(item: Field<'_>) -> Result<Self> {
+        let item = item.section("label claims role paths services")?;
+        let claims = item.get("claims");
+        let Value::Object(given) = claims.json() else {
+            return Err(claims.error(r#"name at least one claim, as in { "repository_id": "42" }"#));
+        };
+        let demand = |(name, value): (String, Value)| match Demand::parse_values(&value) {
+            Ok(any_of) => Ok(Demand { name, any_of }),
+            Err(problem) => Err(claims.get(&name).error(problem)),
+        };
+        let demands: Vec<Demand> = given.into_iter().map(demand).collect::<Result<_>>()?;
+        if demands.iter().all(|demand| {
+            COMMON_CLAIMS.contains(&demand.name.trim_start_matches('/').split('/').next().unwrap_or_default())
+        }) {
+            return Err(claims.error(
+                "name a claim that says who it is, such as sub; a stranger can get a JWT for any audience",
+            ));
+        }
+        Ok(Self {
+            label: item
+                .get("label")
+                .require(|text| {
+                    parse_label(text).and_then(|label| {
+                        if label.is_empty() { Err("name it, for the log") } else { Ok(label) }
+                    })
+                })?
+                .to_owned(),
+            role: item.get("role").parse(Role::parse)?.unwrap_or(Role::Read),
+            paths: item
+                .get("paths")
+                .limit("name a path, or remove the key to allow all", PathPrefix::parse)?,
+            services: read_scope(&item.get("services"))?,
+            demands,
+        })
+    }
+
+    pub fn fits(&self, claims: &Value) -> bool {
+        self.demands.iter().all(|demand| demand.is_met_by(claims))
+    }
+
+    /// How `claims` fall short, one claim each.
+    pub fn misses(&self, claims: &Value) -> Vec<String> {
+        let unmet = self.demands.iter().filter(|demand| !demand.is_met_by(claims));
+        unmet
+            .map(|demand| {
+                format!(
+                    "its {} is {}, not {}",
+                    demand.name,
+                    quote(demand.find(claims)),
+                    quote(&demand.any_of.join(" or ").into())
+                )
+            })
+            .collect()
+    }
+}
+
+impl Demand {
+    fn parse_values(value: &Value) -> Result<Vec<String>, &'static str> {
+        let texts: Option<Vec<String>> =
+            each_of(value).iter().map(|value| Some(text_of(value)?.into_owned())).collect();
+        match texts {
+            Some(texts) if texts.iter().any(|text| text.contains('*')) => {
+                Err("there are no wildcards; list each value, or match a broader claim")
+            }
+            Some(texts) if !texts.is_empty() && !texts.contains(&String::new()) => Ok(texts),
+            _ => Err(
+                "expected the claim's value, or a list of values; for a nested claim, use a name like /outer/inner",
+            ),
+        }
+    }
+
+    fn find<'a>(&self, claims: &'a Value) -> &'a Value {
+        if self.name.starts_with('/') {
+            claims.pointer(&self.name).unwrap_or(&Value::Null)
+        } else {
+            &claims[&self.name]
+        }
+    }
+
+    fn is_met_by(&self, claims: &Value) -> bool {
+        each_of(self.find(claims))
+            .iter()
+            .filter_map(text_of)
+            .any(|held| self.any_of.iter().any(|wanted| *wanted == held))
+    }
+}
+
+/// Platforms differ on whether an id or a flag is text.
+fn text_of(value: &Value) -> Option<Cow<'_, str>> {
+    match value {
+        Value::String(text) => Some(text.into()),
+        Value::Number(number) if !number.is_f64() => Some(number.to_string().into()),
+        Value::Bool(flag) => Some(flag.to_string().into()),
+        _ => None,
+    }
+}
