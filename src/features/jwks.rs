@@ -64,7 +64,9 @@ impl KeySet {
         let scheme = Scheme::of(&jwt.algorithm)
             .ok_or_else(|| BadSignature::Algorithm(quote(&jwt.algorithm.as_str().into())))?;
         let is_named = |key: &&Arc<Key>| key.id.is_none() || jwt.key_id.is_none() || key.id == jwt.key_id;
-        let fits = |key: &&Arc<Key>| key.algorithm.as_ref().is_none_or(|only| *only == jwt.algorithm);
+        let fits = |key: &&Arc<Key>| {
+            key.algorithm.as_ref().is_none_or(|only| *only == jwt.algorithm) && key.is_for(&scheme)
+        };
         let named = || self.0.iter().filter(is_named);
         match named().filter(fits).take(MOST_TRIED).find(|key| key.has_signed(jwt, &scheme)) {
             Some(key) => Ok(key),
@@ -106,6 +108,13 @@ impl Key {
         Some(Self { id: text("kid"), algorithm: text("alg").filter(|name| !name.is_empty()), material })
     }
 
+    fn is_for(&self, scheme: &Scheme) -> bool {
+        match (&self.material, scheme) {
+            (Material::Curve { name, .. }, Scheme::Curve(curve, _)) => name == curve,
+            (material, scheme) => matches!((material, scheme), (Material::Rsa { .. }, Scheme::Rsa(_))),
+        }
+    }
+
     fn has_signed(&self, jwt: &Jwt<'_>, scheme: &Scheme) -> bool {
         match (&self.material, scheme) {
             (Material::Rsa { modulus, exponent }, Scheme::Rsa(padding)) => {
@@ -113,7 +122,7 @@ impl Key {
                     .verify(padding, jwt.signed, &jwt.signature)
                     .is_ok()
             }
-            (Material::Curve { name, point }, Scheme::Curve(curve, algorithm)) if name == curve => {
+            (Material::Curve { point, .. }, Scheme::Curve(_, algorithm)) => {
                 UnparsedPublicKey::new(*algorithm, point).verify(jwt.signed, &jwt.signature).is_ok()
             }
             _ => false,

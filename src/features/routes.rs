@@ -1,10 +1,10 @@
 //! Where the features' routes are registered, and their part in the way that every request takes.
 
+use std::pin::Pin;
 use std::sync::Arc;
 
 use axum::body::Body;
 use axum::response::Response;
-use tokio::task::JoinHandle;
 
 use super::calls::Calls;
 use crate::decision::{Client, Peer, Permit, Question, Refused, Snapshot};
@@ -12,6 +12,9 @@ use crate::gate::Gate;
 use crate::message::{Head, Headers};
 use crate::reply::Problem;
 use crate::site::Route;
+
+/// If it fails, the credential stays unconfirmed, and the decision treats it so.
+pub type Update = Pin<Box<dyn Future<Output = ()> + Send>>;
 
 /// Their order is that of the dashboard's tabs.
 pub fn all() -> Vec<Route> {
@@ -31,12 +34,16 @@ pub fn before_decision(
     snapshot: &Arc<Snapshot>,
     headers: &Headers,
     peer: Peer,
-) -> Option<JoinHandle<()>> {
-    let update: Option<JoinHandle<()>> = None;
+) -> Option<Update> {
+    let update: Option<Update> = None;
     #[cfg(feature = "oidc")]
-    let update = update.or_else(|| super::workloads::verify::start(gate, snapshot, headers, peer));
+    let update =
+        update.or_else(|| Some(Box::pin(super::workloads::verify::start(gate, snapshot, headers, peer)?)));
     #[cfg(feature = "oidc")]
-    let update = update.or_else(|| super::sso::recheck::start(gate, snapshot, headers, peer));
+    let update = update.or_else(|| {
+        let task = super::sso::recheck::start(gate, snapshot, headers, peer)?;
+        Some(Box::pin(async { drop(task.await) }))
+    });
     update
 }
 

@@ -19,11 +19,19 @@ pub async fn open(url: &BaseUrl) -> Result<Option<Socket>, NetError> {
             .find_map(|name| env::var(name).ok().filter(|value| !value.is_empty()))
             .unwrap_or_default()
     };
-    let proxies = Matcher::builder().https(variable("HTTPS_PROXY")).no(variable("NO_PROXY")).build();
-    let target = url.origin().parse::<Uri>().ok().filter(|_| !url.is_loopback());
-    let Some(proxy) = target.and_then(|target| proxies.intercept(&target)) else { return Ok(None) };
-    let address = BaseUrl::parse(&proxy.uri().to_string()).ok().filter(|address| !address.https);
-    let address = address.ok_or(NetError::Unusable("HTTPS_PROXY must be a URL like http://proxy:3128"))?;
+    let (setting, target) = (variable("HTTPS_PROXY"), url.origin().parse::<Uri>().unwrap_or_default());
+    let through =
+        |proxy: &str, except: &str| Matcher::builder().https(proxy).no(except).build().intercept(&target);
+    // With any proxy at all, so that a setting that cannot be read is an error, and no way around it.
+    if setting.is_empty() || url.is_loopback() || through("http://proxy", &variable("NO_PROXY")).is_none() {
+        return Ok(None);
+    }
+    let unusable = || NetError::Unusable("HTTPS_PROXY must be a URL like http://proxy:3128");
+    let proxy = through(&setting, "").ok_or_else(unusable)?;
+    let address = BaseUrl::parse(&proxy.uri().to_string())
+        .ok()
+        .filter(|address| !address.https)
+        .ok_or_else(unusable)?;
     let mut socket = dial(&address, None).await.map_err(|error| NetError::Proxy(error.to_string()))?;
 
     let place = format!("{}:{}", url.authority.host(), url.address().1);

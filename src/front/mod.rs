@@ -12,13 +12,14 @@ use axum::body::Body;
 use axum::response::Response;
 use http::header::{CACHE_CONTROL, SET_COOKIE, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, Request};
-use tokio::task::JoinHandle;
+
 use tower_service::Service;
 
 use self::record::decide_and_record;
 use crate::decision::carriers::query_of;
 use crate::decision::{Client, Peer, Permit, Question, Snapshot, Target, decide};
 use crate::features::calls::Calls;
+use crate::features::routes::Update;
 use crate::forward_auth::Dialect;
 use crate::gate::Gate;
 use crate::message::{Head, Headers, as_text};
@@ -46,15 +47,14 @@ pub struct OwnRoute {
 }
 
 /// The snapshot to judge by. With it may come the one step that waits: a feature bringing the credential up to date.
-pub fn prepare(gate: &Gate, head: &Head, peer: Peer) -> (Arc<Snapshot>, Option<JoinHandle<()>>) {
+pub fn prepare(gate: &Gate, head: &Head, peer: Peer) -> (Arc<Snapshot>, Option<Update>) {
     let snapshot = gate.snapshot();
     let update = features::routes::before_decision(gate, &snapshot, &head.headers, peer);
     (snapshot, update)
 }
 
-pub async fn snapshot_after(gate: &Gate, update: JoinHandle<()>) -> Arc<Snapshot> {
-    // If it fails, the credential stays unconfirmed, and the decision treats it so.
-    let _ = update.await;
+pub async fn snapshot_after(gate: &Gate, update: Update) -> Arc<Snapshot> {
+    update.await;
     gate.snapshot()
 }
 

@@ -87,6 +87,18 @@ def reload_under_load(lab, backend):
     )
 
 
+def under_flood(forged, seconds):
+    plain = contenders.Contender(forged.process, forged.url)
+    alone = load(plain, seconds)
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(run, "wrk", "-t1", "-c64", f"-d{seconds}s", "-H", forged.credential, forged.url)
+        beside = load(plain, seconds)
+    print(
+        f"\nBeside 64 connections of forged JWTs, a plain token keeps {beside['per_second'] / alone['per_second']:.2f} "
+        f"of its rate, with a p99 of {beside['p99']:.1f} ms"
+    )
+
+
 def main(lab):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=5)
@@ -102,10 +114,12 @@ def main(lab):
     cores = sorted(os.sched_getaffinity(0))[-2:]
     os.sched_setaffinity(0, cores[-1:])
     backend = contenders.upstream(lab)
+    with_jwt, forged = contenders.tokengate_jwt(lab, backend)
     field = {
         "nginx": (contenders.nginx(lab, backend), "nginx"),
         "tokengate": (contenders.tokengate(lab, backend), "nginx"),
         "tokengate, cookie": (contenders.tokengate_cookie(lab, backend), "tokengate"),
+        "tokengate, JWT": (with_jwt, "tokengate"),
         "tokengate, 1 service": (contenders.tokengate_services(lab, backend, 1), "tokengate"),
         "tokengate, 1,000 services": (
             contenders.tokengate_services(lab, backend, 1000),
@@ -130,6 +144,7 @@ def main(lab):
         ]:
             field[name] = (start(lab, backend), "nginx")
     take_turns(field, options.rounds, options.seconds)
+    under_flood(forged, options.seconds)
     if options.quick:
         return
     reload_under_load(lab, backend)

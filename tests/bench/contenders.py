@@ -5,6 +5,7 @@ import urllib.request
 from dataclasses import dataclass
 from subprocess import Popen
 
+from platforms import Platform
 from support import BINARY, entry, hash_of, token
 
 # As long as minted ones, since their length decides how much there is to hash.
@@ -109,6 +110,19 @@ def tokengate_services(lab, backend, count):
     file.write_text(json.dumps(config))
     gate = lab.gate(None, "--config", file)
     return Contender(gate.process, f"{gate.url}/x", headers=("Host: asked.test",))
+
+
+def tokengate_jwt(lab, backend):
+    """The JWT is as long as a pod's. Also gives one whose signature is no good."""
+    platform, config = Platform(), tokengate_config(backend)
+    config["auth"]["issuers"] = [platform.config()]
+    file = lab.directory / "jwt.json"
+    file.write_text(json.dumps(config))
+    gate, good = lab.gate(None, "--config", file), platform.sign({"padding": "x" * 300})
+    forged = f"{good.rpartition('.')[0]}.{platform.sign().rpartition('.')[2]}"
+    return [
+        Contender(gate.process, f"{gate.url}/x", f"Authorization: Bearer {text}") for text in (good, forged)
+    ]
 
 
 def tokengate_cookie(lab, backend):

@@ -27,9 +27,9 @@ class Authority:
             builder.add_extension(extension, False).sign(self.key, hashes.SHA256()).public_bytes(PEM).decode()
         )
 
-    def issue(self, serial, cert_file="cert.pem", key_file="key.pem"):
+    def issue(self, serial, cert_file="cert.pem", key_file="key.pem", address="127.0.0.1"):
         key = ec.generate_private_key(ec.SECP256R1())
-        names = [x509.DNSName("localhost"), x509.IPAddress(ipaddress.ip_address("127.0.0.1"))]
+        names = [x509.DNSName("localhost"), x509.IPAddress(ipaddress.ip_address(address))]
         subject = x509.Name.from_rfc4514_string("CN=server")
         replace(
             self.directory / cert_file, self.sign(subject, key, serial, x509.SubjectAlternativeName(names))
@@ -37,8 +37,8 @@ class Authority:
         pem = key.private_bytes(PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
         replace(self.directory / key_file, pem.decode())
 
-    def server_context(self):
-        self.issue(2, "server.pem", "server.key")
+    def server_context(self, address="127.0.0.1"):
+        self.issue(2, "server.pem", "server.key", address)
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         context.load_cert_chain(self.directory / "server.pem", self.directory / "server.key")
         return context

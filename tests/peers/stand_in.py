@@ -1,6 +1,6 @@
 """A stand-in for Logto: a provider that can be told to misbehave, and the Management API routes that the gate uses.
 
-Routes, bodies and errors follow the source of Logto 1.42.
+Routes, bodies and errors follow Logto 1.42.
 """
 
 import base64
@@ -33,6 +33,9 @@ class Logto:
         self.key = self.signing_key = ec.generate_private_key(ec.SECP384R1())
         self.claims, self.header, self.metadata, self.token_error = {}, {}, {}, None
         self.requests, self.m2m_tokens, self.codes = {}, set(), {}
+        self.tokens, self.refresh_error, self.refreshes_id_token = {}, None, True
+        self.userinfo, self.key_set, self.signer, self.client_auth = None, None, None, "basic"
+        self.asked, self.revoked, self.mail_is_down = [], [], False
         self.answering = threading.Event()
         self.answering.set()
         self.password = "old password"
@@ -87,9 +90,17 @@ class Logto:
     def authorize(self, query):
         code = secrets.token_hex()
         self.requests[code] = query
+        self.asked.append(query)
         return f"{query['redirect_uri']}?{urlencode({'code': code, 'state': query['state']})}"
 
     def protocol(self, path, form, authorization):
+        if path == "/oidc/userinfo":
+            return (self.userinfo, 200) if self.userinfo else ({"error": "insufficient_scope"}, 403)
+        if path == "/oidc/revoke":
+            self.revoked.append(form["token"])
+            return {}, 200
+        if path == "/oidc/jwks" and self.key_set is not None:
+            return self.key_set, 200
         if path == "/oidc/jwks":
             point = self.key.public_key().public_numbers()
             return {
@@ -113,7 +124,7 @@ class Logto:
                 "id_token_signing_alg_values_supported": ["ES384", "none"],
                 **self.metadata,
             }, 200
-        client = base64.b64decode(authorization.split()[1]).decode()
+        client = authorization and base64.b64decode(authorization.split()[1]).decode()
         if form["grant_type"] == "client_credentials":
             if (client, form["resource"], form["scope"]) != (
                 "m2m:m2m-app-secret",
@@ -123,8 +134,15 @@ class Logto:
                 return {"error": "invalid_client"}, 401
             self.m2m_tokens.add(token := secrets.token_hex())
             return {"access_token": token, "expires_in": 3600, "token_type": "Bearer"}, 200
+        posted = f"{form.get('client_id')}:{form.get('client_secret')}"
+        if {"basic": client, "post": posted}[self.client_auth] != "gate:web-app-secret":
+            return {"error": "invalid_client"}, 401
+        if form["grant_type"] == "refresh_token":
+            if self.refresh_error or form["refresh_token"] in self.revoked:
+                return self.refresh_error or ({"error": "invalid_grant"}, 400)
+            signed = {"id_token": self.id_token(None)} if self.refreshes_id_token else {}
+            return {"access_token": "opaque", **signed}, 200
         request = self.requests.pop(form["code"])
-        assert client == "gate:web-app-secret"
         assert request["code_challenge"] == b64(hashlib.sha256(form["code_verifier"].encode()).digest())
         if self.token_error:
             return self.token_error, 400
@@ -132,6 +150,7 @@ class Logto:
             "access_token": "opaque",
             "token_type": "Bearer",
             "id_token": self.id_token(request["nonce"]),
+            **self.tokens,
         }, 200
 
     def id_token(self, nonce):
@@ -146,6 +165,8 @@ class Logto:
             "email": None,
             **self.claims,
         }
+        if self.signer:
+            return self.signer(claims)
         signed = ".".join(
             b64(json.dumps(part).encode()) for part in ({"alg": "ES384", **self.header}, claims)
         )
@@ -168,6 +189,8 @@ class Logto:
                 }
                 return (too_short, 400) if len(body["password"]) < 8 else ({"result": True}, 200)
             case "POST", "/api/verification-codes":
+                if self.mail_is_down:
+                    return error(400, "connector.general")
                 self.codes[body["email"]] = secrets.token_hex(3)
             case "POST", "/api/verification-codes/verify":
                 if self.codes.get(body["email"]) != body["verificationCode"]:
@@ -181,6 +204,8 @@ class Logto:
             case "GET", "":
                 pass
             case "PATCH", "":
+                if not body:
+                    return error(422, "entity.invalid_input")
                 if body.get("primaryEmail") == "taken@example.com":
                     return error(422, "user.email_already_in_use")
                 user.update(body)

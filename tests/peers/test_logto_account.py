@@ -135,3 +135,30 @@ def test_the_profile_page(logto, gate, page):
 def test_an_account_is_not_deleted_while_its_keys_cannot_be(lab, logto, call):
     (lab.directory / "state/state.json").write_text("damaged")
     assert (call("DELETE", "/api/account").status_code, list(logto.users)) == (503, ["ada_1"])
+
+
+def test_a_change_that_logto_would_refuse_or_choke_on_is_never_sent(logto, gate, call):
+    assert sign_in(gate)[0].put(f"{gate.url}/api/auth/profile", json={}).status_code == 200
+    assert call("PUT", "/api/auth/profile", bio="Only this.").status_code == 200
+    for change in [{"displayName": "🙂" * 65}, {"avatar": "https://example.com/" + "🙂" * 1020}]:
+        assert call("PUT", "/api/auth/profile", **change).status_code == 400
+    assert call("PUT", "/api/auth/profile", displayName="🙂" * 64).status_code == 200
+
+
+def test_mail_that_is_down_is_not_blamed_on_the_address(logto, call):
+    logto.mail_is_down = True
+    reply = call("POST", "/api/account/email", email="new@example.com")
+    assert (reply.status_code, "email connector" in reply.text) == (502, True)
+
+
+def test_nobody_changes_the_email_that_alone_lets_them_in(lab, logto):
+    logto.claims = {"email": "ada@example.com", "email_verified": True}
+    users = [{"email": email, "role": "admin"} for email in ("ada@example.com", "listed@example.com")]
+    gate = logto.gate(lab, users=users, default_role="read")
+    browser, _ = sign_in(gate)
+    replies = [
+        browser.post(f"{gate.url}/api/account/email", json={"email": f"{name}@example.com"})
+        for name in ("new", "listed")
+    ]
+    assert [reply.status_code for reply in replies] == [409, 200]
+    assert "lock you out" in replies[0].text and list(logto.codes) == ["listed@example.com"]

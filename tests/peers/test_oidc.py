@@ -179,3 +179,13 @@ def test_cancelling_and_replaying(lab, echo, page):
     for headers, status in [({}, 400), ({"Cookie": callback.value.all_headers()["cookie"]}, 401)]:
         replayed = requests.get(url, headers=headers, allow_redirects=False)
         assert (replayed.status_code, replayed.cookies.get("tokengate_session")) == (status, None)
+
+
+@pytest.mark.parametrize("has_tokens", [False, True])
+def test_a_fragment_survives_the_providers_page(lab, echo, page, has_tokens):
+    setup = Setup(lab, echo, auth=tokens("script") if has_tokens else None)
+    page.goto(f"{setup.site}/?a=1#/alerts")
+    if has_tokens:
+        page.get_by_role("link", name="Continue with single sign-on").click()
+    log_in(page, "ada")
+    expect(page).to_have_url(f"{setup.site}/?a=1#/alerts")

@@ -32,13 +32,15 @@ impl Claims {
     pub(super) fn read(signed: Option<Value>, userinfo: Option<Value>, groups_claim: &str) -> Option<Self> {
         let (mut claims, mut heard, mut email_from, mut groups_from) = (Map::new(), Vec::new(), None, None);
         for (source, said) in [(Source::IdToken, signed), (Source::Userinfo, userinfo)] {
-            let Some(Value::Object(said)) = said else { continue };
+            let Some(Value::Object(mut said)) = said else { continue };
             heard.push(source);
             email_from = said.get("email").map(|_| source).or(email_from);
             groups_from = find(&said, groups_claim).map(|_| source).or(groups_from);
             // One source's flag must not vouch for the other's address.
             if said.get("email").is_some_and(|email| Some(email) != claims.get("email")) {
                 claims.remove("email_verified");
+            } else if !said.contains_key("email") {
+                said.remove("email_verified");
             }
             claims.extend(said);
         }
@@ -102,6 +104,8 @@ mod tests {
             |userinfo: Value| Claims::read(Some(signed.clone()), Some(userinfo), "groups").unwrap().email;
         assert_eq!(email_after(json!({"email": "a@x"})).as_deref(), Some("a@x"));
         assert_eq!(email_after(json!({"email": "b@x"})), None);
+        let (unverified, flag) = (json!({"sub": "s", "email": "a@x"}), json!({"email_verified": true}));
+        assert_eq!(Claims::read(Some(unverified), Some(flag), "groups").unwrap().email, None);
         assert_eq!(email_after(json!({"email": "b@x", "email_verified": "true"})).as_deref(), Some("b@x"));
     }
 

@@ -47,8 +47,10 @@ async fn end(visit: &Visit, sso: &SsoSession, has_browser: bool) -> Answer<Optio
     const PAGE: &str = "end_session_endpoint";
     const REVOCATION: &str = "revocation_endpoint";
     let Ok(provider) = provider(visit) else { return Ok(None) };
-    let discovered = provider.discover(Freshness::Latest).await?;
-    let goes_on = has_browser && provider.config.logs_out_at_provider && discovered.endpoint(PAGE).is_ok();
+    let discovered = provider.discover(Freshness::Cached).await?;
+    let goes_on = has_browser && provider.config.logs_out_at_provider && discovered.endpoint(PAGE).is_ok()
+// Nobody is sent to a dead page.
+&& provider.discover(Freshness::Latest).await.is_ok();
     let (mut refresh_token, mut hint) = (sso.refresh_token.clone(), sso.id_token.clone());
     if let Some(token) = refresh_token.as_ref().filter(|_| goes_on && hint.is_none())
         && let Ok(fresh) = provider.refresh(token).await

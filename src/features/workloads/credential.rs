@@ -73,6 +73,7 @@ impl Workloads {
     pub fn are_named_by(&self, token: &[u8]) -> bool {
         !self.issuers.is_empty()
             && looks_like_jwt(token)
+            && token.len() <= LONGEST_JWT
             && Jwt::parse(token).is_ok_and(|jwt| self.issuer_of(&jwt.claims).is_some())
     }
 }

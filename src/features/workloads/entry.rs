@@ -11,6 +11,10 @@ use crate::policy::{PathPrefix, Role, Scope, parse_label};
 /// Every JWT from the issuer has these, a stranger's too.
 const COMMON_CLAIMS: [&str; 6] = ["iss", "aud", "exp", "nbf", "iat", "jti"];
 
+/// Anybody can run a job there.
+const OPEN_TO_ALL: [&str; 2] = ["https://token.actions.githubusercontent.com", "https://gitlab.com"];
+const OWNER_CLAIMS: &str = "sub repository repository_id repository_owner repository_owner_id enterprise enterprise_id workflow_ref actor_id project_id project_path namespace_id namespace_path user_id";
+
 pub struct Entry {
     pub label: String,
     pub role: Role,
@@ -25,7 +29,7 @@ struct Demand {
 }
 
 impl Entry {
-    pub fn read(item: Field<'_>) -> Result<Self> {
+    pub fn read(item: Field<'_>, issuer: &str) -> Result<Self> {
         let item = item.section("label claims role paths services")?;
         let claims = item.get("claims");
         let Value::Object(given) = claims.json() else {
@@ -41,6 +45,13 @@ impl Entry {
         }) {
             return Err(claims.error(
                 "name a claim that says who it is, such as sub; a stranger can get a JWT for any audience",
+            ));
+        }
+        let names_an_owner =
+            |demand: &Demand| OWNER_CLAIMS.split(' ').any(|name| name == demand.name.trim_start_matches('/'));
+        if OPEN_TO_ALL.iter().any(|open| issuer == *open) && !demands.iter().any(names_an_owner) {
+            return Err(claims.error(
+                "a stranger's job can have these too; add repository_id on GitHub, or project_id on GitLab",
             ));
         }
         Ok(Self {

@@ -26,7 +26,7 @@ const RETRY: Duration = Duration::from_secs(15);
 /// Between two fetches, whatever anybody sends.
 const LEAST_PAUSE: Duration = Duration::from_secs(3);
 const LONGEST_WAIT: Duration = Duration::from_secs(6);
-const MOST_WAITING: usize = 4096;
+
 const LARGEST_DOCUMENT: usize = 1024 * 1024;
 
 pub struct Keys {
@@ -77,15 +77,11 @@ impl Keys {
         })
     }
 
-    /// So that a reload during an outage loses nothing.
-    pub fn carry_over(keys: &mut Arc<Self>, old: &Arc<Self>) {
-        match keys.origin.as_ref().zip(old.origin.as_ref()).filter(|(new, old)| new.place == old.place) {
-            Some((new, before)) if (&new.ca, &new.bearer_file) == (&before.ca, &before.bearer_file) => {
-                *keys = old.clone()
-            }
-            Some(_) => keys.current.store(old.current.load_full()),
-            None => {}
-        }
+    pub fn have_same_origin(&self, other: &Self) -> bool {
+        let both = self.origin.as_ref().zip(other.origin.as_ref());
+        both.is_some_and(|(one, other)| {
+            (&one.place, &one.ca, &one.bearer_file) == (&other.place, &other.ca, &other.bearer_file)
+        })
     }
 
     pub fn are_exposed(&self) -> bool {
@@ -112,17 +108,20 @@ impl Keys {
         });
     }
 
+    /// Brings the next fetch forward. False if they are never fetched.
+    pub fn ask_again(self: &Arc<Self>) -> bool {
+        self.start();
+        // If it is full, a fetch is due anyway.
+        self.fetcher.get().map(|fetcher| fetcher.try_send(())).is_some()
+    }
+
     /// Waits a little for keys that are newer than this call, or for any at all. Says whether they came.
     pub async fn renew(self: &Arc<Self>) -> bool {
         let (mut progress, has_none) = (self.progress.subscribe(), self.current.load().is_empty());
         let begun = progress.borrow().begun;
-        self.start();
-        let Some(fetcher) = self.fetcher.get().filter(|_| self.progress.receiver_count() <= MOST_WAITING)
-        else {
+        if !self.ask_again() {
             return false;
-        };
-        // If it is full, a fetch is due anyway.
-        let _ = fetcher.try_send(());
+        }
         let is_over = |now: &Progress| now.finished > begun || (has_none && !self.current.load().is_empty());
         timeout(LONGEST_WAIT, progress.wait_for(is_over))
             .await
@@ -148,7 +147,11 @@ fn keep_current(keys: &Weak<Keys>, origin: &Origin, asked: &Receiver<()>) {
             (None, Some(_)) => tracing::info!("the keys of {} are fetched again", origin.url()),
             _ => {}
         }
-        let pause = if failure.is_some() { RETRY } else { REFRESH };
+        let has_none = keys.current.load().is_empty();
+        if has_none && failure.is_none() {
+            tracing::warn!("{} lists no key that can check a signature", origin.url());
+        }
+        let pause = if has_none || failure.is_some() { RETRY } else { REFRESH };
         keys.progress
             .send_modify(|progress| (progress.finished, progress.failure) = (progress.begun, failure));
         drop(keys);

@@ -11,7 +11,6 @@ use crate::features::jwks::Key;
 
 /// Of the JWTs themselves, in each of the two generations.
 const MOST_BYTES: usize = 1024 * 1024;
-const MOST_WAITING: usize = 1024;
 
 /// A JWT's last bytes, which are as good as random. They find it, and its hash then proves that it is the same.
 type Tail = [u8; 16];
@@ -26,8 +25,7 @@ pub struct Verified {
 pub struct Memory {
     generations: RwLock<Generations>,
     /// One check at a time, so that a flood of them has one thread to itself and no more.
-    pub checking: Semaphore,
-    pub waiting: Arc<Semaphore>,
+    pub checking: Arc<Semaphore>,
 }
 
 /// When the young one is full it replaces the old, and so what nobody has used meanwhile is forgotten.
@@ -40,11 +38,7 @@ struct Generations {
 
 impl Default for Memory {
     fn default() -> Self {
-        Self {
-            generations: RwLock::default(),
-            checking: Semaphore::new(1),
-            waiting: Arc::new(Semaphore::new(MOST_WAITING)),
-        }
+        Self { generations: RwLock::default(), checking: Arc::new(Semaphore::new(1)) }
     }
 }
 

@@ -9,6 +9,7 @@ use super::keys::{Keys, Origin, Place};
 use super::memory::Memory;
 use crate::config::tls::read_trust;
 use crate::config::{BaseUrl, Field, Result, Services, parse_header, parse_name};
+use crate::decision::API_KEY;
 use crate::features::jwks::KeySet;
 use crate::features::jwt::each_of;
 
@@ -54,7 +55,14 @@ impl Workloads {
     pub fn carry_over(&mut self, old: &Self) {
         self.memory = old.memory.clone();
         for issuer in &mut self.issuers {
-            old.issuers.iter().for_each(|before| Keys::carry_over(&mut issuer.keys, &before.keys));
+            // So that a reload during an outage loses nothing.
+            if let Some(before) = old
+                .issuers
+                .iter()
+                .find(|before| before.name == issuer.name && before.keys.have_same_origin(&issuer.keys))
+            {
+                issuer.keys = before.keys.clone();
+            }
         }
     }
 
@@ -89,8 +97,11 @@ impl Issuer {
         let allow = item.get("allow").items()?.unwrap_or_default();
         Ok(Self {
             audience: item.get("audience").require(parse_name)?,
-            header: item.get("header").parse(parse_header)?,
-            allow: allow.into_iter().map(|entry| Entry::read(entry).map(Arc::new)).collect::<Result<_>>()?,
+            header: item.get("header").parse(parse_own_header)?,
+            allow: allow
+                .into_iter()
+                .map(|entry| Entry::read(entry, &name).map(Arc::new))
+                .collect::<Result<_>>()?,
             keys: read_keys(&item, &name)?,
             name,
         })
@@ -115,6 +126,10 @@ fn read_keys(item: &Field<'_>, issuer: &str) -> Result<Arc<Keys>> {
     let (ca_file, bearer_file) = (item.get("ca_file"), item.get("bearer_token_file").path()?);
     let ca = ca_file.file(|text| Ok::<_, &str>(text.to_owned()))?;
     Ok(Keys::fetched(Origin { place, bearer_file, ca, tls: read_trust(&ca_file)? }))
+}
+
+fn parse_own_header(text: &str) -> Result<String, &'static str> {
+    Some(parse_header(text)?).filter(|name| name != API_KEY).ok_or("that header is for tokens; name another")
 }
 
 fn parse_url(text: &str) -> Result<String, &'static str> {

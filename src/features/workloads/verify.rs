@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use tokio::sync::OwnedSemaphorePermit;
-use tokio::task::{JoinHandle, spawn_blocking};
+use tokio::task::spawn_blocking;
 
 use super::credential::{LONGEST_JWT, looks_like_jwt};
 use super::keys::Keys;
@@ -36,7 +35,12 @@ impl From<String> for Rejection {
 }
 
 /// `None` if the request has no JWT that is still to be verified.
-pub fn start(gate: &Gate, snapshot: &Snapshot, headers: &Headers, peer: Peer) -> Option<JoinHandle<()>> {
+pub fn start(
+    gate: &Gate,
+    snapshot: &Snapshot,
+    headers: &Headers,
+    peer: Peer,
+) -> Option<impl Future<Output = ()> + use<>> {
     let workloads = &snapshot.config.features.workloads;
     if workloads.issuers.is_empty() {
         return None;
@@ -69,15 +73,11 @@ pub fn start(gate: &Gate, snapshot: &Snapshot, headers: &Headers, peer: Peer) ->
     let address = Client { config: &config, headers, peer }.address();
     let refuse =
         move |why: String| gate.audit().record_refusal("jwt_refused", || (Actor::new(None, address), why));
-    let Ok(mut place) = workloads.memory.waiting.clone().try_acquire_owned().map(Some) else {
-        refuse("too many new JWTs are waiting to be verified".to_owned());
-        return None;
-    };
-    Some(tokio::spawn(async move {
+    Some(async move {
         for candidate in candidates {
-            verify(&config, candidate, &mut place).await.unwrap_or_else(&refuse);
+            verify(&config, candidate).await.unwrap_or_else(&refuse);
         }
-    }))
+    })
 }
 
 /// For `explain`. This blocks.
@@ -87,32 +87,29 @@ pub fn caller_with(snapshot: &Snapshot, token: &[u8]) -> Result<crate::decision:
         .enable_all()
         .build()
         .map_err(|error| error.to_string())?;
-    runtime.block_on(verify(&snapshot.config, Candidate(token.into(), None), &mut None))?;
+    runtime.block_on(verify(&snapshot.config, Candidate(token.into(), None)))?;
     let caller = snapshot.config.features.workloads.open(token, &TokenHash::of(token), None, time::now());
     caller.ok_or_else(|| "it has just expired".to_owned())
 }
 
-async fn verify(
-    config: &Arc<Config>,
-    candidate: Candidate,
-    place: &mut Option<OwnedSemaphorePermit>,
-) -> Result<(), String> {
+async fn verify(config: &Arc<Config>, candidate: Candidate) -> Result<(), String> {
     let attempt = async || {
-        let _turn = config.features.workloads.memory.checking.acquire().await;
+        let turn = config.features.workloads.memory.checking.clone().acquire_owned().await;
         let (config, candidate) = (config.clone(), candidate.clone());
-        let checked = spawn_blocking(move || config.features.workloads.check(&candidate)).await;
+        let checked = spawn_blocking(move || {
+            // Held to the end, even if the request is given up.
+            let _turn = turn;
+            config.features.workloads.check(&candidate)
+        })
+        .await;
         checked.unwrap_or_else(|_| Err("the gate is stopping".to_owned().into()))
     };
     match attempt().await {
-        Err(Rejection { why, keys: Some(keys) }) => {
-            // Those who wait for one issuer must not keep out another's.
-            *place = None;
-            match (keys.renew().await, keys.failure()) {
-                (true, _) => attempt().await.map_err(|rejection| rejection.why),
-                (false, Some(failure)) => Err(format!("{why}; its keys cannot be fetched: {failure}")),
-                (false, None) => Err(why),
-            }
-        }
+        Err(Rejection { why, keys: Some(keys) }) => match (keys.renew().await, keys.failure()) {
+            (true, _) => attempt().await.map_err(|rejection| rejection.why),
+            (false, Some(failure)) => Err(format!("{why}; its keys cannot be fetched: {failure}")),
+            (false, None) => Err(why),
+        },
         checked => checked.map_err(|rejection| rejection.why),
     }
 }
@@ -135,9 +132,15 @@ impl Workloads {
             return Err(format!("{header} is not the header of its issuer").into());
         }
         let expires_at = jwt.check_times(time::now(), 0)?;
-        let signer = issuer.keys.current.load().signer_of(&jwt).cloned().map_err(|bad| Rejection {
-            keys: matches!(bad, BadSignature::UnknownKey(_)).then(|| issuer.keys.clone()),
-            why: bad.to_string(),
+        let signer = issuer.keys.current.load().signer_of(&jwt).cloned().map_err(|bad| {
+            // The issuer may have replaced a key under its old id. More likely it is forged, so it does not wait.
+            if matches!(bad, BadSignature::Mismatch) {
+                issuer.keys.ask_again();
+            }
+            Rejection {
+                keys: matches!(bad, BadSignature::UnknownKey(_)).then(|| issuer.keys.clone()),
+                why: bad.to_string(),
+            }
         })?;
         let misses = issuer.allow.iter().map(|entry| (entry.misses(&jwt.claims), &entry.label));
         match misses.min_by_key(|(misses, _)| misses.len()) {
