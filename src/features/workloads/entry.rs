@@ -49,7 +49,7 @@ impl Entry {
         }
         let names_an_owner =
             |demand: &Demand| OWNER_CLAIMS.split(' ').any(|name| name == demand.name.trim_start_matches('/'));
-        if OPEN_TO_ALL.iter().any(|open| issuer == *open) && !demands.iter().any(names_an_owner) {
+        if OPEN_TO_ALL.contains(&issuer) && !demands.iter().any(names_an_owner) {
             return Err(claims.error(
                 "a stranger's job can have these too; add repository_id on GitHub, or project_id on GitLab",
             ));
