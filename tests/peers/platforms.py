@@ -1,5 +1,6 @@
 """A stand-in for a platform that gives its workloads JWTs. PyJWT signs them."""
 
+import json
 import secrets
 import threading
 import time
@@ -22,7 +23,7 @@ class Key:
             self.private = ed25519.Ed25519PrivateKey.generate()
         else:
             self.private = rsa.generate_private_key(65537, bits)
-        public = jwt.get_algorithm_by_name(algorithm).to_jwk(self.private.public_key(), as_dict=True)
+        public = json.loads(jwt.get_algorithm_by_name(algorithm).to_jwk(self.private.public_key()))
         self.jwk = {**public, "kid": self.id, "alg": algorithm}
 
 
