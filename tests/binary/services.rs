@@ -368,8 +368,10 @@ fn a_request_turns_to_the_next_upstream_only_if_that_is_safe() {
 
     let mut writing = gate.post("/x").by("a").body("once").open();
     let held = dying.accept();
-    // The puppet is busy now.
-    (0..4).for_each(|_| assert_eq!(gate.post("/x").by("a").body("b").send().json()["body"], "b"));
+    // The puppet is busy now. On one connection, each of these is over before the next begins.
+    for _ in 0..4 {
+        assert_eq!(reading.exchange(&gate.post("/x").by("a").body("b")).unwrap().json()["body"], "b");
+    }
     drop(held);
     assert_eq!(writing.reply().unwrap().status, 502);
 }
