@@ -10,8 +10,9 @@ use http::header::{LOCATION, SET_COOKIE, WWW_AUTHENTICATE};
 use http::{HeaderName, HeaderValue, Method, StatusCode};
 use serde_json::Value;
 
+use crate::config::API_KEY;
 use crate::decision::carriers::{query_of, without_url_token};
-use crate::decision::{API_KEY, Client, Permit, Refused, Snapshot, identity_headers};
+use crate::decision::{Client, Permit, Refused, Snapshot, identity_headers};
 use crate::message::{Head, Headers, Name, Url, host_name, query_value};
 use crate::reply::{redirect_to, sign_in_url};
 

@@ -4,6 +4,9 @@ use http::HeaderName;
 
 use super::{Field, Result};
 
+/// The header that holds a token for every service.
+pub const API_KEY: &str = "x-api-key";
+
 pub struct Manners {
     /// In lower case.
     pub token_headers: Vec<String>,

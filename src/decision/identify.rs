@@ -4,13 +4,11 @@ use std::sync::Arc;
 
 use super::carriers::{authorizations, basic_tokens};
 use super::{Caller, Carrier, Client, Identified, Presented, Question, Refusal, Snapshot, cookies};
-use crate::config::Service;
+use crate::config::{API_KEY, Service};
 use crate::credential::{TokenCookie, TokenHash};
 use crate::features::credentials as others;
 use crate::message::Headers;
 use crate::policy::TokenEntry;
-
-pub const API_KEY: &str = "x-api-key";
 
 /// The first kind of credential that is present decides; a wrong one does not fall through.
 pub fn identify(snapshot: &Snapshot, question: &Question, client: &Client<'_>, now: u64) -> Presented {

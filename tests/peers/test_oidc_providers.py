@@ -101,7 +101,8 @@ def test_a_dead_refresh_token_ends_grants_only_if_it_did_not_just_expire(
     grant = connect(browser, gate, "app")
     provider.refresh_error = {"error": error, "error_description": description}, 400
     eventually(lambda: not is_in(browser, gate))
-    assert "no longer vouches" in gate.log() and description[-10:] in gate.log()
+    gate.expect_log("no longer vouches")
+    assert description[-10:] in gate.log()
     assert "the-refresh-token" not in gate.log()
     assert requests.post(f"{gate.url}/mcp", headers=grant).status_code == (200 if grant_lives else 401)
 

@@ -8,8 +8,8 @@ use super::entry::Entry;
 use super::keys::{Keys, Origin, Place};
 use super::memory::Memory;
 use crate::config::tls::read_trust;
-use crate::config::{BaseUrl, Field, Result, Services, parse_header, parse_name};
-use crate::decision::API_KEY;
+use crate::config::{API_KEY, BaseUrl, Field, Result, Services, parse_header, parse_name};
+
 use crate::features::jwks::KeySet;
 use crate::features::jwt::each_of;
 
