@@ -55,7 +55,8 @@ pub trait Credential: Any + Send + Sync {
         None
     }
 
-    /// Whether it was short-lived and is too old for a subscription (a WebSocket has no path here), although what it stands for lives on.
+    /// Whether it was short-lived and is too old for a subscription, although what it stands for lives on.
+    /// `stream_path` is `None` for a WebSocket.
     fn has_run_out(&self, _stream_path: Option<&[u8]>, _now: u64) -> bool {
         false
     }

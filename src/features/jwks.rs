@@ -1,4 +1,6 @@
 //! An issuer's public keys (RFC 7517), and whether one of them made a signature.
+//!
+//! The checks are aws-lc-rs's own, which rustls brings anyway. `jsonwebtoken`, on top of it, lacks ES512.
 
 use std::sync::Arc;
 
