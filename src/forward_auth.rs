@@ -136,7 +136,7 @@ impl Dialect {
         Ok(onward)
     }
 
-    /// Only 401 or 403, as nginx makes a 500 of all else; or a redirect, if the proxy would pass that on.
+    /// Only 401 or 403, as nginx makes a 500 of all else; or a redirect or 429, if the proxy would pass that on.
     pub fn refuse(
         self,
         refused: &Refused,
@@ -148,7 +148,8 @@ impl Dialect {
         if let Some(url) = sign_in.as_ref().filter(|_| self.passes_redirects(head)) {
             return redirect_to(StatusCode::FOUND, url);
         }
-        if response.status() != StatusCode::UNAUTHORIZED {
+        let is_passed_on = response.status() == StatusCode::TOO_MANY_REQUESTS && self.passes_redirects(head);
+        if response.status() != StatusCode::UNAUTHORIZED && !is_passed_on {
             *response.status_mut() = StatusCode::FORBIDDEN;
         }
         let headers = response.headers_mut();

@@ -67,6 +67,7 @@ mod server;
 mod site;
 mod state;
 mod time;
+mod usage;
 
 #[cfg(feature = "cli")]
 #[doc(hidden)]

@@ -46,6 +46,21 @@ pub fn parse_duration(text: &str) -> Result<u64, &'static str> {
         .ok_or("not a duration; write a number and a unit (s, m, h, d, w or y), such as 30d, up to 100y")
 }
 
+/// `just now`, `3 min ago`, `in 12 days`.
+pub fn relative(time: u64, now: u64) -> String {
+    let seconds = time.abs_diff(now);
+    let about = |unit: u64| (seconds + unit / 2) / unit;
+    let span = match seconds {
+        0..60 if time <= now => return "just now".to_owned(),
+        0..60 => format!("{seconds} s"),
+        60..5400 => format!("{} min", about(60)),
+        5400..129_600 => format!("{} hours", about(3600)),
+        129_600..63_072_000 => format!("{} days", about(86_400)),
+        _ => format!("{} years", about(31_557_600)),
+    };
+    if time > now { format!("in {span}") } else { format!("{span} ago") }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -69,5 +84,25 @@ mod tests {
         for text in ["", "30", "d", "-1d", "1.5h", "1M", "101y", "99999999999999999999s"] {
             assert!(parse_duration(text).is_err(), "{text}");
         }
+    }
+
+    #[test]
+    fn a_time_is_told_by_its_distance() {
+        let now = 1_000_000_000;
+        let told = [now, now - 59, now + 5, now - 190, now + 3600, now - 7300, now + 90 * 86_400 - 1, 0]
+            .map(|time| relative(time, now));
+        assert_eq!(
+            told,
+            [
+                "just now",
+                "just now",
+                "in 5 s",
+                "3 min ago",
+                "in 60 min",
+                "2 hours ago",
+                "in 90 days",
+                "32 years ago"
+            ]
+        );
     }
 }

@@ -1,6 +1,7 @@
 //! The commands and their flags. The doc comments here are the `--help` text and the man pages.
 
 use std::ffi::OsString;
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 use clap::{Args, Parser, Subcommand, ValueHint};
@@ -137,6 +138,9 @@ pub struct Explain {
     /// Ask for a call of this MCP tool [default: for one that only connects or lists]
     #[arg(long, value_name = "NAME")]
     pub tool: Option<String>,
+    /// Ask from this address
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1")]
+    pub from: IpAddr,
     /// Ask at this service's port and host [default: at the gate's own]
     #[arg(long, value_name = "NAME")]
     pub service: Option<String>,
@@ -216,7 +220,7 @@ pub enum ClientCommand {
     Whoami,
     /// GET a path and print the body
     Get { path: String },
-    /// List, create and revoke minted keys
+    /// List, create, limit, rotate and revoke minted keys
     #[command(subcommand)]
     Keys(KeysCommand),
 }

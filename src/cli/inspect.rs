@@ -58,7 +58,11 @@ pub fn explain(options: &Explain) -> Outcome {
     }
     let mut headers = Headers::default();
     asked.hosts.first().inspect(|host| headers.append("host", host));
-    let peer = Peer { door: asked.listen.map_or(Door::Main, Door::Own), ..Peer::default() };
+    let peer = Peer {
+        door: asked.listen.map_or(Door::Main, Door::Own),
+        address: Some(options.from.to_canonical()),
+        tls: false,
+    };
     let client = Client { config: &snapshot.config, headers: &headers, peer };
     let target =
         table::find(&client, client.site(), path).map_or(Target::Service, |(route, _)| route.target());
@@ -89,7 +93,14 @@ pub fn explain(options: &Explain) -> Outcome {
         format!("{} ({}), role {}", caller.name().escape_debug(), caller.id().escape_debug(), caller.role())
     });
     let (ruling, refusal) =
-        crate::decision::explain(&snapshot, &mut question, (&client, caller), time::now());
+        crate::decision::explain(&snapshot, &mut question, (&client, caller.clone()), time::now());
+    let service = question.service(&snapshot.config);
+    let own = caller.and_then(|caller| caller.limits_at(&service.name).if_any());
+    let limits = own
+        .or(service.limits.if_any())
+        .filter(|_| target == Target::Service)
+        .map(|limits| format!("limits:  {limits}\n"))
+        .unwrap_or_default();
     let verdict = match refusal.map(Problem::from) {
         Some(problem) => {
             format!("refused, {} {}: {}", problem.status.as_u16(), problem.error, problem.message)
@@ -98,7 +109,7 @@ pub fn explain(options: &Explain) -> Outcome {
         None => "allowed".to_owned(),
     };
     let grounds = ruling.map(|ruling| grounds(&snapshot, &question, ruling)).unwrap_or_default();
-    print(format!("caller:  {who}\n{grounds}verdict: {verdict}"))
+    print(format!("caller:  {who}\n{grounds}{limits}verdict: {verdict}"))
 }
 
 fn read_jwt(path: &Path) -> Result<Zeroizing<String>, Failure> {

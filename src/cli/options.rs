@@ -1,12 +1,16 @@
 //! Flags that several commands have. The doc comments here are their `--help` text.
 
 use std::ffi::OsString;
+use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueHint};
+use ipnet::IpNet;
 
 use crate::config::ConfigLoader;
-use crate::policy::{PathPrefix, Role, parse_service, parse_tool};
+use crate::policy::{
+    Bounds, Limits, PathPrefix, Rate, Role, parse_count, parse_network, parse_service, parse_tool,
+};
 use crate::time::{self, parse_duration, parse_time};
 
 pub const DEFAULT_CONFIG: &str = "tokengate.json";
@@ -88,9 +92,33 @@ pub struct Terms {
     /// Let it work as ?access_token= too, and print a link; needs --path or --service, and a --role below admin
     #[arg(long)]
     pub in_url: bool,
+    #[command(flatten)]
+    pub bounds: BoundsFlags,
     /// When it expires: a duration such as 90d, or a date [default: never]
     #[arg(long, value_name = "WHEN", value_parser = parse_expiry)]
     pub expires: Option<u64>,
+}
+
+#[derive(Args)]
+pub struct BoundsFlags {
+    /// The most requests that it may make, such as 60/m; per s, m, h or d
+    #[arg(long, value_parser = Rate::parse)]
+    rate: Option<Rate>,
+    /// The most requests that it may have open at once
+    #[arg(long, value_name = "N", value_parser = parse_count)]
+    concurrent: Option<NonZeroU32>,
+    /// Let it work only from this address or network; may be repeated
+    #[arg(long = "network", value_name = "NETWORK", value_parser = parse_network)]
+    networks: Vec<IpNet>,
+}
+
+impl BoundsFlags {
+    pub fn to_bounds(&self) -> Bounds {
+        Bounds {
+            limits: Limits { rate: self.rate, concurrent: self.concurrent },
+            networks: (!self.networks.is_empty()).then(|| self.networks.as_slice().into()),
+        }
+    }
 }
 
 #[derive(Args)]

@@ -15,7 +15,7 @@ use crate::config::{ConfigLoader, Door};
 use crate::credential::Token;
 use crate::decision::{Client, Peer};
 use crate::message::Headers;
-use crate::policy::{TokenEntry, parse_label};
+use crate::policy::{Bounds, TokenEntry, parse_label};
 use crate::time::{self, format_time};
 
 pub fn add(options: &AddToken) -> Outcome {
@@ -30,6 +30,7 @@ pub fn add(options: &AddToken) -> Outcome {
     entry.expires_at = options.terms.expires;
     entry.tools = Some(options.terms.tools.clone().into_boxed_slice()).filter(|names| !names.is_empty());
     entry.in_url = options.terms.in_url;
+    entry.bounds = options.terms.bounds.to_bounds();
     entry.check_in_url().map_err(|problem| Failure::bad_input(format!("--in-url: {problem}")))?;
 
     let file = given(options.config.as_ref());
@@ -68,13 +69,31 @@ pub fn list(options: &ListTokens) -> Outcome {
             if entry.in_url {
                 described["in_url"] = json!(true);
             }
+            if let Some(limits) = entry.bounds.limits.if_any() {
+                described["limits"] = json!(limits);
+            }
+            if let Some(networks) = entry.bounds.network_names() {
+                described["networks"] = json!(networks);
+            }
             described
         };
         return print(editor.draft.tokens().iter().map(describe).collect::<Value>());
     }
     let has_scopes = editor.draft.tokens().iter().any(|entry| entry.services.is_some());
     let if_scoped = |text: &'static str| if has_scopes { text } else { "" };
-    let mut rows = vec![["ID", "LABEL", "ROLE", "EXPIRES", "PATHS", if_scoped("SERVICES")].map(String::from)];
+    let has_bounds = editor.draft.tokens().iter().any(|entry| entry.bounds != Bounds::default());
+    let mut rows = vec![
+        [
+            "ID",
+            "LABEL",
+            "ROLE",
+            "EXPIRES",
+            "PATHS",
+            if_scoped("SERVICES"),
+            if has_bounds { "LIMITS" } else { "" },
+        ]
+        .map(String::from),
+    ];
     rows.extend(editor.draft.tokens().iter().map(|entry| {
         let expiry = entry.expires_at.map_or("never".to_owned(), format_time);
         [
@@ -92,6 +111,7 @@ pub fn list(options: &ListTokens) -> Outcome {
                 .services
                 .as_ref()
                 .map_or(if_scoped("all").to_owned(), |names| names.join(" ").escape_debug().to_string()),
+            entry.bounds.to_string(),
         ]
     }));
     drop(editor);
@@ -245,7 +265,8 @@ fn show_new(token: &Token, entry: &TokenEntry, as_json: bool, saved_in: Option<&
     }
     let link = link.map(|link| format!("\nLink to share:\n  {link}")).unwrap_or_default();
     let fits_a_list = entry.label.chars().all(|c| c.is_alphanumeric() || "-_.@".contains(c));
-    let environment = if !entry.is_admin() || entry.expires_at.is_some() {
+    let environment = if !entry.is_admin() || entry.expires_at.is_some() || entry.bounds != Bounds::default()
+    {
         "(a hash list cannot hold a role, limits or an expiry, so use the config line)".to_owned()
     } else if fits_a_list {
         format!("TOKENGATE_ADMIN_TOKEN_HASHES={}={hash}", entry.label)

@@ -9,6 +9,7 @@ mod field;
 mod inputs;
 mod jsonc;
 mod layers;
+mod limits;
 mod loader;
 mod manners;
 #[cfg(feature = "_outbound")]
@@ -29,6 +30,6 @@ mod upstream;
 mod url;
 
 pub use self::{
-    auth::*, choice::Door, error::*, field::*, inputs::*, loader::*, manners::*, presets::*, root::*,
-    rules::*, server::*, service::*, services::*, text::*, tokens::*, upstream::*, url::*,
+    auth::*, choice::Door, error::*, field::*, inputs::*, limits::*, loader::*, manners::*, presets::*,
+    root::*, rules::*, server::*, service::*, services::*, text::*, tokens::*, upstream::*, url::*,
 };

@@ -8,6 +8,7 @@ use ipnet::IpNet;
 use super::BaseUrl;
 use super::field::{Field, Result};
 use super::url::parse_base_path;
+use crate::policy::parse_network;
 
 const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
 
@@ -80,10 +81,4 @@ pub fn parse_listen(text: &str) -> Result<SocketAddr, &'static str> {
     address
         .parse()
         .or(Err("not an address and port; write it like 127.0.0.1:8080, 0.0.0.0:8080 or [::]:8080"))
-}
-
-fn parse_network(text: &str) -> Result<IpNet, &'static str> {
-    let text = text.trim();
-    let network = text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
-    network.ok_or("not an address or network; write it like 192.0.2.7 or 192.0.2.0/24")
 }

@@ -4,11 +4,12 @@ use std::net::SocketAddr;
 
 use super::{
     Field, Manners, Preset, Result, Trust, UpstreamConfig, default_rules, parse_base_path, parse_listen,
-    read_rules,
+    read_limits, read_rules,
 };
 use crate::features::calls::Tools;
 use crate::message::{host_name, split_port};
-use crate::policy::{PathPrefix, Rules};
+use crate::policy::{Limits, PathPrefix, Rules};
+use crate::usage::UsageCell;
 
 /// The name of `upstream`.
 pub const DEFAULT_SERVICE: &str = "default";
@@ -22,6 +23,9 @@ pub struct Service {
     pub preset: Option<&'static Preset>,
     pub rules: Rules,
     pub tools: Option<Tools>,
+    /// For each caller that has none of its own.
+    pub limits: Limits,
+    pub usage: UsageCell,
     pub listen: Option<SocketAddr>,
     /// As [`host_name`] gives them.
     pub hosts: Vec<String>,
@@ -48,7 +52,7 @@ impl Service {
 
     /// The keys that do not select a service.
     pub fn shared_keys() -> String {
-        format!("{} {} preset rules mcp", UpstreamConfig::KEYS, Manners::KEYS)
+        format!("{} {} preset rules mcp limits", UpstreamConfig::KEYS, Manners::KEYS)
     }
 
     fn read_shared(
@@ -66,6 +70,8 @@ impl Service {
         Ok(Self {
             name: name.into(),
             tools: Tools::read(section.get("mcp"), roots, &hidden)?,
+            limits: read_limits(section.get("limits"))?,
+            usage: UsageCell::new(),
             upstream,
             manners: Manners::read(&section)?,
             preset,

@@ -1,8 +1,8 @@
 //! The token list, from whichever source wins.
 
-use super::ConfigError;
 use super::field::{Field, Result};
 use super::layers::{Layers, Override, to_value};
+use super::{ConfigError, read_bounds};
 use crate::credential::TokenHash;
 use crate::policy::{
     PathPrefix, Role, Scope, Source, TokenEntry, TokenSet, parse_label, parse_service, parse_tool,
@@ -98,7 +98,7 @@ fn from_override(layers: &Layers<'_>, setting: &Override) -> Result<TokenSet> {
 }
 
 fn add_entry(set: &mut TokenSet, item: Field<'_>) -> Result<()> {
-    let item = item.section("label hash role paths services tools in_url expires_at")?;
+    let item = item.section("label hash role paths services tools in_url expires_at limits networks")?;
     let mut entry =
         TokenEntry::new(item.get("hash").require(TokenHash::parse)?, item.get("label").parse(parse_label)?);
     entry.role = item.get("role").parse(Role::parse)?.unwrap_or(entry.role);
@@ -108,6 +108,7 @@ fn add_entry(set: &mut TokenSet, item: Field<'_>) -> Result<()> {
     entry.services = read_scope(&item.get("services"))?;
     entry.tools =
         item.get("tools").limit("name a tool, or remove the key to allow all", parse_tool)?.map(Into::into);
+    entry.bounds = read_bounds(&item)?;
     entry.in_url = item.get("in_url").flag(false)?;
     entry.check_in_url().map_err(|problem| item.get("in_url").error(problem))?;
     set.insert(entry).map_err(|first| {

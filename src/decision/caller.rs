@@ -1,6 +1,8 @@
 //! Who is asking.
 
 use std::any::Any;
+use std::hash::{DefaultHasher, Hash};
+use std::net::IpAddr;
 use std::ops::Deref;
 use std::sync::Arc;
 
@@ -8,7 +10,7 @@ use http::HeaderValue;
 
 use super::{Refusal, Snapshot};
 use crate::credential::Session;
-use crate::policy::{PathPrefix, Role, TokenEntry, is_in_scope};
+use crate::policy::{Bounds, Limits, PathPrefix, Role, TokenEntry, is_in_scope};
 
 pub type Refreshed = Option<Arc<dyn Credential>>;
 
@@ -50,6 +52,25 @@ pub trait Credential: Any + Send + Sync {
         None
     }
 
+    /// Its own, which replace the service's.
+    fn limits_at(&self, _service: &str) -> Limits {
+        Limits::default()
+    }
+
+    /// Whom its requests count against.
+    fn hash_owner(&self, _service: &str, hasher: &mut DefaultHasher) {
+        self.id().hash(hasher);
+    }
+
+    /// The token that it is, or acts for.
+    fn token(&self) -> Option<&TokenEntry> {
+        None
+    }
+
+    fn standing_from(&self, _address: Option<IpAddr>) -> Standing {
+        Standing::Whole
+    }
+
     /// Only ever a verified one.
     fn email(&self) -> Option<&str> {
         None
@@ -59,6 +80,23 @@ pub trait Credential: Any + Send + Sync {
     /// `stream_path` is `None` for a WebSocket.
     fn has_run_out(&self, _stream_path: Option<&[u8]>, _now: u64) -> bool {
         false
+    }
+}
+
+/// How much of a credential holds from an address.
+pub enum Standing {
+    Whole,
+    #[cfg_attr(
+        not(any(feature = "oidc", feature = "oauth")),
+        expect(dead_code, reason = "only users have parts")
+    )]
+    Part(Arc<dyn Credential>),
+    Nothing,
+}
+
+impl Standing {
+    pub fn by(bounds: &Bounds, address: Option<IpAddr>) -> Self {
+        if bounds.admit(address) { Self::Whole } else { Self::Nothing }
     }
 }
 
@@ -93,6 +131,22 @@ impl Credential for TokenEntry {
 
     fn tools(&self) -> Option<&[Box<str>]> {
         self.tools.as_deref()
+    }
+
+    fn limits_at(&self, _: &str) -> Limits {
+        self.bounds.limits
+    }
+
+    fn hash_owner(&self, _: &str, hasher: &mut DefaultHasher) {
+        self.hash.id().hash(hasher);
+    }
+
+    fn token(&self) -> Option<&TokenEntry> {
+        Some(self)
+    }
+
+    fn standing_from(&self, address: Option<IpAddr>) -> Standing {
+        Standing::by(&self.bounds, address)
     }
 }
 
@@ -143,6 +197,17 @@ impl Caller {
 
     pub fn carried_by(self, carrier: Carrier) -> Self {
         Self { carrier, ..self }
+    }
+
+    /// Leaves the rights that hold from `address`, and fails if none do.
+    pub fn narrow_to(&mut self, address: Option<IpAddr>) -> Result<(), Refusal> {
+        match self.standing_from(address) {
+            Standing::Whole => {}
+            Standing::Part(part) => self.credential = part,
+            Standing::Nothing if address.is_none() => return Err(Refusal::NoAddress),
+            Standing::Nothing => return Err(Refusal::OutsideNetworks),
+        }
+        Ok(())
     }
 
     /// Whether a browser sends it by itself, whichever page caused the request.

@@ -56,6 +56,9 @@ pub fn decide(
         Ok(service) => service,
         Err(reason) => return Err(Refused { reason, ruling: fixed(Need::Nothing), question, caller: None }),
     };
+    // A proxy that is not trusted has only its own address to show.
+    question.address =
+        client.address().filter(|_| !question.is_forwarded || client.is_behind_trusted_proxy());
     let presented = identify(snapshot, &question, client, now);
     conclude(snapshot, question, presented, || client.is_cross_site())
 }
@@ -72,6 +75,7 @@ pub fn explain(
         Ok(service) => service,
         Err(reason) => return (None, Some(reason)),
     };
+    question.address = client.address();
     let ruling = judge(snapshot, question, question.service(&snapshot.config), None)
         .ok()
         .map(|judgement| judgement.ruling);
@@ -91,7 +95,10 @@ fn conclude(
 ) -> Result<Permit, Refused> {
     let service = question.service(&snapshot.config);
     let (mut caller, renewal, unidentified) = match presented {
-        Ok(Identified { caller, cookie }) => (Some(caller), cookie, None),
+        Ok(Identified { mut caller, cookie }) => {
+            let is_away = caller.narrow_to(question.address).err();
+            (Some(caller), cookie, is_away)
+        }
         Err(refusal) => (None, None, Some(refusal)),
     };
     let Judgement { ruling, objection } = match judge(snapshot, &question, service, caller.as_ref()) {
@@ -248,6 +255,11 @@ impl Permit {
         self.renewal.take()
     }
 
+    /// For a request that is stopped after all.
+    pub fn withdraw(self, reason: Refusal) -> Refused {
+        Refused { reason, ruling: fixed(Need::Nothing), question: self.question, caller: self.caller }
+    }
+
     /// Whether the same caller could now post `calls` to the same place.
     pub fn would_allow(&self, snapshot: &Snapshot, calls: Calls, now: u64) -> bool {
         let action = Action { method: Method::POST, ..Action::default() };
@@ -272,7 +284,8 @@ impl Permit {
         }
         let refreshed =
             self.caller.as_ref().map(|caller| caller.refreshed(snapshot, now).ok_or(Refusal::WrongToken));
-        let caller = refreshed.transpose()?;
+        let mut caller = refreshed.transpose()?;
+        caller.as_mut().map_or(Ok(()), |caller| caller.narrow_to(self.question.address))?;
         let service = snapshot.config.services.get(&self.question.service(&snapshot.config).name);
         let service = service.ok_or(Refusal::OutsideServices)?;
         let Judgement { ruling, objection } = judge(snapshot, &self.question, service, caller.as_ref())?;

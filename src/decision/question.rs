@@ -1,5 +1,6 @@
 //! What a request asks to do, boiled down to what the decision looks at.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use http::Method;
@@ -30,6 +31,8 @@ pub struct Question {
     pub is_preflight: bool,
     /// Whether another proxy asks, and carries the request.
     pub is_forwarded: bool,
+    /// The client's, once the decision has found it, if it can be known.
+    pub address: Option<IpAddr>,
     /// Which one it is for, once the decision has chosen. `None` stands for `default`.
     pub service: Option<Arc<Service>>,
     /// What its headers ask of other paths. Each must be allowed too.
@@ -77,6 +80,7 @@ impl Question {
             path: path.into(),
             is_preflight,
             is_forwarded: false,
+            address: None,
             service: None,
             elsewhere,
             url_token: None,

@@ -1,7 +1,9 @@
 //! Why a request is refused.
 
+use std::num::NonZeroU32;
+
 use crate::credential::TokenId;
-use crate::policy::{BadPath, Role};
+use crate::policy::{BadPath, Rate, Role};
 
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
 pub enum Refusal {
@@ -35,6 +37,17 @@ pub enum Refusal {
         "A request from another site cannot sign in, sign out or use the sign-in cookie or Basic to make changes."
     )]
     CrossSite,
+    #[error("This credential does not work from this network.")]
+    OutsideNetworks,
+    #[error(
+        "This credential works only from some networks, and the gate cannot tell this request's. Its operator must list the proxy in server.trusted_proxies, or have the app pass on the client's address."
+    )]
+    NoAddress,
+    /// With the seconds to wait.
+    #[error("The limit of {0} is used up; try again in {1} s.")]
+    OverRate(Rate, u32),
+    #[error("The limit of {0} at once is taken up, and no request ended in time; try again.")]
+    Crowded(NonZeroU32),
     #[error("{}", .0.message)]
     Other(&'static Grounds),
 }

@@ -60,7 +60,7 @@ impl Snapshot {
         self.config.tokens.set.len() + self.stored.keys.len()
     }
 
-    pub(super) fn token_by_id(&self, id: TokenId) -> Option<&Arc<TokenEntry>> {
+    pub fn token_by_id(&self, id: TokenId) -> Option<&Arc<TokenEntry>> {
         self.config.tokens.set.by_id(id).or_else(|| self.stored.keys.by_id(id))
     }
 

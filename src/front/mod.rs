@@ -1,5 +1,5 @@
 //! The front door. Every request, to the server or through the layer, takes this one way:
-//! find what it is aimed at, decide, record the decision, and then refuse it, answer it or let it pass.
+//! find what it is aimed at, decide, apply its limits, record the decision, and then refuse it, answer it or let it pass.
 
 mod record;
 mod refusal;
@@ -15,13 +15,13 @@ use http::{HeaderValue, Request};
 
 use tower_service::Service;
 
-use self::record::decide_and_record;
 use crate::decision::carriers::query_of;
-use crate::decision::{Client, Peer, Permit, Question, Snapshot, Target, decide};
+use crate::decision::{Client, Peer, Permit, Question, Refused, Snapshot, Span, Target, decide};
 use crate::features::calls::Calls;
 use crate::features::routes::Update;
 use crate::forward_auth::Dialect;
-use crate::gate::Gate;
+use crate::gate::limiter::{Claim, Entry, Place, Ticket};
+use crate::gate::{Gate, Stay};
 use crate::message::{Head, Headers, as_text};
 use crate::routes::table;
 use crate::site::{Route, Visit};
@@ -29,7 +29,9 @@ use crate::{features, time};
 
 pub enum Admission {
     /// It may go on to the protected service.
-    Pass(Permit),
+    Pass(Permit, Stay),
+    /// It may, once one of its caller's other requests has ended; hand it to [`admit_from_queue`].
+    Queued(Box<(Permit, Place)>),
     /// It may use one of the gate's own routes; hand it to [`answer`].
     Own(OwnRoute),
     /// A forward-auth call is answered with 200 and these.
@@ -115,27 +117,65 @@ fn admit_with(
             // No body is read for a caller who may not even ping.
             return match decide(snapshot, question, &client, time::now()) {
                 Ok(_) => Admission::Unread,
-                Err(refused) => {
-                    record::refusal(gate, &refused, &client);
-                    Admission::Answered(refusal::answer(&refused, &client, head))
-                }
+                Err(refused) => refuse(gate, &refused, &client, head),
             };
         }
     }
-    let permit = match decide_and_record(gate, snapshot, question, &client) {
+    let permit = match decide(snapshot, question, &client, time::now()) {
         Ok(permit) => permit,
-        Err(refused) => return Admission::Answered(refusal::answer(&refused, &client, head)),
+        Err(refused) => return refuse(gate, &refused, &client, head),
     };
     let url = head.target.as_bytes();
     if let Some(onward) =
         token.and_then(|token| share_link::trade(gate, snapshot, (&permit, &client), &token, url))
     {
+        record::allowed(gate, &permit, &client);
         return Admission::Answered(onward);
     }
-    match own {
-        None => Admission::Pass(permit),
-        Some((route, rest)) => Admission::Own(OwnRoute { permit, route, rest: rest.to_owned() }),
+    if let Some((route, rest)) = own {
+        record::allowed(gate, &permit, &client);
+        return Admission::Own(OwnRoute { permit, route, rest: rest.to_owned() });
     }
+    match claim_of(gate, &permit, &client).map(|claim| gate.limiter().enter(claim)) {
+        None => pass(gate, permit, None, &client),
+        Some(Ok(Entry::Admitted(ticket))) => pass(gate, permit, Some(ticket), &client),
+        Some(Ok(Entry::Queued(place))) => Admission::Queued(Box::new((permit, place))),
+        Some(Err(reason)) => refuse(gate, &permit.withdraw(reason), &client, head),
+    }
+}
+
+/// `snapshot` is the one that it was judged by.
+pub async fn admit_from_queue(
+    gate: &Gate,
+    snapshot: &Snapshot,
+    (permit, place): (Permit, Place),
+    head: &Head,
+    peer: Peer,
+) -> Admission {
+    let waited = gate.limiter().wait(place, || gate.still_allows(&permit, Span::Call)).await;
+    let client = Client { config: &snapshot.config, headers: &head.headers, peer };
+    match waited {
+        Ok(ticket) => pass(gate, permit, Some(ticket), &client),
+        Err(reason) => refuse(gate, &permit.withdraw(reason), &client, head),
+    }
+}
+
+#[inline]
+fn claim_of(gate: &Gate, permit: &Permit, client: &Client<'_>) -> Option<Claim> {
+    let question = permit.question();
+    gate.limiter().claim(permit.caller(), question.service(client.config), question.address)
+}
+
+#[inline(always)]
+fn pass(gate: &Gate, permit: Permit, ticket: Option<Ticket>, client: &Client<'_>) -> Admission {
+    record::allowed(gate, &permit, client);
+    let stay = gate.ledger().begin(permit.caller(), permit.question().service(client.config), ticket);
+    Admission::Pass(permit, stay)
+}
+
+fn refuse(gate: &Gate, refused: &Refused, client: &Client<'_>, head: &Head) -> Admission {
+    record::refusal(gate, refused, client);
+    Admission::Answered(refusal::answer(refused, client, head))
 }
 
 fn verify(
@@ -149,21 +189,28 @@ fn verify(
     let client = Client { config: &snapshot.config, headers, peer };
     let (mut question, url) = (Question::forwarded(headers), Dialect::stated_url(headers));
     let token = share_link::note_token(snapshot, &mut question, query_of(url));
-    match decide_and_record(gate, snapshot, question, &client) {
-        Ok(permit) => {
-            let onward =
-                token.and_then(|token| share_link::trade(gate, snapshot, (&permit, &client), &token, url));
-            match onward.map(|onward| dialect.redirect(head, onward)) {
-                Some(Ok(onward)) => Admission::Answered(onward),
-                declined => Admission::Verified(dialect.allow(
-                    permit,
-                    declined.and_then(Result::err).flatten(),
-                    head,
-                    snapshot,
-                )),
-            }
-        }
-        Err(refused) => Admission::Answered(refusal::answer_call(&refused, &client, (dialect, head))),
+    let refuse = |refused: &Refused| {
+        record::refusal(gate, refused, &client);
+        Admission::Answered(refusal::answer_call(refused, &client, (dialect, head)))
+    };
+    let permit = match decide(snapshot, question, &client, time::now()) {
+        Ok(permit) => permit,
+        Err(refused) => return refuse(&refused),
+    };
+    if let Some(Err(reason)) = claim_of(gate, &permit, &client).map(|claim| gate.limiter().charge(claim)) {
+        return refuse(&permit.withdraw(reason));
+    }
+    record::allowed(gate, &permit, &client);
+    gate.ledger().count(permit.caller(), permit.question().service(client.config), 200);
+    let onward = token.and_then(|token| share_link::trade(gate, snapshot, (&permit, &client), &token, url));
+    match onward.map(|onward| dialect.redirect(head, onward)) {
+        Some(Ok(onward)) => Admission::Answered(onward),
+        declined => Admission::Verified(dialect.allow(
+            permit,
+            declined.and_then(Result::err).flatten(),
+            head,
+            snapshot,
+        )),
     }
 }
 

@@ -41,9 +41,8 @@ pub fn unreadable(
 ) -> Response {
     let client = Client { config: &snapshot.config, headers: &head.headers, peer };
     gate.metrics().count_decision(Decision::Invalid);
-    gate.audit().record_refusal("refused", || {
-        let request = describe_request(head.method.as_str(), head.target.path());
-        (Actor::new(None, client.address()), format!("{request}: {}", problem.message))
+    gate.audit().record_refusal("refused", &Actor::new(None, client.address()), || {
+        format!("{}: {}", describe_request(head.method.as_str(), head.target.path()), problem.message)
     });
     let question = Question::new(Target::Unstated, head.method.clone(), b"/", &Headers::default());
     let mut response = Style::of(&question, &client, false).render(problem);

@@ -5,6 +5,8 @@ use std::net::IpAddr;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use super::quota::Quota;
+use super::recent::{Event, Recent};
 use crate::credential::{looks_secret, redact};
 use crate::decision::{Caller, Client, Permit, Question, Refused};
 use crate::lock::lock;
@@ -13,10 +15,8 @@ use crate::message::before;
 #[cfg(feature = "cli")]
 pub const ABANDONED: &str = "abandoned";
 
-const REFUSALS_PER_WINDOW: u64 = 20;
-const FAILURES_PER_WINDOW: u64 = 1000;
 const WINDOW_SECONDS: u64 = 10;
-const RECENT_EVENTS: usize = 25;
+
 const LONGEST_PATH: usize = 256;
 const MOST_OTHER_PATHS: usize = 2;
 
@@ -40,49 +40,48 @@ impl Actor {
     }
 }
 
-#[derive(Clone)]
-pub struct Event {
-    pub at: u64,
-    pub event: &'static str,
-    pub actor: Actor,
-    pub what: String,
+pub struct Audit {
+    recent: Mutex<Recent>,
+    refusals: Quota,
+    failures: Quota,
+    window_start: AtomicU64,
 }
 
-#[derive(Default)]
-pub struct Audit {
-    /// For the dashboard, newest first.
-    recent: Mutex<VecDeque<Event>>,
-    refusals_in_window: AtomicU64,
-    failures_in_window: AtomicU64,
-    window_start: AtomicU64,
+impl Default for Audit {
+    fn default() -> Self {
+        Self {
+            recent: Mutex::default(),
+            refusals: Quota::new(20, 500),
+            failures: Quota::new(1000, 4000),
+            window_start: AtomicU64::default(),
+        }
+    }
 }
 
 impl Audit {
     pub fn record(&self, event: &'static str, actor: &Actor, what: &str) {
         log(event, actor, what);
-        let mut recent = lock(&self.recent);
-        recent.truncate(RECENT_EVENTS - 1);
-        let (at, actor, what) = (crate::time::now(), actor.clone(), what.to_owned());
-        recent.push_front(Event { at, event, actor, what });
+        let (at, who, address) = (crate::time::now(), actor.name.clone(), actor.address);
+        lock(&self.recent).add(Event { at, event, who, address, what: what.to_owned(), count: 1 });
     }
 
     pub fn recent(&self) -> VecDeque<Event> {
-        lock(&self.recent).clone()
+        lock(&self.recent).0.clone()
     }
 
     /// For what anyone can cause at will. Beyond a few, these are only counted, and nothing is formatted.
-    pub fn record_refusal(&self, event: &'static str, describe: impl FnOnce() -> (Actor, String)) {
-        if self.refusals_in_window.fetch_add(1, Ordering::Relaxed) < REFUSALS_PER_WINDOW {
-            let (actor, what) = describe();
-            self.record(event, &actor, &what);
+    pub fn record_refusal(&self, event: &'static str, actor: &Actor, describe: impl FnOnce() -> String) {
+        if self.refusals.has_room_for(actor.address) {
+            self.record(event, actor, &describe());
         }
     }
 
     pub fn refused(&self, refused: &Refused, client: &Client<'_>) {
-        self.record_refusal("refused", || {
+        let address = client.address();
+        if self.refusals.has_room_for(address) {
             let what = format!("{}: {}", describe(&refused.question), refused.sentence(client.config));
-            (Actor::new(refused.caller.as_ref(), client.address()), what)
-        });
+            self.record("refused", &Actor::new(refused.caller.as_ref(), address), &what);
+        }
     }
 
     /// Logged only: on the dashboard, ordinary traffic would push out all else.
@@ -93,8 +92,8 @@ impl Audit {
     /// What the operator may want to change, going by this request.
     #[cfg(feature = "cli")]
     pub fn hint(&self, permit: &Permit, advice: &str) {
-        self.record_refusal("hint", || {
-            (Actor::new(permit.caller(), None), format!("{}: {advice}", describe(permit.question())))
+        self.record_refusal("hint", &Actor::new(permit.caller(), None), || {
+            format!("{}: {advice}", describe(permit.question()))
         });
     }
 
@@ -111,7 +110,7 @@ impl Audit {
         address: Option<IpAddr>,
         why: &dyn std::fmt::Display,
     ) {
-        if self.failures_in_window.fetch_add(1, Ordering::Relaxed) < FAILURES_PER_WINDOW {
+        if self.failures.has_room_for(address) {
             let (actor, what) =
                 (Actor::new(permit.caller(), address), format!("{}: {why}", describe(permit.question())));
             // Clients leave all day long, which the dashboard need not show.
@@ -128,11 +127,9 @@ impl Audit {
     }
 
     pub fn summarise(&self) {
-        for (count, most, kind) in [
-            (&self.refusals_in_window, REFUSALS_PER_WINDOW, "refusals"),
-            (&self.failures_in_window, FAILURES_PER_WINDOW, "failed or abandoned requests"),
-        ] {
-            let unlogged = count.swap(0, Ordering::Relaxed).saturating_sub(most);
+        for (quota, kind) in [(&self.refusals, "refusals"), (&self.failures, "failed or abandoned requests")]
+        {
+            let unlogged = quota.renew();
             if unlogged > 0 {
                 let what = format!("{unlogged} more {kind} in the last {WINDOW_SECONDS} s");
                 self.record("refusals_summarised", &Actor::default(), &what);

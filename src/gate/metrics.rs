@@ -3,8 +3,6 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use super::activity::Tally;
-
 pub const BUCKET_MICROS: [u64; 12] =
     [100, 500, 1000, 5000, 10_000, 50_000, 100_000, 500_000, 1_000_000, 5_000_000, 30_000_000, u64::MAX];
 
@@ -15,9 +13,10 @@ pub enum Decision {
     Unauthorized,
     Forbidden,
     Invalid,
+    Limited,
 }
 
-pub const DECISIONS: [&str; 5] = ["allowed", "public", "unauthorized", "forbidden", "invalid"];
+pub const DECISIONS: [&str; 6] = ["allowed", "public", "unauthorized", "forbidden", "invalid", "limited"];
 
 #[derive(Clone, Copy)]
 pub enum Outcome {
@@ -41,16 +40,6 @@ pub struct Metrics {
 impl Metrics {
     pub fn count_decision(&self, decision: Decision) {
         add(&self.decisions[decision as usize], 1);
-    }
-
-    pub fn totals(&self) -> Tally {
-        let sum = |decisions: &[Decision]| {
-            decisions.iter().map(|&decision| read(&self.decisions[decision as usize])).sum()
-        };
-        Tally {
-            allowed: sum(&[Decision::Allowed, Decision::Public]),
-            refused: sum(&[Decision::Unauthorized, Decision::Forbidden, Decision::Invalid]),
-        }
     }
 
     pub fn count_sign_in(&self, outcome: Outcome) {

@@ -1,7 +1,9 @@
 //! The metrics in Prometheus's form.
 
+use std::cmp::Reverse;
 use std::fmt;
 use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text};
@@ -10,7 +12,9 @@ use prometheus_client::registry::Registry;
 
 use super::Gate;
 use super::metrics::{BUCKET_MICROS, DECISIONS, Metrics, OUTCOMES, read};
+use crate::config::Service;
 use crate::policy::TokenEntry;
+use crate::usage::{Tally, Usage};
 
 pub const CONTENT_TYPE: &str = prometheus_text::CONTENT_TYPE;
 
@@ -31,7 +35,9 @@ impl Collector for Scrape {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
         encode_counters(&mut encoder, self.0.metrics())?;
         encode_durations(&mut encoder, self.0.metrics())?;
-        encode_state(&mut encoder, &self.0)
+        encode_state(&mut encoder, &self.0)?;
+        encode_token_usage(&mut encoder, &self.0)?;
+        encode_services(&mut encoder, &self.0)
     }
 }
 
@@ -92,4 +98,77 @@ fn encode_state(encoder: &mut DescriptorEncoder<'_>, gate: &Gate) -> fmt::Result
     per_token("tokengate_token_expiry_timestamp_seconds", "When a token expires.", |entry| entry.expires_at)?;
     let help = "When a token was last used.";
     per_token("tokengate_token_last_used_timestamp_seconds", help, TokenEntry::last_used)
+}
+
+/// When there are too many, the busiest matter most. The others are there at 0, so that a first request shows.
+fn encode_token_usage(encoder: &mut DescriptorEncoder<'_>, gate: &Gate) -> fmt::Result {
+    let (snapshot, used, unused) = (gate.snapshot(), gate.ledger().tokens(), Usage::default());
+    let usage_of = |entry: &TokenEntry| used.get(&entry.hash.id()).map_or(&unused, |usage| &**usage);
+    let mut tokens: Vec<&TokenEntry> = snapshot.tokens().map(|entry| &**entry).collect();
+    tokens.sort_by_cached_key(|entry| Reverse(usage_of(entry).requests.load(Relaxed)));
+    tokens.truncate(MOST_TOKEN_SERIES);
+    let labels: Vec<[(&str, String); 2]> = tokens
+        .iter()
+        .map(|entry| [("id", entry.hash.id().to_string()), ("label", entry.label.to_string())])
+        .collect();
+
+    let mut counter = |name: &str, help: &str, value: fn(Tally) -> u64| {
+        let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
+        tokens.iter().zip(&labels).try_for_each(|(entry, labels)| {
+            family
+                .encode_family(labels)?
+                .encode_counter::<NoLabelSet, _, u64>(&value(usage_of(entry).totals()), None)
+        })
+    };
+    counter("tokengate_token_requests", "A token's requests for services.", |tally| tally.requests)?;
+    counter("tokengate_token_refusals", "Those that the gate refused.", |tally| tally.refusals)?;
+    counter("tokengate_token_errors", "Those that got a 5xx, or were cut off.", |tally| tally.errors)?;
+    let mut family = encoder.encode_descriptor(
+        "tokengate_token_open_requests",
+        "Those under way.",
+        None,
+        MetricType::Gauge,
+    )?;
+    tokens.iter().zip(&labels).try_for_each(|(entry, labels)| {
+        family.encode_family(labels)?.encode_gauge(&(usage_of(entry).open.load(Relaxed) as u64))
+    })
+}
+
+fn encode_services(encoder: &mut DescriptorEncoder<'_>, gate: &Gate) -> fmt::Result {
+    let (snapshot, readings) = (gate.snapshot(), gate.limiter().readings());
+    let services = &snapshot.config.services;
+    let help = "Requests for a service, by the status of the reply.";
+    let mut family =
+        encoder.encode_descriptor("tokengate_service_requests", help, None, MetricType::Counter)?;
+    for service in services.iter() {
+        for (status, count) in gate.ledger().of_service(service).statuses() {
+            let code = status.to_string();
+            family
+                .encode_family(&[("service", &*service.name), ("code", &code)])?
+                .encode_counter::<NoLabelSet, _, u64>(&count, None)?;
+        }
+    }
+    let mut gauge = |name: &str, help: &str, value: &dyn Fn(&Service) -> Option<u64>| {
+        let mut family = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
+        services.iter().filter_map(|service| Some((service, value(service)?))).try_for_each(
+            |(service, value)| family.encode_family(&[("service", &*service.name)])?.encode_gauge(&value),
+        )
+    };
+    gauge("tokengate_service_up", "1 if any of its addresses takes connections.", &|service| {
+        service.upstream.endpoints.iter().filter_map(|endpoint| endpoint.health.is_up()).max().map(u64::from)
+    })?;
+    gauge("tokengate_service_open_requests", "Its requests that are under way.", &|service| {
+        Some(gate.ledger().of_service(service).open.load(Relaxed) as u64)
+    })?;
+
+    let held: u64 = readings.iter().map(|(_, reading)| u64::from(reading.slots)).sum();
+    let waiting: u64 = readings.iter().map(|(_, reading)| reading.waiting as u64).sum();
+    [
+        ("tokengate_slots_held", "Requests that count against a concurrency limit.", held),
+        ("tokengate_requests_waiting", "Requests that wait for a slot.", waiting),
+    ]
+    .iter()
+    .try_for_each(|(name, help, value)| {
+        encoder.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(value)
+    })
 }

@@ -1,14 +1,16 @@
 //! What all requests share.
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
-use super::activity::{Activity, Tally};
 use super::audit::Audit;
+use super::ledger::Ledger;
+use super::limiter::Limiter;
 use super::metrics::Metrics;
 use super::throttle::Throttle;
 use crate::config::{ConfigError, ConfigLoader, Stamp, Stamps};
@@ -36,7 +38,9 @@ pub(super) struct Shared {
     pub stamps: Mutex<Stamps>,
     pub last_reload: Mutex<LastReload>,
     pub state: Option<StateDirectory>,
-    pub activity: Mutex<Activity>,
+    pub started_at: u64,
+    pub ledger: Ledger,
+    pub limiter: Limiter,
     pub metrics: Metrics,
     pub audit: Audit,
     pub throttle: Throttle,
@@ -89,8 +93,20 @@ impl Gate {
         &self.0.metrics
     }
 
-    pub(crate) fn activity(&self) -> Vec<Tally> {
-        lock(&self.0.activity).by_minute(self.metrics().totals())
+    pub(crate) fn config_file(&self) -> Option<PathBuf> {
+        std::path::absolute(self.0.loader.path()?).ok()
+    }
+
+    pub(crate) fn started_at(&self) -> u64 {
+        self.0.started_at
+    }
+
+    pub(crate) fn ledger(&self) -> &Ledger {
+        &self.0.ledger
+    }
+
+    pub(crate) fn limiter(&self) -> &Limiter {
+        &self.0.limiter
     }
 
     pub(crate) fn audit(&self) -> &Audit {

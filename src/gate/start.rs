@@ -7,6 +7,8 @@ use std::sync::{Arc, Mutex};
 use arc_swap::ArcSwap;
 
 use super::audit::Audit;
+use super::ledger::Ledger;
+use super::limiter::Limiter;
 use super::metrics::Metrics;
 use super::shared::{LastReload, Shared, StateDirectory};
 use super::throttle::Throttle;
@@ -41,7 +43,9 @@ impl Gate {
             stamps: Mutex::new(stamps),
             last_reload: Mutex::new(LastReload { at: time::now(), error: None }),
             state,
-            activity: Mutex::default(),
+            started_at: time::now(),
+            ledger: Ledger::default(),
+            limiter: Limiter::default(),
             metrics: Metrics::default(),
             audit: Audit::default(),
             throttle: Throttle::default(),

@@ -5,6 +5,8 @@ use std::net::IpAddr;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
 
+use crate::policy::subscriber;
+
 /// Addresses share a slot when their keyed hashes collide. Nothing is ever evicted, so a flood from many
 /// addresses can neither grow the table nor wipe a guesser's record.
 const SLOTS: usize = 16_384;
@@ -39,12 +41,7 @@ impl Throttle {
     }
 
     fn attempt_at(&self, address: Option<IpAddr>, now: u64) -> Result<Attempt<'_>, u64> {
-        let network: Option<(bool, u128)> = address.map(|address| match address {
-            IpAddr::V4(v4) => (false, v4.to_bits().into()),
-            // One subscriber gets a whole /64.
-            IpAddr::V6(v6) => (true, v6.to_bits() >> 64),
-        });
-        self.charge(network, now)
+        self.charge(address.map(subscriber), now)
     }
 
     /// For a secret that belongs to one caller, who may come from many addresses.

@@ -49,7 +49,8 @@ fn run(shared: &Weak<Shared>) {
         }
         if Instant::now() >= next_minute {
             next_minute += MINUTE;
-            lock(&gate.0.activity).begin_minute(gate.metrics().totals());
+            gate.ledger().end_minute(&gate.snapshot());
+            gate.limiter().sweep();
             gate.snapshot().config.features.tidy(time::now());
             if gate.0.state.is_some() {
                 // It may wait for the lock, and watching must not.

@@ -1,7 +1,7 @@
 //! A request's permit inside an app, and the bodies that end with it.
 
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll};
 
 use axum::body::Body;
@@ -11,7 +11,7 @@ use http::{HeaderMap, HeaderValue};
 use http_body::{Body as _, Frame, SizeHint};
 
 use crate::decision::{Permit, Span, identity_headers};
-use crate::gate::Gate;
+use crate::gate::{Gate, Stay};
 use crate::message::Headers;
 
 pub type Boxed<T> = Pin<Box<dyn Future<Output = T> + Send>>;
@@ -20,6 +20,8 @@ pub type Boxed<T> = Pin<Box<dyn Future<Output = T> + Send>>;
 pub struct Pass {
     pub gate: Gate,
     pub permit: Arc<Permit>,
+    /// A WebSocket has no body to end with, so it lasts for as long as its handler keeps a clone of this.
+    pub upgraded: Arc<OnceLock<Stay>>,
 }
 
 impl Pass {
@@ -29,21 +31,21 @@ impl Pass {
     }
 
     pub fn guard_upload(&self, body: Body) -> Body {
-        self.guard(body, Span::Call, true)
+        self.guard(body, Span::Call, None)
     }
 
-    pub fn guard_reply(&self, body: Body) -> Body {
+    pub fn guard_reply(&self, body: Body, stay: Stay) -> Body {
         let span = if body.size_hint().exact().is_some() { Span::Call } else { Span::OpenEnded };
-        self.guard(body, span, false)
+        self.guard(body, span, Some(stay))
     }
 
-    fn guard(&self, body: Body, span: Span, is_from_client: bool) -> Body {
+    fn guard(&self, body: Body, span: Span, stay: Option<Stay>) -> Body {
         if body.is_end_stream() {
             return body;
         }
         let pass = self.clone();
         let lapse: Boxed<()> = Box::pin(async move { pass.lapse(span).await });
-        Body::new(Guarded { body, is_from_client, lapse: Some(lapse) })
+        Body::new(Guarded { body, is_from_client: stay.is_none(), stay, lapse: Some(lapse) })
     }
 }
 
@@ -51,6 +53,7 @@ impl Pass {
 struct Guarded {
     body: Body,
     is_from_client: bool,
+    stay: Option<Stay>,
     /// `None` once it has.
     lapse: Option<Boxed<()>>,
 }
@@ -65,6 +68,7 @@ impl http_body::Body for Guarded {
     ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
         self.lapse.take_if(|lapse| lapse.as_mut().poll(context).is_ready());
         if self.lapse.is_none() {
+            self.stay = None;
             return Poll::Ready(Some(Err(axum::Error::new("the credential was revoked"))));
         }
         let mut next = std::task::ready!(Pin::new(&mut self.body).poll_frame(context));

@@ -8,7 +8,7 @@ use std::time::Instant;
 use axum::extract::{ConnectInfo, OriginalUri, Request};
 use axum::response::{IntoResponse, Response};
 use http::header::REFERRER_POLICY;
-use http::{HeaderValue, Uri};
+use http::{HeaderValue, Method, StatusCode, Uri};
 use tower_layer::Layer;
 use tower_service::Service;
 
@@ -104,9 +104,12 @@ async fn handle<S: Service<Request, Response = Response>>(
     if matches!(admission, Admission::Unread) {
         (admission, snapshot, body) = front::admit_by_body(gate, &mut head, body, peer).await;
     }
-    let mut permit = match admission {
-        Admission::Unread => return Ok(Problem::internal().into_response()),
-        Admission::Pass(permit) => permit,
+    if let Admission::Queued(queued) = admission {
+        admission = front::admit_from_queue(gate, &snapshot, *queued, &head, peer).await;
+    }
+    let (mut permit, stay) = match admission {
+        Admission::Unread | Admission::Queued(_) => return Ok(Problem::internal().into_response()),
+        Admission::Pass(permit, stay) => (permit, stay),
         Admission::Own(own) => {
             return Ok(front::answer(gate.clone(), snapshot, own, (head, body), peer).await);
         }
@@ -114,7 +117,7 @@ async fn handle<S: Service<Request, Response = Response>>(
         Admission::Answered(response) => return Ok(response),
     };
     let renewal = permit.take_renewal();
-    let pass = Pass { gate: gate.clone(), permit: Arc::new(permit) };
+    let pass = Pass { gate: gate.clone(), permit: Arc::new(permit), upgraded: Arc::default() };
     if snapshot.config.services.has_hosts {
         settle_host(&mut head.headers, &snapshot, peer);
         // An absolute target may name a host that a trusted proxy has overruled.
@@ -143,9 +146,11 @@ async fn handle<S: Service<Request, Response = Response>>(
     // The handler is left to finish, as dropping it half-way could do harm, but a late answer is withheld.
     if let Err(refusal) = gate.still_allows(&pass.permit, Span::Call) {
         gate.audit().stream_ended(&pass.permit);
+        stay.answered(StatusCode::FORBIDDEN);
         return Ok(Problem::lapsed(refusal).into_response());
     }
     let (mut parts, mut body) = response.into_parts();
+    stay.answered(parts.status);
     if has_url_token {
         parts.headers.insert(REFERRER_POLICY, HeaderValue::from_static("no-referrer"));
     }
@@ -155,7 +160,13 @@ async fn handle<S: Service<Request, Response = Response>>(
         renewal.into_iter().for_each(|renewal| cookies::add_renewal(&mut headers, renewal));
         replace(&mut parts.headers, &headers);
     }
-    Ok(Response::from_parts(parts, pass.guard_reply(body)))
+    if parts.status == StatusCode::SWITCHING_PROTOCOLS
+        || (head.method == Method::CONNECT && parts.status.is_success())
+    {
+        let _ = pass.upgraded.set(stay);
+        return Ok(Response::from_parts(parts, body));
+    }
+    Ok(Response::from_parts(parts, pass.guard_reply(body, stay)))
 }
 
 /// An app may route by any of these, so each must name the host that was judged.

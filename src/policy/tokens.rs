@@ -8,9 +8,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use serde_json::{Value, json};
 
-use super::{PathPrefix, Role};
+use super::{Bounds, PathPrefix, Role};
 use crate::credential::{TokenHash, TokenId, looks_secret};
 use crate::time::format_time;
+use crate::usage::UsageCell;
 
 const LONGEST_LABEL: usize = 200;
 
@@ -47,6 +48,8 @@ pub struct TokenEntry {
     pub expires_at: Option<u64>,
     /// Whether it also works as `?access_token=`.
     pub in_url: bool,
+    pub bounds: Bounds,
+    pub usage: UsageCell,
     last_used: AtomicU64,
 }
 
@@ -64,6 +67,8 @@ impl TokenEntry {
             tools: None,
             expires_at: None,
             in_url: false,
+            bounds: Bounds::default(),
+            usage: UsageCell::new(),
             last_used: AtomicU64::new(0),
         }
     }
@@ -90,8 +95,8 @@ impl TokenEntry {
     }
 
     pub fn has_same_rights(&self, other: &Self) -> bool {
-        (self.role, &self.paths, &self.services, &self.tools, self.in_url)
-            == (other.role, &other.paths, &other.services, &other.tools, other.in_url)
+        (self.role, &self.paths, &self.services, &self.tools, self.in_url, &self.bounds)
+            == (other.role, &other.paths, &other.services, &other.tools, other.in_url, &other.bounds)
     }
 
     pub fn has_same_terms(&self, other: &Self) -> bool {
@@ -100,7 +105,6 @@ impl TokenEntry {
     }
 
     /// Another token with the same rights, and no expiry.
-    #[cfg(feature = "cli")]
     pub fn successor(&self, hash: TokenHash) -> Self {
         let label = Some(&*self.label).filter(|label| **label != self.hash.id().to_string());
         Self {
@@ -109,6 +113,7 @@ impl TokenEntry {
             services: self.services.clone(),
             tools: self.tools.clone(),
             in_url: self.in_url,
+            bounds: self.bounds.clone(),
             ..Self::new(hash, label)
         }
     }
@@ -119,7 +124,7 @@ impl TokenEntry {
 
     /// The entry as one line of `auth.admin_tokens`.
     pub fn to_config_line(&self) -> String {
-        let members: [(&str, Value); 8] = [
+        let members: [(&str, Value); 10] = [
             ("label", json!(self.label)),
             ("hash", json!(self.hash.expose())),
             ("role", json!((self.role != Role::Admin).then_some(self.role))),
@@ -127,6 +132,8 @@ impl TokenEntry {
             ("services", json!(self.services)),
             ("tools", json!(self.tools)),
             ("in_url", json!(self.in_url.then_some(true))),
+            ("limits", json!(self.bounds.limits.if_any())),
+            ("networks", json!(self.bounds.network_names())),
             ("expires_at", json!(self.expires_at.map(format_time))),
         ];
         let set = members.iter().filter(|(_, value)| !value.is_null());
@@ -185,9 +192,9 @@ pub struct TokenSet {
     positions: HashMap<TokenId, usize, BuildHasherDefault<AsItIs>>,
 }
 
-/// An id is part of a SHA-256 hash, and only admins add any, so hashing it again would gain nothing.
+/// For a key that is a hash already, and that no stranger can choose.
 #[derive(Default)]
-struct AsItIs(u64);
+pub struct AsItIs(u64);
 
 impl Hasher for AsItIs {
     fn write(&mut self, bytes: &[u8]) {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
+use super::Share;
 use super::pool::Pool;
 use crate::config::Door;
 use crate::decision::Peer;
@@ -20,11 +21,12 @@ pub struct Proxy {
 pub struct Downstream {
     pub peer: Peer,
     pub(super) address: String,
+    pub(super) share: Share,
 }
 
 impl Downstream {
-    pub fn new(address: IpAddr, tls: bool, door: Door) -> Self {
-        Self { peer: Peer { address: Some(address), tls, door }, address: address.to_string() }
+    pub fn new(address: IpAddr, tls: bool, door: Door, share: Share) -> Self {
+        Self { peer: Peer { address: Some(address), tls, door }, address: address.to_string(), share }
     }
 }
 

@@ -13,6 +13,7 @@ use super::{Downstream, Failure, Passage, Proxy, Reply, Sequel, origin, urls};
 use crate::config::{Endpoint, Service};
 use crate::decision::carriers::without_url_token;
 use crate::decision::{Client, Permit, Snapshot, Span, cookies};
+use crate::gate::Stay;
 use crate::http1::{Outgoing, ReplyHead};
 use crate::message::{Head, RequestTarget, as_text, with_base};
 use crate::reply::{DASHBOARD, Problem, Style, is_grpc, is_navigation, redirect_to};
@@ -62,7 +63,7 @@ impl Miss {
 impl Errand {
     pub fn new(
         proxy: &Arc<Proxy>,
-        mut permit: Permit,
+        (mut permit, stay): (Permit, Stay),
         snapshot: &Snapshot,
         (mut head, body): (Head, Body),
         downstream: &Downstream,
@@ -74,13 +75,13 @@ impl Errand {
         let Some(endpoint) =
             candidates.as_mut().map_or_else(|| service.upstream.endpoints.first().cloned(), Candidates::next)
         else {
-            return Err(without_upstream(&client, service, &head).into());
+            return Err(turn_back(stay, without_upstream(&client, service, &head)));
         };
-        let (address, client_has_tls) = (client.address(), client.is_https());
+        let (address, client_has_tls) = (permit.question().address, client.is_https());
         let style = Style::of(permit.question(), &client, is_grpc(&head));
         if let Err(problem) = headers::check_request(&head) {
             proxy.gate.audit().failed("refused", &permit, address, &problem.message);
-            return Err(problem.into_response().into());
+            return Err(turn_back(stay, problem.into_response()));
         }
         let has_base = snapshot.config.server.public_url.as_ref().is_some_and(|url| !url.path.is_empty());
         let mut public_base = if has_base { client.site().base } else { "" }.to_owned();
@@ -95,11 +96,8 @@ impl Errand {
                 && is_navigation(&head.headers)
             {
                 let rest = head.target.without(service.path.len());
-                return Err(redirect_to(
-                    StatusCode::FOUND,
-                    &format!("{public_base}{}", as_text(rest.as_bytes())),
-                )
-                .into());
+                let location = format!("{public_base}{}", as_text(rest.as_bytes()));
+                return Err(turn_back(stay, redirect_to(StatusCode::FOUND, &location)));
             }
             head.target = head.target.without(service.path.len());
         }
@@ -114,7 +112,7 @@ impl Errand {
             (head.version == Version::HTTP_2, head.method == Method::HEAD);
         let may_repeat = body.is_end_stream() && permit.question().action.is_idempotent();
         let renewal = permit.take_renewal().map(Box::new);
-        let mut passage = Passage::new(proxy.clone(), permit, address, style);
+        let mut passage = Passage::new(proxy.clone(), (permit, stay), downstream, style);
         passage.seat = unaimed.as_ref().map(|_| endpoint.health.seats.clone());
         Ok(Self {
             request: match endpoint.speaks_http2 {
@@ -177,15 +175,22 @@ impl Errand {
             cookies::add_renewal(&mut head.headers, *renewal);
         }
         self.passage.span = Some(span);
+        self.passage.held.stay.answered(head.status);
         self.passage.hand_over()
     }
 
     pub(super) fn fail(&mut self, failure: &Failure) -> Reply {
         self.passage.end(Some(failure));
+        self.passage.held.stay.answered(failure.to_problem().status);
         let (response, has_lapsed) =
             (self.passage.style.render(&failure.to_problem()), matches!(failure, Failure::Lapsed(_)));
         Reply { sequel: if has_lapsed { Sequel::CutOff } else { Sequel::Usual }, ..response.into() }
     }
+}
+
+fn turn_back(stay: Stay, response: Response) -> Box<Response> {
+    stay.turned_back(response.status());
+    response.into()
 }
 
 fn without_upstream(client: &Client<'_>, service: &Service, head: &Head) -> Response {

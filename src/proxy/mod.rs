@@ -17,8 +17,9 @@ mod over_http2;
 mod passage;
 mod pool;
 mod reply;
+mod share;
 mod stall;
 mod tunnel;
 mod urls;
 
-pub use self::{context::*, errand::Errand, failure::*, passage::*, reply::*, stall::*};
+pub use self::{context::*, errand::Errand, failure::*, passage::*, reply::*, share::*, stall::*};

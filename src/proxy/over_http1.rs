@@ -62,7 +62,9 @@ impl Errand {
     }
 
     async fn connect(&mut self) -> Result<Box<Connection>, Failure> {
-        let connection = Connection::open(&self.endpoint, self.passage.proxy.pool.descriptor()?).await?;
+        let connection =
+            Connection::open(&self.endpoint, self.passage.proxy.pool.descriptor(&self.passage.held.share)?)
+                .await?;
         self.passage.check().map_err(Failure::Lapsed).map(|()| connection)
     }
 

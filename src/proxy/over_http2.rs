@@ -40,7 +40,8 @@ impl Errand {
 
     async fn open(&mut self) -> Result<Multiplexed, Failure> {
         let pool = &self.passage.proxy.pool;
-        let connection = Multiplexed::open(&self.endpoint, pool.descriptor()?).await?;
+        let connection =
+            Multiplexed::open(&self.endpoint, pool.descriptor(&self.passage.held.share)?).await?;
         pool.share(&connection);
         Ok(connection)
     }

@@ -1,11 +1,10 @@
 //! A request's permit from the moment it is forwarded until its reply has left, and the log line if that goes wrong.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::{Failure, Proxy};
+use super::{Downstream, Failure, Proxy, Share};
 use crate::decision::{Permit, Refusal, Span};
-use crate::gate::ABANDONED;
+use crate::gate::{ABANDONED, Stay};
 use crate::reply::Style;
 
 /// Whoever carries the request must [`end`](Self::end) this. Dropping it says that the client left.
@@ -13,7 +12,7 @@ use crate::reply::Style;
 pub struct Passage {
     pub(super) proxy: Arc<Proxy>,
     pub permit: Arc<Permit>,
-    client: Option<IpAddr>,
+    pub(super) held: Arc<Held>,
     /// Known once the reply has begun.
     pub(super) span: Option<Span>,
     /// Counts towards how busy its upstream is.
@@ -22,9 +21,21 @@ pub struct Passage {
     has_ended: bool,
 }
 
+/// What a request gives up when the last part of its transfer has ended.
+pub(super) struct Held {
+    pub stay: Stay,
+    pub share: Share,
+}
+
 impl Passage {
-    pub(super) fn new(proxy: Arc<Proxy>, permit: Permit, client: Option<IpAddr>, style: Style) -> Self {
-        Self { proxy, permit: Arc::new(permit), client, span: None, seat: None, style, has_ended: false }
+    pub(super) fn new(
+        proxy: Arc<Proxy>,
+        (permit, stay): (Permit, Stay),
+        downstream: &Downstream,
+        style: Style,
+    ) -> Self {
+        let held = Arc::new(Held { stay, share: downstream.share.clone() });
+        Self { proxy, permit: Arc::new(permit), held, span: None, seat: None, style, has_ended: false }
     }
 
     /// For the next to carry the request. Dropping this one then says nothing.
@@ -61,15 +72,18 @@ impl Passage {
 
     pub fn end(&mut self, failure: Option<&Failure>) {
         self.has_ended = true;
-        let gate = &self.proxy.gate;
+        let (gate, client) = (&self.proxy.gate, self.permit.question().address);
         match failure {
             None => {}
             Some(Failure::Lapsed(_)) => gate.audit().stream_ended(&self.permit),
             Some(failure @ (Failure::Upstream(_) | Failure::CutShort(_))) => {
                 gate.metrics().count_upstream_error();
-                gate.audit().failed("upstream_failed", &self.permit, self.client, failure);
+                if self.span.is_some() {
+                    self.held.stay.failed();
+                }
+                gate.audit().failed("upstream_failed", &self.permit, client, failure);
             }
-            Some(failure) => gate.audit().failed(ABANDONED, &self.permit, self.client, failure),
+            Some(failure) => gate.audit().failed(ABANDONED, &self.permit, client, failure),
         }
     }
 }

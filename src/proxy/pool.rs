@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use super::Share;
 use super::connection::Connection;
 use super::failure::UpstreamError;
 use super::multiplexed::Multiplexed;
@@ -31,8 +32,14 @@ impl Pool {
         Self { idle: Mutex::default(), shared: Mutex::default(), descriptors }
     }
 
-    pub fn descriptor(&self) -> Result<OwnedSemaphorePermit, UpstreamError> {
-        self.descriptors.clone().try_acquire_owned().map_err(|_| UpstreamError::NoDescriptor)
+    pub fn descriptor(&self, share: &Share) -> Result<OwnedSemaphorePermit, UpstreamError> {
+        let is_fair = share.may_reach_upstream(self.descriptors.available_permits());
+        self.descriptors
+            .clone()
+            .try_acquire_owned()
+            .ok()
+            .filter(|_| is_fair)
+            .ok_or(UpstreamError::NoDescriptor)
     }
 
     /// The most recently used connection that is still good.

@@ -8,3 +8,4 @@ pub const METRICS: &str = "/api/v1/metrics";
 pub const READYZ: &str = "/api/v1/readyz";
 pub const STYLESHEET: &str = "/auth/style.css";
 pub const WHOAMI: &str = "/api/v1/whoami";
+pub const TOKENS_PAGE: &str = "/auth/tokens";

@@ -104,7 +104,15 @@ impl From<Refusal> for Problem {
                 Self { challenge: Some(Self::TOO_WEAK_CHALLENGE), ..Self::forbidden(message) }
             }
             Refusal::Other(grounds) => Self::new(403, grounds.code, message),
-            Refusal::CrossSite | Refusal::OutsideServices | Refusal::OutsideTools => Self::forbidden(message),
+            Refusal::CrossSite
+            | Refusal::OutsideServices
+            | Refusal::OutsideTools
+            | Refusal::OutsideNetworks
+            | Refusal::NoAddress => Self::forbidden(message),
+            Refusal::OverRate(_, seconds) => {
+                Self { retry_after: Some(seconds.into()), ..Self::new(429, "rate_limited", message) }
+            }
+            Refusal::Crowded(_) => Self { retry_after: Some(1), ..Self::new(429, "rate_limited", message) },
         }
     }
 }

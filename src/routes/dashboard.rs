@@ -4,13 +4,16 @@ use axum::response::Response;
 use http::StatusCode;
 use maud::{Markup, html};
 
-use super::chart::chart;
 use super::{operations, services};
 use crate::policy::Need;
-use crate::reply::{DASHBOARD, ICON, STYLESHEET, redirect_to};
-use crate::site::{Frame, LOGO, Route, STYLE, Visit, asset, error_notice, moment, open_notice, page, table};
+use crate::reply::{DASHBOARD, ICON, STYLESHEET, TOKENS_PAGE, redirect_to};
+use crate::site::{
+    Figures, Frame, LOGO, Route, STYLE, Survey, Visit, asset, chart, error_notice, grouped, moment,
+    open_notice, page, table,
+};
 
 const RELOAD_BUTTON: &str = "/auth/reload";
+const MOST_BUSY: usize = 8;
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -38,7 +41,8 @@ pub async fn reload(mut visit: Visit) -> Response {
 }
 
 async fn overview(visit: &Visit, news: Option<&str>) -> Response {
-    let services = services::card(visit).await;
+    let survey = visit.is_admin().then(|| Survey::of(&visit.gate));
+    let services = services::card(visit, survey.as_ref()).await;
     let content = html! {
         div .heading {
             h1 { "Overview" }
@@ -48,12 +52,11 @@ async fn overview(visit: &Visit, news: Option<&str>) -> Response {
         }
         @if let Some(news) = news { p .notice role="status" { (news) } }
         @if visit.snapshot.open { (open_notice()) }
-        (services)
-        @if visit.is_admin() {
-            (status(visit))
-            (chart(&visit.gate.activity()))
-            (recent_events(visit))
+        @if let Some(survey) = &survey {
+            (status(visit)) (chart(&visit.gate.ledger().last_hour_of_all())) (services)
+            (busiest_tokens(visit, survey)) (recent_events(visit))
         } @else if let Some(caller) = &visit.caller {
+            (services)
             section .card {
                 p { "You are signed in as " strong { (caller.known_as()) } ", with the " (caller.role()) " role." }
                 p .muted { "The gate's status is shown to admins only." }
@@ -76,12 +79,34 @@ fn status(visit: &Visit) -> Markup {
         section .card aria-label="Status" {
             dl .facts {
                 div { dt { "Mode" } dd { (snapshot.mode()) @if snapshot.is_locked() { " (locked)" } } }
-                div { dt { "Tokens" } dd { (snapshot.token_count()) } }
+                div { dt { "Tokens" } dd { (grouped(snapshot.token_count() as u64)) } }
                 div { dt { "Source" } dd { (snapshot.source()) } }
                 div {
                     dt { "Last reload" }
                     dd { (moment(last_reload.at)) @if last_reload.error.is_some() { " " span .tag.bad { "refused" } } }
                 }
+            }
+        }
+    }
+}
+
+fn busiest_tokens(visit: &Visit, survey: &Survey<'_>) -> Markup {
+    let mut busy: Vec<_> =
+        visit.snapshot.tokens().filter_map(|entry| Some((survey.rank(entry)?, entry))).collect();
+    busy.sort_by_key(|&(rank, _)| rank);
+    let rows = html! {
+        @for (_, entry) in busy.iter().take(MOST_BUSY) {
+            tr {
+                td .name { a href={ (visit.link(TOKENS_PAGE)) "?id=" (entry.hash.id()) } { (entry.label) } }
+                (survey.token(entry).cells())
+            }
+        }
+    };
+    html! {
+        @if !busy.is_empty() {
+            section .card {
+                div .heading { h2 { "Busiest tokens" } a href=(visit.link(TOKENS_PAGE)) { "All tokens" } }
+                (table("Busiest tokens", &[&["Name"][..], &Figures::COLUMNS].concat(), rows))
             }
         }
     }
@@ -93,9 +118,12 @@ fn recent_events(visit: &Visit) -> Markup {
         @for event in &events {
             tr {
                 td .tight { (moment(event.at)) }
-                td .tight { (event.event.replace('_', " ")) }
-                td .name data-label="Who" { (event.actor.name.as_deref().unwrap_or("–")) }
-                td .tight data-label="From" { @if let Some(address) = event.actor.address { (address) } @else { "–" } }
+                td .tight {
+                    (event.event.replace('_', " "))
+                    @if event.count > 1 { " " span .tag { (grouped(event.count)) " times" } }
+                }
+                td .name data-label="Who" { (event.who.as_deref().unwrap_or("–")) }
+                td .tight data-label="From" { @if let Some(address) = event.address { (address) } @else { "–" } }
                 td .prose { (event.what) }
             }
         }

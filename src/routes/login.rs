@@ -43,7 +43,7 @@ pub async fn submit(visit: Visit, form: Form) -> Response {
             visit
                 .gate
                 .audit()
-                .record_refusal("hint", || (visit.actor(), format!("POST {LOGIN}: {SHADOWING}")));
+                .record_refusal("hint", &visit.actor(), || format!("POST {LOGIN}: {SHADOWING}"));
             Err(problem)
         }
         None => sign_in_with_token(&visit, &Token::pasted(&form.text("token"))).await,

@@ -1,6 +1,5 @@
 //! The routes that every gate has. Those of the optional features are in their own folders.
 
-mod chart;
 mod dashboard;
 mod login;
 mod operations;

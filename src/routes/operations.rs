@@ -77,6 +77,8 @@ pub async fn readyz(visit: Visit) -> Result<Json<Health>, Problem> {
 }
 
 pub async fn metrics(visit: Visit) -> Result<impl IntoResponse, Problem> {
+    #[cfg(feature = "cli")]
+    crate::reach::refresh(&visit.snapshot.config.services.iter().collect::<Vec<_>>()).await;
     let text = blocking(move || scrape::render(&visit.gate)).await?.map_err(|_| Problem::internal())?;
     Ok(([(CONTENT_TYPE, scrape::CONTENT_TYPE)], text))
 }

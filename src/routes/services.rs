@@ -4,9 +4,10 @@ use maud::{Markup, html};
 
 use crate::config::{BaseUrl, Service};
 use crate::message::{before, host_name};
-use crate::site::{Visit, table};
+use crate::site::{Figures, Survey, Visit, table};
 
-pub async fn card(visit: &Visit) -> Markup {
+/// `survey` is for admins.
+pub async fn card(visit: &Visit, survey: Option<&Survey<'_>>) -> Markup {
     let (services, caller) = (&visit.snapshot.config.services, visit.caller.as_ref());
     let may_use = |service: &&Service| {
         visit.snapshot.open
@@ -15,7 +16,7 @@ pub async fn card(visit: &Visit) -> Markup {
     };
     let exists = |service: &&Service| !service.is_default() || !service.upstream.endpoints.is_empty();
     let usable: Vec<&Service> = services.iter().filter(exists).filter(may_use).collect();
-    if services.named.is_empty() || usable.is_empty() {
+    if (services.named.is_empty() && survey.is_none()) || usable.is_empty() {
         return html! {};
     }
     #[cfg(feature = "cli")]
@@ -24,13 +25,23 @@ pub async fn card(visit: &Visit) -> Markup {
         @for service in usable {
             @let address = visit.client().address_of(service, &format!("{}/", service.path));
             tr {
-                td .name { @if let Some(address) = &address { a href=(address) { (service.name) } } @else { (service.name) } }
-                td .name.muted { (address.as_deref().unwrap_or("–")) }
+                td .name { @if let Some(address) = &address { a href=(address) { (service.name) } } @else { (service.name) }
+                    @if let Some(address) = &address { p .hint { (address) } }
+                }
                 td .tight { (state_of(service)) }
+                @if let Some(survey) = survey { (survey.service(service).cells()) }
             }
         }
     };
-    html! { section .card { h2 { "Services" } (table("Services", &["Name", "Address", "State"], rows)) } }
+    let columns =
+        [&["Name", "State"][..], if survey.is_some() { &Figures::COLUMNS[..] } else { &[] }].concat();
+    let is_limited = survey.is_some() && services.iter().any(|service| !service.limits.are_none());
+    html! {
+        section .card {
+            h2 { "Services" } (table("Services", &columns, rows))
+            @if is_limited { p .hint { "A service's limits apply to each caller that has none. Shown is the one nearest to them." } }
+        }
+    }
 }
 
 fn state_of(service: &Service) -> Markup {

@@ -54,7 +54,7 @@ static INDEX: LazyLock<Index> = LazyLock::new(|| {
     let with_rest = ALL.iter().filter(|route| route.extent.is_some());
     Index {
         by_length: (0..=longest).map(of_length).collect(),
-        with_rest: with_rest.map(|route| (route.path.trim_end_matches("{id}"), route)).collect(),
+        with_rest: with_rest.map(|route| (route.path.split('{').next().unwrap_or_default(), route)).collect(),
     }
 });
 

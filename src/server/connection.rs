@@ -20,7 +20,7 @@ use super::{http1, http2};
 use crate::config::Door;
 use crate::http1::{Reader, Writer, split};
 use crate::net::tune;
-use crate::proxy::{Downstream, Proxy};
+use crate::proxy::{Downstream, Proxy, Share};
 
 type ClientSocket = Join<OwnedReadHalf, ClientWriter>;
 
@@ -34,7 +34,7 @@ pub struct Tenancy {
 
 pub async fn serve(
     stream: std::net::TcpStream,
-    (peer, door): (IpAddr, Door),
+    (peer, door, share): (IpAddr, Door, Share),
     proxy: Arc<Proxy>,
     tenancy: Tenancy,
 ) {
@@ -43,7 +43,7 @@ pub async fn serve(
     let (reading, writing) = stream.into_split();
     let writing = ClientWriter::new(writing);
     let tls = proxy.gate().snapshot().config.server.tls.clone();
-    let session = Session { proxy, downstream: Downstream::new(peer, tls.is_some(), door) };
+    let session = Session { proxy, downstream: Downstream::new(peer, tls.is_some(), door, share) };
     let halves: (Reader, Writer) = match tls {
         None => (Reader::new(reading), Box::new(writing)),
         // The futures are boxed, so that a plain connection does not pay for their size.

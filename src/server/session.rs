@@ -10,9 +10,10 @@ use axum::body::Body;
 use http::StatusCode;
 
 use crate::credential::redact;
-use crate::decision::{Client, Snapshot};
+use crate::decision::{Client, Permit, Snapshot};
 use crate::features;
 use crate::front::{self, Admission};
+use crate::gate::limiter::Place;
 use crate::gate::{Actor, Gate, describe_request};
 use crate::http1::ReplyHead;
 use crate::message::{Head, as_text, before};
@@ -49,7 +50,7 @@ impl Session {
     /// For a failure that cannot be put down to a method and a path.
     pub fn log_unreadable(&self, why: &dyn Display) {
         let address = self.downstream.peer.address;
-        self.gate().audit().record_refusal("bad_request", || (Actor::new(None, address), why.to_string()));
+        self.gate().audit().record_refusal("bad_request", &Actor::new(None, address), || why.to_string());
     }
 
     pub fn handle(&self, head: Head, body: Body) -> Handling<'_> {
@@ -103,13 +104,28 @@ impl Session {
         }))
     }
 
+    fn queue_first(
+        &self,
+        queued: Box<(Permit, Place)>,
+        snapshot: Arc<Snapshot>,
+        head: Head,
+        body: Body,
+    ) -> Rest<'_> {
+        Rest::Other(Box::pin(async move {
+            let admission =
+                front::admit_from_queue(self.gate(), &snapshot, *queued, &head, self.downstream.peer).await;
+            self.go_on(admission, snapshot, head, body).finish().await
+        }))
+    }
+
     #[inline(always)]
     fn go_on(&self, admission: Admission, snapshot: Arc<Snapshot>, head: Head, body: Body) -> Rest<'_> {
         let (gate, peer) = (self.gate(), self.downstream.peer);
         let reply = match admission {
             Admission::Unread => return self.read_body_first(head, body),
-            Admission::Pass(permit) => {
-                match Errand::new(&self.proxy, permit, &snapshot, (head, body), &self.downstream) {
+            Admission::Queued(queued) => return self.queue_first(queued, snapshot, head, body),
+            Admission::Pass(permit, stay) => {
+                match Errand::new(&self.proxy, (permit, stay), &snapshot, (head, body), &self.downstream) {
                     Ok(errand) => return Rest::Forward(errand),
                     Err(refusal) => (*refusal).into(),
                 }

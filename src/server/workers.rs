@@ -13,7 +13,7 @@ use tokio::sync::{Semaphore, watch};
 use super::connection::{self, Tenancy};
 use crate::config::Door;
 use crate::gate::{Actor, Gate};
-use crate::proxy::Proxy;
+use crate::proxy::{Proxy, Shares};
 use crate::reply::Problem;
 
 const MOST_WORKERS: usize = 16;
@@ -34,6 +34,7 @@ pub struct Workers {
     /// Shared by connections from clients and to the upstream.
     descriptors: Arc<Semaphore>,
     kept_for_upstream: usize,
+    shares: Shares,
 }
 
 struct Worker {
@@ -66,7 +67,14 @@ impl Workers {
             handle.spawn(proxy.clone().close_idle_connections());
             workers.push(Worker { handle, proxy, seats: Arc::default() });
         }
-        Ok(Self { gate: gate.clone(), workers, last_chosen: 0, descriptors, kept_for_upstream: budget / 4 })
+        Ok(Self {
+            gate: gate.clone(),
+            workers,
+            last_chosen: 0,
+            descriptors,
+            kept_for_upstream: budget / 16,
+            shares: Shares::default(),
+        })
     }
 
     pub fn serve(
@@ -76,7 +84,8 @@ impl Workers {
         draining: watch::Receiver<bool>,
     ) {
         let Ok(stream) = stream.into_std() else { return };
-        let has_room = self.descriptors.available_permits() > self.kept_for_upstream;
+        let (free, share) = (self.descriptors.available_permits(), self.shares.of(peer));
+        let has_room = free > self.kept_for_upstream && share.may_connect(free);
         let Some(descriptor) = self.descriptors.clone().try_acquire_owned().ok().filter(|_| has_room) else {
             return self.turn_away(stream, peer);
         };
@@ -86,15 +95,18 @@ impl Workers {
             in_turn.min_by_key(|&index| Arc::strong_count(&self.workers[index].seats)).unwrap_or(0);
         let Worker { handle, proxy, seats } = &self.workers[self.last_chosen];
         let tenancy = Tenancy { _descriptor: descriptor, _seat: seats.clone(), draining };
-        handle.spawn(connection::serve(stream, (peer, door), proxy.clone(), tenancy));
+        handle.spawn(connection::serve(stream, (peer, door, share), proxy.clone(), tenancy));
     }
 
     pub fn log_overload(&self, peer: Option<IpAddr>, what: &str) {
-        self.gate.audit().record_refusal("overloaded", || (Actor::new(None, peer), what.to_owned()));
+        self.gate.audit().record_refusal("overloaded", &Actor::new(None, peer), || what.to_owned());
     }
 
     fn turn_away(&self, mut stream: std::net::TcpStream, peer: IpAddr) {
-        self.log_overload(Some(peer), "at the limit of open connections; raise the descriptor limit");
+        self.log_overload(
+            Some(peer),
+            "at the limit of open connections, in all or for this address; raise the descriptor limit",
+        );
         if self.gate.snapshot().config.server.tls.is_none() {
             // The socket does not block, and a client that cannot take this is dropped all the same.
             // Reading first keeps the close from turning into a reset that would discard the reply.

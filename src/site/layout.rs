@@ -6,7 +6,7 @@ use maud::{DOCTYPE, Markup, html};
 
 use super::Visit;
 use crate::reply::{DASHBOARD, ICON, LOGOUT, Problem, STYLESHEET};
-use crate::time::format_time;
+use crate::time::{format_time, now, relative};
 
 pub const STYLE: &str = include_str!("style.css");
 pub const LOGO: &str = include_str!("icon.svg");
@@ -75,10 +75,10 @@ pub fn problem_page(
     problem.with_body(page(visit, Frame::Dialog, title, content))
 }
 
-/// `2030-01-31 12:00 UTC`
+/// `3 min ago`, with the exact time on hover.
 pub fn moment(time: u64) -> Markup {
     let exact = format_time(time);
-    html! { time datetime=(exact) title=(exact) { (exact[..exact.len() - ":00Z".len()].replace('T', " ")) " UTC" } }
+    html! { time datetime=(exact) title=(exact.replace('T', " ").replace('Z', " UTC")) { (relative(time, now())) } }
 }
 
 /// A table that scrolls by itself if it must. On a phone each row wraps, and cells show their `data-label`.

@@ -39,7 +39,7 @@ type Extent = fn(&str, &ServerConfig) -> bool;
 type Tab = (&'static str, fn(&Snapshot, Option<&Caller>) -> bool);
 
 pub struct Route {
-    /// As the OpenAPI document has it, so it may end in `{id}`.
+    /// As the OpenAPI document has it, so it may hold `{id}`.
     pub path: &'static str,
     need: Need,
     pub extent: Option<Extent>,
@@ -59,11 +59,11 @@ impl Route {
     pub fn new(path: &'static str, need: Need) -> Self {
         let wrong_method =
             async || Problem::new(405, "method_not_allowed", "This route does not take that method.");
-        let is_id: Extent = |rest, _| !rest.is_empty() && !rest.contains('/');
+
         Self {
             path,
             need,
-            extent: path.ends_with("{id}").then_some(is_id),
+            extent: path.ends_with("{id}").then_some(|rest, _| is_id(rest)),
             is_on: |_| true,
             is_for_any_site: false,
             spans_services: false,
@@ -116,7 +116,7 @@ impl Route {
 
     pub fn verifies(self, dialect: Dialect, summary: &str) -> Self {
         let route = Self { forward_auth: Some(dialect), ..self }.documented(&Method::GET, summary);
-        route.responds(200, json!({})).responds(302, json!({})).refuses(&[401, 403])
+        route.responds(200, json!({})).responds(302, json!({})).refuses(&[401, 403, 429])
     }
 
     /// A handler that the OpenAPI document has too. The calls that follow describe it.
@@ -133,7 +133,7 @@ impl Route {
 
     fn documented(mut self, method: &Method, summary: &str) -> Self {
         let mut operation = json!({ "summary": summary });
-        if self.path.ends_with("{id}") {
+        if self.path.contains("{id}") {
             operation["parameters"] =
                 json!([{ "name": "id", "in": "path", "required": true, "schema": { "type": "string" } }]);
         }
@@ -187,4 +187,8 @@ impl Route {
 
 fn json_content<T: PartialSchema>() -> Value {
     json!({ "application/json": { "schema": T::schema() } })
+}
+
+pub fn is_id(text: &str) -> bool {
+    !text.is_empty() && !text.contains('/')
 }

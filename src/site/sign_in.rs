@@ -49,15 +49,18 @@ pub async fn sign_in(
     let (gate, address) = (&visit.gate, visit.client().address());
     let fail = |event: &'static str, outcome: Outcome, problem: Problem| {
         gate.metrics().count_sign_in(outcome);
-        gate.audit()
-            .record_refusal(event, || (Actor::new(None, address), describe_failure(method, &problem)));
+        gate.audit().record_refusal(event, &Actor::new(None, address), || describe_failure(method, &problem));
         problem
     };
     let attempt = gate.throttle().attempt(address);
     let attempt =
         attempt.map_err(|wait| Problem::too_many("Too many failed sign-ins from this address", wait));
     let attempt = attempt.map_err(|problem| fail("sign_in_throttled", Outcome::Throttled, problem))?;
-    let signed_in = check.await.map_err(|problem| fail("sign_in_failed", Outcome::Failure, problem))?;
+    let checked = check.await.and_then(|mut signed_in| {
+        signed_in.caller.narrow_to(address)?;
+        Ok(signed_in)
+    });
+    let signed_in = checked.map_err(|problem| fail("sign_in_failed", Outcome::Failure, problem))?;
     attempt.succeeded();
     gate.metrics().count_sign_in(Outcome::Success);
     gate.audit().record("sign_in", &Actor::new(Some(&signed_in.caller), address), method);

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::grants::{Grant, SpentCode};
 use crate::credential::{CLOCK_SKEW, SessionId, random_bytes};
-use crate::policy::{Role, Scope};
+use crate::policy::{Limits, Role, Scope};
 
 /// The latest that can be read. See [`Document::least_version`].
 pub const VERSION: u64 = 2;
@@ -45,6 +45,10 @@ pub struct KeyRecord {
     pub tools: Option<Scope>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub in_url: bool,
+    #[serde(default, skip_serializing_if = "Limits::are_none")]
+    pub limits: Limits,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub networks: Option<Vec<String>>,
     pub created_at: u64,
     pub expires_at: Option<u64>,
     pub last_used_at: Option<u64>,
@@ -82,9 +86,13 @@ impl Document {
 
     /// The oldest format that holds all of it, so that an older gate can share the file for as long as possible.
     pub fn least_version(&self) -> u64 {
-        let is_newer =
-            self.keys.iter().any(|key| key.services.is_some() || key.tools.is_some() || key.in_url)
-                || self.grants.iter().any(|grant| grant.service.is_some());
+        let is_newer = self.keys.iter().any(|key| {
+            key.services.is_some()
+                || key.tools.is_some()
+                || key.in_url
+                || !key.limits.are_none()
+                || key.networks.is_some()
+        }) || self.grants.iter().any(|grant| grant.service.is_some());
         if is_newer { 2 } else { 1 }
     }
 

@@ -7,7 +7,7 @@ use argon2::password_hash::phc::PasswordHash;
 
 use super::{Account, Document, KeyRecord};
 use crate::credential::{CookieSecrets, Session, SessionId, TokenHash};
-use crate::policy::{PathPrefix, TokenEntry, TokenSet};
+use crate::policy::{PathPrefix, TokenEntry, TokenSet, parse_network};
 
 /// A checked state, indexed for the decision. Empty when there is no state directory.
 #[derive(Default)]
@@ -79,6 +79,8 @@ impl KeyRecord {
             services: entry.services.clone(),
             tools: entry.tools.clone(),
             in_url: entry.in_url,
+            limits: entry.bounds.limits,
+            networks: entry.bounds.network_names(),
             created_at: now,
             expires_at: entry.expires_at,
             last_used_at: None,
@@ -93,6 +95,11 @@ impl KeyRecord {
         }
         (entry.role, entry.services, entry.expires_at) = (self.role, self.services.clone(), self.expires_at);
         (entry.tools, entry.in_url) = (self.tools.clone(), self.in_url);
+        entry.bounds.limits = self.limits;
+        if let Some(networks) = &self.networks {
+            entry.bounds.networks =
+                Some(networks.iter().map(|network| parse_network(network).ok()).collect::<Option<_>>()?);
+        }
         entry.check_in_url().ok()?;
         entry.note_use(self.last_used_at.unwrap_or(0));
         Some(entry)

@@ -119,6 +119,7 @@ def main(lab):
         "nginx": (contenders.nginx(lab, backend), "nginx"),
         "tokengate": (contenders.tokengate(lab, backend), "nginx"),
         "tokengate, cookie": (contenders.tokengate_cookie(lab, backend), "tokengate"),
+        "tokengate, limits": (contenders.tokengate_limited(lab, backend), "tokengate"),
         "tokengate, JWT": (with_jwt, "tokengate"),
         "tokengate, 1 service": (contenders.tokengate_services(lab, backend, 1), "tokengate"),
         "tokengate, 1,000 services": (

@@ -99,6 +99,16 @@ def tokengate(lab, backend, count=10, binary=BINARY):
     return Contender(gate.process, f"{gate.url}/x")
 
 
+def tokengate_limited(lab, backend):
+    """The limits are counted, and never reached."""
+    config, file = tokengate_config(backend), lab.directory / "limited.json"
+    for each in config["auth"]["admin_tokens"]:
+        each |= {"limits": {"rate": "10000000/s", "concurrent": 1000}, "networks": ["127.0.0.0/8"]}
+    file.write_text(json.dumps(config))
+    gate = lab.gate(None, "--config", file)
+    return Contender(gate.process, f"{gate.url}/x")
+
+
 def tokengate_services(lab, backend, count):
     """Half of them are chosen by host and half by path. The request is for one that has both."""
     services = {f"s{n}": {"hosts": [f"s{n}.test"]} if n % 2 else {"path": f"/s{n}"} for n in range(1, count)}

@@ -29,4 +29,5 @@ mod services;
 mod sign_in;
 mod streams;
 mod support;
+mod token_limits;
 mod tolerance;

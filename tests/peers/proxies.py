@@ -102,10 +102,11 @@ def ingress_nginx(lab, port, gate, service, changes=None):
                 proxy_pass http://{gate}{urlsplit(given["auth-url"]).path};
             }}
             location @sign_in {{ return 302 {given["auth-signin"]}?rd=$scheme://$http_host$escaped; }}
-            {direct}
+            {direct} {given.get("server-snippet", "")}
             location / {{
                 auth_request /_ask; auth_request_set $renewal $upstream_http_set_cookie; add_header Set-Cookie $renewal;
                 set_escape_uri $escaped $request_uri; error_page 401 = @sign_in;
+                {given.get("configuration-snippet", "")}
                 {copied} {setting(onward)} proxy_pass http://{service};
             }}
         }}"""

@@ -9,7 +9,10 @@ use utoipa::ToSchema;
 use crate::credential::{Token, TokenId};
 use crate::decision::Snapshot;
 use crate::features::credentials::has_admin_without;
-use crate::policy::{PathPrefix, Role, TokenEntry, parse_label, parse_service, parse_tool};
+use crate::policy::{
+    Limits, PathPrefix, Rate, Role, TokenEntry, count_of, parse_label, parse_network, parse_service,
+    parse_tool,
+};
 use crate::reply::Problem;
 use crate::site::{Done, JsonBody, RoleName, Visit, blocking};
 use crate::state::KeyRecord;
@@ -39,6 +42,13 @@ pub struct Key {
     /// Absent unless it works in a URL.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub in_url: Option<bool>,
+    /// Absent if it has none of its own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(inline)]
+    pub limits: Option<KeyLimits>,
+    /// Absent if it works from anywhere.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub networks: Option<Vec<String>>,
     /// minted, file, environment or flag.
     pub source: &'static str,
     pub created_at: Option<String>,
@@ -61,8 +71,24 @@ pub struct NewKey {
     pub tools: Option<Vec<String>>,
     /// Whether it also works as `?access_token=`. It then needs paths or services, and a role below admin.
     pub in_url: Option<bool>,
+    #[schema(inline)]
+    pub limits: Option<KeyLimits>,
+    /// Addresses or networks that it works from; all if not given.
+    pub networks: Option<Vec<String>>,
     /// RFC 3339, or a date.
     pub expires_at: Option<String>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct KeyLimits {
+    /// Such as 60/m; per s, m, h or d.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rate: Option<String>,
+    /// The most requests that may be open at once.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(minimum = 1)]
+    pub concurrent: Option<u64>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -108,6 +134,11 @@ impl Key {
             services: entry.services.as_ref().map(|names| names.iter().map(ToString::to_string).collect()),
             tools: entry.tools.as_ref().map(|names| names.iter().map(ToString::to_string).collect()),
             in_url: entry.in_url.then_some(true),
+            limits: entry.bounds.limits.if_any().map(|limits| KeyLimits {
+                rate: limits.rate.map(String::from),
+                concurrent: limits.concurrent.map(|most| most.get().into()),
+            }),
+            networks: entry.bounds.network_names(),
             source: if record.is_some() { MINTED } else { snapshot.source() },
             created_at: record.map(|record| format_time(record.created_at)),
             expires_at: entry.expires_at.map(format_time),
@@ -134,7 +165,7 @@ pub async fn create(
 }
 
 pub async fn delete(visit: Visit) -> Result<Json<Done>, Problem> {
-    revoke(&visit, &percent_encoding::percent_decode_str(&visit.rest).decode_utf8_lossy()).await?;
+    revoke(&visit, &id_in_path(&visit)).await?;
     Ok(Json(Done::OK))
 }
 
@@ -146,41 +177,58 @@ pub async fn mint(visit: &Visit, new: &NewKey) -> Result<MintedKey, Problem> {
     }
     let (token, now) = (Token::mint(), time::now());
     let entry = entry_for(new, &token, now)?;
-    let prefix = &token.expose()[..PREFIX_LENGTH];
     let stored = visit.snapshot.has_state_directory();
     if stored {
-        let record = KeyRecord::new(&entry, prefix, visit.actor().id, now);
+        let record = KeyRecord::new(&entry, prefix_of(&token), visit.actor().id, now);
         let kept = visit.change_state_as_caller(|document, _| {
             document.keys.push(record);
             Ok(())
         });
         kept.await?;
     }
-    let id = entry.hash.id().to_string();
-    let what =
-        format!("{} ({id}), role {}{}", entry.label, entry.role, if stored { "" } else { ", not stored" });
-    visit.record("mint", &what);
-    Ok(MintedKey {
-        id,
-        name: entry.label.to_string(),
-        key: token.expose().to_owned(),
-        prefix: prefix.to_owned(),
-        link: visit.client().share_link(&entry, &token),
-        stored,
-        entry: serde_json::from_str(&entry.to_config_line()).ok().filter(|_| !stored),
-        warnings: visit.snapshot.config.services.warnings_for(&entry),
-    })
+    let note = if stored { "" } else { ", not stored" };
+    visit.record("mint", &format!("{} ({}), role {}{note}", entry.label, entry.hash.id(), entry.role));
+    Ok(MintedKey::new(visit, &entry, &token))
 }
 
-pub async fn revoke(visit: &Visit, id: &str) -> Result<(), Problem> {
+impl MintedKey {
+    pub fn new(visit: &Visit, entry: &TokenEntry, token: &Token) -> Self {
+        let stored = visit.snapshot.has_state_directory();
+        Self {
+            id: entry.hash.id().to_string(),
+            name: entry.label.to_string(),
+            key: token.expose().to_owned(),
+            prefix: prefix_of(token).to_owned(),
+            link: visit.client().share_link(entry, token),
+            stored,
+            entry: serde_json::from_str(&entry.to_config_line()).ok().filter(|_| !stored),
+            warnings: visit.snapshot.config.services.warnings_for(entry),
+        }
+    }
+}
+
+pub fn prefix_of(token: &Token) -> &str {
+    &token.expose()[..PREFIX_LENGTH]
+}
+
+pub fn id_in_path(visit: &Visit) -> String {
+    percent_encoding::percent_decode_str(visit.rest.split('/').next().unwrap_or_default())
+        .decode_utf8_lossy()
+        .into_owned()
+}
+
+/// The id, if it could be a minted key's. `verb` is what to do in the config otherwise.
+pub fn minted_id(visit: &Visit, id: &str, verb: &str) -> Result<TokenId, Problem> {
     let id = TokenId::parse(id.as_bytes()).ok_or_else(no_such_key)?;
     let tokens = &visit.snapshot.config.tokens;
     if tokens.set.by_id(id).is_some() {
-        return Err(Problem::conflict(format!("This token is set in {}; remove it there.", tokens.origin)));
+        return Err(Problem::conflict(format!("This token is set in {}; {verb} it there.", tokens.origin)));
     }
-    if !visit.snapshot.has_state_directory() {
-        return Err(no_such_key());
-    }
+    Some(id).filter(|_| visit.snapshot.has_state_directory()).ok_or_else(no_such_key)
+}
+
+pub async fn revoke(visit: &Visit, id: &str) -> Result<(), Problem> {
+    let id = minted_id(visit, id, "remove")?;
     let revoked = visit.change_state_as_caller(move |document, latest| {
         let index = latest.stored.keys.iter().position(|key| key.hash.id() == id).ok_or_else(no_such_key)?;
         if !has_admin_without(latest, |key, _| key.hash.id() == id, time::now()) {
@@ -194,7 +242,7 @@ pub async fn revoke(visit: &Visit, id: &str) -> Result<(), Problem> {
 }
 
 pub fn no_such_key() -> Problem {
-    Problem::not_found("No key has that id.")
+    Problem::not_found("No token has that id.")
 }
 
 fn entry_for(new: &NewKey, token: &Token, now: u64) -> Result<TokenEntry, Problem> {
@@ -204,20 +252,36 @@ fn entry_for(new: &NewKey, token: &Token, now: u64) -> Result<TokenEntry, Proble
     }
     let mut entry = TokenEntry::new(token.hash(), Some(name));
     entry.role = new.role.unwrap_or(entry.role);
-    let expiry = new.expires_at.as_deref().map(parse_time).transpose();
-    entry.expires_at = expiry.map_err(|problem| invalid("expiry", problem))?;
-    if !entry.is_live(now) {
-        return Err(invalid("expiry", "it is not in the future"));
-    }
-    entry.paths = read_limit("paths", new.paths.as_deref(), PathPrefix::parse)?;
-    entry.services = read_limit("services", new.services.as_deref(), parse_service)?;
-    entry.tools = read_limit("tools", new.tools.as_deref(), parse_tool)?;
+    entry.expires_at = read_expiry(new.expires_at.as_deref(), now)?;
+    entry.bounds.limits = read_limits(new.limits.as_ref())?;
+    entry.bounds.networks = read_list("networks", new.networks.as_deref(), parse_network)?;
+    entry.paths = read_list("paths", new.paths.as_deref(), PathPrefix::parse)?;
+    entry.services = read_list("services", new.services.as_deref(), parse_service)?;
+    entry.tools = read_list("tools", new.tools.as_deref(), parse_tool)?;
     entry.in_url = new.in_url.unwrap_or(false);
     entry.check_in_url().map_err(|problem| invalid("terms", problem))?;
     Ok(entry)
 }
 
-fn read_limit<T>(
+pub fn read_expiry(text: Option<&str>, now: u64) -> Result<Option<u64>, Problem> {
+    match text.map(parse_time).transpose().map_err(|problem| invalid("expiry", problem))? {
+        Some(expiry) if expiry <= now => Err(invalid("expiry", "it is not in the future")),
+        expiry => Ok(expiry),
+    }
+}
+
+pub fn read_limits(given: Option<&KeyLimits>) -> Result<Limits, Problem> {
+    let Some(given) = given else { return Ok(Limits::default()) };
+    let rate =
+        given.rate.as_deref().map(Rate::parse).transpose().map_err(|problem| invalid("rate", problem))?;
+    let concurrent =
+        given.concurrent.map(count_of).transpose().map_err(|problem| invalid("concurrency", problem))?;
+    Limits { rate, concurrent }
+        .if_any()
+        .ok_or_else(|| invalid("limits", "they limit nothing; give rate or concurrent, or null"))
+}
+
+pub fn read_list<T>(
     field: &str,
     list: Option<&[String]>,
     parse: fn(&str) -> Result<T, &'static str>,
@@ -229,6 +293,6 @@ fn read_limit<T>(
     parsed.map_err(|problem| invalid(field, problem))
 }
 
-fn invalid(field: &str, problem: &str) -> Problem {
+pub fn invalid(field: &str, problem: &str) -> Problem {
     Problem::invalid(format!("Check the {field}: {problem}."))
 }

@@ -6,10 +6,11 @@ use serde_json::{Value, json};
 
 use super::api::KEYS;
 use crate::cli::console::{Failure, Outcome, note, print, print_table};
-use crate::cli::options::Terms;
+use crate::cli::options::{BoundsFlags, Terms, parse_expiry};
 use crate::cli::remote::Remote;
 use crate::credential::TokenId;
-use crate::time::format_time;
+use crate::policy::Bounds;
+use crate::time::{format_time, parse_duration};
 
 #[derive(Subcommand)]
 pub enum KeysCommand {
@@ -25,6 +26,25 @@ pub enum KeysCommand {
         name: String,
         #[command(flatten)]
         terms: Terms,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Replace a minted key's limits and networks; with no flag, remove them
+    Limit {
+        id: String,
+        #[command(flatten)]
+        bounds: BoundsFlags,
+    },
+    /// Mint a successor to a key, and let the old one expire
+    Rotate {
+        id: String,
+        /// How long the old key keeps working; 0s revokes it
+        #[arg(long, default_value = "1h", value_name = "DURATION", value_parser = parse_duration)]
+        grace: u64,
+        /// When the successor expires: a duration such as 90d, or a date [default: it lives as long as the old one was to]
+        #[arg(long, value_name = "WHEN", value_parser = parse_expiry)]
+        expires: Option<u64>,
         /// Print JSON
         #[arg(long)]
         json: bool,
@@ -49,15 +69,32 @@ pub async fn run(remote: &Remote, command: &KeysCommand) -> Outcome {
             });
             if *json { print(minted) } else { print_minted(&minted) }
         }
+        KeysCommand::Limit { id, bounds } => {
+            let bounds = bounds.to_bounds();
+            let change = json!({ "limits": bounds.limits.if_any(), "networks": bounds.network_names() });
+            remote.call(Method::PATCH, &path_of(id)?, Some(change)).await?;
+            print(if bounds == Bounds::default() {
+                format!("{id} has no limits of its own.")
+            } else {
+                format!("{id} is held to {bounds}.")
+            })
+        }
+        KeysCommand::Rotate { id, grace, expires, json } => {
+            let rotation = json!({ "grace": format!("{grace}s"), "expiresAt": expires.map(format_time) });
+            let minted =
+                remote.call(Method::POST, &format!("{}/rotate", path_of(id)?), Some(rotation)).await?;
+            if *json { print(minted) } else { print_minted(&minted) }
+        }
         KeysCommand::Revoke { id } => {
-            let id = TokenId::parse(id.as_bytes());
-            let id = id.ok_or_else(|| {
-                Failure::bad_input("an id has 16 hex digits; see `tokengate client keys list`")
-            })?;
-            remote.call(Method::DELETE, &format!("{}/{id}", KEYS), None).await?;
+            remote.call(Method::DELETE, &path_of(id)?, None).await?;
             print(format!("Revoked {id}."))
         }
     }
+}
+
+fn path_of(id: &str) -> Result<String, Failure> {
+    let path = TokenId::parse(id.as_bytes()).map(|id| format!("{KEYS}/{id}"));
+    path.ok_or_else(|| Failure::bad_input("an id has 16 hex digits; see `tokengate client keys list`"))
 }
 
 fn new_key(name: &str, terms: &Terms) -> Value {
@@ -73,6 +110,13 @@ fn new_key(name: &str, terms: &Terms) -> Value {
     }
     if terms.in_url {
         key["inUrl"] = json!(true);
+    }
+    let bounds = terms.bounds.to_bounds();
+    if let Some(limits) = bounds.limits.if_any() {
+        key["limits"] = json!(limits);
+    }
+    if let Some(networks) = bounds.network_names() {
+        key["networks"] = json!(networks);
     }
     key
 }

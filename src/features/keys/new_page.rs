@@ -1,19 +1,21 @@
-//! Creating a key, and the one page that shows it.
+//! Creating a token, and the one page that shows it.
 
 use axum::response::Response;
 use maud::{Markup, html};
 
-use super::api::{MintedKey, NewKey};
-use crate::policy::Role;
-use crate::reply::{METRICS, Problem, WHOAMI};
+use super::api::{KeyLimits, MintedKey, NewKey, invalid};
+use crate::policy::{Role, parse_count};
+use crate::reply::{METRICS, Problem, TOKENS_PAGE, WHOAMI};
 use crate::site::{Form, Frame, Visit, page};
 use crate::time::{self, format_time, parse_duration};
 
-pub const TOKENS_PAGE: &str = "/auth/tokens";
 pub const COPY_SCRIPT: &str = "/auth/copy.js";
 
-const ROLES: &[(&str, &str)] =
-    &[("read", "read: view only"), ("write", "write: view and change"), ("admin", "admin: also manage keys")];
+const ROLES: &[(&str, &str)] = &[
+    ("read", "read: view only"),
+    ("write", "write: view and change"),
+    ("admin", "admin: also manage tokens"),
+];
 const LIFETIMES: &[(&str, &str)] = &[
     ("90d", "in 90 days"),
     ("7d", "in 7 days"),
@@ -36,8 +38,8 @@ pub fn form(visit: &Visit, failed: Option<&Form>) -> Markup {
         }
     };
     html! {
-        section .card {
-            h2 { "New key" }
+        section #new .card {
+            h2 { "New token" }
             form method="post" action=(visit.link(TOKENS_PAGE)) {
                 div .columns {
                     div .field {
@@ -64,31 +66,62 @@ pub fn form(visit: &Visit, failed: Option<&Form>) -> Markup {
                         }
                     }
                 }
+                (bounds_fields(&typed))
                 div .field {
                     label .choice { input type="checkbox" name="inUrl" checked[typed("inUrl").is_some()]; " Make a link to share" }
-                    p .hint { "The key then also works in a URL. Hold it to paths or services, and below admin." }
+                    p .hint { "The token then also works in a URL. Hold it to paths or services, and below admin." }
                 }
-                button .primary { "Create key" }
+                button .primary { "Create token" }
             }
         }
     }
 }
 
+pub fn bounds_fields(typed: &dyn Fn(&str) -> Option<String>) -> Markup {
+    let fields =
+        [("rate", "Rate", "60/m"), ("concurrent", "At once", "4"), ("networks", "Only from", "10.0.0.0/8")];
+    html! {
+        div .columns {
+            @for (name, label, example) in fields {
+                div .field {
+                    label for=(name) { (label) " " span .muted { "(optional)" } }
+                    input id=(name) name=(name) value=[typed(name)] placeholder={ "such as " (example) } autocomplete="off" autocapitalize="off";
+                }
+            }
+        }
+    }
+}
+
+pub fn typed_limits(form: &Form) -> Result<Option<KeyLimits>, Problem> {
+    let filled = |name: &str| form.get(name).filter(|text| !text.trim().is_empty());
+    let concurrent = filled("concurrent")
+        .as_deref()
+        .map(parse_count)
+        .transpose()
+        .map_err(|problem| invalid("concurrency", problem))?;
+    let limits = KeyLimits { rate: filled("rate"), concurrent: concurrent.map(|most| most.get().into()) };
+    Ok(Some(limits).filter(|limits| limits.rate.is_some() || limits.concurrent.is_some()))
+}
+
+pub fn typed_list(form: &Form, name: &str) -> Option<Vec<String>> {
+    let items = form.text(name);
+    let items = items.split(',').map(str::trim).filter(|item| !item.is_empty()).map(String::from);
+    Some(items.collect()).filter(|items: &Vec<String>| !items.is_empty())
+}
+
 pub fn read(form: &Form) -> Result<NewKey, Problem> {
-    let invalid = |problem: &str| Problem::invalid(format!("Check the form: {problem}."));
+    let invalid = |problem: &str| invalid("form", problem);
     let lifetime =
         form.get("expires").filter(|choice| choice != "never").as_deref().map(parse_duration).transpose();
-    let list = |name: &str| {
-        let items = form.text(name);
-        let items = items.split(',').map(str::trim).filter(|item| !item.is_empty()).map(String::from);
-        Some(items.collect()).filter(|items: &Vec<String>| !items.is_empty())
-    };
+    let list = |name: &str| typed_list(form, name);
     Ok(NewKey {
         name: form.text("name"),
         role: Some(Role::parse(&form.text("role")).map_err(invalid)?),
         paths: list("paths"),
         services: list("services"),
         tools: list("tools"),
+        limits: typed_limits(form)?,
+        networks: list("networks"),
         in_url: Some(form.get("inUrl").is_some()),
         expires_at: lifetime.map_err(invalid)?.map(|seconds| format_time(time::now() + seconds)),
     })
@@ -105,14 +138,14 @@ pub fn minted_page(visit: &Visit, minted: &MintedKey) -> Response {
         visit.link(METRICS),
     );
     let content = html! {
-        h1 { "Key created: " (minted.name) }
+        h1 { "Token created: " (minted.name) }
         p .notice.warning { strong { "Copy it now." } " The gate keeps only its hash, and cannot show it again." }
         @for warning in &minted.warnings { p .notice.warning { "Note that " (warning) "." } }
         section .card {
             @if let Some(link) = &minted.link { (snippet("link", "Link to share", link)) }
-            (snippet("key", "Key", key))
+            (snippet("key", "Token", key))
             @if let Some(entry) = &minted.entry {
-                p { "This gate has no state directory, so the key works only once you add this line to " code { "auth.admin_tokens" } "." }
+                p { "This gate has no state directory, so the token works only once you add this line to " code { "auth.admin_tokens" } "." }
                 (snippet("entry", "Config line", &entry.to_string()))
             }
             (snippet("curl", "Try it with curl", &curl))
@@ -121,7 +154,7 @@ pub fn minted_page(visit: &Visit, minted: &MintedKey) -> Response {
         }
         script src=(visit.link(COPY_SCRIPT)) {}
     };
-    page(visit, Frame::Tab(TOKENS_PAGE), "Key created", content)
+    page(visit, Frame::Tab(TOKENS_PAGE), "Token created", content)
 }
 
 fn snippet(id: &str, title: &str, text: &str) -> Markup {

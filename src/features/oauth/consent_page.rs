@@ -34,10 +34,7 @@ async fn respond(visit: &Visit, posted: Option<&Form>) -> Response {
     let request = match Request::read(visit).await {
         Ok(request) => request,
         Err(problem) => {
-            visit
-                .gate
-                .audit()
-                .record_refusal("consent_refused", || (visit.actor(), redact(&problem.message)));
+            visit.gate.audit().record_refusal("consent_refused", &visit.actor(), || redact(&problem.message));
             return refuse(visit, &problem);
         }
     };
@@ -54,7 +51,7 @@ async fn respond(visit: &Visit, posted: Option<&Form>) -> Response {
             visit
                 .gate
                 .audit()
-                .record_refusal("consent_refused", || (visit.actor(), error.description.to_string()));
+                .record_refusal("consent_refused", &visit.actor(), || error.description.to_string());
             if request.opens_an_app {
                 return refuse(visit, &Problem::invalid(error.description));
             }

@@ -1,5 +1,7 @@
 //! OAuth access tokens: checked against the snapshot alone, and never worth more than their grantor.
 
+use std::hash::DefaultHasher;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -7,12 +9,12 @@ use serde::{Deserialize, Serialize};
 use super::resource::Resource;
 use crate::config::{DEFAULT_SERVICE, Service};
 use crate::credential::{Purpose, Session, TokenId};
-use crate::decision::{Caller, Client, Credential, Refreshed, Snapshot};
+use crate::decision::{Caller, Client, Credential, Refreshed, Snapshot, Standing};
 use crate::features::calls::OLDER_PATHS;
 use crate::features::password::credential::account;
 #[cfg(feature = "oidc")]
 use crate::features::sso::{credential::Guest, session::SsoSession};
-use crate::policy::{PathPrefix, Role, TokenEntry};
+use crate::policy::{Limits, PathPrefix, Role, TokenEntry};
 use crate::state::{Account, Fingerprint, Grant, Grantor};
 
 pub const ACCESS_TOKEN: Purpose = Purpose { prefix: "tg_at_", info: "tokengate oauth access token v1" };
@@ -26,6 +28,7 @@ pub struct AccessToken {
 }
 
 /// A client acting for its grantor.
+#[derive(Clone)]
 struct Delegation {
     token: AccessToken,
     grantor: Caller,
@@ -84,6 +87,27 @@ impl Credential for Delegation {
 
     fn audience(&self) -> Option<&[PathPrefix]> {
         Some(&self.resource)
+    }
+
+    fn limits_at(&self, service: &str) -> Limits {
+        self.grantor.limits_at(service)
+    }
+
+    fn hash_owner(&self, service: &str, hasher: &mut DefaultHasher) {
+        self.grantor.hash_owner(service, hasher);
+    }
+
+    fn token(&self) -> Option<&TokenEntry> {
+        self.grantor.token()
+    }
+
+    fn standing_from(&self, address: Option<IpAddr>) -> Standing {
+        match self.grantor.standing_from(address) {
+            Standing::Part(part) => {
+                Standing::Part(Arc::new(Self { grantor: Caller::new(part, None), ..self.clone() }))
+            }
+            whole_or_nothing => whole_or_nothing,
+        }
     }
 
     fn email(&self) -> Option<&str> {

@@ -54,8 +54,8 @@ pub async fn issue(visit: Visit, form: Result<Form, Problem>) -> Result<Json<Val
         }
     };
     issued.await.map(Json).inspect_err(|error| {
-        visit.gate.audit().record_refusal("token_refused", || {
-            (visit.actor(), format!("{}: {}", error.code, error.description))
+        visit.gate.audit().record_refusal("token_refused", &visit.actor(), || {
+            format!("{}: {}", error.code, error.description)
         });
     })
 }

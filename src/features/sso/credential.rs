@@ -1,5 +1,7 @@
 //! A user of the provider as the decision knows them, and their cookie.
 
+use std::hash::{DefaultHasher, Hash};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use http::HeaderValue;
@@ -9,9 +11,10 @@ use super::session::{Rechecks, SsoSession};
 use super::settings::OidcConfig;
 use crate::credential::{Purpose, Session};
 use crate::decision::{
-    Caller, Client, Credential, Grounds, Identified, Presented, Refreshed, Refusal, Snapshot, cookies,
+    Caller, Client, Credential, Grounds, Identified, Presented, Refreshed, Refusal, Snapshot, Standing,
+    cookies,
 };
-use crate::policy::Role;
+use crate::policy::{Limits, Role};
 
 const SSO_COOKIE: Purpose = Purpose { prefix: "sso.", info: "tokengate oidc cookie v1" };
 
@@ -73,6 +76,24 @@ impl Credential for Guest {
 
     fn on_terms_of(&self, snapshot: &Snapshot, session: Option<&Session>, now: u64) -> Refreshed {
         Some(Self::admit(snapshot, current(snapshot, session?, &self.sso, now)?)?)
+    }
+
+    fn limits_at(&self, service: &str) -> Limits {
+        self.rights.limiting_at(service).map(|right| right.bounds.limits).unwrap_or_default()
+    }
+
+    /// Entries for different services are counted apart.
+    fn hash_owner(&self, service: &str, hasher: &mut DefaultHasher) {
+        (self.id(), self.rights.limiting_at(service).map(|right| &right.services)).hash(hasher);
+    }
+
+    fn standing_from(&self, address: Option<IpAddr>) -> Standing {
+        if self.rights.all_hold_from(address) {
+            return Standing::Whole;
+        }
+        self.rights.holding_from(address).map_or(Standing::Nothing, |rights| {
+            Standing::Part(Arc::new(Self { sso: self.sso.clone(), rights }))
+        })
     }
 
     fn email(&self) -> Option<&str> {

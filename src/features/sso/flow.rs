@@ -35,7 +35,7 @@ pub struct Pending {
 pub async fn begin(visit: &Visit) -> Result<Response, Problem> {
     let provider = provider(visit)?;
     let (url, flow) = provider.begin(redirect_uri(visit, &provider.config)).await.inspect_err(|error| {
-        visit.gate.audit().record_refusal("provider_failed", || (visit.actor(), error.to_string()));
+        visit.gate.audit().record_refusal("provider_failed", &visit.actor(), || error.to_string());
     })?;
     let config = &visit.snapshot.config;
     let next = Some(safe_next(config, visit.next().as_deref())).filter(|next| next.len() <= LONGEST_NEXT);

@@ -1,7 +1,11 @@
 //! Which of the provider's users get in.
 
+use std::cmp::Reverse;
+use std::net::IpAddr;
+use std::num::NonZeroU32;
+
 use crate::config::{Service, Services};
-use crate::policy::{Role, Scope, is_in_scope};
+use crate::policy::{Bounds, Rate, Role, Scope, is_in_scope};
 use crate::state::{Fingerprint, User};
 
 pub enum Selector {
@@ -15,6 +19,9 @@ pub enum Selector {
 pub struct Right {
     pub role: Role,
     pub services: Option<Scope>,
+    pub bounds: Bounds,
+    /// Whether it names the user, and not a group.
+    pub is_personal: bool,
 }
 
 /// All that a user is given. Never empty.
@@ -80,7 +87,7 @@ impl Guests {
 
 impl Rights {
     pub fn everywhere(role: Role) -> Self {
-        Self(vec![Right { role, services: None }])
+        Self(vec![Right { role, services: None, bounds: Bounds::default(), is_personal: false }])
     }
 
     pub fn at(&self, service: &str) -> Option<Role> {
@@ -89,6 +96,31 @@ impl Rights {
             .filter(|right| is_in_scope(right.services.as_ref(), service))
             .map(|right| right.role)
             .max()
+    }
+
+    /// Of those with limits there, the user's own before a group's, and then the most generous.
+    pub fn limiting_at(&self, service: &str) -> Option<&Right> {
+        let limiting = self
+            .0
+            .iter()
+            .filter(|right| !right.bounds.limits.are_none() && is_in_scope(right.services.as_ref(), service));
+        limiting.max_by_key(|Right { is_personal, bounds: Bounds { limits, .. }, .. }| {
+            (
+                *is_personal,
+                Reverse(limits.rate.map_or(0, Rate::nanos_each)),
+                limits.concurrent.unwrap_or(NonZeroU32::MAX),
+            )
+        })
+    }
+
+    pub fn all_hold_from(&self, address: Option<IpAddr>) -> bool {
+        self.0.iter().all(|right| right.bounds.admit(address))
+    }
+
+    pub fn holding_from(&self, address: Option<IpAddr>) -> Option<Self> {
+        let holding: Vec<Right> =
+            self.0.iter().filter(|right| right.bounds.admit(address)).cloned().collect();
+        (!holding.is_empty()).then_some(Self(holding))
     }
 
     pub fn are_scoped(&self) -> bool {

@@ -33,7 +33,7 @@ pub async fn finish(visit: &Visit, sso: Arc<SsoSession>, mut signed_out: Respons
             own_visit
                 .gate
                 .audit()
-                .record_refusal("provider_failed", || (own_visit.actor(), format!("signing out: {error}")));
+                .record_refusal("provider_failed", &own_visit.actor(), || format!("signing out: {error}"));
             None
         })
     });

@@ -132,7 +132,7 @@ fn email_fields(typed: &Form, awaits_code: bool) -> Markup {
 
 fn deletion_fields() -> Markup {
     html! {
-        p { "This deletes your account at the provider, for every app that uses it, with your keys and connected apps. It cannot be undone." }
+        p { "This deletes your account at the provider, for every app that uses it, with the tokens that you made and your connected apps. It cannot be undone." }
         div .field {
             label for="confirmation" { "Type “" (CONFIRMATION) "” to confirm" }
             input #confirmation name="confirmation" autocomplete="off" autocapitalize="off" required;

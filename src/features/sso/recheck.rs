@@ -63,7 +63,7 @@ pub fn start(gate: &Gate, snapshot: &Arc<Snapshot>, headers: &Headers, peer: Pee
             }
             Err(error) => {
                 *not_before = time::now() + PAUSE_AFTER_FAILURE.min(provider.config.recheck_interval);
-                gate.audit().record_refusal("provider_failed", || (actor, error.to_string()));
+                gate.audit().record_refusal("provider_failed", &actor, || error.to_string());
             }
         }
     }))

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use zeroize::Zeroizing;
 
 use super::guests::{Guests, Right, Selector};
-use crate::config::{BaseUrl, Field, Result, Services, parse_name, read_scope};
+use crate::config::{BaseUrl, Field, Result, Services, parse_name, read_bounds, read_scope};
 use crate::credential::Token;
 use crate::policy::Role;
 use crate::state::Fingerprint;
@@ -112,7 +112,7 @@ impl LogtoConfig {
 }
 
 fn read_user(item: Field<'_>) -> Result<(Selector, Right)> {
-    let item = item.section("sub email group role services")?;
+    let item = item.section("sub email group role services limits networks")?;
     let name = |key: &str| item.get(key).parse(parse_name);
     let selector = match (name("sub")?, name("email")?, name("group")?) {
         (Some(sub), None, None) => Selector::Sub(sub),
@@ -123,10 +123,9 @@ fn read_user(item: Field<'_>) -> Result<(Selector, Right)> {
         (None, None, Some(group)) => Selector::Group(Fingerprint::of(&group)),
         _ => return Err(item.error("give exactly one of sub, email and group")),
     };
-    Ok((
-        selector,
-        Right { role: item.get("role").require(Role::parse)?, services: read_scope(&item.get("services"))? },
-    ))
+    let (role, services) = (item.get("role").require(Role::parse)?, read_scope(&item.get("services"))?);
+    let is_personal = !matches!(selector, Selector::Group(_));
+    Ok((selector, Right { role, services, bounds: read_bounds(&item)?, is_personal }))
 }
 
 /// A list, or one text with spaces or commas.

@@ -1,5 +1,7 @@
 //! A workload as the decision knows it. Only a JWT that has been verified before can be found here.
 
+use std::hash::{DefaultHasher, Hash};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::entry::Entry;
@@ -7,10 +9,12 @@ use super::memory::Verified;
 use super::settings::Workloads;
 use crate::credential::{Session, TokenHash, redact};
 use crate::decision::carriers::authorizations;
-use crate::decision::{Caller, Carrier, Credential, Identified, Presented, Refreshed, Refusal, Snapshot};
+use crate::decision::{
+    Caller, Carrier, Credential, Identified, Presented, Refreshed, Refusal, Snapshot, Standing,
+};
 use crate::features::jwt::Jwt;
 use crate::message::Headers;
-use crate::policy::{PathPrefix, Role, is_in_scope};
+use crate::policy::{Limits, PathPrefix, Role, is_in_scope};
 
 pub const LONGEST_JWT: usize = 16 * 1024;
 const LONGEST_SUBJECT: usize = 200;
@@ -112,6 +116,18 @@ impl Credential for Workload {
 
     fn paths(&self) -> Option<&[PathPrefix]> {
         self.entry.paths.as_deref()
+    }
+
+    fn limits_at(&self, _: &str) -> Limits {
+        self.entry.bounds.limits
+    }
+
+    fn hash_owner(&self, _: &str, hasher: &mut DefaultHasher) {
+        self.entry.identity.hash(hasher);
+    }
+
+    fn standing_from(&self, address: Option<IpAddr>) -> Standing {
+        Standing::by(&self.entry.bounds, address)
     }
 
     fn has_run_out(&self, _: Option<&[u8]>, now: u64) -> bool {

@@ -4,9 +4,9 @@ use std::borrow::Cow;
 
 use serde_json::Value;
 
-use crate::config::{Field, Result, read_scope};
+use crate::config::{Field, Result, read_bounds, read_scope};
 use crate::features::jwt::{each_of, quote};
-use crate::policy::{PathPrefix, Role, Scope, parse_label};
+use crate::policy::{Bounds, PathPrefix, Role, Scope, parse_label};
 
 /// Every JWT from the issuer has these, a stranger's too.
 const COMMON_CLAIMS: [&str; 6] = ["iss", "aud", "exp", "nbf", "iat", "jti"];
@@ -20,6 +20,9 @@ pub struct Entry {
     pub role: Role,
     pub paths: Option<Vec<PathPrefix>>,
     pub services: Option<Scope>,
+    pub bounds: Bounds,
+    /// Stays the same across reloads. All of its JWTs count as one caller.
+    pub identity: String,
     demands: Vec<Demand>,
 }
 
@@ -30,7 +33,7 @@ struct Demand {
 
 impl Entry {
     pub fn read(item: Field<'_>, issuer: &str) -> Result<Self> {
-        let item = item.section("label claims role paths services")?;
+        let item = item.section("label claims role paths services limits networks")?;
         let claims = item.get("claims");
         let Value::Object(given) = claims.json() else {
             return Err(claims.error(r#"name at least one claim, as in { "repository_id": "42" }"#));
@@ -68,6 +71,8 @@ impl Entry {
                 .get("paths")
                 .limit("name a path, or remove the key to allow all", PathPrefix::parse)?,
             services: read_scope(&item.get("services"))?,
+            bounds: read_bounds(&item)?,
+            identity: format!("{issuer} {}", claims.json()),
             demands,
         })
     }

@@ -72,7 +72,7 @@ pub fn start(
     let (gate, config) = (gate.clone(), snapshot.config.clone());
     let address = Client { config: &config, headers, peer }.address();
     let refuse =
-        move |why: String| gate.audit().record_refusal("jwt_refused", || (Actor::new(None, address), why));
+        move |why: String| gate.audit().record_refusal("jwt_refused", &Actor::new(None, address), || why);
     Some(async move {
         for candidate in candidates {
             verify(&config, candidate).await.unwrap_or_else(&refuse);

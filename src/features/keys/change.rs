@@ -1,0 +1,122 @@
+//! Changing a minted key's limits, and rotating it.
+
+use axum::Json;
+use http::StatusCode;
+use serde::{Deserialize, Deserializer};
+use utoipa::ToSchema;
+
+use super::api::{
+    Key, KeyLimits, MintedKey, id_in_path, invalid, minted_id, no_such_key, prefix_of, read_expiry,
+    read_limits, read_list,
+};
+use crate::credential::Token;
+use crate::policy::{Bounds, parse_network};
+use crate::reply::Problem;
+use crate::site::{JsonBody, Visit};
+use crate::state::KeyRecord;
+use crate::time::{self, format_time, parse_duration};
+
+const USUAL_GRACE: &str = "1h";
+
+/// What is left out stays as it is, and null removes it.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct KeyChange {
+    #[serde(default, deserialize_with = "given")]
+    #[schema(value_type = Option<KeyLimits>, inline)]
+    pub limits: Option<Option<KeyLimits>>,
+    #[serde(default, deserialize_with = "given")]
+    #[schema(value_type = Option<Vec<String>>)]
+    pub networks: Option<Option<Vec<String>>>,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Rotation {
+    /// How long the old key keeps working, such as 30m or 0s; 1h if not given.
+    pub grace: Option<String>,
+    /// Of the successor. If not given, it lives as long as the old key was meant to.
+    pub expires_at: Option<String>,
+}
+
+pub async fn patch(visit: Visit, JsonBody(change): JsonBody<KeyChange>) -> Result<Json<Key>, Problem> {
+    limit(&visit, &id_in_path(&visit), &change).await.map(Json)
+}
+
+pub async fn post_rotation(
+    visit: Visit,
+    JsonBody(rotation): JsonBody<Rotation>,
+) -> Result<(StatusCode, Json<MintedKey>), Problem> {
+    Ok((StatusCode::CREATED, Json(rotate(&visit, &id_in_path(&visit), &rotation).await?)))
+}
+
+pub async fn limit(visit: &Visit, id: &str, change: &KeyChange) -> Result<Key, Problem> {
+    let id = minted_id(visit, id, "change")?;
+    let limits = change.limits.as_ref().map(|limits| read_limits(limits.as_ref())).transpose()?;
+    let networks = change
+        .networks
+        .as_ref()
+        .map(|list| read_list("networks", list.as_deref(), parse_network))
+        .transpose()?;
+    let own_address = (visit.actor().id == Some(id.to_string())).then(|| visit.client().address());
+    let changed = visit.change_state_as_caller(move |document, latest| {
+        let index = latest.stored.keys.iter().position(|key| key.hash.id() == id).ok_or_else(no_such_key)?;
+        let old = &latest.stored.keys.by_id(id).ok_or_else(no_such_key)?.bounds;
+        let bounds = Bounds {
+            limits: limits.unwrap_or(old.limits),
+            networks: networks.unwrap_or_else(|| old.networks.clone()),
+        };
+        if own_address.is_some_and(|address| !bounds.admit(address)) {
+            return Err(Problem::conflict(
+                "That would shut out this very request; use another admin credential.",
+            ));
+        }
+        let record = &mut document.keys[index];
+        (record.limits, record.networks) = (bounds.limits, bounds.network_names());
+        Ok(format!(
+            "{} ({id}): {}",
+            record.name,
+            if bounds == Bounds::default() { "none".to_owned() } else { bounds.to_string() }
+        ))
+    });
+    visit.record("limit", &changed.await?);
+    let latest = visit.gate.snapshot();
+    let listed = latest.stored.keys_with_records().find(|(entry, _)| entry.hash.id() == id);
+    listed.map(|(entry, record)| Key::new(&latest, (entry, Some(record)))).ok_or_else(no_such_key)
+}
+
+pub async fn rotate(visit: &Visit, id: &str, rotation: &Rotation) -> Result<MintedKey, Problem> {
+    let (id, token, now) = (minted_id(visit, id, "rotate")?, Token::mint(), time::now());
+    let grace = parse_duration(rotation.grace.as_deref().unwrap_or(USUAL_GRACE))
+        .map_err(|problem| invalid("grace", problem))?;
+    let expiry = read_expiry(rotation.expires_at.as_deref(), now)?;
+    let (hash, prefix, creator) = (token.hash(), prefix_of(&token).to_owned(), visit.actor().id);
+    let rotated = visit.change_state_as_caller(move |document, latest| {
+        let index = latest.stored.keys.iter().position(|key| key.hash.id() == id).ok_or_else(no_such_key)?;
+        let mut successor = latest.stored.keys.by_id(id).ok_or_else(no_such_key)?.successor(hash);
+        let old = &mut document.keys[index];
+        successor.expires_at = expiry.or(old.expires_at.map(|end| now + end.saturating_sub(old.created_at)));
+        // A grace never lengthens a key's life.
+        let end = (now + grace).min(old.expires_at.unwrap_or(u64::MAX));
+        old.expires_at = Some(end);
+        if end <= now {
+            document.keys.remove(index);
+        }
+        document.keys.push(KeyRecord::new(&successor, &prefix, creator, now));
+        Ok((successor, end))
+    });
+    let (successor, end) = rotated.await?;
+    let what = format!(
+        "{} ({id}) ends at {}; its successor is {}",
+        successor.label,
+        format_time(end),
+        successor.hash.id()
+    );
+    visit.record("rotate", &what);
+    Ok(MintedKey::new(visit, &successor, &token))
+}
+
+/// Tells null from absent.
+fn given<'de, D: Deserializer<'de>, T: Deserialize<'de>>(from: D) -> Result<Option<T>, D::Error> {
+    T::deserialize(from).map(Some)
+}

@@ -1,0 +1,136 @@
+//! How much a caller may ask for, and from where.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::num::NonZeroU32;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+const PERIODS: [(&str, u32); 4] = [("s", 1), ("m", 60), ("h", 3600), ("d", 86_400)];
+const MOST: u32 = 1_000_000_000;
+
+#[derive(Clone, Default, PartialEq)]
+pub struct Bounds {
+    pub limits: Limits,
+    /// Set if it works only from these.
+    pub networks: Option<Box<[IpNet]>>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Limits {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rate: Option<Rate>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub concurrent: Option<NonZeroU32>,
+}
+
+/// `count` at once, and then one more each time that its share of the period has passed.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct Rate {
+    pub count: NonZeroU32,
+    seconds: u32,
+}
+
+impl Bounds {
+    /// An unknown address is in no network.
+    pub fn admit(&self, address: Option<IpAddr>) -> bool {
+        self.networks.as_ref().is_none_or(|networks| {
+            address.is_some_and(|address| networks.iter().any(|network| network.contains(&address)))
+        })
+    }
+
+    pub fn network_names(&self) -> Option<Vec<String>> {
+        self.networks.as_ref().map(|networks| networks.iter().map(ToString::to_string).collect())
+    }
+}
+
+impl Limits {
+    pub fn are_none(&self) -> bool {
+        self.rate.is_none() && self.concurrent.is_none()
+    }
+
+    pub fn if_any(self) -> Option<Self> {
+        Some(self).filter(|limits| !limits.are_none())
+    }
+}
+
+impl Rate {
+    pub fn parse(text: &str) -> Result<Self, &'static str> {
+        let parsed = text.split_once('/').and_then(|(count, unit)| {
+            let &(_, seconds) = PERIODS.iter().find(|(name, _)| *name == unit.trim())?;
+            Some(Self { count: count_of(count.trim().parse().ok()?).ok()?, seconds })
+        });
+        parsed.ok_or("not a rate; write it like 60/m: a number from 1 to a billion, and s, m, h or d")
+    }
+
+    /// What one request takes of the period.
+    pub fn nanos_each(self) -> u64 {
+        u64::from(self.seconds) * 1_000_000_000 / u64::from(self.count.get())
+    }
+}
+
+pub fn count_of(number: u64) -> Result<NonZeroU32, &'static str> {
+    let count = u32::try_from(number).ok().filter(|&count| count <= MOST).and_then(NonZeroU32::new);
+    count.ok_or("not a count; use a whole number from 1 to a billion")
+}
+
+pub fn parse_count(text: &str) -> Result<NonZeroU32, &'static str> {
+    count_of(text.trim().parse().unwrap_or(0))
+}
+
+pub fn parse_network(text: &str) -> Result<IpNet, &'static str> {
+    let text = text.trim();
+    let network = text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
+    network.ok_or("not an address or network; write it like 192.0.2.7 or 192.0.2.0/24")
+}
+
+/// What counts as one client: an IPv4 address, or the /64 that one subscriber gets.
+pub fn subscriber(address: IpAddr) -> (bool, u64) {
+    match address {
+        IpAddr::V4(v4) => (false, v4.to_bits().into()),
+        IpAddr::V6(v6) => (true, (v6.to_bits() >> 64) as u64),
+    }
+}
+
+impl fmt::Display for Rate {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let unit = PERIODS.iter().find(|(_, seconds)| *seconds == self.seconds).map_or("", |(unit, _)| unit);
+        write!(formatter, "{}/{unit}", self.count)
+    }
+}
+
+impl fmt::Display for Limits {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let rate = self.rate.map(|rate| rate.to_string());
+        let parts: Vec<String> =
+            rate.into_iter().chain(self.concurrent.map(|most| format!("{most} at once"))).collect();
+        formatter.write_str(&parts.join(", "))
+    }
+}
+
+/// Empty if there are none.
+impl fmt::Display for Bounds {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let networks = self.network_names().map(|names| format!("from {}", names.join(" ")));
+        let parts: Vec<String> =
+            self.limits.if_any().map(|limits| limits.to_string()).into_iter().chain(networks).collect();
+        formatter.write_str(&parts.join(", "))
+    }
+}
+
+impl TryFrom<String> for Rate {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, &'static str> {
+        Self::parse(&text)
+    }
+}
+
+impl From<Rate> for String {
+    fn from(rate: Rate) -> Self {
+        rate.to_string()
+    }
+}
