@@ -41,3 +41,31 @@ groups:
           severity: warning
         annotations:
           summary: "{{ $labels.instance }} refuses more than one request a second."
+
+      - alert: TokengateServiceDown
+        expr: tokengate_service_up == 0
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach the service {{ $labels.service }}."
+
+      - alert: TokengateServiceFailing
+        expr: >
+          sum by (job, service) (rate(tokengate_service_requests_total{code=~"5.."}[5m]))
+          / sum by (job, service) (rate(tokengate_service_requests_total[5m])) > 0.05
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Over 5% of the requests for {{ $labels.service }} fail."
+
+      - alert: TokengateTokenRefused
+        expr: >
+          sum by (job, label) (rate(tokengate_token_refusals_total[5m]))
+          / sum by (job, label) (rate(tokengate_token_requests_total[5m])) > 0.25
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Over a quarter of the requests of {{ $labels.label }} are refused, for its limits or its rights."

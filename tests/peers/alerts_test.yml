@@ -45,3 +45,32 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, label: soon }
             exp_annotations: { summary: "The token soon expires within a week." }
+
+  - interval: 1m
+    input_series:
+      - { series: 'tokengate_service_up{instance="a", service="llm"}', values: 1 0 1x3 0x30 }
+      - { series: 'tokengate_service_requests_total{service="llm", code="200"}', values: 0+100x30 }
+      - { series: 'tokengate_service_requests_total{service="llm", code="502"}', values: 0+10x30 }
+      - { series: 'tokengate_service_requests_total{service="wiki", code="200"}', values: 0+100x30 }
+      - { series: 'tokengate_service_requests_total{service="wiki", code="500"}', values: 0+1x30 }
+      - { series: 'tokengate_token_requests_total{label="batch"}', values: 0+100x30 }
+      - { series: 'tokengate_token_refusals_total{label="batch"}', values: 0+50x30 }
+      - { series: 'tokengate_token_requests_total{label="calm"}', values: 0+100x30 }
+      - { series: 'tokengate_token_refusals_total{label="calm"}', values: 0+5x30 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: TokengateServiceDown, exp_alerts: [] }
+      - eval_time: 10m
+        alertname: TokengateServiceDown
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a, service: llm }
+            exp_annotations: { summary: "a cannot reach the service llm." }
+      - eval_time: 25m
+        alertname: TokengateServiceFailing
+        exp_alerts:
+          - exp_labels: { severity: warning, service: llm }
+            exp_annotations: { summary: "Over 5% of the requests for llm fail." }
+      - eval_time: 25m
+        alertname: TokengateTokenRefused
+        exp_alerts:
+          - exp_labels: { severity: warning, label: batch }
+            exp_annotations: { summary: "Over a quarter of the requests of batch are refused, for its limits or its rights." }

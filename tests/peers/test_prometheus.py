@@ -1,9 +1,11 @@
 """Debian's Prometheus, scraping the gate and standing behind it."""
 
 import json
+import re
 import shutil
 
 import requests
+import yaml
 from playwright.sync_api import expect
 
 from certificates import Authority
@@ -15,7 +17,7 @@ SCRAPER = entry("prometheus", role="read", paths=["/api/v1/metrics"])
 def start(lab, more_jobs=""):
     """The preset in front of a Prometheus that runs the shipped scrape config."""
     port = lab.port()
-    listed = [entry("admin"), entry("grafana", role="read"), SCRAPER]
+    listed = [entry("admin"), entry("grafana", role="read", expires_at="2999-01-01"), SCRAPER]
     gate = lab.gate(
         {
             "upstream": {"url": f"http://127.0.0.1:{port}", "preset": "prometheus"},
@@ -84,6 +86,21 @@ def test_a_rotation_misses_no_scrape(lab):
     )
     wait_for_scrapes()
     assert set(scrapes()) == {"1"}
+
+
+def test_every_query_of_the_grafana_dashboard_and_the_alerts_finds_its_series(lab):
+    gate, folder = start(lab), ROOT / "config/monitoring"
+    panels = json.loads((folder / "grafana.json").read_text())["panels"]
+    charted = [target["expr"] for panel in panels for target in panel["targets"]]
+    for expression in charted:
+        filled = expression.replace("$job", "tokengate").replace("$__rate_interval", "1m")
+        eventually(lambda filled=filled: query(gate, filled))
+    alerts = [
+        rule["expr"] for rule in yaml.safe_load((folder / "alerts.yml").read_text())["groups"][0]["rules"]
+    ]
+    assert [query(gate, expression) for expression in alerts] == [[]] * len(alerts)
+    for name in set(re.findall(r"tokengate_\w+", " ".join(charted + alerts))):
+        assert query(gate, name), name
 
 
 def test_the_alert_rules_fire_when_they_should():
