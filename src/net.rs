@@ -41,7 +41,7 @@ pub enum NetError {
     Timeout,
     #[error("{0}")]
     Broken(#[from] hyper::Error),
-    #[cfg(any(feature = "oidc", feature = "oauth"))]
+    #[cfg(feature = "_fetch")]
     #[error("no way through HTTPS_PROXY: {0}")]
     Proxy(String),
     #[error("{0}")]

@@ -69,3 +69,19 @@ groups:
           severity: warning
         annotations:
           summary: "Over a quarter of the requests of {{ $labels.label }} are refused, for its limits or its rights."
+
+      - alert: TokengateStateUnreadable
+        expr: tokengate_state_readable == 0
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} cannot read its state, so keys revoked elsewhere still work there."
+
+      - alert: TokengateCertificateFailing
+        expr: max by (job, name, reason) (tokengate_certificate_failures) > 0
+        for: 1h
+        labels:
+          severity: warning
+        annotations:
+          summary: "There is no new certificate for {{ $labels.name }}: {{ $labels.reason }}."

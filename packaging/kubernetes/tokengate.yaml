@@ -1,5 +1,5 @@
 # NOT RUN on a cluster: the tests check these against the Kubernetes 1.31 schemas only.
-# Set the image and the upstream, and put a line from `tokengate auth add-token` into the Secret.
+# Set the image, the upstream and the database, and put a line from `tokengate auth add-token` into the Secret.
 apiVersion: v1
 kind: Secret
 metadata:
@@ -7,12 +7,16 @@ metadata:
 stringData:
   config.json: |
     {
+      "server": { "state_url_file": "database-url" },
       "upstream": { "url": "http://prometheus:9090" },
       "auth": {
         "required": true,
         "admin_tokens": []
       }
     }
+  # For minted keys, the account and grants. With only the tokens above, remove this and state_url_file.
+  # For a private CA, add its PEM to this Secret as ca.crt, and &sslrootcert=ca.crt here.
+  database-url: postgres://tokengate:password@postgres:5432/tokengate?sslmode=verify-full
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -68,12 +72,9 @@ spec:
           volumeMounts:
             # The whole directory: a subPath mount never sees the Secret change.
             - { name: config, mountPath: /etc/tokengate, readOnly: true }
-            - { name: control, mountPath: /tmp }
       volumes:
         - name: config
           secret: { secretName: tokengate, defaultMode: 288 } # 0440
-        - name: control
-          emptyDir: { medium: Memory, sizeLimit: 1Mi }
 ---
 apiVersion: v1
 kind: Service

@@ -36,6 +36,7 @@ pub enum Command {
     #[command(after_help = "\
 Examples:
   tokengate serve --init --upstream http://127.0.0.1:9090
+  tokengate serve --init --domain gate.example.com --upstream http://127.0.0.1:9090
   tokengate serve --config /etc/tokengate/config.json
 
 SIGHUP reloads the config. SIGTERM lets open requests finish, then stops.
@@ -48,6 +49,14 @@ Any config key can also be set as TOKENGATE_SECTION__KEY, such as TOKENGATE_AUTH
     Check(Sources),
     /// List the presets, or print one
     Preset { name: Option<String> },
+    /// Print the config's JSON Schema, for editors
+    Schema,
+    /// Back the state up, or move it between a directory and a database
+    #[command(
+        subcommand,
+        after_help = "Example:\n  tokengate state export --config old.json | tokengate state import --config new.json"
+    )]
+    State(StateCommand),
     /// Make a running gate read its config again, and wait for the result
     Reload(Control),
     /// Show which rule decides a request, and the verdict
@@ -102,12 +111,54 @@ pub struct Serve {
     #[arg(long)]
     pub init: bool,
     #[command(flatten)]
+    pub domain: Domain,
+    #[command(flatten)]
     pub sources: Sources,
     #[command(flatten)]
     pub control: Control,
     /// text or json [default: text]
     #[arg(long, env = "TOKENGATE_LOG_FORMAT", value_name = "FORMAT", value_parser = parse_log_format)]
     pub log_format: Option<LogFormat>,
+}
+
+#[derive(Args)]
+#[group(id = "https")]
+pub struct Domain {
+    /// With --init: serve this name by HTTPS on port 443, with a certificate from Let's Encrypt
+    #[arg(long, value_name = "NAME", requires = "init")]
+    pub domain: Option<String>,
+    /// With --domain: a contact address for the authority
+    #[arg(long, value_name = "ADDRESS", requires = "domain")]
+    pub email: Option<String>,
+    /// With --domain: accept the authority's terms without being asked
+    #[arg(long, requires = "domain")]
+    pub accept_terms: bool,
+    /// With --domain: the directory of another ACME authority
+    #[arg(long, value_name = "URL", requires = "domain")]
+    pub acme_directory: Option<String>,
+}
+
+#[derive(Subcommand)]
+pub enum StateCommand {
+    /// Write the whole state as one JSON file. It holds secrets
+    Export {
+        /// A file to create [default: standard output]
+        #[arg(id = "to", value_name = "FILE")]
+        file: Option<PathBuf>,
+        #[command(flatten)]
+        sources: Sources,
+    },
+    /// Put an export or a state directory into the config's state directory or database
+    Import {
+        /// A file, a state directory, or - for standard input
+        #[arg(value_name = "FILE", default_value = "-")]
+        from: PathBuf,
+        /// Also if there are keys, grants or an account already, which are then lost
+        #[arg(long)]
+        force: bool,
+        #[command(flatten)]
+        sources: Sources,
+    },
 }
 
 #[derive(Args)]

@@ -31,7 +31,7 @@ impl Failure {
 
 impl From<ConfigError> for Failure {
     fn from(error: ConfigError) -> Self {
-        Self::bad_input(error)
+        if error.is_passing { Self::new(error) } else { Self::bad_input(error) }
     }
 }
 

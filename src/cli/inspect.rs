@@ -147,7 +147,7 @@ fn grounds(snapshot: &Snapshot, question: &Question, ruling: Ruling) -> String {
 
 fn load(sources: &Sources) -> Result<Snapshot, Failure> {
     let config = sources.loader().load().0?;
-    let stored = config.server.state_dir.as_deref().map(Store::new).map(|store| match store.read() {
+    let stored = config.server.state.as_ref().map(Store::new).transpose()?.map(|store| match store.read() {
         // A start would create it.
         Err(StateError::Missing) => Ok(Stored::default()),
         read => read.map_err(|error| store.locate(&error)),

@@ -43,7 +43,7 @@ pub struct Sources {
     pub file: ConfigFile,
     /// Address and port to listen on [default: 127.0.0.1:8080] [env: TOKENGATE_LISTEN]
     #[arg(long, value_name = "ADDRESS")]
-    listen: Option<String>,
+    pub listen: Option<String>,
     /// The service to protect [env: TOKENGATE_UPSTREAM]
     #[arg(long, value_name = "URL")]
     upstream: Option<String>,
@@ -52,7 +52,7 @@ pub struct Sources {
     preset: Option<String>,
     /// Where to keep what is made at run time [env: TOKENGATE_STATE_DIR]
     #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
-    state_dir: Option<String>,
+    pub state_dir: Option<String>,
     /// Accept these tokens instead of the file's: laptop=sha256:...,sha256:... [env: TOKENGATE_ADMIN_TOKEN_HASHES]
     #[arg(long, value_name = "LIST")]
     admin_token_hashes: Option<String>,

@@ -5,9 +5,9 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 
-use super::args::{Arguments, AuthCommand, Command};
+use super::args::{Arguments, AuthCommand, Command, StateCommand};
 use super::console::{Failure, Outcome, note, print_bytes};
-use super::{client, inspect, serve, tokens};
+use super::{client, inspect, serve, state, tokens};
 use crate::credential::redact;
 use crate::features::password::command::reset;
 
@@ -31,6 +31,11 @@ fn run(command: Command) -> Outcome {
         Command::Serve(options) => serve::serve(&options),
         Command::Check(sources) => inspect::check(&sources),
         Command::Preset { name } => inspect::preset(name.as_deref()),
+        Command::Schema => print_bytes(include_bytes!("../../config/schema.json")),
+        Command::State(StateCommand::Export { file, sources }) => state::export(&sources, file.as_deref()),
+        Command::State(StateCommand::Import { from, force, sources }) => {
+            state::import(&sources, &from, force)
+        }
         Command::Explain(options) => inspect::explain(&options),
         Command::Reload(options) => serve::reload(&options),
         Command::Auth(AuthCommand::AddToken(options)) => tokens::add(&options),

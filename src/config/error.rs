@@ -10,11 +10,18 @@
 pub struct ConfigError {
     place: String,
     problem: String,
+    /// Whether it may mend itself, so that starting again is worth a try.
+    pub(crate) is_passing: bool,
 }
 
 impl ConfigError {
     pub(crate) fn new(place: impl ToString, problem: impl ToString) -> Self {
-        Self { place: place.to_string(), problem: problem.to_string() }
+        Self { place: place.to_string(), problem: problem.to_string(), is_passing: false }
+    }
+
+    #[cfg(feature = "postgres")]
+    pub(crate) fn passing(self) -> Self {
+        Self { is_passing: true, ..self }
     }
 
     pub(crate) fn with_note(&self, note: &str) -> Self {

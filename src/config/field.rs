@@ -213,6 +213,17 @@ impl<'a> Field<'a> {
         parse(&text).map(Some).map_err(|problem| self.error(format!("{shown}: {problem}")))
     }
 
+    /// A file that this field's own file names, relative to that.
+    #[cfg(feature = "postgres")]
+    pub fn named_file(&self, name: &str) -> Result<String, String> {
+        let own = self.path().ok().flatten().unwrap_or_default();
+        let text = self
+            .layers
+            .inputs
+            .read_for(&format!("{} (a file that it names)", self.key), &own.with_file_name("").join(name))?;
+        Ok(text.to_string())
+    }
+
     pub fn error(&self, problem: impl Display) -> ConfigError {
         self.error_at(self.origin, None, problem)
     }

@@ -2,6 +2,8 @@
 
 mod auth;
 mod choice;
+#[cfg(feature = "postgres")]
+mod database;
 #[cfg(feature = "cli")]
 pub mod edit;
 mod error;
@@ -29,6 +31,8 @@ mod tokens;
 mod upstream;
 mod url;
 
+#[cfg(feature = "postgres")]
+pub use self::database::DatabaseUrl;
 pub use self::{
     auth::*, choice::Door, error::*, field::*, inputs::*, limits::*, loader::*, manners::*, presets::*,
     root::*, rules::*, server::*, service::*, services::*, text::*, tokens::*, upstream::*, url::*,

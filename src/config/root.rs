@@ -1,6 +1,7 @@
 //! The config as a whole.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
@@ -36,7 +37,7 @@ impl Config {
         mut doubts: Vec<ConfigError>,
     ) -> Result<Self, ConfigError> {
         let root = Field::root(layers);
-        doubts.extend(root.unknown_keys(&SECTIONS));
+        doubts.extend(root.unknown_keys(&[&SECTIONS[..], &["$schema"]].concat()));
         let mut warnings: Vec<String> = doubts.iter().map(ToString::to_string).collect();
         warnings.extend(layers.document.and_then(|document| exposure_warning(document.path)));
         let server = ServerConfig::read(root.get("server"))?;
@@ -44,7 +45,7 @@ impl Config {
         let auth = AuthConfig::read(root.get("auth"), Features::KEYS)?;
         let mut config = Self {
             services: Services::read(&root, &server)?,
-            features: Features::read(&root.get("auth"), &auth, &server)?,
+            features: Features::read(&root, &auth, &server)?,
             auth,
             server,
             tokens: Tokens::read(layers, token_lists, &mut warnings)?,
@@ -52,6 +53,10 @@ impl Config {
             doubt: doubts.into_iter().next(),
             digests: BTreeMap::new(),
         };
+        let acme = root.get("server").get("tls").get("acme");
+        if cfg!(feature = "cli") && acme.is_set() && config.certified_names().is_empty() {
+            return Err(acme.error("there is no name to get a certificate for; set server.public_url, like https://gate.example.com"));
+        }
         config.warnings.extend(config.features.warnings(&config.services));
         for entry in config.tokens.set.iter() {
             config.warnings.extend(config.services.warnings_for(entry));
@@ -64,9 +69,23 @@ impl Config {
         Ok(config)
     }
 
-    /// Whether nothing in the config asks for a credential.
+    /// Whether nothing in the config asks for a credential. A database does: a wrong or emptied one must not open the gate.
     pub fn may_be_open(&self) -> bool {
-        self.tokens.set.is_empty() && !self.auth.required && !self.features.have_credentials()
+        self.tokens.set.is_empty()
+            && !self.auth.required
+            && !self.features.have_credentials()
+            && !self.server.has_database()
+    }
+
+    /// The hosts that the gate gets certificates for. An address can have none.
+    pub fn certified_names(&self) -> BTreeSet<&str> {
+        #[cfg(feature = "cli")]
+        let is_on = matches!(self.server.tls, Some(super::tls::Tls::Automatic));
+        #[cfg(not(feature = "cli"))]
+        let is_on = false;
+        let own = self.server.public_url.iter().map(|url| url.authority.host().trim_end_matches('.'));
+        let names = own.chain(self.services.iter().flat_map(|service| &service.hosts).map(String::as_str));
+        names.filter(|name| is_on && !name.starts_with('[') && name.parse::<IpAddr>().is_err()).collect()
     }
 
     /// Whether the file says `"admin_tokens": []` in so many words.

@@ -18,25 +18,57 @@ pub struct ServerConfig {
     pub public_url: Option<BaseUrl>,
     pub mount: String,
     pub trusted_proxies: Vec<IpNet>,
-    pub state_dir: Option<PathBuf>,
+    pub state: Option<StateHome>,
     pub access_log: bool,
     /// Seconds that open requests get to finish after SIGTERM.
     pub drain_timeout: u64,
     #[cfg(feature = "cli")]
-    pub tls: Option<std::sync::Arc<rustls::ServerConfig>>,
+    pub tls: Option<super::tls::Tls>,
+}
+
+#[derive(Clone, PartialEq)]
+pub enum StateHome {
+    Directory(PathBuf),
+    #[cfg(feature = "postgres")]
+    Database(std::sync::Arc<super::DatabaseUrl>),
+}
+
+impl StateHome {
+    fn read(server: &Field<'_>) -> Result<Option<Self>> {
+        let url_file = server.get("state_url_file");
+        match (server.get("state_dir").path()?, url_file.is_set()) {
+            (directory, false) => Ok(directory.map(Self::Directory)),
+            (Some(_), true) => Err(url_file
+                .error("the state has one home; remove server.state_dir, after `tokengate state export`")),
+            #[cfg(feature = "postgres")]
+            (None, true) => Ok(super::DatabaseUrl::read(&url_file)?.map(|url| Self::Database(url.into()))),
+            #[cfg(not(feature = "postgres"))]
+            (None, true) => Err(url_file
+                .error("this build lacks the postgres feature; build with it, or use server.state_dir")),
+        }
+    }
+
+    pub fn key(&self) -> &'static str {
+        if self.is_database() { "server.state_url_file" } else { "server.state_dir" }
+    }
+
+    pub fn is_database(&self) -> bool {
+        !matches!(self, Self::Directory(_))
+    }
 }
 
 impl ServerConfig {
     pub fn read(section: Field<'_>) -> Result<Self> {
-        let section = section
-            .section("listen public_url mount trusted_proxies state_dir tls access_log drain_timeout")?;
+        let section = section.section(
+            "listen public_url mount trusted_proxies state_dir state_url_file tls access_log drain_timeout",
+        )?;
         let loopback = || ["127.0.0.0/8", "::1/128"].into_iter().flat_map(parse_network).collect();
         Ok(Self {
             listen: section.get("listen").parse(parse_listen)?.unwrap_or(DEFAULT_LISTEN),
             public_url: section.get("public_url").parse(BaseUrl::parse)?,
             mount: section.get("mount").parse(parse_base_path)?.unwrap_or_default(),
             trusted_proxies: section.get("trusted_proxies").list(parse_network)?.unwrap_or_else(loopback),
-            state_dir: section.get("state_dir").path()?,
+            state: StateHome::read(&section)?,
             access_log: section.get("access_log").flag(false)?,
             drain_timeout: section.get("drain_timeout").duration(25)?,
             #[cfg(feature = "cli")]
@@ -50,8 +82,13 @@ impl ServerConfig {
         if std::mem::replace(&mut self.listen, running.listen) != running.listen {
             differing.push("server.listen");
         }
-        if std::mem::replace(&mut self.state_dir, running.state_dir.clone()) != running.state_dir {
-            differing.push("server.state_dir");
+        if self.state != running.state && !(self.has_database() && running.has_database()) {
+            differing.extend(
+                std::mem::replace(&mut self.state, running.state.clone())
+                    .as_ref()
+                    .or(running.state.as_ref())
+                    .map(StateHome::key),
+            );
         }
         #[cfg(feature = "cli")]
         if self.tls.is_some() != running.tls.is_some() {
@@ -59,6 +96,10 @@ impl ServerConfig {
             differing.push("server.tls");
         }
         differing
+    }
+
+    pub fn has_database(&self) -> bool {
+        self.state.as_ref().is_some_and(StateHome::is_database)
     }
 
     /// The sub-path that browsers see the site under; empty for none.

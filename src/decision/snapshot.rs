@@ -53,7 +53,7 @@ impl Snapshot {
 
     /// Configured tokens, then minted keys.
     pub fn tokens(&self) -> impl Iterator<Item = &Arc<TokenEntry>> {
-        self.config.tokens.set.iter().chain(self.stored.keys.iter())
+        self.config.tokens.set.iter().chain(self.stored.keys.oldest_first().map(|key| &key.entry))
     }
 
     pub fn token_count(&self) -> usize {
@@ -61,7 +61,7 @@ impl Snapshot {
     }
 
     pub fn token_by_id(&self, id: TokenId) -> Option<&Arc<TokenEntry>> {
-        self.config.tokens.set.by_id(id).or_else(|| self.stored.keys.by_id(id))
+        self.config.tokens.set.by_id(id).or_else(|| Some(&self.stored.keys.get(&id)?.entry))
     }
 
     /// The token with this hash, expired or not.
@@ -83,8 +83,8 @@ impl Snapshot {
         later.note_use(self.token_by_hash(&later.hash).and_then(|entry| entry.last_used()).unwrap_or(0));
     }
 
-    pub fn has_state_directory(&self) -> bool {
-        self.config.server.state_dir.is_some()
+    pub fn has_state(&self) -> bool {
+        self.config.server.state.is_some()
     }
 
     /// What seals anything that holds no token.
@@ -115,8 +115,13 @@ impl Snapshot {
     }
 
     pub fn warnings(&self) -> Vec<String> {
-        let of_keys = self.stored.keys.iter().flat_map(|key| self.config.services.warnings_for(key));
-        self.config.warnings.iter().cloned().chain(of_keys).collect()
+        let of_keys = self.stored.keys.values().flat_map(|key| self.config.services.warnings_for(&key.entry));
+        let of_certificates = self
+            .config
+            .certified_names()
+            .into_iter()
+            .filter_map(|name| self.stored.certificates.get(name)?.warning());
+        self.config.warnings.iter().cloned().chain(of_keys).chain(of_certificates).collect()
     }
 
     /// What an operator must know about the mode, if it is not the usual one.
@@ -128,6 +133,8 @@ impl Snapshot {
                 "THE GATE IS OPEN on {listen}: anyone who can reach that address gets in without a credential; \
                  close it with `tokengate auth add-token`"
             ))
+        } else if self.is_locked() && self.config.server.has_database() {
+            Some("the gate is locked: there is no token, so nobody gets in; add one with `tokengate auth add-token`".to_owned())
         } else if self.is_locked() {
             let and_required = if self.config.auth.required { " and \"required\": false" } else { "" };
             Some(format!(

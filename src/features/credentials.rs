@@ -7,8 +7,7 @@ use super::password::credential as password;
 use super::sso::credential as sso;
 use crate::credential::TokenHash;
 use crate::decision::{Caller, Client, Identified, Presented, Refusal, Snapshot};
-use crate::policy::TokenEntry;
-use crate::state::KeyRecord;
+use crate::state::StoredKey;
 
 /// Whether a Bearer is the gate's by its form, even if it is no good, and so is never the upstream's own.
 pub fn could_be_bearer(snapshot: &Snapshot, token: &[u8]) -> bool {
@@ -81,13 +80,9 @@ pub fn announce(snapshot: &Snapshot) {
 }
 
 /// Whether somebody could still act as admin if the minted keys that `is_going` picks were gone.
-pub fn has_admin_without(
-    snapshot: &Snapshot,
-    is_going: impl Fn(&TokenEntry, &KeyRecord) -> bool,
-    now: u64,
-) -> bool {
-    let staying = snapshot.stored.keys_with_records().filter(|(key, record)| !is_going(key, record));
-    let mut tokens = snapshot.config.tokens.set.iter().chain(staying.map(|(key, _)| key));
+pub fn has_admin_without(snapshot: &Snapshot, is_going: impl Fn(&StoredKey) -> bool, now: u64) -> bool {
+    let staying = snapshot.stored.admin_keys.values().filter(|key| !is_going(key));
+    let mut tokens = snapshot.config.tokens.set.iter().chain(staying.map(|key| &key.entry));
     let mut has_admin = tokens.any(|entry| entry.is_admin() && entry.is_live(now));
     has_admin |= password::account(snapshot).is_some();
     #[cfg(feature = "oidc")]

@@ -1,8 +1,13 @@
 //! The optional features, a folder each. The rest of the gate knows of them only through the files that register them.
 
 // Those files have a line for each feature, and a build without one leaves some of their arguments unused.
-#![cfg_attr(not(all(feature = "oidc", feature = "oauth")), allow(unused_mut, unused_variables))]
+#![cfg_attr(
+    not(all(feature = "oidc", feature = "oauth", feature = "acme")),
+    allow(unused_mut, unused_variables)
+)]
 
+#[cfg(feature = "acme")]
+pub mod acme;
 pub mod keys;
 pub mod mcp;
 #[cfg(feature = "oauth")]
@@ -15,14 +20,16 @@ pub mod workloads;
 
 pub mod calls;
 pub mod credentials;
-#[cfg(any(feature = "oidc", feature = "oauth"))]
+#[cfg(feature = "_fetch")]
 mod fetch;
 #[cfg(feature = "oidc")]
 pub mod jwks;
 #[cfg(feature = "oidc")]
 pub mod jwt;
+#[cfg(feature = "cli")]
+pub mod listeners;
 pub mod routes;
 pub mod settings;
-#[cfg(any(feature = "oidc", feature = "oauth"))]
+#[cfg(feature = "_fetch")]
 mod tunnel;
 pub mod users;

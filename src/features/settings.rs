@@ -1,5 +1,7 @@
 //! Where the features' config keys are registered.
 
+#[cfg(feature = "acme")]
+use super::acme::settings::AcmeConfig;
 #[cfg(feature = "oauth")]
 use super::oauth::settings::OauthConfig;
 use super::password::settings::PasswordConfig;
@@ -10,6 +12,8 @@ use super::workloads::settings::Workloads;
 use crate::config::{AuthConfig, Field, Result, ServerConfig, Services};
 
 pub struct Features {
+    #[cfg(feature = "acme")]
+    pub acme: Option<std::sync::Arc<AcmeConfig>>,
     pub password: PasswordConfig,
     #[cfg(feature = "oauth")]
     pub oauth: Option<OauthConfig>,
@@ -21,6 +25,7 @@ pub struct Features {
     pub carriers: Vec<String>,
     has_sso: bool,
     has_issuers: bool,
+    has_acme: bool,
     pub has_oauth: bool,
 }
 
@@ -45,10 +50,18 @@ impl Features {
         ("LOGTO_M2M_APP_SECRET", "auth.oidc.logto.app_secret_file"),
     ];
 
-    pub fn read(section: &Field<'_>, auth: &AuthConfig, server: &ServerConfig) -> Result<Self> {
+    pub fn read(root: &Field<'_>, auth: &AuthConfig, server: &ServerConfig) -> Result<Self> {
+        let (section, acme) = (root.get("auth"), root.get("server").get("tls").get("acme"));
+        if acme.is_set() && cfg!(all(feature = "cli", not(feature = "acme"))) {
+            return Err(
+                acme.error("this build lacks the acme feature; build with it, or use cert_file and key_file")
+            );
+        }
         let (oidc, oauth) = (section.get("oidc"), section.get("oauth"));
         let issuers = section.get("issuers");
         let mut features = Self {
+            #[cfg(feature = "acme")]
+            acme: AcmeConfig::read(acme.clone(), server)?,
             password: PasswordConfig::read(section.get("password"), server)?,
             #[cfg(feature = "oauth")]
             oauth: OauthConfig::read(oauth.clone(), server)?,
@@ -58,6 +71,7 @@ impl Features {
             workloads: Workloads::read(issuers.clone())?,
             carriers: Vec::new(),
             has_sso: oidc.is_set(),
+            has_acme: cfg!(feature = "acme") && acme.is_set(),
             has_issuers: issuers.items()?.is_some_and(|list| !list.is_empty()),
             has_oauth: oauth.get("enabled").flag(false)?,
         };
@@ -88,8 +102,11 @@ impl Features {
         self.password.enabled || self.has_sso
     }
 
-    pub fn needs_state_directory(&self, auth: &AuthConfig) -> bool {
-        self.password.enabled || self.has_oauth || (self.has_sso && auth.session.secrets.is_empty())
+    pub fn needs_state(&self, auth: &AuthConfig) -> bool {
+        self.password.enabled
+            || self.has_oauth
+            || self.has_acme
+            || (self.has_sso && auth.session.secrets.is_empty())
     }
 
     pub fn warnings(&self, services: &Services) -> Vec<String> {
@@ -107,6 +124,11 @@ impl Features {
 
     /// Takes over what outlives a reload.
     pub fn carry_over(&mut self, old: &Self) {
+        // Turning TLS off takes a restart.
+        #[cfg(feature = "acme")]
+        if self.acme.is_none() {
+            self.acme.clone_from(&old.acme);
+        }
         #[cfg(feature = "oidc")]
         self.sso.rechecks.clone_from(&old.sso.rechecks);
         #[cfg(feature = "oidc")]

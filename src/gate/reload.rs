@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 use super::Gate;
 use super::audit::Actor;
 use super::shared::LastReload;
-use crate::config::ConfigError;
+use crate::config::{ConfigError, StateHome};
 use crate::decision::Snapshot;
 use crate::lock::lock;
 use crate::policy::TokenEntry;
@@ -83,7 +83,7 @@ impl Gate {
     }
 
     pub(crate) fn reload_for(&self, trigger: Trigger) -> Result<Reloaded, ConfigError> {
-        self.follow_state();
+        self.follow_directory();
         let mut stamps = lock(&self.0.stamps);
         let (loaded, new_stamps) = self.0.loader.load();
         *stamps = new_stamps;
@@ -91,9 +91,9 @@ impl Gate {
 
         let result = loaded.and_then(|mut config| {
             let old = self.snapshot();
-            if config.features.needs_state_directory(&config.auth) && !old.has_state_directory() {
+            if config.features.needs_state(&config.auth) && !old.has_state() {
                 let problem = "it takes a restart, and the new config needs it; restart";
-                return Err(ConfigError::new("server.state_dir", problem));
+                return Err(ConfigError::new(config.server.state.as_ref().map_or("server.state_dir", StateHome::key), problem));
             }
             for key in config.server.keep_fixed_keys(&old.config.server) {
                 config

@@ -37,7 +37,8 @@ impl Collector for Scrape {
         encode_durations(&mut encoder, self.0.metrics())?;
         encode_state(&mut encoder, &self.0)?;
         encode_token_usage(&mut encoder, &self.0)?;
-        encode_services(&mut encoder, &self.0)
+        encode_services(&mut encoder, &self.0)?;
+        encode_certificates(&mut encoder, &self.0)
     }
 }
 
@@ -77,7 +78,7 @@ fn encode_state(encoder: &mut DescriptorEncoder<'_>, gate: &Gate) -> fmt::Result
         ("tokengate_tokens", "Tokens in force, expired ones included.", snapshot.token_count() as u64),
         ("tokengate_open_mode", "1 if every request passes.", snapshot.open.into()),
         ("tokengate_last_reload_successful", "0 if the last reload was refused.", is_current.into()),
-        ("tokengate_state_readable", "0 if the state file cannot be read.", is_readable.into()),
+        ("tokengate_state_readable", "0 if the state file or database cannot be read.", is_readable.into()),
         ("tokengate_last_reload_timestamp_seconds", "When the config was last read.", last_reload.at),
     ] {
         encoder.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&value)?;
@@ -171,4 +172,33 @@ fn encode_services(encoder: &mut DescriptorEncoder<'_>, gate: &Gate) -> fmt::Res
     .try_for_each(|(name, help, value)| {
         encoder.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(value)
     })
+}
+
+fn encode_certificates(encoder: &mut DescriptorEncoder<'_>, gate: &Gate) -> fmt::Result {
+    let snapshot = gate.snapshot();
+    let names = snapshot.config.certified_names();
+    if names.is_empty() {
+        return Ok(());
+    }
+    let help = "When a name's certificate expires; 0 if it has none.";
+    let mut family = encoder.encode_descriptor(
+        "tokengate_certificate_expiry_timestamp_seconds",
+        help,
+        None,
+        MetricType::Gauge,
+    )?;
+    for &name in &names {
+        let expiry =
+            snapshot.stored.certificates.get(name).and_then(|known| Some(known.issued.as_ref()?.expires_at));
+        family.encode_family(&[("name", name)])?.encode_gauge(&expiry.unwrap_or(0))?;
+    }
+    let help = "Orders that have failed in a row, with the reason of the last.";
+    let mut family =
+        encoder.encode_descriptor("tokengate_certificate_failures", help, None, MetricType::Gauge)?;
+    for &name in &names {
+        let failure = snapshot.stored.certificates.get(name).and_then(|known| known.failure.as_ref());
+        let (reason, count) = failure.map_or(("", 0), |failure| (&*failure.reason, failure.count));
+        family.encode_family(&[("name", name), ("reason", reason)])?.encode_gauge(&count)?;
+    }
+    Ok(())
 }

@@ -13,7 +13,7 @@ use super::ledger::Ledger;
 use super::limiter::Limiter;
 use super::metrics::Metrics;
 use super::throttle::Throttle;
-use crate::config::{ConfigError, ConfigLoader, Stamp, Stamps};
+use crate::config::{ConfigError, ConfigLoader, Stamps};
 use crate::decision::{Permit, Refusal, Snapshot, Span};
 use crate::lock::lock;
 use crate::state::Store;
@@ -37,7 +37,7 @@ pub(super) struct Shared {
     /// Held for the whole of any change to the snapshot, so that changes apply one at a time.
     pub stamps: Mutex<Stamps>,
     pub last_reload: Mutex<LastReload>,
-    pub state: Option<StateDirectory>,
+    pub state: Option<State>,
     pub started_at: u64,
     pub ledger: Ledger,
     pub limiter: Limiter,
@@ -54,10 +54,10 @@ pub struct LastReload {
     pub error: Option<ConfigError>,
 }
 
-pub struct StateDirectory {
+pub struct State {
     pub store: Store,
-    /// Held from reading the file to publishing it, so that an older state never replaces a newer.
-    pub stamp: Mutex<Option<Stamp>>,
+    /// Held from reading it to publishing it, so that an older state never replaces a newer.
+    pub turn: Mutex<()>,
 }
 
 impl Gate {

@@ -10,7 +10,7 @@ use super::audit::Audit;
 use super::ledger::Ledger;
 use super::limiter::Limiter;
 use super::metrics::Metrics;
-use super::shared::{LastReload, Shared, StateDirectory};
+use super::shared::{LastReload, Shared, State};
 use super::throttle::Throttle;
 use super::{Gate, watch};
 use crate::config::{ConfigError, ConfigLoader};
@@ -33,7 +33,7 @@ impl Gate {
     pub fn new(loader: ConfigLoader) -> Result<Self, ConfigError> {
         let (config, stamps) = loader.load();
         let config = config?;
-        let (state, stored) = StateDirectory::open(&config)?;
+        let (state, stored) = State::open(&config)?;
         let snapshot = Snapshot::at_start(config, stored)?;
         super::reload::announce(&snapshot);
         let gate = Self(Arc::new(Shared {

@@ -1,74 +1,74 @@
-//! Keeps the snapshot in step with the state directory, which other instances may share.
+//! Keeps the snapshot in step with the state's home, which other instances may share.
 
 use std::sync::{Arc, Mutex};
 
 use super::Gate;
-use super::shared::StateDirectory;
-use crate::config::{Config, ConfigError, Stamp};
+use super::shared::State;
+use crate::config::{Config, ConfigError};
 use crate::decision::Snapshot;
 use crate::lock::lock;
-use crate::state::{Document, StateError, Store, Stored};
+use crate::state::{Draft, StateError, Store, Stored};
 use crate::time;
 
-impl StateDirectory {
+impl State {
     pub fn open(config: &Config) -> Result<(Option<Self>, Stored), ConfigError> {
-        let Some(store) = config.server.state_dir.as_deref().map(Store::new) else {
+        let Some(store) = config.server.state.as_ref().map(Store::new).transpose()? else {
             return Ok((None, Stored::default()));
         };
-        let stamp = Mutex::new(Stamp::of(store.file()));
-        if !store.file().exists() {
-            tracing::info!("creating {}: there are no keys and no account yet", store.file().display());
-        }
         let stored = store.read_or_create().map_err(|error| store.locate(&error))?;
-        Ok((Some(Self { store, stamp }), stored))
+        Ok((Some(Self { store, turn: Mutex::default() }), stored))
     }
 }
 
 impl Gate {
-    /// Applies `change` to the latest state, and returns once that is on the disk and in force here. Blocks.
-    ///
-    /// `change` is also shown that state as a snapshot. If it fails, nothing is written.
+    /// Has `change` draft its edits to the latest state, and returns once they are on the disk and in force here.
+    /// If it fails, nothing is written. Blocks.
     pub(crate) fn change_state<T, E: From<StateError>>(
         &self,
-        change: impl FnOnce(&mut Document, &Snapshot) -> Result<T, E>,
+        change: impl FnOnce(&mut Draft, &Snapshot) -> Result<T, E>,
     ) -> Result<T, E> {
-        let state = self.0.state.as_ref().ok_or(StateError::NoDirectory)?;
+        let state = self.0.state.as_ref().ok_or(StateError::NoHome)?;
         let log = |error: &StateError| tracing::error!("{}", state.store.locate(error));
         let locked = state.store.lock().inspect_err(log)?;
-        let mut stamp = lock(&state.stamp);
-        self.publish(Ok(state.store.read().inspect_err(log)?));
-        let snapshot = self.snapshot();
-        let mut document = Document::clone(&snapshot.stored.document);
-        let result = change(&mut document, &snapshot)?;
-        if document != *snapshot.stored.document {
-            self.publish(Ok(locked.write(document).inspect_err(log)?));
+        let _turn = lock(&state.turn);
+        self.publish(Ok(locked.read(&self.snapshot().stored).inspect_err(log)?));
+        let (snapshot, mut draft) = (self.snapshot(), Draft::default());
+        let result = change(&mut draft, &snapshot)?;
+        if !draft.is_empty() {
+            self.publish(Ok(locked.write(&snapshot.stored, &draft).inspect_err(log)?));
         }
-        *stamp = Stamp::of(state.store.file());
         Ok(result)
     }
 
-    /// Takes up what another instance or a command has written.
+    /// Takes up what another instance or a command has written. Blocks.
     pub(crate) fn follow_state(&self) {
         let Some(state) = &self.0.state else { return };
-        let mut stamp = lock(&state.stamp);
-        let current = Stamp::of(state.store.file());
-        // A read can fail for a passing reason, such as a lack of descriptors.
-        if std::mem::replace(&mut *stamp, current) != current || self.snapshot().state_error.is_some() {
-            self.publish(state.store.read().map_err(|error| state.store.locate(&error)));
+        let _turn = lock(&state.turn);
+        let known = self.snapshot();
+        match state.store.read_after(&known.stored) {
+            Ok(Some(later)) => self.publish(Ok(later)),
+            Ok(None) if known.state_error.is_some() => self.publish(Ok(Stored::clone(&known.stored))),
+            Ok(None) => {}
+            Err(error) => self.publish(Err(state.store.locate(&error))),
         }
     }
 
-    /// Saves when keys were last used, and drops records that have run out.
+    /// For those who must not wait for a database, which a thread of its own follows.
+    pub(super) fn follow_directory(&self) {
+        if self.0.state.as_ref().is_some_and(|state| state.store.file().is_some()) {
+            self.follow_state();
+        }
+    }
+
     pub(crate) fn tidy_state(&self) {
+        let tidy = |draft: &mut Draft, snapshot: &Snapshot| {
+            draft.tidy(&snapshot.stored, snapshot.config.auth.session.max_age, time::now());
+            Ok::<bool, StateError>(!draft.is_empty())
+        };
         let snapshot = self.snapshot();
-        let mut tidied = Document::clone(&snapshot.stored.document);
-        tidy(&mut tidied, &snapshot);
-        if tidied != *snapshot.stored.document {
+        if snapshot.state_error.is_none() && tidy(&mut Draft::default(), &snapshot).unwrap_or(false) {
             // A failure is logged, and the next round tries again.
-            let _: Result<(), StateError> = self.change_state(|document, latest| {
-                tidy(document, latest);
-                Ok(())
-            });
+            let _ = self.change_state(tidy);
         }
     }
 
@@ -76,18 +76,11 @@ impl Gate {
     fn publish(&self, read: Result<Stored, ConfigError>) {
         let _changing = lock(&self.0.stamps);
         let old = self.snapshot();
-        match &read {
-            Ok(stored) => stored.keys.iter().for_each(|key| old.pass_on_last_use(key)),
-            Err(error) if old.state_error.as_ref() != Some(error) => tracing::error!("{error}"),
-            Err(_) => {}
+        match (&read, &old.state_error) {
+            (Ok(_), Some(_)) => tracing::info!("the state can be read again"),
+            (Err(error), before) if before.as_ref() != Some(error) => tracing::error!("{error}"),
+            _ => {}
         }
         self.0.snapshot.store(Arc::new(old.with_state(read)));
     }
-}
-
-fn tidy(document: &mut Document, snapshot: &Snapshot) {
-    for (record, key) in document.keys.iter_mut().zip(snapshot.stored.keys.iter()) {
-        record.last_used_at = record.last_used_at.max(key.last_used());
-    }
-    document.drop_expired(snapshot.config.auth.session.max_age, time::now());
 }

@@ -29,7 +29,27 @@ const MINUTE: Duration = Duration::from_secs(60);
 pub fn start(gate: &Gate) -> io::Result<()> {
     let shared = Arc::downgrade(&gate.0);
     thread::Builder::new().name("tokengate-watch".to_owned()).spawn(move || run(&shared))?;
+    #[cfg(feature = "postgres")]
+    if gate.snapshot().config.server.has_database() {
+        let shared = Arc::downgrade(&gate.0);
+        thread::Builder::new().name("tokengate-follow".to_owned()).spawn(move || follow_database(&shared))?;
+    }
     Ok(())
+}
+
+#[cfg(feature = "postgres")]
+fn follow_database(shared: &Weak<Shared>) {
+    use crate::config::StateHome;
+    use crate::state::Store;
+
+    while let Some(gate) = shared.upgrade().map(Gate) {
+        let Some(Store::Database(database)) = gate.0.state.as_ref().map(|state| &state.store) else { return };
+        database.wait_for_news();
+        if let Some(StateHome::Database(url)) = &gate.snapshot().config.server.state {
+            database.move_to(url);
+        }
+        gate.follow_state();
+    }
 }
 
 fn run(shared: &Weak<Shared>) {
@@ -40,9 +60,9 @@ fn run(shared: &Weak<Shared>) {
         gate.audit().close_window(time::now());
         let stamps: Stamps =
             if gate.snapshot().config.auth.watch { lock(&gate.0.stamps).clone() } else { Vec::new() };
-        let state_file = gate.0.state.as_ref().map(|state| state.store.file());
+        let state_file = gate.0.state.as_ref().and_then(|state| state.store.file());
         events.follow(stamps.iter().map(|(path, _)| path.as_path()).chain(state_file));
-        gate.follow_state();
+        gate.follow_directory();
         if stamps.iter().any(|(path, stamp)| Stamp::of(path) != *stamp) {
             // A refusal is logged and shows in status and metrics.
             let _ = gate.reload_for(Trigger::Watcher);

@@ -81,6 +81,15 @@ fn status(visit: &Visit) -> Markup {
                 div { dt { "Mode" } dd { (snapshot.mode()) @if snapshot.is_locked() { " (locked)" } } }
                 div { dt { "Tokens" } dd { (grouped(snapshot.token_count() as u64)) } }
                 div { dt { "Source" } dd { (snapshot.source()) } }
+                @for name in snapshot.config.certified_names() {
+                    div {
+                        dt { (name) }
+                        @match snapshot.stored.certificates.get(name).and_then(|known| known.issued.as_ref()) {
+                            Some(issued) => dd { "certificate ends " (moment(issued.expires_at)) },
+                            None => dd { span .tag.bad { "no certificate" } },
+                        }
+                    }
+                }
                 div {
                     dt { "Last reload" }
                     dd { (moment(last_reload.at)) @if last_reload.error.is_some() { " " span .tag.bad { "refused" } } }

@@ -4,7 +4,7 @@ use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use tokio::io::{Join, join};
+use tokio::io::{AsyncWriteExt, Join, join};
 use tokio::net::TcpStream;
 use tokio::net::tcp::OwnedReadHalf;
 use tokio::sync::{OwnedSemaphorePermit, watch};
@@ -18,6 +18,8 @@ use super::session::Session;
 use super::socket::ClientWriter;
 use super::{http1, http2};
 use crate::config::Door;
+use crate::config::tls::Tls;
+use crate::features::listeners::tls_settings;
 use crate::http1::{Reader, Writer, split};
 use crate::net::tune;
 use crate::proxy::{Downstream, Proxy, Share};
@@ -48,15 +50,22 @@ pub async fn serve(
         None => (Reader::new(reading), Box::new(writing)),
         // The futures are boxed, so that a plain connection does not pay for their size.
         Some(tls) => {
-            let Some(stream) =
-                Box::pin(shake_hands(tls.into(), join(reading, writing), &session, &tenancy)).await
+            let Some(stream) = Box::pin(shake_hands(tls, join(reading, writing), &session, &tenancy)).await
             else {
                 return;
             };
-            if stream.get_ref().1.alpn_protocol() == Some(b"h2") {
-                return Box::pin(http2::serve(stream, Arc::new(session), &tenancy.draining)).await;
+            match stream.get_ref().1.alpn_protocol() {
+                Some(b"h2") => {
+                    return Box::pin(http2::serve(stream, Arc::new(session), &tenancy.draining)).await;
+                }
+                Some(b"http/1.1") | None => split(stream),
+                // An authority has seen the proof that it came for.
+                Some(_) => {
+                    return drop(
+                        Box::pin(timeout(HEAD_TIMEOUT, AsyncWriteExt::shutdown(&mut { stream }))).await,
+                    );
+                }
             }
-            split(stream)
         }
     };
     if let Some(socket) = http1::serve(halves, &session, &tenancy.draining).await {
@@ -65,11 +74,12 @@ pub async fn serve(
 }
 
 async fn shake_hands(
-    acceptor: TlsAcceptor,
+    tls: Tls,
     stream: ClientSocket,
     session: &Session,
     tenancy: &Tenancy,
 ) -> Option<Box<TlsStream<ClientSocket>>> {
+    let acceptor = TlsAcceptor::from(tls_settings(session.gate(), &tls)?);
     let handshake = tokio::select! {
         handshake = timeout(HEAD_TIMEOUT, acceptor.accept(stream)) => handshake.ok()?,
         () = into_drain(&tenancy.draining, FIRST_REQUEST_GRACE) => return None,

@@ -28,12 +28,21 @@ type Listener = (TcpListener, Door);
 
 #[derive(Debug, thiserror::Error)]
 pub enum ServeError {
-    #[error("cannot listen on {0}: {1}; stop what is there, or choose another address with {2}")]
+    #[error("cannot listen on {0}: {1}; {remedy}, or choose another address with {2}", remedy = remedy_for(.1))]
     Listen(SocketAddr, io::Error, String),
     #[error("cannot use the control socket {0}: {1}")]
     ControlSocket(String, io::Error),
     #[error("cannot start: {0}")]
     Start(#[from] io::Error),
+}
+
+fn remedy_for(error: &io::Error) -> &'static str {
+    match error.kind() {
+        io::ErrorKind::PermissionDenied => {
+            "allow low ports with `sudo setcap cap_net_bind_service=+ep` on this program"
+        }
+        _ => "stop what is there",
+    }
 }
 
 /// SIGHUP, caught from before the config is first read so that an early one does not kill the process.
@@ -62,7 +71,7 @@ pub fn run(
         };
         let _control = control_socket.map(start_control).transpose()?;
         let mut workers = Workers::start(gate, listeners.len())?;
-        on_ready(&announce(gate, listeners[0].0.local_addr()?));
+        on_ready(&announce(gate, listeners[0].0.local_addr()?)); crate::features::listeners::start(gate)?;
         // Outside systemd there is nobody to tell.
         let _ = sd_notify::notify(&[NotifyState::Ready]);
 

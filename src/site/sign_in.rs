@@ -80,10 +80,10 @@ async fn end_session(visit: &Visit) -> Result<(), Problem> {
     let Some(caller) = features::credentials::signs_out(snapshot, &client, holder, time::now()) else {
         return Ok(());
     };
-    if visit.snapshot.has_state_directory() {
+    if visit.snapshot.has_state() {
         let (id, session) = (caller.id(), caller.session.map(|session| session.id));
-        let recorded = visit.change_state(move |document, _| {
-            document.sign_out(id, session, time::now());
+        let recorded = visit.change_state(move |draft, latest| {
+            draft.sign_out(&latest.stored, id, session, time::now());
             Ok(())
         });
         recorded.await?;

@@ -16,9 +16,11 @@ use crate::decision::{Caller, Client, Peer, Refusal, Snapshot};
 use crate::gate::{Actor, Gate};
 use crate::message::{Headers, Url, as_text, query_value};
 use crate::reply::{LOGIN, Problem, escape};
-use crate::state::Document;
+use crate::state::Draft;
 
 const LARGEST_BODY: usize = 64 * 1024;
+/// Two of their polls, in case the database's notification is lost.
+const TIME_TO_FOLLOW: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
 /// A request that has passed the decision, with the snapshot that it was judged by.
@@ -64,7 +66,7 @@ impl Visit {
 
     pub async fn change_state<T: Send + 'static>(
         &self,
-        change: impl FnOnce(&mut Document, &Snapshot) -> Result<T, Problem> + Send + 'static,
+        change: impl FnOnce(&mut Draft, &Snapshot) -> Result<T, Problem> + Send + 'static,
     ) -> Result<T, Problem> {
         let gate = self.gate.clone();
         blocking(move || gate.change_state(change)).await?
@@ -73,10 +75,10 @@ impl Visit {
     /// The same, unless the caller has lost their credential or role since the request's head was judged.
     pub async fn change_state_as_caller<T: Send + 'static>(
         &self,
-        change: impl FnOnce(&mut Document, &Snapshot) -> Result<T, Problem> + Send + 'static,
+        change: impl FnOnce(&mut Draft, &Snapshot) -> Result<T, Problem> + Send + 'static,
     ) -> Result<T, Problem> {
         let caller = self.caller.clone().ok_or(Refusal::NoCredential)?;
-        self.change_state(move |document, latest| {
+        self.change_state(move |draft, latest| {
             let current = caller.refreshed(latest, crate::time::now());
             current
                 .filter(|current| {
@@ -86,9 +88,16 @@ impl Visit {
                         && current.tools() == caller.tools()
                 })
                 .ok_or(Refusal::WrongToken)?;
-            change(document, latest)
+            change(draft, latest)
         })
         .await
+    }
+
+    /// Before a reply that hands out what its client will at once show to another replica.
+    pub async fn let_replicas_follow(&self) {
+        if self.snapshot.config.server.has_database() {
+            tokio::time::sleep(TIME_TO_FOLLOW).await;
+        }
     }
 
     /// Scheme and host as the browser knows them.

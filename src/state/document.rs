@@ -6,15 +6,13 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
 
+use super::certificates::{AcmeAccount, Certificate};
 use super::grants::{Grant, SpentCode};
-use crate::credential::{CLOCK_SKEW, SessionId, random_bytes};
-use crate::policy::{Limits, Role, Scope};
+use super::{KeyRecord, StateError};
+use crate::credential::random_bytes;
 
 /// The latest that can be read. See [`Document::least_version`].
 pub const VERSION: u64 = 2;
-
-/// Beyond this many, one record that ends all of a caller's cookies takes their place.
-const MOST_SIGN_OUTS_EACH: usize = 1000;
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -29,32 +27,10 @@ pub struct Document {
     pub grants: Vec<Grant>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub spent_codes: Vec<SpentCode>,
-}
-
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct KeyRecord {
-    pub hash: String,
-    pub name: String,
-    pub prefix: String,
-    pub role: Role,
-    pub paths: Option<Vec<String>>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub services: Option<Scope>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub tools: Option<Scope>,
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub in_url: bool,
-    #[serde(default, skip_serializing_if = "Limits::are_none")]
-    pub limits: Limits,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub networks: Option<Vec<String>>,
-    pub created_at: u64,
-    pub expires_at: Option<u64>,
-    pub last_used_at: Option<u64>,
-    /// The id of the caller who minted it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub created_by: Option<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub certificates: Vec<Certificate>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub acme_accounts: Vec<AcmeAccount>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -92,24 +68,34 @@ impl Document {
                 || key.in_url
                 || !key.limits.are_none()
                 || key.networks.is_some()
-        }) || self.grants.iter().any(|grant| grant.service.is_some());
+        }) || self.grants.iter().any(|grant| grant.service.is_some())
+            || !(self.certificates.is_empty() && self.acme_accounts.is_empty());
         if is_newer { 2 } else { 1 }
     }
 
-    pub fn drop_expired(&mut self, cookie_lifetime: u64, now: u64) {
-        self.signed_out.retain(|record| record.at >= now.saturating_sub(cookie_lifetime + 2 * CLOCK_SKEW));
-        self.spent_codes.retain(|code| now <= code.expires_at + 2 * CLOCK_SKEW);
-        // By expiry alone: a grant that is dead by this instance's config may be live by another's.
-        self.grants.retain(|grant| now < grant.expires_at);
+    /// Nothing is quoted from it, since that could be a secret.
+    pub fn parse(bytes: &[u8]) -> Result<Self, StateError> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            version: u64,
+        }
+        let damaged = |error: serde_json::Error| {
+            StateError::Damaged(format!("line {}, column {}", error.line(), error.column()))
+        };
+        check_version(serde_json::from_slice::<Versioned>(bytes).map_err(damaged)?.version)?;
+        serde_json::from_slice(bytes).map_err(damaged)
     }
 
-    pub fn sign_out(&mut self, caller: String, session: Option<SessionId>, now: u64) {
-        let earlier = self.signed_out.iter().filter(|record| record.caller == caller).count();
-        let session = session.filter(|_| earlier < MOST_SIGN_OUTS_EACH).map(hex::encode);
-        if session.is_none() {
-            self.signed_out.retain(|record| record.caller != caller);
-        }
-        self.signed_out.push(SignOut { caller, session, at: now });
+    pub fn to_text(&self) -> String {
+        serde_json::to_string_pretty(self).unwrap_or_default() + "\n"
+    }
+}
+
+pub(super) fn check_version(version: u64) -> Result<(), StateError> {
+    match version {
+        0 => Err(StateError::Damaged("version 0".to_owned())),
+        1..=VERSION => Ok(()),
+        newer => Err(StateError::Newer(newer, VERSION)),
     }
 }
 
@@ -125,21 +111,4 @@ impl Account {
 
 pub fn random_id() -> String {
     hex::encode(random_bytes::<16>())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn one_caller_cannot_grow_the_sign_outs_without_bound() {
-        let mut document = Document::fresh();
-        document.sign_out("other".to_owned(), Some(random_bytes()), 0);
-        for now in 0..=1000 {
-            document.sign_out("busy".to_owned(), Some(random_bytes()), now);
-        }
-        let records: Vec<_> =
-            document.signed_out.iter().map(|record| (record.session.is_some(), record.at)).collect();
-        assert_eq!(records, [(true, 0), (false, 1000)]);
-    }
 }

@@ -46,9 +46,13 @@ pub struct SpentCode {
     pub expires_at: u64,
 }
 
-#[cfg(any(feature = "oidc", feature = "oauth"))]
 impl Grantor {
-    pub fn is_user(&self, id: &str) -> bool {
-        matches!(self, Self::Sso { user } if user.id() == id)
+    /// The same for all grants of one caller. For a user, their id.
+    pub fn owner(&self) -> String {
+        match self {
+            Self::Token { id } => id.clone(),
+            Self::Account { generation } => generation.clone(),
+            Self::Sso { user } => user.id(),
+        }
     }
 }

@@ -1,86 +1,80 @@
-//! The state directory on disk. Readers need no lock, as the file is only ever replaced whole.
+//! The state's home, whichever it is. Every call blocks.
 
-use std::fs::{self, DirBuilder, File, TryLockError};
-use std::io;
-use std::os::unix::fs::DirBuilderExt;
-use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::fs::File;
+use std::path::Path;
 
-use serde::Deserialize;
+#[cfg(feature = "postgres")]
+use super::database::{Database, Transaction};
+use super::directory::Directory;
+use super::{Document, Draft, StateError, Stored};
+use crate::config::{ConfigError, StateHome};
 
-use super::document::VERSION;
-use super::{Document, Stored};
-use crate::config::ConfigError;
-use crate::files::{self, Mode};
-
-const LOCK_PATIENCE: Duration = Duration::from_secs(10);
-const LOCK_RETRY: Duration = Duration::from_millis(2);
-
-/// Leaves out the path, so that it can go into a reply.
-#[derive(Debug, thiserror::Error)]
-pub enum StateError {
-    #[error("the state cannot be read: {0}")]
-    Unreadable(io::Error),
-    #[error("the state file is gone; restore it, or restart with an empty one, which can open the gate")]
-    Missing,
-    #[error(
-        "the state is damaged ({0}); restore it from a backup, or move it away to begin with an empty one, which can open the gate"
-    )]
-    Damaged(String),
-    #[error("the state has format version {0}, and this tokengate knows only up to {VERSION}; upgrade it")]
-    Newer(u64),
-    #[error("the state cannot be written, so nothing was changed: {0}")]
-    Unwritable(io::Error),
-    #[error("another process has held the state's lock for 10 s, so nothing was changed")]
-    Busy,
-    #[error("there is no state directory; set server.state_dir")]
-    NoDirectory,
+pub enum Store {
+    Directory(Directory),
+    #[cfg(feature = "postgres")]
+    Database(Box<Database>),
 }
 
-pub struct Store {
-    file: PathBuf,
-}
-
-/// The right to write, until it is dropped.
-pub struct Locked<'a> {
-    store: &'a Store,
-    _directory: File,
+/// The right to write, until it is used or dropped.
+pub enum Locked<'a> {
+    Directory {
+        directory: &'a Directory,
+        _lock: File,
+    },
+    #[cfg(feature = "postgres")]
+    Database(Transaction<'a>),
 }
 
 impl Store {
-    pub fn new(directory: &Path) -> Self {
-        Self { file: directory.join("state.json") }
+    pub fn new(home: &StateHome) -> Result<Self, ConfigError> {
+        match home {
+            StateHome::Directory(path) => Ok(Self::Directory(Directory::new(path))),
+            #[cfg(feature = "postgres")]
+            StateHome::Database(url) => match Database::new(url.clone()) {
+                Ok(database) => Ok(Self::Database(Box::new(database))),
+                Err(error) => Err(ConfigError::new(home.key(), error)),
+            },
+        }
     }
 
-    pub fn file(&self) -> &Path {
-        &self.file
+    pub fn file(&self) -> Option<&Path> {
+        match self {
+            Self::Directory(directory) => Some(&directory.file),
+            #[cfg(feature = "postgres")]
+            Self::Database(_) => None,
+        }
     }
 
-    /// `error` with its place.
+    /// `error` with its place and cause.
     pub fn locate(&self, error: &StateError) -> ConfigError {
-        ConfigError::new(self.file.display(), error)
+        let place = self.file().map_or("server.state_url_file".to_owned(), |file| file.display().to_string());
+        match error {
+            #[cfg(feature = "postgres")]
+            StateError::Unreachable(cause) | StateError::Unconfirmed(cause) => {
+                ConfigError::new(place, format!("{error}: {cause}")).passing()
+            }
+            #[cfg(feature = "postgres")]
+            StateError::Missing if self.file().is_none() => ConfigError::new(
+                place,
+                "the database holds no state; restore it, or restart to begin with an empty one",
+            ),
+            _ => ConfigError::new(place, error),
+        }
+    }
+
+    /// `None` if `known` is the latest.
+    pub fn read_after(&self, known: &Stored) -> Result<Option<Stored>, StateError> {
+        match self {
+            Self::Directory(directory) => {
+                directory.has_changed(known).then(|| directory.read(known)).transpose()
+            }
+            #[cfg(feature = "postgres")]
+            Self::Database(database) => database.read_after(known),
+        }
     }
 
     pub fn read(&self) -> Result<Stored, StateError> {
-        #[derive(Deserialize)]
-        struct Versioned {
-            version: u64,
-        }
-        let bytes = fs::read(&self.file).map_err(|error| match error.kind() {
-            io::ErrorKind::NotFound if !self.file.is_symlink() => StateError::Missing,
-            _ => StateError::Unreadable(error),
-        })?;
-        // serde's own message may quote a secret.
-        let damaged = |error: serde_json::Error| {
-            StateError::Damaged(format!("line {}, column {}", error.line(), error.column()))
-        };
-        match serde_json::from_slice::<Versioned>(&bytes).map_err(damaged)?.version {
-            1..=VERSION => {
-                Stored::new(serde_json::from_slice(&bytes).map_err(damaged)?).map_err(StateError::Damaged)
-            }
-            0 => Err(StateError::Damaged("version 0".to_owned())),
-            newer => Err(StateError::Newer(newer)),
-        }
+        self.read_after(&Stored::default())?.ok_or(StateError::Missing)
     }
 
     pub fn read_or_create(&self) -> Result<Stored, StateError> {
@@ -88,40 +82,66 @@ impl Store {
             Err(StateError::Missing) => {}
             found => return found,
         }
-        let directory = files::directory_of(&self.file);
-        DirBuilder::new().recursive(true).mode(0o700).create(directory).map_err(StateError::Unwritable)?;
-        let locked = self.lock()?;
-        match self.read() {
-            Err(StateError::Missing) => locked.write(Document::fresh()),
+        let locked = self.create_and_lock()?;
+        match locked.read(&Stored::default()) {
+            Err(StateError::Missing) => {
+                let place =
+                    self.file().map_or("the database's tables".to_owned(), |file| file.display().to_string());
+                tracing::info!("creating {place}: there are no keys and no account yet");
+                locked.replace(Stored::new(Document::fresh())?)
+            }
             // Another instance was first.
             found => found,
         }
     }
 
-    /// Locks the directory itself, so there is no lock file to get the wrong owner. A killed holder frees it.
+    pub fn create_and_lock(&self) -> Result<Locked<'_>, StateError> {
+        match self {
+            Self::Directory(directory) => directory.create().and_then(|()| self.lock()),
+            #[cfg(feature = "postgres")]
+            Self::Database(database) => database.begin()?.with_tables().map(Locked::Database),
+        }
+    }
+
     pub fn lock(&self) -> Result<Locked<'_>, StateError> {
-        let directory = File::open(files::directory_of(&self.file)).map_err(StateError::Unwritable)?;
-        let deadline = Instant::now() + LOCK_PATIENCE;
-        loop {
-            match directory.try_lock() {
-                Ok(()) => return Ok(Locked { store: self, _directory: directory }),
-                Err(TryLockError::WouldBlock) if Instant::now() < deadline => std::thread::sleep(LOCK_RETRY),
-                Err(TryLockError::WouldBlock) => return Err(StateError::Busy),
-                Err(TryLockError::Error(error)) => return Err(StateError::Unwritable(error)),
-            }
+        match self {
+            Self::Directory(directory) => Ok(Locked::Directory { directory, _lock: directory.lock()? }),
+            #[cfg(feature = "postgres")]
+            Self::Database(database) => database.begin().map(Locked::Database),
         }
     }
 }
 
 impl Locked<'_> {
+    /// The latest, which `known` may help to find.
+    pub fn read(&self, known: &Stored) -> Result<Stored, StateError> {
+        match self {
+            Self::Directory { directory, .. } => directory.read(known),
+            #[cfg(feature = "postgres")]
+            Self::Database(transaction) => {
+                Ok(transaction.read_after(known)?.unwrap_or_else(|| known.clone()))
+            }
+        }
+    }
+
     /// Returns once it is on the disk. Nothing is written that could not be read back.
-    pub fn write(&self, document: Document) -> Result<Stored, StateError> {
-        let stored = Stored::new(Document { version: document.least_version(), ..document })
-            .map_err(StateError::Damaged)?;
-        let text = serde_json::to_string_pretty(&*stored.document)
-            .map_err(|error| StateError::Unwritable(error.into()))?;
-        files::replace(&self.store.file, format!("{text}\n").as_bytes(), Mode::Private)
-            .map_err(StateError::Unwritable)?;
+    pub fn write(self, latest: &Stored, draft: &Draft) -> Result<Stored, StateError> {
+        let mut stored = latest.clone();
+        draft.0.iter().try_for_each(|edit| stored.apply(edit.clone()))?;
+        stored.origin = match self {
+            Self::Directory { directory, .. } => directory.write(&stored)?,
+            #[cfg(feature = "postgres")]
+            Self::Database(transaction) => transaction.write(&draft.0)?,
+        };
+        Ok(stored)
+    }
+
+    pub fn replace(self, mut stored: Stored) -> Result<Stored, StateError> {
+        stored.origin = match self {
+            Self::Directory { directory, .. } => directory.write(&stored)?,
+            #[cfg(feature = "postgres")]
+            Self::Database(transaction) => transaction.replace(&stored)?,
+        };
         Ok(stored)
     }
 }

@@ -1,55 +1,111 @@
 //! The state as the decision uses it.
 
-use std::collections::{HashMap, HashSet};
+use std::hash::BuildHasherDefault;
 use std::sync::Arc;
 
 use argon2::password_hash::phc::PasswordHash;
 
-use super::{Account, Document, KeyRecord};
-use crate::credential::{CookieSecrets, Session, SessionId, TokenHash};
-use crate::policy::{PathPrefix, TokenEntry, TokenSet, parse_network};
+use super::certificates::{AcmeAccount, Certificate};
+use super::grants::{Grant, SpentCode};
+use super::table::Table;
+use super::{Account, Document, Edit, Record, RecordId, SignOut, StateError, StoredKey};
+use crate::config::Stamp;
+use crate::credential::{CookieSecrets, Session, SessionId, TokenId};
+use crate::policy::AsItIs;
 
-/// A checked state, indexed for the decision. Empty when there is no state directory.
-#[derive(Default)]
+type Keys = Table<TokenId, Arc<StoredKey>, BuildHasherDefault<AsItIs>>;
+
+/// Checked and indexed. Empty for a gate that has no state. A copy costs the same at any size.
+#[derive(Clone, Default)]
 pub struct Stored {
-    pub document: Arc<Document>,
-    /// In the order of `document.keys`.
-    pub keys: TokenSet,
+    pub secret: Arc<str>,
+    pub secrets: Arc<CookieSecrets>,
     pub account: Option<Arc<Account>>,
-    pub secrets: CookieSecrets,
-    ended_sessions: HashSet<SessionId>,
-    /// By caller's id: cookies sealed up to this time are dead.
-    cutoffs: HashMap<String, u64>,
-    grant_positions: HashMap<String, usize>,
+    pub keys: Keys,
+    pub admin_keys: Keys,
+    pub grants: Table<Arc<str>, Arc<Grant>>,
+    /// By their grantor's `owner`, oldest first.
+    pub grants_by_owner: Table<String, Arc<Vec<Arc<Grant>>>>,
+    pub spent_codes: Table<String, SpentCode>,
+    /// By the caller's id.
+    pub sign_outs: Table<String, Arc<Vec<SignOut>>>,
+    pub certificates: Table<String, Arc<Certificate>>,
+    pub acme_accounts: Table<String, AcmeAccount>,
+    /// With the number of sign-outs that name each.
+    ended_sessions: Table<SessionId, usize>,
+    /// By the caller's id: cookies sealed up to this time are dead.
+    cutoffs: Table<String, u64>,
+    pub(super) origin: Origin,
+}
+
+/// Which version of its home a state was read from.
+#[derive(Clone, Default, PartialEq)]
+pub enum Origin {
+    #[default]
+    Nowhere,
+    File(Stamp),
+    /// A change's number, and its random mark, which tells it from one that has the same after a restore.
+    #[cfg(feature = "postgres")]
+    Change(i64, String),
 }
 
 impl Stored {
-    /// The error is the place that is damaged.
-    pub(super) fn new(document: Document) -> Result<Self, String> {
-        let secrets = CookieSecrets::parse(&document.secret).map_err(|_| "secret")?;
-        let mut stored = Self { secrets, account: document.account.clone().map(Arc::new), ..Self::default() };
-        if stored.account.as_ref().is_some_and(|account| !is_password_hash(&account.password_hash)) {
-            return Err("account.password_hash".to_owned());
+    pub fn new(document: Document) -> Result<Self, StateError> {
+        let mut stored = Self::default();
+        stored.put(Record::Secret(document.secret))?;
+        for (index, key) in document.keys.into_iter().enumerate() {
+            if stored.put(key.into()).is_err() || stored.keys.len() == index {
+                return Err(StateError::Damaged(format!("keys[{index}]")));
+            }
         }
-        for (index, record) in document.keys.iter().enumerate() {
-            let inserted = record.to_entry().and_then(|entry| stored.keys.insert(entry).ok());
-            inserted.ok_or_else(|| format!("keys[{index}]"))?;
+        let mut others = (document.account.into_iter().map(Record::Account))
+            .chain(document.signed_out.into_iter().map(Record::SignOut))
+            .chain(document.grants.into_iter().map(Record::from))
+            .chain(document.spent_codes.into_iter().map(Record::SpentCode))
+            .chain(
+                document.certificates.into_iter().map(|certificate| Record::Certificate(certificate.into())),
+            )
+            .chain(document.acme_accounts.into_iter().map(Record::AcmeAccount));
+        others.try_for_each(|record| stored.put(record))?;
+        Ok(stored)
+    }
+
+    pub fn records(&self) -> impl Iterator<Item = Record> {
+        let mut sign_outs: Vec<&SignOut> = self.sign_outs.values().flat_map(|list| list.iter()).collect();
+        sign_outs.sort_by_key(|ended| (ended.at, &ended.caller));
+        std::iter::once(Record::Secret(self.secret.to_string()))
+            .chain(self.keys.oldest_first().map(|key| key.to_record().into()))
+            .chain(self.account.as_deref().cloned().map(Record::Account))
+            .chain(sign_outs.into_iter().cloned().map(Record::SignOut))
+            .chain(self.grants.oldest_first().map(|grant| Grant::clone(grant).into()))
+            .chain(self.spent_codes.oldest_first().cloned().map(Record::SpentCode))
+            .chain(
+                self.certificates
+                    .oldest_first()
+                    .map(|each| Record::Certificate(Certificate::clone(each).into())),
+            )
+            .chain(self.acme_accounts.oldest_first().cloned().map(Record::AcmeAccount))
+    }
+
+    pub fn to_document(&self) -> Document {
+        let mut document = Document::default();
+        for record in self.records() {
+            match record {
+                Record::Secret(secret) => document.secret = secret,
+                Record::Key(key) => document.keys.push(*key),
+                Record::Account(account) => document.account = Some(account),
+                Record::SignOut(ended) => document.signed_out.push(ended),
+                Record::Grant(grant) => document.grants.push(*grant),
+                Record::SpentCode(code) => document.spent_codes.push(code),
+                Record::Certificate(certificate) => document.certificates.push(*certificate),
+                Record::AcmeAccount(account) => document.acme_accounts.push(account),
+            }
         }
-        for (index, record) in document.signed_out.iter().enumerate() {
-            let Some(digits) = &record.session else {
-                stored.cutoffs.insert(record.caller.clone(), record.at);
-                continue;
-            };
-            let mut session = SessionId::default();
-            hex::decode_to_slice(digits, &mut session).map_err(|_| format!("signed_out[{index}]"))?;
-            stored.ended_sessions.insert(session);
-        }
-        stored.grant_positions = document.grants.iter().map(|grant| grant.id.clone()).zip(0..).collect();
-        Ok(Self { document: Arc::new(document), ..stored })
+        Document { version: document.least_version(), ..document }
     }
 
     pub fn is_signed_out(&self, session: &Session, caller_id: impl FnOnce() -> String) -> bool {
-        self.ended_sessions.contains(&session.id)
+        (!self.ended_sessions.is_empty() && self.ended_sessions.get(&session.id).is_some())
             || (!self.cutoffs.is_empty()
                 && self.cutoff(&caller_id()).is_some_and(|cutoff| session.sealed_at <= cutoff))
     }
@@ -59,51 +115,127 @@ impl Stored {
     }
 
     #[cfg(feature = "oauth")]
-    pub fn grant(&self, id: &str) -> Option<&super::Grant> {
-        self.document.grants.get(*self.grant_positions.get(id)?)
+    pub fn grant(&self, id: &str) -> Option<&Grant> {
+        self.grants.get(id).map(|grant| &**grant)
     }
 
-    pub fn keys_with_records(&self) -> impl Iterator<Item = (&Arc<TokenEntry>, &KeyRecord)> {
-        self.keys.iter().zip(&self.document.keys)
+    /// Tells a state that was read anew when this one's keys were last used.
+    pub(super) fn pass_on_last_use(&self, later: &Self) {
+        for key in self.keys.values() {
+            later
+                .keys
+                .get(&key.entry.hash.id())
+                .inspect(|same| same.entry.note_use(key.entry.last_used().unwrap_or(0)));
+        }
+    }
+
+    pub(super) fn apply(&mut self, edit: Edit) -> Result<(), StateError> {
+        match edit {
+            Edit::Put(record) => self.put(record),
+            Edit::Remove(id) => {
+                self.remove(&id);
+                Ok(())
+            }
+        }
+    }
+
+    pub(super) fn put(&mut self, record: Record) -> Result<(), StateError> {
+        let damaged = |place: &str| StateError::Damaged(place.to_owned());
+        let id = record.id();
+        match record {
+            Record::Secret(secret) => {
+                self.secrets = Arc::new(CookieSecrets::parse(&secret).map_err(|_| damaged("secret"))?);
+                self.secret = secret.into();
+            }
+            Record::Key(record) => {
+                self.put_key(Arc::new(StoredKey::read(&record).ok_or_else(|| damaged("keys"))?))
+            }
+            Record::Account(account) if is_password_hash(&account.password_hash) => {
+                self.account = Some(Arc::new(account))
+            }
+            Record::Account(_) => return Err(damaged("account.password_hash")),
+            Record::SignOut(ended) => {
+                self.remove(&id);
+                match ended.session.as_deref().map(parse_session) {
+                    None => self.cutoffs.insert(ended.caller.clone(), ended.at),
+                    Some(Some(session)) => self
+                        .ended_sessions
+                        .insert(session, self.ended_sessions.get(&session).unwrap_or(&0) + 1),
+                    Some(None) => return Err(damaged("signed_out")),
+                }
+                self.sign_outs.edit_list(&ended.caller.clone(), |list| list.push(ended));
+            }
+            Record::Grant(grant) => self.put_grant(grant.into()),
+            Record::SpentCode(code) => self.spent_codes.insert(code.grant.clone(), code),
+            Record::Certificate(certificate) => {
+                self.certificates.insert(certificate.name.clone(), certificate.into())
+            }
+            Record::AcmeAccount(account) => self.acme_accounts.insert(account.directory_url.clone(), account),
+        }
+        Ok(())
+    }
+
+    fn put_key(&mut self, key: Arc<StoredKey>) {
+        let id = key.entry.hash.id();
+        key.entry.note_use(self.keys.get(&id).and_then(|old| old.entry.last_used()).unwrap_or(0));
+        self.admin_keys.remove(&id);
+        if key.entry.is_admin() {
+            self.admin_keys.insert(id, key.clone());
+        }
+        self.keys.insert(id, key);
+    }
+
+    fn put_grant(&mut self, grant: Arc<Grant>) {
+        let owner = grant.grantor.owner();
+        if self.grant_owner(&grant.id).is_some_and(|earlier| earlier != owner) {
+            self.remove(&RecordId::Grant(grant.id.clone()));
+        }
+        self.grants_by_owner.edit_list(&owner, |list| match list.iter_mut().find(|old| old.id == grant.id) {
+            Some(old) => *old = grant.clone(),
+            None => list.push(grant.clone()),
+        });
+        self.grants.insert(grant.id.as_str().into(), grant);
+    }
+
+    fn grant_owner(&self, id: &str) -> Option<String> {
+        Some(self.grants.get(id)?.grantor.owner())
+    }
+
+    /// `None` if there was nothing to remove.
+    fn remove(&mut self, id: &RecordId) -> Option<()> {
+        match id {
+            RecordId::Secret => None,
+            RecordId::Key(id) => {
+                let id = TokenId::parse(id.as_bytes())?;
+                self.admin_keys.remove(&id);
+                self.keys.remove(&id).map(drop)
+            }
+            RecordId::Account => self.account.take().map(drop),
+            RecordId::SignOut(caller, session) => {
+                let index =
+                    self.sign_outs.list_of(caller).iter().position(|ended| ended.session == *session)?;
+                self.sign_outs.edit_list(caller, |list| list.remove(index));
+                let Some(session) = session.as_deref().and_then(parse_session) else {
+                    return self.cutoffs.remove(caller).map(drop);
+                };
+                let others = self.ended_sessions.remove(&session)? - 1;
+                (others > 0).then(|| self.ended_sessions.insert(session, others))
+            }
+            RecordId::Grant(id) => {
+                self.grants_by_owner
+                    .edit_list(&self.grant_owner(id)?, |list| list.retain(|grant| grant.id != *id));
+                self.grants.remove(id.as_str()).map(drop)
+            }
+            RecordId::SpentCode(grant) => self.spent_codes.remove(grant).map(drop),
+            RecordId::Certificate(name) => self.certificates.remove(name).map(drop),
+            RecordId::AcmeAccount(url) => self.acme_accounts.remove(url).map(drop),
+        }
     }
 }
 
-impl KeyRecord {
-    pub fn new(entry: &TokenEntry, prefix: &str, created_by: Option<String>, now: u64) -> Self {
-        Self {
-            hash: entry.hash.expose(),
-            name: entry.label.to_string(),
-            prefix: prefix.to_owned(),
-            role: entry.role,
-            paths: entry.path_names(),
-            services: entry.services.clone(),
-            tools: entry.tools.clone(),
-            in_url: entry.in_url,
-            limits: entry.bounds.limits,
-            networks: entry.bounds.network_names(),
-            created_at: now,
-            expires_at: entry.expires_at,
-            last_used_at: None,
-            created_by,
-        }
-    }
-
-    fn to_entry(&self) -> Option<TokenEntry> {
-        let mut entry = TokenEntry::new(TokenHash::parse(&self.hash).ok()?, Some(&self.name));
-        if let Some(paths) = &self.paths {
-            entry.paths = Some(paths.iter().map(|path| PathPrefix::parse(path).ok()).collect::<Option<_>>()?);
-        }
-        (entry.role, entry.services, entry.expires_at) = (self.role, self.services.clone(), self.expires_at);
-        (entry.tools, entry.in_url) = (self.tools.clone(), self.in_url);
-        entry.bounds.limits = self.limits;
-        if let Some(networks) = &self.networks {
-            entry.bounds.networks =
-                Some(networks.iter().map(|network| parse_network(network).ok()).collect::<Option<_>>()?);
-        }
-        entry.check_in_url().ok()?;
-        entry.note_use(self.last_used_at.unwrap_or(0));
-        Some(entry)
-    }
+fn parse_session(digits: &str) -> Option<SessionId> {
+    let mut session = SessionId::default();
+    hex::decode_to_slice(digits, &mut session).ok().map(|()| session)
 }
 
 fn is_password_hash(text: &str) -> bool {

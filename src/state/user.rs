@@ -24,7 +24,6 @@ pub struct User {
     pub groups: Vec<Fingerprint>,
 }
 
-#[cfg(any(feature = "oidc", feature = "oauth"))]
 impl User {
     /// Unique among the users of all providers.
     pub fn id(&self) -> String {

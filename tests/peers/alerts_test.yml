@@ -74,3 +74,22 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, label: batch }
             exp_annotations: { summary: "Over a quarter of the requests of batch are refused, for its limits or its rights." }
+
+  - interval: 1m
+    input_series:
+      - { series: 'tokengate_state_readable{instance="a"}', values: 0x70 }
+      - { series: 'tokengate_state_readable{instance="b"}', values: 1x70 }
+      - { series: 'tokengate_certificate_failures{instance="a", name="gate.test", reason="dns"}', values: 2x70 }
+      - { series: 'tokengate_certificate_failures{instance="b", name="gate.test", reason="dns"}', values: 2x70 }
+    alert_rule_test:
+      - { eval_time: 30m, alertname: TokengateCertificateFailing, exp_alerts: [] }
+      - eval_time: 65m
+        alertname: TokengateCertificateFailing
+        exp_alerts:
+          - exp_labels: { severity: warning, name: gate.test, reason: dns }
+            exp_annotations: { summary: "There is no new certificate for gate.test: dns." }
+      - eval_time: 5m
+        alertname: TokengateStateUnreadable
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a }
+            exp_annotations: { summary: "a cannot read its state, so keys revoked elsewhere still work there." }

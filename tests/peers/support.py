@@ -1,6 +1,7 @@
 """Runs the release binary and its real peers, all on loopback."""
 
 import hashlib
+import itertools
 import json
 import os
 import re
@@ -8,8 +9,10 @@ import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import threading
 import time
+from contextlib import ExitStack, contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
@@ -82,6 +85,11 @@ def memory_mib(process, figure="VmHWM"):
     return int(re.search(rf"{figure}:\s*(\d+)", status)[1]) / 1024
 
 
+def cpu_seconds(process):
+    threads = Path(f"/proc/{process.pid}/task").iterdir()
+    return sum(int((thread / "schedstat").read_text().split()[0]) for thread in threads) / 1e9
+
+
 def accepts(port):
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
@@ -92,8 +100,9 @@ class Lab:
 
     def __init__(self, directory):
         self.directory = directory
-        self.processes = []
+        self.processes, self.numbers = [], itertools.count()
         self.reservations = []
+        self.leftovers = ExitStack()
 
     def port(self):
         """Stays bound, so the kernel gives it to nobody else, yet a server with SO_REUSEADDR can listen on it."""
@@ -104,10 +113,16 @@ class Lab:
         return holder.getsockname()[1]
 
     def spawn(self, *command, port=None, **options):
-        log = self.directory / f"{len(self.processes)}-{Path(command[0]).name}.log"
+        log = self.directory / f"{next(self.numbers)}-{Path(command[0]).name}.log"
         with log.open("w") as output:
-            options = {"cwd": self.directory, "stdout": output, "stderr": output, **options}
-            process = subprocess.Popen([str(word) for word in command], stdin=subprocess.DEVNULL, **options)
+            options = {
+                "cwd": self.directory,
+                "stdin": subprocess.DEVNULL,
+                "stdout": output,
+                "stderr": output,
+                **options,
+            }
+            process = subprocess.Popen([str(word) for word in command], **options)
         process.log, process.has_group = log, options.get("start_new_session")
         self.processes.append(process)
         if port:
@@ -126,7 +141,7 @@ class Lab:
         config = self.directory / f"nginx-{port}.conf"
         config.write_text(
             "".join(f"load_module /usr/lib/nginx/modules/{module}.so;" for module in modules)
-            + f"daemon off; master_process {'on' if has_master else 'off'}; pid {config}.pid; events {{ worker_connections 4096; }}"
+            + f"daemon off; master_process {'on' if has_master else 'off'}; pid {config}.pid; events {{ worker_connections 12000; }}"
             f"http {{ access_log off; {temporary}\n{http_block}\n}}"
         )
         return self.spawn(
@@ -155,12 +170,23 @@ class Lab:
 
     def __exit__(self, *_):
         for process in self.processes:
+            if hasattr(process, "stop_signal"):
+                process.send_signal(process.stop_signal)
+                with suppress(subprocess.TimeoutExpired):
+                    process.wait(10)
             if process.has_group and process.poll() is None:
                 os.killpg(process.pid, signal.SIGKILL)
             process.kill()
             process.wait()
         for holder in self.reservations:
             holder.close()
+        self.leftovers.close()
+
+
+@contextmanager
+def fresh_lab():
+    with tempfile.TemporaryDirectory() as directory, Lab(Path(directory)) as lab:
+        yield lab
 
 
 class Gate:
@@ -193,6 +219,10 @@ class Gate:
         before = self.log().count('who="SIGHUP"')
         self.process.send_signal(signal.SIGHUP)
         eventually(lambda: self.log().count('who="SIGHUP"') > before)
+
+    def metrics(self, name="a"):
+        text = curl("--insecure", "--oauth2-bearer", token(name), f"{self.url}/api/v1/metrics")
+        return dict(line.rsplit(" ", 1) for line in text.splitlines() if line.startswith("tokengate"))
 
     def command(self, *arguments, **options):
         return run(BINARY, *arguments, cwd=self.lab.directory, **options)

@@ -108,7 +108,9 @@ def test_a_feature_is_named_only_where_it_is_registered():
         for home in homes
         if feature_of(home) and feature_of(home) != feature_of(module)
     }
-    registries = {f"features/{name}" for name in ("settings", "credentials", "routes", "users", "calls")}
+    registries = {
+        f"features/{name}" for name in ("settings", "credentials", "routes", "users", "calls", "listeners")
+    }
     commands = {"cli/args", "cli/client", "cli/run"}
     # A grant stands on whichever credential gave it.
     assert users == registries | commands | {"features/oauth/credential"}

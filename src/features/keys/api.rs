@@ -15,7 +15,7 @@ use crate::policy::{
 };
 use crate::reply::Problem;
 use crate::site::{Done, JsonBody, RoleName, Visit, blocking};
-use crate::state::KeyRecord;
+use crate::state::{KeyRecord, StoredKey};
 use crate::time::{self, format_time, parse_time};
 
 pub const KEYS: &str = "/api/auth/keys";
@@ -112,13 +112,12 @@ pub struct MintedKey {
 }
 
 /// A configured token, or a minted key with its record.
-pub type Listed<'a> = (&'a TokenEntry, Option<&'a KeyRecord>);
+pub type Listed<'a> = (&'a TokenEntry, Option<&'a StoredKey>);
 
 /// Minted keys, newest first, then the configured tokens.
 pub fn all(snapshot: &Snapshot) -> Vec<Listed<'_>> {
     let mut keys: Vec<Listed<'_>> =
-        snapshot.stored.keys_with_records().map(|(entry, record)| (&**entry, Some(record))).collect();
-    keys.reverse();
+        snapshot.stored.keys.oldest_first().rev().map(|key| (&*key.entry, Some(&**key))).collect();
     keys.extend(snapshot.config.tokens.set.iter().map(|entry| (&**entry, None)));
     keys
 }
@@ -128,7 +127,7 @@ impl Key {
         Self {
             id: entry.hash.id().to_string(),
             name: entry.label.to_string(),
-            prefix: record.map(|record| record.prefix.clone()),
+            prefix: record.map(|record| record.prefix.to_string()),
             role: entry.role,
             paths: entry.path_names(),
             services: entry.services.as_ref().map(|names| names.iter().map(ToString::to_string).collect()),
@@ -177,11 +176,11 @@ pub async fn mint(visit: &Visit, new: &NewKey) -> Result<MintedKey, Problem> {
     }
     let (token, now) = (Token::mint(), time::now());
     let entry = entry_for(new, &token, now)?;
-    let stored = visit.snapshot.has_state_directory();
+    let stored = visit.snapshot.has_state();
     if stored {
         let record = KeyRecord::new(&entry, prefix_of(&token), visit.actor().id, now);
-        let kept = visit.change_state_as_caller(|document, _| {
-            document.keys.push(record);
+        let kept = visit.change_state_as_caller(|draft, _| {
+            draft.put(record);
             Ok(())
         });
         kept.await?;
@@ -193,7 +192,7 @@ pub async fn mint(visit: &Visit, new: &NewKey) -> Result<MintedKey, Problem> {
 
 impl MintedKey {
     pub fn new(visit: &Visit, entry: &TokenEntry, token: &Token) -> Self {
-        let stored = visit.snapshot.has_state_directory();
+        let stored = visit.snapshot.has_state();
         Self {
             id: entry.hash.id().to_string(),
             name: entry.label.to_string(),
@@ -224,19 +223,20 @@ pub fn minted_id(visit: &Visit, id: &str, verb: &str) -> Result<TokenId, Problem
     if tokens.set.by_id(id).is_some() {
         return Err(Problem::conflict(format!("This token is set in {}; {verb} it there.", tokens.origin)));
     }
-    Some(id).filter(|_| visit.snapshot.has_state_directory()).ok_or_else(no_such_key)
+    Some(id).filter(|_| visit.snapshot.has_state()).ok_or_else(no_such_key)
 }
 
 pub async fn revoke(visit: &Visit, id: &str) -> Result<(), Problem> {
     let id = minted_id(visit, id, "remove")?;
-    let revoked = visit.change_state_as_caller(move |document, latest| {
-        let index = latest.stored.keys.iter().position(|key| key.hash.id() == id).ok_or_else(no_such_key)?;
-        if !has_admin_without(latest, |key, _| key.hash.id() == id, time::now()) {
+    let revoked = visit.change_state_as_caller(move |draft, latest| {
+        let key = latest.stored.keys.get(&id).ok_or_else(no_such_key)?;
+        if !has_admin_without(latest, |key| key.entry.hash.id() == id, time::now()) {
             return Err(Problem::conflict("This is the last admin credential; make another one first."));
         }
-        Ok(document.keys.remove(index))
+        draft.remove(id);
+        Ok(key.entry.label.clone())
     });
-    let what = format!("{} ({id})", revoked.await?.name);
+    let what = format!("{} ({id})", revoked.await?);
     visit.record("revoke", &what);
     Ok(())
 }

@@ -59,9 +59,9 @@ pub async fn limit(visit: &Visit, id: &str, change: &KeyChange) -> Result<Key, P
         .map(|list| read_list("networks", list.as_deref(), parse_network))
         .transpose()?;
     let own_address = (visit.actor().id == Some(id.to_string())).then(|| visit.client().address());
-    let changed = visit.change_state_as_caller(move |document, latest| {
-        let index = latest.stored.keys.iter().position(|key| key.hash.id() == id).ok_or_else(no_such_key)?;
-        let old = &latest.stored.keys.by_id(id).ok_or_else(no_such_key)?.bounds;
+    let changed = visit.change_state_as_caller(move |draft, latest| {
+        let key = latest.stored.keys.get(&id).ok_or_else(no_such_key)?;
+        let old = &key.entry.bounds;
         let bounds = Bounds {
             limits: limits.unwrap_or(old.limits),
             networks: networks.unwrap_or_else(|| old.networks.clone()),
@@ -71,18 +71,16 @@ pub async fn limit(visit: &Visit, id: &str, change: &KeyChange) -> Result<Key, P
                 "That would shut out this very request; use another admin credential.",
             ));
         }
-        let record = &mut document.keys[index];
-        (record.limits, record.networks) = (bounds.limits, bounds.network_names());
+        draft.put(KeyRecord { limits: bounds.limits, networks: bounds.network_names(), ..key.to_record() });
         Ok(format!(
             "{} ({id}): {}",
-            record.name,
+            key.entry.label,
             if bounds == Bounds::default() { "none".to_owned() } else { bounds.to_string() }
         ))
     });
     visit.record("limit", &changed.await?);
     let latest = visit.gate.snapshot();
-    let listed = latest.stored.keys_with_records().find(|(entry, _)| entry.hash.id() == id);
-    listed.map(|(entry, record)| Key::new(&latest, (entry, Some(record)))).ok_or_else(no_such_key)
+    latest.stored.keys.get(&id).map(|key| Key::new(&latest, (&key.entry, Some(key)))).ok_or_else(no_such_key)
 }
 
 pub async fn rotate(visit: &Visit, id: &str, rotation: &Rotation) -> Result<MintedKey, Problem> {
@@ -91,18 +89,18 @@ pub async fn rotate(visit: &Visit, id: &str, rotation: &Rotation) -> Result<Mint
         .map_err(|problem| invalid("grace", problem))?;
     let expiry = read_expiry(rotation.expires_at.as_deref(), now)?;
     let (hash, prefix, creator) = (token.hash(), prefix_of(&token).to_owned(), visit.actor().id);
-    let rotated = visit.change_state_as_caller(move |document, latest| {
-        let index = latest.stored.keys.iter().position(|key| key.hash.id() == id).ok_or_else(no_such_key)?;
-        let mut successor = latest.stored.keys.by_id(id).ok_or_else(no_such_key)?.successor(hash);
-        let old = &mut document.keys[index];
+    let rotated = visit.change_state_as_caller(move |draft, latest| {
+        let key = latest.stored.keys.get(&id).ok_or_else(no_such_key)?;
+        let (old, mut successor) = (key.to_record(), key.entry.successor(hash));
         successor.expires_at = expiry.or(old.expires_at.map(|end| now + end.saturating_sub(old.created_at)));
         // A grace never lengthens a key's life.
         let end = (now + grace).min(old.expires_at.unwrap_or(u64::MAX));
-        old.expires_at = Some(end);
-        if end <= now {
-            document.keys.remove(index);
+        if end > now {
+            draft.put(KeyRecord { expires_at: Some(end), ..old });
+        } else {
+            draft.remove(id);
         }
-        document.keys.push(KeyRecord::new(&successor, &prefix, creator, now));
+        draft.put(KeyRecord::new(&successor, &prefix, creator, now));
         Ok((successor, end))
     });
     let (successor, end) = rotated.await?;

@@ -82,7 +82,9 @@ pub async fn submit(visit: &Visit, id: &str, form: &Form) -> Response {
 
 pub async fn confirm_revoke(visit: Visit) -> Response {
     let id = visit.query("id").unwrap_or_default();
-    let Some(key) = TokenId::parse(id.as_bytes()).and_then(|id| visit.snapshot.stored.keys.by_id(id)) else {
+    let Some(key) =
+        TokenId::parse(id.as_bytes()).and_then(|id| Some(&visit.snapshot.stored.keys.get(&id)?.entry))
+    else {
         return dead_end(&visit, "Not revoked", &no_such_key());
     };
     let content = html! {

@@ -55,7 +55,7 @@ pub async fn revoke(visit: Visit, form: Form) -> Response {
 async fn remove(visit: &Visit, id: String) -> Result<(), Problem> {
     let found = visible(visit).into_iter().find(|(grant, _)| grant.id == id);
     let (grant, _) = found.ok_or_else(|| Problem::not_found("That app is not connected."))?;
-    visit.change_state_as_caller(move |document, _| Ok(document.remove_grant(&id))).await?;
+    visit.change_state_as_caller(move |draft, latest| Ok(draft.remove_grant(&latest.stored, &id))).await?;
     visit.record("grant_revoked", &grant.to_string());
     Ok(())
 }
@@ -63,7 +63,7 @@ async fn remove(visit: &Visit, id: String) -> Result<(), Problem> {
 /// The live grants that the visitor may see, newest first.
 fn visible(visit: &Visit) -> Vec<(&Grant, Caller)> {
     let (own_id, now) = (visit.actor().id, time::now());
-    let grants = visit.snapshot.stored.document.grants.iter().rev();
+    let grants = visit.snapshot.stored.grants.oldest_first().rev().map(|grant| &**grant);
     let live = grants.filter_map(|grant| Some((grant, grantor_of(&visit.snapshot, grant, now)?)));
     live.filter(|(_, grantor)| visit.is_admin() || Some(grantor.id()) == own_id).collect()
 }

@@ -1,6 +1,6 @@
 //! Keeping grants in the state.
 
-use crate::state::{Document, Grant, Grantor};
+use crate::state::{Draft, Grant, RecordId, Stored};
 
 /// Beyond this many, a grantor's oldest grant makes way.
 const MOST_GRANTS_EACH: usize = 100;
@@ -20,26 +20,17 @@ impl Grant {
     }
 }
 
-impl Document {
-    pub fn add_grant(&mut self, grant: Grant) {
-        let theirs: Vec<usize> = (0..self.grants.len())
-            .filter(|&index| is_same_caller(&self.grants[index].grantor, &grant.grantor))
-            .collect();
+impl Draft {
+    pub fn add_grant(&mut self, stored: &Stored, grant: Grant) {
+        let theirs = stored.grants_by_owner.list_of(&grant.grantor.owner());
         if theirs.len() >= MOST_GRANTS_EACH {
-            self.grants.remove(theirs[0]);
+            self.remove_grant(stored, &theirs[0].id);
         }
-        self.grants.push(grant);
+        self.put(grant);
     }
 
-    pub fn remove_grant(&mut self, id: &str) -> Option<Grant> {
-        Some(self.grants.remove(self.grants.iter().position(|grant| grant.id == id)?))
-    }
-}
-
-fn is_same_caller(one: &Grantor, other: &Grantor) -> bool {
-    match one {
-        Grantor::Sso { user } => other.is_user(&user.id()),
-        _ => one == other,
+    pub fn remove_grant(&mut self, stored: &Stored, id: &str) -> Option<Grant> {
+        stored.grant(id).cloned().inspect(|_| self.remove(RecordId::Grant(id.to_owned())))
     }
 }
 

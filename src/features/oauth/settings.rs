@@ -40,7 +40,7 @@ impl OauthConfig {
         let issuer = issuer.ok_or_else(|| {
             enabled.error("set server.public_url to the gate's https URL (or one on loopback)")
         })?;
-        if server.state_dir.is_none() {
+        if server.state.is_none() {
             return Err(enabled.error("grants need a place to live; set server.state_dir"));
         }
         let hosts = section.get("client_metadata_hosts").list(parse_host)?;

@@ -18,7 +18,7 @@ use crate::gate::Actor;
 use crate::policy::{Role, is_under};
 use crate::reply::Problem;
 use crate::site::{Form, Visit, blocking};
-use crate::state::{Fingerprint, Grant, Grantor, SpentCode};
+use crate::state::{Fingerprint, Grant, Grantor, Record, SpentCode};
 use crate::time;
 
 #[derive(Serialize, Deserialize)]
@@ -67,9 +67,9 @@ pub async fn revoke(visit: Visit, form: Result<Form, Problem>) -> Result<Json<Va
     let id = open::<RefreshToken>(&visit, REFRESH_TOKEN, token).map(|token| token.grant);
     if let Some(id) = id.or_else(|| open::<AccessToken>(&visit, ACCESS_TOKEN, token).map(|token| token.grant))
     {
-        let removed = visit.change_state(move |document, latest| {
+        let removed = visit.change_state(move |draft, latest| {
             let own = latest.stored.grant(&id).filter(|grant| grant.client == client);
-            Ok(own.and_then(|_| document.remove_grant(&id)))
+            Ok(own.and_then(|_| draft.remove_grant(&latest.stored, &id)))
         });
         removed.await?.inspect(|grant| log_end(&visit, grant, "the app revoked it"));
     }
@@ -93,18 +93,21 @@ async fn redeem(visit: &Visit, form: &Parameters, client: &Fingerprint) -> Resul
     grant.resource = resource_within(visit, form, &grant)?;
 
     let scope = grant.scope;
-    let used = visit.change_state(move |document, latest| {
-        if document.spent_codes.iter().any(|spent| spent.grant == grant.id) {
-            return Ok(Use::Repeated(document.remove_grant(&grant.id)));
-        }
-        if grantor_of(latest, &grant, time::now()).is_none() {
-            return Ok(Use::Dead);
-        }
-        document.spent_codes.push(SpentCode { grant: grant.id.clone(), expires_at });
-        document.add_grant(grant.clone());
-        Ok(Use::Good(grant))
-    });
-    Ok((used.await?, scope))
+    let used = visit
+        .change_state(move |draft, latest| {
+            if latest.stored.spent_codes.get(&grant.id).is_some() {
+                return Ok(Use::Repeated(draft.remove_grant(&latest.stored, &grant.id)));
+            }
+            if grantor_of(latest, &grant, time::now()).is_none() {
+                return Ok(Use::Dead);
+            }
+            draft.put(Record::SpentCode(SpentCode { grant: grant.id.clone(), expires_at }));
+            draft.add_grant(&latest.stored, grant.clone());
+            Ok(Use::Good(grant))
+        })
+        .await?;
+    visit.let_replicas_follow().await;
+    Ok((used, scope))
 }
 
 async fn refresh(visit: &Visit, form: &Parameters, client: &Fingerprint) -> Result<(Use, Role), OauthError> {
@@ -112,19 +115,25 @@ async fn refresh(visit: &Visit, form: &Parameters, client: &Fingerprint) -> Resu
     let token: RefreshToken =
         open(visit, REFRESH_TOKEN, form.require("refresh_token")?).ok_or_else(unknown)?;
     // Another instance may have made the grant a moment ago.
-    let gate = visit.gate.clone();
-    blocking(move || gate.follow_state()).await?;
+    if visit.snapshot.stored.grant(&token.grant).is_none() && visit.snapshot.state_error.is_none() {
+        let gate = visit.gate.clone();
+        blocking(move || gate.follow_state()).await?;
+    }
     let snapshot = visit.gate.snapshot();
+    if snapshot.stored.grant(&token.grant).is_none() && snapshot.state_error.is_some() {
+        // Told that its grant is gone, a client would throw the token away.
+        Err(Problem::new(503, "state_unavailable", "The state cannot be read just now; try again."))?;
+    }
     let grant =
         snapshot.stored.grant(&token.grant).filter(|grant| grant.client == *client).ok_or_else(unknown)?;
     let scope = form.scope(grant.scope)?.unwrap_or(grant.scope);
     resource_within(visit, form, grant)?;
 
     let (lifetime, grace) = (settings(visit)?.refresh_token_lifetime, settings(visit)?.refresh_grace);
-    let used = visit.change_state(move |document, latest| {
+    let used = visit.change_state(move |draft, latest| {
         let now = time::now();
-        let grant = document.grants.iter_mut().find(|grant| grant.id == token.grant);
-        let Some(grant) = grant.filter(|grant| grantor_of(latest, grant, now).is_some()) else {
+        let grant = latest.stored.grant(&token.grant).cloned();
+        let Some(mut grant) = grant.filter(|grant| grantor_of(latest, grant, now).is_some()) else {
             return Ok(Use::Dead);
         };
         if token.generation == grant.generation {
@@ -133,10 +142,11 @@ async fn refresh(visit: &Visit, form: &Parameters, client: &Fingerprint) -> Resu
             if !matches!(grant.grantor, Grantor::Sso { .. }) {
                 grant.expires_at = now + lifetime;
             }
+            draft.put(grant.clone());
         } else if grant.replaced_at(token.generation).is_none_or(|replaced| now > replaced + grace) {
-            return Ok(Use::Repeated(document.remove_grant(&token.grant)));
+            return Ok(Use::Repeated(draft.remove_grant(&latest.stored, &token.grant)));
         }
-        Ok(Use::Good(grant.clone()))
+        Ok(Use::Good(grant))
     });
     Ok((used.await?, scope))
 }

@@ -17,7 +17,7 @@ use crate::decision::identity_headers::is_forwarding;
 use crate::decision::{Caller, Identified};
 use crate::reply::{Problem, with_cookie};
 use crate::site::{Done, JsonBody, PasswordChange, Visit, sign_in};
-use crate::state::Account;
+use crate::state::{Account, Record};
 use crate::time;
 
 #[derive(Deserialize, ToSchema)]
@@ -68,11 +68,17 @@ pub async fn set_up(visit: &Visit, setup: &Setup) -> Result<Identified, Problem>
             ));
         }
         let account = Account::new(username, hash(password).await?, time::now());
-        let created = visit.change_state(move |document, _| match document.account {
-            Some(_) => Err(already_done()),
-            None => Ok(document.account.insert(account).clone()),
-        });
-        Ok(begin_session(visit, Arc::new(created.await?)))
+        let created = visit
+            .change_state(move |draft, latest| {
+                if latest.stored.account.is_some() {
+                    return Err(already_done());
+                }
+                draft.put(Record::Account(account.clone()));
+                Ok(account)
+            })
+            .await?;
+        visit.let_replicas_follow().await;
+        Ok(begin_session(visit, Arc::new(created)))
     })
     .await
 }
@@ -117,12 +123,16 @@ pub async fn change_password(visit: &Visit, change: &PasswordChange) -> Result<I
             return Err(Problem::unauthorized("The current password is wrong."));
         }
         let password_hash = hash(password).await?;
-        let changed = visit.change_state_as_caller(|document, _| {
-            let account = document.account.as_mut().ok_or(SETUP_REQUIRED)?;
-            account.set_password(password_hash);
-            Ok(account.clone())
-        });
-        Ok(begin_session(visit, Arc::new(changed.await?)))
+        let changed = visit
+            .change_state_as_caller(|draft, latest| {
+                let mut account = latest.stored.account.as_deref().cloned().ok_or(SETUP_REQUIRED)?;
+                account.set_password(password_hash);
+                draft.put(Record::Account(account.clone()));
+                Ok(account)
+            })
+            .await?;
+        visit.let_replicas_follow().await;
+        Ok(begin_session(visit, Arc::new(changed)))
     })
     .await?;
     visit.record("password_changed", "its other sign-ins have ended");

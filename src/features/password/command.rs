@@ -9,7 +9,7 @@ use super::hash::{Password, parse_username};
 use crate::cli::console::{Failure, Outcome, print, read_line};
 use crate::cli::options::Sources;
 use crate::credential::random_bytes;
-use crate::state::{Account, Document, StateError, Store};
+use crate::state::{Account, Draft, Record, StateError, Store};
 use crate::time;
 
 #[derive(Args)]
@@ -24,9 +24,8 @@ pub struct ResetPassword {
 /// Sets a password rather than removing the account, which would leave set-up open to whoever is first.
 pub fn reset(options: &ResetPassword) -> Outcome {
     let config = options.sources.loader().load().0?;
-    let store = Store::new(
-        config.server.state_dir.as_deref().ok_or_else(|| Failure::bad_input(StateError::NoDirectory))?,
-    );
+    let store =
+        Store::new(config.server.state.as_ref().ok_or_else(|| Failure::bad_input(StateError::NoHome))?)?;
     let username = options.username.as_deref().map(parse_username).transpose().map_err(Failure::bad_input)?;
 
     let piped = if io::stdin().is_terminal() { Zeroizing::default() } else { read_line("password")? };
@@ -38,17 +37,21 @@ pub fn reset(options: &ResetPassword) -> Outcome {
     let hash = password.hash().ok_or_else(|| Failure::new("the password could not be hashed"))?;
 
     let failed = |error: StateError| Failure::new(store.locate(&error));
-    store.read_or_create().map_err(failed)?;
+    let known = store.read_or_create().map_err(failed)?;
     let locked = store.lock().map_err(failed)?;
-    let mut document = Document::clone(&store.read().map_err(failed)?.document);
-    let username = username.or_else(|| document.account.as_ref().map(|account| account.username.clone()));
+    let (latest, mut draft) = (locked.read(&known).map_err(failed)?, Draft::default());
+    let username = username.or_else(|| latest.account.as_ref().map(|account| account.username.clone()));
     let username =
         username.ok_or_else(|| Failure::new("there is no account yet; give --username to create it"))?;
-    let account =
-        document.account.get_or_insert_with(|| Account::new(username.clone(), hash.clone(), time::now()));
+    let mut account = latest
+        .account
+        .as_deref()
+        .cloned()
+        .unwrap_or_else(|| Account::new(username.clone(), hash.clone(), time::now()));
     account.username.clone_from(&username);
     account.set_password(hash);
-    locked.write(document).map_err(failed)?;
+    draft.put(Record::Account(account));
+    locked.write(&latest, &draft).map_err(failed)?;
 
     print(format!("The password of {username} is set, and its sign-ins have ended."))?;
     made_up

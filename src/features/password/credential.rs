@@ -53,7 +53,7 @@ pub fn setup_required(snapshot: &Snapshot, reason: Refusal) -> Option<Refusal> {
 
 /// Derived from the state's secret, so that every instance that shares it prints and accepts the same.
 pub fn setup_code(snapshot: &Snapshot) -> String {
-    let digest = TokenHash::of(format!("setup code {}", snapshot.stored.document.secret).as_bytes());
+    let digest = TokenHash::of(format!("setup code {}", snapshot.stored.secret).as_bytes());
     hex::encode(&digest.as_bytes()[..10])
 }
 

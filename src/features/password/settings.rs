@@ -15,7 +15,7 @@ impl PasswordConfig {
         if !(6..=128).contains(&min_length) {
             return Err(section.get("min_length").error("must be from 6 to 128"));
         }
-        if enabled && server.state_dir.is_none() {
+        if enabled && server.state.is_none() {
             let problem = "the account needs a place to live; set server.state_dir";
             return Err(section.get("enabled").error(problem));
         }

@@ -18,6 +18,7 @@ use crate::features::credentials::has_admin_without;
 use crate::policy::Need;
 use crate::reply::{Problem, with_cookie};
 use crate::site::{Done, JsonBody, PasswordChange, Route, Visit};
+use crate::state::RecordId;
 use crate::state::User;
 use crate::time::{self, format_time};
 
@@ -177,23 +178,26 @@ async fn delete_everything(visit: Visit) -> Result<(), Problem> {
     let own = Own::find(&visit)?;
     let (id, snapshot) = (own.sso.user.id(), &visit.snapshot);
     let has_admin_without_theirs =
-        has_admin_without(snapshot, |_, key| key.created_by.as_ref() == Some(&id), time::now());
-    if has_admin_without(snapshot, |_, _| false, time::now()) && !has_admin_without_theirs {
+        has_admin_without(snapshot, |key| key.created_by.as_deref() == Some(&id), time::now());
+    if has_admin_without(snapshot, |_| false, time::now()) && !has_admin_without_theirs {
         return Err(Problem::conflict(
             "Your keys are the last admin credentials; have another one made first.",
         ));
     }
     let forget = async |ends_cookies: bool| {
         let id = id.clone();
-        let change = visit.change_state(move |document, _| {
-            document.keys.retain(|key| key.created_by.as_ref() != Some(&id));
-            document.grants.retain(|grant| !grant.grantor.is_user(&id));
+        let change = visit.change_state(move |draft, latest| {
+            let theirs = latest.stored.keys.values().filter(|key| key.created_by.as_deref() == Some(&id));
+            theirs.for_each(|key| draft.remove(key.entry.hash.id()));
+            for grant in latest.stored.grants_by_owner.list_of(&id) {
+                draft.remove(RecordId::Grant(grant.id.clone()));
+            }
             if ends_cookies {
-                document.sign_out(id, None, time::now() + CLOCK_SKEW);
+                draft.sign_out(&latest.stored, id, None, time::now() + CLOCK_SKEW);
             }
             Ok(())
         });
-        if snapshot.has_state_directory() { change.await } else { Ok(()) }
+        if snapshot.has_state() { change.await } else { Ok(()) }
     };
     // Keys and grants go first, while a failure can still be retried: they would outlive the account.
     forget(false).await?;

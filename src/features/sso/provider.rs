@@ -67,7 +67,7 @@ pub struct Sso {
 impl Sso {
     pub fn read(section: Field<'_>, auth: &AuthConfig, server: &ServerConfig) -> Read<Self> {
         let provider = OidcConfig::read(section.clone())?.map(Provider::new);
-        if provider.is_some() && auth.session.secrets.is_empty() && server.state_dir.is_none() {
+        if provider.is_some() && auth.session.secrets.is_empty() && server.state.is_none() {
             return Err(section.error(
                 "its cookies need a secret of 32 bytes or more; set OIDC_AUTH_SECRET, auth.session.secret_file or server.state_dir",
             ));

@@ -16,7 +16,7 @@ use crate::decision::{Client, Peer, Snapshot, authorization_is_foreign};
 use crate::gate::{Actor, Gate};
 use crate::message::Headers;
 use crate::site::blocking;
-use crate::state::{Document, Fingerprint, Grant, Grantor, StateError, User};
+use crate::state::{Draft, Fingerprint, Grant, Grantor, RecordId, StateError, User};
 use crate::time;
 
 pub const TOO_MANY_GROUPS: &str = "The provider left out the groups, as there are too many (group overage); have it send only those that are assigned to the application, or use app roles.";
@@ -73,17 +73,25 @@ pub fn start(gate: &Gate, snapshot: &Arc<Snapshot>, headers: &Headers, peer: Pee
 pub async fn update_grants(gate: &Gate, user: &User, is_vouched_for: bool) {
     let snapshot = gate.snapshot();
     let Some(oidc) = snapshot.oidc() else { return };
-    let (id, latest) = (user.id(), Grantor::Sso { user: oidc.guests.essentials_of(user) });
-    let is_outdated =
-        |grant: &Grant| grant.grantor.is_user(&id) && (!is_vouched_for || grant.grantor != latest);
-    if !snapshot.stored.document.grants.iter().any(is_outdated) {
+    let (id, grantor) = (user.id(), Grantor::Sso { user: oidc.guests.essentials_of(user) });
+    if snapshot
+        .stored
+        .grants_by_owner
+        .list_of(&id)
+        .iter()
+        .all(|grant| is_vouched_for && grant.grantor == grantor)
+    {
         return;
     }
     let gate = gate.clone();
-    let change = move |document: &mut Document, _: &Snapshot| -> Result<(), StateError> {
-        document.grants.retain(|grant| is_vouched_for || !grant.grantor.is_user(&id));
-        let theirs = document.grants.iter_mut().filter(|grant| grant.grantor.is_user(&id));
-        theirs.for_each(|grant| grant.grantor = latest.clone());
+    let change = move |draft: &mut Draft, latest: &Snapshot| -> Result<(), StateError> {
+        for grant in latest.stored.grants_by_owner.list_of(&id) {
+            if is_vouched_for {
+                draft.put(Grant { grantor: grantor.clone(), ..Grant::clone(grant) });
+            } else {
+                draft.remove(RecordId::Grant(grant.id.clone()));
+            }
+        }
         Ok(())
     };
     // A failure is logged.

@@ -1,0 +1,166 @@
+//! The SQL. No statement is prepared, so that a pooler may stand in between.
+
+use std::collections::HashSet;
+use std::pin::pin;
+use std::time::Duration;
+
+use futures_util::TryStreamExt;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio_postgres::types::{FromSql, ToSql, Type};
+use tokio_postgres::{Client, Row};
+
+use super::link::{PATIENCE, within};
+use crate::state::document::check_version;
+use crate::state::stored::Origin;
+use crate::state::{Edit, StateError, Stored, VERSION, random_id};
+
+/// For the lock, and for statements that touch many rows.
+const LONG_PATIENCE: Duration = Duration::from_secs(15);
+const ROWS_PER_STATEMENT: usize = 2000;
+/// A replica that is further behind reads everything anew.
+const CHANGES_KEPT: i64 = 1000;
+
+/// The lock's number spells "tokengat". A holder that vanishes is thrown out by the server.
+const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED;
+    SET LOCAL lock_timeout = '10s';
+    SET LOCAL idle_in_transaction_session_timeout = '8s';
+    SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off';
+    SELECT pg_advisory_xact_lock(8390042714202661236)";
+
+pub async fn begin(client: &Client) -> Result<(), StateError> {
+    within(LONG_PATIENCE, client.batch_execute(BEGIN)).await
+}
+
+pub async fn roll_back(client: &Client) -> Result<(), StateError> {
+    within(PATIENCE, client.batch_execute("ROLLBACK")).await
+}
+
+pub async fn create(client: &Client) -> Result<(), StateError> {
+    let tables = "CREATE TABLE IF NOT EXISTS tokengate_records (
+            id text COLLATE \"C\" PRIMARY KEY, position bigint GENERATED ALWAYS AS IDENTITY, body text NOT NULL);
+        CREATE TABLE IF NOT EXISTS tokengate_changes (
+            number bigint PRIMARY KEY, mark text NOT NULL, version bigint NOT NULL, edits text NOT NULL)";
+    within(LONG_PATIENCE, client.batch_execute(tables)).await
+}
+
+pub async fn read_after(client: &Client, known: &Stored) -> Result<Option<Stored>, StateError> {
+    let Origin::Change(number, _) = &known.origin else { return read_all(client, known).await.map(Some) };
+    let query = "SELECT number, mark, version, CASE WHEN number > $1 THEN edits END
+        FROM tokengate_changes WHERE number >= $1 ORDER BY number";
+    let mut rows = pin!(within(PATIENCE, client.query_typed_raw(query, [(number, Type::INT8)])).await?);
+    if within(PATIENCE, rows.try_next()).await?.as_ref().map(origin_of).transpose()?.as_ref()
+        != Some(&known.origin)
+    {
+        while within(PATIENCE, rows.try_next()).await?.is_some() {}
+        return read_all(client, known).await.map(Some);
+    }
+    let mut latest: Option<Stored> = None;
+    while let Some(row) = within(PATIENCE, rows.try_next()).await? {
+        let stored = latest.get_or_insert_with(|| known.clone());
+        stored.origin = origin_of(&row)?;
+        parse::<Vec<Edit>>(&row)?.into_iter().try_for_each(|edit| stored.apply(edit))?;
+    }
+    Ok(latest)
+}
+
+/// In one statement, so that the records are those of the change that comes first.
+async fn read_all(client: &Client, known: &Stored) -> Result<Stored, StateError> {
+    let query = "(SELECT number, mark, version, NULL AS body, 0 AS position FROM tokengate_changes ORDER BY number DESC LIMIT 1)
+        UNION ALL SELECT NULL, NULL, NULL, body, position FROM tokengate_records ORDER BY position";
+    let mut rows = pin!(within(LONG_PATIENCE, client.query_typed_raw(query, [] as [(i64, Type); 0])).await?);
+    let mut stored = Stored::default();
+    stored.origin = origin_of(&within(LONG_PATIENCE, rows.try_next()).await?.ok_or(StateError::Missing)?)?;
+    while let Some(row) = within(LONG_PATIENCE, rows.try_next()).await? {
+        stored.put(parse(&row)?)?;
+    }
+    if stored.secret.is_empty() {
+        return Err(StateError::Damaged("secret".to_owned()));
+    }
+    known.pass_on_last_use(&stored);
+    Ok(stored)
+}
+
+pub async fn write(client: &Client, edits: &[Edit]) -> Result<Origin, StateError> {
+    let (mut seen, mut gone, mut rows) = (HashSet::new(), Vec::new(), Vec::new());
+    // The last edit of a record is the one that counts.
+    for edit in edits.iter().rev() {
+        match edit {
+            Edit::Put(record) if seen.insert(json(&record.id())) => {
+                rows.push((json(&record.id()), json(record)))
+            }
+            Edit::Remove(id) if seen.insert(json(id)) => gone.push(json(id)),
+            _ => {}
+        }
+    }
+    if !gone.is_empty() {
+        execute(client, "DELETE FROM tokengate_records WHERE id = ANY($1)", &[(&gone, Type::TEXT_ARRAY)])
+            .await?;
+    }
+    put(client, rows.into_iter().rev()).await?;
+    commit(client, &json(&edits), CHANGES_KEPT).await
+}
+
+/// No earlier change is kept, so every replica reads it all anew.
+pub async fn replace(client: &Client, stored: &Stored) -> Result<Origin, StateError> {
+    execute(client, "DELETE FROM tokengate_records", &[]).await?;
+    put(client, stored.records().map(|record| (json(&record.id()), json(&record)))).await?;
+    commit(client, "[]", 1).await
+}
+
+async fn put(client: &Client, mut rows: impl Iterator<Item = (String, String)>) -> Result<(), StateError> {
+    let statement = "INSERT INTO tokengate_records (id, body) SELECT * FROM unnest($1, $2)
+        ON CONFLICT (id) DO UPDATE SET body = excluded.body";
+    loop {
+        let (ids, bodies): (Vec<String>, Vec<String>) = rows.by_ref().take(ROWS_PER_STATEMENT).unzip();
+        if ids.is_empty() {
+            return Ok(());
+        }
+        execute(client, statement, &[(&ids, Type::TEXT_ARRAY), (&bodies, Type::TEXT_ARRAY)]).await?;
+    }
+}
+
+async fn commit(client: &Client, edits: &str, kept: i64) -> Result<Origin, StateError> {
+    let statement = "WITH latest AS (SELECT coalesce(max(number), 0) + 1 AS number FROM tokengate_changes),
+        old AS (DELETE FROM tokengate_changes WHERE number <= (SELECT number FROM latest) - $1)
+        INSERT INTO tokengate_changes SELECT number, $2, $3, $4 FROM latest RETURNING number, mark, version";
+    let (mark, version) = (random_id(), VERSION as i64);
+    let rows = execute(
+        client,
+        statement,
+        &[(&kept, Type::INT8), (&mark, Type::TEXT), (&version, Type::INT8), (&edits, Type::TEXT)],
+    )
+    .await?;
+    let origin = origin_of(rows.first().ok_or(StateError::Missing)?)?;
+    match within(LONG_PATIENCE, client.batch_execute("NOTIFY tokengate; COMMIT")).await {
+        Err(StateError::Unreachable(cause)) => Err(StateError::Unconfirmed(cause)),
+        committed => committed.map(|()| origin),
+    }
+}
+
+async fn execute(
+    client: &Client,
+    statement: &str,
+    values: &[(&(dyn ToSql + Sync), Type)],
+) -> Result<Vec<Row>, StateError> {
+    within(LONG_PATIENCE, client.query_typed(statement, values)).await
+}
+
+fn origin_of(row: &Row) -> Result<Origin, StateError> {
+    check_version(column::<i64>(row, 2)?.try_into().unwrap_or(0))?;
+    Ok(Origin::Change(column(row, 0)?, column(row, 1)?))
+}
+
+fn column<'a, T: FromSql<'a>>(row: &'a Row, index: usize) -> Result<T, StateError> {
+    row.try_get(index).map_err(|_| StateError::Damaged("tokengate_changes".to_owned()))
+}
+
+/// serde's own message may quote a secret.
+fn parse<T: DeserializeOwned>(row: &Row) -> Result<T, StateError> {
+    serde_json::from_str(column(row, 3)?)
+        .map_err(|_| StateError::Damaged("a row that this release cannot read".to_owned()))
+}
+
+fn json(value: &impl Serialize) -> String {
+    serde_json::to_string(value).unwrap_or_default()
+}

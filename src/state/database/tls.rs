@@ -1,0 +1,103 @@
+//! TLS for the database's connections, by rustls.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use rustls::ClientConfig;
+use rustls::pki_types::ServerName;
+use sha2::{Digest, Sha256, Sha384};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio_postgres::Socket;
+use tokio_postgres::tls::{ChannelBinding, MakeTlsConnect, TlsConnect, TlsStream};
+use tokio_rustls::TlsConnector;
+use x509_cert::Certificate;
+use x509_cert::der::Decode;
+use x509_cert::der::oid::db::rfc5912 as signatures;
+
+pub struct Connector {
+    trust: Option<Arc<ClientConfig>>,
+    host: String,
+}
+
+pub struct Secured(tokio_rustls::client::TlsStream<Socket>);
+
+impl Connector {
+    pub fn new(trust: Option<Arc<ClientConfig>>) -> Self {
+        Self { trust, host: String::new() }
+    }
+}
+
+impl MakeTlsConnect<Socket> for Connector {
+    type Stream = Secured;
+    type TlsConnect = Self;
+    type Error = io::Error;
+
+    fn make_tls_connect(&mut self, host: &str) -> io::Result<Self> {
+        Ok(Self { trust: self.trust.clone(), host: host.to_owned() })
+    }
+}
+
+impl TlsConnect<Socket> for Connector {
+    type Stream = Secured;
+    type Error = io::Error;
+    type Future = Pin<Box<dyn Future<Output = io::Result<Secured>> + Send>>;
+
+    fn connect(self, socket: Socket) -> Self::Future {
+        Box::pin(async move {
+            let (trust, name) = (
+                self.trust.ok_or(io::ErrorKind::Unsupported)?,
+                ServerName::try_from(self.host).map_err(io::Error::other)?,
+            );
+            TlsConnector::from(trust).connect(name, socket).await.map(Secured)
+        })
+    }
+}
+
+impl TlsStream for Secured {
+    /// RFC 5929: the certificate's hash, by the function that its signature uses.
+    fn channel_binding(&self) -> ChannelBinding {
+        let digest = || {
+            let der = self.0.get_ref().1.peer_certificates()?.first()?;
+            match Certificate::from_der(der).ok()?.signature_algorithm().oid {
+                signatures::SHA_256_WITH_RSA_ENCRYPTION | signatures::ECDSA_WITH_SHA_256 => {
+                    Some(Sha256::digest(der).to_vec())
+                }
+                signatures::SHA_384_WITH_RSA_ENCRYPTION | signatures::ECDSA_WITH_SHA_384 => {
+                    Some(Sha384::digest(der).to_vec())
+                }
+                _ => None,
+            }
+        };
+        digest().map_or_else(ChannelBinding::none, ChannelBinding::tls_server_end_point)
+    }
+}
+
+impl AsyncRead for Secured {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_read(context, buffer)
+    }
+}
+
+impl AsyncWrite for Secured {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.0).poll_write(context, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_shutdown(context)
+    }
+}

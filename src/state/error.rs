@@ -1,0 +1,31 @@
+//! Why the state could not be read or changed.
+
+use std::io;
+
+/// Leaves out paths and addresses, so that it can go into a reply.
+#[derive(Debug, thiserror::Error)]
+pub enum StateError {
+    #[error("the state cannot be read: {0}")]
+    Unreadable(io::Error),
+    #[error("the state file is gone; restore it, or restart with an empty one, which can open the gate")]
+    Missing,
+    #[error(
+        "the state is damaged ({0}); restore it from a backup, or move it away to begin with an empty one, which can open the gate"
+    )]
+    Damaged(String),
+    #[error("the state has format version {0}, and this tokengate knows only up to {1}; upgrade it")]
+    Newer(u64, u64),
+    #[error("the state cannot be written, so nothing was changed: {0}")]
+    Unwritable(io::Error),
+    #[error("another process has held the state's lock for 10 s, so nothing was changed")]
+    Busy,
+    #[error("there is no state directory; set server.state_dir")]
+    NoHome,
+    /// With the cause, for the log.
+    #[cfg(feature = "postgres")]
+    #[error("the state's database cannot be used just now")]
+    Unreachable(String),
+    #[cfg(feature = "postgres")]
+    #[error("the state's database did not confirm the change, which may or may not have been made")]
+    Unconfirmed(String),
+}

@@ -1,0 +1,80 @@
+//! The parts that the state is made of, and a change to one.
+
+use serde::{Deserialize, Serialize};
+
+use super::certificates::{AcmeAccount, Certificate};
+use super::grants::{Grant, SpentCode};
+use super::key::KeyRecord;
+use super::{Account, SignOut};
+use crate::credential::{TokenHash, TokenId};
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Record {
+    Secret(String),
+    Key(Box<KeyRecord>),
+    Account(Account),
+    SignOut(SignOut),
+    Grant(Box<Grant>),
+    SpentCode(SpentCode),
+    Certificate(Box<Certificate>),
+    AcmeAccount(AcmeAccount),
+}
+
+/// Which record is meant.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum RecordId {
+    Secret,
+    Key(String),
+    Account,
+    /// The caller and the session.
+    SignOut(String, Option<String>),
+    Grant(String),
+    SpentCode(String),
+    Certificate(String),
+    AcmeAccount(String),
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Edit {
+    /// In place of any with the same id.
+    Put(Record),
+    Remove(RecordId),
+}
+
+impl Record {
+    pub fn id(&self) -> RecordId {
+        match self {
+            Self::Secret(_) => RecordId::Secret,
+            Self::Key(key) => RecordId::Key(
+                TokenHash::parse(&key.hash).map(|hash| hash.id().to_string()).unwrap_or_default(),
+            ),
+            Self::Account(_) => RecordId::Account,
+            Self::SignOut(ended) => RecordId::SignOut(ended.caller.clone(), ended.session.clone()),
+            Self::Grant(grant) => RecordId::Grant(grant.id.clone()),
+            Self::SpentCode(code) => RecordId::SpentCode(code.grant.clone()),
+            Self::Certificate(certificate) => RecordId::Certificate(certificate.name.clone()),
+            Self::AcmeAccount(account) => RecordId::AcmeAccount(account.directory_url.clone()),
+        }
+    }
+}
+
+impl From<TokenId> for RecordId {
+    fn from(id: TokenId) -> Self {
+        Self::Key(id.to_string())
+    }
+}
+
+impl From<KeyRecord> for Record {
+    fn from(key: KeyRecord) -> Self {
+        Self::Key(Box::new(key))
+    }
+}
+
+impl From<Grant> for Record {
+    fn from(grant: Grant) -> Self {
+        Self::Grant(Box::new(grant))
+    }
+}
