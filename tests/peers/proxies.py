@@ -6,9 +6,10 @@ from urllib.parse import urlsplit
 
 import yaml
 
-from support import curl_status, eventually, shipped
+from support import TARGET, curl_status, eventually, shipped
 
 PROGRAMS = Path(sys.executable).parent
+CONDA = TARGET / "programs/bin"
 
 
 def recipe(name, port, gate, service):
@@ -25,7 +26,7 @@ def old_caddy(lab, *places):
 
 
 def caddy(lab, *places):
-    lab.caddy(recipe("Caddyfile", *places), places[0], PROGRAMS / "caddy")
+    lab.caddy(recipe("Caddyfile", *places), places[0], CONDA / "caddy")
 
 
 def traefik(lab, port, gate, service):
@@ -38,7 +39,7 @@ def traefik(lab, port, gate, service):
     (lab.directory / "static.yml").write_text(
         shipped("forward-auth/traefik-static.yml", {":8000": f":{port}"})
     )
-    lab.spawn(PROGRAMS / "traefik", "--configFile", "static.yml", port=port, start_new_session=True)
+    lab.spawn(CONDA / "traefik", "--configFile", "static.yml", port=port, start_new_session=True)
     eventually(lambda: curl_status(f"http://127.0.0.1:{port}/_gate/api/v1/healthz") == 200)
 
 

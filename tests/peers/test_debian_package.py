@@ -18,7 +18,10 @@ CONFIG = "/etc/tokengate/config.json"
 @pytest.fixture(scope="module")
 def packages():
     build = ROOT / "packaging/build-deb"
-    return [run(build, env={**os.environ, "DEB_REVISION": revision}).stdout.strip() for revision in "12"]
+    return [
+        run(build, env={**os.environ, "PROFILE": "release", "DEB_REVISION": revision}).stdout.strip()
+        for revision in "12"
+    ]
 
 
 def test_lintian_reports_no_errors(packages):

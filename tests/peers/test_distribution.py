@@ -1,12 +1,17 @@
 """Other ways to get and deploy it."""
 
 import json
+import os
+import re
+import sys
 
 import kubernetes_validate
 import pytest
 import yaml
 
-from support import AS_ROOT, BINARY, ROOT, TARGET, curl_status, run, tokens
+from apps import PROGRAMS, environment
+from database import Postgres
+from support import AS_ROOT, BINARY, ROOT, TARGET, curl_status, eventually, run, token, tokens
 
 
 def from_git(lab):
@@ -51,10 +56,116 @@ def test_cargo_install_gives_a_binary_that_does_the_main_job(lab, echo, source):
     install = ["cargo", "install", "--locked", "--debug", "--target-dir", TARGET, "--root", lab.directory]
     run(*install, *source(lab), cwd=lab.directory)
     run("rm", "-rf", "repository", *lab.directory.glob("tokengate-*"), cwd=lab.directory)
-    gate = lab.gate(None, "--init", "--upstream", echo.url, binary=lab.directory / "bin/tokengate")
+    check_main_job(lab, echo, lab.directory / "bin/tokengate")
+
+
+def check_main_job(lab, echo, binary):
+    gate = lab.gate(None, "--init", "--upstream", echo.url, binary=binary)
     assert curl_status(f"{gate.url}/x") == 401
     assert curl_status("--oauth2-bearer", gate.first_token(), f"{gate.url}/x") == 200
     assert curl_status(f"{gate.url}/auth/style.css") == 200
+
+
+@pytest.mark.xdist_group("package")
+@pytest.mark.parametrize("installer", ["pip", "uv"])
+def test_the_wheel_gives_a_binary_that_does_the_main_job(lab, echo, installer):
+    wheel = run(ROOT / "packaging/build-wheel", env={**os.environ, "PROFILE": "release"}).stdout.strip()
+    run(PROGRAMS / "twine", "check", "--strict", wheel)
+    options = {"cwd": lab.directory, "env": environment(lab, UV_TOOL_BIN_DIR=str(lab.directory / "bin"))}
+    if installer == "pip":
+        run(sys.executable, "-m", "venv", lab.directory)
+        run(lab.directory / "bin/pip", "--isolated", "install", "--no-index", wheel, **options)
+    else:
+        run(
+            PROGRAMS / "uv",
+            "--no-config",
+            "--offline",
+            "tool",
+            "install",
+            "--python",
+            sys.executable,
+            wheel,
+            **options,
+        )
+    check_main_job(lab, echo, lab.directory / "bin/tokengate")
+
+
+def test_the_image_runs_unprivileged_and_read_only_is_healthy_and_stops_cleanly(lab, echo):
+    """The first stage, which needs a registry, is replaced by one that copies what its last line makes."""
+    shipped = (ROOT / "packaging/Dockerfile").read_text()
+    context, port = lab.directory / "context", lab.port()
+    run(ROOT / re.search(r"RUN (\S+) target/dist/tokengate /image", shipped)[1], BINARY, context / "image")
+    (context / "Dockerfile").write_text(
+        "FROM scratch AS build\nCOPY image /image\n" + shipped[shipped.index("FROM scratch") :]
+    )
+    # Podman takes only a short path for this.
+    places = [
+        "--root",
+        lab.directory / "images",
+        "--runroot",
+        f"/run/tokengate-test-{port}",
+        "--tmpdir",
+        lab.directory / "podman",
+    ]
+    manner = [
+        "--runtime",
+        "runc",
+        "--storage-driver",
+        "vfs",
+        "--cgroup-manager",
+        "cgroupfs",
+        "--events-backend",
+        "none",
+    ]
+
+    def podman(*arguments, **options):
+        return run(*AS_ROOT, "podman", *places, *manner, *arguments, **options)
+
+    (lab.directory / "config").mkdir(mode=0o755)
+    config = {
+        "server": {"state_dir": "/var/lib/tokengate"},
+        "upstream": {"url": echo.url.replace("127.0.0.1", "localhost")},
+        "auth": tokens("a"),
+    }
+    (lab.directory / "config/config.json").write_text(json.dumps(config))
+    try:
+        podman(
+            "build",
+            "--pull-never",
+            "--isolation",
+            "chroot",
+            "--format",
+            "docker",
+            "--tag",
+            "tokengate",
+            context,
+        )
+        podman(
+            *"run --detach --name gate --pull never --network host --read-only --read-only-tmpfs=false --cap-drop all".split(),
+            *"--ulimit nofile=1024:1024 --ulimit nproc=1024:1024 --volume state:/var/lib/tokengate".split(),
+            *[
+                "--volume",
+                f"{lab.directory}/config:/etc/tokengate:ro",
+                "--env",
+                "TOKENGATE_CONFIG=/etc/tokengate/config.json",
+            ],
+            *["--env", f"TOKENGATE_LISTEN=127.0.0.1:{port}", "--http-proxy=false", "localhost/tokengate"],
+        )
+        eventually(lambda: podman("healthcheck", "run", "gate", check=False).returncode == 0)
+        url, admin = f"http://127.0.0.1:{port}", ["--oauth2-bearer", token("a")]
+        assert [curl_status(f"{url}/x"), curl_status(*admin, f"{url}/x")] == [401, 200]
+        assert curl_status(*admin, "--data", '{"name": "k"}', f"{url}/api/auth/keys") == 201
+        assert "2 tokens" in podman("exec", "gate", "tokengate", "reload").stdout
+        pid = podman("inspect", "--format", "{{.State.Pid}}", "gate").stdout.strip()
+        status = run("cat", f"/proc/{pid}/status").stdout
+        assert re.search(r"Uid:\s+65532\s", status) and re.search(r"NSpid:.*\s1\n", status)
+        podman("stop", "--time", 30, "gate")
+        assert podman("inspect", "--format", "{{.State.ExitCode}}", "gate").stdout == "0\n"
+        assert podman("logs", "gate").stderr.endswith("stopped\n")
+    finally:
+        print(podman("logs", "gate", check=False).stderr)
+        podman("rm", "--force", "--all", check=False)
+        run(*AS_ROOT, "rm", "-rf", *places[1::2], check=False)
 
 
 def test_the_kubernetes_manifests_fit_the_schemas_and_hold_a_valid_config(lab):
@@ -63,6 +174,8 @@ def test_the_kubernetes_manifests_fit_the_schemas_and_hold_a_valid_config(lab):
     for manifest in manifests:
         kubernetes_validate.validate(manifest, "1.31", strict=True)
     (lab.directory / "tokengate.json").write_text(manifests[0]["stringData"]["config.json"])
+    (lab.directory / "database-url").write_text(Postgres(lab).url)
+    assert manifests[0]["stringData"]["database-url"].startswith("postgres://")
     assert "token mode" in run(BINARY, "check", cwd=lab.directory).stdout
 
 
