@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import contenders
-from support import Handler, Service, bearer, token, tokens
+from support import Handler, Service, bearer, fresh_lab, token, tokens
 
 
 class Events(Handler):
@@ -27,7 +27,12 @@ class Events(Handler):
             pass
 
 
-def soak(lab, minutes):
+def soak(minutes):
+    with fresh_lab() as lab:
+        keep_busy(lab, minutes)
+
+
+def keep_busy(lab, minutes):
     def config(passing):
         session = {"max_age": "10s"}
         return {
