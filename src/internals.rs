@@ -4,6 +4,7 @@ pub use crate::features::mcp::{calls::Call, listing::narrow, message::read as re
 pub use crate::features::oauth::{protocol::Parameters, redirect::Redirect};
 pub use crate::features::{jwks::KeySet, jwt::Jwt};
 pub use crate::server::http2::{Targets, sieved};
+pub use crate::state::{Document, Record, Stored};
 pub use crate::{config::edit::Draft, reply::safe_next, routes::table::ALL as ROUTES};
 pub use crate::{config::*, credential::*, decision::*, http1::*, message::*, policy::*};
 

@@ -53,7 +53,7 @@ pub async fn dial(url: &BaseUrl, tls: Option<&Arc<ClientConfig>>) -> Result<Sock
     let attempt = async {
         let (host, port) = url.address();
         let stream = connect_to_any(lookup_host((host, port)).await?.collect()).await?;
-        tune(&stream);
+        tune(&SockRef::from(&stream));
         secure(stream, url, tls).await
     };
     timeout(TIMEOUT, attempt).await.map_err(|_| NetError::Timeout)?
@@ -109,8 +109,8 @@ pub async fn speak_http(socket: Socket) -> Result<SendRequest<Full<Bytes>>, NetE
 }
 
 /// Sends each event at once, and lets the kernel notice a vanished peer, since streams have no time limit.
-pub fn tune(stream: &TcpStream) {
+pub fn tune(socket: &socket2::Socket) {
     // These fail only if the peer has gone already, which the next read reports.
-    let _ = stream.set_nodelay(true);
-    let _ = SockRef::from(stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(60)));
+    let _ = socket.set_tcp_nodelay(true);
+    let _ = socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(60)));
 }

@@ -21,7 +21,7 @@ pub fn serve(options: &Serve) -> Outcome {
         init(&options.sources, &options.domain)?;
     }
     let format = options.log_format.unwrap_or_default();
-    let _log = logging::start(format);
+    let _log = logging::start(format)?;
     let on_ready = |url: &str| {
         if options.init {
             // A closed standard output is no reason to stop serving.

@@ -27,6 +27,11 @@ pub trait Credential: Any + Send + Sync {
     /// The same credential on the terms of a later snapshot, unless that no longer knows it.
     fn on_terms_of(&self, snapshot: &Snapshot, session: Option<&Session>, now: u64) -> Refreshed;
 
+    /// Whether only a new snapshot or the clock can change what `on_terms_of` gives. Its streams can then rest.
+    fn follows_snapshot_alone(&self) -> bool {
+        false
+    }
+
     /// `None` if it is not for that service.
     fn role_at(&self, _service: &str) -> Option<Role> {
         Some(self.role())
@@ -115,6 +120,10 @@ impl Credential for TokenEntry {
 
     fn on_terms_of(&self, snapshot: &Snapshot, _: Option<&Session>, now: u64) -> Refreshed {
         Some(snapshot.live_token(&self.hash, now)?.clone())
+    }
+
+    fn follows_snapshot_alone(&self) -> bool {
+        true
     }
 
     fn role_at(&self, service: &str) -> Option<Role> {

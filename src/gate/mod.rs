@@ -7,6 +7,7 @@ mod meter;
 mod metrics;
 mod quota;
 mod recent;
+mod recheck;
 mod reload;
 pub mod scrape;
 mod shared;
@@ -16,4 +17,6 @@ mod stored;
 pub mod throttle;
 mod watch;
 
+#[cfg(feature = "cli")]
+pub use self::recheck::RECHECK_INTERVAL;
 pub use self::{audit::*, metrics::*, reload::*, shared::*, stay::Stay};

@@ -110,7 +110,7 @@ impl Gate {
 }
 let new = Arc::new(old.reloaded(config, explicit)?);
             let reloaded = Reloaded(Changes::between(&old, &new));
-            self.0.snapshot.store(new);
+            self.put_in_force(new);
             Ok(reloaded)
         });
 

@@ -4,9 +4,9 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use tokio::sync::Notify;
 
 use super::audit::Audit;
 use super::ledger::Ledger;
@@ -14,13 +14,9 @@ use super::limiter::Limiter;
 use super::metrics::Metrics;
 use super::throttle::Throttle;
 use crate::config::{ConfigError, ConfigLoader, Stamps};
-use crate::decision::{Permit, Refusal, Snapshot, Span};
+use crate::decision::Snapshot;
 use crate::lock::lock;
 use crate::state::Store;
-use crate::time;
-
-/// How often an open stream's right to exist is looked at again.
-pub const RECHECK_INTERVAL: Duration = Duration::from_millis(250);
 
 /// Decides who may call what, by a config that it keeps up to date.
 ///
@@ -34,6 +30,8 @@ pub(super) struct Shared {
     /// The services' own, as they were at the start.
     pub listeners: Vec<SocketAddr>,
     pub snapshot: ArcSwap<Snapshot>,
+    /// Told of each new snapshot.
+    pub changed: Notify,
     /// Held for the whole of any change to the snapshot, so that changes apply one at a time.
     pub stamps: Mutex<Stamps>,
     pub last_reload: Mutex<LastReload>,
@@ -70,19 +68,9 @@ impl Gate {
         self.0.snapshot.load_full()
     }
 
-    /// Whether what `permit` allowed would still be allowed now.
-    pub(crate) fn still_allows(&self, permit: &Permit, span: Span) -> Result<(), Refusal> {
-        permit.recheck(&self.0.snapshot.load(), span, time::now())
-    }
-
-    /// Waits until what `permit` allowed is allowed no longer.
-    pub(crate) async fn lapse_of(&self, permit: &Permit, span: Span) -> Refusal {
-        loop {
-            match self.still_allows(permit, span) {
-                Ok(()) => tokio::time::sleep(RECHECK_INTERVAL).await,
-                Err(refusal) => return refusal,
-            }
-        }
+    pub(super) fn put_in_force(&self, snapshot: Arc<Snapshot>) {
+        self.0.snapshot.store(snapshot);
+        self.0.changed.notify_waiters();
     }
 
     pub(crate) fn last_reload(&self) -> LastReload {

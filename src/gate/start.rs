@@ -40,6 +40,7 @@ impl Gate {
             loader,
             listeners: snapshot.config.services.listeners().collect(),
             snapshot: ArcSwap::from_pointee(snapshot),
+            changed: Default::default(),
             stamps: Mutex::new(stamps),
             last_reload: Mutex::new(LastReload { at: time::now(), error: None }),
             state,

@@ -81,6 +81,6 @@ impl Gate {
             (Err(error), before) if before.as_ref() != Some(error) => tracing::error!("{error}"),
             _ => {}
         }
-        self.0.snapshot.store(Arc::new(old.with_state(read)));
+        self.put_in_force(Arc::new(old.with_state(read)));
     }
 }

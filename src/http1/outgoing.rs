@@ -1,11 +1,11 @@
 //! A request or a reply on its way out.
 
-use std::io::{self, Write};
+use std::io::{self, IoSlice, Write};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use axum::body::Body;
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use http::HeaderMap;
 use http_body::{Body as _, Frame};
 use tokio::io::AsyncWrite;
@@ -16,6 +16,8 @@ use crate::message::split_list;
 
 /// No more of the body is taken while this much waits to be written.
 const ENOUGH: usize = 64 * 1024;
+/// A part of the body this large is written from where it lies.
+const NOT_WORTH_COPYING: usize = 8 * 1024;
 
 /// A recipient that merged these into the head would frame, route or cache the message otherwise.
 pub const NEVER_TRAILERS: [&str; 12] = [
@@ -46,6 +48,8 @@ pub struct Outgoing {
     addressing: usize,
     /// How much of `buffer` has left.
     written: usize,
+    /// What is left of the large part that follows `buffer`.
+    large: Bytes,
     /// How much of the whole message has.
     sent: u64,
     /// Dropped as soon as all of it is taken.
@@ -64,6 +68,7 @@ impl Outgoing {
             buffer: head,
             addressing: 0,
             written: 0,
+            large: Bytes::new(),
             sent: 0,
             body,
             failure: None,
@@ -98,7 +103,11 @@ impl Outgoing {
 
     /// Whether all that there is has left, and it is for the body's source to go on.
     pub fn awaits_body(&self) -> bool {
-        self.body.is_some() && self.written == self.buffer.len()
+        self.body.is_some() && self.is_written()
+    }
+
+    fn is_written(&self) -> bool {
+        self.written == self.buffer.len() && self.large.is_empty()
     }
 
     /// Makes it ready to be sent again, unless some of what left is no longer at hand.
@@ -126,7 +135,7 @@ impl Outgoing {
         let mut writer = Pin::new(writer);
         loop {
             self.take_from_body(context);
-            if self.written == self.buffer.len() {
+            if self.is_written() {
                 ready!(writer.poll_flush(context)).map_err(SendError::Io)?;
                 if self.body.is_some() {
                     self.shrink();
@@ -134,14 +143,25 @@ impl Outgoing {
                 }
                 return Poll::Ready(self.failure.take().map_or(Ok(()), |error| Err(SendError::Body(error))));
             }
-            while self.written < self.buffer.len() {
-                let count = match ready!(writer.as_mut().poll_write(context, &self.buffer[self.written..])) {
+            while !self.is_written() {
+                let rest = &self.buffer[self.written..];
+                let outcome = match self.large.is_empty() {
+                    true => writer.as_mut().poll_write(context, rest),
+                    false => writer
+                        .as_mut()
+                        .poll_write_vectored(context, &[IoSlice::new(rest), IoSlice::new(&self.large)]),
+                };
+                let count = match ready!(outcome) {
                     Ok(0) => return Poll::Ready(Err(SendError::Io(io::ErrorKind::WriteZero.into()))),
                     result => result.map_err(SendError::Io)?,
                 };
-                self.written += count;
+                let of_buffer = count.min(rest.len());
+                self.written += of_buffer;
+                self.large.advance(count - of_buffer);
                 self.sent += count as u64;
             }
+            // Its source can then use the room again.
+            self.large = Bytes::new();
             if self.body.is_some() {
                 self.buffer.clear();
                 self.written = 0;
@@ -150,11 +170,12 @@ impl Outgoing {
     }
 
     fn take_from_body(&mut self, context: &mut Context<'_>) {
-        while let Some(body) = self.body.as_mut().filter(|_| self.buffer.len() < ENOUGH)
+        while let Some(body) =
+            self.body.as_mut().filter(|_| self.buffer.len() < ENOUGH && self.large.is_empty())
             && let Poll::Ready(next) = Pin::new(body).poll_frame(context)
         {
             match next.transpose().map(|frame| frame.map(Frame::into_data)) {
-                Ok(Some(Ok(data))) => self.put_data(&data),
+                Ok(Some(Ok(data))) => self.put_data(data),
                 Ok(Some(Err(frame))) => self.put_end(frame.trailers_ref()),
                 Ok(None) => self.put_end(None),
                 Err(error) => self.fail(error),
@@ -162,7 +183,7 @@ impl Outgoing {
         }
     }
 
-    fn put_data(&mut self, data: &Bytes) {
+    fn put_data(&mut self, data: Bytes) {
         match self.framing {
             // An empty chunk would end the body.
             _ if data.is_empty() => {}
@@ -170,17 +191,21 @@ impl Outgoing {
                 let Some(left) = left.checked_sub(data.len() as u64) else {
                     return self.fail(axum::Error::new("it is longer than it said"));
                 };
-                put(&mut self.buffer, [data]);
+                self.put_unframed(data);
                 self.framing = Framing::Length(left);
                 self.body.take_if(|_| left == 0);
             }
             Framing::Chunked => {
                 // Writing to a vector cannot fail.
                 let _ = write!(self.buffer, "{:x}\r\n", data.len());
-                put(&mut self.buffer, [data, b"\r\n"]);
+                put(&mut self.buffer, [&data, b"\r\n"]);
             }
-            Framing::UntilClose => put(&mut self.buffer, [data]),
+            Framing::UntilClose => self.put_unframed(data),
         }
+    }
+
+    fn put_unframed(&mut self, data: Bytes) {
+        if data.len() < NOT_WORTH_COPYING { put(&mut self.buffer, [&data]) } else { self.large = data }
     }
 
     fn put_end(&mut self, trailers: Option<&HeaderMap>) {

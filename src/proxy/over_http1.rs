@@ -19,6 +19,8 @@ use crate::http1::{BODY_READ, Framing, Outgoing, ParsedReply, ReadError};
 
 /// Each of a connection's many streams holds this much while it waits for its turn.
 const HTTP2_READ: usize = 16 * 1024;
+/// A download is not copied on its way, so it can afford fewer and larger reads.
+const DOWNLOAD_READ: usize = 256 * 1024;
 
 impl Errand {
     pub(super) async fn over_http1(&mut self) -> Result<Reply, Miss> {
@@ -101,7 +103,11 @@ impl Errand {
                 false if exchange.is_uploading() => Afterwards::FinishUpload(Box::new(passage.clone())),
                 false => Afterwards::Close,
             };
-            let largest_read = if self.client_has_http2 { HTTP2_READ } else { BODY_READ };
+            let largest_read = match framing {
+                _ if self.client_has_http2 => HTTP2_READ,
+                Framing::Length(length) => length.min(DOWNLOAD_READ as u64) as usize,
+                _ => BODY_READ,
+            };
             (Body::new(Relayed::new(exchange, framing, afterwards, largest_read)), Sequel::Usual)
         };
         Reply { head, body, passage: Some(passage), sequel }

@@ -21,7 +21,6 @@ use crate::config::Door;
 use crate::config::tls::Tls;
 use crate::features::listeners::tls_settings;
 use crate::http1::{Reader, Writer, split};
-use crate::net::tune;
 use crate::proxy::{Downstream, Proxy, Share};
 
 type ClientSocket = Join<OwnedReadHalf, ClientWriter>;
@@ -41,7 +40,6 @@ pub async fn serve(
     tenancy: Tenancy,
 ) {
     let Ok(stream) = TcpStream::from_std(stream) else { return };
-    tune(&stream);
     let (reading, writing) = stream.into_split();
     let writing = ClientWriter::new(writing);
     let tls = proxy.gate().snapshot().config.server.tls.clone();

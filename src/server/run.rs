@@ -10,21 +10,16 @@ use std::time::Duration;
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
-use tokio::net::{TcpListener, TcpSocket};
+
 use tokio::sync::{mpsc, watch};
 
 use super::control::{ControlSocket, PAUSE_AFTER_ACCEPT_ERROR};
+use super::listener::Listener;
 use super::workers::{self, Workers};
 use crate::config::{Config, Door};
 use crate::gate::Gate;
 
-const BACKLOG: u32 = 4096;
-
-/// By itself the kernel takes megabytes for a slow client, which then seems to stall while they leave.
-#[cfg(any(target_os = "linux", target_os = "android"))]
-const MOST_UNSENT: u32 = 256 * 1024;
-
-type Listener = (TcpListener, Door);
+type Entrance = (Listener, Door);
 
 #[derive(Debug, thiserror::Error)]
 pub enum ServeError {
@@ -71,7 +66,7 @@ pub fn run(
         };
         let _control = control_socket.map(start_control).transpose()?;
         let mut workers = Workers::start(gate, listeners.len())?;
-        on_ready(&announce(gate, listeners[0].0.local_addr()?)); crate::features::listeners::start(gate)?;
+        on_ready(&announce(gate, listeners[0].0.address()?)); crate::features::listeners::start(gate)?;
         // Outside systemd there is nobody to tell.
         let _ = sd_notify::notify(&[NotifyState::Ready]);
 
@@ -98,7 +93,7 @@ pub fn run(
 }
 
 /// The gate's own comes first.
-fn listen_on_all(config: &Config) -> Result<Vec<Listener>, ServeError> {
+fn listen_on_all(config: &Config) -> Result<Vec<Entrance>, ServeError> {
     let own = config.services.listeners().map(|address| (address, Door::Own(address)));
     let open = |(address, door): (SocketAddr, Door)| {
         let failed = |error: io::Error| {
@@ -109,19 +104,9 @@ fn listen_on_all(config: &Config) -> Result<Vec<Listener>, ServeError> {
                 service.map_or("--listen".into(), |service| format!("services.{}.listen", service.name)),
             )
         };
-        Ok((listen(address).map_err(failed)?, door))
+        Ok((Listener::open(address).map_err(failed)?, door))
     };
     std::iter::once((config.server.listen, Door::Main)).chain(own).map(open).collect()
-}
-
-fn listen(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
-    socket.set_reuseaddr(true)?;
-    // Connections inherit this.
-    #[cfg(any(target_os = "linux", target_os = "android"))]
-    let _ = socket2::SockRef::from(&socket).set_tcp_notsent_lowat(MOST_UNSENT);
-    socket.bind(address)?;
-    socket.listen(BACKLOG)
 }
 
 fn announce(gate: &Gate, address: SocketAddr) -> String {
@@ -144,7 +129,7 @@ fn announce(gate: &Gate, address: SocketAddr) -> String {
 }
 
 /// Never completes. Each connection holds a receiver of `draining` until it is closed.
-async fn accept(listeners: &[Listener], workers: &mut Workers, draining: &watch::Sender<bool>) {
+async fn accept(listeners: &[Entrance], workers: &mut Workers, draining: &watch::Sender<bool>) {
     // They take turns, so that a flood at one does not shut out the others.
     let mut last = 0;
     loop {
@@ -170,7 +155,7 @@ async fn accept(listeners: &[Listener], workers: &mut Workers, draining: &watch:
 }
 
 /// While earlier requests finish, newcomers still get one answer each, so a load balancer sees `readyz` fail.
-async fn drain(listeners: Vec<Listener>, workers: &mut Workers, draining: &watch::Sender<bool>) {
+async fn drain(listeners: Vec<Entrance>, workers: &mut Workers, draining: &watch::Sender<bool>) {
     draining.send_replace(true);
     let (newcomers, _) = watch::channel(true);
     tokio::select! {

@@ -1,12 +1,11 @@
 //! One thread for each core, each with its own runtime and upstream pool. A connection stays on one of them.
 
 use std::io::{self, Read, Write};
-use std::net::IpAddr;
+use std::net::{IpAddr, TcpStream};
 use std::sync::Arc;
 use std::thread;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::net::TcpStream;
 use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::sync::{Semaphore, watch};
 
@@ -83,7 +82,6 @@ impl Workers {
         (peer, door): (IpAddr, Door),
         draining: watch::Receiver<bool>,
     ) {
-        let Ok(stream) = stream.into_std() else { return };
         let (free, share) = (self.descriptors.available_permits(), self.shares.of(peer));
         let has_room = free > self.kept_for_upstream && share.may_connect(free);
         let Some(descriptor) = self.descriptors.clone().try_acquire_owned().ok().filter(|_| has_room) else {
@@ -102,7 +100,7 @@ impl Workers {
         self.gate.audit().record_refusal("overloaded", &Actor::new(None, peer), || what.to_owned());
     }
 
-    fn turn_away(&self, mut stream: std::net::TcpStream, peer: IpAddr) {
+    fn turn_away(&self, mut stream: TcpStream, peer: IpAddr) {
         self.log_overload(
             Some(peer),
             "at the limit of open connections, in all or for this address; raise the descriptor limit",

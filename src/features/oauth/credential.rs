@@ -77,6 +77,10 @@ impl Credential for Delegation {
         resolve(snapshot, self.token.clone(), now)
     }
 
+    fn follows_snapshot_alone(&self) -> bool {
+        self.grantor.follows_snapshot_alone()
+    }
+
     fn paths(&self) -> Option<&[PathPrefix]> {
         self.grantor.paths()
     }

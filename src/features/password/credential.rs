@@ -36,6 +36,10 @@ impl Credential for Account {
     fn on_terms_of(&self, snapshot: &Snapshot, _: Option<&Session>, _: u64) -> Refreshed {
         Some(account(snapshot).filter(|current| current.generation == self.generation)?.clone())
     }
+
+    fn follows_snapshot_alone(&self) -> bool {
+        true
+    }
 }
 
 pub fn account(snapshot: &Snapshot) -> Option<&Arc<Account>> {
