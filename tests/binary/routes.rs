@@ -1,5 +1,7 @@
 //! Every route, in every mode, by every kind of caller.
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use serde_json::{Value, json};
 
 use crate::account::with_password;
@@ -27,6 +29,10 @@ fn table() -> impl Iterator<Item = Vec<&'static str>> {
         .map(|line| line.split_whitespace().collect())
 }
 
+fn basic(password: &str) -> String {
+    format!("Authorization: Basic {}", STANDARD.encode(format!("x:{password}")))
+}
+
 #[test]
 fn no_route_is_reachable_with_less_than_it_needs_and_a_feature_that_is_off_claims_none() {
     let list = [
@@ -34,6 +40,9 @@ fn no_route_is_reachable_with_less_than_it_needs_and_a_feature_that_is_off_claim
         entry_with("read", json!({"role": "read"})),
         entry_with("write", json!({"role": "write"})),
         entry_with("scoped", json!({"paths": ["/"]})),
+        entry_with("one-service", json!({"services": ["default"]})),
+        entry_with("one-tool", json!({"tools": ["search"]})),
+        entry_with("link", json!({"role": "write", "paths": ["/"], "in_url": true})),
     ];
     for (features, config) in modes() {
         for is_locked in [false, true] {
@@ -46,6 +55,8 @@ fn no_route_is_reachable_with_less_than_it_needs_and_a_feature_that_is_off_claim
                 String::new(),
                 "Authorization: Bearer wrong".to_owned(),
                 format!("Cookie: tokengate_session={}.AAAA", id("a")),
+                basic("wrong"),
+                format!("?access_token={}", token("a")),
             ];
             let mut non_admins = Vec::new();
             if is_locked {
@@ -56,8 +67,10 @@ fn no_route_is_reachable_with_less_than_it_needs_and_a_feature_that_is_off_claim
                         .contains(&"oauth")
                         .then(|| format!("Authorization: Bearer {}", connect(&gate, "a", &[]).0)),
                 );
-                for name in ["read", "write", "scoped"] {
+                non_admins.push(format!("?access_token={}", token("link")));
+                for name in ["read", "write", "scoped", "one-service", "one-tool"] {
                     non_admins.extend([
+                        basic(&token(name)),
                         format!("X-API-Key: {}", token(name)),
                         format!("Cookie: {}", gate.cookie_for(name)),
                     ]);
@@ -75,9 +88,13 @@ fn no_route_is_reachable_with_less_than_it_needs_and_a_feature_that_is_off_claim
                     .filter(|_| need != "nothing")
                     .chain(non_admins.iter().filter(|_| need == "admin"));
                 for (credential, method) in too_weak.flat_map(|credential| {
-                    ["GET", "HEAD", "POST", "PUT", "DELETE", "OPTIONS"].map(|method| (credential, method))
+                    ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"]
+                        .map(|method| (credential, method))
                 }) {
-                    let request = gate.request(method, &path).headers(credential.split_once(": ").as_slice());
+                    let query = if credential.starts_with('?') { credential } else { "" };
+                    let request = gate
+                        .request(method, &format!("{path}{query}"))
+                        .headers(credential.split_once(": ").as_slice());
                     assert!(
                         matches!(request.status(), 401 | 403),
                         "{method} {path} with {credential:?} in {features:?}"

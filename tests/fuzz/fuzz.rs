@@ -2,12 +2,16 @@
 
 #![no_main]
 
+#[path = "../harness/carriers.rs"]
+mod carriers;
 #[path = "../harness/frames.rs"]
 mod frames;
 #[path = "../harness/gate.rs"]
 mod gate;
 #[path = "../harness/parsers.rs"]
 mod parsers;
+#[path = "../harness/stored.rs"]
+mod stored;
 #[path = "../harness/wire.rs"]
 mod wire;
 

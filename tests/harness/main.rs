@@ -2,9 +2,11 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod carriers;
 mod frames;
 mod gate;
 mod parsers;
+mod stored;
 mod wire;
 
 use std::collections::BTreeSet;

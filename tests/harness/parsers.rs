@@ -23,7 +23,11 @@ pub const TARGETS: &[FuzzTarget] = &[
     FuzzTarget {
         name: "config",
         check: config,
-        seeds: || vec![include_str!("../../config/tokengate.json").into(), full_config().into()],
+        seeds: || {
+            let shipped =
+                [include_str!("../../config/tokengate.json"), include_str!("../../config/services.json")];
+            shipped.map(Vec::from).into_iter().chain([full_config().into()]).collect()
+        },
     },
     FuzzTarget {
         name: "hash-list",
@@ -87,6 +91,10 @@ r#"[{"id":1,"result":{"cacheScope":"public","tools":[{"name":"search"},{"name":"
     FuzzTarget { name: "request", check: super::wire::requests, seeds: super::wire::request_seeds },
     FuzzTarget { name: "reply", check: super::wire::replies, seeds: super::wire::reply_seeds },
     FuzzTarget { name: "frames", check: super::frames::requests, seeds: super::frames::seeds },
+    FuzzTarget { name: "carriers", check: super::carriers::check, seeds: super::carriers::seeds },
+    FuzzTarget { name: "state", check: super::stored::state, seeds: super::stored::state_seeds },
+    FuzzTarget { name: "database", check: super::stored::database, seeds: super::stored::database_seeds },
+    FuzzTarget { name: "limits", check: super::stored::limits, seeds: super::stored::limit_seeds },
 ];
 
 static COOKIE_PAIR: LazyLock<String> = LazyLock::new(genuine_cookie);
@@ -98,7 +106,7 @@ fn hash(number: u8) -> String {
 fn full_config() -> String {
     format!(
         r#"{{"server": {{"public_url": "https://gate.test", "state_dir": "s"}}, "auth": {{"admin_tokens": [
-        {{"hash": "{}", "paths": ["/a"], "expires_at": "2030-01-01"}} /* , */ , // x
+        {{"hash": "{}", "paths": ["/a"], "expires_at": "2030-01-01", "limits": {{"rate": "1/s"}}}} /* , */ , // x
         ], "oauth": {{"enabled": true, "clients": [{{"client_id": "a", "redirect_uris": ["https://a.test/"]}}]}}}}}}"#,
         hash(1)
     )

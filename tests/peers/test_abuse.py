@@ -54,7 +54,7 @@ def test_ten_thousand_idle_connections_and_slow_senders(lab, echo):
         assert serves(gate) and descriptors(gate) > 10_000
         assert all(sender.recv(4096).startswith(b"HTTP/1.1 408") for sender in slow)
     print(f"peak memory: {gate.memory_mib():.0f} MiB")
-    assert gate.memory_mib() < 400
+    assert gate.memory_mib() < 80
     eventually(lambda: descriptors(gate) <= before + 4)
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from certificates import Authority
 from h2_client import WIDE_OPEN, Client
-from support import PATIENCE, Echo, Service, bearer, curl_status, eventually, run, token, tokens
+from support import PATIENCE, ROOT, Echo, Service, bearer, curl_status, entry, eventually, run, token, tokens
 
 MIB = 1024 * 1024
 
@@ -217,3 +217,32 @@ def test_h2load_gets_every_answer(lab):
     header = f"authorization: Bearer {token('a')}"
     report = run("h2load", "-n2000", "-c4", "-m16", "-H", header, f"{gate.url}/bytes/40000").stdout
     assert "2000 succeeded, 0 failed" in report and "2000 2xx" in report
+
+
+def test_each_of_the_gates_routes_answers_as_over_http1(lab, echo):
+    listed = [entry("a"), entry("read", role="read"), entry("scoped", services=["default"])]
+    auth = {"admin_tokens": listed, "password": {"enabled": True}, "oauth": {"enabled": True}}
+    Authority(lab.directory).issue(1)
+    server = {
+        "state_dir": "state",
+        "public_url": "https://app.test",
+        "tls": {"cert_file": "cert.pem", "key_file": "key.pem"},
+    }
+    gate = lab.gate({"server": server, "auth": auth}, "--upstream", echo.url, scheme="https")
+    client = Client(gate.port)
+    rows = [line.split() for line in (ROOT / "tests/routes.txt").read_text().splitlines() if line[0] == "/"]
+    for name in ("wrong", "read", "scoped"):
+        for method in ("GET", "POST", "PATCH"):
+            for path, need, feature in rows:
+                if need != "nothing" and feature in ("core", "users", "password", "oauth"):
+                    status = client.get(path, method=method, headers=bearer(name)).status
+                    assert status == curl_status(
+                        "--insecure",
+                        "--http1.1",
+                        "-X",
+                        method,
+                        "--oauth2-bearer",
+                        token(name),
+                        gate.url + path,
+                    )
+                    assert status in (401, 403) or (need == "read" and name != "wrong")

@@ -1,12 +1,18 @@
 """Uses every feature, well and badly, then searches all logs, replies and files for the secrets."""
 
+import base64
 import json
 from urllib.parse import parse_qs, urlsplit
 
+import grpc
 import requests
 
+from database import PASSWORD, Postgres
+from grpc_service import OPTIONS, Server, outcome
+from pebble import Pebble
+from platforms import Platform
 from stand_in import Logto
-from support import ROOT, bearer, hash_of, token, tokens
+from support import PATIENCE, ROOT, bearer, curl, eventually, hash_of, replace, token, tokens
 from test_mcp import CALLBACK, REQUEST, VERIFIER
 
 PATHS = [
@@ -110,3 +116,80 @@ def test_no_secret_shows_anywhere_but_where_it_is_handed_out(lab, echo):
         for secret in handed_out
         if sum(secret in reply.replace(f'value="{key}"', "") for reply in replies) != 1
     ] == []
+
+
+def test_nor_over_http2_and_grpc_by_any_carrier_with_certificates_and_a_database(lab, echo):
+    port, platform, database = lab.port(), Platform(), Postgres(lab)
+    pebble, rpc = Pebble(lab, port), lab.leftovers.enter_context(Server())
+    url = f"https://localhost:{port}"
+    server = {
+        "public_url": url,
+        "access_log": True,
+        "state_url_file": "database-url",
+        "tls": {"acme": pebble.settings},
+    }
+    config = {
+        "server": server,
+        "upstream": {"url": echo.url, "token_headers": ["api-key"]},
+        "services": {"rpc": {"url": rpc.url, "protocol": "h2", "path": "/Test"}},
+        "auth": tokens("a", issuers=[platform.config(entry={"role": "write"})]),
+    }
+    gate = lab.gate(config, port=port, scheme="https")
+    eventually(lambda: pebble.serial(port, "localhost"))
+
+    def ask(*arguments):
+        return curl("--http2", "--ipv4", "--cacert", pebble.roots, *arguments)
+
+    def as_admin(path, body):
+        return json.loads(ask("--oauth2-bearer", token("a"), "--json", json.dumps(body), url + path))
+
+    old = as_admin("/api/auth/keys", {"name": "k", "role": "write", "paths": ["/"], "inUrl": True})
+    key = as_admin(f"/api/auth/keys/{old['id']}/rotate", {"grace": "0s"})["key"]
+    jwt, stranger = platform.sign(), platform.sign({"sub": "stranger"})
+    seen, urls = [], [url + path for path in [*PATHS, "/x"]]
+    for secret in (token("a"), key, old["key"]):
+        for carrier in (["--user", f"x:{secret}"], ["--header", f"api-key: {secret}"]):
+            seen.append(ask("--include", *carrier, *urls))
+    for secret in (key, old["key"]):
+        referer = ["--referer", f"{url}/?access_token={secret}"]
+        seen.append(ask("--include", *referer, *(f"{each}?access_token={secret}" for each in urls)))
+    seen += [ask("--include", "--oauth2-bearer", secret, *urls) for secret in (jwt, stranger)]
+    trust = grpc.ssl_channel_credentials(pebble.roots.read_bytes())
+    with grpc.secure_channel(
+        gate.address, trust, [*OPTIONS, ("grpc.ssl_target_name_override", "localhost")]
+    ) as channel:
+        one, outcomes = channel.unary_unary("/Test/One"), []
+        for secret in (key, jwt, old["key"]):
+            call = one.future(b"x", PATIENCE, [("authorization", f"Bearer {secret}")])
+            outcomes.append(outcome(call.result))
+            seen += [str(call.details()), str(rpc.heard)]
+    assert outcomes == [b"x", b"x", grpc.StatusCode.UNAUTHENTICATED]
+
+    exported, rows = gate.command("state", "export"), database.sql("SELECT * FROM tokengate_changes")
+    database.crash()
+    eventually(lambda: gate.metrics()["tokengate_state_readable"] == "0")
+    failed = gate.command("state", "export", check=False)
+    replace(
+        lab.directory / "database-url", database.url.replace("postgres://", "postgres://?&=", 1) + "?nonsense"
+    )
+    seen += [
+        ask("--include", "--oauth2-bearer", token("a"), *urls),
+        str(as_admin("/api/auth/keys", {"name": "k"})),
+    ]
+    seen += [str(as_admin("/api/auth/reload", {})), exported.stderr, failed.stderr]
+    gate.process.terminate()
+    gate.process.wait()
+
+    state, shown = json.loads(exported.stdout), gate.log() + "".join(seen)
+    sent = [token("a"), key, old["key"], *(each.rpartition(".")[2] for each in (jwt, stranger))]
+    sent += [base64.b64encode(f"x:{secret}".encode()).decode() for secret in sent]
+    of_database = [PASSWORD, "p%40ssword"]
+    private_keys = [
+        state["certificates"][0]["issued"]["pair"]["key"].splitlines()[2],
+        state["acme_accounts"][0]["key"],
+    ]
+    assert shown.count('"target"') >= 6 and "jwt_refused" in shown and "reload refused" in shown
+    assert [
+        secret for secret in [*sent, *of_database, *private_keys, state["secret"]] if secret in shown
+    ] == []
+    assert [secret for secret in sent + of_database if secret in exported.stdout + rows] == []
