@@ -207,7 +207,7 @@ fn the_shipped_examples_are_valid_and_closed() {
     let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/config")).unwrap();
     let examples: Vec<_> = files
         .map(|file| file.unwrap().path())
-        .filter(|path| path.extension() == Some("json".as_ref()))
+        .filter(|path| path.extension() == Some("json".as_ref()) && !path.ends_with("schema.json"))
         .collect();
     assert!(examples.len() >= 5);
     for example in examples {

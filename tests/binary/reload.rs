@@ -92,7 +92,7 @@ fn only_an_explicit_reload_of_an_empty_list_opens_the_gate() {
 
 #[test]
 fn an_unknown_top_level_key_keeps_the_gate_from_opening_but_not_from_revoking() {
-    let with_slip = |config| merged(config, json!({"$schema": "x"}));
+    let with_slip = |config| merged(config, json!({"comment": "x"}));
     let gate = Gate::start(with_slip(tokens(&["a"])));
     gate.site.configure(&with_slip(tokens(&[])));
     eventually("the revocation", || !gate.admits("a"));
