@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use percent_encoding::percent_decode_str;
 use rustls::ClientConfig;
-use tokio_postgres::config::{Host, SslMode};
+use tokio_postgres::config::{Host, SslMode, TargetSessionAttrs};
 use zeroize::Zeroizing;
 
 use super::field::{Field, Result};
@@ -77,6 +77,8 @@ impl DatabaseUrl {
             .transpose()
             .map_err(|problem| format!("sslrootcert: {problem}"))?;
         settings.ssl_mode(if has_tls { SslMode::Require } else { SslMode::Disable });
+        // A standby may lag, and would hide a revocation.
+        settings.target_session_attrs(TargetSessionAttrs::ReadWrite);
         settings.connect_timeout(*settings.get_connect_timeout().unwrap_or(&PATIENCE_PER_HOST));
         settings.application_name(settings.get_application_name().unwrap_or("tokengate").to_owned());
         Ok(Self {

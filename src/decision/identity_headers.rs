@@ -40,8 +40,10 @@ pub fn is_forwarding(name: &[u8]) -> bool {
 }
 
 /// Trailers come after the decision, and some servers merge them into the headers.
-pub fn is_harmless_trailer(name: &[u8]) -> bool {
-    let is_judged = matches!(name, b"x-api-key" | b"authorization" | b"cookie" | b"destination")
+pub fn is_harmless_trailer(name: &[u8], snapshot: &Snapshot, permit: &Permit) -> bool {
+    let mut carriers = named_carriers(snapshot, permit.question().service(&snapshot.config));
+    let is_judged = matches!(name, b"authorization" | b"proxy-authorization" | b"cookie" | b"destination")
+        || carriers.any(|carrier| name == carrier.as_bytes())
         || is_method_override(name)
         || is_copy_source(name);
     !(is_reserved(name) || is_forwarding(name) || is_judged)

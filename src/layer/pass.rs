@@ -43,16 +43,17 @@ impl Pass {
         if body.is_end_stream() {
             return body;
         }
-        let pass = self.clone();
+        let (pass, of_upload) = (self.clone(), stay.is_none().then(|| self.clone()));
         let lapse: Boxed<()> = Box::pin(async move { pass.lapse(span).await });
-        Body::new(Guarded { body, is_from_client: stay.is_none(), stay, lapse: Some(lapse) })
+        Body::new(Guarded { body, of_upload, stay, lapse: Some(lapse) })
     }
 }
 
 /// A body that fails once its permit has lapsed.
 struct Guarded {
     body: Body,
-    is_from_client: bool,
+    /// Set if it is the client's.
+    of_upload: Option<Pass>,
     stay: Option<Stay>,
     /// `None` once it has.
     lapse: Option<Boxed<()>>,
@@ -72,11 +73,11 @@ impl http_body::Body for Guarded {
             return Poll::Ready(Some(Err(axum::Error::new("the credential was revoked"))));
         }
         let mut next = std::task::ready!(Pin::new(&mut self.body).poll_frame(context));
-        if self.is_from_client
+        if let Some(Pass { gate, permit, .. }) = &self.of_upload
             && let Some(trailers) = next.as_mut().and_then(|frame| frame.as_mut().ok()?.trailers_mut())
         {
             let mut kept = Headers::from(&*trailers);
-            kept.remove_where(|name| !identity_headers::is_harmless_trailer(name));
+            kept.remove_where(|name| !identity_headers::is_harmless_trailer(name, &gate.snapshot(), permit));
             replace(trailers, &kept);
         }
         Poll::Ready(next)

@@ -78,7 +78,7 @@ pub fn prepare_request(
     // First, so that `Connection` cannot name a header that the gate sets.
     remove_hop_by_hop(headers);
     headers.remove_where(|name| name == b"expect" || is_replaced_forwarding(name, is_trusted));
-    limit_trailers(headers);
+    limit_trailers(headers, snapshot, permit);
     identity_headers::scrub(headers, snapshot, permit);
 
     // Two services may be one server, which tells them apart by this.
@@ -166,13 +166,14 @@ fn is_replaced_forwarding(name: &[u8], is_trusted: bool) -> bool {
 }
 
 /// Only the trailers that `Trailer` announces are sent, so this keeps reserved names out of them too.
-fn limit_trailers(headers: &mut Headers) {
+fn limit_trailers(headers: &mut Headers, snapshot: &Snapshot, permit: &Permit) {
     if !headers.has("trailer") {
         return;
     }
     let names = headers.items("trailer").filter(|name| !name.is_empty()).take(MOST_TRAILERS);
     let names = names.map(<[u8]>::to_ascii_lowercase);
-    let announced = names.filter(|name| is_harmless_trailer(name)).collect::<Vec<_>>().join(&b", "[..]);
+    let announced =
+        names.filter(|name| is_harmless_trailer(name, snapshot, permit)).collect::<Vec<_>>().join(&b", "[..]);
     headers.remove("trailer");
     if !announced.is_empty() {
         headers.append("trailer", announced);

@@ -35,8 +35,7 @@ impl Upload {
         let (failure, passage) = (Arc::<Mutex<Option<Failure>>>::default(), passage.silent_copy());
         let noted = failure.clone();
         let task = tokio::spawn(async move {
-            // A gRPC stream may be quiet for as long as it likes.
-            let pumped = pump(body, &mut stream, &seat, !passage.style.is_grpc);
+            let pumped = pump(body, &mut stream, &seat, &passage);
             if let Err(failure) = Passage::guard(Some(&passage), pumped).await {
                 *lock(&noted) = Some(failure);
                 stream.send_reset(Reason::CANCEL);
@@ -61,8 +60,10 @@ async fn pump(
     mut body: Body,
     stream: &mut SendStream<Bytes>,
     seat: &Arc<Multiplexed>,
-    may_stall_out: bool,
+    passage: &Passage,
 ) -> Result<(), Failure> {
+    // A gRPC stream may be quiet for as long as it likes.
+    let may_stall_out = !passage.style.is_grpc;
     loop {
         let mut stall = Stall::default();
         let next = poll_fn(|context| match Pin::new(&mut body).poll_frame(context) {
@@ -78,7 +79,8 @@ async fn pump(
                 let trailers = end.and_then(|frame| frame.err()?.into_trailers().ok());
                 let mut kept = trailers.as_ref().map(Headers::from).unwrap_or_default();
                 kept.remove_where(|name| {
-                    !is_harmless_trailer(name) || NEVER_TRAILERS.map(str::as_bytes).contains(&name)
+                    !is_harmless_trailer(name, &passage.proxy.gate.snapshot(), &passage.permit)
+                        || NEVER_TRAILERS.map(str::as_bytes).contains(&name)
                 });
                 let kept = kept.to_map();
                 let ended = if kept.is_empty() {

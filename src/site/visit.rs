@@ -72,14 +72,16 @@ impl Visit {
         blocking(move || gate.change_state(change)).await?
     }
 
-    /// The same, unless the caller has lost their credential or role since the request's head was judged.
+    /// The same, unless the caller has lost their credential or a right since the request's head was judged.
     pub async fn change_state_as_caller<T: Send + 'static>(
         &self,
         change: impl FnOnce(&mut Draft, &Snapshot) -> Result<T, Problem> + Send + 'static,
     ) -> Result<T, Problem> {
         let caller = self.caller.clone().ok_or(Refusal::NoCredential)?;
+        let address = self.client().address();
         self.change_state(move |draft, latest| {
             let current = caller.refreshed(latest, crate::time::now());
+            let current = current.and_then(|mut current| current.narrow_to(address).ok().map(|()| current));
             current
                 .filter(|current| {
                     current.role() >= caller.role()

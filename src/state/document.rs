@@ -68,6 +68,7 @@ impl Document {
                 || key.in_url
                 || !key.limits.are_none()
                 || key.networks.is_some()
+                || key.rotated_to.is_some()
         }) || self.grants.iter().any(|grant| grant.service.is_some())
             || !(self.certificates.is_empty() && self.acme_accounts.is_empty());
         if is_newer { 2 } else { 1 }

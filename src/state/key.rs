@@ -31,6 +31,9 @@ pub struct KeyRecord {
     /// The id of the caller who minted it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub created_by: Option<String>,
+    /// The id of its successor. `expires_at` is then the end of its grace.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rotated_to: Option<String>,
 }
 
 /// Holds nothing twice, as there may be very many.
@@ -39,6 +42,7 @@ pub struct StoredKey {
     pub prefix: Box<str>,
     pub created_at: u64,
     pub created_by: Option<Box<str>>,
+    pub rotated_to: Option<Box<str>>,
     /// The last use that has been written.
     pub saved_use: Option<u64>,
 }
@@ -50,6 +54,7 @@ impl StoredKey {
             prefix: record.prefix.as_str().into(),
             created_at: record.created_at,
             created_by: record.created_by.as_deref().map(Box::from),
+            rotated_to: record.rotated_to.as_deref().map(Box::from),
             saved_use: record.last_used_at,
         })
     }
@@ -58,6 +63,7 @@ impl StoredKey {
         let creator = self.created_by.as_deref().map(String::from);
         KeyRecord {
             last_used_at: self.entry.last_used(),
+            rotated_to: self.rotated_to.as_deref().map(String::from),
             ..KeyRecord::new(&self.entry, &self.prefix, creator, self.created_at)
         }
     }
@@ -80,6 +86,7 @@ impl KeyRecord {
             expires_at: entry.expires_at,
             last_used_at: None,
             created_by,
+            rotated_to: None,
         }
     }
 

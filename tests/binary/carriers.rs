@@ -199,3 +199,11 @@ fn a_refusal_takes_the_form_that_its_client_reads() {
         .map(|name| from_a_page().header(&format!("access-control-{name}")).map(String::from));
     assert_eq!(allowed, [Some("*".into()), Some("WWW-Authenticate, Retry-After".into()), None]);
 }
+
+#[test]
+fn no_carrier_passes_as_a_trailer() {
+    let gate = Gate::start(merged(tokens(&["a"]), json!({"upstream": {"token_headers": ["api-key"]}})));
+    let announced =
+        gate.get("/x").by("a").header("Trailer", "Api-Key, X-API-Key, Proxy-Authorization, X-Sum");
+    assert_eq!(announced.send().seen()["trailer"], "x-sum");
+}

@@ -320,3 +320,30 @@ fn the_commands_write_and_show_limits_and_a_bad_one_is_refused_with_its_place() 
         assert_has(&checked.err, &[said]);
     }
 }
+
+#[test]
+fn a_key_has_one_successor_also_after_a_restart() {
+    let site = Site::with(&stateful(tokens(&["a"])));
+    let gate = site.serve(&[]);
+    let key = gate.post("/api/auth/keys").json(json!({"name": "k"})).by("a").send().json();
+    let path = format!("/api/auth/keys/{}/rotate", key["id"].as_str().unwrap());
+    let successor = gate.post(&path).json(json!({})).by("a").send().json();
+    let again = site.serve(&[]).post(&path).json(json!({})).by("a").send();
+    assert_eq!(again.status, 409);
+    assert_has(&again.body, &[successor["id"].as_str().unwrap()]);
+}
+
+#[test]
+fn a_request_that_was_held_open_cannot_undo_the_networks_that_its_key_was_given_meanwhile() {
+    let gate = Site::with(&stateful(tokens(&["a"]))).serve(&[]);
+    let key = gate.post("/api/auth/keys").json(json!({"name": "k"})).by("a").send().json();
+    let (path, plaintext) =
+        (format!("/api/auth/keys/{}", key["id"].as_str().unwrap()), key["key"].as_str().unwrap());
+    let undo = r#"{"networks": null}"#;
+    let head = gate.request("PATCH", &path).bearer(plaintext).header("Expect", "100-continue");
+    let mut held = head.header("Content-Length", undo.len().to_string()).open();
+    assert_has(&held.raw_head(), &["100 Continue"]);
+    assert_eq!(gate.request("PATCH", &path).json(json!({"networks": ["10.0.0.0/8"]})).by("a").status(), 200);
+    held.write(undo);
+    assert_eq!([held.reply().unwrap().status, gate.get("/x").bearer(plaintext).status()], [401, 403]);
+}

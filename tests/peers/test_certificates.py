@@ -13,7 +13,7 @@ from cryptography import x509
 from database import Postgres
 from pages import inspect
 from pebble import Pebble
-from support import BINARY, Handler, Service, curl_status, eventually, paste, run, token, tokens
+from support import BINARY, Handler, Service, curl_status, eventually, fresh_lab, paste, run, token, tokens
 
 NAME = "gate.test"
 
@@ -141,6 +141,19 @@ def test_of_three_replicas_one_orders_and_any_shows_the_proof(lab):
         gate.hang_up()
     serials = {eventually(lambda port=port: pebble.serial(port, NAME)) for port in ports}
     assert (len(serials), pebble.orders()) == (1, 1)
+
+
+def test_replicas_that_name_different_authorities_do_not_take_turns_ordering(lab):
+    port, elsewhere = lab.port(), lab.leftovers.enter_context(fresh_lab())
+    old, new, home = Pebble(lab, port), Pebble(elsewhere, port), {"state_dir": str(lab.directory / "state")}
+    gate = start(lab, old, port, home)
+    eventually(lambda: old.serial(port, NAME))
+    start(elsewhere, new, elsewhere.port(), home)
+    eventually(lambda: new.serial(port, NAME))
+    # Each looks once a second.
+    obtained = record(gate)["issued"]["obtained_at"]
+    eventually(lambda: time.time() > obtained + 4)
+    assert (old.orders(), new.orders()) == (1, 1)
 
 
 def test_renewal_follows_the_authoritys_advice(lab):

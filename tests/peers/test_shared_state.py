@@ -14,7 +14,19 @@ import pytest
 import requests
 
 from database import PASSWORD, Postgres
-from support import BINARY, PATIENCE, ROOT, bearer, eventually, hash_of, replace, run, token, tokens
+from support import (
+    BINARY,
+    PATIENCE,
+    ROOT,
+    bearer,
+    eventually,
+    fresh_lab,
+    hash_of,
+    replace,
+    run,
+    token,
+    tokens,
+)
 from test_mcp import CALLBACK, PEERS, REQUEST, VERIFIER, open_printed_url, result_of, start_server
 
 RELEASE = ROOT / "tests/fixtures/release-0.1.0"
@@ -271,6 +283,11 @@ def test_a_restored_emptied_or_newer_database_is_noticed_and_opens_nothing(lab, 
         INSERT INTO tokengate_records OVERRIDING SYSTEM VALUE TABLE r; INSERT INTO tokengate_changes TABLE c;
         INSERT INTO tokengate_changes SELECT max(number) + 1, 'another', 2, '[]' FROM c""")
     on_all([gate], 401, key=lost)
+    # Now it is only behind.
+    lost = mint(gate).json()
+    database.sql("""TRUNCATE tokengate_records, tokengate_changes;
+        INSERT INTO tokengate_records OVERRIDING SYSTEM VALUE TABLE r; INSERT INTO tokengate_changes TABLE c""")
+    on_all([gate], 401, key=lost)
     for statement, said in [
         ("UPDATE tokengate_changes SET version = 99", "format version 99"),
         ("DROP TABLE tokengate_records, tokengate_changes", "holds no state"),
@@ -279,6 +296,23 @@ def test_a_restored_emptied_or_newer_database_is_noticed_and_opens_nothing(lab, 
         gate.expect_log(said)
         assert (status(gate, kept), mint(gate).status_code) == (200, 503)
     assert status(lab.gate({"server": IN_DATABASE, "auth": tokens()}), kept) == 401
+
+
+def test_running_gates_move_to_another_database_and_pass_over_one_that_takes_no_writes(lab, echo, database):
+    config = {"server": IN_DATABASE, "upstream": {"url": echo.url}, "auth": tokens("a")}
+    gate, url = lab.gate(config), lab.directory / "database-url"
+    key, state = mint(gate).json(), gate.command("state", "export").stdout
+    # As with a standby that lags, this one goes on knowing the key.
+    stale = Postgres(elsewhere := lab.leftovers.enter_context(fresh_lab()))
+    replace(elsewhere.directory / "tokengate.json", json.dumps(config))
+    for each in (database, stale):
+        each.sql("CREATE DATABASE new")
+        replace(elsewhere.directory / "database-url", f"{each.url.removesuffix('/postgres')}/new")
+        run(BINARY, "state", "import", input=state, cwd=elsewhere.directory)
+    stale.sql("ALTER DATABASE new SET default_transaction_read_only = on")
+    replace(url, f"{stale.url.removesuffix('/postgres')},127.0.0.1:{database.port}/new")
+    assert revoke(lab.gate(), key).status_code == 200
+    on_all([gate], 401, key=key)
 
 
 def test_tls_is_verified_and_a_new_password_applies_by_reload(lab, database):

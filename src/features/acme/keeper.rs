@@ -95,13 +95,13 @@ fn job_for(record: &Certificate, config: &AcmeConfig, reloaded_at: u64, now: u64
     // After a reload or a restart, the operator may have mended the cause.
     let is_pausing =
         record.failure.as_ref().is_some_and(|failure| now < failure.retry_at && reloaded_at <= failure.at);
-    match record
-        .issued
-        .as_ref()
-        .filter(|issued| issued.directory_url == config.directory_url && now < issued.renew_at)
-    {
+    // Only a config that is newer than a certificate overrules its authority, or two replicas would take turns for ever.
+    let stands =
+        |issued: &&Issued| issued.directory_url == config.directory_url || reloaded_at < issued.obtained_at;
+    match record.issued.as_ref().filter(stands).filter(|issued| now < issued.renew_at) {
         _ if now < record.busy_until || is_pausing => None,
-        Some(issued) => (now >= issued.ask_at).then_some(Job::AskForAdvice),
+        Some(issued) => (now >= issued.ask_at && issued.directory_url == config.directory_url)
+            .then_some(Job::AskForAdvice),
         None => Some(Job::Order),
     }
 }

@@ -91,12 +91,17 @@ pub async fn rotate(visit: &Visit, id: &str, rotation: &Rotation) -> Result<Mint
     let (hash, prefix, creator) = (token.hash(), prefix_of(&token).to_owned(), visit.actor().id);
     let rotated = visit.change_state_as_caller(move |draft, latest| {
         let key = latest.stored.keys.get(&id).ok_or_else(no_such_key)?;
+        if let Some(successor) = &key.rotated_to {
+            return Err(Problem::conflict(format!(
+                "This key has been rotated already; rotate its successor, {successor}."
+            )));
+        }
         let (old, mut successor) = (key.to_record(), key.entry.successor(hash));
         successor.expires_at = expiry.or(old.expires_at.map(|end| now + end.saturating_sub(old.created_at)));
         // A grace never lengthens a key's life.
         let end = (now + grace).min(old.expires_at.unwrap_or(u64::MAX));
         if end > now {
-            draft.put(KeyRecord { expires_at: Some(end), ..old });
+            draft.put(KeyRecord { expires_at: Some(end), rotated_to: Some(hash.id().to_string()), ..old });
         } else {
             draft.remove(id);
         }

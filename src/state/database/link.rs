@@ -49,7 +49,7 @@ impl Link {
         });
         let link = Self { client, url: url.clone(), task: task.abort_handle() };
         if news.is_some() {
-            // A standby refuses this, and is polled all the same.
+            // A pooler may refuse this, and is polled all the same.
             let _ = within(PATIENCE, link.client.batch_execute("LISTEN tokengate")).await;
         }
         Ok(link)

@@ -49,10 +49,10 @@ pub async fn read_after(client: &Client, known: &Stored) -> Result<Option<Stored
     let query = "SELECT number, mark, version, CASE WHEN number > $1 THEN edits END
         FROM tokengate_changes WHERE number >= $1 ORDER BY number";
     let mut rows = pin!(within(PATIENCE, client.query_typed_raw(query, [(number, Type::INT8)])).await?);
-    if within(PATIENCE, rows.try_next()).await?.as_ref().map(origin_of).transpose()?.as_ref()
-        != Some(&known.origin)
-    {
-        while within(PATIENCE, rows.try_next()).await?.is_some() {}
+    let first = within(PATIENCE, rows.try_next()).await?.as_ref().map(origin_of).transpose()?;
+    if first.as_ref() != Some(&known.origin) {
+        // To read on after the end is an error.
+        while first.is_some() && within(PATIENCE, rows.try_next()).await?.is_some() {}
         return read_all(client, known).await.map(Some);
     }
     let mut latest: Option<Stored> = None;
