@@ -154,11 +154,14 @@ pub fn describe(question: &Question) -> String {
 
 pub fn describe_request(method: &str, path: &[u8]) -> String {
     // Cut twice, so that the second cut cannot leave most of a token that is then too short to recognise.
-    let start =
-        |bytes: &[u8]| String::from_utf8_lossy(&bytes[..bytes.len().min(2 * LONGEST_PATH)]).into_owned();
-    let mut text = redact(&format!("{} {}", start(method.as_bytes()), start(path)));
-    let decoded = percent_encoding::percent_decode_str(&text).decode_utf8_lossy().into_owned();
-    if looks_secret(&decoded) {
+    let [method, path] = [method.as_bytes(), path]
+        .map(|bytes| String::from_utf8_lossy(&bytes[..bytes.len().min(2 * LONGEST_PATH)]));
+    let mut text = [method, path].join(" ");
+    if looks_secret(&text) {
+        text = redact(&text);
+    }
+    let decoded = percent_encoding::percent_decode_str(&text).decode_utf8_lossy();
+    if decoded != text && looks_secret(&decoded) {
         text = redact(&decoded);
     }
     text.truncate(text.floor_char_boundary(LONGEST_PATH));

@@ -10,7 +10,7 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
-use notify::{RecommendedWatcher, RecursiveMode, Watcher};
+use notify::{EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
 
 use super::shared::Shared;
 use super::{Gate, Trigger};
@@ -105,11 +105,9 @@ impl Events {
 
     fn watch(&self) -> notify::Result<RecommendedWatcher> {
         let wake = self.wake.clone();
-        let mut watcher = notify::recommended_watcher(move |event: notify::Result<notify::Event>| {
-            if !event.is_ok_and(|event| event.kind.is_access()) {
-                let _ = wake.try_send(());
-            }
-        })?;
+        // Not reads: the service may be serving files from the same directory.
+        let changes = notify::Config::default().with_event_kinds(EventKindMask::CORE);
+        let mut watcher = RecommendedWatcher::new(move |_| _ = wake.try_send(()), changes)?;
         self.directories
             .iter()
             .try_for_each(|directory| watcher.watch(directory, RecursiveMode::NonRecursive))?;

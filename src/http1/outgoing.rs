@@ -106,6 +106,12 @@ impl Outgoing {
         self.body.is_some() && self.is_written()
     }
 
+    /// Whether all of it can be written without waiting for its source.
+    pub fn is_at_hand(&mut self, context: &mut Context<'_>) -> bool {
+        self.take_from_body(context);
+        self.body.is_none() && self.failure.is_none()
+    }
+
     fn is_written(&self) -> bool {
         self.written == self.buffer.len() && self.large.is_empty()
     }

@@ -111,6 +111,10 @@ impl Reader {
         decoder: &mut Decoder,
         room: usize,
     ) -> Poll<Result<Option<Frame<Bytes>>, ReadError>> {
+        // What came with the head can leave in one write with what has come since. The next read meets any error again.
+        if decoder.remaining() > Some(self.buffer.len() as u64) && !self.buffer.is_empty() {
+            let _ = self.poll_fill(context, room);
+        }
         loop {
             if let Poll::Ready(frame) = decoder.decode(&mut self.buffer)? {
                 if decoder.is_done() {

@@ -1,5 +1,6 @@
 //! What reading and writing messages have in common.
 
+use std::any::Any;
 use std::future::poll_fn;
 use std::io;
 use std::task::Poll;
@@ -12,7 +13,11 @@ use crate::message::Headers;
 pub const MOST_FIELDS: usize = 1000;
 pub const MOST_TRAILERS: usize = 100;
 
-pub type Writer = Box<dyn AsyncWrite + Send + Sync + Unpin>;
+pub type Writer = Box<dyn Sink>;
+
+pub trait Sink: Any + AsyncWrite + Send + Sync + Unpin {}
+
+impl<W: Any + AsyncWrite + Send + Sync + Unpin> Sink for W {}
 
 pub struct ReplyHead {
     pub status: StatusCode,

@@ -11,6 +11,7 @@ const LINE_END: &[u8] = b"\r\n";
 /// Room for the fields that the gate adds.
 const SPARE_FIELDS: usize = 8;
 const SPARE_BYTES: usize = 384;
+const USUAL_FIELD_BYTES: usize = 64;
 
 /// Names are given and looked for in lower case, but written as they were spelt. No value holds a line break.
 #[derive(Clone, Default)]
@@ -107,8 +108,12 @@ impl Headers {
     }
 
     pub fn to_map(&self) -> HeaderMap {
-        let mut map = HeaderMap::new();
-        for (name, value) in self.iter() {
+        self.to_map_without(|_| false)
+    }
+
+    pub fn to_map_without(&self, is_unwanted: impl Fn(&[u8]) -> bool) -> HeaderMap {
+        let mut map = HeaderMap::try_with_capacity(self.fields.len()).unwrap_or_default();
+        for (name, value) in self.iter().filter(|(name, _)| !is_unwanted(name)) {
             // Only a name or a number of fields beyond what a map can hold is left out.
             if let (Ok(name), Ok(value)) = (HeaderName::from_bytes(name), HeaderValue::from_bytes(value)) {
                 let _ = map.try_append(name, value);
@@ -220,7 +225,13 @@ impl Headers {
     fn push_capitalised(&mut self, name: &[u8], value: &[u8]) {
         let start = self.lines.len();
         self.lines.extend_from_slice(name);
-        self.lines.extend((0..name.len()).map(|index| capitalised(name, index)));
+        self.lines.extend_from_slice(name);
+        let mut starts_word = true;
+        for byte in &mut self.lines[start + name.len()..] {
+            if std::mem::replace(&mut starts_word, *byte == b'-') {
+                byte.make_ascii_uppercase();
+            }
+        }
         self.lines.extend_from_slice(SEPARATOR);
         self.end_line(start, name.len(), start + name.len(), value);
     }
@@ -256,7 +267,7 @@ fn safe(value: &[u8]) -> &[u8] {
 
 impl From<&HeaderMap> for Headers {
     fn from(map: &HeaderMap) -> Self {
-        let mut headers = Self::with_room_for(map.len(), 0);
+        let mut headers = Self::with_room_for(map.len(), map.len() * USUAL_FIELD_BYTES);
         map.iter().for_each(|(name, value)| headers.push_capitalised(name.as_ref(), value.as_bytes()));
         headers
     }

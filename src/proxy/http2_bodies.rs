@@ -1,6 +1,7 @@
 //! The two bodies of a request to an HTTP/2 upstream, each held to its window.
 
 use std::future::poll_fn;
+use std::mem;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, ready};
@@ -19,6 +20,9 @@ use crate::http1::NEVER_TRAILERS;
 use crate::lock::lock;
 use crate::message::Headers;
 
+/// A whole body of up to this size is handed to h2 before the upstream's window is known.
+const SENT_UNASKED: usize = 16 * 1024;
+
 /// The request's body on its way, in a task of its own. Dropping this ends it.
 pub struct Upload {
     task: Option<AbortHandle>,
@@ -26,7 +30,9 @@ pub struct Upload {
 }
 
 impl Upload {
-    pub fn start(
+    /// Most calls have one short message, which needs no task.
+
+    pub async fn start(
         body: Body,
         mut stream: SendStream<Bytes>,
         seat: Arc<Multiplexed>,
@@ -34,14 +40,16 @@ impl Upload {
     ) -> Self {
         let (failure, passage) = (Arc::<Mutex<Option<Failure>>>::default(), passage.silent_copy());
         let noted = failure.clone();
-        let task = tokio::spawn(async move {
+        let mut upload = Box::pin(async move {
             let pumped = pump(body, &mut stream, &seat, &passage);
             if let Err(failure) = Passage::guard(Some(&passage), pumped).await {
                 *lock(&noted) = Some(failure);
                 stream.send_reset(Reason::CANCEL);
             }
         });
-        Self { task: Some(task.abort_handle()), failure }
+        let is_over = poll_fn(|context| Poll::Ready(upload.as_mut().poll(context).is_ready())).await;
+        let task = (!is_over).then(|| tokio::spawn(upload).abort_handle());
+        Self { task, failure }
     }
 
     pub fn failure(&self) -> Option<Failure> {
@@ -64,6 +72,7 @@ async fn pump(
 ) -> Result<(), Failure> {
     // A gRPC stream may be quiet for as long as it likes.
     let may_stall_out = !passage.style.is_grpc;
+    let mut is_first = true;
     loop {
         let mut stall = Stall::default();
         let next = poll_fn(|context| match Pin::new(&mut body).poll_frame(context) {
@@ -92,6 +101,10 @@ async fn pump(
                 return Ok(());
             }
         };
+        if mem::take(&mut is_first) && data.len() <= SENT_UNASKED && body.is_end_stream() {
+            let _ = stream.send_data(data, true);
+            return Ok(());
+        }
         while !data.is_empty() {
             stream.reserve_capacity(data.len());
             while stream.capacity() == 0 {

@@ -1,5 +1,6 @@
 //! One attempt at a request, with an upstream that speaks HTTP/2. Both bodies may flow at once, as gRPC needs.
 
+use std::borrow::Cow;
 use std::mem;
 use std::sync::Arc;
 
@@ -7,6 +8,7 @@ use axum::body::Body;
 use h2::client::ResponseFuture;
 use h2::{Reason, RecvStream};
 use http::Uri;
+use http::header::CONTENT_LENGTH;
 use http_body::Body as _;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
@@ -43,7 +45,7 @@ impl Errand {
         let connection =
             Multiplexed::open(&self.endpoint, pool.descriptor(&self.passage.held.share)?).await?;
         pool.share(&connection);
-        Ok(connection)
+        self.passage.check().map_err(Failure::Lapsed).map(|()| connection)
     }
 
     async fn call(&mut self, connection: Arc<Multiplexed>) -> Result<Reply, Miss> {
@@ -57,8 +59,11 @@ impl Errand {
         };
         let (response, stream) =
             Passage::guard(Some(&self.passage), begun).await.map_err(Miss::before_sending)?;
-        let upload =
-            has_body.then(|| Upload::start(mem::take(body), stream, connection.clone(), &self.passage));
+        let upload = if has_body {
+            Some(Upload::start(mem::take(body), stream, connection.clone(), &self.passage).await)
+        } else {
+            None
+        };
 
         let response = Passage::guard(Some(&self.passage), final_head(response, upload.as_ref()))
             .await
@@ -91,21 +96,19 @@ impl Errand {
 }
 
 fn compose(head: &Head, body: &Body, endpoint: &Endpoint) -> Result<http::Request<()>, http::Error> {
-    let mut headers = head.headers.clone();
     let uri = Uri::builder()
         .scheme(if endpoint.url.https { "https" } else { "http" })
         .authority(head.headers.get("host").unwrap_or_default())
-        .path_and_query(format!(
-            "{}{}",
-            endpoint.url.path,
-            percent_encode(head.target.as_bytes(), NOT_IN_URI)
-        ));
-    headers.remove_where(|name| matches!(name, b"host" | b"connection" | b"content-length"));
-    if let Some(length) = body.size_hint().exact().filter(|_| head.headers.has("content-length")) {
-        headers.append("content-length", length.to_string());
-    }
+        .path_and_query(
+            [&endpoint.url.path, &*Cow::from(percent_encode(head.target.as_bytes(), NOT_IN_URI))].concat(),
+        );
     let mut request = http::Request::builder().method(head.method.clone()).uri(uri.build()?).body(())?;
-    *request.headers_mut() = headers.to_map();
+    let headers = request.headers_mut();
+    *headers =
+        head.headers.to_map_without(|name| matches!(name, b"host" | b"connection" | b"content-length"));
+    if let Some(length) = body.size_hint().exact().filter(|_| head.headers.has("content-length")) {
+        let _ = headers.try_insert(CONTENT_LENGTH, length.into());
+    }
     Ok(request)
 }
 

@@ -1,6 +1,9 @@
 //! A request's permit from the moment it is forwarded until its reply has left, and the log line if that goes wrong.
 
+use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
+use std::task::Poll;
 
 use super::{Downstream, Failure, Proxy, Share};
 use crate::decision::{Permit, Refusal, Span};
@@ -63,10 +66,15 @@ impl Passage {
         transfer: impl Future<Output = Result<T, Failure>>,
     ) -> Result<T, Failure> {
         let Some(Self { proxy, permit, span, .. }) = passage else { return transfer.await };
+        let mut transfer = pin!(transfer);
+        // The permit has just been judged, and most transfers need no waiting.
+        if let Poll::Ready(outcome) = poll_fn(|context| Poll::Ready(transfer.as_mut().poll(context))).await {
+            return outcome;
+        }
         tokio::select! {
-            biased;
-            refusal = proxy.gate.lapse_of(permit, span.unwrap_or(Span::Call)) => Err(Failure::Lapsed(refusal)),
-            outcome = transfer => outcome,
+        biased;
+        refusal = Box::pin(proxy.gate.lapse_of(permit, span.unwrap_or(Span::Call))) => Err(Failure::Lapsed(refusal)),
+        outcome = transfer => outcome,
         }
     }
 

@@ -9,6 +9,7 @@ use tokio::sync::oneshot;
 
 use super::inbound::Inbound;
 use super::session::Session;
+use super::socket::ClientWriter;
 use crate::http1::{Outgoing, ParsedRequest, Reader, Writer, wait_for_others};
 use crate::proxy::{Failure, Passage, Reply, Sequel};
 
@@ -53,7 +54,9 @@ pub async fn answer(
         !inbound.is_spoiled() && !session.gate().is_draining() && !matches!(sequel, Sequel::CutOff);
     let mut reply = Outgoing::reply(&head, body, &mut sender);
     drop(head);
-    if let Err(failure) = send(&mut reply, passage.as_ref(), &mut inbound, writer).await {
+    let ends_connection =
+        !sender.keeps_alive && matches!((&inbound, &sequel), (Inbound::Ready(_), Sequel::Usual));
+    if let Err(failure) = send(&mut reply, passage.as_ref(), &mut inbound, writer, ends_connection).await {
         match &mut passage {
             Some(passage) => passage.end(Some(&failure)),
             None => session.log_unreadable(&format_args!("The gate's own reply was abandoned: {failure}.")),
@@ -117,15 +120,15 @@ async fn send(
     passage: Option<&Passage>,
     inbound: &mut Inbound,
     writer: &mut Writer,
+    ends_connection: bool,
 ) -> Result<(), Failure> {
     wait_for_others().await;
-    let mut sending = poll_fn(|context| match reply.poll_send(context, writer) {
+    if ends_connection && poll_fn(|context| Poll::Ready(reply.is_at_hand(context))).await {
+        ClientWriter::hold_for_shutdown(writer);
+    }
+    let sending = poll_fn(|context| match reply.poll_send(context, writer) {
         Poll::Ready(sent) => Poll::Ready(sent.map_err(Failure::of_sending)),
         Poll::Pending => inbound.poll_gone(context).map(|()| Err(Failure::LeftReading)),
     });
-    // Most replies leave in one write, and need no watching.
-    match poll_fn(|context| Poll::Ready(Pin::new(&mut sending).poll(context))).await {
-        Poll::Ready(sent) => sent,
-        Poll::Pending => Box::pin(Passage::guard(passage, sending)).await,
-    }
+    Passage::guard(passage, sending).await
 }

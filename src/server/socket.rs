@@ -1,5 +1,6 @@
 //! The sending half of a client's TCP connection, below TLS and every version of HTTP.
 
+use std::any::Any;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -9,6 +10,7 @@ use socket2::SockRef;
 use tokio::io::AsyncWrite;
 use tokio::net::tcp::OwnedWriteHalf;
 
+use crate::http1::Writer;
 use crate::proxy::Stall;
 
 /// Writing fails if the client takes nothing for too long. Dropped without a shutdown, the connection is reset, so
@@ -23,6 +25,14 @@ pub struct ClientWriter {
 impl ClientWriter {
     pub fn new(half: OwnedWriteHalf) -> Self {
         Self { half: Some(half), stall: Stall::default(), is_shut_down: false }
+    }
+
+    /// Has the last bytes of a plain connection leave in one packet with its end.
+    pub fn hold_for_shutdown(writer: &Writer) {
+        if let Some(Self { half: Some(_half), .. }) = (&**writer as &dyn Any).downcast_ref() {
+            #[cfg(target_os = "linux")]
+            let _ = SockRef::from(_half.as_ref()).set_tcp_cork(true);
+        }
     }
 
     fn half(&mut self) -> io::Result<Pin<&mut OwnedWriteHalf>> {

@@ -67,8 +67,18 @@ enum Number {
 
 impl Sieve {
     /// Adds to `kept` at most one byte for each of `block`.
-    pub fn sift(&mut self, block: &[u8], kept: &mut Vec<u8>, mut found: impl FnMut(Bytes)) {
-        for &byte in block {
+    pub fn sift(&mut self, mut block: &[u8], kept: &mut Vec<u8>, mut found: impl FnMut(Bytes)) {
+        while let Some((&byte, rest)) = block.split_first() {
+            // All but the last byte of another field's value change nothing.
+            if let (false, Next::Text { of: Part::Value, left: left @ 2.. }) = (self.is_path, &mut self.next)
+            {
+                let passed;
+                (passed, block) = block.split_at(block.len().min(*left - 1));
+                kept.extend_from_slice(passed);
+                *left -= passed.len();
+                continue;
+            }
+            block = rest;
             kept.extend(self.replacement(byte));
             if let Some(path) = self.step(byte) {
                 found(path);

@@ -138,7 +138,8 @@ async fn converse(
             accepted = connection.accept() => match accepted {
                 Some(Ok((request, responder))) => {
                     let target = targets.take(responder.stream_id().as_u32());
-                    streams.spawn(stream::serve(session.clone(), outbox.clone(), (request, target), responder));
+                    // Boxed, as spawning would move it several times.
+                    streams.spawn(Box::pin(stream::serve(session.clone(), outbox.clone(), (request, target), responder)));
                     next_phase = match phase {
                         Phase::AwaitingFirst | Phase::Serving => Phase::Serving,
                         Phase::Closing { .. } | Phase::CuttingOff => Phase::Closing { had_streams: true },

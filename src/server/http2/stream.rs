@@ -10,6 +10,7 @@ use axum::body::Body;
 use bytes::{Bytes, BytesMut};
 use h2::server::SendResponse;
 use h2::{Reason, RecvStream, SendStream};
+use http::HeaderName;
 use http::{HeaderMap, Method, Request, Response, StatusCode};
 use http_body::{Body as _, Frame};
 use tokio::sync::oneshot;
@@ -182,8 +183,12 @@ impl Sender<'_> {
             self.send_data(data, is_last).await?;
             match end.transpose().map_err(Failure::of_reply)?.flatten() {
                 Some(mut trailers) => {
-                    let unwanted = NEVER_TRAILERS.iter().chain(&OF_THE_CONNECTION);
-                    unwanted.for_each(|&name| drop(trailers.remove(name)));
+                    let is_unwanted = |name: &&HeaderName| {
+                        NEVER_TRAILERS.iter().chain(&OF_THE_CONNECTION).any(|&never| name.as_str() == never)
+                    };
+                    while let Some(name) = trailers.keys().find(is_unwanted).cloned() {
+                        trailers.remove(name);
+                    }
                     return self.stream.send_trailers(trailers).map_err(|_| Failure::LeftReading);
                 }
                 None if is_last => return Ok(()),

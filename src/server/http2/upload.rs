@@ -62,6 +62,10 @@ impl http_body::Body for Upload {
         Poll::Ready(Some(Ok(Frame::data(data))))
     }
 
+    fn is_end_stream(&self) -> bool {
+        self.loan.as_ref().is_none_or(|(stream, _)| stream.is_end_stream())
+    }
+
     fn size_hint(&self) -> SizeHint {
         self.remaining.map_or_else(SizeHint::default, SizeHint::with_exact)
     }
