@@ -42,7 +42,7 @@ impl DatabaseUrl {
         let value = |name: &str| {
             pairs()
                 .filter_map(|pair| pair.strip_prefix(name))
-                .last()
+                .next_back()
                 .map(|value| percent_decode_str(value).decode_utf8_lossy())
         };
         let others: Vec<&str> = pairs()

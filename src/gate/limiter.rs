@@ -238,7 +238,10 @@ impl Ticket {
 
 impl Drop for Ticket {
     fn drop(&mut self) {
-        while self.has_slot {
+        if !self.has_slot {
+            return;
+        }
+        loop {
             // The lock is given up before sending, since a ticket that nobody takes is dropped in turn.
             let Some(next) = lock(&self.shard).get_mut(&self.key).and_then(Account::pass_on_slot) else {
                 return;

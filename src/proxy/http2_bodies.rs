@@ -31,7 +31,6 @@ pub struct Upload {
 
 impl Upload {
     /// Most calls have one short message, which needs no task.
-
     pub async fn start(
         body: Body,
         mut stream: SendStream<Bytes>,

@@ -5,10 +5,8 @@ use http::StatusCode;
 use serde::{Deserialize, Deserializer};
 use utoipa::ToSchema;
 
-use super::api::{
-    Key, KeyLimits, MintedKey, id_in_path, invalid, minted_id, no_such_key, prefix_of, read_expiry,
-    read_limits, read_list,
-};
+use super::api::{Key, MintedKey, id_in_path, minted_id, no_such_key, prefix_of};
+use super::fields::{KeyLimits, invalid, read_expiry, read_limits, read_list};
 use crate::credential::Token;
 use crate::policy::{Bounds, parse_network};
 use crate::reply::Problem;

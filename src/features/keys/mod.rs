@@ -4,6 +4,7 @@ mod api;
 mod change;
 #[cfg(feature = "cli")]
 pub mod command;
+mod fields;
 mod list_page;
 mod new_page;
 mod standing;

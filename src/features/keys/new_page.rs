@@ -3,7 +3,8 @@
 use axum::response::Response;
 use maud::{Markup, html};
 
-use super::api::{KeyLimits, MintedKey, NewKey, invalid};
+use super::api::{MintedKey, NewKey};
+use super::fields::{KeyLimits, invalid};
 use crate::policy::{Role, parse_count};
 use crate::reply::{METRICS, Problem, TOKENS_PAGE, WHOAMI};
 use crate::site::{Form, Frame, Visit, page};

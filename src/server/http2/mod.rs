@@ -2,6 +2,7 @@
 
 mod hpack;
 mod outbox;
+mod reply;
 mod stream;
 mod upload;
 mod wire;
