@@ -77,7 +77,7 @@ pub fn explain(options: &Explain) -> Outcome {
         question.calls = Some(Box::new(options.tool.as_deref().map(Calls::of_tool).unwrap_or_default()));
     } else if options.tool.is_some() {
         return Err(Failure::bad_input(
-            "--tool: that path is no MCP endpoint; give the service an mcp section, or name its path",
+            "--tool: that path is no MCP endpoint; check --config, give the service an mcp section, or name its path",
         ));
     }
 

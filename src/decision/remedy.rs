@@ -21,7 +21,12 @@ impl Refused {
                 "{} The gate cannot see which tool is called here, so it demands the most that any needs.",
                 self.reason
             ),
-            None => self.reason.to_string(),
+            None => match (self.reason, self.question.address) {
+                (Refusal::OutsideNetworks, Some(address)) => {
+                    format!("{} The request came from {address}.", self.reason)
+                }
+                _ => self.reason.to_string(),
+            },
         }
     }
 

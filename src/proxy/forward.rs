@@ -1,7 +1,7 @@
 //! A request's way to the upstream, up to the head of its reply.
 
 use super::errand::Miss;
-use super::{Errand, Reply};
+use super::{Errand, Failure, Reply};
 use crate::http1::wait_for_others;
 
 impl Errand {
@@ -19,7 +19,11 @@ impl Errand {
             };
             match attempt {
                 Ok(reply) => return reply,
-                Err(Miss { may_resend: true, .. }) if self.turn_to_another() => {}
+                Err(Miss { may_resend: true, .. }) if self.turn_to_another() => {
+                    if let Err(refusal) = self.passage.check() {
+                        return self.fail(&Failure::Lapsed(refusal));
+                    }
+                }
                 Err(Miss { failure, .. }) => return self.fail(&failure),
             }
         }

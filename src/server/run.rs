@@ -10,7 +10,6 @@ use std::time::Duration;
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
-
 use tokio::sync::{mpsc, watch};
 
 use super::control::{ControlSocket, PAUSE_AFTER_ACCEPT_ERROR};

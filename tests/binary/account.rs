@@ -171,3 +171,17 @@ fn a_version_1_state_opens_whole_and_unchanged() {
     );
     assert_eq!(site.read(STATE), sample);
 }
+
+#[test]
+fn a_set_up_that_was_held_open_fails_once_its_token_is_revoked() {
+    let gate = Gate::start(with_password(tokens(&["a", "b"])));
+    let body = json!({"username": "ada", "password": "long enough"}).to_string();
+    let head = gate.post("/api/auth/setup").by("a").header("Via", "proxy").header("Expect", "100-continue");
+    let mut held = head.header("Content-Length", body.len().to_string()).open();
+    assert_has(&held.raw_head(), &["100 Continue"]);
+    gate.site.configure(&with_password(tokens(&["b"])));
+    eventually("the revocation", || !gate.admits("a"));
+    held.write(body);
+    assert_eq!(held.reply().unwrap().status, 401);
+    assert_eq!(gate.get("/api/auth/me").send().json()["setupRequired"], true);
+}

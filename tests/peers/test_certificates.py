@@ -148,8 +148,10 @@ def test_replicas_that_name_different_authorities_do_not_take_turns_ordering(lab
     old, new, home = Pebble(lab, port), Pebble(elsewhere, port), {"state_dir": str(lab.directory / "state")}
     gate = start(lab, old, port, home)
     eventually(lambda: old.serial(port, NAME))
+    eventually(lambda: time.time() > record(gate)["issued"]["obtained_at"] + 1)
     start(elsewhere, new, elsewhere.port(), home)
     eventually(lambda: new.serial(port, NAME))
+    gate.hang_up()
     # Each looks once a second.
     obtained = record(gate)["issued"]["obtained_at"]
     eventually(lambda: time.time() > obtained + 4)

@@ -1,6 +1,8 @@
 """gRPC through the gate, with grpcio and OpenTelemetry's exporter."""
 
+import os
 import queue
+import socket
 import socketserver
 import threading
 
@@ -203,3 +205,46 @@ def test_opentelemetry_delivers_until_its_token_is_revoked(lab, scheme):
         provider.get_tracer("test").start_span("after").end()
         provider.shutdown()
         assert server.spans == ["before"]
+
+
+def test_a_request_that_loses_its_right_while_it_connects_does_not_move_on_to_the_next_upstream(lab):
+    paths = queue.Queue()
+
+    class Listening(socketserver.BaseRequestHandler):
+        """Notes each request, and never answers."""
+
+        def handle(self):
+            connection = H2Connection(H2Configuration(client_side=False))
+            connection.initiate_connection()
+            while data := self.request.recv(65536):
+                for event in connection.receive_data(data):
+                    if isinstance(event, events.RequestReceived):
+                        paths.put(dict(event.headers)[b":path"])
+                self.request.sendall(connection.data_to_send())
+
+    server = socketserver.ThreadingTCPServer(("127.0.0.1", 0), Listening)
+    server.daemon_threads = True
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    # A listener with a full backlog answers no handshake.
+    silent = lab.leftovers.enter_context(socket.create_server(("127.0.0.1", 0), backlog=0))
+    lab.leftovers.enter_context(socket.create_connection(silent.getsockname()))
+    urls = [f"http://127.0.0.1:{each.getsockname()[1]}" for each in (server.socket, silent)]
+    # With one thread, all requests share their connections.
+    gate = lab.gate(
+        config_for(urls, ["a", "b"]),
+        preexec_fn=lambda: os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]),
+    )
+
+    def ask(name, path):
+        flags = ["--silent", "--output", os.devnull, "--write-out", "%{http_code}", "--request", "DELETE"]
+        return lab.spawn("curl", *flags, "--oauth2-bearer", token(name), gate.url + path)
+
+    # This keeps a connection to the first at hand, and makes the other the less busy.
+    ask("a", "/before")
+    assert paths.get(timeout=PATIENCE) == b"/before"
+    refused = ask("b", "/danger")
+    gate.expect_log("/danger")
+    gate.configure(config_for(urls))
+    refused.wait(PATIENCE)
+    ask("a", "/after")
+    assert (refused.log.read_text(), paths.get(timeout=PATIENCE)) == ("403", b"/after")

@@ -298,7 +298,9 @@ def test_a_restored_emptied_or_newer_database_is_noticed_and_opens_nothing(lab, 
     assert status(lab.gate({"server": IN_DATABASE, "auth": tokens()}), kept) == 401
 
 
-def test_running_gates_move_to_another_database_and_pass_over_one_that_takes_no_writes(lab, echo, database):
+def test_a_running_gate_moves_to_another_database_and_leaves_one_that_stops_taking_writes(
+    lab, echo, database
+):
     config = {"server": IN_DATABASE, "upstream": {"url": echo.url}, "auth": tokens("a")}
     gate, url = lab.gate(config), lab.directory / "database-url"
     key, state = mint(gate).json(), gate.command("state", "export").stdout
@@ -309,8 +311,13 @@ def test_running_gates_move_to_another_database_and_pass_over_one_that_takes_no_
         each.sql("CREATE DATABASE new")
         replace(elsewhere.directory / "database-url", f"{each.url.removesuffix('/postgres')}/new")
         run(BINARY, "state", "import", input=state, cwd=elsewhere.directory)
-    stale.sql("ALTER DATABASE new SET default_transaction_read_only = on")
     replace(url, f"{stale.url.removesuffix('/postgres')},127.0.0.1:{database.port}/new")
+    eventually(
+        lambda: stale.sql("SELECT count(*) FROM pg_stat_activity WHERE application_name = 'tokengate'") != "0"
+    )
+    stale.sql("ALTER SYSTEM SET default_transaction_read_only = on")
+    stale.sql("SELECT pg_reload_conf()")
+    eventually(lambda: stale.sql("SHOW transaction_read_only") == "on")
     assert revoke(lab.gate(), key).status_code == 200
     on_all([gate], 401, key=key)
 

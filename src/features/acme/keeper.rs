@@ -34,11 +34,16 @@ pub fn start(gate: &Gate) -> io::Result<()> {
     }
     let (gate, runtime) = (gate.clone(), tokio::runtime::Builder::new_current_thread().enable_all().build()?);
     thread::Builder::new().name("tokengate-acme".to_owned()).spawn(move || {
+        let (mut authority, mut chosen_at) = (None, 0);
         while !gate.is_draining() {
             let config = gate.snapshot().config.clone();
+            let named = config.features.acme.as_ref().map(|acme| acme.directory_url.clone());
+            if authority != named {
+                (authority, chosen_at) = (named, time::now());
+            }
             for (name, acme) in config.certified_names().into_iter().zip(config.features.acme.iter().cycle())
             {
-                runtime.block_on(look_after(&gate, acme, name));
+                runtime.block_on(look_after(&gate, (acme, chosen_at), name));
             }
             thread::sleep(LOOK_INTERVAL);
         }
@@ -46,9 +51,11 @@ pub fn start(gate: &Gate) -> io::Result<()> {
     Ok(())
 }
 
-async fn look_after(gate: &Gate, config: &Arc<AcmeConfig>, name: &str) -> Option<()> {
-    let (snapshot, due) =
-        (gate.snapshot(), |record: &Certificate| job_for(record, config, gate.last_reload().at, time::now()));
+/// `chosen_at` is since when this replica has named its authority.
+async fn look_after(gate: &Gate, (config, chosen_at): (&Arc<AcmeConfig>, u64), name: &str) -> Option<()> {
+    let (snapshot, due) = (gate.snapshot(), |record: &Certificate| {
+        job_for(record, (config, chosen_at), gate.last_reload().at, time::now())
+    });
     snapshot
         .stored
         .certificates
@@ -91,13 +98,18 @@ async fn look_after(gate: &Gate, config: &Arc<AcmeConfig>, name: &str) -> Option
     Some(())
 }
 
-fn job_for(record: &Certificate, config: &AcmeConfig, reloaded_at: u64, now: u64) -> Option<Job> {
+fn job_for(
+    record: &Certificate,
+    (config, chosen_at): (&AcmeConfig, u64),
+    reloaded_at: u64,
+    now: u64,
+) -> Option<Job> {
     // After a reload or a restart, the operator may have mended the cause.
     let is_pausing =
         record.failure.as_ref().is_some_and(|failure| now < failure.retry_at && reloaded_at <= failure.at);
-    // Only a config that is newer than a certificate overrules its authority, or two replicas would take turns for ever.
+    // Only a choice that is newer than a certificate overrules its authority, or two replicas would take turns for ever.
     let stands =
-        |issued: &&Issued| issued.directory_url == config.directory_url || reloaded_at < issued.obtained_at;
+        |issued: &&Issued| issued.directory_url == config.directory_url || chosen_at < issued.obtained_at;
     match record.issued.as_ref().filter(stands).filter(|issued| now < issued.renew_at) {
         _ if now < record.busy_until || is_pausing => None,
         Some(issued) => (now >= issued.ask_at && issued.directory_url == config.directory_url)

@@ -14,10 +14,10 @@ use super::queue;
 use crate::config::BaseUrl;
 use crate::credential::{Session, TokenHash};
 use crate::decision::identity_headers::is_forwarding;
-use crate::decision::{Caller, Identified};
+use crate::decision::{Caller, Identified, Snapshot};
 use crate::reply::{Problem, with_cookie};
 use crate::site::{Done, JsonBody, PasswordChange, Visit, sign_in};
-use crate::state::{Account, Record};
+use crate::state::{Account, Draft, Record};
 use crate::time;
 
 #[derive(Deserialize, ToSchema)]
@@ -68,31 +68,36 @@ pub async fn set_up(visit: &Visit, setup: &Setup) -> Result<Identified, Problem>
             ));
         }
         let account = Account::new(username, hash(password).await?, time::now());
-        let created = visit
-            .change_state(move |draft, latest| {
-                if latest.stored.account.is_some() {
-                    return Err(already_done());
-                }
-                draft.put(Record::Account(account.clone()));
-                Ok(account)
-            })
-            .await?;
+        let create = move |draft: &mut Draft, latest: &Snapshot| {
+            if latest.stored.account.is_some() {
+                return Err(already_done());
+            }
+            draft.put(Record::Account(account.clone()));
+            Ok(account)
+        };
+        let created = match has_code || is_direct(visit) {
+            true => visit.change_state(create).await?,
+            false => visit.change_state_as_caller(create).await?,
+        };
         visit.let_replicas_follow().await;
         Ok(begin_session(visit, Arc::new(created)))
     })
     .await
 }
 
-/// A web page can point its own name at loopback, and a proxy on this machine passes on strangers.
 pub fn may_set_up_without_code(visit: &Visit) -> bool {
+    visit.is_admin() || is_direct(visit)
+}
+
+/// A web page can point its own name at loopback, and a proxy on this machine passes on strangers.
+fn is_direct(visit: &Visit) -> bool {
     let host = visit.headers.text("host");
     let names_loopback =
         host.is_some_and(|host| BaseUrl::parse(&format!("http://{host}")).is_ok_and(|url| url.is_loopback()));
     // A bare nginx `proxy_pass` adds no header, and only its HTTP/1.0 gives it away.
     let is_proxied = visit.version < Version::HTTP_11
         || visit.headers.iter().any(|(name, _)| is_forwarding(name) || name == b"via");
-    visit.is_admin()
-        || (visit.peer.address.is_some_and(|peer| peer.is_loopback()) && names_loopback && !is_proxied)
+    visit.peer.address.is_some_and(|peer| peer.is_loopback()) && names_loopback && !is_proxied
 }
 
 pub async fn sign_in_with_password(visit: &Visit, login: &Login) -> Result<Identified, Problem> {

@@ -47,7 +47,7 @@ pub async fn create(client: &Client) -> Result<(), StateError> {
 pub async fn read_after(client: &Client, known: &Stored) -> Result<Option<Stored>, StateError> {
     let Origin::Change(number, _) = &known.origin else { return read_all(client, known).await.map(Some) };
     let query = "SELECT number, mark, version, CASE WHEN number > $1 THEN edits END
-        FROM tokengate_changes WHERE number >= $1 ORDER BY number";
+        FROM tokengate_changes WHERE number >= $1 AND current_setting('transaction_read_only') = 'off' ORDER BY number";
     let mut rows = pin!(within(PATIENCE, client.query_typed_raw(query, [(number, Type::INT8)])).await?);
     let first = within(PATIENCE, rows.try_next()).await?.as_ref().map(origin_of).transpose()?;
     if first.as_ref() != Some(&known.origin) {
@@ -66,6 +66,11 @@ pub async fn read_after(client: &Client, known: &Stored) -> Result<Option<Stored
 
 /// In one statement, so that the records are those of the change that comes first.
 async fn read_all(client: &Client, known: &Stored) -> Result<Stored, StateError> {
+    // After a switchover, a connection may still lead to the old server, which would hide a revocation.
+    let takes_writes = "SELECT WHERE current_setting('transaction_read_only') = 'off'";
+    if execute(client, takes_writes, &[]).await?.is_empty() {
+        return Err(StateError::Unreachable("it takes no writes".to_owned()));
+    }
     let query = "(SELECT number, mark, version, NULL AS body, 0 AS position FROM tokengate_changes ORDER BY number DESC LIMIT 1)
         UNION ALL SELECT NULL, NULL, NULL, body, position FROM tokengate_records ORDER BY position";
     let mut rows = pin!(within(LONG_PATIENCE, client.query_typed_raw(query, [] as [(i64, Type); 0])).await?);
