@@ -170,7 +170,7 @@ def traefik(lab: Lab, job: Job) -> Contender:
     pair = {"certFile": "cert.pem", "keyFile": "key.pem"}
     tls = {"tls": {"stores": {"default": {"defaultCertificate": pair}}}} if job.tls else {}
     process = lab.spawn(
-        CONDA / "traefik",
+        PROGRAMS / "traefik",
         f"--entrypoints.gate.address=127.0.0.1:{port}",
         f"--providers.file.filename={write(lab, 'traefik.yml', {'http': routing, **tls})}",
         "--ping.manualrouting=true",

@@ -39,7 +39,7 @@ def traefik(lab, port, gate, service):
     (lab.directory / "static.yml").write_text(
         shipped("forward-auth/traefik-static.yml", {":8000": f":{port}"})
     )
-    lab.spawn(CONDA / "traefik", "--configFile", "static.yml", port=port, start_new_session=True)
+    lab.spawn(PROGRAMS / "traefik", "--configFile", "static.yml", port=port, start_new_session=True)
     eventually(lambda: curl_status(f"http://127.0.0.1:{port}/_gate/api/v1/healthz") == 200)
 
 

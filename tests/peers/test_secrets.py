@@ -135,10 +135,21 @@ def test_nor_over_http2_and_grpc_by_any_carrier_with_certificates_and_a_database
         "auth": tokens("a", issuers=[platform.config(entry={"role": "write"})]),
     }
     gate = lab.gate(config, port=port, scheme="https")
-    eventually(lambda: pebble.serial(port, "localhost"))
+    gate.expect_log("has a new one")
+
+    addresses = iter(range(256))
 
     def ask(*arguments):
-        return curl("--http2", "--ipv4", "--cacert", pebble.roots, *arguments)
+        # Each address has its own share of the log.
+        return curl(
+            "--header",
+            f"X-Forwarded-For: 192.0.2.{next(addresses)}",
+            "--http2",
+            "--ipv4",
+            "--cacert",
+            pebble.roots,
+            *arguments,
+        )
 
     def as_admin(path, body):
         return json.loads(ask("--oauth2-bearer", token("a"), "--json", json.dumps(body), url + path))
@@ -146,14 +157,14 @@ def test_nor_over_http2_and_grpc_by_any_carrier_with_certificates_and_a_database
     old = as_admin("/api/auth/keys", {"name": "k", "role": "write", "paths": ["/"], "inUrl": True})
     key = as_admin(f"/api/auth/keys/{old['id']}/rotate", {"grace": "0s"})["key"]
     jwt, stranger = platform.sign(), platform.sign({"sub": "stranger"})
-    seen, urls = [], [url + path for path in [*PATHS, "/x"]]
+    urls = [url + path for path in [*PATHS, "/x"]]
+    seen = [ask("--include", "--oauth2-bearer", secret, *urls) for secret in (stranger, jwt)]
     for secret in (token("a"), key, old["key"]):
         for carrier in (["--user", f"x:{secret}"], ["--header", f"api-key: {secret}"]):
             seen.append(ask("--include", *carrier, *urls))
     for secret in (key, old["key"]):
         referer = ["--referer", f"{url}/?access_token={secret}"]
         seen.append(ask("--include", *referer, *(f"{each}?access_token={secret}" for each in urls)))
-    seen += [ask("--include", "--oauth2-bearer", secret, *urls) for secret in (jwt, stranger)]
     trust = grpc.ssl_channel_credentials(pebble.roots.read_bytes())
     with grpc.secure_channel(
         gate.address, trust, [*OPTIONS, ("grpc.ssl_target_name_override", "localhost")]

@@ -86,7 +86,7 @@ def test_prometheus_jupyter_and_grpc_share_one_gate_and_one_sign_in(lab, page):
         inspect(page, "services")
         failed = []
         page.on("response", lambda reply: reply.status in (400, 401, 403, 502) and failed.append(reply.url))
-        page.get_by_role("link", name="metrics").click()
+        page.get_by_role("region", name="Services").get_by_role("link", name="metrics").click()
         page.wait_for_url(f"{gate.url}/prom/**")
         page.wait_for_load_state()
         assert "Prometheus" in page.title() and not failed
