@@ -22,7 +22,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--part", action="append", choices=PARTS, help="only these")
     parser.add_argument("--kind", action="append", help="only the traffic with this in its name")
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=11)
     parser.add_argument("--seconds", type=int, default=1, help="of each turn")
     parser.add_argument("--quick", action="store_true", help="no other proxies than nginx and HAProxy")
     parser.add_argument("--soak", type=int, metavar="MINUTES", help="run the soak test instead")

@@ -25,8 +25,8 @@ BROWSER = [
     "Sec-Ch-Ua-Mobile: ?0",
     'Sec-Ch-Ua-Platform: "Linux"',
 ]
-# The others are far enough behind for that.
-ROUNDS_OF_OTHERS = 2
+# Fewer, since no aim is set against them.
+ROUNDS_OF_OTHERS = 3
 
 
 def upstream(lab: Lab, size: int = 200, chunked: bool = False) -> str:
