@@ -53,7 +53,7 @@ pub mod internals;
 mod layer;
 mod lock;
 mod message;
-#[cfg(feature = "_outbound")]
+#[cfg(any(feature = "cli", feature = "_fetch"))]
 mod net;
 mod policy;
 #[cfg(feature = "cli")]

@@ -91,10 +91,7 @@ pub trait Credential: Any + Send + Sync {
 /// How much of a credential holds from an address.
 pub enum Standing {
     Whole,
-    #[cfg_attr(
-        not(any(feature = "oidc", feature = "oauth")),
-        expect(dead_code, reason = "only users have parts")
-    )]
+    #[cfg_attr(not(feature = "oidc"), expect(dead_code, reason = "only users have parts"))]
     Part(Arc<dyn Credential>),
     Nothing,
 }
