@@ -131,7 +131,9 @@ fn reset_password_is_the_way_back_in() {
     assert_has(&reset("").err, &["--username"]);
     let cookie = setup(&gate).send().cookie().unwrap();
     assert_eq!([reset("short\n").code, reset("piped in here\r\n").code], [Some(2), Some(0)]);
-    eventually("the old cookie dies", || gate.get("/x").cookie(&cookie).status() == 401);
+    // A proxied request would be cut if it were under way just then.
+    eventually("the old cookie dies", || gate.get("/api/auth/verify").cookie(&cookie).status() == 401);
+    assert_eq!(gate.get("/x").cookie(&cookie).status(), 401);
     assert_eq!(login(&gate, "ada", "piped in here").status, 200);
     let made_up = reset("").out;
     gate.hang_up();

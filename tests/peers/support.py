@@ -66,6 +66,16 @@ def eventually(holds, patience=PATIENCE):
     return result
 
 
+def eventually_answers(expected, status):
+    """A request that is under way when its credential ends is cut, so one that breaks is asked again."""
+
+    def holds():
+        with suppress(OSError):
+            return status() == expected
+
+    eventually(holds)
+
+
 def replace(path, text):
     draft = path.with_name(path.name + ".draft")
     draft.write_text(text)

@@ -12,7 +12,18 @@ import yaml
 from playwright.sync_api import expect
 
 from pages import inspect
-from support import BINARY, bearer, entry, eventually, hash_of, paste, replace, run, token, tokens
+from support import (
+    BINARY,
+    bearer,
+    entry,
+    eventually_answers,
+    hash_of,
+    paste,
+    replace,
+    run,
+    token,
+    tokens,
+)
 
 ODD_NAME = "<script>alert(1)</script> \"q\" 'r' $(s)"
 
@@ -206,4 +217,4 @@ def test_an_hour_of_use_shows_by_token_and_service(lab, echo, page, count):
     page.get_by_role("link", name="grafana").click()
     inspect(page, "file-token")
     run(BINARY, *shlex.split(page.text_content("#revoke"))[1:])
-    eventually(lambda: client.get(f"{gate.url}/metrics", headers=bearer("grafana")).status_code == 401)
+    eventually_answers(401, lambda: client.get(f"{gate.url}/metrics", headers=bearer("grafana")).status_code)

@@ -3,6 +3,7 @@
 import base64
 import socket
 import threading
+from contextlib import suppress
 from urllib.parse import parse_qs, urlsplit
 
 import jwt
@@ -209,8 +210,10 @@ def test_the_gates_own_calls_take_https_proxy_and_an_upstreams_never(lab):
             self.close_connection = True
 
     def relay(source, sink):
-        while data := source.recv(65536):
-            sink.sendall(data)
+        # The other direction may close the socket first.
+        with suppress(OSError):
+            while data := source.recv(65536):
+                sink.sendall(data)
 
     def start(**variables):
         oidc = {"issuer": issuer, "client_id": "gate", "ca_file": "ca.pem"}

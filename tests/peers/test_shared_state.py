@@ -20,6 +20,7 @@ from support import (
     ROOT,
     bearer,
     eventually,
+    eventually_answers,
     fresh_lab,
     hash_of,
     replace,
@@ -74,7 +75,7 @@ def status(gate, key=None, cookie=None):
 
 def on_all(gates, expected, **credential):
     began = time.monotonic()
-    eventually(lambda: all(status(gate, **credential) == expected for gate in gates))
+    eventually_answers({expected}, lambda: {status(gate, **credential) for gate in gates})
     print(f"{expected} on all after {time.monotonic() - began:.3f} s")
 
 
