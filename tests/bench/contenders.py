@@ -8,7 +8,7 @@ from subprocess import Popen
 
 from certificates import Authority
 from proxies import CONDA, PROGRAMS
-from support import BINARY, Lab, entry, eventually, hash_of, run, token
+from support import BINARY, Lab, curl_status, entry, eventually, hash_of, token
 
 # As long as minted ones, since their length decides how much there is to hash.
 NAMES = [f"{index:036}" for index in range(10)]
@@ -179,7 +179,7 @@ def traefik(lab: Lab, job: Job) -> Contender:
         port=port,
     )
     # It listens before it has read its routes, and until then even a handshake may fail.
-    eventually(lambda: " 401" in run("curl", "--insecure", "--head", url, check=False).stdout[:12])
+    eventually(lambda: curl_status("--insecure", "--retry", 5, "--retry-all-errors", url) == 401)
     return Contender(process, url)
 
 

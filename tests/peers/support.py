@@ -66,12 +66,12 @@ def eventually(holds, patience=PATIENCE):
     return result
 
 
-def eventually_answers(expected, status):
+def eventually_revoked(is_refused):
     """A request that is under way when its credential ends is cut, so one that breaks is asked again."""
 
     def holds():
         with suppress(OSError):
-            return status() == expected
+            return is_refused()
 
     eventually(holds)
 

@@ -16,7 +16,7 @@ from support import (
     BINARY,
     bearer,
     entry,
-    eventually_answers,
+    eventually_revoked,
     hash_of,
     paste,
     replace,
@@ -217,4 +217,6 @@ def test_an_hour_of_use_shows_by_token_and_service(lab, echo, page, count):
     page.get_by_role("link", name="grafana").click()
     inspect(page, "file-token")
     run(BINARY, *shlex.split(page.text_content("#revoke"))[1:])
-    eventually_answers(401, lambda: client.get(f"{gate.url}/metrics", headers=bearer("grafana")).status_code)
+    eventually_revoked(
+        lambda: client.get(f"{gate.url}/metrics", headers=bearer("grafana")).status_code == 401
+    )

@@ -8,7 +8,7 @@ import requests
 from playwright.sync_api import expect
 
 from pages import inspect
-from support import ROOT, bearer, eventually, eventually_answers, replace, tokens
+from support import ROOT, bearer, eventually, eventually_revoked, replace, tokens
 
 ACCOUNTS = {
     "ada": {"name": "Ada", "email": "Ada@example.com", "email_verified": True},
@@ -146,7 +146,7 @@ def test_parallel_requests_survive_rechecks_and_a_disabled_user_does_not(lab, ec
     page.reload()
     assert setup.cookie(page) != cookie
     setup.set_accounts({})
-    eventually_answers(401, lambda: setup.status(setup.cookie(page)))
+    eventually_revoked(lambda: setup.status(setup.cookie(page)) == 401)
     eventually(lambda: "no longer vouches" in setup.gate.log())
 
 
@@ -155,7 +155,7 @@ def test_a_stopped_provider_and_then_new_keys(lab, echo, page):
     cookie = setup.sign_in(page, "ada")
     setup.stop_provider()
     assert requests.get(f"{setup.gate.url}/x", headers=bearer("script")).status_code == 200
-    eventually_answers(401, lambda: setup.status(cookie))
+    eventually_revoked(lambda: setup.status(cookie) == 401)
     page.goto(f"{setup.site}/x")
     page.get_by_role("link", name="Continue with single sign-on").click()
     expect(page.get_by_role("alert")).to_contain_text("provider cannot be reached")

@@ -4,7 +4,7 @@ import time
 
 import requests
 
-from support import eventually_answers, token, tokens
+from support import eventually_revoked, token, tokens
 
 
 def test_one_cookie_works_on_all_and_a_revocation_reaches_all(lab, echo):
@@ -29,5 +29,5 @@ def test_one_cookie_works_on_all_and_a_revocation_reaches_all(lab, echo):
     replicas.append(lab.gate(port=killed.port))
     replicas[0].configure({**config, "auth": tokens("b")})
     written = time.monotonic()
-    eventually_answers({401}, lambda: {client.get(replica.url).status_code for replica in replicas})
+    eventually_revoked(lambda: all(client.get(replica.url).status_code == 401 for replica in replicas))
     print(f"revoked on all after {time.monotonic() - written:.2f} s")

@@ -20,7 +20,7 @@ from support import (
     ROOT,
     bearer,
     eventually,
-    eventually_answers,
+    eventually_revoked,
     fresh_lab,
     hash_of,
     replace,
@@ -75,7 +75,8 @@ def status(gate, key=None, cookie=None):
 
 def on_all(gates, expected, **credential):
     began = time.monotonic()
-    eventually_answers({expected}, lambda: {status(gate, **credential) for gate in gates})
+    wait = eventually_revoked if expected in (401, 403) else eventually
+    wait(lambda: all(status(gate, **credential) == expected for gate in gates))
     print(f"{expected} on all after {time.monotonic() - began:.3f} s")
 
 
