@@ -2,7 +2,7 @@
 
 #![allow(clippy::unwrap_used)]
 
-#[path = "../harness/gate.rs"]
+#[path = "../fuzz_checks/gate.rs"]
 mod gate;
 
 use std::hint::black_box;

@@ -20,7 +20,7 @@ from database import Postgres
 from grpc_service import OPTIONS, Server, outcome, signed
 from pebble import Pebble
 from platforms import Platform
-from stand_in import Logto
+from mock_logto import Logto
 from support import Handler, Lab, Service, bearer, entry, eventually, fresh_lab, run, token
 from test_mcp import CALLBACK, REQUEST, VERIFIER
 

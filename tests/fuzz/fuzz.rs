@@ -2,17 +2,17 @@
 
 #![no_main]
 
-#[path = "../harness/carriers.rs"]
+#[path = "../fuzz_checks/carriers.rs"]
 mod carriers;
-#[path = "../harness/frames.rs"]
+#[path = "../fuzz_checks/frames.rs"]
 mod frames;
-#[path = "../harness/gate.rs"]
+#[path = "../fuzz_checks/gate.rs"]
 mod gate;
-#[path = "../harness/parsers.rs"]
+#[path = "../fuzz_checks/parsers.rs"]
 mod parsers;
-#[path = "../harness/stored.rs"]
+#[path = "../fuzz_checks/stored.rs"]
 mod stored;
-#[path = "../harness/wire.rs"]
+#[path = "../fuzz_checks/wire.rs"]
 mod wire;
 
 use std::sync::LazyLock;

@@ -1,5 +1,5 @@
 //! Seeded property tests: however its place is spelt, a request is sent only to the service that it was judged for.
-//! `tests/peers/test_services.py` does the same with HTTP/2's `:authority`.
+//! `tests/interop/test_services.py` does the same with HTTP/2's `:authority`.
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
@@ -9,7 +9,7 @@ use proptest::prelude::*;
 use proptest::sample::select;
 use serde_json::json;
 
-use crate::respellings::{respell, runner};
+use crate::path_bypass::{respell, runner};
 use crate::services::{NAMES, reserve_port, several};
 use crate::support::*;
 

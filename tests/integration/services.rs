@@ -1,4 +1,4 @@
-//! Several services behind one gate. `tests/peers` has real ones, gRPC, and the proxies in front.
+//! Several services behind one gate. `tests/interop` has real ones, gRPC, and the proxies in front.
 
 use std::net::SocketAddr;
 

@@ -42,7 +42,7 @@ class Setup:
         replace(self.lab.directory / "accounts.json", json.dumps(accounts))
 
     def start_provider(self):
-        script = ROOT / "tests/peers/provider.js"
+        script = ROOT / "tests/interop/provider.js"
         self.provider = self.lab.spawn(
             "node", script, self.port, self.algorithm, self.site, "accounts.json", port=self.port
         )

@@ -91,7 +91,7 @@ fn a_script_with_a_wrong_token_gets_json_and_a_challenge() {
     assert_eq!(gate.get("/pub/api/v1/x").by("b").status(), 200);
 }
 
-/// `tests/peers` puts the same table to each forward-auth recipe.
+/// `tests/interop` puts the same table to each forward-auth recipe.
 #[test]
 fn the_proxy_and_the_layer_give_the_verdicts_in_the_table() {
     let table: Value = serde_json::from_str(include_str!("../verdicts.json")).unwrap();

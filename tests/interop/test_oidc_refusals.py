@@ -6,7 +6,7 @@ import pytest
 import requests
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from stand_in import Logto, sign_in
+from mock_logto import Logto, sign_in
 from support import BINARY, eventually, run
 
 

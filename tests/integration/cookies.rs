@@ -1,4 +1,4 @@
-//! The sign-in cookie. `tests/peers` opens and forges it with an independent Fernet.
+//! The sign-in cookie. `tests/interop` opens and forges it with an independent Fernet.
 
 use serde_json::json;
 

@@ -13,7 +13,7 @@ from playwright.sync_api import expect
 from apps import environment
 from certificates import Authority
 from pages import inspect
-from stand_in import Logto, sign_in
+from mock_logto import Logto, sign_in
 from support import (
     NODE_MODULES,
     PATIENCE,
@@ -31,7 +31,7 @@ from support import (
     tokens,
 )
 
-PEERS = ROOT / "tests/peers"
+PEERS = ROOT / "tests/interop"
 CALLBACK = "https://app.test/callback"
 REQUEST = {
     "response_type": "code",

@@ -55,7 +55,7 @@ fn its_config_and_state_open_whole_and_mean_the_same() {
     assert_eq!(gate.site.read(STATE), STATE_SAMPLE);
 }
 
-/// `tests/peers/test_release.py` has the cookie of a sign-in under way, which needs the clock set back.
+/// `tests/interop/test_release.py` has the cookie of a sign-in under way, which needs the clock set back.
 #[test]
 fn its_cookies_still_sign_in_and_a_signed_out_one_does_not() {
     let (gate, issued) = upgraded();

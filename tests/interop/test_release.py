@@ -1,4 +1,4 @@
-"""The part of tests/binary/release.rs that needs the clock set back."""
+"""The part of tests/integration/release.rs that needs the clock set back."""
 
 import json
 import shutil

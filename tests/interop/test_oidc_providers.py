@@ -12,7 +12,7 @@ import requests
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from certificates import Authority
-from stand_in import Logto, sign_in
+from mock_logto import Logto, sign_in
 from support import Handler, Service, bearer, eventually, tokens
 from test_mcp import CALLBACK, connect
 

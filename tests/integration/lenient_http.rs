@@ -1,4 +1,4 @@
-//! HTTP as it is really spoken. `tests/peers/test_like_nginx.py` holds much more of it to nginx.
+//! HTTP as it is really spoken. `tests/interop/test_like_nginx.py` holds much more of it to nginx.
 
 use serde_json::json;
 

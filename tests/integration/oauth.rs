@@ -1,4 +1,4 @@
-//! OAuth for MCP clients. `tests/peers` runs the official SDK and conformance tool against it.
+//! OAuth for MCP clients. `tests/interop` runs the official SDK and conformance tool against it.
 
 use std::collections::HashMap;
 

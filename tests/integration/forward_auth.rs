@@ -1,4 +1,4 @@
-//! The forward-auth routes by themselves. `tests/peers` runs them behind real proxies.
+//! The forward-auth routes by themselves. `tests/interop` runs them behind real proxies.
 
 use serde_json::json;
 

@@ -11,7 +11,7 @@ from database import PASSWORD, Postgres
 from grpc_service import OPTIONS, Server, outcome
 from pebble import Pebble
 from platforms import Platform
-from stand_in import Logto
+from mock_logto import Logto
 from support import PATIENCE, ROOT, bearer, curl, eventually, hash_of, replace, token, tokens
 from test_mcp import CALLBACK, REQUEST, VERIFIER
 

@@ -105,7 +105,7 @@ def test_every_query_of_the_grafana_dashboard_and_the_alerts_finds_its_series(la
 
 
 def test_the_alert_rules_fire_when_they_should():
-    assert "SUCCESS" in run("promtool", "test", "rules", ROOT / "tests/peers/alerts_test.yml").stdout
+    assert "SUCCESS" in run("promtool", "test", "rules", ROOT / "tests/interop/alerts_test.yml").stdout
 
 
 def test_curl_sends_promql_unescaped_over_http1_and_http2(lab):

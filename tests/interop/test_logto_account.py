@@ -5,7 +5,7 @@ import requests
 from playwright.sync_api import expect
 
 from pages import inspect
-from stand_in import Logto, sign_in
+from mock_logto import Logto, sign_in
 from support import bearer, tokens
 
 

@@ -1,4 +1,4 @@
-//! Roles for MCP tools. `tests/peers/test_mcp_tools.py` has real servers.
+//! Roles for MCP tools. `tests/interop/test_mcp_tools.py` has real servers.
 
 use axum::routing::any;
 use serde_json::{Value, json};

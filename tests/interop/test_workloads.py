@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from certificates import Authority
 from platforms import AUDIENCE, Key, Platform
-from stand_in import b64
+from mock_logto import b64
 from support import BINARY, PATIENCE, Echo, Handler, Service, eventually, replace, run, token, tokens
 
 POD = {"namespace": "monitoring", "serviceaccount": {"name": "prometheus"}}
