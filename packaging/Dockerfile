@@ -3,8 +3,8 @@
 FROM docker.io/library/rust:1-bookworm AS build
 WORKDIR /src
 COPY . .
-RUN cargo build --profile dist --locked
-RUN packaging/lay-out-image target/dist/tokengate /image
+RUN cargo build --release --locked
+RUN packaging/lay-out-image target/release/tokengate /image
 
 FROM scratch
 COPY --from=build /image /

@@ -18,7 +18,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve()
-BINARY = TARGET / os.environ.get("TEST_PROFILE", "release") / "tokengate"
+PROFILE = os.environ.get("TEST_PROFILE", "release")
+BINARY = TARGET / PROFILE / "tokengate"
 NODE_MODULES = ROOT / "tests/interop/node_modules"
 AS_ROOT = [] if os.geteuid() == 0 else ["sudo"]
 PATIENCE = 60

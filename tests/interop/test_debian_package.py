@@ -6,7 +6,7 @@ import re
 
 import pytest
 
-from support import AS_ROOT, ROOT, hash_of, run, token
+from support import AS_ROOT, PROFILE, ROOT, hash_of, run, token
 from systemd_box import boot
 
 # They share the built packages.
@@ -19,7 +19,7 @@ CONFIG = "/etc/tokengate/config.json"
 def packages():
     build = ROOT / "packaging/build-deb"
     return [
-        run(build, env={**os.environ, "PROFILE": "release", "DEB_REVISION": revision}).stdout.strip()
+        run(build, env={**os.environ, "PROFILE": PROFILE, "DEB_REVISION": revision}).stdout.strip()
         for revision in "12"
     ]
 

@@ -11,7 +11,7 @@ import yaml
 
 from apps import PROGRAMS, environment
 from database import Postgres
-from support import AS_ROOT, BINARY, ROOT, TARGET, curl_status, eventually, run, token, tokens
+from support import AS_ROOT, BINARY, PROFILE, ROOT, TARGET, curl_status, eventually, run, token, tokens
 
 
 def from_git(lab):
@@ -69,7 +69,7 @@ def check_main_job(lab, echo, binary):
 @pytest.mark.xdist_group("package")
 @pytest.mark.parametrize("installer", ["pip", "uv"])
 def test_the_wheel_gives_a_binary_that_does_the_main_job(lab, echo, installer):
-    wheel = run(ROOT / "packaging/build-wheel", env={**os.environ, "PROFILE": "release"}).stdout.strip()
+    wheel = run(ROOT / "packaging/build-wheel", env={**os.environ, "PROFILE": PROFILE}).stdout.strip()
     run(PROGRAMS / "twine", "check", "--strict", wheel)
     options = {"cwd": lab.directory, "env": environment(lab, UV_TOOL_BIN_DIR=str(lab.directory / "bin"))}
     if installer == "pip":
@@ -94,7 +94,7 @@ def test_the_image_runs_unprivileged_and_read_only_is_healthy_and_stops_cleanly(
     """The first stage, which needs a registry, is replaced by one that copies what its last line makes."""
     shipped = (ROOT / "packaging/Dockerfile").read_text()
     context, port = lab.directory / "context", lab.port()
-    run(ROOT / re.search(r"RUN (\S+) target/dist/tokengate /image", shipped)[1], BINARY, context / "image")
+    run(ROOT / re.search(r"RUN (\S+) target/release/tokengate /image", shipped)[1], BINARY, context / "image")
     (context / "Dockerfile").write_text(
         "FROM scratch AS build\nCOPY image /image\n" + shipped[shipped.index("FROM scratch") :]
     )
