@@ -1,32 +1,92 @@
-//! The promises to users of release 0.1.0. Its binary wrote the fixtures: never change them, only add.
+//! What users of earlier releases rely on. Each release's binary wrote its fixtures: never change them, only add.
+//!
+//! `tests/interop/test_release.py` has what needs PostgreSQL, TLS, a provider or the clock set back.
 
-use std::fmt::{Debug, Display};
-use std::hash::Hash;
-use std::path::PathBuf;
+mod config;
+mod credentials;
+mod interface;
+mod library;
+mod state;
 
-use axum::extract::{FromRequestParts, OptionalFromRequestParts};
-use axum::response::Response;
-use serde_json::{Value, json};
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use serde_json::Value;
 
 use crate::support::*;
 
 const STATE: &str = "tokengate-state/state.json";
-const STATE_SAMPLE: &str = include_str!("../fixtures/release-0.1.0/state.json");
+const ALL: [Release; 2] = [V0_1, V0_2];
+const V0_1: Release = Release("0.1.0");
+const V0_2: Release = Release("0.2.0");
 
-/// A gate on the release's config and state, and what the release handed out.
-fn upgraded() -> (Gate, Value) {
-    let site = Site::new();
-    site.write(CONFIG, include_str!("../fixtures/release-0.1.0/config.json"));
-    site.write("upstream-secret", "secret-for-the-upstream\n");
-    site.write("client-secret", "web-app-secret\n");
-    std::fs::create_dir(site.path("tokengate-state")).unwrap();
-    site.write(STATE, STATE_SAMPLE);
-    let issued = serde_json::from_str(include_str!("../fixtures/release-0.1.0/issued.json")).unwrap();
-    (site.serve(&["--upstream", &Upstream::shared().url()]), issued)
+#[derive(Clone, Copy, Debug)]
+struct Release(&'static str);
+
+impl Release {
+    fn path(self, name: &str) -> PathBuf {
+        Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/release-{}/{name}", self.0))
+    }
+
+    fn read(self, name: &str) -> String {
+        fs::read_to_string(self.path(name)).unwrap()
+    }
+
+    fn json(self, name: &str) -> Value {
+        serde_json::from_str(&self.read(name)).unwrap()
+    }
+
+    /// The lines of a list, without its comments.
+    fn rows(self, name: &str) -> Vec<String> {
+        let rows: Vec<_> =
+            self.read(name).lines().filter(|row| !row.starts_with('#')).map(String::from).collect();
+        assert!(!rows.is_empty(), "{name} is empty");
+        rows
+    }
+
+    /// The release's config and state, in front of the test upstream.
+    fn site(self) -> Site {
+        let site = Site::new();
+        site.write(
+            CONFIG,
+            self.read("config.json").replace("http://127.0.0.1:9090", &Upstream::shared().url()),
+        );
+        site.write("upstream-secret", "secret-for-the-upstream\n");
+        site.write("client-secret", "web-app-secret\n");
+        for name in
+            ["ca.pem", "cookie-secrets", "jwks.json"].into_iter().filter(|name| self.path(name).exists())
+        {
+            site.write(name, self.read(name));
+        }
+        fs::create_dir(site.path("tokengate-state")).unwrap();
+        site.write(STATE, self.read("state.json"));
+        site
+    }
+
+    /// A gate on that site, and what the release handed out.
+    fn upgraded(self) -> (Gate, Value) {
+        (self.site().serve(&[]), self.json("issued.json"))
+    }
+}
+
+/// A gate on 0.2.0's site, with one key of its config replaced.
+fn serve_with(key: &str, value: &str) -> Gate {
+    let site = V0_2.site();
+    site.launch(site.command(&["serve", "--listen", "127.0.0.1:0"]).env(format!("TOKENGATE_{key}"), value))
 }
 
 fn text(value: &Value) -> &str {
-    value.as_str().unwrap()
+    value.as_str().unwrap_or_else(|| panic!("not a string: {value}"))
+}
+
+/// Adds the credential at a place in `issued.json`, such as `cookies/sso`.
+fn sent_by(request: Request, issued: &Value, place: &str) -> Request {
+    match place.split_once('/') {
+        None => request,
+        Some(("cookies", name)) => request.cookie(text(&issued["cookies"][name])),
+        Some(("grants", name)) => request.bearer(text(&issued["grants"][name]["access_token"])),
+        Some((kind, name)) => request.bearer(text(&issued[kind][name])),
+    }
 }
 
 /// Name and role, as the upstream is told them.
@@ -35,115 +95,38 @@ fn caller(request: Request) -> String {
     format!("{} {}", text(&seen["x-auth-request-user"]), text(&seen["x-auth-request-role"]))
 }
 
-#[test]
-fn its_config_and_state_open_whole_and_mean_the_same() {
-    let (gate, issued) = upgraded();
-    let checked = gate.site.run(&["check"]);
-    assert_eq!((checked.code, checked.err.as_str()), (Some(0), ""));
-    for (name, expected) in
-        [("admin", [200, 200, 200, 200]), ("grafana", [200, 403, 403, 403]), ("minted", [200, 200, 200, 403])]
-    {
-        let requests = [gate.get("/x"), gate.post("/x"), gate.get("/y"), gate.get("/x/admin")];
-        let statuses = requests.map(|request| request.bearer(text(&issued["tokens"][name])).status());
-        assert_eq!(statuses, expected, "{name}");
-    }
-    let seen = gate.get("/open").header("Host", "gate.test").send().seen();
-    assert_eq!([&seen["host"], &seen["authorization"]], ["gate.test", "Bearer secret-for-the-upstream"]);
-    assert_eq!([gate.post("/open").status(), gate.get("/pub/api/v1").status()], [401, 401]);
-    let login = json!({"username": "root", "password": issued["password"]});
-    assert_eq!(gate.post("/_gate/api/auth/login").json(login).status(), 200);
-    assert_eq!(gate.site.read(STATE), STATE_SAMPLE);
-}
-
-/// `tests/interop/test_release.py` has the cookie of a sign-in under way, which needs the clock set back.
-#[test]
-fn its_cookies_still_sign_in_and_a_signed_out_one_does_not() {
-    let (gate, issued) = upgraded();
-    let callers = ["token", "key", "account", "sso"]
-        .map(|kind| caller(gate.get("/x").cookie(text(&issued["cookies"][kind]))));
-    assert_eq!(callers, ["admin admin", "minted write", "root admin", "ada_1 write"]);
-    assert_eq!(gate.get("/x").cookie(text(&issued["signed_out_cookie"])).status(), 401);
-}
-
-#[test]
-fn its_oauth_clients_codes_and_tokens_still_work() {
-    let (gate, issued) = upgraded();
-    // The first is for a client that registered itself.
-    for (grantor, expected) in [("token", "admin write"), ("account", "root write"), ("sso", "ada_1 write")] {
-        let grant = &issued["grants"][grantor];
-        assert_eq!(caller(gate.post("/mcp").bearer(text(&grant["access_token"]))), expected);
-        assert_eq!(gate.post("/x").bearer(text(&grant["access_token"])).status(), 401);
-        let [id, secret, refresh] =
-            ["client_id", "client_secret", "refresh_token"].map(|name| (name, text(&grant[name])));
-        let form = [("grant_type", "refresh_token"), id, secret, refresh];
-        let refreshed = gate.post("/_gate/oauth/token").form(&form).send().json();
-        assert_eq!(caller(gate.post("/mcp").bearer(text(&refreshed["access_token"]))), expected);
-    }
-    let redeemed = gate.post("/_gate/oauth/token").form(&[
-        ("grant_type", "authorization_code"),
-        ("client_id", "app"),
-        ("client_secret", &token("client")),
-        ("code", text(&issued["unspent_code"])),
-        ("code_verifier", crate::oauth::VERIFIER),
-    ]);
-    assert_eq!(redeemed.status(), 200);
-}
-
-#[test]
-fn its_commands_flags_variables_and_defaults_are_all_there() {
-    let rows = include_str!("../fixtures/release-0.1.0/commands.txt").lines().skip(1);
-    let rows: Vec<(&str, &str)> = rows.map(|row| row.split_once('\t').unwrap()).collect();
-    for rows in rows.chunk_by(|one, other| one.0 == other.0) {
-        let command: Vec<&str> = rows[0].0.split_whitespace().chain(["--help"]).collect();
-        let help = Site::new().run(&command).out.split_whitespace().collect::<Vec<_>>().join(" ");
-        assert_has(&help, &rows.iter().map(|row| row.1).collect::<Vec<_>>());
+/// Each caller gets the status that 0.2.0 gave it, for each request.
+fn assert_verdicts(gate: &Gate, issued: &Value) {
+    for row in V0_2.json("verdicts.json").as_array().unwrap() {
+        let mut request = gate.request(text(&row["method"]), text(&row["target"]));
+        for (name, value) in row["headers"].as_object().unwrap() {
+            request = request.header(name, text(value));
+        }
+        request = request.body(text(&row["body"]));
+        for (status, callers) in row["statuses"].as_object().unwrap() {
+            for place in text(callers).split(' ') {
+                let got = sent_by(request.clone(), issued, place).status().to_string();
+                assert_eq!(got, *status, "{place}: {}", String::from_utf8_lossy(&request.bytes()));
+            }
+        }
     }
 }
 
-/// Most of this is checked by compiling it.
-#[test]
-fn its_library_items_keep_their_signatures_and_traits() {
-    use tokengate::{ConfigError, ConfigLoader, Gate, GateLayer, GateService, Identity, Reloaded, Role};
-
-    fn shareable<T: Clone + Debug + Send + Sync + Unpin + 'static>() {}
-    fn error<T: std::error::Error + PartialEq>() {}
-    fn printable<T: Display>() {}
-    fn plain<T: Copy + Ord + Hash + serde::Serialize + serde::de::DeserializeOwned>() {}
-    fn extractor<T: FromRequestParts<(), Rejection = Response> + OptionalFromRequestParts<()>>() {}
-    fn layer<T: tower_layer::Layer<axum::Router, Service = GateService<axum::Router>>>() {}
-    fn service<T: tower_service::Service<axum::extract::Request, Response = Response, Future: Send>>() {}
-    fn revoked(who: &Identity) -> impl Future<Output = ()> + Send {
-        who.revoked()
+/// An object may have gained members, and nothing else may differ.
+#[track_caller]
+fn assert_extends(actual: &Value, pinned: &Value, place: &str) {
+    match (actual, pinned) {
+        (Value::Object(actual), Value::Object(pinned)) => {
+            for (key, pinned) in pinned {
+                let place = format!("{place}/{key}");
+                assert_extends(actual.get(key).unwrap_or_else(|| panic!("{place} is gone")), pinned, &place);
+            }
+        }
+        (Value::Array(actual), Value::Array(pinned)) if actual.len() == pinned.len() => {
+            for (index, (actual, pinned)) in actual.iter().zip(pinned).enumerate() {
+                assert_extends(actual, pinned, &format!("{place}/{index}"));
+            }
+        }
+        _ => assert_eq!(actual, pinned, "{place}"),
     }
-
-    let _ = [shareable::<Gate>, shareable::<GateLayer>, shareable::<GateService<axum::Router>>];
-    let _ = [shareable::<ConfigLoader>, shareable::<ConfigError>, shareable::<Reloaded>];
-    let _ = [shareable::<Identity>, shareable::<Role>, error::<ConfigError>, plain::<Role>];
-    let _ = [printable::<Reloaded>, printable::<Role>, extractor::<Identity>, layer::<GateLayer>];
-    let _ = (service::<GateService<axum::Router>>, revoked);
-
-    let _: fn(PathBuf) -> Result<Gate, ConfigError> = Gate::from_file;
-    let _: fn(&'static str) -> Result<Gate, ConfigError> = Gate::from_file;
-    let _: fn(ConfigLoader) -> Result<Gate, ConfigError> = Gate::new;
-    let _: fn(&Gate) -> bool = Gate::is_open;
-    let _: fn(&Gate) -> GateLayer = Gate::layer;
-    let _: fn(&Gate) -> Result<Reloaded, ConfigError> = Gate::reload;
-    let _: fn(&Gate) -> std::io::Result<()> = Gate::reload_on_sighup;
-    let _: [fn() -> ConfigLoader; 2] = [ConfigLoader::new, ConfigLoader::default];
-    let _: fn(ConfigLoader, PathBuf) -> ConfigLoader = ConfigLoader::file;
-    let _: [fn(ConfigLoader, &'static str) -> ConfigLoader; 2] =
-        [ConfigLoader::file, ConfigLoader::admin_token_hashes];
-    let _: fn(ConfigLoader, String) -> ConfigLoader = ConfigLoader::admin_token_hashes;
-    let _: fn(ConfigLoader) -> ConfigLoader = ConfigLoader::environment;
-    let _: fn(&Reloaded) -> bool = Reloaded::changed;
-    let _: fn(&Reloaded) -> &[String] = Reloaded::warnings;
-    let _: fn(&Identity) -> &str = Identity::name;
-    let _: fn(&Identity) -> Role = Identity::role;
-    let _: fn(&Identity) -> Option<&str> = Identity::email;
-    let _: fn() -> std::process::ExitCode = tokengate::run_command_line;
-
-    let roles = [Role::Read, Role::Write, Role::Admin];
-    assert!(roles.is_sorted());
-    assert_eq!(json!(roles), json!(["read", "write", "admin"]));
-    assert_eq!(roles.map(Role::as_str), ["read", "write", "admin"]);
 }
