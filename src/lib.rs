@@ -34,45 +34,40 @@
 //! features `oidc` and `oauth`.
 
 #![cfg_attr(feature = "_internals", allow(missing_docs))]
+// A build without some cargo feature leaves shared helpers unused. The build with all of them reports dead code.
+#![cfg_attr(not(feature = "_internals"), allow(dead_code, unused_imports))]
 
+mod auth;
 #[cfg(feature = "cli")]
 mod cli;
 mod config;
 mod credential;
-mod decision;
-mod features;
-mod files;
-mod forward_auth;
-mod front;
-mod gate;
+mod extensions;
 #[cfg(feature = "cli")]
 mod http1;
 #[cfg(feature = "_internals")]
 #[doc(hidden)]
 pub mod internals;
 mod layer;
-mod lock;
 mod message;
-#[cfg(any(feature = "cli", feature = "_fetch"))]
+#[cfg(feature = "_outbound")]
 mod net;
+mod pipeline;
 mod policy;
 #[cfg(feature = "cli")]
 mod proxy;
-#[cfg(feature = "cli")]
-mod reach;
-mod reply;
-mod routes;
+mod response;
+mod runtime;
 #[cfg(feature = "cli")]
 mod server;
-mod site;
 mod state;
-mod time;
-mod usage;
+mod util;
+mod web;
 
 #[cfg(feature = "cli")]
 #[doc(hidden)]
-pub use cli::run_command_line;
-pub use config::{ConfigError, ConfigLoader};
-pub use gate::{Gate, Reloaded};
-pub use layer::{GateLayer, GateService, Identity};
-pub use policy::Role;
+pub use crate::cli::run_command_line;
+pub use crate::config::{ConfigError, ConfigLoader};
+pub use crate::layer::{GateLayer, GateService, Identity};
+pub use crate::policy::Role;
+pub use crate::runtime::{Reloaded, Runtime as Gate};

@@ -6,11 +6,11 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 
-use super::options::{ConfigFile, Server, Sources, Terms, given, parse_expiry};
-use crate::features::keys::command::KeysCommand;
-use crate::features::password::command::ResetPassword;
+use super::options::{ConfigFile, PermissionArgs, Server, Sources, given, parse_expiry};
+use crate::extensions::keys::command::KeysCommand;
+use crate::extensions::password::command::ResetPassword;
 use crate::server::logging::LogFormat;
-use crate::time::parse_duration;
+use crate::util::time::parse_duration;
 
 /// A stateless gate for admin APIs and UIs: reverse proxy and forward auth, with hashed tokens
 #[derive(Parser)]
@@ -64,7 +64,7 @@ Any config key can also be set as TOKENGATE_SECTION__KEY, such as TOKENGATE_AUTH
     Explain(Explain),
     /// Call a running gate with a token
     #[command(after_help = "Example:\n  TOKENGATE_TOKEN=tg_... tokengate client get /api/auth/status")]
-    Client(Client),
+    Client(ClientArgs),
     /// Check a running gate; exit 0 if ready, 2 if not, 3 if it cannot be told
     Health(Server),
     /// Print a shell completion script
@@ -205,7 +205,7 @@ pub struct AddToken {
     #[arg(long)]
     pub label: Option<String>,
     #[command(flatten)]
-    pub terms: Terms,
+    pub permissions: PermissionArgs,
     /// Add it to this config file
     #[arg(long, short, env = "TOKENGATE_CONFIG", value_name = "FILE", value_hint = ValueHint::FilePath)]
     pub config: Option<OsString>,
@@ -252,7 +252,7 @@ pub struct RotateToken {
 }
 
 #[derive(Args)]
-pub struct Client {
+pub struct ClientArgs {
     #[command(subcommand)]
     pub command: ClientCommand,
     #[command(flatten)]

@@ -5,21 +5,22 @@ use std::io::{self, Read, Write};
 
 use zeroize::Zeroizing;
 
-use crate::config::{ConfigError, decode};
+use crate::config::ConfigError;
+use crate::util::decode;
 
 const FAILED: u8 = 1;
 const BAD_INPUT: u8 = 2;
-const LONGEST_INPUT: u64 = 64 * 1024;
+const MAX_INPUT_SIZE: u64 = 64 * 1024;
 
 /// Why a command failed, and its exit code.
-pub struct Failure {
+pub struct CliError {
     pub code: u8,
     pub message: String,
 }
 
-pub type Outcome = Result<(), Failure>;
+pub type CliResult = Result<(), CliError>;
 
-impl Failure {
+impl CliError {
     pub fn new(message: impl Display) -> Self {
         Self { code: FAILED, message: message.to_string() }
     }
@@ -29,29 +30,29 @@ impl Failure {
     }
 }
 
-impl From<ConfigError> for Failure {
+impl From<ConfigError> for CliError {
     fn from(error: ConfigError) -> Self {
-        if error.is_passing { Self::new(error) } else { Self::bad_input(error) }
+        if error.is_transient { Self::new(error) } else { Self::bad_input(error) }
     }
 }
 
-impl From<io::Error> for Failure {
+impl From<io::Error> for CliError {
     fn from(error: io::Error) -> Self {
         Self::new(error)
     }
 }
 
 /// A line of a command's result, on standard output.
-pub fn print(line: impl Display) -> Outcome {
+pub fn print(line: impl Display) -> CliResult {
     print_bytes(format!("{line}\n").as_bytes())
 }
 
-pub fn print_bytes(bytes: &[u8]) -> Outcome {
+pub fn print_bytes(bytes: &[u8]) -> CliResult {
     let mut output = io::stdout().lock();
     output.write_all(bytes).and_then(|()| output.flush()).map_err(|error| match error.kind() {
         // As after `| head`, which wants no message.
-        io::ErrorKind::BrokenPipe => Failure::new(""),
-        _ => Failure::new(format!("cannot write the output: {error}")),
+        io::ErrorKind::BrokenPipe => CliError::new(""),
+        _ => CliError::new(format!("cannot write the output: {error}")),
     })
 }
 
@@ -61,20 +62,20 @@ pub fn note(line: impl Display) {
 }
 
 /// One line of standard input, however the shell encoded it.
-pub fn read_line(what: &str) -> Result<Zeroizing<String>, Failure> {
+pub fn read_line(what: &str) -> Result<Zeroizing<String>, CliError> {
     let mut input = Vec::new();
-    let length = io::stdin().take(LONGEST_INPUT).read_to_end(&mut input)?;
+    let length = io::stdin().take(MAX_INPUT_SIZE).read_to_end(&mut input)?;
     let (text, _) =
-        decode(input).map_err(|problem| Failure::bad_input(format!("standard input: {problem}")))?;
+        decode(input).map_err(|problem| CliError::bad_input(format!("standard input: {problem}")))?;
     let line = Zeroizing::new(text.trim_matches(['\r', '\n']).to_owned());
-    if length as u64 == LONGEST_INPUT || line.contains(['\r', '\n']) {
-        return Err(Failure::bad_input(format!("expected one {what} on one line of standard input")));
+    if length as u64 == MAX_INPUT_SIZE || line.contains(['\r', '\n']) {
+        return Err(CliError::bad_input(format!("expected one {what} on one line of standard input")));
     }
     Ok(line)
 }
 
 /// Rows in aligned columns.
-pub fn print_table<const COLUMNS: usize>(rows: &[[String; COLUMNS]]) -> Outcome {
+pub fn print_table<const COLUMNS: usize>(rows: &[[String; COLUMNS]]) -> CliResult {
     let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
     let widths: [usize; COLUMNS] = std::array::from_fn(width);
     let line = |row: &[String; COLUMNS]| {

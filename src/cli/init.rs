@@ -7,16 +7,16 @@ use std::path::{Path, absolute};
 use serde_json::{Value, json};
 
 use super::args::Domain;
-use super::console::{Failure, Outcome, print};
+use super::console::{CliError, CliResult, print};
 use super::options::Sources;
-use crate::config::{DEFAULT_PUBLIC_PATH, StateHome};
+use crate::config::{DEFAULT_PUBLIC_PATH, StateBackend};
 use crate::credential::Token;
-use crate::files::directory_of;
 use crate::policy::TokenEntry;
+use crate::util::files::directory_of;
 
 const STATE_DIR: &str = "tokengate-state";
 
-pub fn init(sources: &Sources, domain: &Domain) -> Outcome {
+pub fn init(sources: &Sources, domain: &Domain) -> CliResult {
     let path = sources.file.or_default();
     if path.symlink_metadata().is_ok() {
         let shown = path.display();
@@ -56,7 +56,7 @@ pub fn init(sources: &Sources, domain: &Domain) -> Outcome {
     };
     server.insert(0, ("listen", json!(listen)));
     match &given.server.state {
-        Some(StateHome::Directory(named)) if named != Path::new(STATE_DIR) => {
+        Some(StateBackend::Directory(named)) if named != Path::new(STATE_DIR) => {
             server.push(("state_dir", json!(absolute(named)?.to_string_lossy())))
         }
         _ if given.server.has_database() => {}
@@ -95,7 +95,7 @@ pub fn init(sources: &Sources, domain: &Domain) -> Outcome {
         entry = TokenEntry::new(token.hash(), Some("admin")).to_config_line(),
     );
     create(path, &text)
-        .map_err(|error| Failure::bad_input(format!("cannot create {}: {error}", path.display())))?;
+        .map_err(|error| CliError::bad_input(format!("cannot create {}: {error}", path.display())))?;
     print(format!(
         "Created {}. Your admin token, shown only this once:\n\n    {}\n",
         path.display(),
@@ -103,22 +103,23 @@ pub fn init(sources: &Sources, domain: &Domain) -> Outcome {
     ))
 }
 
-fn acme_settings(domain: &Domain) -> Result<Value, Failure> {
+fn acme_settings(domain: &Domain) -> Result<Value, CliError> {
     let (mut email, mut accepts) = (domain.email.clone(), domain.accept_terms);
     if !accepts && io::stdin().is_terminal() {
         email = email
             .map_or_else(|| ask("An email address for the certificate authority (may be empty): "), Ok)
             .map(Some)?;
-        let terms = domain
+        let permissions = domain
             .acme_directory
             .as_ref()
             .map_or("Let's Encrypt's terms, at https://letsencrypt.org/repository/".to_owned(), |url| {
                 format!("the terms of the authority at {url}")
             });
-        accepts = matches!(&*ask(&format!("Do you accept {terms}? [y/N] "))?.to_lowercase(), "y" | "yes");
+        accepts =
+            matches!(&*ask(&format!("Do you accept {permissions}? [y/N] "))?.to_lowercase(), "y" | "yes");
     }
     if !accepts {
-        return Err(Failure::bad_input(
+        return Err(CliError::bad_input(
             "--domain: a certificate needs your consent to the authority's terms (https://letsencrypt.org/repository/); add --accept-terms, and --email for a contact address",
         ));
     }
@@ -129,9 +130,9 @@ fn acme_settings(domain: &Domain) -> Result<Value, Failure> {
     Ok(acme)
 }
 
-fn ask(question: &str) -> io::Result<String> {
+fn ask(request: &str) -> io::Result<String> {
     let mut answer = String::new();
-    io::stderr().write_all(question.as_bytes())?;
+    io::stderr().write_all(request.as_bytes())?;
     io::stdin().read_line(&mut answer)?;
     Ok(answer.trim().to_owned())
 }

@@ -1,12 +1,12 @@
 //! The command line.
 
+pub mod api_client;
 mod args;
 mod client;
 pub mod console;
 mod init;
 mod inspect;
 pub mod options;
-pub mod remote;
 mod run;
 mod serve;
 mod state;

@@ -11,7 +11,7 @@ use crate::config::ConfigLoader;
 use crate::policy::{
     Bounds, Limits, PathPrefix, Rate, Role, parse_count, parse_network, parse_service, parse_tool,
 };
-use crate::time::{self, parse_duration, parse_time};
+use crate::util::time::{self, parse_duration, parse_time};
 
 pub const DEFAULT_CONFIG: &str = "tokengate.json";
 
@@ -76,7 +76,7 @@ impl Sources {
 
 /// What a new token may do.
 #[derive(Args)]
-pub struct Terms {
+pub struct PermissionArgs {
     /// read, write or admin
     #[arg(long, default_value = "admin", value_parser = Role::parse)]
     pub role: Role,

@@ -6,19 +6,20 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser};
 
 use super::args::{Arguments, AuthCommand, Command, StateCommand};
-use super::console::{Failure, Outcome, note, print_bytes};
-use super::{client, inspect, serve, state, tokens};
+use super::console::{CliError, CliResult, note, print_bytes};
+use super::serve;
+use super::{client, inspect, state, tokens};
 use crate::credential::redact;
-use crate::features::password::command::reset;
+use crate::extensions::password::command::reset;
 
 /// The whole of the binary. Not part of the library's interface.
 pub fn run_command_line() -> ExitCode {
     let outcome = match Arguments::try_parse() {
         Ok(arguments) => run(arguments.command.unwrap_or(Command::Serve(arguments.serve))),
-        Err(help) if !help.use_stderr() => help.print().map_err(Failure::from),
-        Err(usage) => Err(Failure::bad_input(usage.to_string().trim_start_matches("error: ").trim_end())),
+        Err(help) if !help.use_stderr() => help.print().map_err(CliError::from),
+        Err(usage) => Err(CliError::bad_input(usage.to_string().trim_start_matches("error: ").trim_end())),
     };
-    let Err(Failure { code, message }) = outcome else { return ExitCode::SUCCESS };
+    let Err(CliError { code, message }) = outcome else { return ExitCode::SUCCESS };
     if !message.is_empty() {
         // A token given in the wrong place ends up in usage errors and file names.
         note(format!("error: {}", redact(&message)));
@@ -26,7 +27,7 @@ pub fn run_command_line() -> ExitCode {
     code.into()
 }
 
-fn run(command: Command) -> Outcome {
+fn run(command: Command) -> CliResult {
     match command {
         Command::Serve(options) => serve::serve(&options),
         Command::Check(sources) => inspect::check(&sources),

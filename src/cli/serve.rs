@@ -4,19 +4,19 @@ use std::io::ErrorKind;
 use std::path::Path;
 
 use super::args::{Control, Serve};
-use super::console::{Failure, Outcome, note, print};
+use super::console::{CliError, CliResult, note, print};
 use super::init::init;
-use crate::gate::Gate;
+use crate::runtime::Runtime;
 
-use crate::server::control::{Answer, request_reload};
+use crate::server::control::{ReloadResponse, request_reload};
 use crate::server::logging::{self, LogFormat};
-use crate::server::{self, Hangups};
+use crate::server::{SighupHandle, run};
 
 /// Where the Debian package's unit puts it.
 const PACKAGED_CONTROL_SOCKET: &str = "/run/tokengate/control.sock";
 
-pub fn serve(options: &Serve) -> Outcome {
-    let hangups = Hangups::catch()?;
+pub fn serve(options: &Serve) -> CliResult {
+    let sighup = SighupHandle::catch()?;
     if options.init {
         init(&options.sources, &options.domain)?;
     }
@@ -30,34 +30,34 @@ pub fn serve(options: &Serve) -> Outcome {
             ));
         }
     };
-    let outcome = Gate::new(options.sources.loader()).map_err(Failure::from).and_then(|gate| {
-        server::run(&gate, hangups, options.control.socket(), on_ready).map_err(Failure::new)
-    });
+    let outcome = Runtime::new(options.sources.loader())
+        .map_err(CliError::from)
+        .and_then(|runtime| run(&runtime, sighup, options.control.socket(), on_ready).map_err(CliError::new));
     match (outcome, format) {
         (Err(failure), LogFormat::Json) => {
             tracing::error!("{}", crate::credential::redact(&failure.message));
-            Err(Failure { message: String::new(), ..failure })
+            Err(CliError { message: String::new(), ..failure })
         }
         (outcome, _) => outcome,
     }
 }
 
-pub fn reload(options: &Control) -> Outcome {
+pub fn reload(options: &Control) -> CliResult {
     let path = options.socket().unwrap_or(Path::new(PACKAGED_CONTROL_SOCKET));
     let answer = request_reload(path).map_err(|error| {
         let remedy = match error.kind() {
             ErrorKind::PermissionDenied => "run this as root or as the gate's user",
             _ => "check that the gate runs, with the same --control-socket; one that has none reloads on SIGHUP",
         };
-        Failure::new(format!("no answer from the gate at {}: {error}; {remedy}", path.display()))
+        CliError::new(format!("no answer from the gate at {}: {error}; {remedy}", path.display()))
     })?;
     match answer {
-        Answer::Reloaded { changes, state, warnings } => {
+        ReloadResponse::Reloaded { changes, state, warnings } => {
             warnings.iter().for_each(|warning| note(format!("warning: {warning}")));
             print(format!("{changes}\n{state}"))
         }
-        Answer::Refused { reason } => {
-            Err(Failure::new(format!("reload refused, the old config stays in force: {reason}")))
+        ReloadResponse::Refused { reason } => {
+            Err(CliError::new(format!("reload refused, the old config stays in force: {reason}")))
         }
     }
 }

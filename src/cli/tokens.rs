@@ -6,32 +6,33 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
+use super::api_client::local_address;
 use super::args::{AddToken, ListTokens, RevokeToken, RotateToken};
-use super::console::{Failure, Outcome, note, print, print_table, read_line};
+use super::console::{CliError, CliResult, note, print, print_table, read_line};
 use super::options::given;
-use super::remote::local_address;
-use crate::config::edit::Editor;
-use crate::config::{ConfigLoader, Door};
+use crate::auth::{ClientInfo, Peer};
+use crate::config::{ConfigLoader, Editor, ListenerId};
 use crate::credential::Token;
-use crate::decision::{Client, Peer};
 use crate::message::Headers;
 use crate::policy::{Bounds, TokenEntry, parse_label};
-use crate::time::{self, format_time};
+use crate::util::time::{self, format_time};
 
-pub fn add(options: &AddToken) -> Outcome {
+pub fn add(options: &AddToken) -> CliResult {
     let label = options.label.as_deref().map(parse_label).transpose();
-    let label = label.map_err(|problem| Failure::bad_input(format!("--label: {problem}")))?;
+    let label = label.map_err(|problem| CliError::bad_input(format!("--label: {problem}")))?;
     let token = Token::mint();
     let mut entry = TokenEntry::new(token.hash(), label);
-    entry.role = options.terms.role;
-    entry.paths = Some(options.terms.paths.clone().into_boxed_slice()).filter(|paths| !paths.is_empty());
+    entry.role = options.permissions.role;
+    entry.paths =
+        Some(options.permissions.paths.clone().into_boxed_slice()).filter(|paths| !paths.is_empty());
     entry.services =
-        Some(options.terms.services.clone().into_boxed_slice()).filter(|names| !names.is_empty());
-    entry.expires_at = options.terms.expires;
-    entry.tools = Some(options.terms.tools.clone().into_boxed_slice()).filter(|names| !names.is_empty());
-    entry.in_url = options.terms.in_url;
-    entry.bounds = options.terms.bounds.to_bounds();
-    entry.check_in_url().map_err(|problem| Failure::bad_input(format!("--in-url: {problem}")))?;
+        Some(options.permissions.services.clone().into_boxed_slice()).filter(|names| !names.is_empty());
+    entry.expires_at = options.permissions.expires;
+    entry.tools =
+        Some(options.permissions.tools.clone().into_boxed_slice()).filter(|names| !names.is_empty());
+    entry.in_url = options.permissions.in_url;
+    entry.bounds = options.permissions.bounds.to_bounds();
+    entry.check_in_url().map_err(|problem| CliError::bad_input(format!("--in-url: {problem}")))?;
 
     let file = given(options.config.as_ref());
     if let Some(path) = file {
@@ -50,7 +51,7 @@ pub fn add(options: &AddToken) -> Outcome {
     show_new(&token, &entry, options.json, file)
 }
 
-pub fn list(options: &ListTokens) -> Outcome {
+pub fn list(options: &ListTokens) -> CliResult {
     let editor = Editor::open(options.file.or_default())?;
     let now = time::now();
     warn_if_shadowed();
@@ -118,14 +119,14 @@ pub fn list(options: &ListTokens) -> Outcome {
     print_table(&rows)
 }
 
-pub fn revoke(options: &RevokeToken) -> Outcome {
+pub fn revoke(options: &RevokeToken) -> CliResult {
     let (path, now) = (options.file.or_default(), time::now());
     let mut editor = Editor::open(path)?;
     let entry = only(&options.token, named(editor.draft.tokens().iter(), &options.token))?.clone();
     let others_work =
         editor.draft.tokens().iter().any(|other| other.hash != entry.hash && other.is_live(now));
     if !options.force && (editor.draft.tokens().len() == 1 || (entry.is_live(now) && !others_work)) {
-        return Err(Failure::new(
+        return Err(CliError::new(
             "this is the last token; add another first, or use --force (without any token the gate is locked, \
              or, unless auth.required is true, open after a reload or restart)",
         ));
@@ -138,7 +139,7 @@ pub fn revoke(options: &RevokeToken) -> Outcome {
     print(format!("Revoked {} ({}).", entry.label.escape_debug(), entry.hash.id()))
 }
 
-pub fn rotate(options: &RotateToken) -> Outcome {
+pub fn rotate(options: &RotateToken) -> CliResult {
     let path = options.file.or_default();
     let mut editor = Editor::open(path)?;
     let old = find_live(editor.draft.tokens().iter(), &options.token)?.clone();
@@ -173,13 +174,13 @@ pub fn rotate(options: &RotateToken) -> Outcome {
     show_new(&token, &successor, options.json, Some(path))
 }
 
-pub fn hash() -> Outcome {
+pub fn hash() -> CliResult {
     if io::stdin().is_terminal() {
         note("Paste the token, then press Enter and Ctrl-D.");
     }
-    let token = Token::pasted(&read_line("token")?);
+    let token = Token::from_input(&read_line("token")?);
     if token.expose().is_empty() {
-        return Err(Failure::bad_input("standard input is empty; pipe the token in"));
+        return Err(CliError::bad_input("standard input is empty; pipe the token in"));
     }
     if token.expose().len() < 20 {
         note(
@@ -193,7 +194,7 @@ pub fn hash() -> Outcome {
 pub fn find_live<'a>(
     tokens: impl Iterator<Item = &'a Arc<TokenEntry>>,
     name: &str,
-) -> Result<&'a Arc<TokenEntry>, Failure> {
+) -> Result<&'a Arc<TokenEntry>, CliError> {
     let mut matches = named(tokens, name);
     let is_rotation =
         |pair: &[&Arc<TokenEntry>]| pair[0].expires_at.is_some() && pair[0].has_same_rights(pair[1]);
@@ -211,13 +212,13 @@ fn named<'a>(tokens: impl Iterator<Item = &'a Arc<TokenEntry>>, name: &str) -> V
         .collect()
 }
 
-fn only<'a>(name: &str, matches: Vec<&'a Arc<TokenEntry>>) -> Result<&'a Arc<TokenEntry>, Failure> {
+fn only<'a>(name: &str, matches: Vec<&'a Arc<TokenEntry>>) -> Result<&'a Arc<TokenEntry>, CliError> {
     match matches[..] {
         [entry] => Ok(entry),
-        [] => Err(Failure::new("no token has that label or id; see `tokengate auth list-tokens`")),
+        [] => Err(CliError::new("no token has that label or id; see `tokengate auth list-tokens`")),
         _ => {
             let ids: Vec<String> = matches.iter().map(|entry| entry.hash.id().to_string()).collect();
-            Err(Failure::new(format!(
+            Err(CliError::new(format!(
                 "{} tokens are called {name:?}; name one by its id: {}",
                 ids.len(),
                 ids.join(", ")
@@ -226,8 +227,8 @@ fn only<'a>(name: &str, matches: Vec<&'a Arc<TokenEntry>>) -> Result<&'a Arc<Tok
     }
 }
 
-fn save(editor: Editor, path: &Path) -> Outcome {
-    editor.save().map_err(Failure::new)?;
+fn save(editor: Editor, path: &Path) -> CliResult {
+    editor.save().map_err(CliError::new)?;
     note(format!(
         "Saved {}. A running gate applies it within a second, or on reload if auth.watch is off.",
         path.display()
@@ -251,11 +252,11 @@ fn share_link(token: &Token, entry: &TokenEntry, file: Option<&Path>) -> Option<
     let mut headers = Headers::default();
     let home = config.server.public_url.as_ref().map(|url| url.authority.to_string());
     headers.append("host", home.unwrap_or_else(|| local_address(&config).to_string()));
-    let peer = Peer { address: None, tls: config.server.tls.is_some(), door: Door::Main };
-    Client { config: &config, headers: &headers, peer }.share_link(entry, token)
+    let peer = Peer { address: None, tls: config.server.tls.is_some(), listener: ListenerId::Main };
+    ClientInfo { config: &config, headers: &headers, peer }.share_link(entry, token)
 }
 
-fn show_new(token: &Token, entry: &TokenEntry, as_json: bool, saved_in: Option<&Path>) -> Outcome {
+fn show_new(token: &Token, entry: &TokenEntry, as_json: bool, saved_in: Option<&Path>) -> CliResult {
     let (hash, id) = (entry.hash.expose(), entry.hash.id().to_string());
     let link = entry.in_url.then(|| share_link(token, entry, saved_in)).flatten();
     if as_json {

@@ -1,6 +1,6 @@
 //! The `auth` section, apart from its tokens.
 
-use super::field::{Field, Result};
+use super::{Field, Result};
 use crate::credential::CookieSecrets;
 
 pub struct AuthConfig {

@@ -9,11 +9,11 @@ use rustls::ClientConfig;
 use tokio_postgres::config::{Host, SslMode, TargetSessionAttrs};
 use zeroize::Zeroizing;
 
-use super::field::{Field, Result};
-use super::tls::client_config;
+use super::{Field, Result};
+use crate::net::tls::client_config;
 
 /// So that the next host in a list gets its turn.
-const PATIENCE_PER_HOST: Duration = Duration::from_secs(3);
+const HOST_CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct DatabaseUrl {
     pub settings: tokio_postgres::Config,
@@ -79,7 +79,7 @@ impl DatabaseUrl {
         settings.ssl_mode(if has_tls { SslMode::Require } else { SslMode::Disable });
         // A standby may lag, and would hide a revocation.
         settings.target_session_attrs(TargetSessionAttrs::ReadWrite);
-        settings.connect_timeout(*settings.get_connect_timeout().unwrap_or(&PATIENCE_PER_HOST));
+        settings.connect_timeout(*settings.get_connect_timeout().unwrap_or(&HOST_CONNECT_TIMEOUT));
         settings.application_name(settings.get_application_name().unwrap_or("tokengate").to_owned());
         Ok(Self {
             tls: has_tls.then(|| client_config(ca.as_deref())).transpose()?,

@@ -4,20 +4,21 @@ use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use super::inputs::Inputs;
+use super::json_edit::{append_line, remove_item, set_member};
 use super::jsonc::{Json, Node};
 use super::layers::{Document, Layers};
-use super::splice::{append_line, remove_item, set_member};
-use super::text::Encoding;
-use super::{ConfigError, Result, Tokens, read_text};
+use super::tokens::Tokens;
+use super::watched_files::WatchedFiles;
+use super::{ConfigError, Result};
 use crate::credential::TokenId;
-use crate::files::{self, Mode};
 use crate::policy::{TokenEntry, TokenSet};
-use crate::time::format_time;
+use crate::util::files::{self, Mode};
+use crate::util::time::format_time;
+use crate::util::{Encoding, read_text};
 
 /// A config file that is locked against other editors until this is dropped.
 pub struct Editor {
-    pub draft: Draft,
+    pub draft: ConfigEdit,
     /// Behind any symlinks, which stay as they are.
     target: PathBuf,
     encoding: Encoding,
@@ -35,7 +36,7 @@ impl Editor {
         })?;
         let (text, encoding) =
             read_text(File::open(&target)).map_err(|problem| ConfigError::new(path.display(), problem))?;
-        Ok(Self { draft: Draft::new(path, text.to_string())?, target, encoding, _lock: lock })
+        Ok(Self { draft: ConfigEdit::new(path, text.to_string())?, target, encoding, _lock: lock })
     }
 
     pub fn save(self) -> Result<()> {
@@ -49,14 +50,14 @@ impl Editor {
 ///
 /// Only the syntax and the token list have to be valid: a missing certificate must not stand in the way of
 /// revoking a token.
-pub struct Draft {
+pub struct ConfigEdit {
     /// As the user named it, for messages.
     path: PathBuf,
     text: String,
     tokens: TokenSet,
 }
 
-impl Draft {
+impl ConfigEdit {
     pub fn new(path: &Path, text: String) -> Result<Self> {
         Ok(Self { path: path.to_owned(), tokens: tokens_in(path, &text)?, text })
     }
@@ -82,7 +83,7 @@ impl Draft {
     pub fn set_expiry(&mut self, id: TokenId, expires_at: u64) -> Result<()> {
         let (index, value) = (self.index_of(id), format!("\"{}\"", format_time(expires_at)));
         self.change_list(|text, list| {
-            Some(set_member(text, &list.items()?.get(index?)?.unfolded()?, "expires_at", &value))
+            Some(set_member(text, &list.items()?.get(index?)?.parse_lazy()?, "expires_at", &value))
         })
     }
 
@@ -135,7 +136,7 @@ fn lock(path: &Path) -> std::io::Result<(PathBuf, File)> {
 }
 
 fn tokens_in(path: &Path, text: &str) -> Result<TokenSet> {
-    let (document, inputs) = (Document::parse(path, text)?, Inputs::default());
+    let (document, inputs) = (Document::parse(path, text)?, WatchedFiles::default());
     Ok(Tokens::read(&Layers::merge(Some(&document), &[], &inputs)?, &[], &mut Vec::new())?.set)
 }
 

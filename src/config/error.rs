@@ -11,17 +11,17 @@ pub struct ConfigError {
     place: String,
     problem: String,
     /// Whether it may mend itself, so that starting again is worth a try.
-    pub(crate) is_passing: bool,
+    pub(crate) is_transient: bool,
 }
 
 impl ConfigError {
     pub(crate) fn new(place: impl ToString, problem: impl ToString) -> Self {
-        Self { place: place.to_string(), problem: problem.to_string(), is_passing: false }
+        Self { place: place.to_string(), problem: problem.to_string(), is_transient: false }
     }
 
     #[cfg(feature = "postgres")]
-    pub(crate) fn passing(self) -> Self {
-        Self { is_passing: true, ..self }
+    pub(crate) fn transient(self) -> Self {
+        Self { is_transient: true, ..self }
     }
 
     pub(crate) fn with_note(&self, note: &str) -> Self {
@@ -40,7 +40,7 @@ pub fn quote_key(name: &str) -> String {
 }
 
 /// The one of `known` that `name` is probably a slip for.
-pub fn near_miss<'a>(name: &str, known: &[&'a str]) -> Option<&'a str> {
+pub fn closest_match<'a>(name: &str, known: &[&'a str]) -> Option<&'a str> {
     let name: String = name.chars().take(64).flat_map(char::to_lowercase).collect();
     let distance = |candidate: &str| {
         let candidate = candidate.to_lowercase();
@@ -54,7 +54,7 @@ pub fn near_miss<'a>(name: &str, known: &[&'a str]) -> Option<&'a str> {
 }
 
 pub fn unknown_key(name: &str, known: &[&str]) -> String {
-    match near_miss(name, known) {
+    match closest_match(name, known) {
         Some(meant) => format!("unknown key {}; did you mean \"{meant}\"?", quote_key(name)),
         None => format!("unknown key {}; the keys here are {}", quote_key(name), known.join(", ")),
     }

@@ -9,7 +9,7 @@ use super::ConfigError;
 use super::error::{quote_key, unknown_key};
 use super::layers::Layers;
 use crate::credential::redact;
-use crate::time::parse_duration;
+use crate::util::time::parse_duration;
 
 pub type Result<T, E = ConfigError> = std::result::Result<T, E>;
 
@@ -189,13 +189,13 @@ impl<'a> Field<'a> {
             if text.is_empty() {
                 Err("the path is empty; use null for none")
             } else {
-                Ok(self.beside_the_file(text))
+                Ok(self.resolve_path(text))
             }
         })
     }
 
     /// A path in the file is relative to the file.
-    pub fn beside_the_file(&self, path: &str) -> PathBuf {
+    pub fn resolve_path(&self, path: &str) -> PathBuf {
         let file = self.layers.document.filter(|_| self.origin.is_none());
         file.and_then(|file| file.path.parent()).unwrap_or(Path::new("")).join(path)
     }

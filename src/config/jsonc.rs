@@ -12,7 +12,7 @@ use jsonc_parser::{Scanner, ScannerOptions};
 
 use super::error::quote_key;
 
-const DEEPEST: usize = 64;
+const MAX_DEPTH: usize = 64;
 
 /// Of an entry in a section's list, such as `auth.admin_tokens[0]`.
 const ENTRY_DEPTH: usize = 4;
@@ -30,7 +30,7 @@ pub enum Json<'a> {
     Array(Box<[Node<'a>]>),
     Object(Box<[Member<'a>]>),
     /// The text of an entry that is an object. As trees, 100,000 of them would outweigh the tokens that they make.
-    Folded(&'a str),
+    Lazy(&'a str),
 }
 
 pub struct Member<'a> {
@@ -59,8 +59,8 @@ impl<'a> Node<'a> {
     }
 
     /// The object that a folded entry holds.
-    pub fn unfolded(&self) -> Option<Self> {
-        let Json::Folded(text) = self.value else { return None };
+    pub fn parse_lazy(&self) -> Option<Self> {
+        let Json::Lazy(text) = self.value else { return None };
         let mut parser = Parser::new(text, self.span.start);
         // It was read once already, so this cannot fail.
         parser.next().and_then(|first| parser.value(first, ENTRY_DEPTH)).ok()
@@ -96,7 +96,7 @@ impl<'a> Parser<'a> {
     fn value(&mut self, first: Token<'a>, depth: usize) -> Result<Node<'a>, SyntaxError> {
         let start = self.scanner.token_start();
         let value = match first {
-            Token::OpenBrace | Token::OpenBracket if depth > DEEPEST => {
+            Token::OpenBrace | Token::OpenBracket if depth > MAX_DEPTH => {
                 return self.fail("nested deeper than the limit of 64 levels; flatten it");
             }
             Token::OpenBrace => Json::Object(self.members(depth)?),
@@ -115,7 +115,7 @@ impl<'a> Parser<'a> {
     fn item(&mut self, first: Token<'a>, depth: usize) -> Result<Node<'a>, SyntaxError> {
         let mut node = self.value(first, depth)?;
         if depth == ENTRY_DEPTH && matches!(node.value, Json::Object(_)) {
-            node.value = Json::Folded(&self.text[node.span.clone()]);
+            node.value = Json::Lazy(&self.text[node.span.clone()]);
         }
         Ok(node)
     }

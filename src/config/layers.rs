@@ -6,9 +6,9 @@ use figment::value::{Dict, Map, Value};
 use figment::{Figment, Metadata, Profile, Provider};
 
 use super::ConfigError;
-use super::inputs::Inputs;
 use super::jsonc::{Json, Node};
-use super::text::position;
+use super::watched_files::WatchedFiles;
+use crate::util::position;
 
 const FILE_LAYER: &str = "file";
 
@@ -41,7 +41,7 @@ impl<'a> Document<'a> {
 
 /// `None` if not even the first step exists.
 fn offset_of<'s>(node: &Node<'_>, mut steps: impl Iterator<Item = &'s str>) -> Option<usize> {
-    if let Some(entry) = node.unfolded() {
+    if let Some(entry) = node.parse_lazy() {
         return offset_of(&entry, steps);
     }
     let step = steps.next()?;
@@ -77,7 +77,7 @@ impl Override {
 
 pub struct Layers<'a> {
     pub document: Option<&'a Document<'a>>,
-    pub inputs: &'a Inputs,
+    pub inputs: &'a WatchedFiles,
     pub merged: Value,
     /// By the key of the file that each stands in for.
     pub secrets: Vec<Override>,
@@ -88,7 +88,7 @@ impl<'a> Layers<'a> {
     pub fn merge(
         document: Option<&'a Document<'a>>,
         overrides: &[Override],
-        inputs: &'a Inputs,
+        inputs: &'a WatchedFiles,
     ) -> Result<Self, ConfigError> {
         let mut figment = Figment::new();
         if let Some(document) = document {
@@ -134,7 +134,7 @@ pub fn to_value(node: &Node<'_>, left_out: Option<&Node<'_>>) -> Value {
         Json::Array(items) => {
             items.iter().map(|item| to_value(item, left_out)).collect::<Vec<Value>>().into()
         }
-        Json::Folded(_) => node.unfolded().map_or(f64::NAN.into(), |entry| to_value(&entry, None)),
+        Json::Lazy(_) => node.parse_lazy().map_or(f64::NAN.into(), |entry| to_value(&entry, None)),
         Json::Object(members) => {
             let kept =
                 members.iter().filter(|member| left_out.is_none_or(|node| node.span != member.node.span));

@@ -1,6 +1,6 @@
 //! `limits` and `networks`, wherever they stand.
 
-use super::field::{Field, Result};
+use super::{Field, Result};
 use crate::policy::{Bounds, Limits, Rate, count_of, parse_network};
 
 pub fn read_bounds(holder: &Field<'_>) -> Result<Bounds> {

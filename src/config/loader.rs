@@ -3,11 +3,11 @@
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-use super::inputs::Inputs;
 use super::layers::{Document, Layers, Override};
 use super::tokens::{TOKENS_KEY, TokenOverride};
-use super::{Config, ConfigError, Stamps};
-use crate::features::settings::Features;
+use super::watched_files::WatchedFiles;
+use super::{Config, ConfigError, FileFingerprints};
+use crate::extensions::settings::Features;
 use crate::policy::Source;
 
 const PREFIX: &str = "TOKENGATE_";
@@ -82,8 +82,8 @@ impl ConfigLoader {
     }
 
     /// The stamps come with a failure too: mending any of those files is a reason to try again.
-    pub(crate) fn load(&self) -> (Result<Config, ConfigError>, Stamps) {
-        let inputs = Inputs::default();
+    pub(crate) fn load(&self) -> (Result<Config, ConfigError>, FileFingerprints) {
+        let inputs = WatchedFiles::default();
         let result = match self.path() {
             None => self.build(None, &inputs),
             Some(path) => inputs
@@ -91,20 +91,20 @@ impl ConfigLoader {
                 .map_err(|problem| ConfigError::new(path.display(), problem))
                 .and_then(|text| self.build(Some(&Document::parse(path, &text)?), &inputs)),
         };
-        (result, inputs.into_stamps())
+        (result, inputs.into_fingerprints())
     }
 
     /// As if the file at `path` held `text`.
     #[cfg(feature = "_internals")]
     pub(crate) fn parse(&self, path: &Path, text: &str) -> Result<Config, ConfigError> {
-        self.build(Some(&Document::parse(path, text)?), &Inputs::default())
+        self.build(Some(&Document::parse(path, text)?), &WatchedFiles::default())
     }
 
-    fn build(&self, document: Option<&Document<'_>>, inputs: &Inputs) -> Result<Config, ConfigError> {
+    fn build(&self, document: Option<&Document<'_>>, inputs: &WatchedFiles) -> Result<Config, ConfigError> {
         let mut settings: Vec<Override> = Vec::new();
         let mut secrets: Vec<Override> = Vec::new();
         let mut token_lists: Vec<TokenOverride> = Vec::new();
-        let mut doubts: Vec<ConfigError> = Vec::new();
+        let mut open_mode_errors: Vec<ConfigError> = Vec::new();
         for (name, value) in &self.variables {
             let text =
                 value.to_str().ok_or_else(|| ConfigError::new(name, "not valid UTF-8; set it again"))?.trim();
@@ -112,7 +112,7 @@ impl ConfigLoader {
                 continue;
             }
             let Some(key) = key_of(name) else {
-                doubts.extend(misspelt_variable(name));
+                open_mode_errors.extend(misspelt_variable(name));
                 continue;
             };
             let setting = Override { origin: name.clone(), key, text: text.to_owned() };
@@ -132,7 +132,7 @@ impl ConfigLoader {
         }
         let mut layers = Layers::merge(document, &settings, inputs)?;
         layers.secrets = secrets;
-        Config::read(&layers, &token_lists, doubts)
+        Config::read(&layers, &token_lists, open_mode_errors)
     }
 }
 

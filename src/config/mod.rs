@@ -1,39 +1,51 @@
 //! Turns files, variables and flags into one valid [`Config`], or into an error that says what to mend.
 
 mod auth;
-mod choice;
+mod client_compat;
 #[cfg(feature = "postgres")]
 mod database;
 #[cfg(feature = "cli")]
-pub mod edit;
+mod edit;
 mod error;
 mod field;
-mod inputs;
+#[cfg(feature = "cli")]
+mod json_edit;
 mod jsonc;
 mod layers;
 mod limits;
 mod loader;
-mod manners;
-#[cfg(feature = "_outbound")]
-mod own_trust;
 mod presets;
 mod root;
+mod router;
 mod rules;
 mod server;
 mod service;
 mod services;
-#[cfg(feature = "cli")]
-mod splice;
-mod text;
 #[cfg(feature = "_outbound")]
-pub mod tls;
+mod tls;
 mod tokens;
 mod upstream;
-mod url;
+mod watched_files;
 
+pub use self::auth::AuthConfig;
+pub use self::client_compat::{API_KEY, ErrorFormat, parse_header};
 #[cfg(feature = "postgres")]
 pub use self::database::DatabaseUrl;
-pub use self::{
-    auth::*, choice::Door, error::*, field::*, inputs::*, limits::*, loader::*, manners::*, presets::*,
-    root::*, rules::*, server::*, service::*, services::*, text::*, tokens::*, upstream::*, url::*,
-};
+#[cfg(feature = "cli")]
+pub use self::edit::{ConfigEdit, Editor};
+pub use self::error::ConfigError;
+pub use self::field::{Field, Result, parse_name};
+pub use self::limits::read_bounds;
+pub use self::loader::ConfigLoader;
+pub use self::presets::{PRESETS, Preset};
+pub use self::root::Config;
+pub use self::router::ListenerId;
+pub use self::rules::DEFAULT_PUBLIC_PATH;
+pub use self::server::{ServerConfig, StateBackend};
+pub use self::service::{DEFAULT_SERVICE, Service};
+pub use self::services::Services;
+#[cfg(feature = "_outbound")]
+pub use self::tls::{Tls, read_client_tls};
+pub use self::tokens::{count_tokens, read_scope};
+pub use self::upstream::{Endpoint, TlsConfigCache, UpstreamConfig, parse_bearer};
+pub use self::watched_files::{FileFingerprint, FileFingerprints};

@@ -4,13 +4,12 @@ use std::sync::OnceLock;
 
 use figment::value::Value;
 
-use super::error::near_miss;
+use super::error::closest_match;
 use super::jsonc::Node;
 use super::layers::to_value;
 
 pub struct Preset {
     pub name: &'static str,
-    #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "only a command lists them"))]
     pub summary: &'static str,
     /// The keys of a service, as JSON.
     pub text: &'static str,
@@ -47,7 +46,7 @@ impl Preset {
     pub fn find(text: &str) -> Result<&'static Self, String> {
         PRESETS.iter().find(|preset| preset.name.eq_ignore_ascii_case(text.trim())).ok_or_else(|| {
             let names = PRESETS.each_ref().map(|preset| preset.name);
-            match near_miss(text, &names) {
+            match closest_match(text, &names) {
                 Some(meant) => format!("not a preset; did you mean \"{meant}\"?"),
                 None => format!("not a preset; use one of {}", names.join(", ")),
             }

@@ -8,11 +8,10 @@ use std::path::Path;
 use figment::value::Value;
 use sha2::{Digest, Sha256};
 
-use super::field::Field;
 use super::layers::Layers;
-use super::tokens::TokenOverride;
-use super::{AuthConfig, ConfigError, ServerConfig, Services, Tokens};
-use crate::features::settings::Features;
+use super::tokens::{TokenOverride, Tokens};
+use super::{AuthConfig, ConfigError, Field, ServerConfig, Services};
+use crate::extensions::settings::Features;
 use crate::policy::Source;
 
 const SECTIONS: [&str; 4] = ["server", "upstream", "services", "auth"];
@@ -25,7 +24,7 @@ pub struct Config {
     pub tokens: Tokens,
     pub warnings: Vec<String>,
     /// A slip that is only a warning, unless the gate ends up open.
-    pub doubt: Option<ConfigError>,
+    pub open_mode_error: Option<ConfigError>,
     /// A digest for each key that is set, tokens aside, to tell what a reload changed.
     digests: BTreeMap<String, [u8; 32]>,
 }
@@ -34,11 +33,11 @@ impl Config {
     pub(super) fn read(
         layers: &Layers<'_>,
         token_lists: &[TokenOverride],
-        mut doubts: Vec<ConfigError>,
+        mut open_mode_errors: Vec<ConfigError>,
     ) -> Result<Self, ConfigError> {
         let root = Field::root(layers);
-        doubts.extend(root.unknown_keys(&[&SECTIONS[..], &["$schema"]].concat()));
-        let mut warnings: Vec<String> = doubts.iter().map(ToString::to_string).collect();
+        open_mode_errors.extend(root.unknown_keys(&[&SECTIONS[..], &["$schema"]].concat()));
+        let mut warnings: Vec<String> = open_mode_errors.iter().map(ToString::to_string).collect();
         warnings.extend(layers.document.and_then(|document| exposure_warning(document.path)));
         let server = ServerConfig::read(root.get("server"))?;
 
@@ -50,11 +49,11 @@ impl Config {
             server,
             tokens: Tokens::read(layers, token_lists, &mut warnings)?,
             warnings,
-            doubt: doubts.into_iter().next(),
+            open_mode_error: open_mode_errors.into_iter().next(),
             digests: BTreeMap::new(),
         };
         let acme = root.get("server").get("tls").get("acme");
-        if cfg!(feature = "cli") && acme.is_set() && config.certified_names().is_empty() {
+        if cfg!(feature = "cli") && acme.is_set() && config.acme_domains().is_empty() {
             return Err(acme.error("there is no name to get a certificate for; set server.public_url, like https://gate.example.com"));
         }
         config.warnings.extend(config.features.warnings(&config.services));
@@ -78,7 +77,7 @@ impl Config {
     }
 
     /// The hosts that the gate gets certificates for. An address can have none.
-    pub fn certified_names(&self) -> BTreeSet<&str> {
+    pub fn acme_domains(&self) -> BTreeSet<&str> {
         #[cfg(feature = "cli")]
         let is_on = matches!(self.server.tls, Some(super::tls::Tls::Automatic));
         #[cfg(not(feature = "cli"))]

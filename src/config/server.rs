@@ -5,20 +5,18 @@ use std::path::PathBuf;
 
 use ipnet::IpNet;
 
-use super::BaseUrl;
-use super::field::{Field, Result};
-use super::url::parse_base_path;
+use super::{Field, Result};
+use crate::message::{BaseUrl, parse_base_path};
 use crate::policy::parse_network;
 
 const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
 
-#[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "an app has its own server"))]
 pub struct ServerConfig {
     pub listen: SocketAddr,
     pub public_url: Option<BaseUrl>,
     pub mount: String,
     pub trusted_proxies: Vec<IpNet>,
-    pub state: Option<StateHome>,
+    pub state: Option<StateBackend>,
     pub access_log: bool,
     /// Seconds that open requests get to finish after SIGTERM.
     pub drain_timeout: u64,
@@ -27,13 +25,13 @@ pub struct ServerConfig {
 }
 
 #[derive(Clone, PartialEq)]
-pub enum StateHome {
+pub enum StateBackend {
     Directory(PathBuf),
     #[cfg(feature = "postgres")]
     Database(std::sync::Arc<super::DatabaseUrl>),
 }
 
-impl StateHome {
+impl StateBackend {
     fn read(server: &Field<'_>) -> Result<Option<Self>> {
         let url_file = server.get("state_url_file");
         match (server.get("state_dir").path()?, url_file.is_set()) {
@@ -68,7 +66,7 @@ impl ServerConfig {
             public_url: section.get("public_url").parse(BaseUrl::parse)?,
             mount: section.get("mount").parse(parse_base_path)?.unwrap_or_default(),
             trusted_proxies: section.get("trusted_proxies").list(parse_network)?.unwrap_or_else(loopback),
-            state: StateHome::read(&section)?,
+            state: StateBackend::read(&section)?,
             access_log: section.get("access_log").flag(false)?,
             drain_timeout: section.get("drain_timeout").duration(25)?,
             #[cfg(feature = "cli")]
@@ -77,7 +75,7 @@ impl ServerConfig {
     }
 
     /// Puts back what only a restart can change, and names the keys that differed.
-    pub fn keep_fixed_keys(&mut self, running: &Self) -> Vec<&'static str> {
+    pub fn retain_restart_only(&mut self, running: &Self) -> Vec<&'static str> {
         let mut differing = Vec::new();
         if std::mem::replace(&mut self.listen, running.listen) != running.listen {
             differing.push("server.listen");
@@ -87,7 +85,7 @@ impl ServerConfig {
                 std::mem::replace(&mut self.state, running.state.clone())
                     .as_ref()
                     .or(running.state.as_ref())
-                    .map(StateHome::key),
+                    .map(StateBackend::key),
             );
         }
         #[cfg(feature = "cli")]
@@ -99,7 +97,7 @@ impl ServerConfig {
     }
 
     pub fn has_database(&self) -> bool {
-        self.state.as_ref().is_some_and(StateHome::is_database)
+        self.state.as_ref().is_some_and(StateBackend::is_database)
     }
 
     /// The sub-path that browsers see the site under; empty for none.

@@ -2,24 +2,25 @@
 
 use std::net::SocketAddr;
 
-use super::{
-    Field, Manners, Preset, Result, Trust, UpstreamConfig, default_rules, parse_base_path, parse_listen,
-    read_limits, read_rules,
-};
-use crate::features::calls::Tools;
-use crate::message::{host_name, split_port};
+use super::client_compat::ClientCompat;
+use super::limits::read_limits;
+use super::rules::{default_rules, read_rules};
+use super::server::parse_listen;
+use super::{Field, Preset, Result, TlsConfigCache, UpstreamConfig};
+use crate::extensions::calls::Tools;
+use crate::message::{host_name, parse_base_path, split_port};
 use crate::policy::{Limits, PathPrefix, Rules};
-use crate::usage::UsageCell;
+use crate::runtime::UsageCell;
 
 /// The name of `upstream`.
 pub const DEFAULT_SERVICE: &str = "default";
 
-const LONGEST_NAME: usize = 40;
+const MAX_NAME_LEN: usize = 40;
 
 pub struct Service {
     pub name: Box<str>,
     pub upstream: UpstreamConfig,
-    pub manners: Manners,
+    pub compat: ClientCompat,
     pub preset: Option<&'static Preset>,
     pub rules: Rules,
     pub tools: Option<Tools>,
@@ -40,7 +41,7 @@ impl Service {
         section: &Field<'_>,
         own_rules: &Field<'_>,
         base: &str,
-        trust: &mut Trust,
+        trust: &mut TlsConfigCache,
     ) -> Result<Self> {
         let roots: &[&str] = if base.is_empty() { &[""] } else { &["", base] };
         let mut service = Self::read_shared(DEFAULT_SERVICE, section, (own_rules, roots, ""), trust)?;
@@ -52,14 +53,14 @@ impl Service {
 
     /// The keys that do not select a service.
     pub fn shared_keys() -> String {
-        format!("{} {} preset rules mcp limits", UpstreamConfig::KEYS, Manners::KEYS)
+        format!("{} {} preset rules mcp limits", UpstreamConfig::KEYS, ClientCompat::KEYS)
     }
 
     fn read_shared(
         name: &str,
         section: &Field<'_>,
         (own_rules, roots, stripped): (&Field<'_>, &[&str], &str),
-        trust: &mut Trust,
+        trust: &mut TlsConfigCache,
     ) -> Result<Self> {
         let preset = section.get("preset").parse(Preset::find)?;
         let section = section.clone().with_defaults(preset.and_then(Preset::keys));
@@ -73,7 +74,7 @@ impl Service {
             limits: read_limits(section.get("limits"))?,
             usage: UsageCell::new(),
             upstream,
-            manners: Manners::read(&section)?,
+            compat: ClientCompat::read(&section)?,
             preset,
             rules: read_rules(own_rules, &section.get("rules").by_default(), roots)?,
             listen,
@@ -83,7 +84,7 @@ impl Service {
         })
     }
 
-    pub fn read(name: &str, section: Field<'_>, base: &str, trust: &mut Trust) -> Result<Self> {
+    pub fn read(name: &str, section: Field<'_>, base: &str, trust: &mut TlsConfigCache) -> Result<Self> {
         let section = section.section(&format!("{} hosts listen path strip_path", Self::shared_keys()))?;
         let hosts = section.get("hosts").limit("name a host, or remove the key", parse_host)?;
         let path = section.get("path").parse(parse_path)?.unwrap_or_default();
@@ -129,7 +130,7 @@ pub fn check_service_name(name: &str) -> Result<(), &'static str> {
     let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
     match name {
         DEFAULT_SERVICE => Err("that is the name of `upstream`; move this there, or choose another name"),
-        _ if is_plain && (1..=LONGEST_NAME).contains(&name.len()) => Ok(()),
+        _ if is_plain && (1..=MAX_NAME_LEN).contains(&name.len()) => Ok(()),
         _ => Err("a service's name has up to 40 letters, digits, - and _; rename it"),
     }
 }

@@ -4,9 +4,10 @@ use std::collections::{BTreeMap, HashMap};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use super::choice::Choice;
+use super::router::ServiceRouter;
+use super::service::check_service_name;
 use super::{
-    DEFAULT_SERVICE, Door, Field, Result, ServerConfig, Service, Trust, UpstreamConfig, check_service_name,
+    DEFAULT_SERVICE, Field, ListenerId, Result, ServerConfig, Service, TlsConfigCache, UpstreamConfig,
 };
 use crate::credential::redact;
 use crate::policy::{BadPath, TokenEntry, is_under};
@@ -14,19 +15,19 @@ use crate::policy::{BadPath, TokenEntry, is_under};
 pub struct Services {
     pub default: Service,
     pub named: BTreeMap<Box<str>, Arc<Service>>,
-    main: Choice,
-    own: BTreeMap<SocketAddr, Choice>,
+    main: ServiceRouter,
+    own: BTreeMap<SocketAddr, ServiceRouter>,
     /// For the hosts of services with their own `listen`, where the listener is not known. `None` if it has several.
     listener_of_host: HashMap<String, Option<SocketAddr>>,
     /// Takes what comes to a service's own listener and is not for it. The gate's other services stay off that address.
-    nowhere: Arc<Service>,
+    unmatched: Arc<Service>,
     pub has_hosts: bool,
     pub has_tools: bool,
 }
 
 impl Services {
     pub fn read(root: &Field<'_>, server: &ServerConfig) -> Result<Self> {
-        let (mut trust, list) = (Trust::default(), root.get("services"));
+        let (mut trust, list) = (TlsConfigCache::default(), root.get("services"));
         let section = root.get("upstream").section(&Service::shared_keys())?;
         let default_rules = match (section.get("rules"), root.get("auth").get("rules")) {
             (own, usual) if own.is_set() && usual.is_set() => {
@@ -42,13 +43,13 @@ impl Services {
         };
         let mut read_default =
             || Service::read_default(&section, &default_rules, server.base_path(), &mut trust);
-        let mut nowhere = read_default()?;
-        nowhere.upstream = UpstreamConfig::default();
+        let mut unmatched = read_default()?;
+        unmatched.upstream = UpstreamConfig::default();
         let mut services = Self {
-            nowhere: Arc::new(nowhere),
+            unmatched: Arc::new(unmatched),
             default: read_default()?,
             named: BTreeMap::new(),
-            main: Choice::default(),
+            main: ServiceRouter::default(),
             own: BTreeMap::new(),
             listener_of_host: HashMap::new(),
             has_hosts: false,
@@ -68,7 +69,7 @@ impl Services {
     }
 
     fn add(&mut self, service: Arc<Service>, server: &ServerConfig) -> Result<(), String> {
-        let choice = match service.listen {
+        let router = match service.listen {
             None if service.hosts.is_empty() && service.path.is_empty() => {
                 return Err("it ties with `upstream`, which takes what no other does; give it hosts, a path or a listen".into());
             }
@@ -80,10 +81,10 @@ impl Services {
             }
             Some(address) => self.own.entry(address).or_default(),
         };
-        choice.add(&service).map_err(|rival| {
+        router.add(&service).map_err(|conflict| {
             format!(
                 "it ties with services.{}: they have the same listen, host and path; change one of these",
-                rival.name
+                conflict.name
             )
         })?;
         for host in service.hosts.iter().filter(|_| service.listen.is_some()) {
@@ -96,7 +97,7 @@ impl Services {
     }
 
     fn check_rules(&self, service: &Service, list: &Field<'_>) -> Result<()> {
-        let door = service.listen.map_or(Door::Main, Door::Own);
+        let listener = service.listen.map_or(ListenerId::Main, ListenerId::Service);
         for (rule, item) in service.rules.0.iter().zip(list.items()?.unwrap_or_default()) {
             let path = [service.stripped().as_bytes(), rule.path.as_bytes()].concat();
             if is_under(service.path.as_bytes(), &path) {
@@ -105,7 +106,7 @@ impl Services {
             let takers =
                 service.hosts.iter().map(String::as_str).chain(service.hosts.is_empty().then_some(""));
             let takers: Vec<&str> = takers
-                .filter_map(|host| self.choose(door, host, &path).ok())
+                .filter_map(|host| self.route(listener, host, &path).ok())
                 .map(|taker| taker.map_or(DEFAULT_SERVICE, |taker| &taker.name))
                 .collect();
             let problem = match takers.first() {
@@ -132,25 +133,30 @@ impl Services {
             if let Some((service, old)) = Arc::get_mut(service).zip(old.named.get(name)) {
                 service.upstream.carry_over(&old.upstream);
             }
-            let choice =
+            let router =
                 service.listen.map_or(&mut self.main, |address| self.own.entry(address).or_default());
             // They were added once before, so none ties.
-            let _ = choice.add(service);
+            let _ = router.add(service);
         }
     }
 
     /// `None` stands for `default`. `host` comes from `host_name`, or is empty.
-    pub fn choose(&self, door: Door, host: &str, path: &[u8]) -> Result<Option<&Arc<Service>>, BadPath> {
-        let address = match door {
-            Door::Own(address) => Some(address),
-            Door::Foreign if !self.listener_of_host.is_empty() && !self.main.has_host(host) => {
+    pub fn route(
+        &self,
+        listener: ListenerId,
+        host: &str,
+        path: &[u8],
+    ) -> Result<Option<&Arc<Service>>, BadPath> {
+        let address = match listener {
+            ListenerId::Service(address) => Some(address),
+            ListenerId::External if !self.listener_of_host.is_empty() && !self.main.has_host(host) => {
                 self.listener_of_host.get(host).map(|only| only.ok_or(BadPath::TwoServices)).transpose()?
             }
-            Door::Main | Door::Foreign => None,
+            ListenerId::Main | ListenerId::External => None,
         };
-        let Some(address) = address else { return self.main.pick(host, path) };
-        let found = self.own.get(&address).map(|choice| choice.pick(host, path)).transpose()?;
-        Ok(found.flatten().or(Some(&self.nowhere)))
+        let Some(address) = address else { return self.main.route(host, path) };
+        let found = self.own.get(&address).map(|router| router.route(host, path)).transpose()?;
+        Ok(found.flatten().or(Some(&self.unmatched)))
     }
 
     pub fn get(&self, name: &str) -> Option<&Service> {
@@ -166,21 +172,25 @@ impl Services {
     }
 
     /// The listener that a URL with this port leads to, as far as can be told.
-    pub fn door_at(&self, port: u16) -> Door {
-        self.listeners().find(|address| address.port() == port).map_or(Door::Foreign, Door::Own)
+    pub fn listener_at(&self, port: u16) -> ListenerId {
+        self.listeners()
+            .find(|address| address.port() == port)
+            .map_or(ListenerId::External, ListenerId::Service)
     }
 
     /// Whether a named service is at this host or behind this listener.
-    pub fn has_site(&self, door: Door, host: &str) -> bool {
-        matches!(door, Door::Own(_)) || self.main.has_host(host) || self.listener_of_host.contains_key(host)
+    pub fn has_site(&self, listener: ListenerId, host: &str) -> bool {
+        matches!(listener, ListenerId::Service(_))
+            || self.main.has_host(host)
+            || self.listener_of_host.contains_key(host)
     }
 
     /// Whether one has all of its paths, so that the gate's own routes must keep out of its way.
-    pub fn has_whole_site(&self, door: Door, host: &str) -> bool {
+    pub fn has_whole_site(&self, listener: ListenerId, host: &str) -> bool {
         let own =
-            |address: &SocketAddr| self.own.get(address).is_some_and(|choice| choice.is_taken_whole(host));
-        match door {
-            Door::Own(address) => own(&address),
+            |address: &SocketAddr| self.own.get(address).is_some_and(|router| router.is_taken_whole(host));
+        match listener {
+            ListenerId::Service(address) => own(&address),
             _ => self.main.is_taken_whole(host),
         }
     }

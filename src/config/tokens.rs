@@ -1,13 +1,12 @@
 //! The token list, from whichever source wins.
 
-use super::field::{Field, Result};
 use super::layers::{Layers, Override, to_value};
-use super::{ConfigError, read_bounds};
+use super::{ConfigError, Field, Result, read_bounds};
 use crate::credential::TokenHash;
 use crate::policy::{
-    PathPrefix, Role, Scope, Source, TokenEntry, TokenSet, parse_label, parse_service, parse_tool,
+    Allowlist, PathPrefix, Role, Source, TokenEntry, TokenSet, parse_label, parse_service, parse_tool,
 };
-use crate::time::parse_time;
+use crate::util::time::parse_time;
 
 pub const TOKENS_KEY: &str = "auth.admin_tokens";
 
@@ -118,7 +117,7 @@ fn add_entry(set: &mut TokenSet, item: Field<'_>) -> Result<()> {
 }
 
 /// The services that a credential is limited to. One that does not exist is no error: it must not block a revocation.
-pub fn read_scope(list: &Field<'_>) -> Result<Option<Scope>> {
+pub fn read_scope(list: &Field<'_>) -> Result<Option<Allowlist>> {
     Ok(list.limit("name a service, or remove the key to allow all", parse_service)?.map(Into::into))
 }
 

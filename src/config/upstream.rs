@@ -1,7 +1,5 @@
 //! How a service is reached: the keys that `upstream` and each of `services` have in common.
 
-#![cfg_attr(not(feature = "cli"), expect(dead_code, reason = "an app checks the section, but is no proxy"))]
-
 use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -10,8 +8,9 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use http::HeaderValue;
 
-use super::{BaseUrl, Field, Result};
+use super::{Field, Result};
 use crate::credential::Token;
+use crate::message::BaseUrl;
 
 const UNIX: &str = "unix://";
 
@@ -64,14 +63,14 @@ impl UpstreamConfig {
     pub const KEYS: &str =
         "url protocol preserve_host drop_own_origin bearer_token_file own_authorization ca_file";
 
-    pub fn read(section: &Field<'_>, is_named: bool, trust: &mut Trust) -> Result<Self> {
+    pub fn read(section: &Field<'_>, is_named: bool, trust: &mut TlsConfigCache) -> Result<Self> {
         let ca_file = section.get("ca_file");
         let ca_pem = ca_file.file(|text| Ok::<String, &str>(text.to_owned()))?;
         let speaks_http2 = section.get("protocol").parse(parse_protocol)?.unwrap_or(false);
         let mut endpoints: Vec<Arc<Endpoint>> = Vec::new();
         for item in section.get("url").one_or_more("name a URL, or remove the key")? {
             let (url, socket) = item.require(parse_address)?;
-            let socket = socket.map(|path| item.beside_the_file(path));
+            let socket = socket.map(|path| item.resolve_path(path));
             if endpoints.iter().any(|other| (&other.url, &other.socket) == (&url, &socket)) {
                 return Err(item.error("the list has this URL twice; remove one"));
             }
@@ -113,19 +112,19 @@ impl fmt::Display for UpstreamConfig {
 
 /// The settings for TLS that have been made while one config is read. Loading the system's CAs takes milliseconds.
 #[derive(Default)]
-pub struct Trust {
+pub struct TlsConfigCache {
     #[cfg(feature = "_outbound")]
     made: std::collections::HashMap<(Option<String>, bool), Arc<rustls::ClientConfig>>,
 }
 
 #[cfg(feature = "_outbound")]
-impl Trust {
+impl TlsConfigCache {
     fn get(&mut self, ca_pem: Option<&str>, speaks_http2: bool) -> Result<Arc<rustls::ClientConfig>, String> {
         let key = (ca_pem.map(String::from), speaks_http2);
         if let Some(known) = self.made.get(&key) {
             return Ok(known.clone());
         }
-        let mut made = super::tls::client_config(ca_pem)?;
+        let mut made = crate::net::tls::client_config(ca_pem)?;
         Arc::make_mut(&mut made).alpn_protocols.extend(speaks_http2.then(|| b"h2".to_vec()));
         Ok(self.made.entry(key).or_insert(made).clone())
     }
@@ -137,7 +136,7 @@ impl Endpoint {
     pub fn new(
         url: BaseUrl,
         (ca_pem, speaks_http2): (Option<&str>, bool),
-        trust: &mut Trust,
+        trust: &mut TlsConfigCache,
     ) -> Result<Self, String> {
         Ok(Self {
             host: HeaderValue::from_str(url.authority.as_str()).map_err(|error| error.to_string())?,
@@ -180,7 +179,7 @@ fn parse_protocol(text: &str) -> Result<bool, &'static str> {
 
 /// The `Authorization` value for the token in `text`.
 pub fn parse_bearer(text: &str) -> Result<HeaderValue, &'static str> {
-    let token = Token::pasted(text);
+    let token = Token::from_input(text);
     let header = HeaderValue::try_from(format!("Bearer {}", token.expose())).ok();
     let mut header = header.filter(|_| !token.expose().is_empty()).ok_or("expected one token on one line")?;
     header.set_sensitive(true);

@@ -11,7 +11,7 @@ const TOKEN_PURPOSE: &str = "tokengate token cookie v1";
 pub const CLOCK_SKEW: u64 = 60;
 
 /// Renewing on every reply would cost a cipher run and defeat caches, for no gain.
-const LONGEST_RENEWAL_INTERVAL: u64 = 3600;
+const MAX_RENEWAL_INTERVAL: u64 = 3600;
 
 /// Names one sign-in. It stays the same when the cookie is renewed.
 pub type SessionId = [u8; 16];
@@ -47,7 +47,7 @@ impl Session {
     }
 
     pub fn is_due_for_renewal(&self, max_age: u64, now: u64) -> bool {
-        now.saturating_sub(self.sealed_at) >= (max_age / 10).clamp(1, LONGEST_RENEWAL_INTERVAL)
+        now.saturating_sub(self.sealed_at) >= (max_age / 10).clamp(1, MAX_RENEWAL_INTERVAL)
     }
 }
 
@@ -57,7 +57,7 @@ fn is_within(sealed_at: u64, lifetime: u64, now: u64) -> bool {
 
 /// A kind of value that is sealed with the secret alone.
 #[derive(Clone, Copy)]
-pub struct Purpose {
+pub struct SealContext {
     /// What the sealed text starts with.
     pub prefix: &'static str,
     /// HKDF's info. Each kind must have its own, so that none can pass for another.
@@ -97,24 +97,24 @@ impl CookieSecrets {
     }
 
     /// `None` without a secret.
-    fn seal(&self, purpose: Purpose, plaintext: &[u8], now: u64) -> Option<String> {
-        let Purpose { prefix, info } = purpose;
+    fn seal(&self, purpose: SealContext, plaintext: &[u8], now: u64) -> Option<String> {
+        let SealContext { prefix, info } = purpose;
         Some(format!("{prefix}{}", Fernet::derive(self.sealing()?, None, info).seal(plaintext, now)))
     }
 
-    fn open_with_any(&self, purpose: Purpose, text: &[u8]) -> Option<(Opened, SecretId)> {
-        let Purpose { prefix, info } = purpose;
+    fn open_with_any(&self, purpose: SealContext, text: &[u8]) -> Option<(Opened, SecretId)> {
+        let SealContext { prefix, info } = purpose;
         let sealed = text.strip_prefix(prefix.as_bytes())?;
         let open = |secret: &Secret| Fernet::derive(&secret.bytes, None, info).open(sealed);
         self.0.iter().find_map(|secret| Some((open(secret)?, secret.id)))
     }
 
     /// A cookie that holds no token: `<prefix><Fernet(session id ‖ payload)>`.
-    pub fn seal_session(&self, purpose: Purpose, session: Session, payload: &[u8]) -> Option<String> {
+    pub fn seal_session(&self, purpose: SealContext, session: Session, payload: &[u8]) -> Option<String> {
         self.seal(purpose, &Zeroizing::new([&session.id, payload].concat()), session.sealed_at)
     }
 
-    pub fn open_session(&self, purpose: Purpose, value: &[u8]) -> Option<(Session, Zeroizing<Vec<u8>>)> {
+    pub fn open_session(&self, purpose: SealContext, value: &[u8]) -> Option<(Session, Zeroizing<Vec<u8>>)> {
         let (opened, secret) = self.open_with_any(purpose, value)?;
         let (session, payload) = Session::read(&opened, secret)?;
         Some((session, Zeroizing::new(payload.to_vec())))
@@ -138,14 +138,14 @@ impl CookieSecrets {
 
 #[cfg(any(feature = "oidc", feature = "oauth"))]
 impl CookieSecrets {
-    pub fn seal_json(&self, purpose: Purpose, value: &impl serde::Serialize, now: u64) -> Option<String> {
+    pub fn seal_json(&self, purpose: SealContext, value: &impl serde::Serialize, now: u64) -> Option<String> {
         self.seal(purpose, &Zeroizing::new(serde_json::to_vec(value).ok()?), now)
     }
 
     /// What was sealed, unless that is more than `lifetime` seconds ago.
     pub fn open_json<T: serde::de::DeserializeOwned>(
         &self,
-        purpose: Purpose,
+        purpose: SealContext,
         text: &[u8],
         lifetime: u64,
         now: u64,
@@ -201,7 +201,7 @@ mod tests {
     fn the_hash_alone_forges_nothing() {
         let hash = Token::mint().hash();
         let secrets = CookieSecrets::default();
-        let forged = TokenCookie::new(&Token::pasted(&hash.expose()), 1).seal(&hash, &secrets, 1);
+        let forged = TokenCookie::new(&Token::from_input(&hash.expose()), 1).seal(&hash, &secrets, 1);
         assert!(!opens(&forged, &hash, &secrets));
     }
 

@@ -2,7 +2,11 @@
 
 mod cookie;
 mod fernet;
+#[cfg(feature = "oidc")]
+pub mod jwt;
 mod random;
 mod token;
 
-pub use self::{cookie::*, random::*, token::*};
+pub use self::cookie::{CLOCK_SKEW, CookieSecrets, SealContext, Session, SessionId, TokenCookie};
+pub use self::random::random_bytes;
+pub use self::token::{Token, TokenHash, TokenId, has_token_prefix, looks_secret, redact};

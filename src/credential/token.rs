@@ -30,7 +30,7 @@ impl Token {
     }
 
     /// A token as typed or pasted: without the blanks and invisible marks that come along with a copy.
-    pub fn pasted(text: &str) -> Self {
+    pub fn from_input(text: &str) -> Self {
         let stray =
             |c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}'..='\u{200f}' | '\u{2060}');
         Self(Zeroizing::new(text.trim_matches(stray).to_owned()))
@@ -132,7 +132,7 @@ impl fmt::Display for TokenId {
 }
 
 /// Whether `text` starts with the form of a token that the gate makes. A chat may have added a full stop to a link.
-pub fn looks_minted(text: &[u8]) -> bool {
+pub fn has_token_prefix(text: &[u8]) -> bool {
     let is_plain =
         |rest: &[u8]| rest.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-_=".contains(byte));
     text.strip_prefix(TOKEN_PREFIX.as_bytes()).is_some_and(|rest| rest.get(..43).is_some_and(is_plain))

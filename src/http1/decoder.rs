@@ -7,11 +7,11 @@ use bytes::{Buf, Bytes, BytesMut};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use http_body::Frame;
 
-use super::terms::parse_number;
-use super::{Framing, MOST_TRAILERS, Malformed};
+use super::types::parse_number;
+use super::{Framing, MAX_TRAILERS, Malformed};
 
-const LONGEST_SIZE_LINE: usize = 4 * 1024;
-const LARGEST_TRAILERS: usize = 16 * 1024;
+const MAX_CHUNK_SIZE_LINE: usize = 4 * 1024;
+const MAX_TRAILERS_SIZE: usize = 16 * 1024;
 
 pub struct Decoder(Next);
 
@@ -73,9 +73,9 @@ impl Decoder {
                     continue;
                 }
                 Next::ChunkSize => {
-                    let Some(line) = line(buffer, LONGEST_SIZE_LINE)? else { return Ok(Poll::Pending) };
+                    let Some(line) = line(buffer, MAX_CHUNK_SIZE_LINE)? else { return Ok(Poll::Pending) };
                     self.0 = match chunk_size(line).ok_or(Malformed::Chunk)? {
-                        0 => Next::Trailer { so_far: Box::default(), room: LARGEST_TRAILERS },
+                        0 => Next::Trailer { so_far: Box::default(), room: MAX_TRAILERS_SIZE },
                         size => Next::Chunk(size),
                     };
                     buffer.advance(line.len() + 2);
@@ -90,7 +90,7 @@ impl Decoder {
                         return Ok(Poll::Ready((!trailers.is_empty()).then(|| Frame::trailers(trailers))));
                     }
                     let (name, value) =
-                        trailer(line).filter(|_| so_far.len() < MOST_TRAILERS).ok_or(Malformed::Chunk)?;
+                        trailer(line).filter(|_| so_far.len() < MAX_TRAILERS).ok_or(Malformed::Chunk)?;
                     so_far.append(name, value);
                     *room -= line.len();
                     buffer.advance(line.len() + 2);

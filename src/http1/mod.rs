@@ -3,12 +3,19 @@
 //! Each message is taken apart and written anew, with framing headers that say how its body is really written,
 //! so the next hop cannot see another message in it than the gate did.
 
-mod compose;
 mod decoder;
-mod mend;
-mod outgoing;
+mod encoder;
+mod head_encoder;
+mod lenient;
 mod parse;
 mod reader;
-mod terms;
+mod types;
 
-pub use self::{compose::*, decoder::*, outgoing::*, parse::*, reader::*, terms::*};
+pub use self::decoder::Decoder;
+pub use self::encoder::{Encoder, NEVER_TRAILERS, SendError};
+pub use self::head_encoder::{ResponseContext, with_date};
+pub use self::parse::{Parse, ParsedRequest, ParsedResponse};
+pub use self::reader::{BODY_READ, Reader, poll_append, split};
+pub use self::types::{
+    Framing, MAX_TRAILERS, Malformed, ReadError, ResponseHead, Writer, allows_body, yield_batch,
+};

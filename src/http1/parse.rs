@@ -5,18 +5,18 @@ use std::mem::MaybeUninit;
 use http::{Method, StatusCode, Version};
 use httparse::{Header, ParserConfig, Status};
 
-use super::terms::{MOST_FIELDS, parse_number};
-use super::{Framing, Malformed, Recipient, ReplyHead, allows_body, mend};
+use super::types::{MAX_HEADERS, parse_number};
+use super::{Framing, Malformed, ResponseContext, ResponseHead, allows_body, lenient};
 use crate::message::{Head, Headers, RequestTarget, Url, split_list};
 
 /// A head with more is read a second time, with room on the heap.
 const USUAL_FIELDS: usize = 64;
 
-type Room<'a> = [MaybeUninit<Header<'a>>];
+type HeaderBuf<'a> = [MaybeUninit<Header<'a>>];
 
 pub trait Parse: Sized {
     /// The limit on the head's length.
-    const LARGEST: usize;
+    const MAX_HEAD_SIZE: usize;
 
     /// The head at the start of `bytes` and its length, or `None` if it is not all there.
     fn parse(bytes: &[u8]) -> Result<Option<(Self, usize)>, Malformed>;
@@ -26,23 +26,23 @@ pub struct ParsedRequest {
     pub head: Head,
     pub framing: Framing,
     pub expects_continue: bool,
-    pub sender: Recipient,
+    pub sender: ResponseContext,
 }
 
-pub struct ParsedReply {
-    pub head: ReplyHead,
+pub struct ParsedResponse {
+    pub head: ResponseHead,
     declared: Option<Framing>,
     pub keeps_alive: bool,
 }
 
 impl Parse for ParsedRequest {
-    const LARGEST: usize = 64 * 1024;
+    const MAX_HEAD_SIZE: usize = 64 * 1024;
 
     fn parse(bytes: &[u8]) -> Result<Option<(Self, usize)>, Malformed> {
         let room = &mut [const { MaybeUninit::uninit() }; USUAL_FIELDS];
         Self::parse_strictly(bytes, room, None).or_else(|_| {
-            let mend::Mended { text, length, target } = mend::request(bytes)?;
-            let parsed = Self::parse_strictly(&text, &mut Box::new_uninit_slice(MOST_FIELDS), Some(target))?;
+            let lenient::NormalizedHead { text, length, target } = lenient::request(bytes)?;
+            let parsed = Self::parse_strictly(&text, &mut Box::new_uninit_slice(MAX_HEADERS), Some(target))?;
             Ok(parsed.map(|(request, _)| (request, length)))
         })
     }
@@ -51,7 +51,7 @@ impl Parse for ParsedRequest {
 impl ParsedRequest {
     fn parse_strictly<'a>(
         bytes: &'a [u8],
-        room: &mut Room<'a>,
+        room: &mut HeaderBuf<'a>,
         real_target: Option<&[u8]>,
     ) -> Result<Option<(Self, usize)>, Malformed> {
         let mut parsed = httparse::Request::new(&mut []);
@@ -70,7 +70,7 @@ impl ParsedRequest {
             None if target.starts_with(b"?") || target.starts_with(b"#") => return Err(Malformed::Head),
             None => target,
         };
-        let terms = Terms::of(&headers)?;
+        let terms = FramingHeaders::of(&headers)?;
         // Two hops that settle this in different ways would disagree on where the next request starts.
         if terms.codings > 0 && terms.length.is_some() {
             return Err(Malformed::Length);
@@ -78,7 +78,7 @@ impl ParsedRequest {
         let request = Self {
             framing: terms.framing(is_modern)?.unwrap_or(Framing::Length(0)),
             expects_continue: is_modern && terms.expects_continue,
-            sender: Recipient {
+            sender: ResponseContext {
                 is_modern,
                 asked_for_head: method == Method::HEAD,
                 takes_trailers: terms.takes_trailers,
@@ -95,13 +95,13 @@ impl ParsedRequest {
     }
 }
 
-impl Parse for ParsedReply {
-    const LARGEST: usize = 256 * 1024;
+impl Parse for ParsedResponse {
+    const MAX_HEAD_SIZE: usize = 256 * 1024;
 
     fn parse(bytes: &[u8]) -> Result<Option<(Self, usize)>, Malformed> {
         Self::parse_strictly(bytes, &mut [const { MaybeUninit::uninit() }; USUAL_FIELDS]).or_else(|_| {
-            let mended = mend::reply(bytes)?;
-            let parsed = Self::parse_strictly(&mended.text, &mut Box::new_uninit_slice(MOST_FIELDS))?;
+            let mended = lenient::reply(bytes)?;
+            let parsed = Self::parse_strictly(&mended.text, &mut Box::new_uninit_slice(MAX_HEADERS))?;
             // A line that was dropped may have been the start of the body.
             let was_sound = bytes[..mended.length] == mended.text;
             Ok(parsed.map(|(reply, _)| {
@@ -111,8 +111,11 @@ impl Parse for ParsedReply {
     }
 }
 
-impl ParsedReply {
-    fn parse_strictly<'a>(bytes: &'a [u8], room: &mut Room<'a>) -> Result<Option<(Self, usize)>, Malformed> {
+impl ParsedResponse {
+    fn parse_strictly<'a>(
+        bytes: &'a [u8],
+        room: &mut HeaderBuf<'a>,
+    ) -> Result<Option<(Self, usize)>, Malformed> {
         let mut parsed = httparse::Response::new(&mut []);
         let outcome = ParserConfig::default().parse_response_with_uninit_headers(&mut parsed, bytes, room);
         let Status::Complete(length) = outcome? else { return Ok(None) };
@@ -121,7 +124,7 @@ impl ParsedReply {
             parsed.reason.filter(|&reason| !reason.is_empty() && Some(reason) != status.canonical_reason());
         let is_modern = parsed.version == Some(1);
         let mut headers = Headers::from_parsed(parsed.headers, &bytes[..length]);
-        let terms = Terms::of(&headers)?;
+        let terms = FramingHeaders::of(&headers)?;
         // With both, the chunks count, but what follows them on this connection is in doubt.
         let has_both = terms.codings > 0 && terms.length.is_some();
         if has_both {
@@ -130,7 +133,7 @@ impl ParsedReply {
             headers.set("content-length", length.to_string());
         }
         let reply = Self {
-            head: ReplyHead { status, reason: reason.map(Box::from), headers },
+            head: ResponseHead { status, reason: reason.map(Box::from), headers },
             declared: terms.framing(is_modern)?,
             keeps_alive: terms.keeps_alive(is_modern) && !has_both && !terms.repeats_length,
         };
@@ -166,7 +169,7 @@ impl From<httparse::Error> for Malformed {
 
 /// What the fields of a head say about the body and the connection.
 #[derive(Default)]
-struct Terms {
+struct FramingHeaders {
     length: Option<u64>,
     repeats_length: bool,
     codings: usize,
@@ -177,7 +180,7 @@ struct Terms {
     takes_trailers: bool,
 }
 
-impl Terms {
+impl FramingHeaders {
     fn of(headers: &Headers) -> Result<Self, Malformed> {
         let mut terms = Self::default();
         for (name, value) in headers.iter() {

@@ -71,7 +71,7 @@ impl Reader {
         loop {
             let blanks = self.buffer.iter().take_while(|byte| matches!(byte, b'\r' | b'\n')).count();
             self.buffer.advance(blanks);
-            let start = &self.buffer[..self.buffer.len().min(H::LARGEST)];
+            let start = &self.buffer[..self.buffer.len().min(H::MAX_HEAD_SIZE)];
             if self.searched < start.len()
                 && (self.searched < GLANCE || has_empty_line(start, self.searched))
                 && let Some((head, length)) = H::parse(start)?
@@ -81,8 +81,8 @@ impl Reader {
                 return Poll::Ready(Ok(head));
             }
             self.searched = start.len();
-            if self.searched == H::LARGEST {
-                return Poll::Ready(Err(Malformed::HeadTooLarge(H::LARGEST).into()));
+            if self.searched == H::MAX_HEAD_SIZE {
+                return Poll::Ready(Err(Malformed::HeadTooLarge(H::MAX_HEAD_SIZE).into()));
             }
             if !ready!(self.poll_fill(context, HEAD_READ))? {
                 return Poll::Ready(Err(ReadError::Closed));
@@ -140,7 +140,7 @@ impl Reader {
     }
 
     /// Between messages: ready once the other side has gone, or has sent anything.
-    pub fn poll_disturbed(&mut self, context: &mut Context<'_>) -> Poll<()> {
+    pub fn poll_unexpected_read(&mut self, context: &mut Context<'_>) -> Poll<()> {
         if self.poll_gone(context).is_ready() || self.has_unread() { Poll::Ready(()) } else { Poll::Pending }
     }
 

@@ -6,10 +6,10 @@ use axum::extract::{FromRequestParts, OptionalFromRequestParts};
 use axum::response::{IntoResponse, Response};
 use http::request::Parts;
 
-use super::pass::Pass;
-use crate::decision::{Caller, Refusal, Span};
+use super::pass::PermitHandle;
+use crate::auth::{Caller, DenyReason, TransferKind};
 use crate::policy::Role;
-use crate::reply::Problem;
+use crate::response::ApiError;
 
 /// Who made a request. Handlers under the [`GateLayer`](super::GateLayer) take it as an argument.
 ///
@@ -31,7 +31,7 @@ use crate::reply::Problem;
 #[derive(Clone)]
 pub struct Identity {
     pub(super) caller: Caller,
-    pub(super) pass: Pass,
+    pub(super) pass: PermitHandle,
 }
 
 impl Identity {
@@ -54,7 +54,7 @@ impl Identity {
     ///
     /// The layer ends bodies by itself. A WebSocket has left its hands, so its handler should select on this.
     pub async fn revoked(&self) {
-        self.pass.lapse(Span::OpenEnded).await;
+        self.pass.lapse(TransferKind::Streaming).await;
     }
 }
 
@@ -70,7 +70,7 @@ impl<S: Sync> FromRequestParts<S> for Identity {
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Response> {
         let identity = parts.extensions.get::<Self>().cloned();
-        identity.ok_or_else(|| Problem::from(Refusal::NoCredential).into_response())
+        identity.ok_or_else(|| ApiError::from(DenyReason::NoCredential).into_response())
     }
 }
 

@@ -10,56 +10,57 @@ use http::header::SET_COOKIE;
 use http::{HeaderMap, HeaderValue};
 use http_body::{Body as _, Frame, SizeHint};
 
-use crate::decision::{Permit, Span, identity_headers};
-use crate::gate::{Gate, Stay};
+use crate::auth::{Permit, TransferKind, identity_headers};
 use crate::message::Headers;
+use crate::runtime::{InFlightGuard, Runtime};
 
 pub type Boxed<T> = Pin<Box<dyn Future<Output = T> + Send>>;
 
 #[derive(Clone)]
-pub struct Pass {
-    pub gate: Gate,
+pub struct PermitHandle {
+    pub runtime: Runtime,
     pub permit: Arc<Permit>,
     /// A WebSocket has no body to end with, so it lasts for as long as its handler keeps a clone of this.
-    pub upgraded: Arc<OnceLock<Stay>>,
+    pub upgraded: Arc<OnceLock<InFlightGuard>>,
 }
 
-impl Pass {
-    pub async fn lapse(&self, span: Span) {
-        self.gate.lapse_of(&self.permit, span).await;
-        self.gate.audit().stream_ended(&self.permit);
+impl PermitHandle {
+    pub async fn lapse(&self, span: TransferKind) {
+        self.runtime.wait_revoked(&self.permit, span).await;
+        self.runtime.audit().stream_ended(&self.permit);
     }
 
     pub fn guard_upload(&self, body: Body) -> Body {
-        self.guard(body, Span::Call, None)
+        self.guard(body, TransferKind::Bounded, None)
     }
 
-    pub fn guard_reply(&self, body: Body, stay: Stay) -> Body {
-        let span = if body.size_hint().exact().is_some() { Span::Call } else { Span::OpenEnded };
-        self.guard(body, span, Some(stay))
+    pub fn guard_reply(&self, body: Body, in_flight: InFlightGuard) -> Body {
+        let span =
+            if body.size_hint().exact().is_some() { TransferKind::Bounded } else { TransferKind::Streaming };
+        self.guard(body, span, Some(in_flight))
     }
 
-    fn guard(&self, body: Body, span: Span, stay: Option<Stay>) -> Body {
+    fn guard(&self, body: Body, span: TransferKind, in_flight: Option<InFlightGuard>) -> Body {
         if body.is_end_stream() {
             return body;
         }
-        let (pass, of_upload) = (self.clone(), stay.is_none().then(|| self.clone()));
+        let (pass, of_upload) = (self.clone(), in_flight.is_none().then(|| self.clone()));
         let lapse: Boxed<()> = Box::pin(async move { pass.lapse(span).await });
-        Body::new(Guarded { body, of_upload, stay, lapse: Some(lapse) })
+        Body::new(RevocableBody { body, of_upload, in_flight, lapse: Some(lapse) })
     }
 }
 
 /// A body that fails once its permit has lapsed.
-struct Guarded {
+struct RevocableBody {
     body: Body,
     /// Set if it is the client's.
-    of_upload: Option<Pass>,
-    stay: Option<Stay>,
+    of_upload: Option<PermitHandle>,
+    in_flight: Option<InFlightGuard>,
     /// `None` once it has.
     lapse: Option<Boxed<()>>,
 }
 
-impl http_body::Body for Guarded {
+impl http_body::Body for RevocableBody {
     type Data = Bytes;
     type Error = axum::Error;
 
@@ -69,15 +70,17 @@ impl http_body::Body for Guarded {
     ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
         self.lapse.take_if(|lapse| lapse.as_mut().poll(context).is_ready());
         if self.lapse.is_none() {
-            self.stay = None;
+            self.in_flight = None;
             return Poll::Ready(Some(Err(axum::Error::new("the credential was revoked"))));
         }
         let mut next = std::task::ready!(Pin::new(&mut self.body).poll_frame(context));
-        if let Some(Pass { gate, permit, .. }) = &self.of_upload
+        if let Some(PermitHandle { runtime, permit, .. }) = &self.of_upload
             && let Some(trailers) = next.as_mut().and_then(|frame| frame.as_mut().ok()?.trailers_mut())
         {
             let mut kept = Headers::from(&*trailers);
-            kept.remove_where(|name| !identity_headers::is_harmless_trailer(name, &gate.snapshot(), permit));
+            kept.remove_where(|name| {
+                !identity_headers::is_harmless_trailer(name, &runtime.snapshot(), permit)
+            });
             replace(trailers, &kept);
         }
         Poll::Ready(next)

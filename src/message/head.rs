@@ -3,8 +3,7 @@
 use http::request::Parts;
 use http::{Method, Version};
 
-use super::Headers;
-use super::uri::RequestTarget;
+use super::{Headers, RequestTarget};
 
 #[derive(Clone)]
 pub struct Head {

@@ -1,7 +1,17 @@
 //! The head of a request, however it came in.
 
+mod base_url;
 mod head;
+mod header_match;
 mod headers;
 mod uri;
 
-pub use self::{head::*, headers::*, uri::*};
+pub use self::base_url::{BaseUrl, parse_base_path, without_default_port};
+pub use self::head::Head;
+pub use self::header_match::{
+    is_copy_source, is_method_override, matches_normalized, starts_with_normalized,
+};
+pub use self::headers::{Headers, Name, split_list};
+pub use self::uri::{
+    RequestTarget, Url, as_text, before, host_name, is_host, path_in, query_value, split_port, with_base,
+};

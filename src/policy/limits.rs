@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 const PERIODS: [(&str, u32); 4] = [("s", 1), ("m", 60), ("h", 3600), ("d", 86_400)];
-const MOST: u32 = 1_000_000_000;
+const MAX_COUNT: u32 = 1_000_000_000;
 
 #[derive(Clone, Default, PartialEq)]
 pub struct Bounds {
@@ -73,7 +73,7 @@ impl Rate {
 }
 
 pub fn count_of(number: u64) -> Result<NonZeroU32, &'static str> {
-    let count = u32::try_from(number).ok().filter(|&count| count <= MOST).and_then(NonZeroU32::new);
+    let count = u32::try_from(number).ok().filter(|&count| count <= MAX_COUNT).and_then(NonZeroU32::new);
     count.ok_or("not a count; use a whole number from 1 to a billion")
 }
 
@@ -88,7 +88,7 @@ pub fn parse_network(text: &str) -> Result<IpNet, &'static str> {
 }
 
 /// What counts as one client: an IPv4 address, or the /64 that one subscriber gets.
-pub fn subscriber(address: IpAddr) -> (bool, u64) {
+pub fn ip_bucket(address: IpAddr) -> (bool, u64) {
     match address {
         IpAddr::V4(v4) => (false, v4.to_bits().into()),
         IpAddr::V6(v6) => (true, (v6.to_bits() >> 64) as u64),

@@ -41,12 +41,12 @@ impl fmt::Display for Role {
 
 /// What a request needs, ordered from lax to strict.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Need {
-    Nothing,
+pub enum Requirement {
+    Public,
     Role(Role),
 }
 
-impl Need {
+impl Requirement {
     pub const READ: Self = Self::Role(Role::Read);
     pub const ADMIN: Self = Self::Role(Role::Admin);
 }

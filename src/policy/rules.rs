@@ -5,8 +5,7 @@ use std::fmt;
 
 use http::Method;
 
-use super::path::fold_case;
-use super::{Need, PathPrefix, Readings, Role};
+use super::{PathPrefix, PathVariants, Requirement, Role, fold_case};
 
 const WEBSOCKET: &str = "WEBSOCKET";
 
@@ -20,7 +19,7 @@ pub struct Action {
     /// Whether this is done to the path in `Destination`, and not to the request's own.
     pub is_at_destination: bool,
     /// Whether its body shows what it needs, so that its method alone needs no more than `read`.
-    pub is_judged_by_body: bool,
+    pub is_authorized_by_body: bool,
 }
 
 impl Action {
@@ -112,9 +111,10 @@ impl Verb<'_> {
         matches!(self, Self::Method("GET" | "HEAD" | "OPTIONS"))
     }
 
-    fn default_need(self, action: &Action) -> Need {
-        Need::Role(
-            if self.is_read() || (action.is_judged_by_body && matches!(self, Self::Method("POST" | "DELETE")))
+    fn default_need(self, action: &Action) -> Requirement {
+        Requirement::Role(
+            if self.is_read()
+                || (action.is_authorized_by_body && matches!(self, Self::Method("POST" | "DELETE")))
             {
                 Role::Read
             } else {
@@ -187,7 +187,7 @@ pub struct Rule {
 
 /// How closely a rule's methods fit a request.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Fit {
+enum MethodMatch {
     AnyMethod,
     ThroughGet,
     Named,
@@ -207,23 +207,23 @@ impl Rule {
         (self.path.depth(), self.ends_with.as_ref().map_or(0, PathPrefix::depth))
     }
 
-    fn apply(&self, verb: Verb<'_>, by_default: Need) -> Option<(Fit, Need)> {
-        let need = match self.access {
-            Access::Public => Need::Nothing,
+    fn apply(&self, verb: Verb<'_>, by_default: Requirement) -> Option<(MethodMatch, Requirement)> {
+        let requirement = match self.access {
+            Access::Public => Requirement::Public,
             Access::Authenticated => by_default,
-            Access::Role(role) => Need::Role(role),
+            Access::Role(role) => Requirement::Role(role),
         };
-        let Some(methods) = &self.methods else { return Some((Fit::AnyMethod, need)) };
+        let Some(methods) = &self.methods else { return Some((MethodMatch::AnyMethod, requirement)) };
         match verb {
             Verb::Method(method) if methods.has(method) && !method.eq_ignore_ascii_case(WEBSOCKET) => {
-                Some((Fit::Named, need))
+                Some((MethodMatch::Named, requirement))
             }
             Verb::Method(method) if method.eq_ignore_ascii_case("HEAD") && methods.has("GET") => {
-                Some((Fit::ThroughGet, need))
+                Some((MethodMatch::ThroughGet, requirement))
             }
-            Verb::WebSocket if methods.has(WEBSOCKET) => Some((Fit::Named, need)),
+            Verb::WebSocket if methods.has(WEBSOCKET) => Some((MethodMatch::Named, requirement)),
             Verb::WebSocket if methods.has("GET") => {
-                Some((Fit::ThroughGet, need.max(Need::Role(Role::Write))))
+                Some((MethodMatch::ThroughGet, requirement.max(Requirement::Role(Role::Write))))
             }
             _ => None,
         }
@@ -240,14 +240,14 @@ impl fmt::Display for Rule {
 
 /// What a request needs, and the index of the rule that says so (`None` for the default).
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Ruling {
-    pub need: Need,
+pub struct RuleMatch {
+    pub requirement: Requirement,
     pub rule: Option<usize>,
 }
 
-impl Ruling {
-    pub fn is_for_admins_by_rule(&self) -> bool {
-        self.need == Need::ADMIN && self.rule.is_some()
+impl RuleMatch {
+    pub fn is_admin_rule(&self) -> bool {
+        self.requirement == Requirement::ADMIN && self.rule.is_some()
     }
 }
 
@@ -256,32 +256,32 @@ pub struct Rules(pub Vec<Rule>);
 
 impl Rules {
     /// The strictest ruling over every reading of the path, with and without regard to case, and every verb.
-    pub fn rule_on(&self, action: &Action, readings: &Readings<'_>) -> Ruling {
-        if let Some((verb, path)) = action.only_verb().zip(readings.only())
+    pub fn match_rule(&self, action: &Action, variants: &PathVariants<'_>) -> RuleMatch {
+        if let Some((verb, path)) = action.only_verb().zip(variants.only())
             && matches!(fold_case(path), Cow::Borrowed(_))
             && self.0.iter().all(|rule| !rule.path.covers_folded(path))
         {
-            return Ruling { need: verb.default_need(action), rule: None };
+            return RuleMatch { requirement: verb.default_need(action), rule: None };
         }
-        let mut strictest: Option<Ruling> = None;
+        let mut strictest: Option<RuleMatch> = None;
         // A copy takes along, or replaces, what stricter rules guard further down.
         let guarded = if action.copies() { &self.0[..] } else { &[] };
         let folded: Vec<Cow<'_, [u8]>> =
-            readings.iter().filter(|_| !guarded.is_empty()).map(fold_case).collect();
+            variants.iter().filter(|_| !guarded.is_empty()).map(fold_case).collect();
         let below = guarded.iter().map(|rule| &rule.path).filter(|path| path.is_below_any(&folded));
-        for reading in readings.iter().chain(below.map(PathPrefix::as_bytes)) {
-            let folded = fold_case(reading);
+        for variant in variants.iter().chain(below.map(PathPrefix::as_bytes)) {
+            let folded = fold_case(variant);
             for verb in action.verbs().map(|verb| (verb, verb.default_need(action))) {
                 let ends = |rule: &Rule, test: &dyn Fn(&PathPrefix) -> bool| {
                     rule.ends_with.as_ref().is_none_or(test)
                 };
-                let mut weigh = |ruling: Ruling| {
-                    if strictest.is_none_or(|so_far| ruling.need > so_far.need) {
-                        strictest = Some(ruling);
+                let mut weigh = |rule_match: RuleMatch| {
+                    if strictest.is_none_or(|so_far| rule_match.requirement > so_far.requirement) {
+                        strictest = Some(rule_match);
                     }
                 };
                 weigh(self.best_match(verb, |rule| {
-                    rule.path.covers(reading) && ends(rule, &|end| end.ends(reading))
+                    rule.path.covers(variant) && ends(rule, &|end| end.ends(variant))
                 }));
                 weigh(self.best_match(verb, |rule| {
                     rule.path.covers_folded(&folded) && ends(rule, &|end| end.ends_folded(&folded))
@@ -296,20 +296,29 @@ impl Rules {
                 }
             }
         }
-        strictest.unwrap_or(Ruling { need: Need::ADMIN, rule: None })
+        strictest.unwrap_or(RuleMatch { requirement: Requirement::ADMIN, rule: None })
     }
 
     /// A preset's rule counts against the file's own only if it is both deeper and stricter.
-    fn best_match(&self, (verb, by_default): (Verb<'_>, Need), covers: impl Fn(&Rule) -> bool) -> Ruling {
+    fn best_match(
+        &self,
+        (verb, by_default): (Verb<'_>, Requirement),
+        covers: impl Fn(&Rule) -> bool,
+    ) -> RuleMatch {
         let [mut own, mut preset] = [None; 2];
         for (index, rule) in self.0.iter().enumerate().filter(|(_, rule)| covers(rule)) {
             let best = if rule.is_from_preset { &mut preset } else { &mut own };
-            *best =
-                rule.apply(verb, by_default).map(|(fit, need)| (rule.depth(), fit, need, index)).max(*best);
+            *best = rule
+                .apply(verb, by_default)
+                .map(|(fit, requirement)| (rule.depth(), fit, requirement, index))
+                .max(*best);
         }
-        let overrules = |&(depth, _, need, _): &_| own.is_none_or(|own| depth > own.0 && need > own.2);
-        let best =
-            preset.filter(overrules).or(own).map(|(_, _, need, index)| Ruling { need, rule: Some(index) });
-        best.unwrap_or(Ruling { need: by_default, rule: None })
+        let overrules =
+            |&(depth, _, requirement, _): &_| own.is_none_or(|own| depth > own.0 && requirement > own.2);
+        let best = preset
+            .filter(overrules)
+            .or(own)
+            .map(|(_, _, requirement, index)| RuleMatch { requirement, rule: Some(index) });
+        best.unwrap_or(RuleMatch { requirement: by_default, rule: None })
     }
 }

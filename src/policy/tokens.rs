@@ -10,10 +10,10 @@ use serde_json::{Value, json};
 
 use super::{Bounds, PathPrefix, Role};
 use crate::credential::{TokenHash, TokenId, looks_secret};
-use crate::time::format_time;
-use crate::usage::UsageCell;
+use crate::runtime::UsageCell;
+use crate::util::time::format_time;
 
-const LONGEST_LABEL: usize = 200;
+const MAX_LABEL_LEN: usize = 200;
 
 /// Where a token is set.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -34,7 +34,7 @@ impl Source {
 }
 
 /// The names of the services, or of the tools, that a credential is limited to.
-pub type Scope = Box<[Box<str>]>;
+pub type Allowlist = Box<[Box<str>]>;
 
 pub struct TokenEntry {
     pub hash: TokenHash,
@@ -42,9 +42,9 @@ pub struct TokenEntry {
     pub label: Box<str>,
     pub role: Role,
     pub paths: Option<Box<[PathPrefix]>>,
-    pub services: Option<Scope>,
+    pub services: Option<Allowlist>,
     /// The MCP tools that it is limited to.
-    pub tools: Option<Scope>,
+    pub tools: Option<Allowlist>,
     pub expires_at: Option<u64>,
     /// Whether it also works as `?access_token=`.
     pub in_url: bool,
@@ -99,7 +99,7 @@ impl TokenEntry {
             == (other.role, &other.paths, &other.services, &other.tools, other.in_url, &other.bounds)
     }
 
-    pub fn has_same_terms(&self, other: &Self) -> bool {
+    pub fn same_attributes(&self, other: &Self) -> bool {
         self.has_same_rights(other)
             && (self.hash, &self.label, self.expires_at) == (other.hash, &other.label, other.expires_at)
     }
@@ -147,7 +147,7 @@ impl TokenEntry {
         Some(self.last_used.load(Ordering::Relaxed)).filter(|&time| time != 0)
     }
 
-    pub fn note_use(&self, now: u64) {
+    pub fn touch(&self, now: u64) {
         // Writing once a second at most keeps the cache line shared between cores.
         if self.last_used.load(Ordering::Relaxed) < now {
             self.last_used.store(now, Ordering::Relaxed);
@@ -159,7 +159,7 @@ impl TokenEntry {
 pub fn parse_label(text: &str) -> Result<&str, &'static str> {
     if looks_secret(text) {
         Err("this looks like a token or a hash, and labels are logged; use a name such as laptop")
-    } else if text.chars().count() > LONGEST_LABEL {
+    } else if text.chars().count() > MAX_LABEL_LEN {
         Err("a label has at most 200 characters; shorten it")
     } else {
         Ok(text.trim())
@@ -168,13 +168,13 @@ pub fn parse_label(text: &str) -> Result<&str, &'static str> {
 
 pub fn parse_service(text: &str) -> Result<Box<str>, &'static str> {
     let name =
-        Some(text.trim()).filter(|name| (1..=LONGEST_LABEL).contains(&name.len()) && !looks_secret(name));
+        Some(text.trim()).filter(|name| (1..=MAX_LABEL_LEN).contains(&name.len()) && !looks_secret(name));
     name.map(Box::from).ok_or("not a service's name; use a key of `services`, or default for `upstream`")
 }
 
 pub fn parse_tool(text: &str) -> Result<Box<str>, &'static str> {
     let is_name = |name: &&str| {
-        (1..=LONGEST_LABEL).contains(&name.len()) && !name.contains(|c: char| c.is_control() || c == '*')
+        (1..=MAX_LABEL_LEN).contains(&name.len()) && !name.contains(|c: char| c.is_control() || c == '*')
     };
     Some(text.trim())
         .filter(is_name)
@@ -182,21 +182,21 @@ pub fn parse_tool(text: &str) -> Result<Box<str>, &'static str> {
         .ok_or("not a tool's name; write it as the server lists it, without wildcards")
 }
 
-pub fn is_in_scope(scope: Option<&Scope>, service: &str) -> bool {
+pub fn is_in_scope(scope: Option<&Allowlist>, service: &str) -> bool {
     scope.is_none_or(|names| names.iter().any(|name| **name == *service))
 }
 
 #[derive(Default)]
 pub struct TokenSet {
     in_order: Vec<Arc<TokenEntry>>,
-    positions: HashMap<TokenId, usize, BuildHasherDefault<AsItIs>>,
+    positions: HashMap<TokenId, usize, BuildHasherDefault<IdentityHasher>>,
 }
 
 /// For a key that is a hash already, and that no stranger can choose.
 #[derive(Default)]
-pub struct AsItIs(u64);
+pub struct IdentityHasher(u64);
 
-impl Hasher for AsItIs {
+impl Hasher for IdentityHasher {
     fn write(&mut self, bytes: &[u8]) {
         self.0 = bytes.iter().fold(self.0, |sum, &byte| sum.rotate_left(8) ^ u64::from(byte));
     }

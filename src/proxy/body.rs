@@ -9,34 +9,34 @@ use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 
 use super::exchange::Exchange;
-use super::{Failure, Passage, Proxy};
+use super::{Proxy, ProxyError, TransferGuard};
 use crate::http1::{Decoder, Framing};
 
-pub struct Relayed {
+pub struct UpstreamBody {
     /// Until the reply has ended.
-    exchange: Option<(Exchange, Afterwards)>,
+    exchange: Option<(Exchange, ConnectionReuse)>,
     decoder: Decoder,
     largest_read: usize,
 }
 
 /// What becomes of the connection to the upstream at the end of the reply.
-pub enum Afterwards {
+pub enum ConnectionReuse {
     Reuse(Arc<Proxy>),
     Close,
     /// An upstream may reply early and read on.
-    FinishUpload(Box<Passage>),
+    FinishUpload(Box<TransferGuard>),
 }
 
-impl Relayed {
+impl UpstreamBody {
     pub fn new(
         mut exchange: Exchange,
         framing: Framing,
-        afterwards: Afterwards,
+        reuse: ConnectionReuse,
         largest_read: usize,
     ) -> Self {
         exchange.request.shrink();
         let mut body =
-            Self { exchange: Some((exchange, afterwards)), decoder: Decoder::new(framing), largest_read };
+            Self { exchange: Some((exchange, reuse)), decoder: Decoder::new(framing), largest_read };
         if body.decoder.is_done() {
             body.finish();
         }
@@ -45,39 +45,39 @@ impl Relayed {
 
     fn finish(&mut self) {
         match self.exchange.take() {
-            Some((exchange, Afterwards::Reuse(proxy))) => proxy.pool.put(exchange.connection),
-            Some((exchange, Afterwards::FinishUpload(passage))) => {
-                tokio::spawn(finish_upload(exchange, passage));
+            Some((exchange, ConnectionReuse::Reuse(proxy))) => proxy.pool.put(exchange.connection),
+            Some((exchange, ConnectionReuse::FinishUpload(guard))) => {
+                tokio::spawn(finish_upload(exchange, guard));
             }
-            Some((_, Afterwards::Close)) | None => {}
+            Some((_, ConnectionReuse::Close)) | None => {}
         }
     }
 }
 
-async fn finish_upload(mut exchange: Exchange, mut passage: Box<Passage>) {
+async fn finish_upload(mut exchange: Exchange, mut guard: Box<TransferGuard>) {
     // A stalled upload must not outlast its connection.
     let upload = poll_fn(|context| match exchange.poll_upload(context) {
-        Poll::Pending => exchange.connection.reader.poll_disturbed(context).map(Ok),
+        Poll::Pending => exchange.connection.reader.poll_unexpected_read(context).map(Ok),
         outcome => outcome,
     });
-    let outcome = Passage::guard(Some(&passage), upload).await;
-    passage.end(outcome.err().as_ref());
+    let outcome = TransferGuard::guard(Some(&guard), upload).await;
+    guard.end(outcome.err().as_ref());
 }
 
-impl Body for Relayed {
+impl Body for UpstreamBody {
     type Data = Bytes;
-    type Error = Failure;
+    type Error = ProxyError;
 
     fn poll_frame(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+    ) -> Poll<Option<Result<Frame<Bytes>, ProxyError>>> {
         let this = self.get_mut();
         let Some((exchange, _)) = &mut this.exchange else { return Poll::Ready(None) };
         let next = exchange.connection.reader.poll_frame(context, &mut this.decoder, this.largest_read);
-        let next = next.map_err(Failure::CutShort)?;
+        let next = next.map_err(ProxyError::Truncated)?;
         if next.is_ready() {
-            exchange.stall.note_progress();
+            exchange.idle_timeout.note_progress();
         }
         if this.decoder.is_done() || matches!(next, Poll::Ready(None)) {
             this.finish();
@@ -97,10 +97,10 @@ impl Body for Relayed {
 }
 
 /// The reply's own passage says what happened.
-impl Drop for Relayed {
+impl Drop for UpstreamBody {
     fn drop(&mut self) {
-        if let Some((_, Afterwards::FinishUpload(passage))) = &mut self.exchange {
-            passage.end(None);
+        if let Some((_, ConnectionReuse::FinishUpload(guard))) = &mut self.exchange {
+            guard.end(None);
         }
     }
 }

@@ -9,12 +9,12 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, Sleep, sleep};
 
+use crate::auth::DenyReason;
 use crate::config::Endpoint;
-use crate::decision::Refusal;
-use crate::gate::RECHECK_INTERVAL;
 use crate::http1::{self, Reader, Writer};
 use crate::net::NetError;
-use crate::reach;
+use crate::runtime::RECHECK_INTERVAL;
+use crate::runtime::health;
 
 pub struct Connection {
     pub endpoint: Arc<Endpoint>,
@@ -30,28 +30,28 @@ impl Connection {
         endpoint: &Arc<Endpoint>,
         descriptor: OwnedSemaphorePermit,
     ) -> Result<Box<Self>, NetError> {
-        let (reader, writer) = http1::split(reach::connect(endpoint).await?);
+        let (reader, writer) = http1::split(health::connect(endpoint).await?);
         let recheck = Box::pin(sleep(RECHECK_INTERVAL));
         Ok(Box::new(Self { endpoint: endpoint.clone(), reader, writer, recheck, _descriptor: descriptor }))
     }
 
     /// Whether the upstream has neither closed it nor sent bytes that nobody asked for.
-    pub fn is_quiet(&mut self) -> bool {
+    pub fn is_reusable(&mut self) -> bool {
         // A task that has used up its turn would otherwise be told that there is nothing to read.
-        let mut disturbed = unconstrained(poll_fn(|context| self.reader.poll_disturbed(context)));
+        let mut disturbed = unconstrained(poll_fn(|context| self.reader.poll_unexpected_read(context)));
         Pin::new(&mut disturbed).poll(&mut Context::from_waker(Waker::noop())).is_pending()
     }
 
     /// Runs `check` a few times a second, and is ready when that fails.
-    pub fn poll_lapse(
+    pub fn poll_revoked(
         &mut self,
         context: &mut Context<'_>,
-        check: impl Fn() -> Result<(), Refusal>,
-    ) -> Poll<Refusal> {
+        check: impl Fn() -> Result<(), DenyReason>,
+    ) -> Poll<DenyReason> {
         loop {
             ready!(self.recheck.as_mut().poll(context));
-            if let Err(refusal) = check() {
-                return Poll::Ready(refusal);
+            if let Err(reason) = check() {
+                return Poll::Ready(reason);
             }
             self.recheck.as_mut().reset(Instant::now() + RECHECK_INTERVAL);
         }

@@ -5,15 +5,15 @@ use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
-use super::Share;
+use super::IpFdQuota;
 use super::pool::Pool;
-use crate::config::Door;
-use crate::decision::Peer;
-use crate::gate::Gate;
+use crate::auth::Peer;
+use crate::config::ListenerId;
+use crate::runtime::Runtime;
 
 /// One for each worker thread, so that its pool is never contended.
 pub struct Proxy {
-    pub(super) gate: Gate,
+    pub(super) runtime: Runtime,
     pub(super) pool: Pool,
 }
 
@@ -21,23 +21,23 @@ pub struct Proxy {
 pub struct Downstream {
     pub peer: Peer,
     pub(super) address: String,
-    pub(super) share: Share,
+    pub(super) fd_quota: IpFdQuota,
 }
 
 impl Downstream {
-    pub fn new(address: IpAddr, tls: bool, door: Door, share: Share) -> Self {
-        Self { peer: Peer { address: Some(address), tls, door }, address: address.to_string(), share }
+    pub fn new(address: IpAddr, tls: bool, listener: ListenerId, fd_quota: IpFdQuota) -> Self {
+        Self { peer: Peer { address: Some(address), tls, listener }, address: address.to_string(), fd_quota }
     }
 }
 
 impl Proxy {
     /// Each upstream connection takes one of `descriptors`.
-    pub fn new(gate: Gate, descriptors: Arc<Semaphore>) -> Self {
-        Self { gate, pool: Pool::new(descriptors) }
+    pub fn new(runtime: Runtime, descriptors: Arc<Semaphore>) -> Self {
+        Self { runtime, pool: Pool::new(descriptors) }
     }
 
-    pub fn gate(&self) -> &Gate {
-        &self.gate
+    pub fn runtime(&self) -> &Runtime {
+        &self.runtime
     }
 
     /// Never completes.

@@ -9,34 +9,34 @@ use http_body::Body as _;
 
 use super::Downstream;
 use super::urls::Webdav;
+use crate::auth::identity_headers::{self, is_forwarding, is_harmless_trailer};
+use crate::auth::{ClientInfo, Permit, Snapshot};
 use crate::config::Endpoint;
-use crate::decision::identity_headers::{self, is_forwarding, is_harmless_trailer};
-use crate::decision::{Client, Permit, Snapshot};
-use crate::http1::MOST_TRAILERS;
+use crate::http1::MAX_TRAILERS;
 use crate::message::{Head, Headers, Name, is_host};
-use crate::reply::Problem;
+use crate::response::ApiError;
 
 /// What a request means for its connection to the upstream.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Carriage {
-    Plain,
+pub enum ConnectionMode {
+    KeepAlive,
     WebSocket,
     /// Many servers do not read the body of a request that only reads, and would take it for the next request.
-    Last,
+    Close,
 }
 
-impl Carriage {
+impl ConnectionMode {
     pub fn of(head: &Head, body: &Body, is_to_http2: bool) -> Self {
         let is_handshake = || {
             head.method == Method::GET && head.version == Version::HTTP_11 && names_websocket(&head.headers)
         };
         match body.is_end_stream() {
-            _ if is_to_http2 => Self::Plain,
+            _ if is_to_http2 => Self::KeepAlive,
             true if is_handshake() => Self::WebSocket,
             false if matches!(head.method, Method::GET | Method::HEAD | Method::OPTIONS | Method::TRACE) => {
-                Self::Last
+                Self::Close
             }
-            _ => Self::Plain,
+            _ => Self::KeepAlive,
         }
     }
 }
@@ -45,31 +45,31 @@ pub fn names_websocket(headers: &Headers) -> bool {
     headers.lists("upgrade", "websocket")
 }
 
-pub fn check_request(head: &Head) -> Result<(), Problem> {
+pub fn check_request(head: &Head) -> Result<(), ApiError> {
     let may_lack_host = head.version == Version::HTTP_10 && !head.headers.has("host");
     if !may_lack_host && !head.headers.only("host").is_some_and(is_host) {
-        return Err(Problem::invalid(
+        return Err(ApiError::invalid(
             "The request must name one host, as a name or an address with an optional port.",
         ));
     }
     if head.method == Method::CONNECT {
-        return Err(Problem::new(501, "invalid_request", "The gate does not pass on CONNECT."));
+        return Err(ApiError::new(501, "invalid_request", "The gate does not pass on CONNECT."));
     }
     Ok(())
 }
 
-/// All that is the same for each of a service's upstreams. [`Aim::at`] does the rest.
+/// All that is the same for each of a service's upstreams. [`EndpointRewrite::apply`] does the rest.
 pub fn prepare_request(
     head: &mut Head,
     permit: &Permit,
     (snapshot, public_base): (&Snapshot, &str),
     downstream: &Downstream,
-    carriage: Carriage,
-) -> Aim {
-    let (question, services) = (permit.question(), &snapshot.config.services);
-    let service = question.service(&snapshot.config);
+    connection_mode: ConnectionMode,
+) -> EndpointRewrite {
+    let (request, services) = (permit.request(), &snapshot.config.services);
+    let service = request.service(&snapshot.config);
     let (upstream, headers) = (&service.upstream, &mut head.headers);
-    let client = Client { config: &snapshot.config, headers, peer: downstream.peer };
+    let client = ClientInfo { config: &snapshot.config, headers, peer: downstream.peer };
     let is_trusted = client.is_behind_trusted_proxy();
     let (scheme, public_host) = (client.scheme(), client.host().map(str::to_owned));
     let forwarded_for = forwarded_for(headers, is_trusted, &downstream.address);
@@ -85,8 +85,8 @@ pub fn prepare_request(
     if let Some(judged) = public_host.as_ref().filter(|_| upstream.preserve_host && services.has_hosts) {
         headers.set("host", judged);
     }
-    let has_destination = question.elsewhere.iter().any(|reach| reach.action.is_at_destination);
-    let aim = Aim {
+    let has_destination = request.secondary_targets.iter().any(|reach| reach.action.is_at_destination);
+    let rewrite = EndpointRewrite {
         keeps_host: upstream.preserve_host && headers.has("host"),
         webdav: (has_destination || headers.has("if")).then(|| {
             let public_url = snapshot.config.server.public_url.as_ref().map(|url| url.authority.to_string());
@@ -97,13 +97,13 @@ pub fn prepare_request(
     if !service.stripped().is_empty() {
         headers.set("x-forwarded-prefix", public_base);
     }
-    headers.put(&const { Name::new(Client::FORWARDED_FOR) }, forwarded_for);
-    headers.put(&const { Name::new(Client::FORWARDED_PROTO) }, scheme);
+    headers.put(&const { Name::new(ClientInfo::FORWARDED_FOR) }, forwarded_for);
+    headers.put(&const { Name::new(ClientInfo::FORWARDED_PROTO) }, scheme);
     if let Some(host) = public_host {
-        headers.put(&const { Name::new(Client::FORWARDED_HOST) }, host);
+        headers.put(&const { Name::new(ClientInfo::FORWARDED_HOST) }, host);
     }
     if let Some(caller) = permit.caller() {
-        identity_headers::describe(headers, caller);
+        identity_headers::inject_identity(headers, caller);
     }
     // TRACE would echo the upstream's secret to the client.
     if let Some(bearer) = &upstream.bearer
@@ -112,26 +112,26 @@ pub fn prepare_request(
     {
         headers.set("authorization", bearer);
     }
-    match carriage {
-        Carriage::WebSocket => announce_websocket(headers),
-        Carriage::Last => headers.append("connection", "close"),
-        Carriage::Plain if wants_trailers => {
+    match connection_mode {
+        ConnectionMode::WebSocket => announce_websocket(headers),
+        ConnectionMode::Close => headers.append("connection", "close"),
+        ConnectionMode::KeepAlive if wants_trailers => {
             headers.append("connection", "te");
             headers.append("te", "trailers");
         }
-        Carriage::Plain => {}
+        ConnectionMode::KeepAlive => {}
     }
-    aim
+    rewrite
 }
 
 /// What in a head depends on which upstream it goes to.
-pub struct Aim {
+pub struct EndpointRewrite {
     keeps_host: bool,
     webdav: Option<Box<Webdav>>,
 }
 
-impl Aim {
-    pub fn at(&self, endpoint: &Endpoint, headers: &mut Headers) {
+impl EndpointRewrite {
+    pub fn apply(&self, endpoint: &Endpoint, headers: &mut Headers) {
         if !self.keeps_host {
             headers.set("host", &endpoint.host);
         }
@@ -149,17 +149,18 @@ pub fn prepare_reply(headers: &mut Headers, websocket: bool) {
 }
 
 fn forwarded_for<'a>(headers: &Headers, is_trusted: bool, peer: &'a str) -> Cow<'a, [u8]> {
-    if !is_trusted || !headers.has(Client::FORWARDED_FOR) {
+    if !is_trusted || !headers.has(ClientInfo::FORWARDED_FOR) {
         return peer.as_bytes().into();
     }
-    let hops: Vec<&[u8]> = headers.all(Client::FORWARDED_FOR).chain([peer.as_bytes()]).collect();
+    let hops: Vec<&[u8]> = headers.all(ClientInfo::FORWARDED_FOR).chain([peer.as_bytes()]).collect();
     hops.join(&b", "[..]).into()
 }
 
 /// All go, but those that a trusted proxy sets and the gate does not. Such a proxy uses the usual spelling; any
 /// other it has merely passed on from its client.
 fn is_replaced_forwarding(name: &[u8], is_trusted: bool) -> bool {
-    const SET: [&str; 3] = [Client::FORWARDED_FOR, Client::FORWARDED_PROTO, Client::FORWARDED_HOST];
+    const SET: [&str; 3] =
+        [ClientInfo::FORWARDED_FOR, ClientInfo::FORWARDED_PROTO, ClientInfo::FORWARDED_HOST];
     let is_set_by_gate = || SET.map(str::as_bytes).contains(&name);
     let is_usual_spelling = || name.iter().all(|&byte| byte == b'-' || byte.is_ascii_alphanumeric());
     is_forwarding(name) && (!is_trusted || !is_usual_spelling() || is_set_by_gate())
@@ -170,7 +171,7 @@ fn limit_trailers(headers: &mut Headers, snapshot: &Snapshot, permit: &Permit) {
     if !headers.has("trailer") {
         return;
     }
-    let names = headers.items("trailer").filter(|name| !name.is_empty()).take(MOST_TRAILERS);
+    let names = headers.items("trailer").filter(|name| !name.is_empty()).take(MAX_TRAILERS);
     let names = names.map(<[u8]>::to_ascii_lowercase);
     let announced =
         names.filter(|name| is_harmless_trailer(name, snapshot, permit)).collect::<Vec<_>>().join(&b", "[..]);

@@ -1,25 +1,31 @@
 //! The reverse proxy. It forwards only what comes with a permit, and only while that holds.
 
+mod balancer;
 mod body;
 mod connection;
 mod context;
-mod errand;
+mod error;
 mod exchange;
-mod failover;
-mod failure;
+mod fd_quota;
 mod forward;
+mod h2_bodies;
+mod h2_connection;
 mod headers;
-mod http2_bodies;
-mod multiplexed;
+mod idle_timeout;
 mod origin;
-mod over_http1;
-mod over_http2;
-mod passage;
 mod pool;
-mod reply;
-mod share;
-mod stall;
+mod request;
+mod response;
+mod send_h1;
+mod send_h2;
+mod transfer_guard;
 mod tunnel;
 mod urls;
 
-pub use self::{context::*, errand::Errand, failure::*, passage::*, reply::*, share::*, stall::*};
+pub use self::context::{Downstream, Proxy};
+pub use self::error::ProxyError;
+pub use self::fd_quota::{IpFdQuota, IpFdQuotas};
+pub use self::idle_timeout::{IDLE_TIMEOUT, IdleTimeout};
+pub use self::request::ProxyRequest;
+pub use self::response::{AfterResponse, ProxyResponse};
+pub use self::transfer_guard::TransferGuard;

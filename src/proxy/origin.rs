@@ -5,15 +5,15 @@
 use std::net::IpAddr;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Passage;
-use crate::decision::{Client, Peer, Permit, Snapshot};
+use super::TransferGuard;
+use crate::auth::{ClientInfo, Peer, Permit, Snapshot};
 use crate::message::{Headers, host_name};
 
 /// Drops the gate's own, if the service is set so. True if that one goes on beside another `Host`.
 #[inline]
-pub fn settle(headers: &mut Headers, permit: &Permit, snapshot: &Snapshot, peer: Peer) -> bool {
-    let client = Client { config: &snapshot.config, headers, peer };
-    let upstream = &permit.question().service(&snapshot.config).upstream;
+pub fn apply_origin_policy(headers: &mut Headers, permit: &Permit, snapshot: &Snapshot, peer: Peer) -> bool {
+    let client = ClientInfo { config: &snapshot.config, headers, peer };
+    let upstream = &permit.request().service(&snapshot.config).upstream;
     if upstream.preserve_host || !client.is_same_origin() {
         return false;
     }
@@ -24,7 +24,7 @@ pub fn settle(headers: &mut Headers, permit: &Permit, snapshot: &Snapshot, peer:
 }
 
 /// Anyone can point a name of theirs at the gate, and be its own origin there. No cookie is sent to such a name.
-fn is_known_host(client: &Client<'_>) -> bool {
+fn is_known_host(client: &ClientInfo<'_>) -> bool {
     let Some(host) = client.host().and_then(|host| host_name(host.as_bytes())) else { return false };
     host == "localhost"
         || host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
@@ -33,12 +33,12 @@ fn is_known_host(client: &Client<'_>) -> bool {
 }
 
 /// Once for each service and reload.
-pub fn suggest_dropping(passage: &Passage) {
-    let (gate, question) = (&passage.proxy.gate, passage.permit.question());
-    let snapshot = gate.snapshot();
-    let service = question.service(&snapshot.config);
+pub fn suggest_dropping(guard: &TransferGuard) {
+    let (runtime, request) = (&guard.proxy.runtime, guard.permit.request());
+    let snapshot = runtime.snapshot();
+    let service = request.service(&snapshot.config);
     if !service.upstream.has_origin_hint.swap(true, Relaxed) {
-        gate.audit().hint(&passage.permit, &format!(
+        runtime.audit().hint(&guard.permit, &format!(
             "the service refused a request from its own page, perhaps as Origin differs from the Host that it gets; if so, set {}.drop_own_origin to true",
             service.key()
         ));

@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::Share;
+use super::IpFdQuota;
 use super::connection::Connection;
-use super::failure::UpstreamError;
-use super::multiplexed::Multiplexed;
+use super::error::UpstreamError;
+use super::h2_connection::H2Connection;
 use crate::config::Endpoint;
-use crate::lock::lock;
+use crate::util::lock;
 
 /// A connection is closed after one to two of these. That is sooner than the 5 s after which Node, uvicorn and
 /// Apache close theirs, so a request does not cross with their close.
@@ -19,11 +19,11 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(2);
 
 /// By where the endpoint is in memory, which each connection holds on to. Oldest first, each with whether the last
 /// sweep already saw it idle.
-type Kept<C> = Mutex<BTreeMap<usize, Vec<(C, bool)>>>;
+type PoolMap<C> = Mutex<BTreeMap<usize, Vec<(C, bool)>>>;
 
 pub struct Pool {
-    idle: Kept<Box<Connection>>,
-    shared: Kept<Multiplexed>,
+    idle: PoolMap<Box<Connection>>,
+    shared: PoolMap<H2Connection>,
     descriptors: Arc<Semaphore>,
 }
 
@@ -32,8 +32,8 @@ impl Pool {
         Self { idle: Mutex::default(), shared: Mutex::default(), descriptors }
     }
 
-    pub fn descriptor(&self, share: &Share) -> Result<OwnedSemaphorePermit, UpstreamError> {
-        let is_fair = share.may_reach_upstream(self.descriptors.available_permits());
+    pub fn descriptor(&self, fd_quota: &IpFdQuota) -> Result<OwnedSemaphorePermit, UpstreamError> {
+        let is_fair = fd_quota.may_reach_upstream(self.descriptors.available_permits());
         self.descriptors
             .clone()
             .try_acquire_owned()
@@ -46,7 +46,7 @@ impl Pool {
     pub fn take(&self, endpoint: &Arc<Endpoint>) -> Option<Box<Connection>> {
         loop {
             let (mut connection, _) = lock(&self.idle).get_mut(&key(endpoint))?.pop()?;
-            if connection.is_quiet() {
+            if connection.is_reusable() {
                 return Some(connection);
             }
         }
@@ -57,7 +57,7 @@ impl Pool {
     }
 
     /// A place on the oldest HTTP/2 connection that has one, so that any others fall idle.
-    pub fn join(&self, endpoint: &Arc<Endpoint>) -> Option<Multiplexed> {
+    pub fn join(&self, endpoint: &Arc<Endpoint>) -> Option<H2Connection> {
         let mut shared = lock(&self.shared);
         let (connection, seen) =
             shared.get_mut(&key(endpoint))?.iter_mut().find(|(connection, _)| connection.has_room())?;
@@ -65,7 +65,7 @@ impl Pool {
         Some(connection.clone())
     }
 
-    pub fn share(&self, connection: &Multiplexed) {
+    pub fn fd_quota(&self, connection: &H2Connection) {
         lock(&self.shared).entry(key(&connection.endpoint)).or_default().push((connection.clone(), false));
     }
 
@@ -73,7 +73,7 @@ impl Pool {
         loop {
             tokio::time::sleep(SWEEP_INTERVAL).await;
             sweep(&self.idle, |_| true);
-            sweep(&self.shared, Multiplexed::is_idle);
+            sweep(&self.shared, H2Connection::is_idle);
         }
     }
 }
@@ -82,7 +82,7 @@ fn key(endpoint: &Arc<Endpoint>) -> usize {
     Arc::as_ptr(endpoint).addr()
 }
 
-fn sweep<C>(kept: &Kept<C>, is_idle: fn(&C) -> bool) {
+fn sweep<C>(kept: &PoolMap<C>, is_idle: fn(&C) -> bool) {
     lock(kept).retain(|_, connections| {
         connections.retain_mut(|(connection, seen)| !(std::mem::replace(seen, is_idle(connection)) && *seen));
         !connections.is_empty()

@@ -11,31 +11,31 @@ use http_body::Frame;
 use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
-use super::Failure;
+use super::ProxyError;
 use super::connection::Connection;
-use crate::http1::{BODY_READ, Decoder, Framing, Outgoing, ReadError, Reader, SendError, Writer};
+use crate::http1::{BODY_READ, Decoder, Encoder, Framing, ReadError, Reader, SendError, Writer};
 
 /// How long a client has to close its side after the upstream has.
-const LAST_WORDS: Duration = Duration::from_secs(5);
+const HALF_CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Tunnel(pub(super) Box<Connection>);
 
 impl Tunnel {
-    pub async fn carry(self, reader: Reader, writer: &mut Writer) -> Result<(), Failure> {
+    pub async fn run(self, reader: Reader, writer: &mut Writer) -> Result<(), ProxyError> {
         // The rest of the connection, its descriptor's permit included, lives on in `self`.
         let (from_upstream, mut to_upstream) = (self.0.reader, self.0.writer);
-        let mut inward = pin!(pour(reader, &mut to_upstream));
-        let mut outward = pin!(pour(from_upstream, writer));
+        let mut inward = pin!(copy(reader, &mut to_upstream));
+        let mut outward = pin!(copy(from_upstream, writer));
         tokio::select! {
             poured = &mut inward => {
                 if matches!(poured, Err(SendError::Body(_))) {
-                    return Err(Failure::LeftReading);
+                    return Err(ProxyError::ClosedDuringResponse);
                 }
-                outward.await.map_err(Failure::of_sending)
+                outward.await.map_err(ProxyError::of_sending)
             }
             poured = &mut outward => {
-                poured.map_err(Failure::of_sending)?;
-                let _ = timeout(LAST_WORDS, inward).await;
+                poured.map_err(ProxyError::of_sending)?;
+                let _ = timeout(HALF_CLOSE_TIMEOUT, inward).await;
                 Ok(())
             }
         }
@@ -43,8 +43,8 @@ impl Tunnel {
 }
 
 /// However the source ends, what came before is delivered.
-async fn pour(source: Reader, sink: &mut Writer) -> Result<(), SendError> {
-    let mut flow = Outgoing::raw(Body::new(Rest(source)));
+async fn copy(source: Reader, sink: &mut Writer) -> Result<(), SendError> {
+    let mut flow = Encoder::raw(Body::new(RawBody(source)));
     let poured = poll_fn(|context| flow.poll_send(context, sink)).await;
     if !matches!(poured, Err(SendError::Io(_))) {
         let _ = sink.shutdown().await;
@@ -52,9 +52,9 @@ async fn pour(source: Reader, sink: &mut Writer) -> Result<(), SendError> {
     poured
 }
 
-struct Rest(Reader);
+struct RawBody(Reader);
 
-impl http_body::Body for Rest {
+impl http_body::Body for RawBody {
     type Data = Bytes;
     type Error = ReadError;
 

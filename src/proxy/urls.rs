@@ -1,7 +1,6 @@
 //! URLs in headers: the client knows the gate's address, and the upstream its own.
 
-use crate::config::{BaseUrl, without_default_port};
-use crate::message::{Headers, Url, as_text, before, split_port, with_base};
+use crate::message::{BaseUrl, Headers, Url, as_text, before, split_port, with_base, without_default_port};
 use crate::policy::is_under;
 
 /// Turns redirects to the upstream's own address, which browsers cannot reach, into ones through the gate.

@@ -9,10 +9,10 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 /// How long a client that is still sending may pause.
-const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+const LINGER_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// How long a client that is owed nothing may hold up the gate.
-pub const BRIEFLY: Duration = Duration::from_secs(1);
+pub const SHORT_LINGER: Duration = Duration::from_secs(1);
 
 /// How long a connection that has yet to bring a request may hold up the gate's stopping.
 pub const FIRST_REQUEST_GRACE: Duration = Duration::from_millis(1500);
@@ -31,5 +31,5 @@ pub async fn discard(input: &mut (impl AsyncRead + Unpin)) {
 /// The same, or until it pauses. Many clients read a refusal only after they have sent their whole upload.
 pub async fn discard_while_it_flows(input: &mut (impl AsyncRead + Unpin)) {
     let mut scrap = vec![0; 16 * 1024];
-    while let Ok(Ok(1..)) = timeout(LONGEST_PAUSE, input.read(&mut scrap)).await {}
+    while let Ok(Ok(1..)) = timeout(LINGER_TIMEOUT, input.read(&mut scrap)).await {}
 }

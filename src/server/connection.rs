@@ -13,20 +13,19 @@ use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
 use super::closing::{FIRST_REQUEST_GRACE, into_drain};
+use super::dispatch::ConnectionContext;
 use super::head_timer::HEAD_TIMEOUT;
-use super::session::Session;
 use super::socket::ClientWriter;
 use super::{http1, http2};
-use crate::config::Door;
-use crate::config::tls::Tls;
-use crate::features::listeners::tls_settings;
+use crate::config::{ListenerId, Tls};
+use crate::extensions::listeners::tls_settings;
 use crate::http1::{Reader, Writer, split};
-use crate::proxy::{Downstream, Proxy, Share};
+use crate::proxy::{Downstream, IpFdQuota, Proxy};
 
 type ClientSocket = Join<OwnedReadHalf, ClientWriter>;
 
 /// What a connection holds for as long as its socket is open.
-pub struct Tenancy {
+pub struct ConnectionGuard {
     pub _descriptor: OwnedSemaphorePermit,
     /// Its count is the worker's load.
     pub _seat: Arc<()>,
@@ -35,26 +34,27 @@ pub struct Tenancy {
 
 pub async fn serve(
     stream: std::net::TcpStream,
-    (peer, door, share): (IpAddr, Door, Share),
+    (peer, listener, fd_quota): (IpAddr, ListenerId, IpFdQuota),
     proxy: Arc<Proxy>,
-    tenancy: Tenancy,
+    guard: ConnectionGuard,
 ) {
     let Ok(stream) = TcpStream::from_std(stream) else { return };
     let (reading, writing) = stream.into_split();
     let writing = ClientWriter::new(writing);
-    let tls = proxy.gate().snapshot().config.server.tls.clone();
-    let session = Session { proxy, downstream: Downstream::new(peer, tls.is_some(), door, share) };
+    let tls = proxy.runtime().snapshot().config.server.tls.clone();
+    let session =
+        ConnectionContext { proxy, downstream: Downstream::new(peer, tls.is_some(), listener, fd_quota) };
     let halves: (Reader, Writer) = match tls {
         None => (Reader::new(reading), Box::new(writing)),
         // The futures are boxed, so that a plain connection does not pay for their size.
         Some(tls) => {
-            let Some(stream) = Box::pin(shake_hands(tls, join(reading, writing), &session, &tenancy)).await
+            let Some(stream) = Box::pin(tls_accept(tls, join(reading, writing), &session, &guard)).await
             else {
                 return;
             };
             match stream.get_ref().1.alpn_protocol() {
                 Some(b"h2") => {
-                    return Box::pin(http2::serve(stream, Arc::new(session), &tenancy.draining)).await;
+                    return Box::pin(http2::serve(stream, Arc::new(session), &guard.draining)).await;
                 }
                 Some(b"http/1.1") | None => split(stream),
                 // An authority has seen the proof that it came for.
@@ -66,21 +66,21 @@ pub async fn serve(
             }
         }
     };
-    if let Some(socket) = http1::serve(halves, &session, &tenancy.draining).await {
-        Box::pin(http2::serve(socket, Arc::new(session), &tenancy.draining)).await;
+    if let Some(socket) = http1::serve(halves, &session, &guard.draining).await {
+        Box::pin(http2::serve(socket, Arc::new(session), &guard.draining)).await;
     }
 }
 
-async fn shake_hands(
+async fn tls_accept(
     tls: Tls,
     stream: ClientSocket,
-    session: &Session,
-    tenancy: &Tenancy,
+    session: &ConnectionContext,
+    guard: &ConnectionGuard,
 ) -> Option<Box<TlsStream<ClientSocket>>> {
-    let acceptor = TlsAcceptor::from(tls_settings(session.gate(), &tls)?);
+    let acceptor = TlsAcceptor::from(tls_settings(session.runtime(), &tls)?);
     let handshake = tokio::select! {
         handshake = timeout(HEAD_TIMEOUT, acceptor.accept(stream)) => handshake.ok()?,
-        () = into_drain(&tenancy.draining, FIRST_REQUEST_GRACE) => return None,
+        () = into_drain(&guard.draining, FIRST_REQUEST_GRACE) => return None,
     };
     // Health checks that only connect would fill the log.
     if let Some(error) = handshake.as_ref().err().filter(|error| error.kind() == io::ErrorKind::InvalidData) {

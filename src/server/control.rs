@@ -10,17 +10,17 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{UnixListener, UnixStream};
 
-use crate::gate::{Actor, Gate, Trigger};
+use crate::runtime::{Actor, Runtime, Trigger};
 
 /// Out of descriptors, `accept` fails at once again and again; this keeps that from spinning.
 pub const PAUSE_AFTER_ACCEPT_ERROR: Duration = Duration::from_millis(50);
 
 const REQUEST: &[u8; 7] = b"reload\n";
-const PATIENCE: Duration = Duration::from_secs(60);
+const CONTROL_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Answer {
+pub enum ReloadResponse {
     Reloaded { changes: String, state: String, warnings: Vec<String> },
     Refused { reason: String },
 }
@@ -29,14 +29,15 @@ pub enum Answer {
 pub struct ControlSocket(PathBuf);
 
 impl ControlSocket {
-    pub fn start(path: &Path, gate: Gate) -> io::Result<Self> {
+    pub fn start(path: &Path, runtime: Runtime) -> io::Result<Self> {
         let listener = bind(path)?;
         tokio::spawn(async move {
             loop {
                 match listener.accept().await {
-                    Ok((stream, _)) => {
-                        drop(tokio::spawn(tokio::time::timeout(PATIENCE, answer(stream, gate.clone()))))
-                    }
+                    Ok((stream, _)) => drop(tokio::spawn(tokio::time::timeout(
+                        CONTROL_TIMEOUT,
+                        answer(stream, runtime.clone()),
+                    ))),
                     Err(_) => tokio::time::sleep(PAUSE_AFTER_ACCEPT_ERROR).await,
                 }
             }
@@ -52,9 +53,9 @@ impl Drop for ControlSocket {
 }
 
 /// Asks the gate behind `path` to reload, and waits until it has.
-pub fn request_reload(path: &Path) -> io::Result<Answer> {
+pub fn request_reload(path: &Path) -> io::Result<ReloadResponse> {
     let mut stream = std::os::unix::net::UnixStream::connect(path)?;
-    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(CONTROL_TIMEOUT))?;
     stream.write_all(REQUEST)?;
     let mut answer = Vec::new();
     stream.read_to_end(&mut answer)?;
@@ -76,28 +77,28 @@ fn bind(path: &Path) -> io::Result<UnixListener> {
     Ok(listener)
 }
 
-async fn answer(mut stream: UnixStream, gate: Gate) -> io::Result<()> {
+async fn answer(mut stream: UnixStream, runtime: Runtime) -> io::Result<()> {
     let mut request = [0; REQUEST.len()];
     stream.read_exact(&mut request).await?;
     // The mode is set only after the socket exists, and can be changed, so the caller is checked as well.
     let caller = stream.peer_cred()?.uid();
     let answer = if caller != 0 && caller != rustix::process::geteuid().as_raw() {
-        Answer::Refused { reason: "only root and the gate's own user may reload it".to_owned() }
+        ReloadResponse::Refused { reason: "only root and the gate's own user may reload it".to_owned() }
     } else if request != *REQUEST {
-        Answer::Refused { reason: "unknown command".to_owned() }
+        ReloadResponse::Refused { reason: "unknown command".to_owned() }
     } else {
-        tokio::task::spawn_blocking(move || reload(&gate, caller)).await?
+        tokio::task::spawn_blocking(move || reload(&runtime, caller)).await?
     };
     stream.write_all(&serde_json::to_vec(&answer)?).await
 }
 
-fn reload(gate: &Gate, caller: u32) -> Answer {
-    match gate.reload_for(Trigger::Explicit(Actor::named(&format!("control socket, uid {caller}")))) {
-        Ok(reloaded) => Answer::Reloaded {
+fn reload(runtime: &Runtime, caller: u32) -> ReloadResponse {
+    match runtime.reload_for(Trigger::Explicit(Actor::named(&format!("control socket, uid {caller}")))) {
+        Ok(reloaded) => ReloadResponse::Reloaded {
             changes: reloaded.to_string(),
-            state: gate.snapshot().summary(),
+            state: runtime.snapshot().summary(),
             warnings: reloaded.warnings().to_vec(),
         },
-        Err(error) => Answer::Refused { reason: error.to_string() },
+        Err(error) => ReloadResponse::Refused { reason: error.to_string() },
     }
 }

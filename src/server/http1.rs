@@ -9,24 +9,24 @@ use tokio::sync::watch;
 use tokio::task::coop::unconstrained;
 use tokio::time::timeout;
 
-use super::closing::{BRIEFLY, discard, discard_while_it_flows, into_drain};
+use super::closing::{SHORT_LINGER, discard, discard_while_it_flows, into_drain};
+use super::dispatch::ConnectionContext;
+use super::exchange::{Close, answer};
 use super::head_timer::HeadTimer;
-use super::round_trip::{Ending, answer};
-use super::session::Session;
-use crate::http1::{Malformed, Outgoing, ParsedRequest, ReadError, Reader, Recipient, Writer};
+use crate::http1::{Encoder, Malformed, ParsedRequest, ReadError, Reader, ResponseContext, Writer};
 use crate::net::Socket;
-use crate::proxy::Reply;
-use crate::reply::Problem;
+use crate::proxy::ProxyResponse;
+use crate::response::ApiError;
 
 /// Gives the connection back if it turns out to be HTTP/2.
 pub async fn serve(
     (reader, mut writer): (Reader, Writer),
-    session: &Session,
+    session: &ConnectionContext,
     draining: &watch::Receiver<bool>,
 ) -> Option<Socket> {
-    match converse(reader, &mut writer, session, draining).await {
-        Ending::Http2(reader) => return Some(Box::new(tokio::io::join(reader, writer))),
-        Ending::Abrupt => {}
+    match serve_connection(reader, &mut writer, session, draining).await {
+        Close::Http2(reader) => return Some(Box::new(tokio::io::join(reader, writer))),
+        Close::Reset => {}
         ending => {
             writer.shutdown().await.ok()?;
             Box::pin(linger(ending, draining)).await;
@@ -35,12 +35,12 @@ pub async fn serve(
     None
 }
 
-async fn converse(
+async fn serve_connection(
     mut reader: Reader,
     writer: &mut Writer,
-    session: &Session,
+    session: &ConnectionContext,
     draining: &watch::Receiver<bool>,
-) -> Ending {
+) -> Close {
     let mut timer = HeadTimer::start();
     // Only to wake this task. Polling it for each request would take a lock that all threads share.
     let mut draining = draining.clone();
@@ -52,9 +52,9 @@ async fn converse(
     loop {
         let request = match poll_fn(|context| poll_request(context, &mut reader, &mut timer, session)).await {
             Ok(request) => request,
-            Err(None) => return Ending::Orderly,
+            Err(None) => return Close::Graceful,
             Err(Some(_)) if may_be_http2 && reader.starts_with(b"PRI * HTTP/2.0\r\n") => {
-                return Ending::Http2(reader);
+                return Close::Http2(reader);
             }
             Err(Some(problem)) => return Box::pin(refuse(problem, reader, writer, session)).await,
         };
@@ -73,8 +73,8 @@ fn poll_request(
     context: &mut Context<'_>,
     reader: &mut Reader,
     timer: &mut HeadTimer,
-    session: &Session,
-) -> Poll<Result<ParsedRequest, Option<Problem>>> {
+    session: &ConnectionContext,
+) -> Poll<Result<ParsedRequest, Option<ApiError>>> {
     match reader.poll_head(context) {
         Poll::Ready(Ok(request)) => return Poll::Ready(Ok(request)),
         Poll::Ready(Err(ReadError::Malformed(malformed))) => {
@@ -89,38 +89,43 @@ fn poll_request(
         Poll::Pending => {}
     }
     let has_begun = reader.has_unread();
-    ready!(timer.poll_expired(context, has_begun, session.gate().is_draining()));
-    let too_slow = || Problem::new(408, "timeout", "The request's head must arrive within 10 s.");
+    ready!(timer.poll_expired(context, has_begun, session.runtime().is_draining()));
+    let too_slow = || ApiError::new(408, "timeout", "The request's head must arrive within 10 s.");
     Poll::Ready(Err(has_begun.then(too_slow)))
 }
 
-fn problem_for(malformed: Malformed) -> Problem {
+fn problem_for(malformed: Malformed) -> ApiError {
     let (status, code) = match malformed {
         Malformed::HeadTooLarge(_) | Malformed::TooManyFields => (431, "head_too_large"),
         Malformed::Coding => (501, "invalid_request"),
         Malformed::Head | Malformed::Length | Malformed::Chunk => (400, "invalid_request"),
     };
-    Problem::new(status, code, format!("The request is refused: {malformed}."))
+    ApiError::new(status, code, format!("The request is refused: {malformed}."))
 }
 
-async fn refuse(problem: Problem, reader: Reader, writer: &mut Writer, session: &Session) -> Ending {
+async fn refuse(
+    problem: ApiError,
+    reader: Reader,
+    writer: &mut Writer,
+    session: &ConnectionContext,
+) -> Close {
     session.log_unreadable(&problem.message);
-    let Reply { head, body, .. } = problem.into();
-    let mut reply = Outgoing::reply(&head, body, &mut Recipient::default());
+    let ProxyResponse { head, body, .. } = problem.into();
+    let mut reply = Encoder::reply(&head, body, &mut ResponseContext::default());
     match poll_fn(|context| reply.poll_send(context, writer)).await {
-        Ok(()) => Ending::Lingering(reader),
-        Err(_) => Ending::Abrupt,
+        Ok(()) => Close::Lingering(reader),
+        Err(_) => Close::Reset,
     }
 }
 
-async fn linger(ending: Ending, draining: &watch::Receiver<bool>) {
+async fn linger(ending: Close, draining: &watch::Receiver<bool>) {
     match ending {
-        Ending::Lingering(mut reader) => tokio::select! {
+        Close::Lingering(mut reader) => tokio::select! {
             biased;
-            () = into_drain(draining, BRIEFLY) => {}
+            () = into_drain(draining, SHORT_LINGER) => {}
             () = discard_while_it_flows(&mut reader) => {}
         },
-        Ending::Curt(mut reader) => drop(timeout(BRIEFLY, discard(&mut reader)).await),
-        Ending::Abrupt | Ending::Orderly | Ending::Http2(_) => {}
+        Close::ShortLinger(mut reader) => drop(timeout(SHORT_LINGER, discard(&mut reader)).await),
+        Close::Reset | Close::Graceful | Close::Http2(_) => {}
     }
 }

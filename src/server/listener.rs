@@ -8,13 +8,13 @@ use socket2::{Domain, SockRef, Socket, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-use crate::net::tune;
+use crate::net::set_socket_options;
 
 const BACKLOG: i32 = 4096;
 
 /// By itself the kernel takes megabytes for a slow client, which then seems to stall while they leave.
 #[cfg(target_os = "linux")]
-const MOST_UNSENT: u32 = 256 * 1024;
+const MAX_UNSENT_BYTES: u32 = 256 * 1024;
 
 pub struct Listener(AsyncFd<mio::net::TcpListener>);
 
@@ -26,8 +26,8 @@ impl Listener {
         // Connections inherit these.
         #[cfg(target_os = "linux")]
         {
-            let _ = socket.set_tcp_notsent_lowat(MOST_UNSENT);
-            tune(&socket);
+            let _ = socket.set_tcp_notsent_lowat(MAX_UNSENT_BYTES);
+            set_socket_options(&socket);
         }
         socket.bind(&address.into())?;
         socket.listen(BACKLOG)?;
@@ -49,7 +49,7 @@ impl Listener {
             {
                 let (stream, peer) = accepted?;
                 if !cfg!(target_os = "linux") {
-                    tune(&SockRef::from(&stream));
+                    set_socket_options(&SockRef::from(&stream));
                 }
                 return Poll::Ready(Ok((stream.into(), peer)));
             }

@@ -7,13 +7,13 @@ use std::{mem, thread};
 
 use tracing::level_filters::LevelFilter;
 
-use crate::lock::lock;
+use crate::util::lock;
 
 /// When the reader of the log stalls, this much waits and later lines are dropped.
-const MOST_WAITING_BYTES: usize = 4 * 1024 * 1024;
+const MAX_QUEUED_BYTES: usize = 4 * 1024 * 1024;
 /// A lone line leaves at once. Those that follow it within this time leave together.
 const PAUSE_BETWEEN_WRITES: Duration = Duration::from_millis(10);
-const PATIENCE_AT_EXIT: Duration = Duration::from_secs(1);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
 static QUEUE: Mutex<Queue> = Mutex::new(Queue { lines: Vec::new(), dropped: 0, is_being_written: false });
 static NEWS: Condvar = Condvar::new();
@@ -72,7 +72,7 @@ fn write_out() {
 impl Write for Enqueue {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         let mut queue = lock(&QUEUE);
-        if queue.lines.len() < MOST_WAITING_BYTES {
+        if queue.lines.len() < MAX_QUEUED_BYTES {
             queue.lines.extend_from_slice(line);
         } else {
             queue.dropped += 1;
@@ -90,6 +90,6 @@ impl Write for Enqueue {
 
 impl Drop for Log {
     fn drop(&mut self) {
-        drop(NEWS.wait_timeout_while(lock(&QUEUE), PATIENCE_AT_EXIT, |queue| queue.is_being_written));
+        drop(NEWS.wait_timeout_while(lock(&QUEUE), FLUSH_TIMEOUT, |queue| queue.is_being_written));
     }
 }

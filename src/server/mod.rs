@@ -3,16 +3,16 @@
 mod closing;
 mod connection;
 pub mod control;
+mod dispatch;
+mod exchange;
 mod head_timer;
 mod http1;
 pub mod http2;
-mod inbound;
 mod listener;
 pub mod logging;
-mod round_trip;
+mod request_body;
 mod run;
-mod session;
 mod socket;
 mod workers;
 
-pub use self::run::{Hangups, run};
+pub use self::run::{SighupHandle, run};

@@ -15,10 +15,10 @@ use tokio::sync::{mpsc, watch};
 use super::control::{ControlSocket, PAUSE_AFTER_ACCEPT_ERROR};
 use super::listener::Listener;
 use super::workers::{self, Workers};
-use crate::config::{Config, Door};
-use crate::gate::Gate;
+use crate::config::{Config, ListenerId};
+use crate::runtime::Runtime;
 
-type Entrance = (Listener, Door);
+type BoundListener = (Listener, ListenerId);
 
 #[derive(Debug, thiserror::Error)]
 pub enum ServeError {
@@ -40,9 +40,9 @@ fn remedy_for(error: &io::Error) -> &'static str {
 }
 
 /// SIGHUP, caught from before the config is first read so that an early one does not kill the process.
-pub struct Hangups(Signals);
+pub struct SighupHandle(Signals);
 
-impl Hangups {
+impl SighupHandle {
     pub fn catch() -> io::Result<Self> {
         Signals::new([SIGHUP]).map(Self)
     }
@@ -50,22 +50,22 @@ impl Hangups {
 
 /// Serves until SIGTERM or SIGINT, then drains. `on_ready` is given the URL once requests are taken.
 pub fn run(
-    gate: &Gate,
-    hangups: Hangups,
+    runtime: &Runtime,
+    sighup: SighupHandle,
     control_socket: Option<&Path>,
     on_ready: impl FnOnce(&str),
 ) -> Result<(), ServeError> {
-    gate.reload_on(hangups.0)?;
+    runtime.reload_on(sighup.0)?;
     let mut stops = stop_signals()?;
-    let runtime = workers::runtime()?;
-    let result = runtime.block_on(async {
-        let listeners = listen_on_all(&gate.snapshot().config)?;
+    let executor = workers::executor()?;
+    let result = executor.block_on(async {
+        let listeners = listen_on_all(&runtime.snapshot().config)?;
         let start_control = |path: &Path| {
-            ControlSocket::start(path, gate.clone()).map_err(|error| ServeError::ControlSocket(path.display().to_string(), error))
+            ControlSocket::start(path, runtime.clone()).map_err(|error| ServeError::ControlSocket(path.display().to_string(), error))
         };
         let _control = control_socket.map(start_control).transpose()?;
-        let mut workers = Workers::start(gate, listeners.len())?;
-        on_ready(&announce(gate, listeners[0].0.address()?)); crate::features::listeners::start(gate)?;
+        let mut workers = Workers::start(runtime, listeners.len())?;
+        on_ready(&announce(runtime, listeners[0].0.address()?)); crate::extensions::listeners::start(runtime)?;
         // Outside systemd there is nobody to tell.
         let _ = sd_notify::notify(&[NotifyState::Ready]);
 
@@ -75,26 +75,26 @@ pub fn run(
             _ = stops.recv() => {}
         }
         let _ = sd_notify::notify(&[NotifyState::Stopping]);
-        gate.start_draining();
-        let limit = gate.snapshot().config.server.drain_timeout;
+        runtime.start_draining();
+        let limit = runtime.snapshot().config.server.drain_timeout;
         tracing::info!("draining: open requests have {limit} s to finish");
         tokio::select! {
             () = drain(listeners, &mut workers, &draining) => tracing::info!("stopped"),
             () = tokio::time::sleep(Duration::from_secs(limit)) => tracing::warn!("stopped, cutting off what was still open"),
             _ = stops.recv() => tracing::warn!("stopped at once on a second signal"),
         }
-        gate.audit().summarise();
-        gate.tidy_state();
+        runtime.audit().summarise();
+        runtime.prune_state();
         Ok(())
     });
-    runtime.shutdown_background();
+    executor.shutdown_background();
     result
 }
 
 /// The gate's own comes first.
-fn listen_on_all(config: &Config) -> Result<Vec<Entrance>, ServeError> {
-    let own = config.services.listeners().map(|address| (address, Door::Own(address)));
-    let open = |(address, door): (SocketAddr, Door)| {
+fn listen_on_all(config: &Config) -> Result<Vec<BoundListener>, ServeError> {
+    let own = config.services.listeners().map(|address| (address, ListenerId::Service(address)));
+    let open = |(address, listener): (SocketAddr, ListenerId)| {
         let failed = |error: io::Error| {
             let service = config.services.iter().find(|service| service.listen == Some(address));
             ServeError::Listen(
@@ -103,13 +103,13 @@ fn listen_on_all(config: &Config) -> Result<Vec<Entrance>, ServeError> {
                 service.map_or("--listen".into(), |service| format!("services.{}.listen", service.name)),
             )
         };
-        Ok((Listener::open(address).map_err(failed)?, door))
+        Ok((Listener::open(address).map_err(failed)?, listener))
     };
-    std::iter::once((config.server.listen, Door::Main)).chain(own).map(open).collect()
+    std::iter::once((config.server.listen, ListenerId::Main)).chain(own).map(open).collect()
 }
 
-fn announce(gate: &Gate, address: SocketAddr) -> String {
-    let snapshot = gate.snapshot();
+fn announce(runtime: &Runtime, address: SocketAddr) -> String {
+    let snapshot = runtime.snapshot();
     let config = &snapshot.config;
     let url = format!("{}://{address}", if config.server.tls.is_some() { "https" } else { "http" });
     match (&config.services.default.upstream, config.services.named.len()) {
@@ -128,7 +128,7 @@ fn announce(gate: &Gate, address: SocketAddr) -> String {
 }
 
 /// Never completes. Each connection holds a receiver of `draining` until it is closed.
-async fn accept(listeners: &[Entrance], workers: &mut Workers, draining: &watch::Sender<bool>) {
+async fn accept(listeners: &[BoundListener], workers: &mut Workers, draining: &watch::Sender<bool>) {
     // They take turns, so that a flood at one does not shut out the others.
     let mut last = 0;
     loop {
@@ -154,7 +154,7 @@ async fn accept(listeners: &[Entrance], workers: &mut Workers, draining: &watch:
 }
 
 /// While earlier requests finish, newcomers still get one answer each, so a load balancer sees `readyz` fail.
-async fn drain(listeners: Vec<Entrance>, workers: &mut Workers, draining: &watch::Sender<bool>) {
+async fn drain(listeners: Vec<BoundListener>, workers: &mut Workers, draining: &watch::Sender<bool>) {
     draining.send_replace(true);
     let (newcomers, _) = watch::channel(true);
     tokio::select! {

@@ -11,20 +11,20 @@ use tokio::io::AsyncWrite;
 use tokio::net::tcp::OwnedWriteHalf;
 
 use crate::http1::Writer;
-use crate::proxy::Stall;
+use crate::proxy::IdleTimeout;
 
 /// Writing fails if the client takes nothing for too long. Dropped without a shutdown, the connection is reset, so
 /// that the kernel does not go on sending to a client that was cut off, and no reply that was cut looks whole.
 pub struct ClientWriter {
     /// Taken only when this is dropped.
     half: Option<OwnedWriteHalf>,
-    stall: Stall,
+    idle_timeout: IdleTimeout,
     is_shut_down: bool,
 }
 
 impl ClientWriter {
     pub fn new(half: OwnedWriteHalf) -> Self {
-        Self { half: Some(half), stall: Stall::default(), is_shut_down: false }
+        Self { half: Some(half), idle_timeout: IdleTimeout::default(), is_shut_down: false }
     }
 
     /// Has the last bytes of a plain connection leave in one packet with its end.
@@ -45,9 +45,9 @@ impl ClientWriter {
         written: Poll<io::Result<usize>>,
     ) -> Poll<io::Result<usize>> {
         if written.is_pending() {
-            return self.stall.poll_expired(context).map(|()| Err(io::ErrorKind::TimedOut.into()));
+            return self.idle_timeout.poll_expired(context).map(|()| Err(io::ErrorKind::TimedOut.into()));
         }
-        self.stall.note_progress();
+        self.idle_timeout.note_progress();
         written
     }
 }

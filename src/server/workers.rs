@@ -6,18 +6,18 @@ use std::sync::Arc;
 use std::thread;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::runtime::{Builder, Handle, Runtime};
+use tokio::runtime::{Builder, Handle};
 use tokio::sync::{Semaphore, watch};
 
-use super::connection::{self, Tenancy};
-use crate::config::Door;
-use crate::gate::{Actor, Gate};
-use crate::proxy::{Proxy, Shares};
-use crate::reply::Problem;
+use super::connection::{self, ConnectionGuard};
+use crate::config::ListenerId;
+use crate::proxy::{IpFdQuotas, Proxy};
+use crate::response::ApiError;
+use crate::runtime::{Actor, Runtime};
 
-const MOST_WORKERS: usize = 16;
-const MOST_BLOCKING_THREADS: usize = 16;
-const MOST_DESCRIPTORS: u64 = 1 << 20;
+const MAX_WORKERS: usize = 16;
+const MAX_BLOCKING_THREADS: usize = 16;
+const MAX_DESCRIPTORS: u64 = 1 << 20;
 
 /// With tokio's 61, a busy thread asks the kernel for events in the middle of each batch of requests.
 const TASKS_BETWEEN_POLLS: u32 = 512;
@@ -27,13 +27,13 @@ const RESERVED_DESCRIPTORS: usize = 32;
 const DESCRIPTORS_PER_WORKER: usize = 4;
 
 pub struct Workers {
-    gate: Gate,
+    runtime: Runtime,
     workers: Vec<Worker>,
     last_chosen: usize,
     /// Shared by connections from clients and to the upstream.
     descriptors: Arc<Semaphore>,
     kept_for_upstream: usize,
-    shares: Shares,
+    fd_quotas: IpFdQuotas,
 }
 
 struct Worker {
@@ -43,18 +43,18 @@ struct Worker {
     seats: Arc<()>,
 }
 
-pub fn runtime() -> io::Result<Runtime> {
+pub fn executor() -> io::Result<tokio::runtime::Runtime> {
     Builder::new_current_thread()
         .enable_all()
         .event_interval(TASKS_BETWEEN_POLLS)
-        .max_blocking_threads(MOST_BLOCKING_THREADS)
+        .max_blocking_threads(MAX_BLOCKING_THREADS)
         .build()
 }
 
 impl Workers {
     /// The calling runtime is the first worker.
-    pub fn start(gate: &Gate, listeners: usize) -> io::Result<Self> {
-        let count = thread::available_parallelism().map_or(1, usize::from).min(MOST_WORKERS);
+    pub fn start(runtime: &Runtime, listeners: usize) -> io::Result<Self> {
+        let count = thread::available_parallelism().map_or(1, usize::from).min(MAX_WORKERS);
         let budget = raise_descriptor_limit()
             .saturating_sub(RESERVED_DESCRIPTORS + listeners - 1 + count * DESCRIPTORS_PER_WORKER)
             .max(2);
@@ -62,54 +62,54 @@ impl Workers {
         let mut workers = Vec::new();
         for index in 0..count {
             let handle = if index == 0 { Handle::current() } else { spawn_thread()? };
-            let proxy = Arc::new(Proxy::new(gate.clone(), descriptors.clone()));
+            let proxy = Arc::new(Proxy::new(runtime.clone(), descriptors.clone()));
             handle.spawn(proxy.clone().close_idle_connections());
             workers.push(Worker { handle, proxy, seats: Arc::default() });
         }
         Ok(Self {
-            gate: gate.clone(),
+            runtime: runtime.clone(),
             workers,
             last_chosen: 0,
             descriptors,
             kept_for_upstream: budget / 16,
-            shares: Shares::default(),
+            fd_quotas: IpFdQuotas::default(),
         })
     }
 
     pub fn serve(
         &mut self,
         stream: TcpStream,
-        (peer, door): (IpAddr, Door),
+        (peer, listener): (IpAddr, ListenerId),
         draining: watch::Receiver<bool>,
     ) {
-        let (free, share) = (self.descriptors.available_permits(), self.shares.of(peer));
-        let has_room = free > self.kept_for_upstream && share.may_connect(free);
+        let (free, fd_quota) = (self.descriptors.available_permits(), self.fd_quotas.of(peer));
+        let has_room = free > self.kept_for_upstream && fd_quota.may_connect(free);
         let Some(descriptor) = self.descriptors.clone().try_acquire_owned().ok().filter(|_| has_room) else {
-            return self.turn_away(stream, peer);
+            return self.reject_overloaded(stream, peer);
         };
         // Taking turns alone would give one worker all the long connections, if long and short ones alternate.
         let in_turn = (1..=self.workers.len()).map(|step| (self.last_chosen + step) % self.workers.len());
         self.last_chosen =
             in_turn.min_by_key(|&index| Arc::strong_count(&self.workers[index].seats)).unwrap_or(0);
         let Worker { handle, proxy, seats } = &self.workers[self.last_chosen];
-        let tenancy = Tenancy { _descriptor: descriptor, _seat: seats.clone(), draining };
-        handle.spawn(connection::serve(stream, (peer, door, share), proxy.clone(), tenancy));
+        let guard = ConnectionGuard { _descriptor: descriptor, _seat: seats.clone(), draining };
+        handle.spawn(connection::serve(stream, (peer, listener, fd_quota), proxy.clone(), guard));
     }
 
     pub fn log_overload(&self, peer: Option<IpAddr>, what: &str) {
-        self.gate.audit().record_refusal("overloaded", &Actor::new(None, peer), || what.to_owned());
+        self.runtime.audit().record_limited("overloaded", &Actor::new(None, peer), || what.to_owned());
     }
 
-    fn turn_away(&self, mut stream: TcpStream, peer: IpAddr) {
+    fn reject_overloaded(&self, mut stream: TcpStream, peer: IpAddr) {
         self.log_overload(
             Some(peer),
             "at the limit of open connections, in all or for this address; raise the descriptor limit",
         );
-        if self.gate.snapshot().config.server.tls.is_none() {
+        if self.runtime.snapshot().config.server.tls.is_none() {
             // The socket does not block, and a client that cannot take this is dropped all the same.
             // Reading first keeps the close from turning into a reset that would discard the reply.
             let _ = stream.read(&mut [0; 4096]);
-            let problem = Problem::overloaded();
+            let problem = ApiError::overloaded();
             let body = serde_json::json!(problem).to_string();
             let head = "content-type: application/json\r\nconnection: close\r\ncontent-length";
             let reply = format!("HTTP/1.1 {}\r\n{head}: {}\r\n\r\n{body}", problem.status, body.len());
@@ -119,18 +119,18 @@ impl Workers {
 }
 
 fn spawn_thread() -> io::Result<Handle> {
-    let runtime = runtime()?;
-    let handle = runtime.handle().clone();
+    let executor = executor()?;
+    let handle = executor.handle().clone();
     thread::Builder::new()
         .name("tokengate-worker".to_owned())
-        .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+        .spawn(move || executor.block_on(std::future::pending::<()>()))?;
     Ok(handle)
 }
 
 /// The usual soft limit of 1024 exists for programs that use `select`.
 fn raise_descriptor_limit() -> usize {
     let limit = getrlimit(Resource::Nofile);
-    let wanted = limit.maximum.unwrap_or(MOST_DESCRIPTORS).min(MOST_DESCRIPTORS);
+    let wanted = limit.maximum.unwrap_or(MAX_DESCRIPTORS).min(MAX_DESCRIPTORS);
     let raised = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), ..limit }).is_ok();
     (if raised { wanted } else { limit.current.unwrap_or(wanted).min(wanted) }) as usize
 }

@@ -10,14 +10,14 @@ pub struct Certificate {
     /// Until then, one replica is at work on it, and the others leave it alone.
     pub busy_until: u64,
     /// What every replica shows the authority meanwhile.
-    pub proof: Option<Pair>,
-    pub failure: Option<Failure>,
+    pub proof: Option<CertAndKey>,
+    pub failure: Option<OrderFailure>,
 }
 
 /// In PEM.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Pair {
+pub struct CertAndKey {
     pub chain: String,
     pub key: String,
 }
@@ -25,7 +25,7 @@ pub struct Pair {
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Issued {
-    pub pair: Pair,
+    pub pair: CertAndKey,
     pub directory_url: String,
     pub obtained_at: u64,
     pub expires_at: u64,
@@ -36,7 +36,7 @@ pub struct Issued {
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Failure {
+pub struct OrderFailure {
     pub at: u64,
     /// In a row.
     pub count: u32,
@@ -58,12 +58,11 @@ pub struct AcmeAccount {
 
 impl Certificate {
     pub fn warning(&self) -> Option<String> {
-        let Failure { message, retry_at, .. } = self.failure.as_ref()?;
-        let old = self
-            .issued
-            .as_ref()
-            .map(|old| format!("; the one in use expires at {}", crate::time::format_time(old.expires_at)));
-        let (name, retry) = (&self.name, crate::time::format_time(*retry_at));
+        let OrderFailure { message, retry_at, .. } = self.failure.as_ref()?;
+        let old = self.issued.as_ref().map(|old| {
+            format!("; the one in use expires at {}", crate::util::time::format_time(old.expires_at))
+        });
+        let (name, retry) = (&self.name, crate::util::time::format_time(*retry_at));
         Some(format!(
             "no new certificate for {name}: {message}{}; the next try is at {retry}, or on a reload",
             old.unwrap_or_default()

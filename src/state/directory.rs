@@ -6,12 +6,12 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use super::stored::Origin;
-use super::{Document, StateError, Stored};
-use crate::config::Stamp;
-use crate::files::{self, Mode};
+use super::in_memory::Revision;
+use super::{State, StateError, StateFile};
+use crate::config::FileFingerprint;
+use crate::util::files::{self, Mode};
 
-const LOCK_PATIENCE: Duration = Duration::from_secs(10);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(10);
 const LOCK_RETRY: Duration = Duration::from_millis(2);
 
 pub struct Directory {
@@ -31,26 +31,26 @@ impl Directory {
             .map_err(StateError::Unwritable)
     }
 
-    pub fn has_changed(&self, known: &Stored) -> bool {
-        known.origin == Origin::Nowhere || known.origin != self.origin()
+    pub fn has_changed(&self, known: &State) -> bool {
+        known.revision == Revision::Nowhere || known.revision != self.revision()
     }
 
-    pub fn read(&self, known: &Stored) -> Result<Stored, StateError> {
-        let origin = self.origin();
+    pub fn read(&self, known: &State) -> Result<State, StateError> {
+        let revision = self.revision();
         let bytes = fs::read(&self.file).map_err(|error| match error.kind() {
             io::ErrorKind::NotFound if !self.file.is_symlink() => StateError::Missing,
             _ => StateError::Unreadable(error),
         })?;
-        let mut stored = Stored::new(Document::parse(&bytes)?)?;
-        known.pass_on_last_use(&stored);
-        stored.origin = origin;
-        Ok(stored)
+        let mut state = State::new(StateFile::parse(&bytes)?)?;
+        known.pass_on_last_use(&state);
+        state.revision = revision;
+        Ok(state)
     }
 
     /// Locks the directory itself, so there is no lock file to get the wrong owner. A killed holder frees it.
     pub fn lock(&self) -> Result<File, StateError> {
         let directory = File::open(files::directory_of(&self.file)).map_err(StateError::Unwritable)?;
-        let deadline = Instant::now() + LOCK_PATIENCE;
+        let deadline = Instant::now() + LOCK_TIMEOUT;
         loop {
             match directory.try_lock() {
                 Ok(()) => return Ok(directory),
@@ -62,13 +62,13 @@ impl Directory {
     }
 
     /// The caller holds the lock.
-    pub(super) fn write(&self, stored: &Stored) -> Result<Origin, StateError> {
-        files::replace(&self.file, stored.to_document().to_text().as_bytes(), Mode::Private)
+    pub(super) fn write(&self, state: &State) -> Result<Revision, StateError> {
+        files::replace(&self.file, state.to_document().to_text().as_bytes(), Mode::Private)
             .map_err(StateError::Unwritable)?;
-        Ok(self.origin())
+        Ok(self.revision())
     }
 
-    fn origin(&self) -> Origin {
-        Stamp::of(&self.file).map_or(Origin::Nowhere, Origin::File)
+    fn revision(&self) -> Revision {
+        FileFingerprint::of(&self.file).map_or(Revision::Nowhere, Revision::File)
     }
 }

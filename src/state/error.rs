@@ -20,7 +20,7 @@ pub enum StateError {
     #[error("another process has held the state's lock for 10 s, so nothing was changed")]
     Busy,
     #[error("there is no state directory; set server.state_dir")]
-    NoHome,
+    NotConfigured,
     /// With the cause, for the log.
     #[cfg(feature = "postgres")]
     #[error("the state's database cannot be used just now")]

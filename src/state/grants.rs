@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::user::{Fingerprint, User};
+use super::{Fingerprint, User};
 use crate::policy::Role;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]

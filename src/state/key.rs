@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::credential::TokenHash;
-use crate::policy::{Limits, PathPrefix, Role, Scope, TokenEntry, parse_network};
+use crate::policy::{Allowlist, Limits, PathPrefix, Role, TokenEntry, parse_network};
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -16,9 +16,9 @@ pub struct KeyRecord {
     pub role: Role,
     pub paths: Option<Vec<String>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub services: Option<Scope>,
+    pub services: Option<Allowlist>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub tools: Option<Scope>,
+    pub tools: Option<Allowlist>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub in_url: bool,
     #[serde(default, skip_serializing_if = "Limits::are_none")]
@@ -37,7 +37,7 @@ pub struct KeyRecord {
 }
 
 /// Holds nothing twice, as there may be very many.
-pub struct StoredKey {
+pub struct MintedToken {
     pub entry: Arc<TokenEntry>,
     pub prefix: Box<str>,
     pub created_at: u64,
@@ -47,7 +47,7 @@ pub struct StoredKey {
     pub saved_use: Option<u64>,
 }
 
-impl StoredKey {
+impl MintedToken {
     pub(super) fn read(record: &KeyRecord) -> Option<Self> {
         Some(Self {
             entry: Arc::new(record.to_entry()?),
@@ -103,7 +103,7 @@ impl KeyRecord {
                 Some(networks.iter().map(|network| parse_network(network).ok()).collect::<Option<_>>()?);
         }
         entry.check_in_url().ok()?;
-        entry.note_use(self.last_used_at.unwrap_or(0));
+        entry.touch(self.last_used_at.unwrap_or(0));
         Some(entry)
     }
 }

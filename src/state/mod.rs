@@ -1,24 +1,29 @@
 //! What is made at run time and must outlive the process: minted keys, the account, sign-outs, grants, certificates.
 //!
-//! In memory it is a [`Stored`]. A change is a list of [`Edit`]s, which a [`Store`] keeps in a directory or a database.
+//! In memory it is a [`State`]. A change is a list of [`Edit`]s, which a [`Store`] keeps in a directory or a database.
 
 mod certificates;
+mod change_set;
+mod cow_map;
 #[cfg(feature = "postgres")]
 mod database;
 mod directory;
-mod document;
-mod draft;
 mod error;
 mod grants;
+mod in_memory;
 mod key;
 mod record;
+mod state_file;
 mod store;
-mod stored;
-mod table;
 mod user;
 
-#[cfg(feature = "acme")]
-pub use self::certificates::*;
-pub use self::{document::*, draft::*, error::*, key::*, record::*, store::*, stored::*};
-#[cfg(any(feature = "oidc", feature = "oauth"))]
-pub use self::{grants::*, user::*};
+pub use self::certificates::{AcmeAccount, CertAndKey, Certificate, Issued, OrderFailure};
+pub use self::change_set::ChangeSet;
+pub use self::error::StateError;
+pub use self::grants::{Grant, Grantor, SpentCode};
+pub use self::in_memory::State;
+pub use self::key::{KeyRecord, MintedToken};
+pub use self::record::{Record, RecordId};
+pub use self::state_file::{Account, StateFile, random_id};
+pub use self::store::Store;
+pub use self::user::{Fingerprint, User};

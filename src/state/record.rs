@@ -2,10 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::certificates::{AcmeAccount, Certificate};
-use super::grants::{Grant, SpentCode};
-use super::key::KeyRecord;
-use super::{Account, SignOut};
+use super::state_file::SignOut;
+use super::{Account, AcmeAccount, Certificate, Grant, KeyRecord, SpentCode};
 use crate::credential::{TokenHash, TokenId};
 
 #[derive(Clone, Serialize, Deserialize)]

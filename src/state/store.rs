@@ -6,8 +6,8 @@ use std::path::Path;
 #[cfg(feature = "postgres")]
 use super::database::{Database, Transaction};
 use super::directory::Directory;
-use super::{Document, Draft, StateError, Stored};
-use crate::config::{ConfigError, StateHome};
+use super::{ChangeSet, State, StateError, StateFile};
+use crate::config::{ConfigError, StateBackend};
 
 pub enum Store {
     Directory(Directory),
@@ -26,11 +26,11 @@ pub enum Locked<'a> {
 }
 
 impl Store {
-    pub fn new(home: &StateHome) -> Result<Self, ConfigError> {
+    pub fn new(home: &StateBackend) -> Result<Self, ConfigError> {
         match home {
-            StateHome::Directory(path) => Ok(Self::Directory(Directory::new(path))),
+            StateBackend::Directory(path) => Ok(Self::Directory(Directory::new(path))),
             #[cfg(feature = "postgres")]
-            StateHome::Database(url) => match Database::new(url.clone()) {
+            StateBackend::Database(url) => match Database::new(url.clone()) {
                 Ok(database) => Ok(Self::Database(Box::new(database))),
                 Err(error) => Err(ConfigError::new(home.key(), error)),
             },
@@ -46,12 +46,12 @@ impl Store {
     }
 
     /// `error` with its place and cause.
-    pub fn locate(&self, error: &StateError) -> ConfigError {
+    pub fn with_context(&self, error: &StateError) -> ConfigError {
         let place = self.file().map_or("server.state_url_file".to_owned(), |file| file.display().to_string());
         match error {
             #[cfg(feature = "postgres")]
             StateError::Unreachable(cause) | StateError::Unconfirmed(cause) => {
-                ConfigError::new(place, format!("{error}: {cause}")).passing()
+                ConfigError::new(place, format!("{error}: {cause}")).transient()
             }
             #[cfg(feature = "postgres")]
             StateError::Missing if self.file().is_none() => ConfigError::new(
@@ -63,7 +63,7 @@ impl Store {
     }
 
     /// `None` if `known` is the latest.
-    pub fn read_after(&self, known: &Stored) -> Result<Option<Stored>, StateError> {
+    pub fn read_after(&self, known: &State) -> Result<Option<State>, StateError> {
         match self {
             Self::Directory(directory) => {
                 directory.has_changed(known).then(|| directory.read(known)).transpose()
@@ -73,22 +73,22 @@ impl Store {
         }
     }
 
-    pub fn read(&self) -> Result<Stored, StateError> {
-        self.read_after(&Stored::default())?.ok_or(StateError::Missing)
+    pub fn read(&self) -> Result<State, StateError> {
+        self.read_after(&State::default())?.ok_or(StateError::Missing)
     }
 
-    pub fn read_or_create(&self) -> Result<Stored, StateError> {
+    pub fn read_or_create(&self) -> Result<State, StateError> {
         match self.read() {
             Err(StateError::Missing) => {}
             found => return found,
         }
         let locked = self.create_and_lock()?;
-        match locked.read(&Stored::default()) {
+        match locked.read(&State::default()) {
             Err(StateError::Missing) => {
                 let place =
                     self.file().map_or("the database's tables".to_owned(), |file| file.display().to_string());
                 tracing::info!("creating {place}: there are no keys and no account yet");
-                locked.replace(Stored::new(Document::fresh())?)
+                locked.replace(State::new(StateFile::fresh())?)
             }
             // Another instance was first.
             found => found,
@@ -114,7 +114,7 @@ impl Store {
 
 impl Locked<'_> {
     /// The latest, which `known` may help to find.
-    pub fn read(&self, known: &Stored) -> Result<Stored, StateError> {
+    pub fn read(&self, known: &State) -> Result<State, StateError> {
         match self {
             Self::Directory { directory, .. } => directory.read(known),
             #[cfg(feature = "postgres")]
@@ -125,23 +125,23 @@ impl Locked<'_> {
     }
 
     /// Returns once it is on the disk. Nothing is written that could not be read back.
-    pub fn write(self, latest: &Stored, draft: &Draft) -> Result<Stored, StateError> {
-        let mut stored = latest.clone();
-        draft.0.iter().try_for_each(|edit| stored.apply(edit.clone()))?;
-        stored.origin = match self {
-            Self::Directory { directory, .. } => directory.write(&stored)?,
+    pub fn write(self, latest: &State, changes: &ChangeSet) -> Result<State, StateError> {
+        let mut state = latest.clone();
+        changes.0.iter().try_for_each(|edit| state.apply(edit.clone()))?;
+        state.revision = match self {
+            Self::Directory { directory, .. } => directory.write(&state)?,
             #[cfg(feature = "postgres")]
-            Self::Database(transaction) => transaction.write(&draft.0)?,
+            Self::Database(transaction) => transaction.write(&changes.0)?,
         };
-        Ok(stored)
+        Ok(state)
     }
 
-    pub fn replace(self, mut stored: Stored) -> Result<Stored, StateError> {
-        stored.origin = match self {
-            Self::Directory { directory, .. } => directory.write(&stored)?,
+    pub fn replace(self, mut state: State) -> Result<State, StateError> {
+        state.revision = match self {
+            Self::Directory { directory, .. } => directory.write(&state)?,
             #[cfg(feature = "postgres")]
-            Self::Database(transaction) => transaction.replace(&stored)?,
+            Self::Database(transaction) => transaction.replace(&state)?,
         };
-        Ok(stored)
+        Ok(state)
     }
 }

@@ -10,7 +10,7 @@ use std::time::Instant;
 
 use gate::{TOKEN, genuine_cookie, permit};
 use http::Method;
-use tokengate::internals::{Headers, Question, Target};
+use tokengate::internals::{AccessRequest, Headers, Target};
 
 const CALLS: u32 = 500_000;
 const ROUNDS: usize = 9;
@@ -34,7 +34,7 @@ fn decisions() -> [(&'static str, impl Fn() -> bool); 2] {
         headers.append("host", "localhost:8080");
         headers.append(name, value);
         move || {
-            permit(Question::new(Target::Service, Method::GET, b"/api/v1/query", &headers), &headers)
+            permit(AccessRequest::new(Target::Service, Method::GET, b"/api/v1/query", &headers), &headers)
                 .is_some()
         }
     };

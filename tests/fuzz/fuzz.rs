@@ -2,16 +2,16 @@
 
 #![no_main]
 
-#[path = "../fuzz_checks/carriers.rs"]
-mod carriers;
+#[path = "../fuzz_checks/credential_sources.rs"]
+mod credential_sources;
 #[path = "../fuzz_checks/frames.rs"]
 mod frames;
 #[path = "../fuzz_checks/gate.rs"]
 mod gate;
 #[path = "../fuzz_checks/parsers.rs"]
 mod parsers;
-#[path = "../fuzz_checks/stored.rs"]
-mod stored;
+#[path = "../fuzz_checks/state.rs"]
+mod state;
 #[path = "../fuzz_checks/wire.rs"]
 mod wire;
 

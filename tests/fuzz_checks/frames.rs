@@ -5,7 +5,7 @@ use http::{HeaderMap, Method};
 use tokio::io::{AsyncRead, AsyncWrite, join, sink};
 
 use super::wire::{Trickle, run};
-use tokengate::internals::{RequestTarget, Targets, sieved};
+use tokengate::internals::{RawPaths, RequestTarget, wrap_io};
 
 /// Stream, method, fields and target.
 type Found = (u32, Method, HeaderMap, Option<Bytes>);
@@ -76,22 +76,22 @@ fn frames_of(mut input: &[u8]) -> (Vec<u8>, bool) {
 }
 
 async fn sifted(wire: &[u8], step: usize) -> Vec<Found> {
-    let targets = Targets::default();
+    let targets = RawPaths::default();
     accepted(
-        sieved(tokio::io::join(Trickle::new(wire, step), tokio::io::sink()), targets.clone()),
+        wrap_io(tokio::io::join(Trickle::new(wire, step), tokio::io::sink()), targets.clone()),
         Some(&targets),
     )
     .await
 }
 
 /// The input never ends, as h2 would then drop the requests that it has not handed out.
-async fn accepted(input: impl AsyncRead + Unpin, targets: Option<&Targets>) -> Vec<Found> {
+async fn accepted(input: impl AsyncRead + Unpin, targets: Option<&RawPaths>) -> Vec<Found> {
     let (_open, silence) = tokio::io::duplex(1);
     let socket = join(tokio::io::AsyncReadExt::chain(input, silence), sink());
     collect(socket, targets).await
 }
 
-async fn collect(socket: impl AsyncRead + AsyncWrite + Unpin, targets: Option<&Targets>) -> Vec<Found> {
+async fn collect(socket: impl AsyncRead + AsyncWrite + Unpin, targets: Option<&RawPaths>) -> Vec<Found> {
     let (mut connection, mut found) = (h2::server::handshake(socket).await.unwrap(), Vec::new());
     while let Some(Some(Ok((request, responder)))) =
         futures_util::FutureExt::now_or_never(connection.accept())

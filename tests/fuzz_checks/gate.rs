@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use tokengate::ConfigLoader;
 use tokengate::internals::{
-    self, Client, Headers, Peer, Permit, Question, Snapshot, Token, TokenCookie, decide,
+    self, AccessRequest, ClientInfo, Headers, Peer, Permit, Snapshot, Token, TokenCookie, decide,
 };
 
 pub const TOKEN: &str = "tg_0123456789012345678901234567890123456789012";
@@ -13,25 +13,25 @@ const NOW: u64 = 1_800_000_000;
 
 /// Knows `TOKEN`, and has the default rule.
 pub static SNAPSHOT: LazyLock<Snapshot> = LazyLock::new(|| {
-    let loader =
-        ConfigLoader::new().admin_token_hashes(format!("laptop={}", Token::pasted(TOKEN).hash().expose()));
+    let loader = ConfigLoader::new()
+        .admin_token_hashes(format!("laptop={}", Token::from_input(TOKEN).hash().expose()));
     Snapshot::at_start(internals::config(&loader, "{}").unwrap(), Default::default()).unwrap()
 });
 
 pub fn genuine_cookie() -> String {
-    let token = Token::pasted(TOKEN);
+    let token = Token::from_input(TOKEN);
     let value = TokenCookie::new(&token, NOW).seal(&token.hash(), &SNAPSHOT.config.auth.session.secrets, NOW);
     format!("tokengate_session={value}")
 }
 
-pub fn client(headers: &Headers) -> Client<'_> {
-    Client {
+pub fn client(headers: &Headers) -> ClientInfo<'_> {
+    ClientInfo {
         config: &SNAPSHOT.config,
         headers,
         peer: Peer { address: Some(Ipv4Addr::LOCALHOST.into()), ..Peer::default() },
     }
 }
 
-pub fn permit(question: Question, headers: &Headers) -> Option<Permit> {
-    decide(&SNAPSHOT, question, &client(headers), NOW).ok()
+pub fn permit(request: AccessRequest, headers: &Headers) -> Option<Permit> {
+    decide(&SNAPSHOT, request, &client(headers), NOW).ok()
 }

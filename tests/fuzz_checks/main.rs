@@ -2,11 +2,11 @@
 
 #![allow(clippy::unwrap_used)]
 
-mod carriers;
+mod credential_sources;
 mod frames;
 mod gate;
 mod parsers;
-mod stored;
+mod state;
 mod wire;
 
 use std::collections::BTreeSet;

@@ -91,10 +91,14 @@ r#"[{"id":1,"result":{"cacheScope":"public","tools":[{"name":"search"},{"name":"
     FuzzTarget { name: "request", check: super::wire::requests, seeds: super::wire::request_seeds },
     FuzzTarget { name: "reply", check: super::wire::replies, seeds: super::wire::reply_seeds },
     FuzzTarget { name: "frames", check: super::frames::requests, seeds: super::frames::seeds },
-    FuzzTarget { name: "carriers", check: super::carriers::check, seeds: super::carriers::seeds },
-    FuzzTarget { name: "state", check: super::stored::state, seeds: super::stored::state_seeds },
-    FuzzTarget { name: "database", check: super::stored::database, seeds: super::stored::database_seeds },
-    FuzzTarget { name: "limits", check: super::stored::limits, seeds: super::stored::limit_seeds },
+    FuzzTarget {
+        name: "credential-sources",
+        check: super::credential_sources::check,
+        seeds: super::credential_sources::seeds,
+    },
+    FuzzTarget { name: "state", check: super::state::state, seeds: super::state::state_seeds },
+    FuzzTarget { name: "database", check: super::state::database, seeds: super::state::database_seeds },
+    FuzzTarget { name: "limits", check: super::state::limits, seeds: super::state::limit_seeds },
 ];
 
 static COOKIE_PAIR: LazyLock<String> = LazyLock::new(genuine_cookie);
@@ -130,7 +134,7 @@ fn config(input: &[u8]) {
         }
         Ok(before) => {
             let entry = TokenEntry::new(TokenHash::of(input), Some("new \"one\""));
-            let mut draft = Draft::new(file, text).unwrap();
+            let mut draft = ConfigEdit::new(file, text).unwrap();
             if draft.add(&entry).is_ok() {
                 assert_eq!(count(draft.text()), Ok(before + 1));
                 draft.set_expiry(entry.hash.id(), 1).and_then(|()| draft.remove(entry.hash.id())).unwrap();
@@ -154,23 +158,24 @@ fn hash_list(input: &[u8]) {
 /// Only a genuine cookie gets in, and it never reaches the upstream.
 fn cookie(input: &[u8]) {
     let mut headers = headers_from(["cookie"; 4], input);
-    if let Some(permit) = permit(Question::new(Target::Service, Method::GET, b"/", &headers), &headers) {
+    if let Some(permit) = permit(AccessRequest::new(Target::Service, Method::GET, b"/", &headers), &headers) {
         assert_eq!(permit.caller().unwrap().name(), "laptop");
         // Seeds from an earlier run are genuine too, so only the id in front can be compared.
         let id = &COOKIE_PAIR["tokengate_session=".len()..][..16];
         assert!(String::from_utf8_lossy(input).to_lowercase().contains(id));
     }
     let none = Headers::default();
-    let public = permit(Question::new(Target::Service, Method::GET, b"/pub/api/v1", &none), &none).unwrap();
+    let public =
+        permit(AccessRequest::new(Target::Service, Method::GET, b"/pub/api/v1", &none), &none).unwrap();
     identity_headers::scrub(&mut headers, &SNAPSHOT, &public);
-    assert!(permit(Question::new(Target::Service, Method::GET, b"/", &headers), &headers).is_none());
+    assert!(permit(AccessRequest::new(Target::Service, Method::GET, b"/", &headers), &headers).is_none());
     assert_eq!(cookies::values(&headers, "tokengate_session").count(), 0);
 }
 
 /// An anonymous request passes only if a naive server would also take it for one under the public path.
 fn path(input: &[u8]) {
     let headers = Headers::default();
-    if permit(Question::new(Target::Service, Method::GET, input, &headers), &headers).is_some() {
+    if permit(AccessRequest::new(Target::Service, Method::GET, input, &headers), &headers).is_some() {
         let decoded = percent_encoding::percent_decode(input).decode_utf8_lossy().replace('\\', "/");
         let segments: Vec<&str> = decoded.split('/').collect();
         assert!(segments.starts_with(&["", "pub", "api", "v1"]) && !segments.contains(&".."));
@@ -178,7 +183,7 @@ fn path(input: &[u8]) {
     // What is stored must read back the same.
     if let Ok(prefix) = PathPrefix::parse(&String::from_utf8_lossy(input)) {
         assert_eq!(PathPrefix::parse(&prefix.to_string()), Ok(prefix.clone()));
-        assert!(Readings::of(prefix.to_string().as_bytes()).unwrap().are_within(&[prefix]));
+        assert!(PathVariants::of(prefix.to_string().as_bytes()).unwrap().are_within(&[prefix]));
     }
 }
 
@@ -198,7 +203,7 @@ fn forwarded(input: &[u8]) {
         "destination",
     ];
     let headers = headers_from(names, input);
-    if permit(Question::forwarded(&headers), &headers).is_some() {
+    if permit(AccessRequest::forwarded(&headers), &headers).is_some() {
         assert!(headers.get("x-forwarded-uri").unwrap().starts_with(b"/pub/api/v1"));
         let is_copy = headers.get("x-forwarded-method").unwrap().eq_ignore_ascii_case(b"COPY");
         for url in headers.all("x-original-url").chain(headers.all("destination").filter(|_| is_copy)) {
@@ -211,7 +216,7 @@ fn forwarded(input: &[u8]) {
     assert!(trusted.address().is_some());
     assert!(!trusted.is_cross_site() || headers.has("origin") || headers.has("sec-fetch-site"));
     let stranger =
-        Client { peer: Peer { address: Some([192, 0, 2, 9].into()), ..Peer::default() }, ..trusted };
+        ClientInfo { peer: Peer { address: Some([192, 0, 2, 9].into()), ..Peer::default() }, ..trusted };
     assert_eq!(
         (stranger.address(), stranger.host(), stranger.is_https()),
         (stranger.peer.address, None, false)
@@ -279,10 +284,10 @@ fn mcp(input: &[u8]) {
             }
         }
     }
-    let narrowed = str::from_utf8(input).ok().and_then(|json| narrow(json, &|tool| tool == "search"));
+    let narrowed = str::from_utf8(input).ok().and_then(|json| filter_tools(json, &|tool| tool == "search"));
     if let Some((narrowed, _)) = narrowed.zip(messages(input)) {
         assert_eq!(
-            narrow(&narrowed, &|tool| {
+            filter_tools(&narrowed, &|tool| {
                 assert_eq!(tool, "search");
                 true
             }),

@@ -97,7 +97,7 @@ async fn read_requests(input: &[u8], step: usize) -> Vec<(Message, Vec<u8>)> {
         && let Some((data, body)) = read_body(&mut reader, framing).await
     {
         let message = (format!("{} {}", head.method, as_text(head.target.path())), data);
-        found.push((message, written(Outgoing::request("", &head, body)).await));
+        found.push((message, written(Encoder::request("", &head, body)).await));
     }
     found
 }
@@ -105,17 +105,21 @@ async fn read_requests(input: &[u8], step: usize) -> Vec<(Message, Vec<u8>)> {
 async fn read_reply(input: &[u8], step: usize) -> Option<(Message, Vec<u8>)> {
     let mut reader = reader_of(input, step);
     let reply = loop {
-        let reply: ParsedReply = poll_fn(|context| reader.poll_head(context)).await.ok()?;
+        let reply: ParsedResponse = poll_fn(|context| reader.poll_head(context)).await.ok()?;
         if !reply.is_interim() {
             break Some(reply).filter(|reply| reply.head.status != StatusCode::SWITCHING_PROTOCOLS)?;
         }
     };
     let (data, body) = read_body(&mut reader, reply.framing(false)).await?;
-    let mut client =
-        Recipient { is_modern: true, takes_trailers: true, keeps_alive: true, ..Recipient::default() };
+    let mut client = ResponseContext {
+        is_modern: true,
+        takes_trailers: true,
+        keeps_alive: true,
+        ..ResponseContext::default()
+    };
     Some((
         (reply.head.status.to_string(), data),
-        written(Outgoing::reply(&reply.head, body, &mut client)).await,
+        written(Encoder::reply(&reply.head, body, &mut client)).await,
     ))
 }
 
@@ -135,7 +139,7 @@ async fn read_body(reader: &mut Reader, framing: Framing) -> Option<(Vec<u8>, Bo
     Some((data, body))
 }
 
-async fn written(mut message: Outgoing) -> Vec<u8> {
+async fn written(mut message: Encoder) -> Vec<u8> {
     let (near, mut far) = duplex(usize::MAX);
     let (reader, mut writer) = split(Box::new(near));
     poll_fn(|context| message.poll_send(context, &mut writer)).await.unwrap();

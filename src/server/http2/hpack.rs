@@ -22,7 +22,7 @@ const ENTRY_OVERHEAD: usize = 32;
 
 /// Works byte by byte, as a field may be split across frames anywhere.
 #[derive(Default)]
-pub struct Sieve {
+pub struct PathExtractor {
     next: Next,
     /// Whether the field under way is a `:path`, and whether it goes into the table.
     is_path: bool,
@@ -65,9 +65,9 @@ enum Number {
     Length(Part),
 }
 
-impl Sieve {
+impl PathExtractor {
     /// Adds to `kept` at most one byte for each of `block`.
-    pub fn sift(&mut self, mut block: &[u8], kept: &mut Vec<u8>, mut found: impl FnMut(Bytes)) {
+    pub fn rewrite(&mut self, mut block: &[u8], kept: &mut Vec<u8>, mut found: impl FnMut(Bytes)) {
         while let Some((&byte, rest)) = block.split_first() {
             // All but the last byte of another field's value change nothing.
             if let (false, Next::Text { of: Part::Value, left: left @ 2.. }) = (self.is_path, &mut self.next)
@@ -119,7 +119,7 @@ impl Sieve {
                 return if byte < 0x80 { self.end_number(of, so_far) } else { None };
             }
             Next::Text { of, left } => {
-                let longest = if of == Part::Name { 2 * NAME.len() } else { ParsedRequest::LARGEST };
+                let longest = if of == Part::Name { 2 * NAME.len() } else { ParsedRequest::MAX_HEAD_SIZE };
                 if (of == Part::Name || self.is_path) && self.text.len() <= longest {
                     self.text.push(byte);
                 }
@@ -163,13 +163,13 @@ impl Sieve {
     /// Empty if it is too long or cannot be decoded, which no request gets away with.
     fn take_text(&mut self) -> Vec<u8> {
         let mut text = mem::take(&mut self.text);
-        let is_whole = text.len() <= ParsedRequest::LARGEST;
+        let is_whole = text.len() <= ParsedRequest::MAX_HEAD_SIZE;
         if self.is_huffman && !text.is_empty() {
             let mut decoded = Vec::with_capacity(2 * text.len());
             let outcome = httlib_huffman::decode(&text, &mut decoded, DecoderSpeed::FiveBits);
             text = outcome.map(|()| decoded).unwrap_or_default();
         }
-        if is_whole && text.len() <= ParsedRequest::LARGEST { text } else { Vec::new() }
+        if is_whole && text.len() <= ParsedRequest::MAX_HEAD_SIZE { text } else { Vec::new() }
     }
 
     fn path_at(&self, number: usize) -> Option<Bytes> {

@@ -1,11 +1,11 @@
 //! Serves one HTTP/2 connection. The protocol is h2's; the limits and the way that a connection ends are here.
 
+mod frame_rewriter;
 mod hpack;
-mod outbox;
-mod reply;
+mod request_body;
+mod response;
+mod send_budget;
 mod stream;
-mod upload;
-mod wire;
 
 use std::future::poll_fn;
 use std::io;
@@ -20,15 +20,15 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
-use self::outbox::{Outbox, Piece};
-pub use self::wire::{Targets, sieved};
-use super::closing::{BRIEFLY, FIRST_REQUEST_GRACE, discard, into_drain};
+pub use self::frame_rewriter::{RawPaths, wrap_io};
+use self::send_budget::{Chunk, SendBudget};
+use super::closing::{FIRST_REQUEST_GRACE, SHORT_LINGER, discard, into_drain};
+use super::dispatch::ConnectionContext;
 use super::head_timer::{HEAD_TIMEOUT, IDLE_TIMEOUT};
-use super::session::Session;
 use crate::http1::{Parse, ParsedRequest};
 use crate::net::Socket;
 
-const MOST_STREAMS: u32 = 256;
+const MAX_STREAMS: u32 = 256;
 
 /// How far one upload may run ahead of the upstream: 5 MB/s at a round trip of 50 ms.
 const STREAM_WINDOW: u32 = 256 * 1024;
@@ -43,28 +43,28 @@ const LAST_WRITE: Duration = Duration::from_millis(250);
 fn settings() -> Builder {
     let mut builder = Builder::new();
     builder
-        .max_concurrent_streams(MOST_STREAMS)
-        .max_header_list_size(ParsedRequest::LARGEST as u32)
+        .max_concurrent_streams(MAX_STREAMS)
+        .max_header_list_size(ParsedRequest::MAX_HEAD_SIZE as u32)
         .initial_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW)
-        .max_frame_size(wire::LARGEST_FRAME as u32)
+        .max_frame_size(frame_rewriter::MAX_FRAME_SIZE as u32)
         // About 4,000 unread frames of one byte, each of which can keep a read buffer alive.
         .data_frame_budget(1024 * 1024)
         // So that one fast reply leaves room in the outbox for others.
-        .max_send_buffer_size(outbox::SIZE / 2)
+        .max_send_buffer_size(send_budget::SIZE / 2)
         // A page that is left cancels all its requests at once. The default of 20 takes that for an attack.
-        .max_pending_accept_reset_streams(2 * MOST_STREAMS as usize)
+        .max_pending_accept_reset_streams(2 * MAX_STREAMS as usize)
         // What was on its way to a stream that the gate reset is ignored for this long.
-        .max_concurrent_reset_streams(2 * MOST_STREAMS as usize)
+        .max_concurrent_reset_streams(2 * MAX_STREAMS as usize)
         .reset_stream_duration(Duration::from_secs(10))
         // Malformed requests, over the connection's life.
         .max_local_error_reset_streams(Some(1024));
     builder
 }
 
-pub async fn serve(mut socket: Socket, session: Arc<Session>, draining: &watch::Receiver<bool>) {
-    let targets = Targets::default();
-    let handshake = timeout(HEAD_TIMEOUT, settings().handshake(sieved(&mut socket, targets.clone())));
+pub async fn serve(mut socket: Socket, session: Arc<ConnectionContext>, draining: &watch::Receiver<bool>) {
+    let targets = RawPaths::default();
+    let handshake = timeout(HEAD_TIMEOUT, settings().handshake(wrap_io(&mut socket, targets.clone())));
     let connection = tokio::select! {
         handshake = handshake => match handshake {
             Ok(Ok(connection)) => connection,
@@ -73,7 +73,7 @@ pub async fn serve(mut socket: Socket, session: Arc<Session>, draining: &watch::
         },
         () = into_drain(draining, FIRST_REQUEST_GRACE) => return,
     };
-    if let Some(until) = converse(connection, &targets, &session, draining).await {
+    if let Some(until) = serve_connection(connection, &targets, &session, draining).await {
         let _ = timeout_at(until, discard(&mut socket)).await;
     }
 }
@@ -91,13 +91,13 @@ enum Phase {
 }
 
 /// Gives the time until which the client may still be reading, and so acknowledging, what was sent.
-async fn converse(
-    mut connection: Connection<impl AsyncRead + AsyncWrite + Unpin, Piece>,
-    targets: &Targets,
-    session: &Arc<Session>,
+async fn serve_connection(
+    mut connection: Connection<impl AsyncRead + AsyncWrite + Unpin, Chunk>,
+    targets: &RawPaths,
+    session: &Arc<ConnectionContext>,
     draining: &watch::Receiver<bool>,
 ) -> Option<Instant> {
-    let (outbox, mut streams) = (Arc::new(Outbox::default()), JoinSet::new());
+    let (send_budget, mut streams) = (Arc::new(SendBudget::default()), JoinSet::new());
     let (mut phase, mut is_draining) = (Phase::AwaitingFirst, false);
     // Until then, the client may be reading a reply that it has a right to.
     let mut owed_until = Instant::now();
@@ -117,10 +117,10 @@ async fn converse(
             Some(ended) = streams.join_next() => {
                 let was_cut_off = matches!(ended, Ok(stream::Ended::CutOff));
                 if !was_cut_off {
-                    owed_until = outbox.read_by();
+                    owed_until = send_budget.read_by();
                 }
                 if streams.is_empty() {
-                    let patience = if phase == Phase::Serving { IDLE_TIMEOUT } else { BRIEFLY };
+                    let patience = if phase == Phase::Serving { IDLE_TIMEOUT } else { SHORT_LINGER };
                     alarm.as_mut().reset(Instant::now() + patience);
                     if was_cut_off && owed_until <= Instant::now() {
                         next_phase = Phase::CuttingOff;
@@ -129,7 +129,7 @@ async fn converse(
             }
             () = &mut alarm, if streams.is_empty() => match phase {
                 Phase::Serving => next_phase = Phase::Closing { had_streams: false },
-                Phase::Closing { .. } if outbox.read_by() > Instant::now() => alarm.as_mut().reset(outbox.read_by()),
+                Phase::Closing { .. } if send_budget.read_by() > Instant::now() => alarm.as_mut().reset(send_budget.read_by()),
                 _ => {
                     connection.abrupt_shutdown(Reason::NO_ERROR);
                     let _ = timeout(LAST_WRITE, poll_fn(|context| connection.poll_closed(context))).await;
@@ -140,7 +140,7 @@ async fn converse(
                 Some(Ok((request, responder))) => {
                     let target = targets.take(responder.stream_id().as_u32());
                     // Boxed, as spawning would move it several times.
-                    streams.spawn(Box::pin(stream::serve(session.clone(), outbox.clone(), (request, target), responder)));
+                    streams.spawn(Box::pin(stream::serve(session.clone(), send_budget.clone(), (request, target), responder)));
                     next_phase = match phase {
                         Phase::AwaitingFirst | Phase::Serving => Phase::Serving,
                         Phase::Closing { .. } | Phase::CuttingOff => Phase::Closing { had_streams: true },
@@ -148,31 +148,31 @@ async fn converse(
                 }
                 Some(Err(error)) => {
                     log_error(session, &error);
-                    outbox.note_failure(&error);
+                    send_budget.note_failure(&error);
                     // Each stream finds out, and says why it ended.
                     drop(connection);
                     streams.detach_all();
-                    return (!error.is_io()).then(|| Instant::now() + BRIEFLY);
+                    return (!error.is_io()).then(|| Instant::now() + SHORT_LINGER);
                 }
                 // The answer to the ping that goes with GOAWAY shows that all before it has been read.
                 None if phase == (Phase::Closing { had_streams: false }) => return Some(Instant::now() + LAST_WRITE),
-                None => return Some(outbox.read_by().max(Instant::now() + BRIEFLY)),
+                None => return Some(send_budget.read_by().max(Instant::now() + SHORT_LINGER)),
             },
         }
-        outbox.note_streams(streams.len());
+        send_budget.note_streams(streams.len());
         if is_draining && next_phase == Phase::Serving {
             next_phase = Phase::Closing { had_streams: !streams.is_empty() || connection.has_streams() };
         }
         if next_phase != phase && next_phase != Phase::Serving {
             connection.graceful_shutdown();
-            alarm.as_mut().reset(Instant::now() + BRIEFLY);
+            alarm.as_mut().reset(Instant::now() + SHORT_LINGER);
         }
         phase = next_phase;
     }
 }
 
 /// Clients often just hang up, and the streams that this cuts off have lines of their own.
-fn log_error(session: &Session, error: &h2::Error) {
+fn log_error(session: &ConnectionContext, error: &h2::Error) {
     if error.get_io().is_none_or(|error| error.kind() == io::ErrorKind::TimedOut) && !error.is_remote() {
         session.log_unreadable(&format_args!("The HTTP/2 connection was ended: {error}."));
     }

@@ -13,13 +13,13 @@ use http::{HeaderMap, Method, Request, StatusCode};
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
-use super::outbox::{Outbox, Piece};
-use super::reply::{response, send};
-use super::upload::{self, Upload};
+use super::request_body::{self, H2RequestBody};
+use super::response::{response, send};
+use super::send_budget::{Chunk, SendBudget};
 use crate::message::{Head, RequestTarget};
-use crate::proxy::{Failure, Reply, Sequel};
-use crate::reply::Problem;
-use crate::server::session::Session;
+use crate::proxy::{AfterResponse, ProxyError, ProxyResponse};
+use crate::response::ApiError;
+use crate::server::dispatch::ConnectionContext;
 
 /// Some clients lose a refusal if the reset that stops their upload comes right behind it.
 const UNWANTED_UPLOAD: Duration = Duration::from_secs(1);
@@ -31,10 +31,10 @@ pub enum Ended {
 }
 
 pub async fn serve(
-    session: Arc<Session>,
-    outbox: Arc<Outbox>,
+    session: Arc<ConnectionContext>,
+    send_budget: Arc<SendBudget>,
     (request, target): (Request<RecvStream>, Option<Bytes>),
-    mut responder: SendResponse<Piece>,
+    mut responder: SendResponse<Chunk>,
 ) -> Ended {
     let (parts, incoming) = request.into_parts();
     let mut head = Head::from(&parts);
@@ -43,7 +43,7 @@ pub async fn serve(
     let length = head.headers.text("content-length").and_then(|length| length.parse().ok());
     let (on_first_read, body_is_wanted) =
         head.headers.lists("expect", "100-continue").then(oneshot::channel).unzip();
-    let (body, returned) = Upload::open(incoming, length, on_first_read);
+    let (body, returned) = H2RequestBody::open(incoming, length, on_first_read);
 
     let reply = match target
         .filter(|target| target.starts_with(b"/") && target.iter().all(|&byte| byte > b' ' && byte != 0x7f))
@@ -59,7 +59,7 @@ pub async fn serve(
             .await
         }
         None => {
-            let problem = Problem::invalid(
+            let problem = ApiError::invalid(
                 "The request target must be a path of up to 64 KiB, without blanks or control characters.",
             );
             session.log_unreadable(&problem.message);
@@ -67,33 +67,33 @@ pub async fn serve(
             Some(problem.into())
         }
     };
-    let Some(Reply { head, body, mut passage, sequel }) = reply else { return Ended::Usually };
-    let outcome = match send(head, body, asked_for_head, passage.as_ref(), &outbox, &mut responder).await {
-        Err(Failure::LeftReading) if outbox.has_timed_out() => Err(Failure::NotReading),
+    let Some(ProxyResponse { head, body, mut guard, after }) = reply else { return Ended::Usually };
+    let outcome = match send(head, body, asked_for_head, guard.as_ref(), &send_budget, &mut responder).await {
+        Err(ProxyError::ClosedDuringResponse) if send_budget.has_timed_out() => Err(ProxyError::WriteTimeout),
         outcome => outcome,
     };
-    if let Some(passage) = &mut passage {
-        passage.end(outcome.as_ref().err());
+    if let Some(guard) = &mut guard {
+        guard.end(outcome.as_ref().err());
     }
 
-    if matches!(outcome, Err(Failure::Lapsed(_))) || matches!(sequel, Sequel::CutOff) {
+    if matches!(outcome, Err(ProxyError::Revoked(_))) || matches!(after, AfterResponse::Abort) {
         return Ended::CutOff;
     }
     // An upload may go on after its reply.
     if let Some(returned) = returned
         && let Ok(rest) = returned.await
     {
-        let _ = timeout(UNWANTED_UPLOAD, upload::discard(rest)).await;
+        let _ = timeout(UNWANTED_UPLOAD, request_body::discard(rest)).await;
     }
     Ended::Usually
 }
 
 /// `None` if the client cancels first. A request that is cancelled already is not even begun.
 async fn await_reply(
-    mut reply: impl Future<Output = Reply> + Unpin,
+    mut reply: impl Future<Output = ProxyResponse> + Unpin,
     mut body_is_wanted: Option<oneshot::Receiver<()>>,
-    responder: &mut SendResponse<Piece>,
-) -> Option<Reply> {
+    responder: &mut SendResponse<Chunk>,
+) -> Option<ProxyResponse> {
     poll_fn(|context| {
         if responder.poll_reset(context).is_ready() {
             return Poll::Ready(None);

@@ -2,7 +2,7 @@
 //!
 //! One connection reads and one writes, so that a writer who waits for the lock holds up no revocation.
 
-mod link;
+mod connection;
 mod tables;
 mod tls;
 
@@ -14,11 +14,12 @@ use std::time::Duration;
 
 use tokio_postgres::Client;
 
-use self::link::{Driver, Link};
-use super::stored::Origin;
-use super::{Edit, StateError, Stored};
+use self::connection::{Driver, PgConnection};
+use super::in_memory::Revision;
+use super::record::Edit;
+use super::{State, StateError};
 use crate::config::DatabaseUrl;
-use crate::lock::lock;
+use crate::util::lock;
 
 /// A notification only makes a replica look sooner, since a pooler may lose it.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
@@ -26,8 +27,8 @@ const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(500);
 
 pub struct Database {
     url: Mutex<Arc<DatabaseUrl>>,
-    reader: Mutex<Option<Link>>,
-    writer: Mutex<Option<Link>>,
+    reader: Mutex<Option<PgConnection>>,
+    writer: Mutex<Option<PgConnection>>,
     /// While reading fails, changes are refused at once, and do not pile up.
     is_down: AtomicBool,
     news: (SyncSender<()>, Mutex<Receiver<()>>),
@@ -37,7 +38,7 @@ pub struct Database {
 /// It holds the lock that all writers take.
 pub struct Transaction<'a> {
     driver: &'a Driver,
-    slot: MutexGuard<'a, Option<Link>>,
+    slot: MutexGuard<'a, Option<PgConnection>>,
     is_open: bool,
 }
 
@@ -59,7 +60,7 @@ impl Database {
         *lock(&self.url) = url.clone();
     }
 
-    pub fn wait_for_news(&self) {
+    pub fn wait_for_notification(&self) {
         let _ = lock(&self.news.1).recv_timeout(if self.is_down.load(Relaxed) {
             PAUSE_AFTER_FAILURE
         } else {
@@ -67,7 +68,7 @@ impl Database {
         });
     }
 
-    pub fn read_after(&self, known: &Stored) -> Result<Option<Stored>, StateError> {
+    pub fn read_after(&self, known: &State) -> Result<Option<State>, StateError> {
         let read = self.with_link(&mut lock(&self.reader), Some(&self.news.0), |client| {
             self.driver.run(tables::read_after(client, known))
         });
@@ -88,7 +89,7 @@ impl Database {
     /// A connection that has lain idle may be dead, so `work` gets a second try on a new one.
     fn with_link<T>(
         &self,
-        slot: &mut Option<Link>,
+        slot: &mut Option<PgConnection>,
         news: Option<&SyncSender<()>>,
         work: impl Fn(&Client) -> Result<T, StateError>,
     ) -> Result<T, StateError> {
@@ -96,7 +97,7 @@ impl Database {
         let mut old = slot.take().filter(|link| link.url == url);
         loop {
             let is_last_try = old.is_none();
-            let link = old.take().map_or_else(|| self.driver.run(Link::open(&url, news)), Ok)?;
+            let link = old.take().map_or_else(|| self.driver.run(PgConnection::open(&url, news)), Ok)?;
             match work(&link.client) {
                 Err(StateError::Unreachable(_)) if !is_last_try => {}
                 Err(error @ StateError::Unreachable(_)) => return Err(error),
@@ -115,16 +116,16 @@ impl Transaction<'_> {
         Ok(self)
     }
 
-    pub fn read_after(&self, known: &Stored) -> Result<Option<Stored>, StateError> {
+    pub fn read_after(&self, known: &State) -> Result<Option<State>, StateError> {
         self.driver.run(tables::read_after(self.client()?, known))
     }
 
-    pub(in crate::state) fn write(mut self, edits: &[Edit]) -> Result<Origin, StateError> {
+    pub(in crate::state) fn write(mut self, edits: &[Edit]) -> Result<Revision, StateError> {
         self.driver.run(tables::write(self.client()?, edits)).inspect(|_| self.is_open = false)
     }
 
-    pub(in crate::state) fn replace(mut self, stored: &Stored) -> Result<Origin, StateError> {
-        self.driver.run(tables::replace(self.client()?, stored)).inspect(|_| self.is_open = false)
+    pub(in crate::state) fn replace(mut self, state: &State) -> Result<Revision, StateError> {
+        self.driver.run(tables::replace(self.client()?, state)).inspect(|_| self.is_open = false)
     }
 
     fn client(&self) -> Result<&Client, StateError> {

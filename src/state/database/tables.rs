@@ -10,13 +10,14 @@ use serde::de::DeserializeOwned;
 use tokio_postgres::types::{FromSql, ToSql, Type};
 use tokio_postgres::{Client, Row};
 
-use super::link::{PATIENCE, within};
-use crate::state::document::check_version;
-use crate::state::stored::Origin;
-use crate::state::{Edit, StateError, Stored, VERSION, random_id};
+use super::connection::{QUERY_TIMEOUT, within};
+use crate::state::error::StateError;
+use crate::state::in_memory::{Revision, State};
+use crate::state::record::Edit;
+use crate::state::state_file::{VERSION, check_version, random_id};
 
 /// For the lock, and for statements that touch many rows.
-const LONG_PATIENCE: Duration = Duration::from_secs(15);
+const BULK_TIMEOUT: Duration = Duration::from_secs(15);
 const ROWS_PER_STATEMENT: usize = 2000;
 /// A replica that is further behind reads everything anew.
 const CHANGES_KEPT: i64 = 1000;
@@ -29,11 +30,11 @@ const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED;
     SELECT pg_advisory_xact_lock(8390042714202661236)";
 
 pub async fn begin(client: &Client) -> Result<(), StateError> {
-    within(LONG_PATIENCE, client.batch_execute(BEGIN)).await
+    within(BULK_TIMEOUT, client.batch_execute(BEGIN)).await
 }
 
 pub async fn roll_back(client: &Client) -> Result<(), StateError> {
-    within(PATIENCE, client.batch_execute("ROLLBACK")).await
+    within(QUERY_TIMEOUT, client.batch_execute("ROLLBACK")).await
 }
 
 pub async fn create(client: &Client) -> Result<(), StateError> {
@@ -41,31 +42,31 @@ pub async fn create(client: &Client) -> Result<(), StateError> {
             id text COLLATE \"C\" PRIMARY KEY, position bigint GENERATED ALWAYS AS IDENTITY, body text NOT NULL);
         CREATE TABLE IF NOT EXISTS tokengate_changes (
             number bigint PRIMARY KEY, mark text NOT NULL, version bigint NOT NULL, edits text NOT NULL)";
-    within(LONG_PATIENCE, client.batch_execute(tables)).await
+    within(BULK_TIMEOUT, client.batch_execute(tables)).await
 }
 
-pub async fn read_after(client: &Client, known: &Stored) -> Result<Option<Stored>, StateError> {
-    let Origin::Change(number, _) = &known.origin else { return read_all(client, known).await.map(Some) };
+pub async fn read_after(client: &Client, known: &State) -> Result<Option<State>, StateError> {
+    let Revision::Change(number, _) = &known.revision else { return read_all(client, known).await.map(Some) };
     let query = "SELECT number, mark, version, CASE WHEN number > $1 THEN edits END
         FROM tokengate_changes WHERE number >= $1 AND current_setting('transaction_read_only') = 'off' ORDER BY number";
-    let mut rows = pin!(within(PATIENCE, client.query_typed_raw(query, [(number, Type::INT8)])).await?);
-    let first = within(PATIENCE, rows.try_next()).await?.as_ref().map(origin_of).transpose()?;
-    if first.as_ref() != Some(&known.origin) {
+    let mut rows = pin!(within(QUERY_TIMEOUT, client.query_typed_raw(query, [(number, Type::INT8)])).await?);
+    let first = within(QUERY_TIMEOUT, rows.try_next()).await?.as_ref().map(origin_of).transpose()?;
+    if first.as_ref() != Some(&known.revision) {
         // To read on after the end is an error.
-        while first.is_some() && within(PATIENCE, rows.try_next()).await?.is_some() {}
+        while first.is_some() && within(QUERY_TIMEOUT, rows.try_next()).await?.is_some() {}
         return read_all(client, known).await.map(Some);
     }
-    let mut latest: Option<Stored> = None;
-    while let Some(row) = within(PATIENCE, rows.try_next()).await? {
-        let stored = latest.get_or_insert_with(|| known.clone());
-        stored.origin = origin_of(&row)?;
-        parse::<Vec<Edit>>(&row)?.into_iter().try_for_each(|edit| stored.apply(edit))?;
+    let mut latest: Option<State> = None;
+    while let Some(row) = within(QUERY_TIMEOUT, rows.try_next()).await? {
+        let state = latest.get_or_insert_with(|| known.clone());
+        state.revision = origin_of(&row)?;
+        parse::<Vec<Edit>>(&row)?.into_iter().try_for_each(|edit| state.apply(edit))?;
     }
     Ok(latest)
 }
 
 /// In one statement, so that the records are those of the change that comes first.
-async fn read_all(client: &Client, known: &Stored) -> Result<Stored, StateError> {
+async fn read_all(client: &Client, known: &State) -> Result<State, StateError> {
     // After a switchover, a connection may still lead to the old server, which would hide a revocation.
     let takes_writes = "SELECT WHERE current_setting('transaction_read_only') = 'off'";
     if execute(client, takes_writes, &[]).await?.is_empty() {
@@ -73,20 +74,20 @@ async fn read_all(client: &Client, known: &Stored) -> Result<Stored, StateError>
     }
     let query = "(SELECT number, mark, version, NULL AS body, 0 AS position FROM tokengate_changes ORDER BY number DESC LIMIT 1)
         UNION ALL SELECT NULL, NULL, NULL, body, position FROM tokengate_records ORDER BY position";
-    let mut rows = pin!(within(LONG_PATIENCE, client.query_typed_raw(query, [] as [(i64, Type); 0])).await?);
-    let mut stored = Stored::default();
-    stored.origin = origin_of(&within(LONG_PATIENCE, rows.try_next()).await?.ok_or(StateError::Missing)?)?;
-    while let Some(row) = within(LONG_PATIENCE, rows.try_next()).await? {
-        stored.put(parse(&row)?)?;
+    let mut rows = pin!(within(BULK_TIMEOUT, client.query_typed_raw(query, [] as [(i64, Type); 0])).await?);
+    let mut state = State::default();
+    state.revision = origin_of(&within(BULK_TIMEOUT, rows.try_next()).await?.ok_or(StateError::Missing)?)?;
+    while let Some(row) = within(BULK_TIMEOUT, rows.try_next()).await? {
+        state.put(parse(&row)?)?;
     }
-    if stored.secret.is_empty() {
+    if state.secret.is_empty() {
         return Err(StateError::Damaged("secret".to_owned()));
     }
-    known.pass_on_last_use(&stored);
-    Ok(stored)
+    known.pass_on_last_use(&state);
+    Ok(state)
 }
 
-pub async fn write(client: &Client, edits: &[Edit]) -> Result<Origin, StateError> {
+pub async fn write(client: &Client, edits: &[Edit]) -> Result<Revision, StateError> {
     let (mut seen, mut gone, mut rows) = (HashSet::new(), Vec::new(), Vec::new());
     // The last edit of a record is the one that counts.
     for edit in edits.iter().rev() {
@@ -107,9 +108,9 @@ pub async fn write(client: &Client, edits: &[Edit]) -> Result<Origin, StateError
 }
 
 /// No earlier change is kept, so every replica reads it all anew.
-pub async fn replace(client: &Client, stored: &Stored) -> Result<Origin, StateError> {
+pub async fn replace(client: &Client, state: &State) -> Result<Revision, StateError> {
     execute(client, "DELETE FROM tokengate_records", &[]).await?;
-    put(client, stored.records().map(|record| (json(&record.id()), json(&record)))).await?;
+    put(client, state.records().map(|record| (json(&record.id()), json(&record)))).await?;
     commit(client, "[]", 1).await
 }
 
@@ -125,7 +126,7 @@ async fn put(client: &Client, mut rows: impl Iterator<Item = (String, String)>) 
     }
 }
 
-async fn commit(client: &Client, edits: &str, kept: i64) -> Result<Origin, StateError> {
+async fn commit(client: &Client, edits: &str, kept: i64) -> Result<Revision, StateError> {
     let statement = "WITH latest AS (SELECT coalesce(max(number), 0) + 1 AS number FROM tokengate_changes),
         old AS (DELETE FROM tokengate_changes WHERE number <= (SELECT number FROM latest) - $1)
         INSERT INTO tokengate_changes SELECT number, $2, $3, $4 FROM latest RETURNING number, mark, version";
@@ -136,10 +137,10 @@ async fn commit(client: &Client, edits: &str, kept: i64) -> Result<Origin, State
         &[(&kept, Type::INT8), (&mark, Type::TEXT), (&version, Type::INT8), (&edits, Type::TEXT)],
     )
     .await?;
-    let origin = origin_of(rows.first().ok_or(StateError::Missing)?)?;
-    match within(LONG_PATIENCE, client.batch_execute("NOTIFY tokengate; COMMIT")).await {
+    let revision = origin_of(rows.first().ok_or(StateError::Missing)?)?;
+    match within(BULK_TIMEOUT, client.batch_execute("NOTIFY tokengate; COMMIT")).await {
         Err(StateError::Unreachable(cause)) => Err(StateError::Unconfirmed(cause)),
-        committed => committed.map(|()| origin),
+        committed => committed.map(|()| revision),
     }
 }
 
@@ -148,12 +149,12 @@ async fn execute(
     statement: &str,
     values: &[(&(dyn ToSql + Sync), Type)],
 ) -> Result<Vec<Row>, StateError> {
-    within(LONG_PATIENCE, client.query_typed(statement, values)).await
+    within(BULK_TIMEOUT, client.query_typed(statement, values)).await
 }
 
-fn origin_of(row: &Row) -> Result<Origin, StateError> {
+fn origin_of(row: &Row) -> Result<Revision, StateError> {
     check_version(column::<i64>(row, 2)?.try_into().unwrap_or(0))?;
-    Ok(Origin::Change(column(row, 0)?, column(row, 1)?))
+    Ok(Revision::Change(column(row, 0)?, column(row, 1)?))
 }
 
 fn column<'a, T: FromSql<'a>>(row: &'a Row, index: usize) -> Result<T, StateError> {

@@ -21,7 +21,7 @@ pub struct Connector {
     host: String,
 }
 
-pub struct Secured(tokio_rustls::client::TlsStream<Socket>);
+pub struct PgTlsStream(tokio_rustls::client::TlsStream<Socket>);
 
 impl Connector {
     pub fn new(trust: Option<Arc<ClientConfig>>) -> Self {
@@ -30,7 +30,7 @@ impl Connector {
 }
 
 impl MakeTlsConnect<Socket> for Connector {
-    type Stream = Secured;
+    type Stream = PgTlsStream;
     type TlsConnect = Self;
     type Error = io::Error;
 
@@ -40,9 +40,9 @@ impl MakeTlsConnect<Socket> for Connector {
 }
 
 impl TlsConnect<Socket> for Connector {
-    type Stream = Secured;
+    type Stream = PgTlsStream;
     type Error = io::Error;
-    type Future = Pin<Box<dyn Future<Output = io::Result<Secured>> + Send>>;
+    type Future = Pin<Box<dyn Future<Output = io::Result<PgTlsStream>> + Send>>;
 
     fn connect(self, socket: Socket) -> Self::Future {
         Box::pin(async move {
@@ -50,12 +50,12 @@ impl TlsConnect<Socket> for Connector {
                 self.trust.ok_or(io::ErrorKind::Unsupported)?,
                 ServerName::try_from(self.host).map_err(io::Error::other)?,
             );
-            TlsConnector::from(trust).connect(name, socket).await.map(Secured)
+            TlsConnector::from(trust).connect(name, socket).await.map(PgTlsStream)
         })
     }
 }
 
-impl TlsStream for Secured {
+impl TlsStream for PgTlsStream {
     /// RFC 5929: the certificate's hash, by the function that its signature uses.
     fn channel_binding(&self) -> ChannelBinding {
         let digest = || {
@@ -74,7 +74,7 @@ impl TlsStream for Secured {
     }
 }
 
-impl AsyncRead for Secured {
+impl AsyncRead for PgTlsStream {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -84,7 +84,7 @@ impl AsyncRead for Secured {
     }
 }
 
-impl AsyncWrite for Secured {
+impl AsyncWrite for PgTlsStream {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,

@@ -1,0 +1,79 @@
+//! The gate's cookie among a request's others, and the `Set-Cookie` that gives or takes it.
+
+use http::HeaderValue;
+
+use super::ClientInfo;
+use crate::message::Headers;
+
+/// A browser sends one for each domain and path that set it. More than a few is an attempt to waste our time.
+const MAX_COOKIES: usize = 8;
+
+/// The values of the cookies called `name`. Works on bytes, so that no other cookie can upset it.
+pub fn values<'a>(headers: &'a Headers, name: &'a str) -> impl Iterator<Item = &'a [u8]> {
+    pairs(headers).filter_map(move |pair| value_if_named(pair, name)).take(MAX_COOKIES)
+}
+
+/// Leaves the cookies that are not ours, joined into the one field that HTTP/1.1 allows.
+pub fn remove(headers: &mut Headers, is_ours: impl Fn(&[u8]) -> bool) {
+    let name_of = |pair: &'_ [u8]| pair.iter().position(|&byte| byte == b'=').unwrap_or(0);
+    let others: Vec<&[u8]> =
+        pairs(headers).filter(|pair| !is_ours(pair[..name_of(pair)].trim_ascii())).collect();
+    let joined = others.join(&b"; "[..]);
+    if joined.is_empty() {
+        headers.remove("cookie");
+    } else {
+        headers.set("cookie", joined);
+    }
+}
+
+/// Gives the browser the sign-in cookie.
+pub fn set(client: &ClientInfo<'_>, value: &str) -> Option<HeaderValue> {
+    set_cookie(client, value, client.config.auth.session.max_age)
+}
+
+pub fn clear(client: &ClientInfo<'_>) -> Option<HeaderValue> {
+    set_cookie(client, "", 0)
+}
+
+/// Adds a renewed cookie to somebody else's reply, which a shared cache must then not keep.
+pub fn add_renewal(headers: &mut Headers, renewal: HeaderValue) {
+    headers.append("set-cookie", renewal);
+    let is_for_shared_caches = |directive: &[u8]| {
+        let directive = directive.to_ascii_lowercase();
+        ["public", "private", "s-maxage"].iter().any(|name| directive.starts_with(name.as_bytes()))
+    };
+    let kept = headers.items("cache-control").filter(|directive| !is_for_shared_caches(directive));
+    let value = std::iter::once(&b"private"[..]).chain(kept).collect::<Vec<_>>().join(&b", "[..]);
+    headers.set("cache-control", value);
+}
+
+fn set_cookie(client: &ClientInfo<'_>, value: &str, max_age: u64) -> Option<HeaderValue> {
+    let session = &client.config.auth.session;
+    let secure = client.is_https();
+    // Browsers drop a SameSite=None cookie that is not Secure, and sign-in would then loop.
+    let same_site = if session.same_site == "None" && !secure { "Lax" } else { session.same_site };
+    let mut cookie =
+        format!("{}={value}; Path=/; Max-Age={max_age}; HttpOnly; SameSite={same_site}", session.cookie_name);
+    // They also drop one for a domain that the host is not in.
+    let is_within = client.host().is_some_and(|host| session.domain_covers(host));
+    if let Some(domain) = session.cookie_domain.as_ref().filter(|_| is_within) {
+        cookie.push_str(&format!("; Domain={domain}"));
+    }
+    if secure {
+        cookie.push_str("; Secure");
+    }
+    let mut header = HeaderValue::try_from(cookie).ok()?;
+    header.set_sensitive(true);
+    Some(header)
+}
+
+fn pairs(headers: &Headers) -> impl Iterator<Item = &[u8]> {
+    let pairs = headers.all("cookie").flat_map(|field| field.split(|&byte| byte == b';'));
+    pairs.map(<[u8]>::trim_ascii).filter(|pair| !pair.is_empty())
+}
+
+fn value_if_named<'a>(pair: &'a [u8], name: &str) -> Option<&'a [u8]> {
+    let value = pair.strip_prefix(name.as_bytes())?.trim_ascii_start().strip_prefix(b"=")?.trim_ascii_start();
+    // Some HTTP libraries quote a value that has an equals sign.
+    Some(value.strip_prefix(b"\"").and_then(|inner| inner.strip_suffix(b"\"")).unwrap_or(value))
+}

@@ -1,0 +1,60 @@
+//! The URL at which a browser reaches a service.
+
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+
+use super::ClientInfo;
+use super::extract::IN_URL;
+use crate::config::{ListenerId, Service};
+use crate::credential::Token;
+use crate::message::{BaseUrl, host_name, with_base};
+use crate::policy::{PathPrefix, TokenEntry, is_under};
+
+const NOT_IN_LINK: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
+
+impl ClientInfo<'_> {
+    /// `None` for one on the gate's own host, if this is a service's and `public_url` does not say where that is.
+    pub fn service_url(&self, service: &Service, path: &str) -> Option<String> {
+        let server = &self.config.server;
+        let seen = BaseUrl::parse(&format!("{}://{}", self.scheme(), self.host()?)).ok()?;
+        let home = server.public_url.as_ref().unwrap_or(&seen);
+        let is_on_own_port =
+            server.public_url.is_none() && matches!(self.peer.listener, ListenerId::Service(_));
+        let port = match service.listen {
+            Some(address) => format!(":{}", address.port()),
+            None if is_on_own_port => format!(":{}", server.listen.port()),
+            None => home.authority.port_u16().map(|port| format!(":{port}")).unwrap_or_default(),
+        };
+        let is_lost = server.public_url.is_none()
+            && self.site().is_service_origin
+            && !is_on_own_port
+            && service.listen.is_none();
+        let host =
+            service.hosts.first().map(String::as_str).or(Some(home.authority.host()).filter(|_| !is_lost))?;
+        let https = if service.listen.is_some() { self.peer.tls } else { home.https };
+        let base = if service.hosts.is_empty() && service.listen.is_none() { &home.path } else { "" };
+        Some(format!("{}://{host}{port}{}", if https { "https" } else { "http" }, with_base(base, path)))
+    }
+
+    /// For a token that works in a URL: a link to its first service and path.
+    pub fn share_link(&self, entry: &TokenEntry, token: &Token) -> Option<String> {
+        let (services, paths) = (&self.config.services, entry.paths.as_deref().unwrap_or_default());
+        let service = match entry.services.as_deref() {
+            Some(names) => names.iter().find_map(|name| services.get(name))?,
+            None => {
+                let host = host_name(self.host()?.as_bytes())?;
+                services
+                    .route(self.peer.listener, &host, paths.first()?.to_string().as_bytes())
+                    .ok()?
+                    .map_or(&services.default, |named| named)
+            }
+        };
+        let within = paths.iter().find(|path| is_under(path.as_bytes(), service.path.as_bytes()));
+        let path = within.map_or(format!("{}/", service.path), PathPrefix::to_string);
+        let path = utf8_percent_encode(&path, NOT_IN_LINK).to_string();
+        Some(format!(
+            "{}?{IN_URL}{}",
+            self.service_url(service, &path).filter(|_| entry.in_url)?,
+            token.expose()
+        ))
+    }
+}

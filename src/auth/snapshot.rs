@@ -1,0 +1,150 @@
+//! Everything that a decision depends on. It never changes; a reload makes a new one.
+
+use std::sync::Arc;
+
+use crate::config::{Config, ConfigError, count_tokens};
+use crate::credential::{CookieSecrets, TokenHash, TokenId};
+use crate::policy::{Source, TokenEntry};
+use crate::state::State;
+
+#[derive(Clone)]
+pub struct Snapshot {
+    pub config: Arc<Config>,
+    pub state: Arc<State>,
+    /// Why `stored` may be out of date.
+    pub state_error: Option<ConfigError>,
+    pub open: bool,
+}
+
+impl Snapshot {
+    pub fn at_start(config: Config, state: State) -> Result<Self, ConfigError> {
+        let open = config.may_be_open();
+        Self { config: Arc::new(config), state: Arc::new(state), state_error: None, open }.validate()
+    }
+
+    /// A closed gate opens only if the operator both wrote that down and asked for this reload.
+    pub fn reloaded(&self, mut config: Config, explicit: bool) -> Result<Self, ConfigError> {
+        config.features.carry_over(&self.config.features);
+        config.services.carry_over(&self.config.services);
+        let open = if self.open { config.may_be_open() } else { explicit && config.asks_to_be_open() };
+        Self { open, config: Arc::new(config), ..self.clone() }.validate()
+    }
+
+    pub fn with_state(&self, read: Result<State, ConfigError>) -> Self {
+        let changed = match read {
+            Ok(state) => Self { state: Arc::new(state), state_error: None, ..self.clone() },
+            Err(error) => Self { state_error: Some(error), ..self.clone() },
+        };
+        changed.closed_by_state()
+    }
+
+    fn validate(self) -> Result<Self, ConfigError> {
+        let snapshot = self.closed_by_state();
+        match snapshot.config.open_mode_error.as_ref().filter(|_| snapshot.open) {
+            Some(open_mode_error) => {
+                Err(open_mode_error.with_note("an error, because the gate would be open"))
+            }
+            None => Ok(snapshot),
+        }
+    }
+
+    /// The state can close the gate, but never open it.
+    fn closed_by_state(self) -> Self {
+        Self { open: self.open && self.state.keys.is_empty() && self.state_error.is_none(), ..self }
+    }
+
+    /// Configured tokens, then minted keys.
+    pub fn tokens(&self) -> impl Iterator<Item = &Arc<TokenEntry>> {
+        self.config.tokens.set.iter().chain(self.state.keys.oldest_first().map(|key| &key.entry))
+    }
+
+    pub fn token_count(&self) -> usize {
+        self.config.tokens.set.len() + self.state.keys.len()
+    }
+
+    pub fn token_by_id(&self, id: TokenId) -> Option<&Arc<TokenEntry>> {
+        self.config.tokens.set.by_id(id).or_else(|| Some(&self.state.keys.get(&id)?.entry))
+    }
+
+    /// The token with this hash, expired or not.
+    pub fn token_by_hash(&self, hash: &TokenHash) -> Option<&Arc<TokenEntry>> {
+        self.token_by_id(hash.id()).filter(|entry| entry.hash == *hash)
+    }
+
+    pub fn live_token(&self, hash: &TokenHash, now: u64) -> Option<&Arc<TokenEntry>> {
+        self.token_by_hash(hash).filter(|entry| entry.is_live(now))
+    }
+
+    /// Proves nothing by itself: ids are public.
+    pub fn live_token_by_id(&self, id: TokenId, now: u64) -> Option<&Arc<TokenEntry>> {
+        self.token_by_id(id).filter(|entry| entry.is_live(now))
+    }
+
+    /// Tells a later snapshot's entry when its token was last used.
+    pub fn pass_on_last_use(&self, later: &TokenEntry) {
+        later.touch(self.token_by_hash(&later.hash).and_then(|entry| entry.last_used()).unwrap_or(0));
+    }
+
+    pub fn has_state(&self) -> bool {
+        self.config.server.state.is_some()
+    }
+
+    /// What seals anything that holds no token.
+    pub fn secrets(&self) -> &CookieSecrets {
+        let configured = &self.config.auth.session.secrets;
+        if configured.is_empty() { &self.state.secrets } else { configured }
+    }
+
+    pub fn mode(&self) -> &'static str {
+        if self.open { "open" } else { "token" }
+    }
+
+    /// Closed, with no credential that could get in.
+    pub fn is_locked(&self) -> bool {
+        !self.open && self.token_count() == 0 && !self.config.features.have_credentials()
+    }
+
+    pub fn source(&self) -> &'static str {
+        self.config.tokens.source.map_or("none", Source::as_str)
+    }
+
+    pub fn summary(&self) -> String {
+        if self.open {
+            "auth: open mode".to_owned()
+        } else {
+            format!("auth: token mode, {}", count_tokens(self.token_count()))
+        }
+    }
+
+    pub fn warnings(&self) -> Vec<String> {
+        let of_keys = self.state.keys.values().flat_map(|key| self.config.services.warnings_for(&key.entry));
+        let of_certificates = self
+            .config
+            .acme_domains()
+            .into_iter()
+            .filter_map(|name| self.state.certificates.get(name)?.warning());
+        self.config.warnings.iter().cloned().chain(of_keys).chain(of_certificates).collect()
+    }
+
+    /// What an operator must know about the mode, if it is not the usual one.
+    pub fn mode_warning(&self) -> Option<String> {
+        let mut listeners =
+            std::iter::once(self.config.server.listen).chain(self.config.services.listeners());
+        if let Some(listen) = listeners.find(|listen| self.open && !listen.ip().is_loopback()) {
+            Some(format!(
+                "THE GATE IS OPEN on {listen}: anyone who can reach that address gets in without a credential; \
+                 close it with `tokengate auth add-token`"
+            ))
+        } else if self.is_locked() && self.config.server.has_database() {
+            Some("the gate is locked: there is no token, so nobody gets in; add one with `tokengate auth add-token`".to_owned())
+        } else if self.is_locked() {
+            let and_required = if self.config.auth.required { " and \"required\": false" } else { "" };
+            Some(format!(
+                "the gate is locked: there is no token, so nobody gets in; add one with `tokengate auth add-token`, \
+                 or, to open the gate, set \"admin_tokens\": []{and_required} and send SIGHUP or run `tokengate reload`"
+            ))
+        } else {
+            None
+        }
+    }
+}

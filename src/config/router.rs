@@ -1,0 +1,94 @@
+//! Which service a request is for: by its listener, then its host, then the longest path.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use super::Service;
+use crate::policy::{BadPath, PathVariants, fold_case, is_under};
+
+/// The listener that a request came through.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum ListenerId {
+    /// `server.listen`.
+    Main,
+    /// A service's own `listen`.
+    Service(SocketAddr),
+    /// An app's, or another proxy's.
+    #[default]
+    External,
+}
+
+/// The named services behind one listener.
+#[derive(Default)]
+pub struct ServiceRouter {
+    by_host: HashMap<String, ByPath>,
+    any_host: ByPath,
+}
+
+#[derive(Default)]
+struct ByPath {
+    whole: Option<Arc<Service>>,
+    /// By the path in lower case.
+    parts: HashMap<Vec<u8>, Arc<Service>>,
+    longest: usize,
+}
+
+impl ServiceRouter {
+    /// Fails with a service that it ties with.
+    pub fn add(&mut self, service: &Arc<Service>) -> Result<(), Arc<Service>> {
+        if service.hosts.is_empty() {
+            return self.any_host.add(service);
+        }
+        service.hosts.iter().try_for_each(|host| self.by_host.entry(host.clone()).or_default().add(service))
+    }
+
+    pub fn has_host(&self, host: &str) -> bool {
+        self.by_host.contains_key(host)
+    }
+
+    /// Whether a service has all the paths of this host that no other has.
+    pub fn is_taken_whole(&self, host: &str) -> bool {
+        self.any_host.whole.is_some() || self.by_host.get(host).is_some_and(|paths| paths.whole.is_some())
+    }
+
+    /// The one that every reading of the path leads to, with and without regard to case.
+    pub fn route(&self, host: &str, path: &[u8]) -> Result<Option<&Arc<Service>>, BadPath> {
+        let on_host = self.by_host.get(host);
+        let find = |variant: &[u8]| {
+            let found = on_host.and_then(|paths| paths.find(variant)).or_else(|| self.any_host.find(variant));
+            match found {
+                Some(service) if !is_under(variant, service.path.as_bytes()) => Err(BadPath::TwoServices),
+                found => Ok(found),
+            }
+        };
+        let variants = PathVariants::of(path)?;
+        let mut found = variants.iter().map(find);
+        let first = found.next().transpose()?.flatten();
+        let is_same =
+            found.all(|other| other.is_ok_and(|other| other.map(Arc::as_ptr) == first.map(Arc::as_ptr)));
+        if is_same { Ok(first) } else { Err(BadPath::TwoServices) }
+    }
+}
+
+impl ByPath {
+    fn add(&mut self, service: &Arc<Service>) -> Result<(), Arc<Service>> {
+        self.longest = self.longest.max(service.path.len());
+        let conflict = match service.path.as_bytes() {
+            b"" => self.whole.replace(service.clone()),
+            path => self.parts.insert(fold_case(path).into_owned(), service.clone()),
+        };
+        conflict.filter(|conflict| !Arc::ptr_eq(conflict, service)).map_or(Ok(()), Err)
+    }
+
+    fn find(&self, variant: &[u8]) -> Option<&Arc<Service>> {
+        if self.parts.is_empty() {
+            return self.whole.as_ref();
+        }
+        let folded = fold_case(variant);
+        let mut ends = (1..=folded.len().min(self.longest))
+            .rev()
+            .filter(|&end| matches!(folded.get(end), None | Some(b'/')));
+        ends.find_map(|end| self.parts.get(&folded[..end])).or(self.whole.as_ref())
+    }
+}

@@ -1,0 +1,152 @@
+//! An issuer's public keys (RFC 7517), and whether one of them made a signature.
+//!
+//! The checks are aws-lc-rs's own, which rustls brings anyway. `jsonwebtoken`, on top of it, lacks ES512.
+
+use std::sync::Arc;
+
+use aws_lc_rs::signature::{self as lc, RsaPublicKeyComponents, UnparsedPublicKey, VerificationAlgorithm};
+use serde_json::Value;
+
+use super::token::decode;
+use super::{Jwt, quote};
+
+const MAX_KEYS: usize = 100;
+
+/// Bounds the work for a JWT that names no key.
+const MAX_KEYS_TRIED: usize = 4;
+
+#[derive(Default)]
+pub struct KeySet(Vec<Arc<Key>>);
+
+#[derive(PartialEq)]
+pub struct Key {
+    id: Option<String>,
+    /// Set if it is for this one alone.
+    algorithm: Option<String>,
+    material: Material,
+}
+
+#[derive(PartialEq)]
+enum Material {
+    Rsa { modulus: Vec<u8>, exponent: Vec<u8> },
+    Curve { name: String, point: Vec<u8> },
+}
+
+enum Scheme {
+    Rsa(&'static lc::RsaParameters),
+    Curve(&'static str, &'static dyn VerificationAlgorithm),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum BadSignature {
+    #[error("its signature has the algorithm {0}, which is not accepted")]
+    Algorithm(String),
+    #[error("its signature is by a key that the issuer does not list, {0}")]
+    UnknownKey(String),
+    #[error("its signature is no good")]
+    Mismatch,
+}
+
+impl KeySet {
+    /// `None` unless `document` has a list of keys. Those that cannot check a signature are left out.
+    pub fn read(document: &Value) -> Option<Self> {
+        Some(Self(
+            document["keys"].as_array()?.iter().filter_map(Key::read).take(MAX_KEYS).map(Arc::new).collect(),
+        ))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn contains(&self, key: &Arc<Key>) -> bool {
+        self.0.iter().any(|own| Arc::ptr_eq(own, key) || own == key)
+    }
+
+    pub fn signer_of(&self, jwt: &Jwt<'_>) -> Result<&Arc<Key>, BadSignature> {
+        let scheme = Scheme::of(&jwt.algorithm)
+            .ok_or_else(|| BadSignature::Algorithm(quote(&jwt.algorithm.as_str().into())))?;
+        let is_named = |key: &&Arc<Key>| key.id.is_none() || jwt.key_id.is_none() || key.id == jwt.key_id;
+        let fits = |key: &&Arc<Key>| {
+            key.algorithm.as_ref().is_none_or(|only| *only == jwt.algorithm) && key.is_for(&scheme)
+        };
+        let named = || self.0.iter().filter(is_named);
+        match named().filter(fits).take(MAX_KEYS_TRIED).find(|key| key.has_signed(jwt, &scheme)) {
+            Some(key) => Ok(key),
+            None if named().any(|key| key.id.is_some() && key.id == jwt.key_id) => {
+                Err(BadSignature::Mismatch)
+            }
+            None => Err(BadSignature::UnknownKey(format!("kid {}", quote(&jwt.key_id.clone().into())))),
+        }
+    }
+}
+
+impl Key {
+    fn read(key: &Value) -> Option<Self> {
+        let text = |name: &str| key[name].as_str().map(String::from);
+        let bytes = |name: &str| decode(key[name].as_str()?.trim_end_matches('=').as_bytes());
+        let number = |name: &str| Some(bytes(name)?.into_iter().skip_while(|&byte| byte == 0).collect());
+        let may_verify =
+            key["key_ops"].as_array().is_none_or(|operations| operations.contains(&"verify".into()));
+        if !may_verify || text("use").is_some_and(|purpose| purpose != "sig") {
+            return None;
+        }
+        let material = match key["kty"].as_str()? {
+            "RSA" => Material::Rsa { modulus: number("n")?, exponent: number("e")? },
+            "OKP" => Material::Curve { name: text("crv")?, point: bytes("x")? },
+            "EC" => {
+                let name = text("crv")?;
+                let length = name.strip_prefix("P-")?.parse::<u16>().ok()?.div_ceil(8).into();
+                // Some issuers leave out leading zeros.
+                let padded =
+                    |part: Vec<u8>| Some([vec![0; usize::checked_sub(length, part.len())?], part].concat());
+                const UNCOMPRESSED: u8 = 4;
+                Material::Curve {
+                    point: [vec![UNCOMPRESSED], padded(number("x")?)?, padded(number("y")?)?].concat(),
+                    name,
+                }
+            }
+            _ => return None,
+        };
+        Some(Self { id: text("kid"), algorithm: text("alg").filter(|name| !name.is_empty()), material })
+    }
+
+    fn is_for(&self, scheme: &Scheme) -> bool {
+        match (&self.material, scheme) {
+            (Material::Curve { name, .. }, Scheme::Curve(curve, _)) => name == curve,
+            (material, scheme) => matches!((material, scheme), (Material::Rsa { .. }, Scheme::Rsa(_))),
+        }
+    }
+
+    fn has_signed(&self, jwt: &Jwt<'_>, scheme: &Scheme) -> bool {
+        match (&self.material, scheme) {
+            (Material::Rsa { modulus, exponent }, Scheme::Rsa(padding)) => {
+                RsaPublicKeyComponents { n: modulus, e: exponent }
+                    .verify(padding, jwt.signed, &jwt.signature)
+                    .is_ok()
+            }
+            (Material::Curve { point, .. }, Scheme::Curve(_, algorithm)) => {
+                UnparsedPublicKey::new(*algorithm, point).verify(jwt.signed, &jwt.signature).is_ok()
+            }
+            _ => false,
+        }
+    }
+}
+
+impl Scheme {
+    fn of(algorithm: &str) -> Option<Self> {
+        Some(match algorithm {
+            "RS256" => Self::Rsa(&lc::RSA_PKCS1_2048_8192_SHA256),
+            "RS384" => Self::Rsa(&lc::RSA_PKCS1_2048_8192_SHA384),
+            "RS512" => Self::Rsa(&lc::RSA_PKCS1_2048_8192_SHA512),
+            "PS256" => Self::Rsa(&lc::RSA_PSS_2048_8192_SHA256),
+            "PS384" => Self::Rsa(&lc::RSA_PSS_2048_8192_SHA384),
+            "PS512" => Self::Rsa(&lc::RSA_PSS_2048_8192_SHA512),
+            "ES256" => Self::Curve("P-256", &lc::ECDSA_P256_SHA256_FIXED),
+            "ES384" => Self::Curve("P-384", &lc::ECDSA_P384_SHA384_FIXED),
+            "ES512" => Self::Curve("P-521", &lc::ECDSA_P521_SHA512_FIXED),
+            "EdDSA" | "Ed25519" => Self::Curve("Ed25519", &lc::ED25519),
+            _ => return None,
+        })
+    }
+}

@@ -1,0 +1,199 @@
+//! One order at the authority: the account, the proof, the certificate.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use bytes::Bytes;
+use http::Request;
+use http_body_util::{BodyExt, Full};
+use instant_acme::{
+    Account, AuthorizationStatus, BodyWrapper, BytesResponse, ChallengeType, Error, HttpClient, Identifier,
+    NewAccount, NewOrder, Order, OrderStatus, RetryPolicy,
+};
+
+use super::ari::{MAX_RESPONSE_SIZE, identifier, retry_after};
+use super::resolver::self_signed;
+use super::settings::AcmeConfig;
+use crate::net::fetch;
+use crate::runtime::Runtime;
+use crate::state::{AcmeAccount, CertAndKey, Certificate, Record, RecordId, StateError};
+
+const POLLING: RetryPolicy = RetryPolicy::new().backoff(1.3).timeout(Duration::from_secs(120));
+/// By then every replica has the proof.
+const TIME_TO_SPREAD: Duration = Duration::from_secs(1);
+
+#[derive(Clone)]
+pub struct AcmeClient {
+    pub config: Arc<AcmeConfig>,
+    /// The seconds that its latest refusal asked the gate to wait.
+    pub pause: Arc<AtomicU64>,
+}
+
+/// Changes the name's record in the state.
+pub fn update_certificate<T>(
+    runtime: &Runtime,
+    name: &str,
+    change: impl FnOnce(&mut Certificate) -> T,
+) -> Result<T, StateError> {
+    runtime.change_state(|changes, latest| {
+        let known = latest.state.certificates.get(name).map(|known| Certificate::clone(known));
+        let mut record =
+            known.clone().unwrap_or_else(|| Certificate { name: name.to_owned(), ..Certificate::default() });
+        let result = change(&mut record);
+        if Some(&record) != known.as_ref() {
+            changes.put(Record::Certificate(record.into()));
+        }
+        Ok(result)
+    })
+}
+
+impl AcmeClient {
+    /// `old` is the certificate that the new one replaces, if it is from here.
+    pub async fn order(
+        &self,
+        runtime: &Runtime,
+        name: &str,
+        old: Option<&CertAndKey>,
+    ) -> Result<CertAndKey, Error> {
+        let names = [Identifier::Dns(name.to_owned())];
+        let mut order = match self.begin(runtime, &names, old).await {
+            Err(Error::Api(problem))
+                if problem.r#type.as_ref().is_some_and(|kind| kind.ends_with(":accountDoesNotExist")) =>
+            {
+                let id = RecordId::AcmeAccount(self.config.directory_url.clone());
+                runtime
+                    .change_state(|changes, _| {
+                        changes.remove(id);
+                        Ok::<(), StateError>(())
+                    })
+                    .map_err(other)?;
+                self.begin(runtime, &names, None).await?
+            }
+            begun => begun?,
+        };
+        prove(runtime, name, &mut order).await?;
+
+        let (key, mut params) = (
+            rcgen::KeyPair::generate().map_err(other)?,
+            rcgen::CertificateParams::new([name.to_owned()]).map_err(other)?,
+        );
+        params.distinguished_name = rcgen::DistinguishedName::new();
+        order.finalize_csr(params.serialize_request(&key).map_err(other)?.der()).await?;
+        Ok(CertAndKey { chain: order.poll_certificate(&POLLING).await?, key: key.serialize_pem() })
+    }
+
+    async fn begin(
+        &self,
+        runtime: &Runtime,
+        names: &[Identifier],
+        old: Option<&CertAndKey>,
+    ) -> Result<Order, Error> {
+        let account = self.account(runtime).await?;
+        // Naming the old one lifts rate limits, but an authority may not know of it, or of the field.
+        if let Some(old) = old.and_then(identifier)
+            && let Ok(order) = account.new_order(&NewOrder::new(names).replaces(old)).await
+        {
+            return Ok(order);
+        }
+        account.new_order(&NewOrder::new(names)).await
+    }
+
+    async fn account(&self, runtime: &Runtime) -> Result<Account, Error> {
+        let AcmeConfig { directory_url, email, .. } = &*self.config;
+        let contact = email.as_ref().map(|email| format!("mailto:{email}"));
+        let (contact, builder) = (contact.as_deref(), Account::builder_with_http(Box::new(self.clone())));
+        let (account, key) = match runtime.snapshot().state.acme_accounts.get(directory_url).cloned() {
+            Some(known) => {
+                let account = builder
+                    .from_parts(
+                        known.url,
+                        STANDARD.decode(&known.key).map_err(other)?.into(),
+                        known.directory_url,
+                    )
+                    .await?;
+                if known.email == *email {
+                    return Ok(account);
+                }
+                account.update_contacts(contact.as_slice()).await?;
+                (account, known.key)
+            }
+            None => {
+                let new = NewAccount {
+                    contact: contact.as_slice(),
+                    terms_of_service_agreed: true,
+                    only_return_existing: false,
+                };
+                let (account, credentials) = builder.create(&new, directory_url.clone(), None).await?;
+                (account, STANDARD.encode(credentials.private_key().secret_pkcs8_der()))
+            }
+        };
+        let record = AcmeAccount {
+            directory_url: directory_url.clone(),
+            url: account.id().to_owned(),
+            key,
+            email: email.clone(),
+        };
+        runtime
+            .change_state(|changes, _| {
+                changes.put(Record::AcmeAccount(record));
+                Ok::<(), StateError>(())
+            })
+            .map_err(other)?;
+        Ok(account)
+    }
+}
+
+async fn prove(runtime: &Runtime, name: &str, order: &mut Order) -> Result<(), Error> {
+    if let Some(mut authorization) = order.authorizations().next().await.transpose()?
+        && authorization.status != AuthorizationStatus::Valid
+    {
+        let mut challenge = authorization
+            .challenge(ChallengeType::TlsAlpn01)
+            .ok_or(Error::Unsupported("the tls-alpn-01 challenge"))?;
+        let proof =
+            self_signed(name, Some(challenge.key_authorization().digest().as_ref())).map_err(other)?;
+        update_certificate(runtime, name, |record| record.proof = Some(proof)).map_err(other)?;
+        tokio::time::sleep(TIME_TO_SPREAD).await;
+        challenge.set_ready().await?;
+    }
+    let outcome = order.poll_ready(&POLLING).await;
+    if matches!(outcome, Ok(OrderStatus::Ready)) {
+        return Ok(());
+    }
+    // The challenge says why, where the order may not.
+    if let Some(Ok(mut authorization)) = order.authorizations().next().await
+        && let Some(problem) =
+            authorization.refresh().await?.challenges.iter().find_map(|challenge| challenge.error.clone())
+    {
+        return Err(problem.into());
+    }
+    Err(outcome.err().unwrap_or(Error::Other("the authority did not accept the proof".into())))
+}
+
+fn other(error: impl std::error::Error + Send + Sync + 'static) -> Error {
+    Error::Other(Box::new(error))
+}
+
+impl HttpClient for AcmeClient {
+    fn request(
+        &self,
+        request: Request<BodyWrapper<Bytes>>,
+    ) -> Pin<Box<dyn Future<Output = Result<BytesResponse, Error>> + Send>> {
+        let Self { config, pause } = self.clone();
+        Box::pin(async move {
+            let (head, body) = request.into_parts();
+            let Ok(body) = body.collect().await;
+            let request = Request::from_parts(head, body.to_bytes().into());
+            let reply = fetch(request, config.trust.as_ref(), MAX_RESPONSE_SIZE).await.map_err(other)?;
+            if matches!(reply.status().as_u16(), 429 | 503) {
+                pause.store(retry_after(reply.headers()).unwrap_or(0), Relaxed);
+            }
+            Ok(reply.map(Full::<Bytes>::from).into())
+        })
+    }
+}

@@ -1,0 +1,249 @@
+//! Listing, minting and revoking keys.
+
+use axum::Json;
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use utoipa::ToSchema;
+
+use super::fields::{KeyLimits, invalid, read_expiry, read_limits, read_list};
+use crate::auth::Snapshot;
+use crate::credential::{Token, TokenId};
+use crate::extensions::credentials::has_admin_without;
+use crate::policy::{PathPrefix, Role, TokenEntry, parse_label, parse_network, parse_service, parse_tool};
+use crate::response::ApiError;
+use crate::state::{KeyRecord, MintedToken};
+use crate::util::time::{self, format_time};
+use crate::web::{JsonBody, OkResponse, RoleName, RouteContext, blocking};
+
+pub const KEYS: &str = "/api/auth/keys";
+
+const PREFIX_LENGTH: usize = 8;
+const MINTED: &str = "minted";
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Key {
+    pub id: String,
+    pub name: String,
+    /// The key's first 8 characters. Unknown for a configured token.
+    pub prefix: Option<String>,
+    #[schema(value_type = RoleName, inline)]
+    pub role: Role,
+    pub paths: Option<Vec<String>>,
+    /// Absent if it is for all.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub services: Option<Vec<String>>,
+    /// Absent if it may call all.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tools: Option<Vec<String>>,
+    /// Absent unless it works in a URL.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub in_url: Option<bool>,
+    /// Absent if it has none of its own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(inline)]
+    pub limits: Option<KeyLimits>,
+    /// Absent if it works from anywhere.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub networks: Option<Vec<String>>,
+    /// minted, file, environment or flag.
+    pub source: &'static str,
+    pub created_at: Option<String>,
+    pub expires_at: Option<String>,
+    pub last_used_at: Option<String>,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct NewKey {
+    #[schema(min_length = 1, max_length = 200)]
+    pub name: String,
+    /// admin if not given.
+    #[schema(value_type = Option<RoleName>, inline)]
+    pub role: Option<Role>,
+    pub paths: Option<Vec<String>>,
+    /// All if not given.
+    pub services: Option<Vec<String>>,
+    /// The MCP tools that it may call; all if not given.
+    pub tools: Option<Vec<String>>,
+    /// Whether it also works as `?access_token=`. It then needs paths or services, and a role below admin.
+    pub in_url: Option<bool>,
+    #[schema(inline)]
+    pub limits: Option<KeyLimits>,
+    /// Addresses or networks that it works from; all if not given.
+    pub networks: Option<Vec<String>>,
+    /// RFC 3339, or a date.
+    pub expires_at: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct MintedKey {
+    pub id: String,
+    pub name: String,
+    /// Shown only here.
+    pub key: String,
+    pub prefix: String,
+    /// With the key in it, if that works in a URL.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub link: Option<String>,
+    /// False without a state directory: the key then works once `entry` is in `auth.admin_tokens`.
+    pub stored: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Object>)]
+    pub entry: Option<Value>,
+    /// Such as of a service that does not exist.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
+}
+
+/// A configured token, or a minted key with its record.
+pub type KeyRow<'a> = (&'a TokenEntry, Option<&'a MintedToken>);
+
+/// Minted keys, newest first, then the configured tokens.
+pub fn all(snapshot: &Snapshot) -> Vec<KeyRow<'_>> {
+    let mut keys: Vec<KeyRow<'_>> =
+        snapshot.state.keys.oldest_first().rev().map(|key| (&*key.entry, Some(&**key))).collect();
+    keys.extend(snapshot.config.tokens.set.iter().map(|entry| (&**entry, None)));
+    keys
+}
+
+impl Key {
+    pub fn new(snapshot: &Snapshot, (entry, record): KeyRow<'_>) -> Self {
+        Self {
+            id: entry.hash.id().to_string(),
+            name: entry.label.to_string(),
+            prefix: record.map(|record| record.prefix.to_string()),
+            role: entry.role,
+            paths: entry.path_names(),
+            services: entry.services.as_ref().map(|names| names.iter().map(ToString::to_string).collect()),
+            tools: entry.tools.as_ref().map(|names| names.iter().map(ToString::to_string).collect()),
+            in_url: entry.in_url.then_some(true),
+            limits: entry.bounds.limits.if_any().map(|limits| KeyLimits {
+                rate: limits.rate.map(String::from),
+                concurrent: limits.concurrent.map(|most| most.get().into()),
+            }),
+            networks: entry.bounds.network_names(),
+            source: if record.is_some() { MINTED } else { snapshot.source() },
+            created_at: record.map(|record| format_time(record.created_at)),
+            expires_at: entry.expires_at.map(format_time),
+            last_used_at: entry.last_used().map(format_time),
+        }
+    }
+}
+
+pub async fn list(ctx: RouteContext) -> Result<axum::response::Response, ApiError> {
+    // With 100,000 tokens this takes long enough to hold up other requests.
+    blocking(move || {
+        let keys: Vec<Key> = all(&ctx.snapshot).into_iter().map(|key| Key::new(&ctx.snapshot, key)).collect();
+        axum::response::IntoResponse::into_response(Json(keys))
+    })
+    .await
+}
+
+pub async fn create(
+    ctx: RouteContext,
+    JsonBody(new): JsonBody<NewKey>,
+) -> Result<(StatusCode, Json<MintedKey>), ApiError> {
+    Ok((StatusCode::CREATED, Json(mint(&ctx, &new).await?)))
+}
+
+pub async fn delete(ctx: RouteContext) -> Result<Json<OkResponse>, ApiError> {
+    revoke(&ctx, &id_in_path(&ctx)).await?;
+    Ok(Json(OkResponse::OK))
+}
+
+pub async fn mint(ctx: &RouteContext, new: &NewKey) -> Result<MintedKey, ApiError> {
+    if ctx.snapshot.open {
+        return Err(ApiError::forbidden(
+            "Nobody can mint keys while the gate is open; use `tokengate auth add-token`.",
+        ));
+    }
+    let (token, now) = (Token::mint(), time::now());
+    let entry = entry_for(new, &token, now)?;
+    let stored = ctx.snapshot.has_state();
+    if stored {
+        let record = KeyRecord::new(&entry, prefix_of(&token), ctx.actor().id, now);
+        let kept = ctx.change_state_as_caller(|changes, _| {
+            changes.put(record);
+            Ok(())
+        });
+        kept.await?;
+    }
+    let note = if stored { "" } else { ", not stored" };
+    ctx.record("mint", &format!("{} ({}), role {}{note}", entry.label, entry.hash.id(), entry.role));
+    Ok(MintedKey::new(ctx, &entry, &token))
+}
+
+impl MintedKey {
+    pub fn new(ctx: &RouteContext, entry: &TokenEntry, token: &Token) -> Self {
+        let stored = ctx.snapshot.has_state();
+        Self {
+            id: entry.hash.id().to_string(),
+            name: entry.label.to_string(),
+            key: token.expose().to_owned(),
+            prefix: prefix_of(token).to_owned(),
+            link: ctx.client().share_link(entry, token),
+            stored,
+            entry: serde_json::from_str(&entry.to_config_line()).ok().filter(|_| !stored),
+            warnings: ctx.snapshot.config.services.warnings_for(entry),
+        }
+    }
+}
+
+pub fn prefix_of(token: &Token) -> &str {
+    &token.expose()[..PREFIX_LENGTH]
+}
+
+pub fn id_in_path(ctx: &RouteContext) -> String {
+    percent_encoding::percent_decode_str(ctx.rest.split('/').next().unwrap_or_default())
+        .decode_utf8_lossy()
+        .into_owned()
+}
+
+/// The id, if it could be a minted key's. `verb` is what to do in the config otherwise.
+pub fn minted_id(ctx: &RouteContext, id: &str, verb: &str) -> Result<TokenId, ApiError> {
+    let id = TokenId::parse(id.as_bytes()).ok_or_else(no_such_key)?;
+    let tokens = &ctx.snapshot.config.tokens;
+    if tokens.set.by_id(id).is_some() {
+        return Err(ApiError::conflict(format!("This token is set in {}; {verb} it there.", tokens.origin)));
+    }
+    Some(id).filter(|_| ctx.snapshot.has_state()).ok_or_else(no_such_key)
+}
+
+pub async fn revoke(ctx: &RouteContext, id: &str) -> Result<(), ApiError> {
+    let id = minted_id(ctx, id, "remove")?;
+    let revoked = ctx.change_state_as_caller(move |changes, latest| {
+        let key = latest.state.keys.get(&id).ok_or_else(no_such_key)?;
+        if !has_admin_without(latest, |key| key.entry.hash.id() == id, time::now()) {
+            return Err(ApiError::conflict("This is the last admin credential; make another one first."));
+        }
+        changes.remove(id);
+        Ok(key.entry.label.clone())
+    });
+    let what = format!("{} ({id})", revoked.await?);
+    ctx.record("revoke", &what);
+    Ok(())
+}
+
+pub fn no_such_key() -> ApiError {
+    ApiError::not_found("No token has that id.")
+}
+
+fn entry_for(new: &NewKey, token: &Token, now: u64) -> Result<TokenEntry, ApiError> {
+    let name = parse_label(&new.name).map_err(|problem| invalid("name", problem))?;
+    if name.is_empty() {
+        return Err(invalid("name", "it is empty"));
+    }
+    let mut entry = TokenEntry::new(token.hash(), Some(name));
+    entry.role = new.role.unwrap_or(entry.role);
+    entry.expires_at = read_expiry(new.expires_at.as_deref(), now)?;
+    entry.bounds.limits = read_limits(new.limits.as_ref())?;
+    entry.bounds.networks = read_list("networks", new.networks.as_deref(), parse_network)?;
+    entry.paths = read_list("paths", new.paths.as_deref(), PathPrefix::parse)?;
+    entry.services = read_list("services", new.services.as_deref(), parse_service)?;
+    entry.tools = read_list("tools", new.tools.as_deref(), parse_tool)?;
+    entry.in_url = new.in_url.unwrap_or(false);
+    entry.check_in_url().map_err(|problem| invalid("terms", problem))?;
+    Ok(entry)
+}

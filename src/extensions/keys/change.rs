@@ -1,0 +1,123 @@
+//! Changing a minted key's limits, and rotating it.
+
+use axum::Json;
+use http::StatusCode;
+use serde::{Deserialize, Deserializer};
+use utoipa::ToSchema;
+
+use super::api::{Key, MintedKey, id_in_path, minted_id, no_such_key, prefix_of};
+use super::fields::{KeyLimits, invalid, read_expiry, read_limits, read_list};
+use crate::credential::Token;
+use crate::policy::{Bounds, parse_network};
+use crate::response::ApiError;
+use crate::state::KeyRecord;
+use crate::util::time::{self, format_time, parse_duration};
+use crate::web::{JsonBody, RouteContext};
+
+const USUAL_GRACE: &str = "1h";
+
+/// What is left out stays as it is, and null removes it.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct KeyChange {
+    #[serde(default, deserialize_with = "given")]
+    #[schema(value_type = Option<KeyLimits>, inline)]
+    pub limits: Option<Option<KeyLimits>>,
+    #[serde(default, deserialize_with = "given")]
+    #[schema(value_type = Option<Vec<String>>)]
+    pub networks: Option<Option<Vec<String>>>,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Rotation {
+    /// How long the old key keeps working, such as 30m or 0s; 1h if not given.
+    pub grace: Option<String>,
+    /// Of the successor. If not given, it lives as long as the old key was meant to.
+    pub expires_at: Option<String>,
+}
+
+pub async fn patch(ctx: RouteContext, JsonBody(change): JsonBody<KeyChange>) -> Result<Json<Key>, ApiError> {
+    limit(&ctx, &id_in_path(&ctx), &change).await.map(Json)
+}
+
+pub async fn post_rotation(
+    ctx: RouteContext,
+    JsonBody(rotation): JsonBody<Rotation>,
+) -> Result<(StatusCode, Json<MintedKey>), ApiError> {
+    Ok((StatusCode::CREATED, Json(rotate(&ctx, &id_in_path(&ctx), &rotation).await?)))
+}
+
+pub async fn limit(ctx: &RouteContext, id: &str, change: &KeyChange) -> Result<Key, ApiError> {
+    let id = minted_id(ctx, id, "change")?;
+    let limits = change.limits.as_ref().map(|limits| read_limits(limits.as_ref())).transpose()?;
+    let networks = change
+        .networks
+        .as_ref()
+        .map(|list| read_list("networks", list.as_deref(), parse_network))
+        .transpose()?;
+    let own_address = (ctx.actor().id == Some(id.to_string())).then(|| ctx.client().address());
+    let changed = ctx.change_state_as_caller(move |changes, latest| {
+        let key = latest.state.keys.get(&id).ok_or_else(no_such_key)?;
+        let old = &key.entry.bounds;
+        let bounds = Bounds {
+            limits: limits.unwrap_or(old.limits),
+            networks: networks.unwrap_or_else(|| old.networks.clone()),
+        };
+        if own_address.is_some_and(|address| !bounds.admit(address)) {
+            return Err(ApiError::conflict(
+                "That would shut out this very request; use another admin credential.",
+            ));
+        }
+        changes.put(KeyRecord { limits: bounds.limits, networks: bounds.network_names(), ..key.to_record() });
+        Ok(format!(
+            "{} ({id}): {}",
+            key.entry.label,
+            if bounds == Bounds::default() { "none".to_owned() } else { bounds.to_string() }
+        ))
+    });
+    ctx.record("limit", &changed.await?);
+    let latest = ctx.runtime.snapshot();
+    latest.state.keys.get(&id).map(|key| Key::new(&latest, (&key.entry, Some(key)))).ok_or_else(no_such_key)
+}
+
+pub async fn rotate(ctx: &RouteContext, id: &str, rotation: &Rotation) -> Result<MintedKey, ApiError> {
+    let (id, token, now) = (minted_id(ctx, id, "rotate")?, Token::mint(), time::now());
+    let grace = parse_duration(rotation.grace.as_deref().unwrap_or(USUAL_GRACE))
+        .map_err(|problem| invalid("grace", problem))?;
+    let expiry = read_expiry(rotation.expires_at.as_deref(), now)?;
+    let (hash, prefix, creator) = (token.hash(), prefix_of(&token).to_owned(), ctx.actor().id);
+    let rotated = ctx.change_state_as_caller(move |changes, latest| {
+        let key = latest.state.keys.get(&id).ok_or_else(no_such_key)?;
+        if let Some(successor) = &key.rotated_to {
+            return Err(ApiError::conflict(format!(
+                "This key has been rotated already; rotate its successor, {successor}."
+            )));
+        }
+        let (old, mut successor) = (key.to_record(), key.entry.successor(hash));
+        successor.expires_at = expiry.or(old.expires_at.map(|end| now + end.saturating_sub(old.created_at)));
+        // A grace never lengthens a key's life.
+        let end = (now + grace).min(old.expires_at.unwrap_or(u64::MAX));
+        if end > now {
+            changes.put(KeyRecord { expires_at: Some(end), rotated_to: Some(hash.id().to_string()), ..old });
+        } else {
+            changes.remove(id);
+        }
+        changes.put(KeyRecord::new(&successor, &prefix, creator, now));
+        Ok((successor, end))
+    });
+    let (successor, end) = rotated.await?;
+    let what = format!(
+        "{} ({id}) ends at {}; its successor is {}",
+        successor.label,
+        format_time(end),
+        successor.hash.id()
+    );
+    ctx.record("rotate", &what);
+    Ok(MintedKey::new(ctx, &successor, &token))
+}
+
+/// Tells null from absent.
+fn given<'de, D: Deserializer<'de>, T: Deserialize<'de>>(from: D) -> Result<Option<T>, D::Error> {
+    T::deserialize(from).map(Some)
+}

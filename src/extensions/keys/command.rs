@@ -1,0 +1,145 @@
+//! `client keys`.
+
+use clap::Subcommand;
+use http::Method;
+use serde_json::{Value, json};
+
+use super::api::KEYS;
+use crate::cli::api_client::ApiClient;
+use crate::cli::console::{CliError, CliResult, note, print, print_table};
+use crate::cli::options::{BoundsFlags, PermissionArgs, parse_expiry};
+use crate::credential::TokenId;
+use crate::policy::Bounds;
+use crate::util::time::{format_time, parse_duration};
+
+#[derive(Subcommand)]
+pub enum KeysCommand {
+    /// List minted keys and configured tokens
+    List {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Mint a key and show it once
+    Create {
+        /// A name for logs and listings
+        name: String,
+        #[command(flatten)]
+        permissions: PermissionArgs,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Replace a minted key's limits and networks; with no flag, remove them
+    Limit {
+        id: String,
+        #[command(flatten)]
+        bounds: BoundsFlags,
+    },
+    /// Mint a successor to a key, and let the old one expire
+    Rotate {
+        id: String,
+        /// How long the old key keeps working; 0s revokes it
+        #[arg(long, default_value = "1h", value_name = "DURATION", value_parser = parse_duration)]
+        grace: u64,
+        /// When the successor expires: a duration such as 90d, or a date [default: it lives as long as the old one was to]
+        #[arg(long, value_name = "WHEN", value_parser = parse_expiry)]
+        expires: Option<u64>,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Revoke a minted key
+    Revoke { id: String },
+}
+
+pub async fn run(api: &ApiClient, command: &KeysCommand) -> CliResult {
+    match command {
+        KeysCommand::List { json } => {
+            let keys = api.call(Method::GET, KEYS, None).await?;
+            if *json { print(keys) } else { print_keys(&keys) }
+        }
+        KeysCommand::Create { name, permissions, json } => {
+            let minted = api.call(Method::POST, KEYS, Some(new_key(name, permissions))).await?;
+            minted["warnings"].as_array().into_iter().flatten().for_each(|warning| {
+                note(format!(
+                    "warning: {}",
+                    warning.as_str().unwrap_or_default().replace(char::is_control, " ")
+                ))
+            });
+            if *json { print(minted) } else { print_minted(&minted) }
+        }
+        KeysCommand::Limit { id, bounds } => {
+            let bounds = bounds.to_bounds();
+            let change = json!({ "limits": bounds.limits.if_any(), "networks": bounds.network_names() });
+            api.call(Method::PATCH, &path_of(id)?, Some(change)).await?;
+            print(if bounds == Bounds::default() {
+                format!("{id} has no limits of its own.")
+            } else {
+                format!("{id} is held to {bounds}.")
+            })
+        }
+        KeysCommand::Rotate { id, grace, expires, json } => {
+            let rotation = json!({ "grace": format!("{grace}s"), "expiresAt": expires.map(format_time) });
+            let minted = api.call(Method::POST, &format!("{}/rotate", path_of(id)?), Some(rotation)).await?;
+            if *json { print(minted) } else { print_minted(&minted) }
+        }
+        KeysCommand::Revoke { id } => {
+            api.call(Method::DELETE, &path_of(id)?, None).await?;
+            print(format!("Revoked {id}."))
+        }
+    }
+}
+
+fn path_of(id: &str) -> Result<String, CliError> {
+    let path = TokenId::parse(id.as_bytes()).map(|id| format!("{KEYS}/{id}"));
+    path.ok_or_else(|| CliError::bad_input("an id has 16 hex digits; see `tokengate client keys list`"))
+}
+
+fn new_key(name: &str, permissions: &PermissionArgs) -> Value {
+    let paths: Vec<String> = permissions.paths.iter().map(ToString::to_string).collect();
+    let paths = Some(paths).filter(|paths| !paths.is_empty());
+    let mut key = json!({ "name": name, "role": permissions.role, "paths": paths, "expiresAt": permissions.expires.map(format_time) });
+    // An older gate refuses the field, even if it is null.
+    if !permissions.services.is_empty() {
+        key["services"] = json!(permissions.services);
+    }
+    if !permissions.tools.is_empty() {
+        key["tools"] = json!(permissions.tools);
+    }
+    if permissions.in_url {
+        key["inUrl"] = json!(true);
+    }
+    let bounds = permissions.bounds.to_bounds();
+    if let Some(limits) = bounds.limits.if_any() {
+        key["limits"] = json!(limits);
+    }
+    if let Some(networks) = bounds.network_names() {
+        key["networks"] = json!(networks);
+    }
+    key
+}
+
+fn print_keys(keys: &Value) -> CliResult {
+    let fields = ["id", "name", "prefix", "role", "source", "expiresAt", "lastUsedAt"];
+    let mut rows = vec![["ID", "NAME", "PREFIX", "ROLE", "SOURCE", "EXPIRES", "LAST USED"].map(String::from)];
+    rows.extend(keys.as_array().into_iter().flatten().map(|key| fields.map(|field| text(&key[field]))));
+    print_table(&rows)
+}
+
+fn print_minted(minted: &Value) -> CliResult {
+    print(format!("Key {}, shown only this once:\n  {}", text(&minted["id"]), text(&minted["key"])))?;
+    if let Some(link) = minted.get("link") {
+        print(format!("Link to share:\n  {}", text(link)))?;
+    }
+    match minted.get("entry") {
+        Some(entry) => {
+            print(format!("The gate has no state directory, so add this to auth.admin_tokens:\n  {entry}"))
+        }
+        None => Ok(()),
+    }
+}
+
+fn text(value: &Value) -> String {
+    value.as_str().unwrap_or("-").escape_debug().to_string()
+}

@@ -1,0 +1,54 @@
+//! The fields of a request about a key, each read into a valid value or an error that names it.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::policy::{Limits, Rate, count_of};
+use crate::response::ApiError;
+use crate::util::time::parse_time;
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct KeyLimits {
+    /// Such as 60/m; per s, m, h or d.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rate: Option<String>,
+    /// The most requests that may be open at once.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(minimum = 1)]
+    pub concurrent: Option<u64>,
+}
+
+pub fn read_expiry(text: Option<&str>, now: u64) -> Result<Option<u64>, ApiError> {
+    match text.map(parse_time).transpose().map_err(|problem| invalid("expiry", problem))? {
+        Some(expiry) if expiry <= now => Err(invalid("expiry", "it is not in the future")),
+        expiry => Ok(expiry),
+    }
+}
+
+pub fn read_limits(given: Option<&KeyLimits>) -> Result<Limits, ApiError> {
+    let Some(given) = given else { return Ok(Limits::default()) };
+    let rate =
+        given.rate.as_deref().map(Rate::parse).transpose().map_err(|problem| invalid("rate", problem))?;
+    let concurrent =
+        given.concurrent.map(count_of).transpose().map_err(|problem| invalid("concurrency", problem))?;
+    Limits { rate, concurrent }
+        .if_any()
+        .ok_or_else(|| invalid("limits", "they limit nothing; give rate or concurrent, or null"))
+}
+
+pub fn read_list<T>(
+    field: &str,
+    list: Option<&[String]>,
+    parse: fn(&str) -> Result<T, &'static str>,
+) -> Result<Option<Box<[T]>>, ApiError> {
+    if list.is_some_and(<[String]>::is_empty) {
+        return Err(invalid(field, "the list is empty; leave it out to allow all"));
+    }
+    let parsed = list.map(|items| items.iter().map(|item| parse(item)).collect::<Result<_, _>>()).transpose();
+    parsed.map_err(|problem| invalid(field, problem))
+}
+
+pub fn invalid(field: &str, problem: &str) -> ApiError {
+    ApiError::invalid(format!("Check the {field}: {problem}."))
+}

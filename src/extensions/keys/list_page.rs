@@ -1,0 +1,125 @@
+//! The list of tokens, the busiest first.
+
+use axum::response::Response;
+use maud::{Markup, html};
+
+use super::api::{self, KeyRow};
+use super::status::{KeyStatus, expiry, last_use};
+use super::{new_page, token_page};
+use crate::config::count_tokens;
+use crate::credential::TokenId;
+use crate::response::{ApiError, TOKENS_PAGE, escape};
+use crate::util::time;
+use crate::web::{
+    Form, Layout, RouteContext, UsageReport, UsageRow, error_notice, format_thousands, open_notice, page,
+    table,
+};
+
+const ROWS_PER_PAGE: usize = 50;
+
+pub async fn show(ctx: RouteContext) -> Response {
+    match ctx.query("id") {
+        Some(id) => token_page::show(&ctx, &id, None),
+        None => tokens_page(&ctx, None),
+    }
+}
+
+pub async fn submit(ctx: RouteContext, form: Form) -> Response {
+    if let Some(id) = ctx.query("id") {
+        return token_page::submit(&ctx, &id, &form).await;
+    }
+    match async { api::mint(&ctx, &new_page::read(&form)?).await }.await {
+        Ok(minted) => new_page::minted_page(&ctx, &minted),
+        Err(problem) => problem.with_body(tokens_page(&ctx, Some((&problem, &form)))),
+    }
+}
+
+fn tokens_page(ctx: &RouteContext, failure: Option<(&ApiError, &Form)>) -> Response {
+    let content = html! {
+        div .heading {
+            h1 { "Tokens" }
+            @if !ctx.snapshot.open && failure.is_none() { a .button.primary href="#new" { "New token" } }
+        }
+        @if let Some((problem, typed)) = failure {
+            (error_notice(&problem.message))
+            @if !ctx.snapshot.open { (new_page::form(ctx, Some(typed))) (listing(ctx)) }
+        } @else if ctx.snapshot.open {
+            (open_notice())
+        } @else {
+            @if ctx.query("revoked").is_some() { p .notice role="status" { "The token is revoked." } }
+            (listing(ctx)) (new_page::form(ctx, None))
+        }
+    };
+    page(ctx, Layout::Tab(TOKENS_PAGE), "Tokens", content)
+}
+
+fn listing(ctx: &RouteContext) -> Markup {
+    let (search, shown) = (ctx.query("q").unwrap_or_default(), ctx.query("show").unwrap_or_default());
+    let (wanted, report, now) = (search.trim().to_lowercase(), UsageReport::of(&ctx.runtime), time::now());
+    let mut found = api::all(&ctx.snapshot);
+    found.retain(|(entry, record)| {
+        wanted.is_empty()
+            || entry.label.to_lowercase().contains(&wanted)
+            || TokenId::parse(wanted.as_bytes()) == Some(entry.hash.id())
+            || record.is_some_and(|record| record.prefix.to_lowercase().starts_with(&wanted))
+    });
+    let counts = KeyStatus::ALL
+        .map(|(concern, ..)| found.iter().filter(|&&key| concern.applies(ctx, key, now)).count());
+    let chosen = KeyStatus::ALL.iter().find(|(_, value, _)| *value == shown).map(|&(concern, ..)| concern);
+    found.retain(|&key| chosen.is_none_or(|concern| concern.applies(ctx, key, now)));
+    found.sort_by_cached_key(|(entry, _)| report.rank(entry).ok_or(()));
+
+    let pages = found.len().div_ceil(ROWS_PER_PAGE).max(1);
+    let number = ctx.query("page").and_then(|number| number.parse().ok()).unwrap_or(1).clamp(1, pages);
+    let link = |shown: &str, number: usize| {
+        format!("{}?q={}&show={}&page={number}", ctx.link(TOKENS_PAGE), escape(&search), escape(shown))
+    };
+    let rows = html! {
+        @for &key in found.iter().skip((number - 1) * ROWS_PER_PAGE).take(ROWS_PER_PAGE) { (row(ctx, &report, key)) }
+    };
+    html! {
+        section .card {
+            div .heading {
+                h2 { (count_tokens(found.len())) @if !wanted.is_empty() || chosen.is_some() { " found" } }
+                form .search role="search" {
+                    input type="search" name="q" value=(search) placeholder="Name, prefix or id" aria-label="Name, prefix or id";
+                    button { "Search" }
+                }
+            }
+            @if chosen.is_some() || counts != [0; 3] {
+                nav .actions.filters aria-label="Filters" {
+                    a .button.small href=(link("", 1)) aria-current=[chosen.is_none().then_some("true")] { "All" }
+                    @for ((concern, value, name), count) in KeyStatus::ALL.into_iter().zip(counts).filter(|&(_, count)| count > 0) {
+                        a .button.small href=(link(value, 1)) aria-current=[(chosen == Some(concern)).then_some("true")] {
+                            (name) " " span .tag.warn { (format_thousands(count as u64)) }
+                        }
+                    }
+                }
+            }
+            @if !found.is_empty() {
+                (table("Tokens", &[&["Name"][..], &UsageRow::COLUMNS, &["Expires", "Last used"]].concat(), rows))
+            }
+            @if pages > 1 {
+                nav .actions aria-label="Pages" {
+                    @if number > 1 { a .button.small href=(link(&shown, number - 1)) { "Previous" } }
+                    span .muted { "Page " (number) " of " (pages) }
+                    @if number < pages { a .button.small href=(link(&shown, number + 1)) { "Next" } }
+                }
+            }
+        }
+    }
+}
+
+fn row(ctx: &RouteContext, report: &UsageReport<'_>, listed @ (entry, _): KeyRow<'_>) -> Markup {
+    html! {
+        tr {
+            td .name {
+                a href=(token_page::link(ctx, entry.hash.id())) { (entry.label) }
+                p .hint { (token_page::rights(entry)) }
+            }
+            (report.token(entry).cells())
+            td .tight data-label="Expires" { (expiry(ctx, listed)) }
+            td .tight data-label="Last used" { (last_use(ctx, listed)) }
+        }
+    }
+}

@@ -1,0 +1,166 @@
+//! Creating a token, and the one page that shows it.
+
+use axum::response::Response;
+use maud::{Markup, html};
+
+use super::api::{MintedKey, NewKey};
+use super::fields::{KeyLimits, invalid};
+use crate::policy::{Role, parse_count};
+use crate::response::{ApiError, METRICS, TOKENS_PAGE, WHOAMI};
+use crate::util::time::{self, format_time, parse_duration};
+use crate::web::{Form, Layout, RouteContext, page};
+
+pub const COPY_SCRIPT: &str = "/auth/copy.js";
+
+const ROLES: &[(&str, &str)] = &[
+    ("read", "read: view only"),
+    ("write", "write: view and change"),
+    ("admin", "admin: also manage tokens"),
+];
+const LIFETIMES: &[(&str, &str)] = &[
+    ("90d", "in 90 days"),
+    ("7d", "in 7 days"),
+    ("30d", "in 30 days"),
+    ("1y", "in a year"),
+    ("never", "never"),
+];
+
+/// `failed` is what was typed the last time, which is kept.
+pub fn form(ctx: &RouteContext, failed: Option<&Form>) -> Markup {
+    let typed = |name: &str| failed.and_then(|form| form.get(name));
+    let choice = |name: &str, label: &str, options: &[(&str, &str)]| {
+        html! {
+            div .field {
+                label for=(name) { (label) }
+                select id=(name) name=(name) {
+                    @for (value, text) in options { option value=(value) selected[typed(name).as_deref() == Some(value)] { (text) } }
+                }
+            }
+        }
+    };
+    html! {
+        section #new .card {
+            h2 { "New token" }
+            form method="post" action=(ctx.link(TOKENS_PAGE)) {
+                div .columns {
+                    div .field {
+                        label for="name" { "Name" }
+                        input #name name="name" value=[typed("name")] maxlength="200" autocomplete="off" required;
+                    }
+                    (choice("role", "Role", ROLES))
+                    (choice("expires", "Expires", LIFETIMES))
+                    div .field {
+                        label for="paths" { "Only under " span .muted { "(optional)" } }
+                        input #paths name="paths" value=[typed("paths")] placeholder="/api, /status" autocomplete="off";
+                    }
+                    @if !ctx.snapshot.config.services.named.is_empty() {
+                        div .field {
+                            label for="services" { "Only for services " span .muted { "(optional)" } }
+                            input #services name="services" value=[typed("services")] autocomplete="off" autocapitalize="off"
+                                placeholder=[ctx.snapshot.config.services.named.keys().next()];
+                        }
+                    }
+                    @if ctx.snapshot.config.services.has_tools {
+                        div .field {
+                            label for="tools" { "Only for tools " span .muted { "(optional)" } }
+                            input #tools name="tools" value=[typed("tools")] placeholder="search, fetch" autocomplete="off" autocapitalize="off";
+                        }
+                    }
+                }
+                (bounds_fields(&typed))
+                div .field {
+                    label .choice { input type="checkbox" name="inUrl" checked[typed("inUrl").is_some()]; " Make a link to share" }
+                    p .hint { "The token then also works in a URL. Hold it to paths or services, and below admin." }
+                }
+                button .primary { "Create token" }
+            }
+        }
+    }
+}
+
+pub fn bounds_fields(typed: &dyn Fn(&str) -> Option<String>) -> Markup {
+    let fields =
+        [("rate", "Rate", "60/m"), ("concurrent", "At once", "4"), ("networks", "Only from", "10.0.0.0/8")];
+    html! {
+        div .columns {
+            @for (name, label, example) in fields {
+                div .field {
+                    label for=(name) { (label) " " span .muted { "(optional)" } }
+                    input id=(name) name=(name) value=[typed(name)] placeholder={ "such as " (example) } autocomplete="off" autocapitalize="off";
+                }
+            }
+        }
+    }
+}
+
+pub fn typed_limits(form: &Form) -> Result<Option<KeyLimits>, ApiError> {
+    let filled = |name: &str| form.get(name).filter(|text| !text.trim().is_empty());
+    let concurrent = filled("concurrent")
+        .as_deref()
+        .map(parse_count)
+        .transpose()
+        .map_err(|problem| invalid("concurrency", problem))?;
+    let limits = KeyLimits { rate: filled("rate"), concurrent: concurrent.map(|most| most.get().into()) };
+    Ok(Some(limits).filter(|limits| limits.rate.is_some() || limits.concurrent.is_some()))
+}
+
+pub fn typed_list(form: &Form, name: &str) -> Option<Vec<String>> {
+    let items = form.text(name);
+    let items = items.split(',').map(str::trim).filter(|item| !item.is_empty()).map(String::from);
+    Some(items.collect()).filter(|items: &Vec<String>| !items.is_empty())
+}
+
+pub fn read(form: &Form) -> Result<NewKey, ApiError> {
+    let invalid = |problem: &str| invalid("form", problem);
+    let lifetime =
+        form.get("expires").filter(|choice| choice != "never").as_deref().map(parse_duration).transpose();
+    let list = |name: &str| typed_list(form, name);
+    Ok(NewKey {
+        name: form.text("name"),
+        role: Some(Role::parse(&form.text("role")).map_err(invalid)?),
+        paths: list("paths"),
+        services: list("services"),
+        tools: list("tools"),
+        limits: typed_limits(form)?,
+        networks: list("networks"),
+        in_url: Some(form.get("inUrl").is_some()),
+        expires_at: lifetime.map_err(invalid)?.map(|seconds| format_time(time::now() + seconds)),
+    })
+}
+
+pub fn minted_page(ctx: &RouteContext, minted: &MintedKey) -> Response {
+    let (key, origin) = (&minted.key, ctx.origin());
+    let (scheme, host) = origin.split_once("://").unwrap_or_default();
+    let whoami = format!("{origin}{}", ctx.link(WHOAMI));
+    let curl = format!("curl -H 'Authorization: Bearer {key}' '{}'", whoami.replace('\'', "%27"));
+    let scrape = format!(
+        "- job_name: tokengate\n  scheme: {scheme}\n  metrics_path: {:?}\n  authorization:\n    credentials: {key}\n  \
+         static_configs:\n    - targets: [{host:?}]",
+        ctx.link(METRICS),
+    );
+    let content = html! {
+        h1 { "Token created: " (minted.name) }
+        p .notice.warning { strong { "Copy it now." } " The gate keeps only its hash, and cannot show it again." }
+        @for warning in &minted.warnings { p .notice.warning { "Note that " (warning) "." } }
+        section .card {
+            @if let Some(link) = &minted.link { (snippet("link", "Link to share", link)) }
+            (snippet("key", "Token", key))
+            @if let Some(entry) = &minted.entry {
+                p { "This gate has no state directory, so the token works only once you add this line to " code { "auth.admin_tokens" } "." }
+                (snippet("entry", "Config line", &entry.to_string()))
+            }
+            (snippet("curl", "Try it with curl", &curl))
+            (snippet("scrape", "Scrape the gate with Prometheus", &scrape))
+            a .button href=(ctx.link(TOKENS_PAGE)) { "Done" }
+        }
+        script src=(ctx.link(COPY_SCRIPT)) {}
+    };
+    page(ctx, Layout::Tab(TOKENS_PAGE), "Token created", content)
+}
+
+fn snippet(id: &str, title: &str, text: &str) -> Markup {
+    html! {
+        h2 { (title) }
+        div .snippet { pre id=(id) { (text) } button type="button" data-copies=(id) aria-live="polite" hidden { "Copy" } }
+    }
+}

@@ -1,0 +1,62 @@
+//! What about a token should catch an operator's eye.
+
+use maud::{Markup, html};
+
+use super::api::KeyRow;
+use crate::util::time;
+use crate::web::{RouteContext, relative_time};
+
+const SOON: u64 = 14 * 86_400;
+const LONG_UNUSED: u64 = 30 * 86_400;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum KeyStatus {
+    Expiring,
+    Expired,
+    Unused,
+}
+
+impl KeyStatus {
+    /// Each with its value in a query, and its name on a page.
+    pub const ALL: [(Self, &'static str, &'static str); 3] = [
+        (Self::Expiring, "expiring", "Expiring"),
+        (Self::Unused, "unused", "Unused"),
+        (Self::Expired, "expired", "Expired"),
+    ];
+
+    pub fn applies(self, ctx: &RouteContext, (entry, record): KeyRow<'_>, now: u64) -> bool {
+        // The use of a configured token is known only since the start.
+        let known_since = record.map_or(ctx.runtime.started_at(), |record| record.created_at);
+        match self {
+            Self::Expired => !entry.is_live(now),
+            Self::Expiring => entry.is_live(now) && !entry.is_live(now + SOON),
+            Self::Unused => {
+                entry.is_live(now) && entry.last_used().unwrap_or(known_since) + LONG_UNUSED <= now
+            }
+        }
+    }
+}
+
+pub fn expiry(ctx: &RouteContext, listed @ (entry, _): KeyRow<'_>) -> Markup {
+    html! {
+        @match entry.expires_at {
+            None => span .muted { "never" },
+            Some(_) if KeyStatus::Expired.applies(ctx, listed, time::now()) => span .tag.bad { "expired" },
+            Some(end) if KeyStatus::Expiring.applies(ctx, listed, time::now()) => span .tag.warn { (relative_time(end)) },
+            Some(end) => (relative_time(end)),
+        }
+    }
+}
+
+pub fn last_use(ctx: &RouteContext, listed @ (entry, record): KeyRow<'_>) -> Markup {
+    let is_unused = KeyStatus::Unused.applies(ctx, listed, time::now());
+    html! {
+        span .tag[is_unused] .warn[is_unused] .muted[!is_unused && entry.last_used().is_none()] {
+            @match (entry.last_used(), record) {
+                (Some(used), _) => (relative_time(used)),
+                (None, Some(_)) => "never",
+                (None, None) => "not since start",
+            }
+        }
+    }
+}

@@ -1,0 +1,173 @@
+//! One token: its use, and limiting, rotating and revoking it.
+
+use axum::response::Response;
+use maud::{Markup, html};
+
+use super::api::{self, KeyRow, no_such_key};
+use super::change::{self, KeyChange, Rotation};
+use super::new_page::{bounds_fields, minted_page, typed_limits, typed_list};
+use super::status::{expiry, last_use};
+use crate::credential::TokenId;
+use crate::policy::{Source, TokenEntry};
+use crate::response::{ApiError, TOKENS_PAGE, see_other};
+use crate::web::{
+    Form, Layout, RouteContext, UsageReport, chart, error_notice, page, problem_page, relative_time,
+};
+
+pub const REVOKE_PAGE: &str = "/auth/tokens/revoke";
+const GRACES: [(&str, &str); 4] =
+    [("1h", "for an hour"), ("1d", "for a day"), ("7d", "for a week"), ("0s", "no longer")];
+
+pub fn link(ctx: &RouteContext, id: TokenId) -> String {
+    format!("{}?id={id}", ctx.link(TOKENS_PAGE))
+}
+
+/// `read · for llm · only /api`
+pub fn rights(entry: &TokenEntry) -> String {
+    let parts = [
+        Some(entry.role.to_string()),
+        entry.services.as_ref().map(|names| format!("for {}", names.join(", "))),
+        entry.path_names().map(|paths| format!("only {}", paths.join(", "))),
+        entry.tools.as_ref().map(|names| format!("tools {}", names.join(", "))),
+        entry.bounds.network_names().map(|names| format!("from {}", names.join(", "))),
+        entry.in_url.then(|| "works in a URL".to_owned()),
+    ];
+    parts.into_iter().flatten().collect::<Vec<_>>().join(" · ")
+}
+
+pub fn show(ctx: &RouteContext, id: &str, failure: Option<(&ApiError, &Form)>) -> Response {
+    let id = TokenId::parse(id.as_bytes());
+    let Some(listed @ (entry, record)) =
+        api::all(&ctx.snapshot).into_iter().find(|(entry, _)| Some(entry.hash.id()) == id)
+    else {
+        return dead_end(ctx, "No such token", &no_such_key());
+    };
+    let figures = UsageReport::of(&ctx.runtime).token(entry);
+    let content = html! {
+        h1 { (entry.label) }
+        @if let Some((problem, _)) = failure { (error_notice(&problem.message)) }
+        @else if ctx.query("saved").is_some() { p .notice role="status" { "The limits are saved, and in force." } }
+        section .card aria-label="Facts" {
+            dl .facts {
+                div { dt { "Rights" } dd { (rights(entry)) } }
+                div { dt { "Open now" } dd { (figures.open_now()) } }
+                div { dt { "Limits" } dd { (figures.meters()) } }
+                div { dt { "Expires" } dd { (expiry(ctx, listed)) } }
+                div { dt { "Last used" } dd { (last_use(ctx, listed)) } }
+                div { dt { "Id" } dd { code { (entry.hash.id()) } } }
+                @if let Some(record) = record {
+                    div { dt { "Prefix" } dd { code { (record.prefix) "…" } } }
+                    div { dt { "Created" } dd { (relative_time(record.created_at)) } }
+                }
+            }
+        }
+        (chart(&figures.hour))
+        @if record.is_some() { (forms(ctx, entry, failure.map(|(_, form)| form))) } @else { (commands(ctx, listed)) }
+    };
+    page(ctx, Layout::Tab(TOKENS_PAGE), &entry.label, content)
+}
+
+pub async fn submit(ctx: &RouteContext, id: &str, form: &Form) -> Response {
+    let done = async {
+        if let Some(grace) = form.get("grace") {
+            let minted = change::rotate(ctx, id, &Rotation { grace: Some(grace), expires_at: None }).await?;
+            return Ok(minted_page(ctx, &minted));
+        }
+        let change =
+            KeyChange { limits: Some(typed_limits(form)?), networks: Some(typed_list(form, "networks")) };
+        let key = change::limit(ctx, id, &change).await?;
+        Ok(see_other(&format!("{}?id={}&saved=1", ctx.link(TOKENS_PAGE), key.id)))
+    };
+    done.await.unwrap_or_else(|problem: ApiError| problem.with_body(show(ctx, id, Some((&problem, form)))))
+}
+
+pub async fn confirm_revoke(ctx: RouteContext) -> Response {
+    let id = ctx.query("id").unwrap_or_default();
+    let Some(key) =
+        TokenId::parse(id.as_bytes()).and_then(|id| Some(&ctx.snapshot.state.keys.get(&id)?.entry))
+    else {
+        return dead_end(&ctx, "Not revoked", &no_such_key());
+    };
+    let content = html! {
+        section .card {
+            h1 { "Revoke this token?" }
+            p { strong { (key.label) } " stops working at once, with its sign-ins and open streams. This cannot be undone." }
+            form .actions method="post" {
+                input type="hidden" name="id" value=(id);
+                button .danger.primary { "Revoke token" }
+                a .button href=(link(&ctx, key.hash.id())) { "Cancel" }
+            }
+        }
+    };
+    page(&ctx, Layout::Dialog, "Revoke a token", content)
+}
+
+pub async fn revoke(ctx: RouteContext, form: Form) -> Response {
+    match api::revoke(&ctx, &form.text("id")).await {
+        Ok(()) => see_other(&format!("{}?revoked=1", ctx.link(TOKENS_PAGE))),
+        Err(problem) => dead_end(&ctx, "Not revoked", &problem),
+    }
+}
+
+fn dead_end(ctx: &RouteContext, title: &str, problem: &ApiError) -> Response {
+    problem_page(ctx, title, problem, ("Back to tokens", ctx.link(TOKENS_PAGE)))
+}
+
+fn forms(ctx: &RouteContext, entry: &TokenEntry, failed: Option<&Form>) -> Markup {
+    let current = |name: &str| match name {
+        "rate" => entry.bounds.limits.rate.map(String::from),
+        "concurrent" => entry.bounds.limits.concurrent.map(|most| most.to_string()),
+        _ => entry.bounds.network_names().map(|names| names.join(", ")),
+    };
+    let action = link(ctx, entry.hash.id());
+    html! {
+        section .card {
+            h2 { "Limits" }
+            form method="post" action=(action) {
+                (bounds_fields(&|name| failed.and_then(|form| form.get(name)).or_else(|| current(name))))
+                button .primary { "Save limits" }
+            }
+        }
+        section .card {
+            h2 { "Rotate or revoke" }
+            p { "Rotating makes a successor with the same rights, limits and lifetime." }
+            form method="post" action=(action) {
+                div .field.slim {
+                    label for="grace" { "The old token keeps working" }
+                    select #grace name="grace" { @for (value, text) in GRACES { option value=(value) { (text) } } }
+                }
+                div .actions {
+                    button { "Rotate" }
+                    a .button.danger href={ (ctx.link(REVOKE_PAGE)) "?id=" (entry.hash.id()) } { "Revoke" }
+                }
+            }
+        }
+    }
+}
+
+/// The gate never writes its config, so for a token that is set there it can only say how.
+fn commands(ctx: &RouteContext, (entry, _): KeyRow<'_>) -> Markup {
+    let tokens = &ctx.snapshot.config.tokens;
+    let file = ctx.runtime.config_file().filter(|_| tokens.source == Some(Source::File));
+    html! {
+        section .card {
+            h2 { "Rotate or revoke" }
+            @if let Some(file) = file {
+                p { "This token is set in the config file, where its limits are too. On the gate's machine:" }
+                @for verb in ["rotate", "revoke"] {
+                    div .snippet {
+                        pre id=(verb) { "tokengate auth " (verb) "-token " (entry.hash.id()) " --config " (quoted(&file.to_string_lossy())) }
+                    }
+                }
+            } @else {
+                p { "This token is set in " code { (tokens.origin) } ". Remove it there, and restart the gate." }
+            }
+        }
+    }
+}
+
+/// For a shell.
+fn quoted(word: &str) -> String {
+    let is_plain = word.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c));
+    if is_plain { word.to_owned() } else { format!("'{}'", word.replace('\'', r"'\''")) }
+}

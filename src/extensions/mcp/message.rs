@@ -1,0 +1,173 @@
+//! Reads a JSON-RPC message, or a batch of them, and refuses whatever a server might read in another way.
+
+use std::collections::HashSet;
+use std::fmt;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
+use serde_json::value::RawValue;
+
+use super::calls::{Call, Calls, normalize_name};
+use crate::message::Headers;
+use crate::policy::{fold_case, parse_tool};
+
+const TOOLS_CALL: &str = "tools/call";
+const MAX_BATCH_SIZE: usize = 1000;
+const MAX_KEYS: usize = 1000;
+const MAX_ID_LEN: usize = 1024;
+
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+pub enum ParseError {
+    #[error("The body must be sent as application/json in UTF-8, with no Content-Encoding.")]
+    Encoding,
+    #[error("The body is not JSON.")]
+    NotJson,
+    #[error("The body must be one JSON-RPC message, or a list of up to {MAX_BATCH_SIZE}.")]
+    NotJsonRpc,
+    #[error("A key or the method is repeated, or is spelt so that servers would read it in different ways.")]
+    Ambiguous,
+    #[error("A call must name its tool in params.name, plainly.")]
+    NoTool,
+}
+
+pub fn read(headers: &Headers, body: &[u8]) -> Result<Calls, ParseError> {
+    check_encoding(headers)?;
+    let text = str::from_utf8(body).map_err(|_| ParseError::NotJson)?;
+    let whole: &RawValue = serde_json::from_str(text).map_err(|_| ParseError::NotJson)?;
+    let mut calls = Calls::default();
+    if whole.get().starts_with('[') {
+        let batch: Vec<&RawValue> = serde_json::from_str(whole.get()).map_err(|_| ParseError::NotJsonRpc)?;
+        if !(1..=MAX_BATCH_SIZE).contains(&batch.len()) {
+            return Err(ParseError::NotJsonRpc);
+        }
+        batch.into_iter().try_for_each(|message| add(&mut calls, message).map(drop))?;
+    } else {
+        let id = add(&mut calls, whole)?.filter(|id| id.get().len() <= MAX_ID_LEN);
+        calls.id = id.and_then(|id| serde_json::from_str(id.get()).ok()).unwrap_or_default();
+    }
+    add_claims(&mut calls, headers)?;
+    Ok(calls)
+}
+
+/// Servers decode by the charset, and some read a form or gzip.
+fn check_encoding(headers: &Headers) -> Result<(), ParseError> {
+    let mut parts = headers
+        .only("content-type")
+        .ok_or(ParseError::Encoding)?
+        .split(|&byte| byte == b';')
+        .map(<[u8]>::trim_ascii);
+    let is_utf8 = |part: &[u8]| {
+        ["", "charset=utf-8", "charset=\"utf-8\""]
+            .iter()
+            .any(|fine| part.eq_ignore_ascii_case(fine.as_bytes()))
+    };
+    let is_json =
+        parts.next().is_some_and(|kind| kind.eq_ignore_ascii_case(b"application/json")) && parts.all(is_utf8);
+    let is_plain = headers.items("content-encoding").all(|coding| coding.eq_ignore_ascii_case(b"identity"));
+    if is_json && is_plain { Ok(()) } else { Err(ParseError::Encoding) }
+}
+
+/// Gives the message's id.
+fn add<'a>(calls: &mut Calls, message: &'a RawValue) -> Result<Option<&'a RawValue>, ParseError> {
+    let message = Members::of(message)?;
+    if message
+        .0
+        .iter()
+        .any(|(key, _)| !["jsonrpc", "id", "method", "params", "result", "error"].contains(&key.as_str()))
+    {
+        return Err(ParseError::Ambiguous);
+    }
+    let is_answer = message.get("result").is_some() || message.get("error").is_some();
+    let params =
+        message.get("params").filter(|params| params.get() != "null").map(Members::of).transpose()?;
+    match message.get("method").map(name_in) {
+        // To a question of the server's.
+        None if is_answer => {}
+        Some(Some(method)) if !is_answer && &*method == TOOLS_CALL => {
+            let params = params.ok_or(ParseError::NoTool)?;
+            if params
+                .0
+                .iter()
+                .any(|(key, _)| key == "__proto__" || (key != "name" && normalize_name(key) == b"name"))
+            {
+                return Err(ParseError::Ambiguous);
+            }
+            calls.list.push(Call::Tool(params.get("name").and_then(name_in).ok_or(ParseError::NoTool)?));
+        }
+        Some(Some(method)) if normalize_name(&method) == normalize_name(TOOLS_CALL) => {
+            return Err(ParseError::Ambiguous);
+        }
+        Some(Some(method)) if !is_answer => calls.add_method(&method),
+        _ => return Err(ParseError::NotJsonRpc),
+    }
+    Ok(message.get("id"))
+}
+
+fn name_in(value: &RawValue) -> Option<Box<str>> {
+    let text: String = serde_json::from_str(value.get()).ok()?;
+    parse_tool(&text).ok().filter(|name| **name == *text)
+}
+
+/// A server may go by these headers, so what they claim must be allowed too.
+fn add_claims(calls: &mut Calls, headers: &Headers) -> Result<(), ParseError> {
+    let claims_a_call = headers
+        .all("mcp-method")
+        .any(|method| normalize_name(&String::from_utf8_lossy(method)) == normalize_name(TOOLS_CALL));
+    if !claims_a_call && !calls.list.iter().any(|call| matches!(call, Call::Tool(_))) {
+        return Ok(());
+    }
+    for name in headers.all("mcp-name") {
+        let encoded = name.strip_prefix(b"=?base64?").and_then(|rest| rest.strip_suffix(b"?="));
+        let name = encoded.map_or(Some(name.to_vec()), |encoded| STANDARD.decode(encoded).ok());
+        let tool = name
+            .and_then(|name| parse_tool(str::from_utf8(&name).ok()?).ok())
+            .map(Call::Tool)
+            .ok_or(ParseError::NoTool)?;
+        if calls.list.last() != Some(&tool) {
+            calls.list.push(tool);
+        }
+    }
+    Ok(())
+}
+
+/// An object's members, with their values left unread.
+struct Members<'a>(Vec<(String, &'a RawValue)>);
+
+impl<'a> Members<'a> {
+    fn of(object: &'a RawValue) -> Result<Self, ParseError> {
+        let members: Self = serde_json::from_str(object.get()).map_err(|_| ParseError::NotJsonRpc)?;
+        // Go matches keys in any case, and parsers differ on which of two counts.
+        let mut seen = HashSet::new();
+        let is_clear = members.0.iter().all(|(key, _)| seen.insert(fold_case(key.as_bytes()).into_owned()));
+        if is_clear { Ok(members) } else { Err(ParseError::Ambiguous) }
+    }
+
+    fn get(&self, name: &str) -> Option<&'a RawValue> {
+        self.0.iter().find(|(key, _)| key == name).map(|&(_, value)| value)
+    }
+}
+
+impl<'a> Deserialize<'a> for Members<'a> {
+    fn deserialize<D: Deserializer<'a>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_map(Self(Vec::new()))
+    }
+}
+
+impl<'a> Visitor<'a> for Members<'a> {
+    type Value = Self;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("an object")
+    }
+
+    fn visit_map<M: MapAccess<'a>>(mut self, mut map: M) -> Result<Self, M::Error> {
+        while let Some(member) = map.next_entry()? {
+            if self.0.len() == MAX_KEYS {
+                return Err(serde::de::Error::custom("too many keys"));
+            }
+            self.0.push(member);
+        }
+        Ok(self)
+    }
+}

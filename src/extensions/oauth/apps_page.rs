@@ -1,0 +1,69 @@
+//! Connected apps: one's own, or everybody's for an admin.
+
+use axum::response::Response;
+use maud::html;
+
+use super::credential::grantor_of;
+use crate::auth::Caller;
+use crate::response::{ApiError, see_other};
+use crate::state::Grant;
+use crate::util::time;
+use crate::web::{Form, Layout, RouteContext, page, problem_page, relative_time, table};
+
+pub const APPS_PAGE: &str = "/auth/apps";
+
+pub async fn show(ctx: RouteContext) -> Response {
+    let grants = visible(&ctx);
+    let rows = html! {
+        @for (grant, grantor) in &grants {
+            tr {
+                td .name { bdi { (grant.client_name) } p .hint { (grant.redirect_host) } }
+                td .name data-label="For" { (grantor.display_name()) }
+                td .name data-label="On" { (grant.resource) }
+                td data-label="May" { span .tag { (grant.scope) } }
+                td .tight data-label="Connected" { (relative_time(grant.created_at)) }
+                td {
+                    form method="post" action=(ctx.link(APPS_PAGE)) {
+                        button .small.danger name="id" value=(grant.id) aria-label={ "Revoke " (grant.client_name) } { "Revoke" }
+                    }
+                }
+            }
+        }
+    };
+    let content = html! {
+        h1 { "Connected apps" }
+        @if ctx.query("revoked").is_some() { p .notice role="status" { "The app's access is revoked." } }
+        section .card {
+            @if grants.is_empty() {
+                p .muted { "No app is connected. Add this site's URL as a connector in an MCP client, and it will appear here." }
+            } @else {
+                (table("Apps", &["App", "For", "On", "May", "Connected", "Action"], rows))
+            }
+        }
+    };
+    page(&ctx, Layout::Tab(APPS_PAGE), "Connected apps", content)
+}
+
+pub async fn revoke(ctx: RouteContext, form: Form) -> Response {
+    let back = ctx.link(APPS_PAGE);
+    match remove(&ctx, form.text("id")).await {
+        Ok(()) => see_other(&format!("{back}?revoked=1")),
+        Err(problem) => problem_page(&ctx, "Not revoked", &problem, ("Back to connected apps", back)),
+    }
+}
+
+async fn remove(ctx: &RouteContext, id: String) -> Result<(), ApiError> {
+    let found = visible(ctx).into_iter().find(|(grant, _)| grant.id == id);
+    let (grant, _) = found.ok_or_else(|| ApiError::not_found("That app is not connected."))?;
+    ctx.change_state_as_caller(move |changes, latest| Ok(changes.remove_grant(&latest.state, &id))).await?;
+    ctx.record("grant_revoked", &grant.to_string());
+    Ok(())
+}
+
+/// The live grants that the visitor may see, newest first.
+fn visible(ctx: &RouteContext) -> Vec<(&Grant, Caller)> {
+    let (own_id, now) = (ctx.actor().id, time::now());
+    let grants = ctx.snapshot.state.grants.oldest_first().rev().map(|grant| &**grant);
+    let live = grants.filter_map(|grant| Some((grant, grantor_of(&ctx.snapshot, grant, now)?)));
+    live.filter(|(_, grantor)| ctx.is_admin() || Some(grantor.id()) == own_id).collect()
+}

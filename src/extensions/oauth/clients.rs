@@ -1,0 +1,146 @@
+//! The three kinds of client: configured, registered, and described by a metadata document.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::header::ACCEPT;
+use http::{Request, StatusCode};
+use percent_encoding::percent_decode_str;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::protocol::{CLIENT_ID, OauthError, Parameters, settings};
+use super::redirect::Redirect;
+use super::settings::{OauthClient, OauthConfig};
+use crate::credential::{TokenHash, redact};
+use crate::message::BaseUrl;
+use crate::net::fetch;
+use crate::policy::PathVariants;
+use crate::response::ApiError;
+use crate::util::time;
+use crate::web::RouteContext;
+
+const MAX_DOCUMENT_SIZE: usize = 16 * 1024;
+const MAX_NAME_LEN: usize = 80;
+
+/// All that is known of a registered client. It is sealed into the client's id, so registering stores nothing.
+#[derive(Serialize, Deserialize)]
+pub struct Registration {
+    pub name: String,
+    pub redirect_uris: Vec<String>,
+    pub secret_hash: Option<String>,
+}
+
+/// How far a client's name can be believed.
+#[derive(Clone, PartialEq)]
+pub enum ClientTrust {
+    Configured,
+    /// Anyone may register under any name.
+    Registered,
+    PublishedBy(String),
+}
+
+pub async fn find(ctx: &RouteContext, id: &str) -> Result<(OauthClient, ClientTrust), ApiError> {
+    let oauth = settings(ctx)?;
+    if let Some(known) = find_locally(ctx, oauth, id) {
+        return Ok(known);
+    }
+    let site = document_site(id).ok_or_else(|| {
+    ApiError::invalid("This app is unknown here. Remove the connector from it and add it again, so that it registers; or list it in auth.oauth.clients.")
+})?;
+    if !oauth.client_metadata_hosts.contains(&site) {
+        return Err(ApiError::invalid(format!(
+            "This app describes itself at {0}, which the gate does not fetch from. To allow it, add \"{0}\" to auth.oauth.client_metadata_hosts.",
+            site.authority
+        )));
+    }
+    let unusable =
+        |reason: String| ApiError::invalid(format!("The app's metadata document cannot be used: {reason}."));
+    let client = fetch_document(oauth, id).await.map_err(unusable)?;
+    Ok((client, ClientTrust::PublishedBy(site.authority.to_string())))
+}
+
+/// The id of the client that calls the token or revocation endpoint, once its secret is checked if it has one.
+pub fn authenticate(ctx: &RouteContext, form: &Parameters) -> Result<String, OauthError> {
+    let oauth = settings(ctx)?;
+    let denied = || OauthError::new("invalid_client", "The client is unknown, or its secret is wrong.");
+    let (id, secret) = match basic_credentials(ctx) {
+        Some((id, _)) if form.get("client_id")?.is_some_and(|named| named != id) => return Err(denied()),
+        Some((id, secret)) => (id, Some(secret)),
+        None => (
+            form.get("client_id")?.ok_or_else(denied)?.to_owned(),
+            form.get("client_secret")?.map(String::from),
+        ),
+    };
+    let is_genuine = match find_locally(ctx, oauth, &id) {
+        Some((client, _)) => client
+            .secret
+            .is_none_or(|hash| secret.is_some_and(|secret| TokenHash::of(secret.as_bytes()) == hash)),
+        // Such a client has no secret, and its code or token names it, so nothing need be fetched.
+        None => document_site(&id).is_some_and(|site| oauth.client_metadata_hosts.contains(&site)),
+    };
+    if is_genuine { Ok(id) } else { Err(denied()) }
+}
+
+/// `client_name`, short and without characters that could hide or reorder the text around it.
+pub fn name_in(metadata: &Value) -> String {
+    let is_visible = |c: &char| {
+        !c.is_control()
+            && !matches!(c, '\u{061c}' | '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2060}'..='\u{206f}')
+    };
+    let name = redact(metadata["client_name"].as_str().unwrap_or_default());
+    let name: String = name.chars().filter(is_visible).take(MAX_NAME_LEN).collect();
+    if name.trim().is_empty() { "An unnamed app".to_owned() } else { name.trim().to_owned() }
+}
+
+pub fn redirect_uris_in(metadata: &Value) -> Option<Vec<String>> {
+    metadata["redirect_uris"].as_array()?.iter().map(|uri| uri.as_str().map(String::from)).collect()
+}
+
+fn find_locally(ctx: &RouteContext, oauth: &OauthConfig, id: &str) -> Option<(OauthClient, ClientTrust)> {
+    if let Some(client) = oauth.clients.iter().find(|client| client.id == id) {
+        return Some((client.clone(), ClientTrust::Configured));
+    }
+    let opened = ctx.snapshot.secrets().open_json(CLIENT_ID, id.as_bytes(), u64::MAX, time::now());
+    let Registration { name, redirect_uris, secret_hash } = opened?;
+    let secret = secret_hash.as_deref().map(TokenHash::parse).transpose().ok()?;
+    Some((OauthClient { id: id.to_owned(), name, redirect_uris, secret }, ClientTrust::Registered))
+}
+
+/// The site of an id that is a metadata document's URL.
+fn document_site(id: &str) -> Option<BaseUrl> {
+    let Redirect::Web(site, rest) = Redirect::parse(id).ok()? else { return None };
+    let path = rest.split('?').next().filter(|path| path.len() > 1)?;
+    PathVariants::of(path.as_bytes()).ok().map(|_| site)
+}
+
+async fn fetch_document(oauth: &OauthConfig, id: &str) -> Result<OauthClient, String> {
+    let request = Request::get(id).header(ACCEPT, "application/json").body(Vec::new());
+    let request = request.map_err(|error| error.to_string())?;
+    let response =
+        fetch(request, oauth.tls.as_ref(), MAX_DOCUMENT_SIZE).await.map_err(|error| error.to_string())?;
+    if response.status() != StatusCode::OK {
+        return Err(format!("its URL answers {}", response.status().as_u16()));
+    }
+    let document: Value = serde_json::from_slice(response.body()).map_err(|_| "it is not JSON")?;
+    if document["client_id"] != id {
+        return Err("its client_id is not its own URL".to_owned());
+    }
+    let can_do_without = document["token_endpoint_auth_methods_supported"]
+        .as_array()
+        .is_some_and(|methods| methods.contains(&"none".into()));
+    if document["token_endpoint_auth_method"].as_str().is_some_and(|method| method != "none")
+        && !can_do_without
+    {
+        return Err("its token_endpoint_auth_method is not none, nor does it support that".to_owned());
+    }
+    let redirect_uris = redirect_uris_in(&document).ok_or("it has no redirect_uris")?;
+    Ok(OauthClient { id: id.to_owned(), name: name_in(&document), redirect_uris, secret: None })
+}
+
+fn basic_credentials(ctx: &RouteContext) -> Option<(String, String)> {
+    let (scheme, encoded) = ctx.headers.text("authorization")?.split_once(' ')?;
+    let decoded = STANDARD.decode(encoded.trim()).ok().filter(|_| scheme.eq_ignore_ascii_case("basic"))?;
+    let (id, secret) = str::from_utf8(&decoded).ok()?.rsplit_once(':')?;
+    let unescape = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
+    Some((unescape(id), unescape(secret)))
+}

@@ -1,0 +1,192 @@
+//! OAuth access tokens: checked against the snapshot alone, and never worth more than their grantor.
+
+use std::hash::DefaultHasher;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::resource::Resource;
+use crate::auth::{Caller, ClientInfo, Credential, Revalidated, Snapshot, Standing};
+use crate::config::{DEFAULT_SERVICE, Service};
+use crate::credential::{SealContext, Session, TokenId};
+use crate::extensions::calls::LEGACY_SSE_PATHS;
+#[cfg(feature = "oidc")]
+use crate::extensions::oidc::{credential::OidcUser, session::OidcSession};
+use crate::extensions::password::credential::account;
+use crate::policy::{Limits, PathPrefix, Role, TokenEntry};
+use crate::state::{Account, Fingerprint, Grant, Grantor};
+
+pub const ACCESS_TOKEN: SealContext =
+    SealContext { prefix: "tg_at_", info: "tokengate oauth access token v1" };
+
+/// What an access token holds.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct AccessToken {
+    pub grant: String,
+    pub scope: Role,
+    pub expires_at: u64,
+}
+
+/// A client acting for its grantor.
+#[derive(Clone)]
+struct Delegation {
+    token: AccessToken,
+    grantor: Caller,
+    service: Box<str>,
+    /// Where the resource is, as requests to the gate may name it.
+    resource: Vec<PathPrefix>,
+}
+
+pub fn open(snapshot: &Snapshot, client: &ClientInfo<'_>, bearer: &[u8], now: u64) -> Option<Caller> {
+    let token = snapshot.secrets().open_json::<AccessToken>(ACCESS_TOKEN, bearer, u64::MAX, now);
+    let token = token.filter(|token| now < token.expires_at)?;
+    // A named service is known by its host, but `default` is also whatever else another proxy asks about.
+    let is_for_default = snapshot.state.grant(&token.grant)?.service.is_none();
+    let token = Some(token).filter(|_| {
+        !is_for_default || client.site().is_service_origin || !is_forwarded_for_another_site(client)
+    })?;
+    Some(Caller::new(resolve(snapshot, token, now)?, None))
+}
+
+/// On the grant's present terms, whether or not the token has expired.
+fn resolve(snapshot: &Snapshot, token: AccessToken, now: u64) -> Option<Arc<dyn Credential>> {
+    let grant = snapshot.state.grant(&token.grant)?;
+    let resource = Resource::find(&snapshot.config, &grant.resource)?.with_second_paths(&snapshot.config);
+    let service = grant.service.clone().unwrap_or(DEFAULT_SERVICE.into());
+    Some(Arc::new(Delegation { grantor: grantor_of(snapshot, grant, now)?, token, service, resource }))
+}
+
+impl Credential for Delegation {
+    fn name(&self) -> &str {
+        self.grantor.name()
+    }
+
+    fn id(&self) -> String {
+        format!("grant:{}", self.token.grant)
+    }
+
+    fn role(&self) -> Role {
+        self.token.scope.min(self.grantor.role())
+    }
+
+    fn role_at(&self, service: &str) -> Option<Role> {
+        let theirs = self.grantor.role_at(service).filter(|_| *self.service == *service)?;
+        Some(theirs.min(self.token.scope))
+    }
+
+    fn revalidate(&self, snapshot: &Snapshot, _: Option<&Session>, now: u64) -> Revalidated {
+        resolve(snapshot, self.token.clone(), now)
+    }
+
+    fn depends_only_on_snapshot(&self) -> bool {
+        self.grantor.depends_only_on_snapshot()
+    }
+
+    fn paths(&self) -> Option<&[PathPrefix]> {
+        self.grantor.paths()
+    }
+
+    fn tools(&self) -> Option<&[Box<str>]> {
+        self.grantor.tools()
+    }
+
+    fn audience(&self) -> Option<&[PathPrefix]> {
+        Some(&self.resource)
+    }
+
+    fn limits_at(&self, service: &str) -> Limits {
+        self.grantor.limits_at(service)
+    }
+
+    fn hash_limit_key(&self, service: &str, hasher: &mut DefaultHasher) {
+        self.grantor.hash_limit_key(service, hasher);
+    }
+
+    fn token(&self) -> Option<&TokenEntry> {
+        self.grantor.token()
+    }
+
+    fn standing_from(&self, address: Option<IpAddr>) -> Standing {
+        match self.grantor.standing_from(address) {
+            Standing::Part(part) => {
+                Standing::Part(Arc::new(Self { grantor: Caller::new(part, None), ..self.clone() }))
+            }
+            whole_or_nothing => whole_or_nothing,
+        }
+    }
+
+    fn email(&self) -> Option<&str> {
+        self.grantor.email()
+    }
+
+    fn is_expired_for_stream(&self, stream_path: Option<&[u8]>, now: u64) -> bool {
+        // The older transport's session lives and dies with this stream, and its results arrive there.
+        now >= self.token.expires_at
+            && !stream_path.is_some_and(|path| {
+                path.strip_suffix(b"/").unwrap_or(path).ends_with(LEGACY_SSE_PATHS[0].as_bytes())
+            })
+    }
+}
+
+/// The most that `person` can let an app do at `service`. Only a tool can need an admin's consent.
+pub fn max_grantable_role(person: &Caller, service: &Service) -> Option<Role> {
+    let most_needed = service.tools.as_ref().map_or(Role::Write, |tools| match person.tools() {
+        Some(theirs) => theirs.iter().map(|tool| tools.role_of(tool)).fold(Role::Write, Role::max),
+        None => tools.role_for(None),
+    });
+    Some(person.role_at(&service.name)?.min(most_needed))
+}
+
+/// What another consent could give an app. `None` if `caller` is no app.
+pub fn max_role_by_consent(caller: &Caller, service: &Service) -> Option<Role> {
+    Some(max_grantable_role(&caller.downcast_ref::<Delegation>()?.grantor, service).unwrap_or(Role::Read))
+}
+
+/// How a grant remembers who gave it.
+pub fn as_grantor(snapshot: &Snapshot, caller: &Caller) -> Option<Grantor> {
+    // Not all of their groups, since the code must fit in a URL.
+    #[cfg(feature = "oidc")]
+    if let Some(OidcUser { sso, .. }) = caller.downcast_ref() {
+        return Some(Grantor::Sso { user: snapshot.oidc()?.allowlist.essentials_of(&sso.user) });
+    }
+    let account = caller
+        .downcast_ref::<Account>()
+        .map(|account| Grantor::Account { generation: account.generation.clone() });
+    account.or_else(|| caller.downcast_ref::<TokenEntry>().map(|_| Grantor::Token { id: caller.id() }))
+}
+
+/// Who stands behind a grant, on today's terms. `None` if the grant is dead.
+pub fn grantor_of(snapshot: &Snapshot, grant: &Grant, now: u64) -> Option<Caller> {
+    let oauth = snapshot.config.features.oauth.as_ref().filter(|_| now < grant.expires_at)?;
+    if grant.client_is_configured
+        && !oauth.clients.iter().any(|client| Fingerprint::of(&client.id) == grant.client)
+    {
+        return None;
+    }
+    let credential: Arc<dyn Credential> = match &grant.grantor {
+        Grantor::Token { id } => snapshot.live_token_by_id(TokenId::parse(id.as_bytes())?, now)?.clone(),
+        Grantor::Account { generation } => {
+            account(snapshot).filter(|account| account.generation == *generation)?.clone()
+        }
+        #[cfg(feature = "oidc")]
+        Grantor::Sso { user }
+            if snapshot
+                .state
+                .sessions_revoked_before(&user.id())
+                .is_none_or(|deleted| deleted < grant.created_at) =>
+        {
+            OidcUser::admit(snapshot, Arc::new(OidcSession::new(user.clone(), grant.created_at)))?
+        }
+        Grantor::Sso { .. } => return None,
+    };
+    Some(Caller::new(credential, None))
+}
+
+/// Whether a proxy asks on behalf of a host other than `public_url`'s. Some leave the port out.
+fn is_forwarded_for_another_site(client: &ClientInfo<'_>) -> bool {
+    let first = client.headers.text(ClientInfo::FORWARDED_HOST).and_then(|hosts| hosts.split(',').next());
+    let is_public = (client.config.server.public_url.as_ref().zip(first.map(str::trim)))
+        .is_some_and(|(url, host)| url.has_host(host) || host.eq_ignore_ascii_case(url.authority.host()));
+    client.headers.has(ClientInfo::FORWARDED_HOST) && !is_public
+}

@@ -1,0 +1,58 @@
+//! An OAuth 2.1 authorization server for MCP clients. The gate is its only resource server.
+
+mod apps_page;
+mod authorize;
+pub mod challenge;
+mod clients;
+mod consent_page;
+pub mod credential;
+mod grants;
+mod metadata;
+pub mod protocol;
+pub mod redirect;
+mod register;
+mod resource;
+pub mod settings;
+mod token;
+
+use axum::response::Response;
+use axum::routing::MethodRouter;
+use http::StatusCode;
+use http::header::{ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_ORIGIN};
+
+use self::apps_page::APPS_PAGE;
+use self::metadata::RESOURCE_METADATA;
+use self::protocol::{AUTHORIZE, REGISTER, REVOKE, TOKEN};
+use crate::policy::Requirement;
+use crate::web::Route;
+
+pub fn routes() -> impl Iterator<Item = Route> {
+    let for_programs = [
+        // These two are followed by the path of what they describe.
+        Route::new(RESOURCE_METADATA, Requirement::Public)
+            .followed_by(|rest, _| rest.is_empty() || rest.starts_with('/'))
+            .get(metadata::resource),
+        Route::new("/.well-known/oauth-authorization-server", Requirement::Public)
+            .followed_by(|rest, server| rest.is_empty() || rest == server.base_path())
+            .get(metadata::server),
+        Route::new(REGISTER, Requirement::Public).post(register::register),
+        Route::new(TOKEN, Requirement::Public).post(token::issue),
+        Route::new(REVOKE, Requirement::Public).post(token::revoke),
+    ];
+    let pages = [
+        Route::new(AUTHORIZE, Requirement::Public).get(consent_page::show).post(consent_page::submit),
+        Route::new(APPS_PAGE, Requirement::READ)
+            .get(apps_page::show)
+            .post(apps_page::revoke)
+            .tab("Connected apps", |_, caller| caller.is_some_and(|caller| caller.paths().is_none())),
+    ];
+    let routes = for_programs.map(|route| route.cross_origin(from_any_site)).into_iter().chain(pages);
+    routes.map(|route| route.only_if(|config| config.features.oauth.is_some()))
+}
+
+/// For clients that run in a browser. These routes never look at the cookie, so no site gains anything by it.
+fn from_any_site(route: MethodRouter) -> MethodRouter {
+    let open = [(ACCESS_CONTROL_ALLOW_ORIGIN, "*"), (ACCESS_CONTROL_ALLOW_HEADERS, "authorization, *")];
+    let mark = move |response: Response| std::future::ready((open.clone(), response));
+    route.options(async || StatusCode::NO_CONTENT).layer(axum::middleware::map_response(mark))
+}

@@ -1,0 +1,60 @@
+//! Dynamic client registration, RFC 7591.
+
+use axum::Json;
+use http::StatusCode;
+use serde_json::{Value, json};
+
+use super::clients::{Registration, name_in, redirect_uris_in};
+use super::metadata::{AUTH_METHODS, GRANT_TYPES};
+use super::protocol::{CLIENT_ID, OauthError, settings};
+use super::redirect::Redirect;
+use crate::credential::Token;
+use crate::response::ApiError;
+use crate::util::time;
+use crate::web::{JsonBody, RouteContext};
+
+/// They all go into the client's id, which must fit in a URL.
+const MAX_URI_BYTES: usize = 1500;
+
+pub async fn register(
+    ctx: RouteContext,
+    body: Result<JsonBody<Value>, ApiError>,
+) -> Result<(StatusCode, Json<Value>), OauthError> {
+    if !settings(&ctx)?.dynamic_registration {
+        return Err(ApiError::forbidden("Registration is off; ask the operator to list this app in auth.oauth.clients, or to turn on auth.oauth.dynamic_registration.").into());
+    }
+    let JsonBody(metadata) =
+        body.map_err(|problem| OauthError { code: "invalid_client_metadata", ..problem.into() })?;
+    let bad_uri =
+        |problem: &str| OauthError::new("invalid_redirect_uri", format!("Check redirect_uris: {problem}."));
+    let redirect_uris = redirect_uris_in(&metadata)
+        .filter(|uris| !uris.is_empty())
+        .ok_or_else(|| bad_uri("name at least one"))?;
+    redirect_uris.iter().try_for_each(|uri| Redirect::parse(uri).map(drop)).map_err(bad_uri)?;
+    if redirect_uris.iter().map(String::len).sum::<usize>() > MAX_URI_BYTES {
+        return Err(bad_uri("together they may have 1500 bytes"));
+    }
+    // RFC 7591 lets the server answer with a method that it has.
+    let method = metadata["token_endpoint_auth_method"]
+        .as_str()
+        .filter(|method| AUTH_METHODS.contains(method))
+        .unwrap_or("none");
+
+    let (secret, now) = ((method != "none").then(Token::mint), time::now());
+    let secret_hash = secret.as_ref().map(|secret| secret.hash().expose());
+    let registration = Registration { name: name_in(&metadata), redirect_uris, secret_hash };
+    let mut answer = json!({
+        "client_id": ctx.seal(CLIENT_ID, &registration)?,
+        "client_id_issued_at": now,
+        "client_name": registration.name,
+        "redirect_uris": registration.redirect_uris,
+        "token_endpoint_auth_method": method,
+        "grant_types": GRANT_TYPES,
+        "response_types": ["code"],
+    });
+    if let Some(secret) = secret {
+        answer["client_secret"] = secret.expose().into();
+        answer["client_secret_expires_at"] = 0.into();
+    }
+    Ok((StatusCode::CREATED, Json(answer)))
+}

@@ -1,0 +1,208 @@
+//! The token and revocation endpoints.
+
+use axum::Json;
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::authorize::Code;
+use super::clients::authenticate;
+use super::credential::{ACCESS_TOKEN, AccessToken, grantor_of};
+use super::protocol::{AUTHORIZATION_CODE, OauthError, Parameters, REFRESH_TOKEN, scopes_of, settings};
+use super::redirect::Redirect;
+use super::resource::Resource;
+use crate::credential::{SealContext, TokenHash};
+use crate::policy::{Role, is_under};
+use crate::response::ApiError;
+use crate::runtime::Actor;
+use crate::state::{Fingerprint, Grant, Grantor, Record, SpentCode};
+use crate::util::time;
+use crate::web::{Form, RouteContext, blocking};
+
+#[derive(Serialize, Deserialize)]
+struct RefreshToken {
+    grant: String,
+    generation: u64,
+}
+
+/// How using a code or a refresh token went.
+enum Redemption {
+    Good(Grant),
+    Dead,
+    /// Two parties hold it, and one is a thief. The grant has been removed.
+    Repeated(Option<Grant>),
+}
+
+pub async fn issue(ctx: RouteContext, form: Result<Form, ApiError>) -> Result<Json<Value>, OauthError> {
+    let issued = async {
+        let form = Parameters::parse(form?.as_bytes());
+        let client = Fingerprint::of(&authenticate(&ctx, &form)?);
+        let (used, scope) = match form.require("grant_type")? {
+            "authorization_code" => redeem(&ctx, &form, &client).await?,
+            "refresh_token" => refresh(&ctx, &form, &client).await?,
+            _ => Err(OauthError::new("unsupported_grant_type", "Use authorization_code or refresh_token."))?,
+        };
+        match used {
+            Redemption::Good(grant) => Ok(tokens_for(&ctx, &grant, scope)?),
+            Redemption::Dead => Err(invalid_grant("The grant has expired or was revoked.")),
+            Redemption::Repeated(grant) => {
+                grant.inspect(|grant| log_end(&ctx, grant, "a code or refresh token was used twice"));
+                Err(invalid_grant("This was used before, so the grant is revoked."))
+            }
+        }
+    };
+    issued.await.map(Json).inspect_err(|error| {
+        ctx.runtime.audit().record_limited("token_refused", &ctx.actor(), || {
+            format!("{}: {}", error.code, error.description)
+        });
+    })
+}
+
+/// RFC 7009: a token that is not valid, or not this client's, gets the same answer as any.
+pub async fn revoke(ctx: RouteContext, form: Result<Form, ApiError>) -> Result<Json<Value>, OauthError> {
+    let form = Parameters::parse(form?.as_bytes());
+    let (client, token) = (Fingerprint::of(&authenticate(&ctx, &form)?), form.require("token")?);
+    let id = open::<RefreshToken>(&ctx, REFRESH_TOKEN, token).map(|token| token.grant);
+    if let Some(id) = id.or_else(|| open::<AccessToken>(&ctx, ACCESS_TOKEN, token).map(|token| token.grant)) {
+        let removed = ctx.change_state(move |changes, latest| {
+            let own = latest.state.grant(&id).filter(|grant| grant.client == client);
+            Ok(own.and_then(|_| changes.remove_grant(&latest.state, &id)))
+        });
+        removed.await?.inspect(|grant| log_end(&ctx, grant, "the app revoked it"));
+    }
+    Ok(Json(json!({})))
+}
+
+async fn redeem(
+    ctx: &RouteContext,
+    form: &Parameters,
+    client: &Fingerprint,
+) -> Result<(Redemption, Role), OauthError> {
+    let code: Option<Code> = open(ctx, AUTHORIZATION_CODE, form.require("code")?);
+    let code = code.filter(|code| time::now() <= code.expires_at && code.grant.client == *client);
+    let Code { mut grant, redirect_uri, challenge, expires_at } =
+        code.ok_or_else(|| invalid_grant("The code is unknown, expired or another client's."))?;
+    let verifier = form.require("code_verifier")?;
+    if !(43..=128).contains(&verifier.len())
+        || URL_SAFE_NO_PAD.encode(TokenHash::of(verifier.as_bytes()).as_bytes()) != challenge
+    {
+        return Err(invalid_grant("The code_verifier does not match the challenge."));
+    }
+    if form.get("redirect_uri")?.is_some_and(|uri| !Redirect::is_same(uri, &redirect_uri)) {
+        return Err(invalid_grant("The redirect_uri is not the one that the code was sent to."));
+    }
+    grant.resource = resource_within(ctx, form, &grant)?;
+
+    let scope = grant.scope;
+    let used = ctx
+        .change_state(move |changes, latest| {
+            if latest.state.spent_codes.get(&grant.id).is_some() {
+                return Ok(Redemption::Repeated(changes.remove_grant(&latest.state, &grant.id)));
+            }
+            if grantor_of(latest, &grant, time::now()).is_none() {
+                return Ok(Redemption::Dead);
+            }
+            changes.put(Record::SpentCode(SpentCode { grant: grant.id.clone(), expires_at }));
+            changes.add_grant(&latest.state, grant.clone());
+            Ok(Redemption::Good(grant))
+        })
+        .await?;
+    ctx.let_replicas_follow().await;
+    Ok((used, scope))
+}
+
+async fn refresh(
+    ctx: &RouteContext,
+    form: &Parameters,
+    client: &Fingerprint,
+) -> Result<(Redemption, Role), OauthError> {
+    let unknown = || invalid_grant("The refresh token is unknown, revoked or another client's.");
+    let token: RefreshToken = open(ctx, REFRESH_TOKEN, form.require("refresh_token")?).ok_or_else(unknown)?;
+    // Another instance may have made the grant a moment ago.
+    if ctx.snapshot.state.grant(&token.grant).is_none() && ctx.snapshot.state_error.is_none() {
+        let runtime = ctx.runtime.clone();
+        blocking(move || runtime.refresh_state()).await?;
+    }
+    let snapshot = ctx.runtime.snapshot();
+    if snapshot.state.grant(&token.grant).is_none() && snapshot.state_error.is_some() {
+        // Told that its grant is gone, a client would throw the token away.
+        Err(ApiError::new(503, "state_unavailable", "The state cannot be read just now; try again."))?;
+    }
+    let grant =
+        snapshot.state.grant(&token.grant).filter(|grant| grant.client == *client).ok_or_else(unknown)?;
+    let scope = form.scope(grant.scope)?.unwrap_or(grant.scope);
+    resource_within(ctx, form, grant)?;
+
+    let (lifetime, grace) = (settings(ctx)?.refresh_token_lifetime, settings(ctx)?.refresh_grace);
+    let used = ctx.change_state(move |changes, latest| {
+        let now = time::now();
+        let grant = latest.state.grant(&token.grant).cloned();
+        let Some(mut grant) = grant.filter(|grant| grantor_of(latest, grant, now).is_some()) else {
+            return Ok(Redemption::Dead);
+        };
+        if token.generation == grant.generation {
+            grant.rotate(now);
+            // The gate cannot ask the provider about a user who has no browser here, so their consent runs out.
+            if !matches!(grant.grantor, Grantor::Sso { .. }) {
+                grant.expires_at = now + lifetime;
+            }
+            changes.put(grant.clone());
+        } else if grant.replaced_at(token.generation).is_none_or(|replaced| now > replaced + grace) {
+            return Ok(Redemption::Repeated(changes.remove_grant(&latest.state, &token.grant)));
+        }
+        Ok(Redemption::Good(grant))
+    });
+    Ok((used.await?, scope))
+}
+
+/// Some clients name their resource only now. It may be a part of what the person consented to.
+fn resource_within(ctx: &RouteContext, form: &Parameters, grant: &Grant) -> Result<String, OauthError> {
+    let config = &ctx.snapshot.config;
+    let Some(asked) = form.resource(config)? else { return Ok(grant.resource.clone()) };
+    let resources = Resource::find(config, &asked).zip(Resource::find(config, &grant.resource));
+    let is_covered = resources.is_some_and(|(asked, given)| {
+        let (is_same_service, given) = (asked.service == grant.service, given.with_second_paths(config));
+        is_same_service
+            && asked
+                .with_second_paths(config)
+                .iter()
+                .all(|path| given.iter().any(|whole| whole.covers(path.as_bytes())))
+    });
+    if !is_covered || !is_under(asked.as_bytes(), grant.resource.as_bytes()) {
+        return Err(OauthError::new(
+            "invalid_target",
+            "The grant is for another resource; name it when asking for consent.",
+        ));
+    }
+    Ok(asked)
+}
+
+fn tokens_for(ctx: &RouteContext, grant: &Grant, scope: Role) -> Result<Value, ApiError> {
+    let now = time::now();
+    let expires_at = (now + settings(ctx)?.access_token_lifetime).min(grant.expires_at);
+    let access = AccessToken { grant: grant.id.clone(), scope, expires_at };
+    let refresh = RefreshToken { grant: grant.id.clone(), generation: grant.generation };
+    Ok(json!({
+        "access_token": ctx.seal(ACCESS_TOKEN, &access)?,
+        "refresh_token": ctx.seal(REFRESH_TOKEN, &refresh)?,
+        "token_type": "Bearer",
+        "expires_in": expires_at.saturating_sub(now),
+        "scope": scopes_of(scope),
+    }))
+}
+
+/// Each kind carries or looks up its own expiry.
+fn open<T: DeserializeOwned>(ctx: &RouteContext, purpose: SealContext, text: &str) -> Option<T> {
+    ctx.snapshot.secrets().open_json(purpose, text.as_bytes(), u64::MAX, time::now())
+}
+
+fn invalid_grant(description: &'static str) -> OauthError {
+    OauthError::new("invalid_grant", description)
+}
+
+fn log_end(ctx: &RouteContext, grant: &Grant, reason: &str) {
+    let actor = Actor::new(None, ctx.client().address());
+    ctx.runtime.audit().record("grant_revoked", &actor, &format!("{grant}: {reason}"));
+}

@@ -1,0 +1,82 @@
+//! The checks of OpenID Connect Core 3.1.3.7.
+
+use aws_lc_rs::hmac;
+use serde_json::Value;
+
+use super::discovery::Freshness;
+use super::provider::{OidcError, OidcResult, Provider, ProviderMetadata};
+use crate::credential::CLOCK_SKEW;
+use crate::credential::jwt::{Jwt, each_of, quote};
+use crate::util::time;
+
+impl Provider {
+    /// Its claims. A refreshed token answers no request of the browser's, so it has no nonce to match.
+    pub(super) async fn verify(
+        &self,
+        metadata: &ProviderMetadata,
+        id_token: &str,
+        nonce: Option<&str>,
+    ) -> OidcResult<Value> {
+        let jwt = Jwt::parse(id_token.as_bytes()).map_err(reason)?;
+        self.check_signature(metadata, &jwt).await?;
+        jwt.check_times(time::now(), CLOCK_SKEW).map_err(reason)?;
+        self.check_claims(&jwt.claims, nonce).map_err(reason)?;
+        Ok(jwt.claims)
+    }
+
+    async fn check_signature(&self, metadata: &ProviderMetadata, jwt: &Jwt<'_>) -> OidcResult<()> {
+        let is_listed = metadata.supports("id_token_signing_alg_values", &jwt.algorithm);
+        if !is_listed.unwrap_or(!jwt.algorithm.starts_with("HS")) {
+            let algorithm = quote(&jwt.algorithm.as_str().into());
+            return Err(reason(format!(
+                "its signature has the algorithm {algorithm}, which the provider does not list"
+            )));
+        }
+        let by_secret = match jwt.algorithm.as_str() {
+            "HS256" => hmac::HMAC_SHA256,
+            "HS384" => hmac::HMAC_SHA384,
+            "HS512" => hmac::HMAC_SHA512,
+            _ if self.keys(metadata, Freshness::Cached).await?.signer_of(jwt).is_ok() => return Ok(()),
+            // The provider may have rotated its keys.
+            _ => {
+                return self
+                    .keys(metadata, Freshness::Latest)
+                    .await?
+                    .signer_of(jwt)
+                    .map(drop)
+                    .map_err(reason);
+            }
+        };
+        let secret = self
+            .config
+            .client_secret
+            .as_ref()
+            .ok_or_else(|| reason("its signature needs a client secret"))?;
+        hmac::verify(&hmac::Key::new(by_secret, secret.as_bytes()), jwt.signed, &jwt.signature)
+            .map_err(|_| reason("its signature is not by the client secret"))
+    }
+
+    fn check_claims(&self, claims: &Value, nonce: Option<&str>) -> Result<(), String> {
+        let (client, audiences) = (&self.config.client_id, each_of(&claims["aud"]));
+        let is_client = |party: &Value| party == client;
+        if claims["iss"] != self.config.issuer {
+            Err(format!("its issuer is {}", quote(&claims["iss"])))
+        } else if !claims["azp"].is_null() && !is_client(&claims["azp"]) {
+            Err("it was issued to another client".to_owned())
+        } else if !audiences.iter().any(is_client)
+            || (claims["azp"].is_null() && !audiences.iter().all(is_client))
+        {
+            Err(format!("Invalid audience {}", quote(&claims["aud"])))
+        } else if claims["iat"].is_null() {
+            Err("it has no iat".to_owned())
+        } else if nonce.is_some_and(|sent| claims["nonce"] != sent) {
+            Err("Invalid nonce, not the one that was sent".to_owned())
+        } else {
+            Ok(())
+        }
+    }
+}
+
+fn reason(why: impl ToString) -> OidcError {
+    OidcError::BadIdToken(why.to_string())
+}

@@ -1,0 +1,197 @@
+//! The part of Logto's Management API that lets people manage their own account.
+
+use std::time::{Duration, Instant};
+
+use http::header::{AUTHORIZATION, CONTENT_TYPE};
+use http::{Method, Request};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde_json::{Value, json};
+
+use super::client_auth::{FORM, basic, encode};
+use super::provider::{OidcError, Provider};
+use super::settings::LogtoConfig;
+
+/// A token this close to its end is not used any more.
+const TOKEN_MARGIN: u64 = 60;
+
+#[derive(Debug, thiserror::Error)]
+pub enum LogtoError {
+    #[error(transparent)]
+    Provider(#[from] OidcError),
+    #[error("The account no longer exists.")]
+    NoSuchUser,
+    #[error("The current password is wrong.")]
+    WrongPassword,
+    #[error("This account has no password; it signs in another way.")]
+    NoPassword,
+    #[error("The new password was rejected: {0}.")]
+    WeakPassword(String),
+    #[error("The code is wrong or has expired.")]
+    WrongCode,
+    #[error("Another account has that email address.")]
+    EmailInUse,
+    #[error("The provider does not accept that value.")]
+    Invalid,
+    #[error("The provider asks to slow down")]
+    SlowDown,
+}
+
+type Result<T> = std::result::Result<T, LogtoError>;
+
+/// One user's account.
+pub struct LogtoUser<'a> {
+    provider: &'a Provider,
+    config: &'a LogtoConfig,
+    sub: &'a str,
+}
+
+impl Provider {
+    /// `None` without Logto's settings.
+    pub fn account<'a>(&'a self, sub: &'a str) -> Option<LogtoUser<'a>> {
+        Some(LogtoUser { provider: self, config: self.config.logto.as_ref()?, sub })
+    }
+}
+
+impl LogtoUser<'_> {
+    pub async fn read(&self) -> Result<Value> {
+        self.on_user(Method::GET, "", Value::Null).await
+    }
+
+    /// `None` leaves a field as it is.
+    pub async fn update(&self, name: Option<&str>, avatar: Option<&str>, bio: Option<&str>) -> Result<()> {
+        let given = [("name", name), ("avatar", avatar)]
+            .into_iter()
+            .filter_map(|(key, value)| Some((key.to_owned(), json!(value?))));
+        // Logto refuses an empty change.
+        if name.or(avatar).is_some() {
+            self.on_user(Method::PATCH, "", Value::Object(given.collect())).await?;
+        }
+        if let Some(bio) = bio {
+            // This route merges; `customData` in the call above would replace all of it.
+            self.on_user(Method::PATCH, "/custom-data", json!({ "customData": { "bio": bio } })).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn verify_password(&self, password: &str) -> Result<()> {
+        if self.on_user(Method::GET, "/has-password", Value::Null).await?["hasPassword"] != true {
+            return Err(LogtoError::NoPassword);
+        }
+        let request = json!({ "password": password });
+        match self.call(Method::POST, &self.user_path("/password/verify"), request).await? {
+            (400 | 422, _) => Err(LogtoError::WrongPassword),
+            other => accept(other).map(drop),
+        }
+    }
+
+    /// Setting a password applies no policy, so that is asked first.
+    pub async fn set_password(&self, password: &str) -> Result<()> {
+        let request = json!({ "password": password, "userId": self.sub });
+        let (status, answer) =
+            self.call(Method::POST, "/sign-in-exp/default/check-password", request).await?;
+        if let Some(issues) = answer["issues"].as_array() {
+            let codes = issues.iter().filter_map(|issue| issue["code"].as_str());
+            let reasons: Vec<String> = codes
+                .map(|code| code.trim_start_matches("password_rejected.").replace(['_', '.'], " "))
+                .collect();
+            return Err(LogtoError::WeakPassword(reasons.join(", ")));
+        }
+        if accept((status, answer))?["result"] != true {
+            return Err(LogtoError::Invalid);
+        }
+        self.on_user(Method::PATCH, "/password", json!({ "password": password })).await.map(drop)
+    }
+
+    pub async fn send_code(&self, email: &str) -> Result<()> {
+        accept(self.call(Method::POST, "/verification-codes", json!({ "email": email })).await?).map(drop)
+    }
+
+    /// Logto calls any address that it holds verified, so the code is checked before the address is set.
+    pub async fn set_email(&self, email: &str, code: &str) -> Result<()> {
+        let request = json!({ "email": email, "verificationCode": code });
+        match self.call(Method::POST, "/verification-codes/verify", request).await? {
+            (400, _) => return Err(LogtoError::WrongCode),
+            other => accept(other)?,
+        };
+        self.on_user(Method::PATCH, "", json!({ "primaryEmail": email })).await.map(drop)
+    }
+
+    pub async fn delete(&self) -> Result<()> {
+        self.on_user(Method::DELETE, "", Value::Null).await.map(drop)
+    }
+
+    async fn on_user(&self, method: Method, suffix: &str, body: Value) -> Result<Value> {
+        accept(self.call(method, &self.user_path(suffix), body).await?)
+    }
+
+    fn user_path(&self, suffix: &str) -> String {
+        format!("/users/{}{suffix}", utf8_percent_encode(self.sub, NON_ALPHANUMERIC))
+    }
+
+    /// A token may die early, so a 401 gets one more try with a new one.
+    async fn call(&self, method: Method, path: &str, body: Value) -> Result<(u16, Value)> {
+        let send = async || {
+            let request =
+                Request::builder().method(&method).uri(format!("{}/api{path}", self.config.endpoint));
+            let request = request.header(AUTHORIZATION, format!("Bearer {}", self.token().await?));
+            if body.is_null() {
+                return self.provider.call(request, Vec::new()).await;
+            }
+            self.provider
+                .call(request.header(CONTENT_TYPE, "application/json"), body.to_string().into())
+                .await
+        };
+        let mut answer = send().await?;
+        if answer.0 == 401 {
+            *self.provider.management_token.lock().await = None;
+            answer = send().await?;
+        }
+        Ok(answer)
+    }
+
+    async fn token(&self) -> std::result::Result<String, OidcError> {
+        if let Some((_, token)) =
+            self.provider.management_token.lock().await.as_ref().filter(|(end, _)| Instant::now() < *end)
+        {
+            return Ok(token.clone());
+        }
+        let LogtoConfig { endpoint, app_id, app_secret, resource } = self.config;
+
+        let request = Request::post(format!("{endpoint}/oidc/token"))
+            .header(AUTHORIZATION, basic(app_id, app_secret))
+            .header(CONTENT_TYPE, FORM);
+        let form = format!("grant_type=client_credentials&scope=all&resource={}", encode(resource));
+        let (status, answer) = self.provider.call(request, form.into()).await?;
+        let token = answer["access_token"].as_str().ok_or_else(|| {
+            OidcError::Misconfigured(format!(
+                "Logto gave the gate's M2M app no token ({status}). Check its id, secret and resource."
+            ))
+        })?;
+        let lifetime = answer["expires_in"].as_u64().unwrap_or(0).min(86_400).saturating_sub(TOKEN_MARGIN);
+        *self.provider.management_token.lock().await =
+            Some((Instant::now() + Duration::from_secs(lifetime), token.to_owned()));
+        Ok(token.to_owned())
+    }
+}
+
+fn accept((status, body): (u16, Value)) -> Result<Value> {
+    let misconfigured = |message: &str| OidcError::Misconfigured(message.to_owned()).into();
+    Err(match (status, body["code"].as_str().unwrap_or_default()) {
+        (200..=299, _) => return Ok(body),
+        // Without the code, a 404 may just mean a wrong endpoint.
+        (404, code) if code.starts_with("entity.") || code.starts_with("user.") => LogtoError::NoSuchUser,
+        (422, "user.email_already_in_use") => LogtoError::EmailInUse,
+        (400, code) if code.starts_with("connector.") => {
+            misconfigured("Logto could not send the email. Check its email connector.")
+        }
+        (400 | 422, _) => LogtoError::Invalid,
+        (429, _) => LogtoError::SlowDown,
+        (401 | 403, _) => misconfigured(
+            "Logto refused the gate's M2M app. Give it a role with access to the Management API.",
+        ),
+        (501, _) => {
+            misconfigured("Logto cannot send email. Set up its email connector, with the Generic template.")
+        }
+        _ => OidcError::Unreachable(format!("its Management API answers {status}")).into(),
+    })
+}

@@ -1,0 +1,84 @@
+//! The browser's side of single sign-on.
+
+use axum::response::{IntoResponse, Response};
+
+use http::header::REFRESH;
+use maud::{Markup, html};
+
+use super::credential::OidcUser;
+use super::flow::Pending;
+use crate::response::{ApiError, LOGIN, escape, is_navigation, safe_next, see_other, with_cookie};
+use crate::util::time::format_time;
+use crate::web::{Layout, RouteContext, UserInfo, page, problem_page};
+
+pub const SCRIPT: &str = "/auth/onward.js";
+
+/// Whether the sign-in page should lead straight to the provider.
+pub fn is_wanted(ctx: &RouteContext) -> bool {
+    let features = &ctx.snapshot.config.features;
+    let is_only_method = !features.password.enabled && ctx.snapshot.token_count() == 0;
+    // Right after logging out, the provider might sign them straight back in.
+    let goes_by_itself = is_only_method && ctx.query("signed_out").is_none();
+    features.sso.provider.is_some() && ctx.query("with").map_or(goes_by_itself, |method| method == "oidc")
+}
+
+pub fn button(ctx: &RouteContext) -> Option<Markup> {
+    ctx.snapshot.config.features.sso.provider.as_ref().map(|_| link(ctx, false))
+}
+
+/// For a browser on its way to the provider. Any other client gets the redirect itself.
+pub fn interstitial(ctx: &RouteContext) -> Option<Response> {
+    let is_browser = ctx.headers.text("user-agent").is_some_and(|agent| agent.starts_with("Mozilla/"));
+    (is_browser && is_navigation(&ctx.headers) && ctx.query("with").is_none()).then(|| {
+        page(ctx, Layout::Dialog, "Sign in", html! { section .card { h1 { "Sign in" } (link(ctx, true)) } })
+    })
+}
+
+fn link(ctx: &RouteContext, goes_by_itself: bool) -> Markup {
+    let target =
+        format!("?with=oidc&next={}", escape(&safe_next(&ctx.snapshot.config, ctx.next().as_deref())));
+    html! {
+        a #onward .button.primary.wide href=(target) data-goes[goes_by_itself] { "Continue with single sign-on" }
+        script src=(ctx.link(SCRIPT)) {}
+    }
+}
+
+pub fn person(ctx: &RouteContext) -> Option<UserInfo> {
+    let caller = ctx.caller.as_ref()?;
+    let (_, sso) = OidcUser::of(caller)?;
+    Some(UserInfo {
+        id: sso.user.sub.clone(),
+        name: sso.name.clone().unwrap_or_else(|| caller.display_name().to_owned()),
+        email: sso.user.email.clone(),
+        created_at: sso.member_since.map(format_time),
+        ..UserInfo::default()
+    })
+}
+
+pub async fn callback(ctx: RouteContext) -> Response {
+    let pending = match Pending::find(&ctx) {
+        Ok(pending) => pending,
+        Err(problem) => return failed(&ctx, &problem, ""),
+    };
+    let (clearing, next) = (pending.clearing_cookie(&ctx), pending.next.clone());
+    let response = match pending.finish(&ctx).await {
+        Ok(signed_in) => with_cookie(signed_in.cookie, redirect_next(&ctx, &next)),
+        Err(problem) => failed(&ctx, &problem, &next),
+    };
+    with_cookie(clearing, response)
+}
+
+/// A browser withholds a `Strict` cookie to the end of a chain of redirects that began on another site.
+fn redirect_next(ctx: &RouteContext, next: &str) -> Response {
+    if ctx.snapshot.config.auth.session.same_site != "Strict" {
+        return see_other(next);
+    }
+    let content =
+        html! { section .card { h1 { "Signed in" } a .button.primary.wide href=(next) { "Continue" } } };
+    ([(REFRESH, format!("0; url={next}"))], page(ctx, Layout::Dialog, "Signed in", content)).into_response()
+}
+
+fn failed(ctx: &RouteContext, problem: &ApiError, next: &str) -> Response {
+    let again = format!("{}?next={}", ctx.link(LOGIN), escape(next));
+    problem_page(ctx, "Not signed in", problem, ("Try again", again))
+}

@@ -1,0 +1,265 @@
+//! A user's own account at Logto: profile, email, password, deletion.
+
+use axum::Json;
+use axum::response::Response;
+use http::{HeaderValue, Method};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::claims::Claims;
+use super::credential::OidcUser;
+use super::flow::provider;
+use super::logto::{LogtoError, LogtoUser};
+use super::session::OidcSession;
+use crate::auth::cookies;
+use crate::config::Config;
+use crate::credential::{CLOCK_SKEW, Session};
+use crate::extensions::credentials::has_admin_without;
+use crate::message::BaseUrl;
+use crate::policy::Requirement;
+use crate::response::{ApiError, with_cookie};
+use crate::runtime::Attempt;
+use crate::state::{RecordId, User};
+use crate::util::time::{self, format_time};
+use crate::web::{JsonBody, OkResponse, PasswordChange, Route, RouteContext};
+
+#[derive(Default, Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Profile {
+    pub display_name: Option<String>,
+    pub bio: Option<String>,
+    pub avatar: Option<String>,
+    pub email: Option<String>,
+    pub created_at: Option<String>,
+}
+
+/// A field that is left out stays as it is; an empty one is cleared.
+#[derive(Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct ProfileChange {
+    #[schema(max_length = 128)]
+    pub display_name: Option<String>,
+    #[schema(max_length = 1000)]
+    pub bio: Option<String>,
+    /// An https URL.
+    #[schema(max_length = 2048)]
+    pub avatar: Option<String>,
+}
+
+/// Without `code`, this sends one to the address.
+#[derive(Deserialize, ToSchema)]
+pub struct EmailChange {
+    pub email: String,
+    pub code: Option<String>,
+}
+
+pub fn is_on(config: &Config) -> bool {
+    config.features.sso.config().is_some_and(|oidc| oidc.logto.is_some())
+}
+
+pub fn routes() -> [Route; 4] {
+    const FAULTS: &[u16] = &[400, 404, 409, 422, 429, 502, 503, 504];
+    let show = async |ctx: RouteContext| read(&ctx).await.map(Json);
+    let edit = async |ctx: RouteContext, JsonBody(change): JsonBody<ProfileChange>| {
+        update(&ctx, &change).await.map(|()| Json(OkResponse::OK))
+    };
+    let password = async |ctx: RouteContext, JsonBody(change): JsonBody<PasswordChange>| {
+        change_password(&ctx, &change).await.map(|()| Json(OkResponse::OK))
+    };
+    let email = async |ctx: RouteContext, JsonBody(change): JsonBody<EmailChange>| {
+        change_email(&ctx, &change).await.map(|()| Json(OkResponse::OK))
+    };
+    let remove = async |ctx: RouteContext| -> Result<Response, ApiError> {
+        Ok(with_cookie(delete(&ctx).await?, Json(OkResponse::OK)))
+    };
+    [
+        Route::new("/api/auth/profile", Requirement::READ)
+            .api(Method::GET, show, "The user's profile")
+            .response::<Profile>(200)
+            .errors(FAULTS)
+            .api(Method::PUT, edit, "Change the profile")
+            .request_body::<ProfileChange>(),
+        Route::new("/api/account/password", Requirement::READ)
+            .api(Method::POST, password, "Change the password")
+            .request_body::<PasswordChange>(),
+        Route::new("/api/account/email", Requirement::READ)
+            .api(Method::POST, email, "Change the email address")
+            .request_body::<EmailChange>(),
+        Route::new("/api/account", Requirement::READ).api(Method::DELETE, remove, "Delete the account"),
+    ]
+    .map(|route| route.response::<OkResponse>(200).errors(FAULTS).only_if(is_on))
+}
+
+pub async fn read(ctx: &RouteContext) -> Result<Profile, ApiError> {
+    let user = CurrentAccount::find(ctx)?.account.read().await?;
+    let text = |value: &serde_json::Value| value.as_str().filter(|text| !text.is_empty()).map(String::from);
+    Ok(Profile {
+        display_name: text(&user["name"]),
+        bio: text(&user["customData"]["bio"]),
+        avatar: text(&user["avatar"]),
+        email: text(&user["primaryEmail"]),
+        created_at: user["createdAt"].as_u64().map(|millis| format_time(millis / 1000)),
+    })
+}
+
+pub async fn update(ctx: &RouteContext, change: &ProfileChange) -> Result<(), ApiError> {
+    let own = CurrentAccount::find(ctx)?;
+    let [name, bio, avatar] =
+        [&change.display_name, &change.bio, &change.avatar].map(|field| field.as_deref().map(str::trim));
+    for (field, value, longest) in [("display name", name, 128), ("bio", bio, 1000), ("avatar", avatar, 2048)]
+    {
+        // Logto stores a value that is too long by this count, and then cannot list its users.
+        let length =
+            |value: &str| if field == "bio" { value.chars().count() } else { value.encode_utf16().count() };
+        if value.is_some_and(|value| length(value) > longest) {
+            return Err(ApiError::invalid(format!(
+                "The {field} may have {longest} characters; an emoji can count as two."
+            )));
+        }
+    }
+    let is_https = |url: &str| BaseUrl::split(url).is_some_and(|(site, _)| site.https);
+    if avatar.is_some_and(|url| !url.is_empty() && !is_https(url)) {
+        return Err(ApiError::invalid("The avatar must be an https URL, or empty."));
+    }
+    own.account.update(name, avatar, bio).await?;
+    if let Some(name) = name {
+        own.revise(|sso| sso.name = Some(Claims::shorten_name(name)).filter(|name| !name.is_empty())).await;
+    }
+    ctx.record("profile_changed", "at the provider");
+    Ok(())
+}
+
+pub async fn change_password(ctx: &RouteContext, change: &PasswordChange) -> Result<(), ApiError> {
+    let own = CurrentAccount::find(ctx)?;
+    // Logto has no lockout of its own on this route.
+    let attempt = own.attempt()?;
+    own.account.verify_password(&change.current_password).await?;
+    attempt.succeeded();
+    own.account.set_password(&change.new_password).await?;
+    ctx.record("password_changed", "at the provider");
+    Ok(())
+}
+
+pub async fn change_email(ctx: &RouteContext, change: &EmailChange) -> Result<(), ApiError> {
+    let own = CurrentAccount::find(ctx)?;
+    let email = change.email.trim();
+    if !email.contains('@')
+        || email.len() > 128
+        || email.contains(|c: char| c.is_whitespace() || c.is_control())
+    {
+        return Err(ApiError::invalid("That is not an email address."));
+    }
+    let changed = User { email: Some(email.to_owned()), ..own.sso.user.clone() };
+    if ctx.snapshot.oidc().is_some_and(|oidc| {
+        oidc.allowlist.would_lose_rights(&own.sso.user, &changed, &ctx.snapshot.config.services)
+    }) {
+        return Err(ApiError::conflict(format!(
+            "This gate knows you by your email, so the change would lock you out. First have its operator list the new address, or your sub, {}.",
+            changed.sub
+        )));
+    }
+    // Sending counts as a failure, so that nobody can have the provider flood a mailbox.
+    let attempt = own.attempt()?;
+    let Some(code) = &change.code else { return Ok(own.account.send_code(email).await?) };
+    own.account.set_email(email, code.trim()).await?;
+    attempt.succeeded();
+    own.revise(|sso| sso.user.email = Some(email.to_owned())).await;
+    ctx.record("email_changed", email);
+    Ok(())
+}
+
+/// Gives the `Set-Cookie` that clears the cookie.
+pub async fn delete(ctx: &RouteContext) -> Result<Option<HeaderValue>, ApiError> {
+    // In a task of its own, so that a browser that goes away cannot leave it half done.
+    tokio::spawn(delete_everything(ctx.clone())).await.map_err(|_| ApiError::internal())??;
+    Ok(cookies::clear(&ctx.client()))
+}
+
+async fn delete_everything(ctx: RouteContext) -> Result<(), ApiError> {
+    let own = CurrentAccount::find(&ctx)?;
+    let (id, snapshot) = (own.sso.user.id(), &ctx.snapshot);
+    let has_admin_without_theirs =
+        has_admin_without(snapshot, |key| key.created_by.as_deref() == Some(&id), time::now());
+    if has_admin_without(snapshot, |_| false, time::now()) && !has_admin_without_theirs {
+        return Err(ApiError::conflict(
+            "Your keys are the last admin credentials; have another one made first.",
+        ));
+    }
+    let forget = async |ends_cookies: bool| {
+        let id = id.clone();
+        let change = ctx.change_state(move |changes, latest| {
+            let theirs = latest.state.keys.values().filter(|key| key.created_by.as_deref() == Some(&id));
+            theirs.for_each(|key| changes.remove(key.entry.hash.id()));
+            for grant in latest.state.grants_by_owner.list_of(&id) {
+                changes.remove(RecordId::Grant(grant.id.clone()));
+            }
+            if ends_cookies {
+                changes.sign_out(&latest.state, id, None, time::now() + CLOCK_SKEW);
+            }
+            Ok(())
+        });
+        if snapshot.has_state() { change.await } else { Ok(()) }
+    };
+    // Keys and grants go first, while a failure can still be retried: they would outlive the account.
+    forget(false).await?;
+    match own.account.delete().await {
+        Ok(()) | Err(LogtoError::NoSuchUser) => snapshot.rechecks().end_all_of(&own.sso.user),
+        Err(error) => return Err(error.into()),
+    }
+    ctx.record("account_deleted", "with its keys and grants");
+    forget(true).await
+}
+
+/// The caller's own account.
+struct CurrentAccount<'a> {
+    ctx: &'a RouteContext,
+    session: Session,
+    sso: &'a std::sync::Arc<OidcSession>,
+    account: LogtoUser<'a>,
+}
+
+impl<'a> CurrentAccount<'a> {
+    fn find(ctx: &'a RouteContext) -> Result<Self, ApiError> {
+        let signed_in = ctx.caller.as_ref().and_then(OidcUser::of);
+        let (session, sso) = signed_in
+            .ok_or_else(|| ApiError::forbidden("This needs a sign-in through the provider, not a token."))?;
+        let account = provider(ctx)?
+            .account(&sso.user.sub)
+            .ok_or_else(|| ApiError::forbidden("The account is managed at the provider."))?;
+        Ok(Self { ctx, session, sso, account })
+    }
+
+    fn attempt(&self) -> Result<Attempt<'a>, ApiError> {
+        let attempt = self.ctx.runtime.throttle().attempt_by(&self.sso.user.id());
+        attempt.map_err(|wait| ApiError::too_many("Too many tries", wait))
+    }
+
+    /// The browser gets the change with its next reply.
+    async fn revise(&self, change: impl FnOnce(&mut OidcSession)) {
+        let rechecks = self.ctx.snapshot.rechecks();
+        let turn = rechecks.turn(self.session.id, time::now());
+        let _no_recheck_meanwhile = turn.lock().await;
+        if let Some((latest, oidc)) = rechecks.latest(self.session.id, self.sso).zip(self.ctx.snapshot.oidc())
+        {
+            let mut revised = OidcSession::clone(&latest);
+            change(&mut revised);
+            revised.fit(&oidc.allowlist);
+            rechecks.revise(self.session.id, revised, time::now());
+        }
+    }
+}
+
+impl From<LogtoError> for ApiError {
+    fn from(error: LogtoError) -> Self {
+        let message = error.to_string();
+        match error {
+            LogtoError::Provider(error) => error.into(),
+            LogtoError::NoSuchUser => Self::new(404, "not_found", message),
+            LogtoError::WrongPassword => Self::unauthorized(message),
+            LogtoError::NoPassword | LogtoError::EmailInUse => Self::conflict(message),
+            LogtoError::WeakPassword(_) => Self::new(422, "password_rejected", message),
+            LogtoError::WrongCode | LogtoError::Invalid => Self::invalid(message),
+            LogtoError::SlowDown => Self::too_many(&message, 60),
+        }
+    }
+}

@@ -1,0 +1,143 @@
+//! The account page of a user who signs in through the provider. It can be edited only with Logto's settings.
+
+use axum::response::Response;
+use maud::{Markup, html};
+
+use super::credential::OidcUser;
+use super::profile::{self, EmailChange, Profile, ProfileChange};
+use crate::response::{ApiError, LOGOUT, see_other, with_cookie};
+use crate::util::time::format_time;
+use crate::web::{
+    ACCOUNT_PAGE, Form, Layout, PasswordChange, RouteContext, error_notice, page, password_change,
+};
+
+const CONFIRMATION: &str = "delete";
+
+pub async fn respond(ctx: &RouteContext, posted: Option<&Form>) -> Response {
+    let Some(form) = posted else { return profile_page(ctx, None, &Form::default()).await };
+    match act(ctx, form).await {
+        Ok(response) => response,
+        Err(problem) => problem.with_body(profile_page(ctx, Some(&problem), form).await),
+    }
+}
+
+async fn act(ctx: &RouteContext, form: &Form) -> Result<Response, ApiError> {
+    match form.text("change").as_str() {
+        "profile" => {
+            let [display_name, bio, avatar] = ["displayName", "bio", "avatar"].map(|name| form.get(name));
+            profile::update(ctx, &ProfileChange { display_name, bio, avatar }).await?;
+        }
+        "email" => {
+            profile::change_email(ctx, &EmailChange { email: form.text("email"), code: form.get("code") })
+                .await?;
+            if form.get("code").is_none() {
+                return Ok(profile_page(ctx, None, form).await);
+            }
+        }
+        "password" => profile::change_password(ctx, &PasswordChange::typed_into(form)?).await?,
+        "deletion" if form.text("confirmation").trim().eq_ignore_ascii_case(CONFIRMATION) => {
+            return Ok(with_cookie(profile::delete(ctx).await?, see_other(&ctx.link(LOGOUT))));
+        }
+        _ => return Err(ApiError::invalid("Nothing was changed: the confirmation did not match.")),
+    }
+    Ok(see_other(&format!("{}?saved=1", ctx.link(ACCOUNT_PAGE))))
+}
+
+/// `typed` is the form that was just posted, whose values are kept.
+async fn profile_page(ctx: &RouteContext, problem: Option<&ApiError>, typed: &Form) -> Response {
+    let sso = ctx.caller.as_ref().and_then(OidcUser::of).map(|(_, sso)| sso);
+    let fetched = if profile::is_on(&ctx.snapshot.config) { Some(profile::read(ctx).await) } else { None };
+    let from_cookie = Profile {
+        display_name: sso.and_then(|sso| sso.name.clone()),
+        email: sso.and_then(|sso| sso.user.email.clone()),
+        created_at: sso.and_then(|sso| sso.member_since).map(format_time),
+        ..Profile::default()
+    };
+    let editable = fetched.as_ref().and_then(|fetched| fetched.as_ref().ok());
+    let shown = editable.unwrap_or(&from_cookie);
+    let awaits_code = typed.get("email").is_some() && (problem.is_none() || typed.get("code").is_some());
+    let content = html! {
+        h1 { "Account" }
+        @if let Some(problem) = problem.or(fetched.as_ref().and_then(|fetched| fetched.as_ref().err())) {
+            (error_notice(&problem.message))
+        } @else if awaits_code {
+            p .notice role="status" { "A code is on its way to " strong { (typed.text("email")) } "." }
+        } @else if ctx.query("saved").is_some() {
+            p .notice role="status" { "Saved." }
+        }
+        section .card aria-label="About the account" {
+            dl .facts {
+                div { dt { "Name" } dd { (shown.display_name.as_deref().unwrap_or("–")) } }
+                div { dt { "Email" } dd { (shown.email.as_deref().unwrap_or("–")) } }
+                div { dt { "Id (sub)" } dd { (sso.map_or("", |sso| &sso.user.sub)) } }
+                @if let Some((date, _)) = shown.created_at.as_ref().and_then(|time| time.split_once('T')) {
+                    div { dt { "Member since" } dd { (date) } }
+                }
+            }
+            @if fetched.is_none() { p .hint { "To change these, go to your sign-in provider." } }
+        }
+        @if let Some(profile) = editable {
+            (card(ctx, "Profile", "profile", profile_fields(profile, typed)))
+            (card(ctx, "Change email", "email", email_fields(typed, awaits_code)))
+            (card(ctx, "Change password", "password", password_change(shown.email.as_deref().unwrap_or_default(), None)))
+            (card(ctx, "Delete account", "deletion", deletion_fields()))
+        }
+    };
+    page(ctx, Layout::Tab(ACCOUNT_PAGE), "Account", content)
+}
+
+fn card(ctx: &RouteContext, title: &str, change: &str, fields: Markup) -> Markup {
+    html! {
+        section .card {
+            h2 { (title) }
+            form .slim method="post" action=(ctx.link(ACCOUNT_PAGE)) { input type="hidden" name="change" value=(change); (fields) }
+        }
+    }
+}
+
+/// The avatar is only a URL here: these pages load nothing from another site.
+fn profile_fields(profile: &Profile, typed: &Form) -> Markup {
+    let value =
+        |name: &str, saved: &Option<String>| typed.get(name).or_else(|| saved.clone()).unwrap_or_default();
+    html! {
+        div .field {
+            label for="displayName" { "Display name" }
+            input #displayName name="displayName" value=(value("displayName", &profile.display_name)) maxlength="128" autocomplete="name";
+        }
+        div .field { label for="bio" { "Bio" } textarea #bio name="bio" rows="3" maxlength="1000" { (value("bio", &profile.bio)) } }
+        div .field {
+            label for="avatar" { "Avatar URL" }
+            input #avatar name="avatar" type="url" value=(value("avatar", &profile.avatar)) placeholder="https://…";
+        }
+        button .primary { "Save profile" }
+    }
+}
+
+fn email_fields(typed: &Form, awaits_code: bool) -> Markup {
+    html! {
+        div .field {
+            label for="email" { "New address" }
+            input #email name="email" type="email" value=(typed.text("email")) readonly[awaits_code] required;
+        }
+        @if awaits_code {
+            div .field {
+                label for="code" { "Code from the email" }
+                input #code name="code" autocomplete="one-time-code" inputmode="numeric" required autofocus;
+            }
+            button .primary { "Confirm address" }
+        } @else {
+            button { "Send a code" }
+        }
+    }
+}
+
+fn deletion_fields() -> Markup {
+    html! {
+        p { "This deletes your account at the provider, for every app that uses it, with the tokens that you made and your connected apps. It cannot be undone." }
+        div .field {
+            label for="confirmation" { "Type “" (CONFIRMATION) "” to confirm" }
+            input #confirmation name="confirmation" autocomplete="off" autocapitalize="off" required;
+        }
+        button .danger { "Delete my account" }
+    }
+}

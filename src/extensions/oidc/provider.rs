@@ -1,0 +1,117 @@
+//! The provider, and calls to it.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Instant;
+
+use serde_json::Value;
+use tokio::sync::Mutex;
+
+use super::session::SessionCache;
+use super::settings::OidcConfig;
+use crate::config::{AuthConfig, Field, Result as Read, ServerConfig};
+use crate::credential::jwt::{KeySet, quote};
+use crate::net::{NetError, fetch};
+
+const MAX_RESPONSE_SIZE: usize = 4 * 1024 * 1024;
+
+pub type OidcResult<T> = Result<T, OidcError>;
+
+/// Each message is a sentence for the person at the browser, who may well be the operator.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum OidcError {
+    #[error("The sign-in provider cannot be reached: {0}.")]
+    Unreachable(String),
+    #[error("The sign-in provider did not answer within 10 s.")]
+    Timeout,
+    #[error("{0}")]
+    Misconfigured(String),
+    /// The code or refresh token is no good.
+    #[error("The provider refused this sign-in: it was used already, has expired, or was revoked.{0}")]
+    GrantRefused(ErrorDescription),
+    #[error("The provider's ID token was refused: {0}.")]
+    BadIdToken(String),
+}
+
+/// The provider's `error_description`. It prints as a sentence to add to another, or as nothing.
+#[derive(Clone, Debug, Default)]
+pub struct ErrorDescription(pub String);
+
+impl fmt::Display for ErrorDescription {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.0.is_empty() {
+            Ok(())
+        } else {
+            write!(formatter, " It says: {}", quote(&self.0.as_str().into()))
+        }
+    }
+}
+
+impl From<NetError> for OidcError {
+    fn from(error: NetError) -> Self {
+        if matches!(error, NetError::Timeout) { Self::Timeout } else { Self::Unreachable(error.to_string()) }
+    }
+}
+
+/// Single sign-on as a config holds it.
+pub struct Sso {
+    /// Set if it is on.
+    pub provider: Option<Arc<Provider>>,
+    /// Outlives a reload, also one that turns it off.
+    pub rechecks: Arc<SessionCache>,
+}
+
+impl Sso {
+    pub fn read(section: Field<'_>, auth: &AuthConfig, server: &ServerConfig) -> Read<Self> {
+        let provider = OidcConfig::read(section.clone())?.map(Provider::new);
+        if provider.is_some() && auth.session.secrets.is_empty() && server.state.is_none() {
+            return Err(section.error(
+                "its cookies need a secret of 32 bytes or more; set OIDC_AUTH_SECRET, auth.session.secret_file or server.state_dir",
+            ));
+        }
+        Ok(Self { provider, rechecks: Arc::default() })
+    }
+
+    pub fn config(&self) -> Option<&OidcConfig> {
+        self.provider.as_ref().map(|provider| &*provider.config)
+    }
+}
+
+/// One provider, with what has been fetched from it. Nothing is fetched until somebody signs in.
+pub struct Provider {
+    pub config: Arc<OidcConfig>,
+    pub(super) metadata: Cache<OidcResult<Arc<ProviderMetadata>>>,
+    pub(super) keys: Cache<Arc<KeySet>>,
+    /// Set once it has shown that it takes the client secret in the other way than it says.
+    pub(super) swaps_client_auth: AtomicBool,
+    /// Here the time is when it ends.
+    pub(super) management_token: Cache<String>,
+}
+
+impl Provider {
+    fn new(config: Arc<OidcConfig>) -> Arc<Self> {
+        let (metadata, keys, swaps_client_auth, management_token) = Default::default();
+        Arc::new(Self { config, metadata, keys, swaps_client_auth, management_token })
+    }
+
+    /// The status, and the body if it is JSON.
+    pub(super) async fn call(
+        &self,
+        request: http::request::Builder,
+        body: Vec<u8>,
+    ) -> OidcResult<(u16, Value)> {
+        let request = request.header(http::header::ACCEPT, "application/json").body(body);
+        let request = request.map_err(|_| {
+            OidcError::Misconfigured("The provider gave a URL or token that cannot be used.".to_owned())
+        })?;
+        let response = fetch(request, self.config.tls.as_ref(), MAX_RESPONSE_SIZE).await?;
+        Ok((response.status().as_u16(), serde_json::from_slice(response.body()).unwrap_or_default()))
+    }
+}
+
+/// The discovery document. A field is looked at only when it is needed.
+pub struct ProviderMetadata(pub Value);
+
+/// A value and when it was fetched.
+type Cache<T> = Mutex<Option<(Instant, T)>>;

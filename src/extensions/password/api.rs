@@ -1,0 +1,177 @@
+//! The password account: setting it up, signing in, changing the password.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::response::Response;
+use http::{StatusCode, Version};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::credential::{SETUP_REQUIRED, account, needs_setup, setup_code, signed_in};
+use super::hash::{Password, parse_username};
+use super::queue;
+use crate::auth::identity_headers::is_forwarding;
+use crate::auth::{Authenticated, Caller, Snapshot};
+use crate::credential::{Session, TokenHash};
+use crate::message::BaseUrl;
+use crate::response::{ApiError, with_cookie};
+use crate::state::{Account, ChangeSet, Record};
+use crate::util::time;
+use crate::web::{JsonBody, OkResponse, PasswordChange, RouteContext, sign_in};
+
+#[derive(Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Setup {
+    pub username: String,
+    pub password: String,
+    /// From the gate's log. Not needed on its own machine, or with an admin token.
+    pub setup_code: Option<String>,
+}
+
+#[derive(Deserialize, ToSchema)]
+pub struct Login {
+    pub username: String,
+    pub password: String,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Username {
+    username: String,
+}
+
+pub async fn setup(ctx: RouteContext, JsonBody(setup): JsonBody<Setup>) -> Result<Response, ApiError> {
+    Ok(welcome(StatusCode::CREATED, set_up(&ctx, &setup).await?))
+}
+
+pub async fn login(ctx: RouteContext, JsonBody(login): JsonBody<Login>) -> Result<Response, ApiError> {
+    Ok(welcome(StatusCode::OK, sign_in_with_password(&ctx, &login).await?))
+}
+
+pub async fn password(
+    ctx: RouteContext,
+    JsonBody(change): JsonBody<PasswordChange>,
+) -> Result<Response, ApiError> {
+    Ok(with_cookie(change_password(&ctx, &change).await?.cookie, Json(OkResponse::OK)))
+}
+
+pub async fn set_up(ctx: &RouteContext, setup: &Setup) -> Result<Authenticated, ApiError> {
+    let already_done = || ApiError::forbidden("The account is already set up.");
+    if !needs_setup(&ctx.snapshot) {
+        return Err(already_done());
+    }
+    let username = parse_username(&setup.username).map_err(ApiError::invalid)?;
+    let password = new_password(ctx, &setup.password)?;
+    sign_in(ctx, "set-up", async {
+        let has_code =
+            setup.setup_code.as_ref().is_some_and(|code| same_text(code, &setup_code(&ctx.snapshot)));
+        if !has_code && !may_set_up_without_code(ctx) {
+            return Err(ApiError::forbidden(
+                "Setting up from here needs the setup code in the gate's log, or an admin token.",
+            ));
+        }
+        let account = Account::new(username, hash(password).await?, time::now());
+        let create = move |changes: &mut ChangeSet, latest: &Snapshot| {
+            if latest.state.account.is_some() {
+                return Err(already_done());
+            }
+            changes.put(Record::Account(account.clone()));
+            Ok(account)
+        };
+        let created = match has_code || is_direct(ctx) {
+            true => ctx.change_state(create).await?,
+            false => ctx.change_state_as_caller(create).await?,
+        };
+        ctx.let_replicas_follow().await;
+        Ok(begin_session(ctx, Arc::new(created)))
+    })
+    .await
+}
+
+pub fn may_set_up_without_code(ctx: &RouteContext) -> bool {
+    ctx.is_admin() || is_direct(ctx)
+}
+
+/// A web page can point its own name at loopback, and a proxy on this machine passes on strangers.
+fn is_direct(ctx: &RouteContext) -> bool {
+    let host = ctx.headers.text("host");
+    let names_loopback =
+        host.is_some_and(|host| BaseUrl::parse(&format!("http://{host}")).is_ok_and(|url| url.is_loopback()));
+    // A bare nginx `proxy_pass` adds no header, and only its HTTP/1.0 gives it away.
+    let is_proxied = ctx.version < Version::HTTP_11
+        || ctx.headers.iter().any(|(name, _)| is_forwarding(name) || name == b"via");
+    ctx.peer.address.is_some_and(|peer| peer.is_loopback()) && names_loopback && !is_proxied
+}
+
+pub async fn sign_in_with_password(ctx: &RouteContext, login: &Login) -> Result<Authenticated, ApiError> {
+    let account = account(&ctx.snapshot).ok_or(SETUP_REQUIRED)?;
+    sign_in(ctx, "password", async {
+        // The password is checked whatever the name, so that the time tells nothing.
+        let knows_password = verify(account, &login.password).await?;
+        let knows_name = same_text(&parse_username(&login.username).unwrap_or_default(), &account.username);
+        if knows_password && knows_name {
+            Ok(begin_session(ctx, account.clone()))
+        } else {
+            Err(ApiError::unauthorized("The user name or the password is wrong."))
+        }
+    })
+    .await
+}
+
+/// Ends every cookie of the account, and gives this browser a new one.
+pub async fn change_password(ctx: &RouteContext, change: &PasswordChange) -> Result<Authenticated, ApiError> {
+    let Some(account) = ctx.caller.as_ref().and_then(Caller::downcast_ref::<Account>) else {
+        return Err(ApiError::forbidden(
+            "Only the account itself, signed in with its password, can change that.",
+        ));
+    };
+    let password = new_password(ctx, &change.new_password)?;
+    let signed_in = sign_in(ctx, "password change", async {
+        if !verify(account, &change.current_password).await? {
+            return Err(ApiError::unauthorized("The current password is wrong."));
+        }
+        let password_hash = hash(password).await?;
+        let changed = ctx
+            .change_state_as_caller(|changes, latest| {
+                let mut account = latest.state.account.as_deref().cloned().ok_or(SETUP_REQUIRED)?;
+                account.set_password(password_hash);
+                changes.put(Record::Account(account.clone()));
+                Ok(account)
+            })
+            .await?;
+        ctx.let_replicas_follow().await;
+        Ok(begin_session(ctx, Arc::new(changed)))
+    })
+    .await?;
+    ctx.record("password_changed", "its other sign-ins have ended");
+    Ok(signed_in)
+}
+
+fn new_password(ctx: &RouteContext, text: &str) -> Result<Password, ApiError> {
+    let password = Password::new(text);
+    password.check_length(ctx.snapshot.config.features.password.min_length).map_err(ApiError::invalid)?;
+    Ok(password)
+}
+
+async fn hash(password: Password) -> Result<String, ApiError> {
+    queue::queued(move || password.hash()).await?.ok_or_else(ApiError::internal)
+}
+
+async fn verify(account: &Account, text: &str) -> Result<bool, ApiError> {
+    let (hash, password) = (account.password_hash.clone(), Password::new(text));
+    queue::queued(move || password.matches(&hash)).await
+}
+
+/// In constant time, and without regard to case.
+fn same_text(given: &str, known: &str) -> bool {
+    let digest = |text: &str| TokenHash::of(text.trim().to_lowercase().as_bytes());
+    digest(given) == digest(known)
+}
+
+fn begin_session(ctx: &RouteContext, account: Arc<Account>) -> Authenticated {
+    signed_in(&ctx.snapshot, &ctx.client(), account, Session::begin(time::now()))
+}
+
+fn welcome(status: StatusCode, signed_in: Authenticated) -> Response {
+    with_cookie(signed_in.cookie, (status, Json(Username { username: signed_in.caller.name().to_owned() })))
+}

@@ -1,0 +1,97 @@
+//! The account as the decision knows it, and its cookie.
+
+use std::sync::Arc;
+
+use subtle::ConstantTimeEq;
+
+use crate::auth::{
+    Authenticated, Caller, ClientInfo, Credential, CustomDenial, DenyReason, Mount, Revalidated, Snapshot,
+    cookies,
+};
+use crate::credential::{SealContext, Session, TokenHash};
+use crate::policy::Role;
+use crate::response::LOGIN;
+use crate::state::Account;
+
+const ACCOUNT_COOKIE: SealContext = SealContext { prefix: "pw.", info: "tokengate password cookie v1" };
+
+pub const SETUP_REQUIRED: DenyReason = DenyReason::Other(&CustomDenial {
+    code: "setup_required",
+    message: "The admin account is not set up yet; open the sign-in page to do that.",
+    is_authenticated: false,
+});
+
+impl Credential for Account {
+    fn name(&self) -> &str {
+        &self.username
+    }
+
+    fn id(&self) -> String {
+        self.id.clone()
+    }
+
+    fn role(&self) -> Role {
+        Role::Admin
+    }
+
+    fn revalidate(&self, snapshot: &Snapshot, _: Option<&Session>, _: u64) -> Revalidated {
+        Some(account(snapshot).filter(|current| current.generation == self.generation)?.clone())
+    }
+
+    fn depends_only_on_snapshot(&self) -> bool {
+        true
+    }
+}
+
+pub fn account(snapshot: &Snapshot) -> Option<&Arc<Account>> {
+    snapshot.state.account.as_ref().filter(|_| snapshot.config.features.password.enabled)
+}
+
+pub fn needs_setup(snapshot: &Snapshot) -> bool {
+    snapshot.config.features.password.enabled && snapshot.state.account.is_none()
+}
+
+pub fn setup_required(snapshot: &Snapshot, reason: DenyReason) -> Option<DenyReason> {
+    (matches!(reason, DenyReason::NoCredential | DenyReason::InvalidSession) && needs_setup(snapshot))
+        .then_some(SETUP_REQUIRED)
+}
+
+/// Derived from the state's secret, so that every instance that shares it prints and accepts the same.
+pub fn setup_code(snapshot: &Snapshot) -> String {
+    let digest = TokenHash::of(format!("setup code {}", snapshot.state.secret).as_bytes());
+    hex::encode(&digest.as_bytes()[..10])
+}
+
+pub fn announce(snapshot: &Snapshot) {
+    if needs_setup(snapshot) {
+        let (login, code) = (Mount::home(&snapshot.config).link(LOGIN), setup_code(snapshot));
+        tracing::warn!(setupCode = code, "the account is not set up yet; open {login} and give this code");
+    }
+}
+
+pub fn open_cookie(
+    snapshot: &Snapshot,
+    client: &ClientInfo<'_>,
+    value: &[u8],
+    now: u64,
+) -> Option<Authenticated> {
+    let (session, generation) = snapshot.secrets().open_session(ACCOUNT_COOKIE, value)?;
+    let account =
+        account(snapshot).filter(|account| account.generation.as_bytes().ct_eq(&generation).into())?;
+    let is_due = session.is_due_for_renewal(snapshot.config.auth.session.max_age, now);
+    let cookie = is_due.then(|| signed_in(snapshot, client, account.clone(), session.renewed(now)).cookie);
+    Some(Authenticated { caller: Caller::new(account.clone(), Some(session)), cookie: cookie.flatten() })
+}
+
+pub fn signed_in(
+    snapshot: &Snapshot,
+    client: &ClientInfo<'_>,
+    account: Arc<Account>,
+    session: Session,
+) -> Authenticated {
+    let sealed = snapshot.secrets().seal_session(ACCOUNT_COOKIE, session, account.generation.as_bytes());
+    Authenticated {
+        caller: Caller::new(account, Some(session)),
+        cookie: sealed.and_then(|value| cookies::set(client, &value)),
+    }
+}

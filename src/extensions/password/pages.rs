@@ -1,0 +1,111 @@
+//! The account's part of the sign-in page, and its own page.
+
+use axum::response::Response;
+use maud::{Markup, html};
+
+use super::api::{Login, Setup, change_password, may_set_up_without_code, set_up, sign_in_with_password};
+use super::credential::needs_setup;
+use crate::auth::Authenticated;
+use crate::response::{ApiError, see_other, with_cookie};
+use crate::state::Account;
+use crate::util::time::format_time;
+use crate::web::{
+    ACCOUNT_PAGE, Form, Layout, PasswordChange, RouteContext, UserInfo, confirmed, current_password,
+    error_notice, new_password, page, password_change, relative_time,
+};
+
+pub fn title(ctx: &RouteContext) -> Option<&'static str> {
+    needs_setup(&ctx.snapshot).then_some("Set up the admin account")
+}
+
+pub fn form(ctx: &RouteContext, failed: Option<&Form>) -> Option<Markup> {
+    let settings = Some(&ctx.snapshot.config.features.password).filter(|settings| settings.enabled)?;
+    let username = failed.map(|form| form.text("username")).unwrap_or_default();
+    Some(html! {
+        form method="post" {
+            div .field {
+                label for="username" { "User name" }
+                input #username name="username" value=(username) autocomplete="username" autocapitalize="off"
+                    spellcheck="false" required autofocus;
+            }
+            @if needs_setup(&ctx.snapshot) {
+                (new_password("password", "Password", Some(settings.min_length)))
+                @if !may_set_up_without_code(ctx) {
+                    div .field {
+                        label for="setupCode" { "Setup code" }
+                        input #setupCode name="setupCode" autocomplete="off" spellcheck="false" required;
+                        p .hint { "The gate printed it in its log when it started." }
+                    }
+                }
+                button .primary.wide { "Create account" }
+            } @else {
+                (current_password("password", "Password"))
+                button .primary.wide { "Sign in" }
+            }
+        }
+    })
+}
+
+pub async fn attempt(ctx: &RouteContext, form: &Form) -> Option<Result<Authenticated, ApiError>> {
+    let is_on = ctx.snapshot.config.features.password.enabled;
+    let (username, password) =
+        (form.text("username"), form.get("password").filter(|_| is_on && form.text("token").is_empty())?);
+    Some(match needs_setup(&ctx.snapshot).then(|| confirmed(form, "password")) {
+        Some(Ok(password)) => {
+            set_up(ctx, &Setup { username, password, setup_code: form.get("setupCode") }).await
+        }
+        Some(Err(problem)) => Err(problem),
+        None => sign_in_with_password(ctx, &Login { username, password }).await,
+    })
+}
+
+pub fn person(ctx: &RouteContext) -> Option<UserInfo> {
+    let account = ctx.caller.as_ref()?.downcast_ref::<Account>()?;
+    Some(UserInfo {
+        id: account.id.clone(),
+        name: account.username.clone(),
+        username: Some(account.username.clone()),
+        created_at: Some(format_time(account.created_at)),
+        ..UserInfo::default()
+    })
+}
+
+pub async fn account_page(ctx: &RouteContext, posted: Option<&Form>) -> Response {
+    let Some(form) = posted else { return show(ctx, None) };
+    let changed = async { change_password(ctx, &PasswordChange::typed_into(form)?).await };
+    match changed.await {
+        Ok(signed_in) => {
+            let done = format!("{}?changed=1", ctx.link(ACCOUNT_PAGE));
+            with_cookie(signed_in.cookie, see_other(&done))
+        }
+        Err(problem) => problem.with_body(show(ctx, Some(&problem))),
+    }
+}
+
+fn show(ctx: &RouteContext, problem: Option<&ApiError>) -> Response {
+    let content = html! {
+        h1 { "Account" }
+        @if let Some(problem) = problem {
+            (error_notice(&problem.message))
+        } @else if ctx.query("changed").is_some() {
+            p .notice role="status" { "The password is changed, and your other browsers are signed out." }
+        }
+        @if let Some(account) = ctx.caller.as_ref().and_then(|caller| caller.downcast_ref::<Account>()) {
+            section .card aria-label="About the account" {
+                dl .facts {
+                    div { dt { "User name" } dd { (account.username) } }
+                    div { dt { "Created" } dd { (relative_time(account.created_at)) } }
+                }
+            }
+            section .card {
+                h2 { "Change password" }
+                form .slim method="post" action=(ctx.link(ACCOUNT_PAGE)) {
+                    (password_change(&account.username, Some(ctx.snapshot.config.features.password.min_length)))
+                }
+            }
+        } @else {
+            section .card { p { "You are signed in with a token, which has no account." } }
+        }
+    };
+    page(ctx, Layout::Tab(ACCOUNT_PAGE), "Account", content)
+}

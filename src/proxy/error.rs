@@ -1,0 +1,90 @@
+//! Why a request that passed the gate was not carried to its end.
+
+use std::io;
+
+use crate::auth::DenyReason;
+use crate::http1::{ReadError, SendError};
+use crate::net::NetError;
+use crate::response::ApiError;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ProxyError {
+    #[error(transparent)]
+    Upstream(UpstreamError),
+    #[error("its reply was cut short: {0}")]
+    Truncated(ReadError),
+    #[error(transparent)]
+    Revoked(DenyReason),
+    #[error("the request's body broke off: {0}")]
+    RequestBody(axum::Error),
+    #[error("the client sent no more of the request for 60 s")]
+    ReadTimeout,
+    #[error("the client took no more of the reply for 60 s")]
+    WriteTimeout,
+    #[error("the client left before the reply began")]
+    ClosedBeforeResponse,
+    #[error("the client left before the reply ended")]
+    ClosedDuringResponse,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum UpstreamError {
+    #[error(transparent)]
+    Net(#[from] NetError),
+    #[error(transparent)]
+    Response(#[from] ReadError),
+    #[error("HTTP/2 failed: {0}")]
+    Http2(#[from] h2::Error),
+    #[error("the request's host or target cannot be put into HTTP/2")]
+    Unsendable,
+    #[error("it switched to a protocol that was not asked for")]
+    UnaskedUpgrade,
+    #[error("at the limit of open connections; raise the descriptor limit")]
+    NoDescriptor,
+}
+
+impl<E: Into<UpstreamError>> From<E> for ProxyError {
+    fn from(error: E) -> Self {
+        Self::Upstream(error.into())
+    }
+}
+
+impl ProxyError {
+    /// What a reply's body failed with.
+    pub fn of_reply(error: axum::Error) -> Self {
+        match error.into_inner().downcast::<Self>() {
+            Ok(failure) => *failure,
+            Err(other) => Self::Truncated(io::Error::other(other).into()),
+        }
+    }
+
+    /// Why a reply could not be written to the client.
+    pub fn of_sending(error: SendError) -> Self {
+        match error {
+            SendError::Body(error) => Self::of_reply(error),
+            SendError::Io(error) if error.kind() == io::ErrorKind::TimedOut => Self::WriteTimeout,
+            SendError::Io(_) => Self::ClosedDuringResponse,
+        }
+    }
+
+    /// The upstream's details stay in the log: a public path must not tell strangers about the network behind the gate.
+    pub fn to_problem(&self) -> ApiError {
+        match self {
+            Self::Revoked(reason) => ApiError::lapsed(*reason),
+            Self::RequestBody(_)
+            | Self::WriteTimeout
+            | Self::ClosedBeforeResponse
+            | Self::ClosedDuringResponse => {
+                ApiError::invalid("The request's body is malformed or ended early.")
+            }
+            Self::ReadTimeout => ApiError::new(408, "timeout", "More of the body must arrive within 60 s."),
+            Self::Upstream(UpstreamError::Net(NetError::Timeout)) => {
+                ApiError::new(504, "gateway_timeout", "The upstream took no connection within 10 s.")
+            }
+            Self::Upstream(UpstreamError::NoDescriptor) => ApiError::overloaded(),
+            Self::Upstream(_) | Self::Truncated(_) => {
+                ApiError::new(502, "bad_gateway", "The upstream did not answer; the gate's log says why.")
+            }
+        }
+    }
+}

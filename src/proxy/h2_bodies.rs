@@ -1,0 +1,183 @@
+//! The two bodies of a request to an HTTP/2 upstream, each held to its window.
+
+use std::future::poll_fn;
+use std::mem;
+use std::pin::Pin;
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Poll, ready};
+
+use axum::body::Body;
+use bytes::Bytes;
+use h2::{Reason, RecvStream, SendStream};
+use http_body::{Body as _, Frame, SizeHint};
+use tokio::task::AbortHandle;
+use tokio::time::timeout;
+
+use super::h2_connection::H2Connection;
+use super::{IDLE_TIMEOUT, IdleTimeout, ProxyError, TransferGuard};
+use crate::auth::identity_headers::is_harmless_trailer;
+use crate::http1::NEVER_TRAILERS;
+use crate::message::Headers;
+use crate::util::lock;
+
+/// A whole body of up to this size is handed to h2 before the upstream's window is known.
+const SENT_UNASKED: usize = 16 * 1024;
+
+/// The request's body on its way, in a task of its own. Dropping this ends it.
+pub struct Upload {
+    task: Option<AbortHandle>,
+    failure: Arc<Mutex<Option<ProxyError>>>,
+}
+
+impl Upload {
+    /// Most calls have one short message, which needs no task.
+    pub async fn start(
+        body: Body,
+        mut stream: SendStream<Bytes>,
+        seat: Arc<H2Connection>,
+        guard: &TransferGuard,
+    ) -> Self {
+        let (failure, guard) = (Arc::<Mutex<Option<ProxyError>>>::default(), guard.clone_unlogged());
+        let noted = failure.clone();
+        let mut upload = Box::pin(async move {
+            let pumped = pump(body, &mut stream, &seat, &guard);
+            if let Err(failure) = TransferGuard::guard(Some(&guard), pumped).await {
+                *lock(&noted) = Some(failure);
+                stream.send_reset(Reason::CANCEL);
+            }
+        });
+        let is_over = poll_fn(|context| Poll::Ready(upload.as_mut().poll(context).is_ready())).await;
+        let task = (!is_over).then(|| tokio::spawn(upload).abort_handle());
+        Self { task, failure }
+    }
+
+    pub fn failure(&self) -> Option<ProxyError> {
+        lock(&self.failure).take()
+    }
+}
+
+impl Drop for Upload {
+    fn drop(&mut self) {
+        self.task.take().inspect(AbortHandle::abort);
+    }
+}
+
+/// Takes from the client only as fast as the upstream's window allows. If the upstream wants no more, its reply says why.
+async fn pump(
+    mut body: Body,
+    stream: &mut SendStream<Bytes>,
+    seat: &Arc<H2Connection>,
+    guard: &TransferGuard,
+) -> Result<(), ProxyError> {
+    // A gRPC stream may be quiet for as long as it likes.
+    let may_stall_out = !guard.style.is_grpc;
+    let mut is_first = true;
+    loop {
+        let mut idle_timeout = IdleTimeout::default();
+        let next = poll_fn(|context| match Pin::new(&mut body).poll_frame(context) {
+            Poll::Ready(next) => Poll::Ready(next.transpose().map(Some).map_err(ProxyError::RequestBody)),
+            Poll::Pending if stream.poll_reset(context).is_ready() => Poll::Ready(Ok(None)),
+            Poll::Pending if may_stall_out => {
+                idle_timeout.poll_expired(context).map(|()| Err(ProxyError::ReadTimeout))
+            }
+            Poll::Pending => Poll::Pending,
+        });
+        let Some(next) = next.await? else { return Ok(()) };
+        let mut data = match next.map(Frame::into_data) {
+            Some(Ok(data)) => data,
+            end => {
+                let trailers = end.and_then(|frame| frame.err()?.into_trailers().ok());
+                let mut kept = trailers.as_ref().map(Headers::from).unwrap_or_default();
+                kept.remove_where(|name| {
+                    !is_harmless_trailer(name, &guard.proxy.runtime.snapshot(), &guard.permit)
+                        || NEVER_TRAILERS.map(str::as_bytes).contains(&name)
+                });
+                let kept = kept.to_map();
+                let ended = if kept.is_empty() {
+                    stream.send_data(Bytes::new(), true)
+                } else {
+                    stream.send_trailers(kept)
+                };
+                ended.unwrap_or_else(|_| stream.send_reset(Reason::CANCEL));
+                return Ok(());
+            }
+        };
+        if mem::take(&mut is_first) && data.len() <= SENT_UNASKED && body.is_end_stream() {
+            let _ = stream.send_data(data, true);
+            return Ok(());
+        }
+        while !data.is_empty() {
+            stream.reserve_capacity(data.len());
+            while stream.capacity() == 0 {
+                match timeout(IDLE_TIMEOUT, poll_fn(|context| stream.poll_capacity(context))).await {
+                    Ok(Some(Ok(_))) => {}
+                    // While the reply lasts, its client is there to give up.
+                    Err(_) if Arc::strong_count(seat) > 1 => {}
+                    _ => {
+                        stream.send_reset(Reason::CANCEL);
+                        return Ok(());
+                    }
+                }
+            }
+            if stream.send_data(data.split_to(stream.capacity().min(data.len())), false).is_err() {
+                return Ok(());
+            }
+        }
+    }
+}
+
+/// The reply's body. The upstream may send more only as fast as this is read.
+pub struct H2ResponseBody {
+    pub stream: RecvStream,
+    pub remaining: Option<u64>,
+    pub upload: Option<Upload>,
+    /// Shared with the upload.
+    pub _seat: Arc<H2Connection>,
+}
+
+impl H2ResponseBody {
+    /// An upstream may reply early and read on.
+    pub fn let_upload_finish(&mut self) {
+        if let Some(upload) = &mut self.upload {
+            upload.task = None;
+        }
+    }
+
+    fn poll_next(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<Frame<Bytes>>, h2::Error>> {
+        let Some(data) = ready!(self.stream.poll_data(context)?) else {
+            let trailers = ready!(self.stream.poll_trailers(context))?;
+            self.let_upload_finish();
+            return Poll::Ready(Ok(trailers.map(Frame::trailers)));
+        };
+        self.stream.flow_control().release_capacity(data.len())?;
+        self.remaining = self.remaining.map(|remaining| remaining.saturating_sub(data.len() as u64));
+        if self.stream.is_end_stream() {
+            self.let_upload_finish();
+        }
+        Poll::Ready(Ok(Some(Frame::data(data))))
+    }
+}
+
+impl http_body::Body for H2ResponseBody {
+    type Data = Bytes;
+    type Error = ProxyError;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, ProxyError>>> {
+        let next = ready!(self.poll_next(context)).map_err(|error| {
+            let of_upload = self.upload.as_ref().and_then(Upload::failure);
+            of_upload.unwrap_or_else(|| ProxyError::Truncated(std::io::Error::other(error).into()))
+        });
+        Poll::Ready(next.transpose())
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.stream.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.remaining.map_or_else(SizeHint::default, SizeHint::with_exact)
+    }
+}

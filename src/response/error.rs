@@ -1,0 +1,147 @@
+//! Refusals and errors as HTTP replies.
+
+use std::borrow::Cow;
+
+use axum::Json;
+use axum::response::{AppendHeaders, IntoResponse, Response};
+use http::header::{CACHE_CONTROL, LOCATION, RETRY_AFTER, SET_COOKIE, WWW_AUTHENTICATE};
+use http::{HeaderValue, StatusCode};
+use serde::Serialize;
+
+use crate::auth::DenyReason;
+use crate::state::StateError;
+
+const CHALLENGE: &str = r#"Bearer realm="tokengate""#;
+const WRONG_TOKEN_CHALLENGE: &str = r#"Bearer realm="tokengate", error="invalid_token""#;
+
+/// Every error that the gate itself answers with.
+#[derive(Debug, Serialize, utoipa::ToSchema)]
+pub struct ApiError {
+    #[serde(skip)]
+    pub status: StatusCode,
+    /// A stable code for programs.
+    pub error: &'static str,
+    /// A sentence for people.
+    #[schema(value_type = String)]
+    pub message: Cow<'static, str>,
+    #[serde(skip)]
+    pub retry_after: Option<u64>,
+    #[serde(skip)]
+    challenge: Option<&'static str>,
+}
+
+impl ApiError {
+    pub const TOO_WEAK_CHALLENGE: &str = r#"Bearer realm="tokengate", error="insufficient_scope""#;
+
+    pub fn new(status: u16, error: &'static str, message: impl Into<Cow<'static, str>>) -> Self {
+        let status = StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        let challenge = (status == StatusCode::UNAUTHORIZED).then_some(CHALLENGE);
+        Self { status, error, message: message.into(), retry_after: None, challenge }
+    }
+
+    pub fn invalid(message: impl Into<Cow<'static, str>>) -> Self {
+        Self::new(400, "invalid_request", message)
+    }
+
+    pub fn unauthorized(message: impl Into<Cow<'static, str>>) -> Self {
+        Self::new(401, "unauthorized", message)
+    }
+
+    pub fn forbidden(message: impl Into<Cow<'static, str>>) -> Self {
+        Self::new(403, "forbidden", message)
+    }
+
+    /// The right was lost after the service got the request. A 401 or a challenge would have a client repeat it.
+    pub fn lapsed(reason: DenyReason) -> Self {
+        Self::forbidden(format!(
+            "Access ended while the service had this request, and it may have been carried out. {reason}"
+        ))
+    }
+
+    pub fn not_found(message: &'static str) -> Self {
+        Self::new(404, "not_found", message)
+    }
+
+    pub fn internal() -> Self {
+        Self::new(500, "internal_error", "The gate failed; its log says why.")
+    }
+
+    #[cfg(feature = "cli")]
+    pub fn overloaded() -> Self {
+        Self::new(503, "overloaded", "The gate is at its limit of open connections.")
+    }
+
+    pub fn conflict(message: impl Into<Cow<'static, str>>) -> Self {
+        Self::new(409, "conflict", message)
+    }
+
+    pub fn too_many(what: &str, seconds: u64) -> Self {
+        let message = format!("{what}; try again in {seconds} s.");
+        Self { retry_after: Some(seconds), ..Self::new(429, "too_many_requests", message) }
+    }
+
+    /// Gives `body` this problem's status and headers.
+    pub fn with_body(&self, body: impl IntoResponse) -> Response {
+        let mut response = (self.status, [(CACHE_CONTROL, "no-store")], body).into_response();
+        let headers = response.headers_mut();
+        headers
+            .extend(self.challenge.map(|challenge| (WWW_AUTHENTICATE, HeaderValue::from_static(challenge))));
+        headers.extend(self.retry_after.map(|seconds| (RETRY_AFTER, HeaderValue::from(seconds))));
+        response
+    }
+}
+
+impl From<DenyReason> for ApiError {
+    fn from(reason: DenyReason) -> Self {
+        let message = reason.to_string();
+        match reason {
+            DenyReason::BadPath(_) | DenyReason::BadHost => Self::invalid(message),
+            DenyReason::NoCredential | DenyReason::InvalidSession => Self::unauthorized(message),
+            DenyReason::InvalidToken
+            | DenyReason::Expired(_)
+            | DenyReason::NotForUrls(_)
+            | DenyReason::WrongAudience => {
+                Self { challenge: Some(WRONG_TOKEN_CHALLENGE), ..Self::unauthorized(message) }
+            }
+            DenyReason::RoleTooLow(_) | DenyReason::OutsidePaths => {
+                Self { challenge: Some(Self::TOO_WEAK_CHALLENGE), ..Self::forbidden(message) }
+            }
+            DenyReason::Other(grounds) => Self::new(403, grounds.code, message),
+            DenyReason::CrossSite
+            | DenyReason::OutsideServices
+            | DenyReason::OutsideTools
+            | DenyReason::OutsideNetworks
+            | DenyReason::NoAddress => Self::forbidden(message),
+            DenyReason::RateLimited(_, seconds) => {
+                Self { retry_after: Some(seconds.into()), ..Self::new(429, "rate_limited", message) }
+            }
+            DenyReason::ConcurrencyLimited(_) => {
+                Self { retry_after: Some(1), ..Self::new(429, "rate_limited", message) }
+            }
+        }
+    }
+}
+
+impl From<StateError> for ApiError {
+    fn from(error: StateError) -> Self {
+        Self::new(503, "state_unavailable", format!("That failed: {error}."))
+    }
+}
+
+impl IntoResponse for ApiError {
+    fn into_response(self) -> Response {
+        self.with_body(Json(&self))
+    }
+}
+
+pub fn redirect_to(status: StatusCode, location: &str) -> Response {
+    (status, [(LOCATION, location), (CACHE_CONTROL, "no-store")]).into_response()
+}
+
+pub fn see_other(location: &str) -> Response {
+    redirect_to(StatusCode::SEE_OTHER, location)
+}
+
+pub fn with_cookie(cookie: Option<HeaderValue>, reply: impl IntoResponse) -> Response {
+    (AppendHeaders(cookie.map(|cookie| (SET_COOKIE, cookie))), reply).into_response()
+}

@@ -1,0 +1,48 @@
+//! Refusals as a gRPC client reads them: with HTTP's 200, and the status in headers that end the stream.
+
+use axum::response::{IntoResponse, Response};
+use http::Version;
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+
+use super::ApiError;
+use crate::message::Head;
+
+const GRPC: &str = "application/grpc";
+const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
+
+pub fn is_grpc(head: &Head) -> bool {
+    let subtype = || head.headers.get("content-type")?.strip_prefix(GRPC.as_bytes());
+    head.version == Version::HTTP_2
+        && subtype().is_some_and(|rest| matches!(rest.first(), None | Some(b'+' | b';')))
+        && !could_be_forward_auth(head)
+}
+
+/// Such a call bears its client's `Content-Type`. If it misses its route, a 200 would still let the request pass.
+fn could_be_forward_auth(head: &Head) -> bool {
+    const ROUTE: &[u8] = b"/api/auth/verify";
+    head.headers.has("x-forwarded-uri")
+        || head.headers.has("x-original-url")
+        || head.target.path().windows(ROUTE.len()).any(|part| part == ROUTE)
+}
+
+impl ApiError {
+    /// Never for forward auth, where a 200 lets the request pass.
+    pub fn to_grpc(&self) -> Response {
+        ([("content-type", GRPC)], self.grpc_status(), ()).into_response()
+    }
+
+    pub fn grpc_status(&self) -> [(&'static str, String); 2] {
+        let code = match self.status.as_u16() {
+            401 => 16,
+            403 => 7,
+            404 | 501 => 12,
+            429 => 8,
+            502..=504 => 14,
+            _ => 13,
+        };
+        [
+            ("grpc-status", code.to_string()),
+            ("grpc-message", utf8_percent_encode(&self.message, ESCAPED).to_string()),
+        ]
+    }
+}

@@ -1,0 +1,87 @@
+//! Slows down guessing at sign-in, per client address, in a table of fixed size.
+
+use std::hash::{BuildHasher, RandomState};
+use std::net::IpAddr;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
+
+use crate::policy::ip_bucket;
+
+/// Addresses share a slot when their keyed hashes collide. Nothing is ever evicted, so a flood from many
+/// addresses can neither grow the table nor wipe a guesser's record.
+const SLOTS: usize = 16_384;
+const BURST: u64 = 10;
+const SECONDS_PER_FAILURE: u64 = 6;
+
+/// Each slot holds the time at which its failures will all be forgiven.
+pub struct LoginThrottle {
+    slots: Box<[AtomicU64]>,
+    hasher: RandomState,
+    epoch: Instant,
+}
+
+/// One try, counted as failed from the start so that parallel tries cannot outrun the count.
+#[must_use]
+pub struct Attempt<'a>(&'a AtomicU64);
+
+impl Default for LoginThrottle {
+    fn default() -> Self {
+        Self {
+            slots: (0..SLOTS).map(|_| AtomicU64::new(0)).collect(),
+            hasher: RandomState::new(),
+            epoch: Instant::now(),
+        }
+    }
+}
+
+impl LoginThrottle {
+    /// Fails with the seconds to wait.
+    pub fn attempt(&self, address: Option<IpAddr>) -> Result<Attempt<'_>, u64> {
+        self.attempt_at(address, self.epoch.elapsed().as_secs())
+    }
+
+    fn attempt_at(&self, address: Option<IpAddr>, now: u64) -> Result<Attempt<'_>, u64> {
+        self.charge(address.map(ip_bucket), now)
+    }
+
+    /// For a secret that belongs to one caller, who may come from many addresses.
+    #[cfg(feature = "oidc")]
+    pub fn attempt_by(&self, caller_id: &str) -> Result<Attempt<'_>, u64> {
+        self.charge(caller_id, self.epoch.elapsed().as_secs())
+    }
+
+    fn charge(&self, key: impl std::hash::Hash, now: u64) -> Result<Attempt<'_>, u64> {
+        let slot = &self.slots[self.hasher.hash_one(key) as usize % SLOTS];
+        let limit = now + BURST * SECONDS_PER_FAILURE;
+        let charge = |tat: u64| Some(tat.max(now) + SECONDS_PER_FAILURE).filter(|&later| later <= limit);
+        match slot.fetch_update(Ordering::Relaxed, Ordering::Relaxed, charge) {
+            Ok(_) => Ok(Attempt(slot)),
+            Err(tat) => Err((tat + SECONDS_PER_FAILURE).saturating_sub(limit).max(1)),
+        }
+    }
+}
+
+impl Attempt<'_> {
+    /// Forgives this try alone: a sign-in with one token must not buy guesses at another.
+    pub fn succeeded(self) {
+        self.0.fetch_sub(SECONDS_PER_FAILURE, Ordering::Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ten_failures_pass_then_one_every_six_seconds() {
+        let throttle = LoginThrottle::default();
+        let wait = |address: &str, now| throttle.attempt_at(address.parse().ok(), now).err();
+        for _ in 0..100 {
+            throttle.attempt_at("2001:db8::1".parse().ok(), 50).unwrap().succeeded();
+        }
+        assert!((0..10).all(|host| wait(&format!("2001:db8::{host}"), 50).is_none()));
+        assert_eq!(wait("2001:db8::ff", 52), Some(4));
+        assert_eq!(wait("2001:db8::ff", 56), None);
+        assert_eq!(wait("2001:db8::ff", 56), Some(6));
+    }
+}

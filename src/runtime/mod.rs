@@ -1,0 +1,31 @@
+//! The running gate: it holds the snapshot, keeps that current, and records what happens.
+
+mod audit;
+mod gcra;
+mod handle;
+#[cfg(feature = "cli")]
+pub mod health;
+mod in_flight;
+mod init;
+mod limiter;
+mod log_limiter;
+mod login_throttle;
+mod metrics;
+pub mod prometheus;
+mod recent_events;
+mod reload;
+mod revocation;
+mod state_sync;
+mod usage;
+mod usage_registry;
+mod watch;
+
+pub use self::audit::{ABANDONED, Actor, describe_request};
+pub use self::handle::Runtime;
+pub use self::in_flight::InFlightGuard;
+pub use self::limiter::{Acquired, LimitRequest, LimitStatus, SlotGuard, Waiter};
+pub use self::login_throttle::Attempt;
+pub use self::metrics::{Decision, SignInOutcome};
+pub use self::reload::{Changes, Reloaded, Trigger};
+pub use self::revocation::RECHECK_INTERVAL;
+pub use self::usage::{Counts, HourlySeries, MINUTES, Usage, UsageCell};

@@ -1,0 +1,220 @@
+//! Reading the config again, and saying what that changed.
+
+use std::sync::Arc;
+use std::{fmt, io};
+
+use serde::Serialize;
+use signal_hook::consts::SIGHUP;
+use signal_hook::iterator::Signals;
+use utoipa::ToSchema;
+
+use super::handle::LastReload;
+use super::{Actor, Runtime};
+use crate::auth::Snapshot;
+use crate::config::{ConfigError, StateBackend};
+use crate::extensions;
+use crate::policy::TokenEntry;
+use crate::util::{lock, time};
+
+const MAX_LISTED: usize = 20;
+
+pub enum Trigger {
+    /// Somebody asked. Only this can open a closed gate.
+    Explicit(Actor),
+    Watcher,
+}
+
+/// What a reload did. It prints as one line for an operator.
+#[derive(Clone, Debug)]
+pub struct Reloaded(pub(crate) Changes);
+
+#[derive(Clone, Debug, Serialize, ToSchema)]
+pub struct Changes {
+    changed: bool,
+    /// "unchanged", or what was added, removed and changed.
+    summary: String,
+    mode: &'static str,
+    tokens: usize,
+    #[schema(inline)]
+    added: Vec<TokenName>,
+    #[schema(inline)]
+    removed: Vec<TokenName>,
+    /// Tokens whose label, role, paths, services or expiry changed.
+    #[schema(inline)]
+    updated: Vec<TokenName>,
+    /// Other config keys that changed.
+    settings: Vec<String>,
+    warnings: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize, ToSchema)]
+struct TokenName {
+    id: String,
+    label: String,
+}
+
+impl Runtime {
+    /// Reads the config again, and returns once it is in force. This reads files, so it blocks.
+    ///
+    /// # Errors
+    /// If the new config is refused. The old one then stays in force.
+    pub fn reload(&self) -> Result<Reloaded, ConfigError> {
+        self.reload_for(Trigger::Explicit(Actor::named("application")))
+    }
+
+    /// From now on, reloads whenever the process gets SIGHUP, which then no longer ends it.
+    ///
+    /// # Errors
+    /// If the signal handler or its thread cannot be set up.
+    pub fn reload_on_sighup(&self) -> io::Result<()> {
+        self.reload_on(Signals::new([SIGHUP])?)
+    }
+
+    pub(crate) fn reload_on(&self, mut signals: Signals) -> io::Result<()> {
+        let shared = Arc::downgrade(&self.0);
+        std::thread::Builder::new().name("tokengate-sighup".to_owned()).spawn(move || {
+            for runtime in signals.forever().map_while(|_| shared.upgrade().map(Runtime)) {
+                // A refusal is logged and shows in status and metrics; a signal has nobody to answer to.
+                let _ = runtime.reload_for(Trigger::Explicit(Actor::named("SIGHUP")));
+            }
+        })?;
+        Ok(())
+    }
+
+    pub(crate) fn reload_for(&self, trigger: Trigger) -> Result<Reloaded, ConfigError> {
+        self.follow_directory();
+        let mut fingerprints = lock(&self.0.fingerprints);
+        let (loaded, new_fingerprints) = self.0.loader.load();
+        *fingerprints = new_fingerprints;
+        let explicit = matches!(trigger, Trigger::Explicit(_));
+
+        let result = loaded.and_then(|mut config| {
+            let old = self.snapshot();
+            if config.features.needs_state(&config.auth) && !old.has_state() {
+                let problem = "it takes a restart, and the new config needs it; restart";
+                return Err(ConfigError::new(config.server.state.as_ref().map_or("server.state_dir", StateBackend::key), problem));
+            }
+            for key in config.server.retain_restart_only(&old.config.server) {
+                config
+                    .warnings
+                    .push(format!("{key} changed, which takes a restart; the old value stays until then"));
+            }
+            for address in config.services.listeners().filter(|address| !self.0.listeners.contains(address)) {
+                config.warnings.push(format!(
+                    "listening on {address} takes a restart; until then its services cannot be reached"
+                ));
+            }
+            for address in self.0.listeners.iter().filter(|&&open| !config.services.listeners().any(|named| named == open)) {
+ config.warnings.push(format!("no service is left on {address}, but it stays open, with the gate's own routes, until a restart"));
+}
+let new = Arc::new(old.reloaded(config, explicit)?);
+            let reloaded = Reloaded(Changes::between(&old, &new));
+            self.publish(new);
+            Ok(reloaded)
+        });
+
+        // The watcher also wakes for a `touch`, or for a change that a signal has already applied.
+        let error = result.as_ref().err().cloned();
+        let is_news = result.as_ref().is_ok_and(Reloaded::changed) || error != self.last_reload().error;
+        if explicit || is_news {
+            *lock(&self.0.last_reload) = LastReload { at: time::now(), error };
+            self.report(trigger, &result);
+        }
+        result
+    }
+
+    fn report(&self, trigger: Trigger, result: &Result<Reloaded, ConfigError>) {
+        let actor = match trigger {
+            Trigger::Explicit(actor) => actor,
+            Trigger::Watcher => Actor::named("file watcher"),
+        };
+        self.metrics().count_reload(result.is_ok());
+        match result {
+            Ok(reloaded) => {
+                self.audit().record("reload", &actor, &reloaded.0.summary);
+                announce(&self.snapshot());
+            }
+            Err(error) => {
+                self.audit().record("reload_refused", &actor, "the old config stays in force");
+                tracing::error!("reload refused: {error}");
+            }
+        }
+    }
+}
+
+pub fn announce(snapshot: &Snapshot) {
+    tracing::info!("{}", snapshot.summary());
+    extensions::credentials::announce(snapshot);
+    for warning in snapshot.warnings().iter().chain(&snapshot.mode_warning()) {
+        tracing::warn!("{warning}");
+    }
+}
+
+impl Reloaded {
+    /// Whether anything differs from before.
+    pub fn changed(&self) -> bool {
+        self.0.changed
+    }
+
+    /// What an operator should hear besides, such as a key that needs a restart.
+    pub fn warnings(&self) -> &[String] {
+        &self.0.warnings
+    }
+}
+
+impl Changes {
+    fn between(old: &Snapshot, new: &Snapshot) -> Self {
+        let name = |entry: &Arc<TokenEntry>| TokenName {
+            id: entry.hash.id().to_string(),
+            label: entry.label.to_string(),
+        };
+        let (mut added, mut updated) = (Vec::new(), Vec::new());
+        for entry in new.tokens() {
+            let Some(before) = old.token_by_hash(&entry.hash) else {
+                added.push(name(entry));
+                continue;
+            };
+            old.pass_on_last_use(entry);
+            if !entry.same_attributes(before) {
+                updated.push(name(entry));
+            }
+        }
+        let removed: Vec<TokenName> =
+            old.tokens().filter(|entry| new.token_by_hash(&entry.hash).is_none()).map(name).collect();
+        let settings = old.config.changed_keys(&new.config);
+
+        let lists = [("added", &added), ("removed", &removed), ("updated", &updated)];
+        let lists = lists.iter().filter(|(_, names)| !names.is_empty());
+        let mut parts: Vec<String> = lists.map(|(verb, names)| format!("{verb} {}", join(names))).collect();
+        parts.extend(
+            (!settings.is_empty()).then(|| format!("changed {}", name_some(settings.iter().cloned()))),
+        );
+        parts.extend((old.open != new.open).then(|| format!("now in {} mode", new.mode())));
+        Self {
+            changed: !parts.is_empty(),
+            summary: if parts.is_empty() { "unchanged".to_owned() } else { parts.join("; ") },
+            mode: new.mode(),
+            tokens: new.token_count(),
+            added,
+            removed,
+            updated,
+            settings,
+            warnings: new.warnings().into_iter().chain(new.mode_warning()).collect(),
+        }
+    }
+}
+
+impl fmt::Display for Reloaded {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.0.summary)
+    }
+}
+
+fn join(names: &[TokenName]) -> String {
+    name_some(names.iter().map(|name| format!("{} ({})", name.label.escape_debug(), name.id)))
+}
+
+fn name_some(names: impl ExactSizeIterator<Item = String>) -> String {
+    let rest = (names.len() > MAX_LISTED).then(|| format!("and {} more", names.len() - MAX_LISTED));
+    names.take(MAX_LISTED).chain(rest).collect::<Vec<_>>().join(", ")
+}

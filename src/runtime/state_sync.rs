@@ -1,0 +1,85 @@
+//! Keeps the snapshot in step with the state's home, which other instances may share.
+
+use std::sync::{Arc, Mutex};
+
+use super::Runtime;
+use super::handle::StateHandle;
+use crate::auth::Snapshot;
+use crate::config::{Config, ConfigError};
+use crate::state::{ChangeSet, State, StateError, Store};
+use crate::util::{lock, time};
+
+impl StateHandle {
+    pub fn open(config: &Config) -> Result<(Option<Self>, State), ConfigError> {
+        let Some(store) = config.server.state.as_ref().map(Store::new).transpose()? else {
+            return Ok((None, State::default()));
+        };
+        let state = store.read_or_create().map_err(|error| store.with_context(&error))?;
+        Ok((Some(Self { store, write_lock: Mutex::default() }), state))
+    }
+}
+
+impl Runtime {
+    /// Has `change` draft its edits to the latest state, and returns once they are on the disk and in force here.
+    /// If it fails, nothing is written. Blocks.
+    pub(crate) fn change_state<T, E: From<StateError>>(
+        &self,
+        change: impl FnOnce(&mut ChangeSet, &Snapshot) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let state = self.0.state.as_ref().ok_or(StateError::NotConfigured)?;
+        let log = |error: &StateError| tracing::error!("{}", state.store.with_context(error));
+        let locked = state.store.lock().inspect_err(log)?;
+        let _turn = lock(&state.write_lock);
+        self.publish_state(Ok(locked.read(&self.snapshot().state).inspect_err(log)?));
+        let (snapshot, mut changes) = (self.snapshot(), ChangeSet::default());
+        let result = change(&mut changes, &snapshot)?;
+        if !changes.is_empty() {
+            self.publish_state(Ok(locked.write(&snapshot.state, &changes).inspect_err(log)?));
+        }
+        Ok(result)
+    }
+
+    /// Takes up what another instance or a command has written. Blocks.
+    pub(crate) fn refresh_state(&self) {
+        let Some(state) = &self.0.state else { return };
+        let _turn = lock(&state.write_lock);
+        let known = self.snapshot();
+        match state.store.read_after(&known.state) {
+            Ok(Some(later)) => self.publish_state(Ok(later)),
+            Ok(None) if known.state_error.is_some() => self.publish_state(Ok(State::clone(&known.state))),
+            Ok(None) => {}
+            Err(error) => self.publish_state(Err(state.store.with_context(&error))),
+        }
+    }
+
+    /// For those who must not wait for a database, which a thread of its own follows.
+    pub(super) fn follow_directory(&self) {
+        if self.0.state.as_ref().is_some_and(|state| state.store.file().is_some()) {
+            self.refresh_state();
+        }
+    }
+
+    pub(crate) fn prune_state(&self) {
+        let prune = |changes: &mut ChangeSet, snapshot: &Snapshot| {
+            changes.prune(&snapshot.state, snapshot.config.auth.session.max_age, time::now());
+            Ok::<bool, StateError>(!changes.is_empty())
+        };
+        let snapshot = self.snapshot();
+        if snapshot.state_error.is_none() && prune(&mut ChangeSet::default(), &snapshot).unwrap_or(false) {
+            // A failure is logged, and the next round tries again.
+            let _ = self.change_state(prune);
+        }
+    }
+
+    /// After a failed read, the last good state stays in force.
+    fn publish_state(&self, read: Result<State, ConfigError>) {
+        let _changing = lock(&self.0.fingerprints);
+        let old = self.snapshot();
+        match (&read, &old.state_error) {
+            (Ok(_), Some(_)) => tracing::info!("the state can be read again"),
+            (Err(error), before) if before.as_ref() != Some(error) => tracing::error!("{error}"),
+            _ => {}
+        }
+        self.publish(Arc::new(old.with_state(read)));
+    }
+}

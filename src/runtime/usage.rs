@@ -1,0 +1,122 @@
+//! How much one token or one service is used. Requests only bump counters; the last hour is sampled from those.
+
+use std::collections::VecDeque;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::{Arc, Mutex, OnceLock};
+
+use crate::util::lock;
+
+pub const MINUTES: usize = 60;
+const STATUSES: usize = 1000;
+
+/// Oldest first; the last is the minute under way.
+pub type HourlySeries = [Counts; MINUTES];
+
+/// Where a token or a service keeps the counters that it has been given, which outlive it across a reload.
+pub type UsageCell = OnceLock<Arc<Usage>>;
+
+/// Refusals and errors are among the requests.
+#[derive(Clone, Copy, Default, Debug, PartialEq)]
+pub struct Counts {
+    pub requests: u64,
+    pub denials: u64,
+    pub errors: u64,
+}
+
+#[derive(Default)]
+pub struct Usage {
+    pub requests: AtomicU64,
+    pub denials: AtomicU64,
+    pub errors: AtomicU64,
+    pub open: AtomicUsize,
+    by_status: OnceLock<Box<[AtomicU64]>>,
+    history: Mutex<History>,
+}
+
+#[derive(Default)]
+struct History {
+    /// The totals as the present minute began.
+    settled: Counts,
+    /// Only the minutes in which something happened, by their number.
+    minutes: VecDeque<(usize, Counts)>,
+}
+
+impl Usage {
+    pub fn totals(&self) -> Counts {
+        let [denials, errors, requests] =
+            [&self.denials, &self.errors, &self.requests].map(|count| count.load(Relaxed));
+        Counts { requests, denials, errors }
+    }
+
+    pub fn count_status(&self, status: u16) {
+        let counts = self.by_status.get_or_init(|| (0..STATUSES).map(|_| AtomicU64::new(0)).collect());
+        counts[usize::from(status) % STATUSES].fetch_add(1, Relaxed);
+    }
+
+    /// Those that have occurred, each with its count.
+    pub fn statuses(&self) -> impl Iterator<Item = (u16, u64)> {
+        let counts = self.by_status.get().into_iter().flatten().map(|count| count.load(Relaxed));
+        (0..).zip(counts).filter(|&(_, count)| count > 0)
+    }
+
+    pub fn end_minute(&self, minute: usize) {
+        let mut history = lock(&self.history);
+        let totals = self.totals();
+        let added = totals.since(std::mem::replace(&mut history.settled, totals));
+        history.minutes.retain(|&(earlier, _)| earlier + MINUTES > minute + 1);
+        history.minutes.extend((added != Counts::default()).then_some((minute, added)));
+    }
+
+    pub fn hour_up_to(&self, minute: usize) -> HourlySeries {
+        let (history, mut hour) = (lock(&self.history), [Counts::default(); MINUTES]);
+        for &(earlier, counts) in
+            history.minutes.iter().chain([&(minute, self.totals().since(history.settled))])
+        {
+            if let Some(index) = (MINUTES - 1).checked_sub(minute.saturating_sub(earlier)) {
+                hour[index] = hour[index].plus(counts);
+            }
+        }
+        hour
+    }
+}
+
+impl Counts {
+    pub fn of(hour: &HourlySeries) -> Self {
+        hour.iter().copied().fold(Self::default(), Self::plus)
+    }
+
+    pub fn plus(self, other: Self) -> Self {
+        self.combined(other, u64::saturating_add)
+    }
+
+    fn since(self, earlier: Self) -> Self {
+        self.combined(earlier, u64::saturating_sub)
+    }
+
+    fn combined(self, other: Self, by: fn(u64, u64) -> u64) -> Self {
+        Self {
+            requests: by(self.requests, other.requests),
+            denials: by(self.denials, other.denials),
+            errors: by(self.errors, other.errors),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_minute_stays_for_an_hour() {
+        let usage = Usage::default();
+        usage.requests.fetch_add(5, Relaxed);
+        usage.end_minute(0);
+        usage.requests.fetch_add(2, Relaxed);
+        assert_eq!(usage.hour_up_to(1).map(|counts| counts.requests)[57..], [0, 5, 2]);
+        (1..59).for_each(|minute| usage.end_minute(minute));
+        assert_eq!(usage.hour_up_to(59).map(|counts| counts.requests)[..3], [5, 2, 0]);
+        usage.end_minute(59);
+        assert_eq!(Counts::of(&usage.hour_up_to(60)).requests, 2);
+    }
+}

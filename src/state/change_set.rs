@@ -1,0 +1,99 @@
+//! A change to the state, while it is being put together.
+
+use super::record::Edit;
+use super::state_file::SignOut;
+use super::{Record, RecordId, State};
+use crate::credential::{CLOCK_SKEW, SessionId};
+
+/// Beyond this many, one record that ends all of a caller's cookies takes their place.
+const MAX_SIGN_OUTS_PER_CALLER: usize = 1000;
+
+#[derive(Default)]
+pub struct ChangeSet(pub(super) Vec<Edit>);
+
+impl ChangeSet {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn put(&mut self, record: impl Into<Record>) {
+        self.0.push(Edit::Put(record.into()));
+    }
+
+    pub fn remove(&mut self, id: impl Into<RecordId>) {
+        self.0.push(Edit::Remove(id.into()));
+    }
+
+    pub fn sign_out(&mut self, state: &State, caller: String, session: Option<SessionId>, now: u64) {
+        let earlier = state.sign_outs.list_of(&caller);
+        let session = session.filter(|_| earlier.len() < MAX_SIGN_OUTS_PER_CALLER).map(hex::encode);
+        for replaced in earlier.iter().filter(|_| session.is_none()) {
+            self.remove(RecordId::SignOut(caller.clone(), replaced.session.clone()));
+        }
+        self.put(Record::SignOut(SignOut { caller, session, at: now }));
+    }
+
+    /// Saves when keys were last used, and drops the records that have run out.
+    pub fn prune(&mut self, state: &State, cookie_lifetime: u64, now: u64) {
+        for key in state.keys.values().filter(|key| key.entry.last_used() > key.saved_use) {
+            self.put(key.to_record());
+        }
+        let sign_outs = state.sign_outs.values().flat_map(|list| list.iter());
+        for ended in sign_outs.filter(|ended| ended.at < now.saturating_sub(cookie_lifetime + 2 * CLOCK_SKEW))
+        {
+            self.remove(RecordId::SignOut(ended.caller.clone(), ended.session.clone()));
+        }
+        for code in state.spent_codes.values().filter(|code| now > code.expires_at + 2 * CLOCK_SKEW) {
+            self.remove(RecordId::SpentCode(code.grant.clone()));
+        }
+        // By time alone: what is dead by this instance's config may be live by another's.
+        for grant in state.grants.values().filter(|grant| now >= grant.expires_at) {
+            self.remove(RecordId::Grant(grant.id.clone()));
+        }
+        for certificate in state.certificates.values() {
+            let times = [
+                certificate.issued.as_ref().map(|issued| issued.expires_at),
+                certificate.failure.as_ref().map(|failure| failure.retry_at),
+                Some(certificate.busy_until),
+            ];
+            if times.into_iter().flatten().all(|time| now > time + 86_400) {
+                self.remove(RecordId::Certificate(certificate.name.clone()));
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::state::state_file::StateFile;
+
+    fn change(state: &mut State, write: impl FnOnce(&mut ChangeSet, &State)) {
+        let mut changes = ChangeSet::default();
+        write(&mut changes, state);
+        changes.0.into_iter().for_each(|edit| state.apply(edit).unwrap());
+    }
+
+    #[test]
+    fn a_flood_of_sign_outs_becomes_one_record_and_each_runs_out() {
+        let mut state = State::new(StateFile::fresh()).unwrap();
+        let session = Some(SessionId::default());
+        change(&mut state, |changes, state| changes.sign_out(state, "other".into(), session, 5));
+        for round in 0..=MAX_SIGN_OUTS_PER_CALLER {
+            let session =
+                Some(if round == 0 { SessionId::default() } else { crate::credential::random_bytes() });
+            change(&mut state, |changes, state| changes.sign_out(state, "flood".into(), session, 7));
+        }
+        assert_eq!(
+            (state.to_document().signed_out.len(), state.sessions_revoked_before("flood")),
+            (2, Some(7))
+        );
+        let mut others = crate::credential::Session::begin(1);
+        others.id = SessionId::default();
+        assert!(state.is_signed_out(&others, || "other".into()));
+
+        change(&mut state, |changes, state| changes.prune(state, 100, 106 + 2 * CLOCK_SKEW));
+        assert!(!state.is_signed_out(&others, || "other".into()));
+        assert_eq!(state.to_document().signed_out.len(), 1);
+    }
+}

@@ -1,0 +1,83 @@
+//! What the ways of having an account share. Password fields are marked up so that password managers know which is which.
+
+use maud::{Markup, html};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::Form;
+use crate::response::ApiError;
+
+pub const ACCOUNT_PAGE: &str = "/auth/account";
+
+const REPEAT: &str = "repeat";
+
+#[derive(Default, Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct UserInfo {
+    pub id: String,
+    pub name: String,
+    pub email: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub username: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub created_at: Option<String>,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct PasswordChange {
+    pub current_password: String,
+    pub new_password: String,
+}
+
+pub fn current_password(name: &str, label: &str) -> Markup {
+    html! {
+        div .field {
+            label for=(name) { (label) }
+            input id=(name) name=(name) type="password" autocomplete="current-password" required;
+        }
+    }
+}
+
+/// A new password and its repetition.
+pub fn new_password(name: &str, label: &str, shortest: Option<usize>) -> Markup {
+    html! {
+        div .field {
+            label for=(name) { (label) }
+            input id=(name) name=(name) type="password" autocomplete="new-password" minlength=[shortest] required;
+            @if let Some(shortest) = shortest { p .hint { "At least " (shortest) " characters." } }
+        }
+        div .field {
+            label for=(REPEAT) { "Type it again" }
+            input id=(REPEAT) name=(REPEAT) type="password" autocomplete="new-password" required;
+        }
+    }
+}
+
+impl PasswordChange {
+    pub fn typed_into(form: &Form) -> Result<Self, ApiError> {
+        Ok(Self {
+            current_password: form.text("currentPassword"),
+            new_password: confirmed(form, "newPassword")?,
+        })
+    }
+}
+
+/// What was typed into [`new_password`]. A script may leave the repetition out.
+pub fn confirmed(form: &Form, name: &str) -> Result<String, ApiError> {
+    let password = form.text(name);
+    if form.get(REPEAT).is_some_and(|repeated| repeated != password) {
+        return Err(ApiError::invalid("The two passwords differ."));
+    }
+    Ok(password)
+}
+
+/// The form for changing a password. The hidden name tells a password manager which entry to update.
+pub fn password_change(username: &str, shortest: Option<usize>) -> Markup {
+    html! {
+        input name="username" value=(username) autocomplete="username" hidden;
+        (current_password("currentPassword", "Current password"))
+        (new_password("newPassword", "New password", shortest))
+        button .primary { "Change password" }
+    }
+}

@@ -1,0 +1,241 @@
+//! What a handler of one of the gate's own routes is given.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::{FromRequest, FromRequestParts, Request};
+use bytes::Bytes;
+use http::request::Parts;
+use http_body::Body;
+use http_body_util::BodyExt;
+use serde::de::DeserializeOwned;
+
+use super::Route;
+use crate::auth::{Caller, ClientInfo, DenyReason, Peer, Snapshot};
+use crate::message::{BaseUrl, Headers, Url, as_text, query_value};
+use crate::response::{ApiError, LOGIN, escape};
+use crate::runtime::{Actor, Runtime};
+use crate::state::ChangeSet;
+use crate::util::decode;
+
+const MAX_BODY_SIZE: usize = 64 * 1024;
+/// Two of their polls, in case the database's notification is lost.
+const TIME_TO_FOLLOW: Duration = Duration::from_millis(500);
+const BODY_READ_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A request that has passed the decision, with the snapshot that it was judged by.
+#[derive(Clone)]
+pub struct RouteContext {
+    pub runtime: Runtime,
+    pub snapshot: Arc<Snapshot>,
+    pub caller: Option<Caller>,
+    pub peer: Peer,
+    pub version: http::Version,
+    pub headers: Headers,
+    pub routes: &'static [Route],
+    /// What follows the route's own path, as sent.
+    pub rest: String,
+    pub query: String,
+}
+
+impl RouteContext {
+    pub fn client(&self) -> ClientInfo<'_> {
+        ClientInfo { config: &self.snapshot.config, headers: &self.headers, peer: self.peer }
+    }
+
+    pub fn actor(&self) -> Actor {
+        Actor::new(self.caller.as_ref(), self.client().address())
+    }
+
+    pub fn record(&self, event: &'static str, what: &str) {
+        self.runtime.audit().record(event, &self.actor(), what);
+    }
+
+    #[cfg(any(feature = "oidc", feature = "oauth"))]
+    pub fn seal(
+        &self,
+        kind: crate::credential::SealContext,
+        value: &impl serde::Serialize,
+    ) -> Result<String, ApiError> {
+        self.snapshot
+            .secrets()
+            .seal_json(kind, value, crate::util::time::now())
+            .ok_or_else(ApiError::internal)
+    }
+
+    pub fn is_admin(&self) -> bool {
+        is_admin(&self.snapshot, self.caller.as_ref())
+    }
+
+    pub async fn change_state<T: Send + 'static>(
+        &self,
+        change: impl FnOnce(&mut ChangeSet, &Snapshot) -> Result<T, ApiError> + Send + 'static,
+    ) -> Result<T, ApiError> {
+        let runtime = self.runtime.clone();
+        blocking(move || runtime.change_state(change)).await?
+    }
+
+    /// The same, unless the caller has lost their credential or a right since the request's head was judged.
+    pub async fn change_state_as_caller<T: Send + 'static>(
+        &self,
+        change: impl FnOnce(&mut ChangeSet, &Snapshot) -> Result<T, ApiError> + Send + 'static,
+    ) -> Result<T, ApiError> {
+        let caller = self.caller.clone().ok_or(DenyReason::NoCredential)?;
+        let address = self.client().address();
+        self.change_state(move |changes, latest| {
+            let current = caller.revalidated(latest, crate::util::time::now());
+            let current =
+                current.and_then(|mut current| current.restrict_to_ip(address).ok().map(|()| current));
+            current
+                .filter(|current| {
+                    current.role() >= caller.role()
+                        && current.paths() == caller.paths()
+                        && current.is_scoped() <= caller.is_scoped()
+                        && current.tools() == caller.tools()
+                })
+                .ok_or(DenyReason::InvalidToken)?;
+            change(changes, latest)
+        })
+        .await
+    }
+
+    /// Before a reply that hands out what its client will at once show to another replica.
+    pub async fn let_replicas_follow(&self) {
+        if self.snapshot.config.server.has_database() {
+            tokio::time::sleep(TIME_TO_FOLLOW).await;
+        }
+    }
+
+    /// Scheme and host as the browser knows them.
+    pub fn origin(&self) -> String {
+        let client = self.client();
+        let seen = || BaseUrl::parse(&format!("{}://{}", client.scheme(), client.host()?)).ok();
+        let url = self
+            .snapshot
+            .config
+            .server
+            .public_url
+            .clone()
+            .filter(|_| !client.site().is_service_origin)
+            .or_else(seen);
+        url.map_or_else(|| format!("http://{}", self.snapshot.config.server.listen), |url| url.origin())
+    }
+
+    pub fn link(&self, route: &str) -> String {
+        self.client().site().link(route)
+    }
+
+    /// The sign-in page, leading back to one of the gate's own.
+    pub fn login_link(&self, next: &str) -> String {
+        format!("{}?next={}", self.link(LOGIN), escape(&self.link(next)))
+    }
+
+    pub fn query(&self, name: &str) -> Option<String> {
+        query_value(self.query.as_bytes(), name)
+    }
+
+    /// Where to go after signing in, not yet checked. ingress-nginx calls it `rd`, and gives the whole URL.
+    pub fn next(&self) -> Option<String> {
+        let next = self.query("next").or_else(|| self.query("rd"))?;
+        let is_here = |url: &Url<'_>| {
+            self.client().host().is_some_and(|host| host.as_bytes().eq_ignore_ascii_case(url.authority))
+        };
+        let path =
+            Url::split_plain(next.as_bytes()).filter(is_here).map(|url| as_text(url.rest).into_owned());
+        Some(path.unwrap_or(next))
+    }
+}
+
+pub fn is_admin(snapshot: &Snapshot, caller: Option<&Caller>) -> bool {
+    snapshot.open || caller.is_some_and(Caller::is_admin)
+}
+
+impl<S: Sync> FromRequestParts<S> for RouteContext {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
+        parts.extensions.remove::<Self>().ok_or_else(ApiError::internal)
+    }
+}
+
+/// A JSON body, whatever its `Content-Type` says: `curl -d` calls it a form.
+pub struct JsonBody<T>(pub T);
+
+impl<T: DeserializeOwned, S: Sync> FromRequest<S> for JsonBody<T> {
+    type Rejection = ApiError;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, ApiError> {
+        let (text, _) = decode(read_body(request.into_body(), MAX_BODY_SIZE).await?.into())
+            .map_err(|_| ApiError::invalid("The body is not UTF-8."))?;
+        // serde would also fill a struct from a list.
+        if !text.trim_start().starts_with('{') {
+            return Err(ApiError::invalid("The body must be a JSON object."));
+        }
+        serde_json::from_str(&text).map(Self).map_err(|error| {
+            // Only this one of serde's messages is sure to quote nothing from the body.
+            let message = error.to_string();
+            let (line, column) = (error.line(), error.column());
+            let missing = message.split(" at line").next().filter(|start| start.starts_with("missing field"));
+            ApiError::invalid(match missing {
+                Some(missing) => format!("The body has a {missing}."),
+                None if error.is_data() => {
+                    format!("The body has an unknown field or a value of the wrong type, at column {column}.")
+                }
+                None => format!("The body is not valid JSON, at line {line} column {column}."),
+            })
+        })
+    }
+}
+
+/// A posted HTML form.
+#[derive(Default)]
+pub struct Form(Bytes);
+
+impl Form {
+    pub fn get(&self, name: &str) -> Option<String> {
+        query_value(&self.0, name)
+    }
+
+    #[cfg(feature = "oauth")]
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    pub fn text(&self, name: &str) -> String {
+        self.get(name).unwrap_or_default()
+    }
+}
+
+impl<S: Sync> FromRequest<S> for Form {
+    type Rejection = ApiError;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, ApiError> {
+        read_body(request.into_body(), MAX_BODY_SIZE).await.map(Self)
+    }
+}
+
+/// Runs file or CPU work off the threads that serve requests.
+pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, ApiError> {
+    tokio::task::spawn_blocking(work).await.map_err(|_| ApiError::internal())
+}
+
+pub async fn read_body(mut body: axum::body::Body, limit: usize) -> Result<Bytes, ApiError> {
+    let too_large = || {
+        ApiError::new(413, "body_too_large", format!("The body is over the limit of {} KiB.", limit / 1024))
+    };
+    if body.size_hint().lower() > limit as u64 {
+        return Err(too_large());
+    }
+    let too_slow = |_| ApiError::new(408, "timeout", "More of the body must arrive within 10 s.");
+    // Copied out, as a frame of one byte can keep a whole read buffer alive.
+    let mut bytes = Vec::new();
+    while let Some(frame) = tokio::time::timeout(BODY_READ_TIMEOUT, body.frame()).await.map_err(too_slow)? {
+        let frame = frame.map_err(|_| ApiError::invalid("The body is malformed or ended early."))?;
+        let data = frame.into_data().unwrap_or_default();
+        if bytes.len() + data.len() > limit {
+            return Err(too_large());
+        }
+        bytes.extend_from_slice(&data);
+    }
+    Ok(bytes.into())
+}

@@ -1,0 +1,146 @@
+//! The sign-in and sign-out pages.
+
+use axum::response::Response;
+use maud::{Markup, html};
+
+use super::services;
+use super::session::sign_in_with_token;
+use crate::credential::Token;
+use crate::extensions::users;
+use crate::policy::Requirement;
+use crate::response::{ApiError, LOGIN, LOGOUT, safe_next, see_other, with_cookie};
+use crate::web::context::{Form, RouteContext};
+use crate::web::layout::{Layout, error_notice, open_notice, page};
+use crate::web::route::Route;
+
+const SHADOWING: &str = "If the service has a /login of its own, the gate's hides it. Set server.mount to /_gate to move the gate's aside.";
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::new(LOGIN, Requirement::Public).get(show).post(submit),
+        Route::new(LOGOUT, Requirement::Public).get(confirm_logout).post(logout),
+    ]
+}
+
+async fn show(ctx: RouteContext) -> Response {
+    match users::sign_in_elsewhere(&ctx).await {
+        Some(Ok(onward)) => onward,
+        Some(Err(problem)) => problem.with_body(login_page(&ctx, Some((&problem, &Form::default())))),
+        None => login_page(&ctx, None),
+    }
+}
+
+pub async fn submit(ctx: RouteContext, form: Form) -> Response {
+    let next = safe_next(&ctx.snapshot.config, form.get("next").or_else(|| ctx.next()).as_deref());
+    let onward = see_other(&next);
+    if ctx.snapshot.open {
+        return onward;
+    }
+    let attempt = match users::sign_in_by_form(&ctx, &form).await {
+        Some(attempt) => attempt,
+        // Somebody else's form. It is not a guess at a token.
+        None if form.get("token").is_none() && may_shadow(&ctx) => {
+            let problem =
+                ApiError::unauthorized("This is the gate's sign-in page, and that was not its form.");
+            ctx.runtime.audit().record_limited("hint", &ctx.actor(), || format!("POST {LOGIN}: {SHADOWING}"));
+            Err(problem)
+        }
+        None => sign_in_with_token(&ctx, &Token::from_input(&form.text("token"))).await,
+    };
+    match attempt {
+        Ok(signed_in) => with_cookie(signed_in.cookie, onward),
+        Err(problem) => problem.with_body(login_page(&ctx, Some((&problem, &form)))),
+    }
+}
+
+pub async fn confirm_logout(ctx: RouteContext) -> Response {
+    let content = html! {
+        section .card {
+            h1 { "Log out" }
+            @if ctx.snapshot.open {
+                (open_notice())
+            } @else {
+                @match &ctx.caller {
+                    Some(caller) => p { "You are signed in as " strong { (caller.display_name()) } "." },
+                    None => p { "You are not signed in. " a href=(ctx.link(LOGIN)) { "Sign in" } },
+                }
+                // Also for a visitor: it clears a cookie that no longer works.
+                form method="post" { button .wide .primary[ctx.caller.is_some()] { "Log out" } }
+            }
+        }
+    };
+    page(&ctx, Layout::Dialog, "Log out", content)
+}
+
+pub async fn logout(ctx: RouteContext) -> Response {
+    let login = format!("{}?signed_out=1", ctx.link(LOGIN));
+    users::sign_out(&ctx, see_other(&login)).await
+}
+
+/// Someone who has signed in has no other reason to be here.
+fn may_shadow(ctx: &RouteContext) -> bool {
+    ctx.caller.is_some()
+        && ctx.client().site().mount.is_empty()
+        && !ctx.snapshot.config.services.default.upstream.endpoints.is_empty()
+}
+
+fn login_page(ctx: &RouteContext, failure: Option<(&ApiError, &Form)>) -> Response {
+    let snapshot = &ctx.snapshot;
+    let next = safe_next(&snapshot.config, ctx.next().as_deref());
+    let title = users::sign_in_title(ctx).unwrap_or("Sign in");
+    let content = html! {
+        section .card {
+            @if snapshot.open {
+                h1 { "No sign-in needed" }
+                (open_notice())
+                a .button.primary.wide href=(next) { "Continue" }
+            } @else {
+                h1 { (title) }
+                @if let Some(service) = services::at(ctx, &next) { p .muted { "to continue to " strong { (service.name) } } }
+                @if let Some((problem, _)) = failure {
+                    (error_notice(&problem.message))
+                } @else if let Some(caller) = &ctx.caller {
+                    p .notice { "You are signed in as " strong { (caller.display_name()) } ". " a href=(next) { "Continue" } }
+                } @else if ctx.query("signed_out").is_some() {
+                    p .notice role="status" { "You have logged out." }
+                }
+                @if may_shadow(ctx) { p .hint { (SHADOWING) } }
+                @if snapshot.is_locked() {
+                    p .notice.warning { "The gate is locked: it has no tokens. Its log tells the operator how to add one." }
+                }
+                @for (index, method) in methods(ctx, failure.map(|(_, form)| form)).iter().enumerate() {
+                    @if index > 0 { p .divider { "or" } }
+                    (method)
+                }
+            }
+        }
+    };
+    page(ctx, Layout::Dialog, title, content)
+}
+
+/// With no `action`, a form posts to this very URL, which keeps `next` and even the deep link's `#fragment`.
+fn methods(ctx: &RouteContext, failed: Option<&Form>) -> Vec<Markup> {
+    let mut methods = users::sign_in_methods(ctx, failed);
+    if methods.is_empty() || ctx.snapshot.token_count() > 0 {
+        methods
+            .push(token_form(methods.is_empty(), failed.is_some_and(|form| !form.text("token").is_empty())));
+    }
+    methods
+}
+
+fn token_form(is_alone: bool, failed: bool) -> Markup {
+    html! {
+        form method="post" {
+            div .field {
+                label for="token" { "Paste your admin token" }
+                input #token name="token" type="password" placeholder="tg_…" autocapitalize="off" spellcheck="false"
+                    autocomplete=(if is_alone { "current-password" } else { "off" }) required autofocus[is_alone]
+                    aria-invalid=[failed.then_some("true")] aria-describedby=[failed.then_some("problem")];
+                @if is_alone {
+                    p .hint { "No token? Whoever runs this service can make one with " code { "tokengate auth add-token" } "." }
+                }
+            }
+            button .wide .primary[is_alone] { @if is_alone { "Sign in" } @else { "Use this token" } }
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! Health, metrics, status and reload.
+
+use axum::Json;
+use axum::response::IntoResponse;
+use http::Method;
+use http::header::CONTENT_TYPE;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use crate::policy::Requirement;
+use crate::response::{ApiError, METRICS, READYZ};
+use crate::runtime::{Changes, Reloaded, Trigger, prometheus};
+use crate::util::time::format_time;
+use crate::web::context::{RouteContext, blocking};
+use crate::web::route::Route;
+
+#[derive(Serialize, ToSchema)]
+pub struct Health {
+    status: &'static str,
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Status {
+    version: &'static str,
+    mode: &'static str,
+    /// In token mode, with no credential that could get in.
+    locked: bool,
+    /// Where the configured tokens come from: file, environment, flag or none.
+    source: &'static str,
+    tokens: usize,
+    #[schema(inline)]
+    last_reload: ReloadStatus,
+    /// Why the state directory cannot be read, if it cannot.
+    state_error: Option<String>,
+    warnings: Vec<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct ReloadStatus {
+    at: String,
+    ok: bool,
+    error: Option<String>,
+}
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::new("/api/v1/healthz", Requirement::Public)
+            .api(Method::GET, healthz, "Whether the process runs")
+            .response::<Health>(200),
+        Route::new(READYZ, Requirement::Public)
+            .api(Method::GET, readyz, "Whether it takes traffic")
+            .response::<Health>(200)
+            .errors(&[503]),
+        Route::new(METRICS, Requirement::READ)
+            .requires_global_scope()
+            .api(Method::GET, metrics, "Prometheus metrics")
+            .responds(200, serde_json::json!({ "text/plain": { "schema": { "type": "string" } } })),
+        Route::new("/api/auth/status", Requirement::ADMIN)
+            .api(Method::GET, status, "Mode, source and last reload")
+            .response::<Status>(200),
+        Route::new("/api/auth/reload", Requirement::ADMIN)
+            .api(Method::POST, reload, "Reload the config")
+            .response::<Changes>(200)
+            .errors(&[422]),
+    ]
+}
+
+pub async fn healthz() -> Json<Health> {
+    Json(Health { status: "ok" })
+}
+
+pub async fn readyz(ctx: RouteContext) -> Result<Json<Health>, ApiError> {
+    if ctx.runtime.is_draining() {
+        return Err(ApiError::new(503, "draining", "The gate is shutting down."));
+    }
+    Ok(healthz().await)
+}
+
+pub async fn metrics(ctx: RouteContext) -> Result<impl IntoResponse, ApiError> {
+    #[cfg(feature = "cli")]
+    crate::runtime::health::refresh(&ctx.snapshot.config.services.iter().collect::<Vec<_>>()).await;
+    let text = blocking(move || prometheus::render(&ctx.runtime)).await?.map_err(|_| ApiError::internal())?;
+    Ok(([(CONTENT_TYPE, prometheus::CONTENT_TYPE)], text))
+}
+
+pub async fn status(ctx: RouteContext) -> Json<Status> {
+    let (snapshot, last) = (&ctx.snapshot, ctx.runtime.last_reload());
+    let error = last.error.map(|error| error.to_string());
+    Json(Status {
+        version: env!("CARGO_PKG_VERSION"),
+        mode: snapshot.mode(),
+        locked: snapshot.is_locked(),
+        source: snapshot.source(),
+        tokens: snapshot.token_count(),
+        last_reload: ReloadStatus { at: format_time(last.at), ok: error.is_none(), error },
+        state_error: snapshot.state_error.as_ref().map(ToString::to_string),
+        warnings: snapshot.warnings(),
+    })
+}
+
+pub async fn reload(ctx: RouteContext) -> Result<Json<Changes>, ApiError> {
+    Ok(Json(reload_config(ctx).await?.0))
+}
+
+pub async fn reload_config(ctx: RouteContext) -> Result<Reloaded, ApiError> {
+    let result = blocking(move || ctx.runtime.reload_for(Trigger::Explicit(ctx.actor()))).await?;
+    result.map_err(|error| ApiError::new(422, "reload_refused", error.to_string()))
+}

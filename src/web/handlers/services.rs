@@ -1,0 +1,73 @@
+//! The services that a visitor may use, for the dashboard; and which one they are going to, for the sign-in page.
+
+use maud::{Markup, html};
+
+use crate::config::Service;
+use crate::message::{BaseUrl, before, host_name};
+use crate::web::context::RouteContext;
+use crate::web::layout::table;
+use crate::web::usage_report::{UsageReport, UsageRow};
+
+/// `survey` is for admins.
+pub async fn card(ctx: &RouteContext, report: Option<&UsageReport<'_>>) -> Markup {
+    let (services, caller) = (&ctx.snapshot.config.services, ctx.caller.as_ref());
+    let may_use = |service: &&Service| {
+        ctx.snapshot.open
+            || caller
+                .is_some_and(|caller| caller.audience().is_none() && caller.role_at(&service.name).is_some())
+    };
+    let exists = |service: &&Service| !service.is_default() || !service.upstream.endpoints.is_empty();
+    let usable: Vec<&Service> = services.iter().filter(exists).filter(may_use).collect();
+    if (services.named.is_empty() && report.is_none()) || usable.is_empty() {
+        return html! {};
+    }
+    #[cfg(feature = "cli")]
+    crate::runtime::health::refresh(&usable).await;
+    let rows = html! {
+        @for service in usable {
+            @let address = ctx.client().service_url(service, &format!("{}/", service.path));
+            tr {
+                td .name { @if let Some(address) = &address { a href=(address) { (service.name) } } @else { (service.name) }
+                    @if let Some(address) = &address { p .hint { (address) } }
+                }
+                td .tight { (state_of(service)) }
+                @if let Some(report) = report { (report.service(service).cells()) }
+            }
+        }
+    };
+    let columns =
+        [&["Name", "State"][..], if report.is_some() { &UsageRow::COLUMNS[..] } else { &[] }].concat();
+    let is_limited = report.is_some() && services.iter().any(|service| !service.limits.are_none());
+    html! {
+        section .card {
+            h2 { "Services" } (table("Services", &columns, rows))
+            @if is_limited { p .hint { "A service's limits apply to each caller that has none. Shown is the one nearest to them." } }
+        }
+    }
+}
+
+fn state_of(service: &Service) -> Markup {
+    let endpoints = &service.upstream.endpoints;
+    let known: Vec<bool> = endpoints.iter().filter_map(|endpoint| endpoint.health.is_up()).collect();
+    let up = known.iter().filter(|&&is_up| is_up).count();
+    html! {
+        @if endpoints.is_empty() { span .tag title="Another proxy carries its traffic" { "not checked" } }
+        @else if known.is_empty() { span .tag { "no answer yet" } }
+        @else if up == 0 { span .tag.bad { "down" } }
+        @else if up < endpoints.len() { span .tag.bad { (up) " of " (endpoints.len()) " up" } }
+        @else { span .tag.good { "up" } }
+    }
+}
+
+/// The named service at `next`, which has been found safe.
+pub fn at<'a>(ctx: &'a RouteContext, next: &str) -> Option<&'a Service> {
+    let (config, path_of) = (&ctx.snapshot.config, |rest: &str| before(rest.as_bytes(), b"?#").to_vec());
+    let found = match BaseUrl::split(next) {
+        Some((site, rest)) => config.service_at(&site, &path_of(rest)),
+        None => {
+            let host = ctx.client().host().and_then(|host| host_name(host.as_bytes())).unwrap_or_default();
+            config.services.route(ctx.peer.listener, &host, &path_of(next))
+        }
+    };
+    found.ok()?.map(|service| &**service).filter(|service| !service.is_default())
+}

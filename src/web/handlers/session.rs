@@ -1,0 +1,84 @@
+//! Signing in with a token, asking who one is, and signing out.
+
+use axum::Json;
+use axum::response::Response;
+use http::Method;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::auth::{Authenticated, Caller, Snapshot};
+use crate::credential::Token;
+use crate::extensions::users::sign_out;
+use crate::policy::{Requirement, Role};
+use crate::response::{ApiError, WHOAMI, with_cookie};
+use crate::web::context::{JsonBody, RouteContext};
+use crate::web::route::{RoleName, Route};
+use crate::web::sign_in::{cookie_for, sign_in};
+
+#[derive(Serialize, ToSchema)]
+pub struct Whoami {
+    authenticated: bool,
+    mode: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    label: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<RoleName>, inline)]
+    role: Option<Role>,
+}
+
+impl Whoami {
+    fn new(snapshot: &Snapshot, caller: Option<&Caller>) -> Self {
+        Self {
+            authenticated: snapshot.open || caller.is_some(),
+            mode: snapshot.mode(),
+            label: caller.map(|caller| caller.name().to_owned()),
+            role: caller.map(|caller| caller.role()),
+        }
+    }
+}
+
+#[derive(Deserialize, ToSchema)]
+pub struct TokenSignIn {
+    token: String,
+}
+
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::new(WHOAMI, Requirement::Public)
+            .api(Method::GET, whoami, "Who the caller is")
+            .response::<Whoami>(200),
+        Route::new("/api/v1/session", Requirement::Public)
+            .api(Method::POST, create, "Sign in with a token")
+            .request_body::<TokenSignIn>()
+            .response::<Whoami>(200)
+            .errors(&[401, 429])
+            .api(Method::DELETE, delete, "Sign out")
+            .response::<Whoami>(200)
+            .errors(&[503]),
+    ]
+}
+
+pub async fn whoami(ctx: RouteContext) -> Json<Whoami> {
+    Json(Whoami::new(&ctx.snapshot, ctx.caller.as_ref()))
+}
+
+pub async fn create(
+    ctx: RouteContext,
+    body: Result<JsonBody<TokenSignIn>, ApiError>,
+) -> Result<Response, ApiError> {
+    if ctx.snapshot.open {
+        return Ok(with_cookie(None, whoami(ctx).await));
+    }
+    let Authenticated { caller, cookie } =
+        sign_in_with_token(&ctx, &Token::from_input(&body?.0.token)).await?;
+    Ok(with_cookie(cookie, Json(Whoami::new(&ctx.snapshot, Some(&caller)))))
+}
+
+pub async fn delete(ctx: RouteContext) -> Response {
+    let signed_out = Whoami { authenticated: false, ..Whoami::new(&ctx.snapshot, None) };
+    sign_out(&ctx, Json(signed_out)).await
+}
+
+pub async fn sign_in_with_token(ctx: &RouteContext, token: &Token) -> Result<Authenticated, ApiError> {
+    sign_in(ctx, "token", async { cookie_for(&ctx.snapshot, &ctx.client(), token) }).await
+}

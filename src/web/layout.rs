@@ -1,0 +1,132 @@
+//! What every page has in common.
+
+use axum::response::{Html, IntoResponse, Response};
+use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_FRAME_OPTIONS};
+use maud::{DOCTYPE, Markup, html};
+
+use super::RouteContext;
+use crate::response::{ApiError, DASHBOARD, ICON, LOGOUT, STYLESHEET};
+use crate::util::time::{format_time, now, relative};
+
+pub const STYLE: &str = include_str!("style.css");
+pub const LOGO: &str = include_str!("icon.svg");
+
+/// There is no `form-action`: Chrome applies it to every redirect after a form, and where sign-in leads back to,
+/// the protected service may well redirect elsewhere.
+const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; base-uri 'none'; frame-ancestors 'none'";
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Layout {
+    /// One small card, for signing in and out.
+    Dialog,
+    /// A page of the dashboard.
+    Tab(&'static str),
+}
+
+pub fn page(ctx: &RouteContext, layout: Layout, title: &str, content: Markup) -> Response {
+    let document = html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                meta name="robots" content="noindex";
+                title { (title) " · tokengate" }
+                link rel="icon" href=(ctx.link(ICON));
+                link rel="stylesheet" href=(ctx.link(STYLESHEET));
+            }
+            body {
+                (top_bar(ctx, layout))
+                main .narrow[layout == Layout::Dialog] { (content) }
+            }
+        }
+    };
+    let headers = [
+        (CONTENT_SECURITY_POLICY, CONTENT_POLICY),
+        (X_FRAME_OPTIONS, "DENY"),
+        // Not `no-referrer`: browsers would then post our own forms with `Origin: null`.
+        (REFERRER_POLICY, "same-origin"),
+    ];
+    (headers, Html(document.into_string())).into_response()
+}
+
+pub fn error_notice(message: &str) -> Markup {
+    html! { p #problem .notice.error role="alert" { (message) } }
+}
+
+pub fn open_notice() -> Markup {
+    html! {
+        p .notice.warning {
+            strong { "The gate is open." }
+            " No credential is set up, so anyone who can reach it gets in. To close it, run "
+            code { "tokengate auth add-token" } "."
+        }
+    }
+}
+
+/// A card that says what went wrong, with the problem's status.
+pub fn problem_page(
+    ctx: &RouteContext,
+    title: &str,
+    problem: &ApiError,
+    (way_on, target): (&str, String),
+) -> Response {
+    let content = html! { section .card { h1 { (title) } (error_notice(&problem.message)) a .button.wide href=(target) { (way_on) } } };
+    problem.with_body(page(ctx, Layout::Dialog, title, content))
+}
+
+/// `3 min ago`, with the exact time on hover.
+pub fn relative_time(time: u64) -> Markup {
+    let exact = format_time(time);
+    html! { time datetime=(exact) title=(exact.replace('T', " ").replace('Z', " UTC")) { (relative(time, now())) } }
+}
+
+/// A table that scrolls by itself if it must. On a phone each row wraps, and cells show their `data-label`.
+pub fn table(label: &str, columns: &[&str], rows: Markup) -> Markup {
+    html! {
+        div .scroller role="region" aria-label=(label) tabindex="0" {
+            table {
+                thead { tr { @for column in columns { th scope="col" { (column) } } } }
+                tbody { (rows) }
+            }
+        }
+    }
+}
+
+fn top_bar(ctx: &RouteContext, layout: Layout) -> Markup {
+    html! {
+        header { div .bar {
+            a .brand href=(ctx.link(DASHBOARD)) {
+                img src=(ctx.link(ICON)) alt="" width="26" height="26";
+                "tokengate"
+            }
+            @if let Layout::Tab(current) = layout {
+                nav aria-label="Dashboard" {
+                    @for (route, name) in tabs(ctx) {
+                        a href=(ctx.link(route)) aria-current=[(route == current).then_some("page")] { (name) }
+                    }
+                }
+                @if let Some(caller) = &ctx.caller {
+                    form .who method="post" action=(ctx.link(LOGOUT)) {
+                        span .name { (caller.display_name()) }
+                        span .tag { (caller.role()) }
+                        button { "Log out" }
+                    }
+                } @else if !ctx.snapshot.open {
+                    div .who { a .button.primary href=(ctx.login_link(DASHBOARD)) { "Sign in" } }
+                }
+            }
+        } }
+    }
+}
+
+fn tabs(ctx: &RouteContext) -> impl Iterator<Item = (&'static str, &'static str)> {
+    ctx.routes.iter().filter(|route| (route.is_on)(&ctx.snapshot.config)).filter_map(|route| {
+        let (name, is_shown) = route.tab?;
+        is_shown(&ctx.snapshot, ctx.caller.as_ref()).then_some((route.path, name))
+    })
+}
+
+pub fn asset(content_type: &'static str, text: &'static str) -> Response {
+    ([(CONTENT_TYPE, content_type), (CACHE_CONTROL, "max-age=600")], text).into_response()
+}
