@@ -40,6 +40,7 @@ pub use crate::state::{Record, State, StateFile};
 pub use crate::util::decode;
 pub use crate::web::router::ALL as ROUTES;
 
+pub use crate::policy::Permissions;
 /// As if `text` were the contents of a file that does not exist.
 pub fn config(loader: &ConfigLoader, text: &str) -> Result<Config, ConfigError> {
     loader.parse("/nonexistent/config.json".as_ref(), text)

@@ -85,7 +85,11 @@ fn from_header(
 
 fn from_url(snapshot: &Snapshot, hash: &TokenHash, now: u64) -> AuthnResult {
     let entry = snapshot.token_by_hash(hash).ok_or(DenyReason::InvalidToken)?;
-    let caller = if entry.in_url { holder_of(entry, now)? } else { Err(DenyReason::NotForUrls(hash.id()))? };
+    let caller = if entry.permissions.in_url {
+        holder_of(entry, now)?
+    } else {
+        Err(DenyReason::NotForUrls(hash.id()))?
+    };
     Ok(Authenticated { caller: caller.with_source(CredentialSource::Url), cookie: None })
 }
 

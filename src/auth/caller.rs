@@ -1,189 +1,54 @@
-//! Who is asking.
+//! The authenticated sender of a request, and which of their permissions apply to it.
 
 use std::any::Any;
-use std::hash::{DefaultHasher, Hash};
 use std::net::IpAddr;
 use std::ops::Deref;
 use std::sync::Arc;
 
 use http::HeaderValue;
 
-use super::{DenyReason, Snapshot};
+use super::{Credential, DenyReason, Snapshot};
 use crate::credential::Session;
-use crate::policy::{Bounds, Limits, PathPrefix, Role, TokenEntry, is_in_scope};
-
-pub type Revalidated = Option<Arc<dyn Credential>>;
-
-/// A kind of credential: a token, or one that a feature adds.
-pub trait Credential: Any + Send + Sync {
-    /// What the service is told. Not a name that its owner can choose freely.
-    fn name(&self) -> &str;
-
-    /// Tells apart callers with one name, as during a rotation.
-    fn id(&self) -> String;
-
-    fn role(&self) -> Role;
-
-    /// The same credential on the terms of a later snapshot, unless that no longer knows it.
-    fn revalidate(&self, snapshot: &Snapshot, session: Option<&Session>, now: u64) -> Revalidated;
-
-    /// Whether only a new snapshot or the clock can change what `on_terms_of` gives. Its streams can then rest.
-    fn depends_only_on_snapshot(&self) -> bool {
-        false
-    }
-
-    /// `None` if it is not for that service.
-    fn role_at(&self, _service: &str) -> Option<Role> {
-        Some(self.role())
-    }
-
-    /// Whether it is only for some services.
-    fn is_scoped(&self) -> bool {
-        false
-    }
-
-    /// Set if it works only under these.
-    fn paths(&self) -> Option<&[PathPrefix]> {
-        None
-    }
-
-    /// Set if it may call only these tools.
-    fn tools(&self) -> Option<&[Box<str>]> {
-        None
-    }
-
-    /// Set if it was issued for these paths of the service, and is unknown anywhere else.
-    fn audience(&self) -> Option<&[PathPrefix]> {
-        None
-    }
-
-    /// Its own, which replace the service's.
-    fn limits_at(&self, _service: &str) -> Limits {
-        Limits::default()
-    }
-
-    /// Whom its requests count against.
-    fn hash_limit_key(&self, _service: &str, hasher: &mut DefaultHasher) {
-        self.id().hash(hasher);
-    }
-
-    /// The token that it is, or acts for.
-    fn token(&self) -> Option<&TokenEntry> {
-        None
-    }
-
-    fn standing_from(&self, _address: Option<IpAddr>) -> Standing {
-        Standing::Whole
-    }
-
-    /// Only ever a verified one.
-    fn email(&self) -> Option<&str> {
-        None
-    }
-
-    /// Whether it was short-lived and is too old for a subscription, although what it stands for lives on.
-    /// `stream_path` is `None` for a WebSocket.
-    fn is_expired_for_stream(&self, _stream_path: Option<&[u8]>, _now: u64) -> bool {
-        false
-    }
-}
-
-/// How much of a credential holds from an address.
-pub enum Standing {
-    Whole,
-    Part(Arc<dyn Credential>),
-    Nothing,
-}
-
-impl Standing {
-    pub fn by(bounds: &Bounds, address: Option<IpAddr>) -> Self {
-        if bounds.admit(address) { Self::Whole } else { Self::Nothing }
-    }
-}
-
-impl Credential for TokenEntry {
-    fn name(&self) -> &str {
-        &self.label
-    }
-
-    fn id(&self) -> String {
-        self.hash.id().to_string()
-    }
-
-    fn role(&self) -> Role {
-        self.role
-    }
-
-    fn revalidate(&self, snapshot: &Snapshot, _: Option<&Session>, now: u64) -> Revalidated {
-        Some(snapshot.live_token(&self.hash, now)?.clone())
-    }
-
-    fn depends_only_on_snapshot(&self) -> bool {
-        true
-    }
-
-    fn role_at(&self, service: &str) -> Option<Role> {
-        is_in_scope(self.services.as_ref(), service).then_some(self.role)
-    }
-
-    fn is_scoped(&self) -> bool {
-        self.services.is_some()
-    }
-
-    fn paths(&self) -> Option<&[PathPrefix]> {
-        self.paths.as_deref()
-    }
-
-    fn tools(&self) -> Option<&[Box<str>]> {
-        self.tools.as_deref()
-    }
-
-    fn limits_at(&self, _: &str) -> Limits {
-        self.bounds.limits
-    }
-
-    fn hash_limit_key(&self, _: &str, hasher: &mut DefaultHasher) {
-        self.hash.id().hash(hasher);
-    }
-
-    fn token(&self) -> Option<&TokenEntry> {
-        Some(self)
-    }
-
-    fn standing_from(&self, address: Option<IpAddr>) -> Standing {
-        Standing::by(&self.bounds, address)
-    }
-}
+use crate::policy::{Permissions, Role, TokenEntry};
 
 /// The holder of a valid credential.
 #[derive(Clone)]
 pub struct Caller {
     credential: Arc<dyn Credential>,
+    /// Set if only some of the credential's permissions apply from the client's address.
+    for_address: Option<Arc<[Permissions]>>,
     /// Set if the credential came in a cookie.
     pub session: Option<Session>,
-    /// At the service that the request is for.
-    pub(super) role_here: Option<Role>,
+    /// The role at the service that the request is for.
+    pub(super) service_role: Option<Role>,
     pub source: CredentialSource,
 }
 
+/// Where in the request the credential came.
 #[derive(Clone, Copy, PartialEq)]
 pub enum CredentialSource {
     Header,
     Basic,
     Url,
     Cookie,
-    /// A header that a proxy in front adds, as a rule for a cookie of its own.
+    /// A header that a proxy in front adds, usually in exchange for a cookie of its own.
     Proxy,
 }
 
-/// A caller, and the `Set-Cookie` that begins or renews their sign-in if one is due.
+/// A caller, and the `Set-Cookie` that begins or renews their session if one is due.
 pub struct Authenticated {
     pub caller: Caller,
     pub cookie: Option<HeaderValue>,
 }
 
-/// What checking a request's credential came to.
+/// The result of authenticating a request.
 pub type AuthnResult = Result<Authenticated, DenyReason>;
+
+impl From<Caller> for Authenticated {
+    fn from(caller: Caller) -> Self {
+        Self { caller, cookie: None }
+    }
+}
 
 impl Deref for Caller {
     type Target = dyn Credential;
@@ -196,55 +61,84 @@ impl Deref for Caller {
 impl Caller {
     pub fn new(credential: Arc<dyn Credential>, session: Option<Session>) -> Self {
         let source = if session.is_some() { CredentialSource::Cookie } else { CredentialSource::Header };
-        Self { credential, session, role_here: None, source }
+        Self { credential, for_address: None, session, service_role: None, source }
     }
 
     pub fn with_source(self, source: CredentialSource) -> Self {
         Self { source, ..self }
     }
 
-    /// Leaves the rights that hold from `address`, and fails if none do.
+    /// Drops the permissions that do not apply from `address`, and fails if none would be left.
     pub fn restrict_to_ip(&mut self, address: Option<IpAddr>) -> Result<(), DenyReason> {
-        match self.standing_from(address) {
-            Standing::Whole => {}
-            Standing::Part(part) => self.credential = part,
-            Standing::Nothing if address.is_none() => return Err(DenyReason::NoAddress),
-            Standing::Nothing => return Err(DenyReason::OutsideNetworks),
+        let applies = |entry: &&Permissions| entry.allows_address(address);
+        let entries = self.entries();
+        match entries.iter().filter(applies).count() {
+            0 if address.is_none() => return Err(DenyReason::NoAddress),
+            0 => return Err(DenyReason::OutsideNetworks),
+            count if count < entries.len() => {
+                self.for_address = Some(entries.iter().filter(applies).cloned().collect())
+            }
+            _ => {}
         }
         Ok(())
     }
 
-    /// Whether a browser sends it by itself, whichever page caused the request.
-    pub fn is_ambient(&self) -> bool {
-        matches!(self.source, CredentialSource::Cookie | CredentialSource::Basic | CredentialSource::Proxy)
+    fn entries(&self) -> &[Permissions] {
+        self.for_address.as_deref().unwrap_or_else(|| self.credential.permissions())
     }
 
+    /// The entry with the highest role at `service`. `None` if the credential is not for that service.
+    #[inline]
+    pub fn permissions_at(&self, service: &str) -> Option<&Permissions> {
+        if self.audience().is_some_and(|audience| *audience.service != *service) {
+            return None;
+        }
+        self.entries().iter().filter(|entry| entry.allows_service(service)).max_by_key(|entry| entry.role)
+    }
+
+    /// The entry that applies to the gate's own routes. Being admin of one service does not raise a role for all services.
+    pub fn permissions_at_gate(&self) -> Option<&Permissions> {
+        self.entries().iter().max_by_key(|entry| (entry.services.is_none(), entry.role))
+    }
+
+    /// The first entry that has limits at `service`.
+    #[inline]
+    pub fn limiting_entry(&self, service: &str) -> Option<&Permissions> {
+        self.entries().iter().find(|entry| !entry.limits.are_none() && entry.allows_service(service))
+    }
+
+    /// The role to show and to tell the service. Authorization uses the whole entry.
     pub fn role(&self) -> Role {
-        self.role_here.unwrap_or_else(|| self.credential.role())
+        self.service_role.or_else(|| Some(self.permissions_at_gate()?.role)).unwrap_or(Role::Read)
+    }
+
+    /// Whether the gate's own admin routes are allowed.
+    pub fn is_admin(&self) -> bool {
+        self.audience().is_none() && self.permissions_at_gate().is_some_and(Permissions::is_admin)
+    }
+
+    /// Whether a browser attaches the credential by itself, whichever page caused the request. Such requests need a CSRF check.
+    pub fn is_ambient(&self) -> bool {
+        matches!(self.source, CredentialSource::Cookie | CredentialSource::Basic | CredentialSource::Proxy)
     }
 
     pub fn downcast_ref<C: Credential>(&self) -> Option<&C> {
         (&*self.credential as &dyn Any).downcast_ref()
     }
 
-    /// For pages and logs, where a name that a provider made up says little.
+    /// For pages and logs, where the id that a provider made up says little.
     pub fn display_name(&self) -> &str {
         self.email().unwrap_or(self.name())
     }
 
-    /// What the gate's own admin routes ask for.
-    pub fn is_admin(&self) -> bool {
-        self.role() == Role::Admin && self.paths().is_none() && !self.is_scoped() && self.tools().is_none()
-    }
-
-    /// The same caller on the terms of a later snapshot, unless that no longer knows them.
+    /// The same caller as a later snapshot sees them. `None` if the credential or its session has ended.
     pub fn revalidated(&self, snapshot: &Snapshot, now: u64) -> Option<Self> {
         let credential = self.revalidate(snapshot, self.session.as_ref(), now)?;
         let is_token = self.downcast_ref::<TokenEntry>().is_some();
         let secrets = if is_token { &snapshot.config.auth.session.secrets } else { snapshot.secrets() };
-        let holds =
+        let is_valid =
             self.session.is_none_or(|session| secrets.still_open(&session)) && !self.has_signed_out(snapshot);
-        holds.then_some(Self::new(credential, self.session))
+        is_valid.then_some(Self::new(credential, self.session))
     }
 
     pub fn has_signed_out(&self, snapshot: &Snapshot) -> bool {

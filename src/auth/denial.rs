@@ -2,8 +2,9 @@
 
 use std::num::NonZeroU32;
 
+use super::{AccessRequest, Caller};
 use crate::credential::TokenId;
-use crate::policy::{BadPath, Rate, Role};
+use crate::policy::{BadPath, Rate, Requirement, Role, RuleMatch};
 
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
 pub enum DenyReason {
@@ -58,4 +59,20 @@ pub struct CustomDenial {
     pub code: &'static str,
     pub message: &'static str,
     pub is_authenticated: bool,
+}
+
+/// A request that was denied, with all that the response and the log need.
+pub struct Denied {
+    pub reason: DenyReason,
+    pub rule_match: RuleMatch,
+    pub request: AccessRequest,
+    /// For the log. Their credential may have expired.
+    pub caller: Option<Caller>,
+}
+
+impl Denied {
+    /// For a reason that no rule has a part in.
+    pub(super) fn new(reason: DenyReason, request: AccessRequest, caller: Option<Caller>) -> Self {
+        Self { reason, rule_match: Requirement::Public.into(), request, caller }
+    }
 }

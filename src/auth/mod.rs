@@ -1,5 +1,9 @@
 //! The one decision, and all that it looks at. Nothing here reads a file or a clock.
 
+mod authorize;
+mod credential;
+mod requirement;
+
 mod authenticate;
 mod caller;
 mod client;
@@ -15,12 +19,11 @@ mod routing;
 mod snapshot;
 
 pub use self::authenticate::{authorization_is_foreign, from_cookie};
-pub use self::caller::{
-    Authenticated, AuthnResult, Caller, Credential, CredentialSource, Revalidated, Standing,
-};
+pub use self::caller::{Authenticated, AuthnResult, Caller, CredentialSource};
 pub use self::client::{ClientInfo, Peer};
-pub use self::decide::{Denied, Permit, TransferKind, decide, explain};
-pub use self::denial::{CustomDenial, DenyReason};
+pub use self::credential::{Audience, Credential, Revalidated};
+pub use self::decide::{Permit, TransferKind, decide, explain};
+pub use self::denial::{CustomDenial, Denied, DenyReason};
 pub use self::extract::{Plaintext, authorizations, query_of, url_token, without_url_token};
 pub use self::request::{AccessRequest, Target};
 pub use self::routing::Mount;

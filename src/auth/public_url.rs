@@ -37,8 +37,12 @@ impl ClientInfo<'_> {
 
     /// For a token that works in a URL: a link to its first service and path.
     pub fn share_link(&self, entry: &TokenEntry, token: &Token) -> Option<String> {
-        let (services, paths) = (&self.config.services, entry.paths.as_deref().unwrap_or_default());
-        let service = match entry.services.as_deref() {
+        if !entry.permissions.in_url {
+            return None;
+        }
+        let (services, paths) =
+            (&self.config.services, entry.permissions.paths.as_deref().unwrap_or_default());
+        let service = match entry.permissions.services.as_deref() {
             Some(names) => names.iter().find_map(|name| services.get(name))?,
             None => {
                 let host = host_name(self.host()?.as_bytes())?;
@@ -51,10 +55,6 @@ impl ClientInfo<'_> {
         let within = paths.iter().find(|path| is_under(path.as_bytes(), service.path.as_bytes()));
         let path = within.map_or(format!("{}/", service.path), PathPrefix::to_string);
         let path = utf8_percent_encode(&path, NOT_IN_LINK).to_string();
-        Some(format!(
-            "{}?{IN_URL}{}",
-            self.service_url(service, &path).filter(|_| entry.in_url)?,
-            token.expose()
-        ))
+        Some(format!("{}?{IN_URL}{}", self.service_url(service, &path)?, token.expose()))
     }
 }

@@ -11,7 +11,7 @@ use super::console::{CliError, CliResult, print};
 use super::options::Sources;
 use crate::config::{DEFAULT_PUBLIC_PATH, StateBackend};
 use crate::credential::Token;
-use crate::policy::TokenEntry;
+use crate::policy::{Permissions, Role, TokenEntry};
 use crate::util::files::directory_of;
 
 const STATE_DIR: &str = "tokengate-state";
@@ -92,7 +92,8 @@ pub fn init(sources: &Sources, domain: &Domain) -> CliResult {
 "#,
         server = server.join(",\n    "),
         upstream = if upstreams.len() > 1 { json!(upstreams) } else { json!(upstreams.first()) },
-        entry = TokenEntry::new(token.hash(), Some("admin")).to_config_line(),
+        entry = TokenEntry::new(token.hash(), Some("admin"), Permissions::unrestricted(Role::Admin), None)
+            .to_config_line(),
     );
     create(path, &text)
         .map_err(|error| CliError::bad_input(format!("cannot create {}: {error}", path.display())))?;

@@ -95,7 +95,7 @@ pub fn explain(options: &Explain) -> CliResult {
     let (rule_match, reason) =
         crate::auth::explain(&snapshot, &mut request, (&client, caller.clone()), time::now());
     let service = request.service(&snapshot.config);
-    let own = caller.and_then(|caller| caller.limits_at(&service.name).if_any());
+    let own = caller.and_then(|caller| Some(caller.limiting_entry(&service.name)?.limits));
     let limits = own
         .or(service.limits.if_any())
         .filter(|_| target == Target::Service)

@@ -9,7 +9,7 @@ use ipnet::IpNet;
 
 use crate::config::ConfigLoader;
 use crate::policy::{
-    Bounds, Limits, PathPrefix, Rate, Role, parse_count, parse_network, parse_service, parse_tool,
+    Limits, PathPrefix, Permissions, Rate, Role, parse_count, parse_network, parse_service, parse_tool,
 };
 use crate::util::time::{self, parse_duration, parse_time};
 
@@ -112,13 +112,33 @@ pub struct BoundsFlags {
     networks: Vec<IpNet>,
 }
 
-impl BoundsFlags {
-    pub fn to_bounds(&self) -> Bounds {
-        Bounds {
-            limits: Limits { rate: self.rate, concurrent: self.concurrent },
-            networks: (!self.networks.is_empty()).then(|| self.networks.as_slice().into()),
+impl PermissionArgs {
+    pub fn to_permissions(&self) -> Permissions {
+        Permissions {
+            role: self.role,
+            services: unless_empty(&self.services),
+            paths: unless_empty(&self.paths),
+            tools: unless_empty(&self.tools),
+            networks: self.bounds.networks(),
+            limits: self.bounds.limits(),
+            in_url: self.in_url,
         }
     }
+}
+
+impl BoundsFlags {
+    pub fn limits(&self) -> Limits {
+        Limits { rate: self.rate, concurrent: self.concurrent }
+    }
+
+    pub fn networks(&self) -> Option<Box<[IpNet]>> {
+        unless_empty(&self.networks)
+    }
+}
+
+/// A flag that is not given restricts nothing.
+fn unless_empty<T: Clone>(values: &[T]) -> Option<Box<[T]>> {
+    (!values.is_empty()).then(|| values.into())
 }
 
 #[derive(Args)]

@@ -14,25 +14,23 @@ use crate::auth::{ClientInfo, Peer};
 use crate::config::{ConfigLoader, Editor, ListenerId};
 use crate::credential::Token;
 use crate::message::Headers;
-use crate::policy::{Bounds, TokenEntry, parse_label};
+use crate::policy::{Permissions, Role, TokenEntry, describe_limits, parse_label, to_strings};
 use crate::util::time::{self, format_time};
 
 pub fn add(options: &AddToken) -> CliResult {
     let label = options.label.as_deref().map(parse_label).transpose();
     let label = label.map_err(|problem| CliError::bad_input(format!("--label: {problem}")))?;
     let token = Token::mint();
-    let mut entry = TokenEntry::new(token.hash(), label);
-    entry.role = options.permissions.role;
-    entry.paths =
-        Some(options.permissions.paths.clone().into_boxed_slice()).filter(|paths| !paths.is_empty());
-    entry.services =
-        Some(options.permissions.services.clone().into_boxed_slice()).filter(|names| !names.is_empty());
-    entry.expires_at = options.permissions.expires;
-    entry.tools =
-        Some(options.permissions.tools.clone().into_boxed_slice()).filter(|names| !names.is_empty());
-    entry.in_url = options.permissions.in_url;
-    entry.bounds = options.permissions.bounds.to_bounds();
-    entry.check_in_url().map_err(|problem| CliError::bad_input(format!("--in-url: {problem}")))?;
+    let entry = TokenEntry::new(
+        token.hash(),
+        label,
+        options.permissions.to_permissions(),
+        options.permissions.expires,
+    );
+    entry
+        .permissions
+        .check_in_url()
+        .map_err(|problem| CliError::bad_input(format!("--in-url: {problem}")))?;
 
     let file = given(options.config.as_ref());
     if let Some(path) = file {
@@ -42,7 +40,8 @@ pub fn add(options: &AddToken) -> CliResult {
         }
         editor.draft.add(&entry)?;
         save(editor, path)?;
-        let config = entry.services.as_ref().and_then(|_| ConfigLoader::new().file(path).load().0.ok());
+        let config =
+            entry.permissions.services.as_ref().and_then(|_| ConfigLoader::new().file(path).load().0.ok());
         config
             .iter()
             .flat_map(|config| config.services.warnings_for(&entry))
@@ -52,70 +51,52 @@ pub fn add(options: &AddToken) -> CliResult {
 }
 
 pub fn list(options: &ListTokens) -> CliResult {
-    let editor = Editor::open(options.file.or_default())?;
-    let now = time::now();
+    // Copied, so that the file is not locked while a slow reader takes the output.
+    let tokens: Vec<Arc<TokenEntry>> =
+        Editor::open(options.file.or_default())?.draft.tokens().iter().cloned().collect();
     warn_if_shadowed();
     if options.json {
-        let describe = |entry: &Arc<TokenEntry>| {
-            let mut described = json!({
-                "id": entry.hash.id().to_string(), "label": entry.label, "role": entry.role, "paths": entry.path_names(),
-                "expires_at": entry.expires_at.map(format_time), "expired": !entry.is_live(now),
-            });
-            if let Some(services) = &entry.services {
-                described["services"] = json!(services);
-            }
-            if let Some(tools) = &entry.tools {
-                described["tools"] = json!(tools);
-            }
-            if entry.in_url {
-                described["in_url"] = json!(true);
-            }
-            if let Some(limits) = entry.bounds.limits.if_any() {
-                described["limits"] = json!(limits);
-            }
-            if let Some(networks) = entry.bounds.network_names() {
-                described["networks"] = json!(networks);
-            }
-            described
-        };
-        return print(editor.draft.tokens().iter().map(describe).collect::<Value>());
+        print(tokens.iter().map(|entry| to_json(entry)).collect::<Value>())
+    } else {
+        print_list(&tokens)
     }
-    let has_scopes = editor.draft.tokens().iter().any(|entry| entry.services.is_some());
-    let if_scoped = |text: &'static str| if has_scopes { text } else { "" };
-    let has_bounds = editor.draft.tokens().iter().any(|entry| entry.bounds != Bounds::default());
-    let mut rows = vec![
-        [
-            "ID",
-            "LABEL",
-            "ROLE",
-            "EXPIRES",
-            "PATHS",
-            if_scoped("SERVICES"),
-            if has_bounds { "LIMITS" } else { "" },
-        ]
-        .map(String::from),
-    ];
-    rows.extend(editor.draft.tokens().iter().map(|entry| {
+}
+
+fn to_json(entry: &TokenEntry) -> Value {
+    let mut json = json!({
+        "id": entry.hash.id().to_string(), "label": entry.label, "role": entry.permissions.role, "paths": null,
+        "expires_at": entry.expires_at.map(format_time), "expired": !entry.is_live(time::now()),
+    });
+    entry.permissions.restrictions().for_each(|(key, value)| json[key] = value);
+    json
+}
+
+/// The last two columns appear only if some token needs them.
+fn print_list(tokens: &[Arc<TokenEntry>]) -> CliResult {
+    let has_services = tokens.iter().any(|entry| entry.permissions.services.is_some());
+    let (services_heading, all_services) = if has_services { ("SERVICES", "all") } else { ("", "") };
+    let row = |entry: &Arc<TokenEntry>| {
+        let Permissions { role, services, paths, tools, networks, limits, in_url } = &entry.permissions;
         let expiry = entry.expires_at.map_or("never".to_owned(), format_time);
+        let tools = tools.as_ref().map(|names| format!(", tools {}", names.join(" "))).unwrap_or_default();
         [
             entry.hash.id().to_string(),
             entry.label.escape_debug().to_string(),
-            format!(
-                "{}{}{}",
-                entry.role,
-                if entry.in_url { ", in URL" } else { "" },
-                entry.tools.as_ref().map(|names| format!(", tools {}", names.join(" "))).unwrap_or_default()
-            ),
-            if entry.is_live(now) { expiry } else { format!("{expiry} (expired)") },
-            entry.path_names().map_or("all".to_owned(), |paths| paths.join(" ")),
-            entry
-                .services
+            format!("{role}{}{tools}", if *in_url { ", in URL" } else { "" }),
+            if entry.is_live(time::now()) { expiry } else { format!("{expiry} (expired)") },
+            to_strings(paths).map_or("all".to_owned(), |paths| paths.join(" ")),
+            services
                 .as_ref()
-                .map_or(if_scoped("all").to_owned(), |names| names.join(" ").escape_debug().to_string()),
-            entry.bounds.to_string(),
+                .map_or(all_services.to_owned(), |names| names.join(" ").escape_debug().to_string()),
+            describe_limits(*limits, networks),
         ]
-    }));
-    drop(editor);
+    };
+    let mut rows: Vec<_> = tokens.iter().map(row).collect();
+    let limits_heading = if rows.iter().all(|[.., limits]| limits.is_empty()) { "" } else { "LIMITS" };
+    rows.insert(
+        0,
+        ["ID", "LABEL", "ROLE", "EXPIRES", "PATHS", services_heading, limits_heading].map(String::from),
+    );
     print_table(&rows)
 }
 
@@ -144,8 +125,7 @@ pub fn rotate(options: &RotateToken) -> CliResult {
     let mut editor = Editor::open(path)?;
     let old = find_live(editor.draft.tokens().iter(), &options.token)?.clone();
     let token = Token::mint();
-    let mut successor = old.successor(token.hash());
-    successor.expires_at = options.expires;
+    let successor = old.successor(token.hash(), options.expires);
     editor.draft.add(&successor)?;
 
     // A grace never lengthens a token's life.
@@ -196,8 +176,9 @@ pub fn find_live<'a>(
     name: &str,
 ) -> Result<&'a Arc<TokenEntry>, CliError> {
     let mut matches = named(tokens, name);
-    let is_rotation =
-        |pair: &[&Arc<TokenEntry>]| pair[0].expires_at.is_some() && pair[0].has_same_rights(pair[1]);
+    let is_rotation = |pair: &[&Arc<TokenEntry>]| {
+        pair[0].expires_at.is_some() && pair[0].permissions == pair[1].permissions
+    };
     if matches.len() > 1 && matches.windows(2).all(is_rotation) {
         let now = time::now();
         let newest = matches.iter().rposition(|entry| entry.is_live(now)).unwrap_or(matches.len() - 1);
@@ -258,7 +239,7 @@ fn share_link(token: &Token, entry: &TokenEntry, file: Option<&Path>) -> Option<
 
 fn show_new(token: &Token, entry: &TokenEntry, as_json: bool, saved_in: Option<&Path>) -> CliResult {
     let (hash, id) = (entry.hash.expose(), entry.hash.id().to_string());
-    let link = entry.in_url.then(|| share_link(token, entry, saved_in)).flatten();
+    let link = entry.permissions.in_url.then(|| share_link(token, entry, saved_in)).flatten();
     if as_json {
         let mut shown = json!({ "token": token.expose(), "hash": hash, "id": id, "label": entry.label });
         link.into_iter().for_each(|link| shown["link"] = json!(link));
@@ -266,14 +247,14 @@ fn show_new(token: &Token, entry: &TokenEntry, as_json: bool, saved_in: Option<&
     }
     let link = link.map(|link| format!("\nLink to share:\n  {link}")).unwrap_or_default();
     let fits_a_list = entry.label.chars().all(|c| c.is_alphanumeric() || "-_.@".contains(c));
-    let environment = if !entry.is_admin() || entry.expires_at.is_some() || entry.bounds != Bounds::default()
-    {
-        "(a hash list cannot hold a role, limits or an expiry, so use the config line)".to_owned()
-    } else if fits_a_list {
-        format!("TOKENGATE_ADMIN_TOKEN_HASHES={}={hash}", entry.label)
-    } else {
-        format!("TOKENGATE_ADMIN_TOKEN_HASHES={hash}")
-    };
+    let environment =
+        if entry.permissions != Permissions::unrestricted(Role::Admin) || entry.expires_at.is_some() {
+            "(a hash list cannot hold a role, limits or an expiry, so use the config line)".to_owned()
+        } else if fits_a_list {
+            format!("TOKENGATE_ADMIN_TOKEN_HASHES={}={hash}", entry.label)
+        } else {
+            format!("TOKENGATE_ADMIN_TOKEN_HASHES={hash}")
+        };
     let config = if saved_in.is_some() {
         "Added to auth.admin_tokens"
     } else {

@@ -1,4 +1,4 @@
-//! Turns files, variables and flags into one valid [`Config`], or into an error that says what to mend.
+//! Turns files, variables and flags into one valid [`Config`], or into an error that says what to fix.
 
 mod auth;
 mod client_compat;
@@ -12,8 +12,8 @@ mod field;
 mod json_edit;
 mod jsonc;
 mod layers;
-mod limits;
 mod loader;
+mod permissions;
 mod presets;
 mod root;
 mod router;
@@ -35,8 +35,8 @@ pub use self::database::DatabaseUrl;
 pub use self::edit::{ConfigEdit, Editor};
 pub use self::error::ConfigError;
 pub use self::field::{Field, Result, parse_name};
-pub use self::limits::read_bounds;
 pub use self::loader::ConfigLoader;
+pub use self::permissions::read_permissions;
 pub use self::presets::{PRESETS, Preset};
 pub use self::root::Config;
 pub use self::router::ListenerId;
@@ -46,6 +46,6 @@ pub use self::service::{DEFAULT_SERVICE, Service};
 pub use self::services::Services;
 #[cfg(feature = "_outbound")]
 pub use self::tls::{Tls, read_client_tls};
-pub use self::tokens::{count_tokens, read_scope};
+pub use self::tokens::count_tokens;
 pub use self::upstream::{Endpoint, TlsConfigCache, UpstreamConfig, parse_bearer};
 pub use self::watched_files::{FileFingerprint, FileFingerprints};

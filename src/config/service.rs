@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use super::client_compat::ClientCompat;
-use super::limits::read_limits;
+use super::permissions::read_limits;
 use super::rules::{default_rules, read_rules};
 use super::server::parse_listen;
 use super::{Field, Preset, Result, TlsConfigCache, UpstreamConfig};

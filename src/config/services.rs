@@ -196,7 +196,7 @@ impl Services {
     }
 
     pub fn warnings_for(&self, token: &TokenEntry) -> Vec<String> {
-        let names = token.services.as_deref();
+        let names = token.permissions.services.as_deref();
         names.map(|_| self.warnings(&format!("the token {:?}", token.label), names)).unwrap_or_default()
     }
 

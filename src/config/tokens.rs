@@ -1,11 +1,9 @@
 //! The token list, from whichever source wins.
 
 use super::layers::{Layers, Override, to_value};
-use super::{ConfigError, Field, Result, read_bounds};
+use super::{ConfigError, Field, Result, read_permissions};
 use crate::credential::TokenHash;
-use crate::policy::{
-    Allowlist, PathPrefix, Role, Source, TokenEntry, TokenSet, parse_label, parse_service, parse_tool,
-};
+use crate::policy::{Permissions, Role, Source, TokenEntry, TokenSet, parse_label};
 use crate::util::time::parse_time;
 
 pub const TOKENS_KEY: &str = "auth.admin_tokens";
@@ -98,27 +96,16 @@ fn from_override(layers: &Layers<'_>, setting: &Override) -> Result<TokenSet> {
 
 fn add_entry(set: &mut TokenSet, item: Field<'_>) -> Result<()> {
     let item = item.section("label hash role paths services tools in_url expires_at limits networks")?;
-    let mut entry =
-        TokenEntry::new(item.get("hash").require(TokenHash::parse)?, item.get("label").parse(parse_label)?);
-    entry.role = item.get("role").parse(Role::parse)?.unwrap_or(entry.role);
-    entry.expires_at = item.get("expires_at").parse(parse_time)?;
-    let paths = item.get("paths").limit("name a path, or remove the key to allow all", PathPrefix::parse)?;
-    entry.paths = paths.map(Vec::into_boxed_slice);
-    entry.services = read_scope(&item.get("services"))?;
-    entry.tools =
-        item.get("tools").limit("name a tool, or remove the key to allow all", parse_tool)?.map(Into::into);
-    entry.bounds = read_bounds(&item)?;
-    entry.in_url = item.get("in_url").flag(false)?;
-    entry.check_in_url().map_err(|problem| item.get("in_url").error(problem))?;
+    let entry = TokenEntry::new(
+        item.get("hash").require(TokenHash::parse)?,
+        item.get("label").parse(parse_label)?,
+        read_permissions(&item, Some(Role::Admin))?,
+        item.get("expires_at").parse(parse_time)?,
+    );
     set.insert(entry).map_err(|first| {
         item.get("hash")
             .error(format!("the same hash is already in {TOKENS_KEY}[{first}]; remove one of the two"))
     })
-}
-
-/// The services that a credential is limited to. One that does not exist is no error: it must not block a revocation.
-pub fn read_scope(list: &Field<'_>) -> Result<Option<Allowlist>> {
-    Ok(list.limit("name a service, or remove the key to allow all", parse_service)?.map(Into::into))
 }
 
 /// `laptop=sha256:…,sha256:…`
@@ -129,9 +116,10 @@ pub fn parse_hash_list(text: &str) -> Result<TokenSet, String> {
         let (label, hash) = item.rsplit_once('=').unwrap_or(("", item));
         let hash = TokenHash::parse(hash).map_err(|problem| at(&problem))?;
         let label = parse_label(label).map_err(|problem| at(&problem))?;
-        set.insert(TokenEntry::new(hash, Some(label))).map_err(|first| {
-            at(&format!("the same hash is already entry {}; remove one of the two", first + 1))
-        })?;
+        set.insert(TokenEntry::new(hash, Some(label), Permissions::unrestricted(Role::Admin), None))
+            .map_err(|first| {
+                at(&format!("the same hash is already entry {}; remove one of the two", first + 1))
+            })?;
     }
     Ok(set)
 }

@@ -88,9 +88,9 @@ pub fn announce(snapshot: &Snapshot) {
 pub fn has_admin_without(snapshot: &Snapshot, is_going: impl Fn(&MintedToken) -> bool, now: u64) -> bool {
     let staying = snapshot.state.admin_keys.values().filter(|key| !is_going(key));
     let mut tokens = snapshot.config.tokens.set.iter().chain(staying.map(|key| &key.entry));
-    let mut has_admin = tokens.any(|entry| entry.is_admin() && entry.is_live(now));
+    let mut has_admin = tokens.any(|entry| entry.permissions.is_admin() && entry.is_live(now));
     has_admin |= password::account(snapshot).is_some();
     #[cfg(feature = "oidc")]
-    let has_admin = has_admin || snapshot.oidc().is_some_and(|oidc| oidc.allowlist.include_an_admin());
+    let has_admin = has_admin || snapshot.oidc().is_some_and(|oidc| oidc.allowlist.includes_admin());
     has_admin
 }

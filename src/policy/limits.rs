@@ -7,15 +7,10 @@ use std::num::NonZeroU32;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
+use super::to_strings;
+
 const PERIODS: [(&str, u32); 4] = [("s", 1), ("m", 60), ("h", 3600), ("d", 86_400)];
 const MAX_COUNT: u32 = 1_000_000_000;
-
-#[derive(Clone, Default, PartialEq)]
-pub struct Bounds {
-    pub limits: Limits,
-    /// Set if it works only from these.
-    pub networks: Option<Box<[IpNet]>>,
-}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -34,20 +29,9 @@ pub struct Rate {
     seconds: u32,
 }
 
-impl Bounds {
-    /// An unknown address is in no network.
-    pub fn admit(&self, address: Option<IpAddr>) -> bool {
-        self.networks.as_ref().is_none_or(|networks| {
-            address.is_some_and(|address| networks.iter().any(|network| network.contains(&address)))
-        })
-    }
-
-    pub fn network_names(&self) -> Option<Vec<String>> {
-        self.networks.as_ref().map(|networks| networks.iter().map(ToString::to_string).collect())
-    }
-}
-
 impl Limits {
+    pub const NONE: Self = Self { rate: None, concurrent: None };
+
     pub fn are_none(&self) -> bool {
         self.rate.is_none() && self.concurrent.is_none()
     }
@@ -81,12 +65,6 @@ pub fn parse_count(text: &str) -> Result<NonZeroU32, &'static str> {
     count_of(text.trim().parse().unwrap_or(0))
 }
 
-pub fn parse_network(text: &str) -> Result<IpNet, &'static str> {
-    let text = text.trim();
-    let network = text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
-    network.ok_or("not an address or network; write it like 192.0.2.7 or 192.0.2.0/24")
-}
-
 /// What counts as one client: an IPv4 address, or the /64 that one subscriber gets.
 pub fn ip_bucket(address: IpAddr) -> (bool, u64) {
     match address {
@@ -111,14 +89,16 @@ impl fmt::Display for Limits {
     }
 }
 
-/// Empty if there are none.
-impl fmt::Display for Bounds {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let networks = self.network_names().map(|names| format!("from {}", names.join(" ")));
-        let parts: Vec<String> =
-            self.limits.if_any().map(|limits| limits.to_string()).into_iter().chain(networks).collect();
-        formatter.write_str(&parts.join(", "))
-    }
+/// Such as `60/m, from 10.0.0.0/8`. Empty if there are neither limits nor networks.
+pub fn describe_limits(limits: Limits, networks: &Option<Box<[IpNet]>>) -> String {
+    let networks = to_strings(networks).map(|names| format!("from {}", names.join(" ")));
+    limits
+        .if_any()
+        .map(|limits| limits.to_string())
+        .into_iter()
+        .chain(networks)
+        .collect::<Vec<_>>()
+        .join(", ")
 }
 
 impl TryFrom<String> for Rate {

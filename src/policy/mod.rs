@@ -2,15 +2,16 @@
 
 mod limits;
 mod path_variants;
+mod permissions;
 mod role;
 mod rules;
 mod tokens;
 
-pub use self::limits::{Bounds, Limits, Rate, count_of, ip_bucket, parse_count, parse_network};
+pub use self::limits::{Limits, Rate, count_of, describe_limits, ip_bucket, parse_count};
 pub use self::path_variants::{BadPath, PathPrefix, PathVariants, fold_case, is_under};
+pub use self::permissions::{
+    Allowlist, Permissions, parse_each, parse_network, parse_service, parse_tool, to_strings,
+};
 pub use self::role::{Requirement, Role};
 pub use self::rules::{Access, Action, Methods, Rule, RuleMatch, Rules};
-pub use self::tokens::{
-    Allowlist, IdentityHasher, Source, TokenEntry, TokenSet, is_in_scope, parse_label, parse_service,
-    parse_tool,
-};
+pub use self::tokens::{IdentityHasher, Source, TokenEntry, TokenSet, parse_label};

@@ -246,8 +246,20 @@ pub struct RuleMatch {
 }
 
 impl RuleMatch {
+    /// Whether a rule of the config, and not a built-in route or a tool, demands `admin`.
     pub fn is_admin_rule(&self) -> bool {
         self.requirement == Requirement::ADMIN && self.rule.is_some()
+    }
+
+    /// This match, unless `other` requires more.
+    pub fn or_stricter(self, other: Self) -> Self {
+        std::cmp::max_by_key(other, self, |found| (found.requirement, found.is_admin_rule()))
+    }
+}
+
+impl From<Requirement> for RuleMatch {
+    fn from(requirement: Requirement) -> Self {
+        Self { requirement, rule: None }
     }
 }
 

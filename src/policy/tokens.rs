@@ -6,14 +6,14 @@ use std::hash::{BuildHasherDefault, Hasher};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use serde_json::{Value, json};
+use serde_json::json;
 
-use super::{Bounds, PathPrefix, Role};
+use super::{Permissions, Role};
 use crate::credential::{TokenHash, TokenId, looks_secret};
 use crate::runtime::UsageCell;
 use crate::util::time::format_time;
 
-const MAX_LABEL_LEN: usize = 200;
+pub(super) const MAX_LABEL_LEN: usize = 200;
 
 /// Where a token is set.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -33,114 +33,53 @@ impl Source {
     }
 }
 
-/// The names of the services, or of the tools, that a credential is limited to.
-pub type Allowlist = Box<[Box<str>]>;
-
+/// A configured token or a minted key.
 pub struct TokenEntry {
     pub hash: TokenHash,
-    /// The id, if none was given.
+    /// The id, if no label was given.
     pub label: Box<str>,
-    pub role: Role,
-    pub paths: Option<Box<[PathPrefix]>>,
-    pub services: Option<Allowlist>,
-    /// The MCP tools that it is limited to.
-    pub tools: Option<Allowlist>,
     pub expires_at: Option<u64>,
-    /// Whether it also works as `?access_token=`.
-    pub in_url: bool,
-    pub bounds: Bounds,
+    pub permissions: Permissions,
     pub usage: UsageCell,
     last_used: AtomicU64,
 }
 
 impl TokenEntry {
-    /// An admin token that works everywhere and for ever.
-    pub fn new(hash: TokenHash, label: Option<&str>) -> Self {
+    pub fn new(
+        hash: TokenHash,
+        label: Option<&str>,
+        permissions: Permissions,
+        expires_at: Option<u64>,
+    ) -> Self {
         let label =
             label.filter(|label| !label.is_empty()).map_or_else(|| hash.id().to_string().into(), Box::from);
-        Self {
-            hash,
-            label,
-            role: Role::Admin,
-            paths: None,
-            services: None,
-            tools: None,
-            expires_at: None,
-            in_url: false,
-            bounds: Bounds::default(),
-            usage: UsageCell::new(),
-            last_used: AtomicU64::new(0),
-        }
+        Self { hash, label, expires_at, permissions, usage: UsageCell::new(), last_used: AtomicU64::new(0) }
     }
 
     pub fn is_live(&self, now: u64) -> bool {
         self.expires_at.is_none_or(|expiry| now < expiry)
     }
 
-    pub fn is_admin(&self) -> bool {
-        self.role == Role::Admin && self.paths.is_none() && self.services.is_none() && self.tools.is_none()
-    }
-
-    /// URLs end up in histories and chats, so such a token must be a narrow one.
-    pub fn check_in_url(&self) -> Result<(), &'static str> {
-        match self.in_url {
-            true if self.role == Role::Admin => {
-                Err("a token in a URL cannot be an admin; give it the role read or write")
-            }
-            true if self.paths.is_none() && self.services.is_none() => {
-                Err("a token in a URL must be held to paths or services; name one")
-            }
-            _ => Ok(()),
-        }
-    }
-
-    pub fn has_same_rights(&self, other: &Self) -> bool {
-        (self.role, &self.paths, &self.services, &self.tools, self.in_url, &self.bounds)
-            == (other.role, &other.paths, &other.services, &other.tools, other.in_url, &other.bounds)
-    }
-
     pub fn same_attributes(&self, other: &Self) -> bool {
-        self.has_same_rights(other)
-            && (self.hash, &self.label, self.expires_at) == (other.hash, &other.label, other.expires_at)
+        (self.hash, &self.label, self.expires_at, &self.permissions)
+            == (other.hash, &other.label, other.expires_at, &other.permissions)
     }
 
-    /// Another token with the same rights, and no expiry.
-    pub fn successor(&self, hash: TokenHash) -> Self {
+    /// The token that replaces this one in a rotation. It has the same permissions, whatever they are.
+    pub fn successor(&self, hash: TokenHash, expires_at: Option<u64>) -> Self {
         let label = Some(&*self.label).filter(|label| **label != self.hash.id().to_string());
-        Self {
-            role: self.role,
-            paths: self.paths.clone(),
-            services: self.services.clone(),
-            tools: self.tools.clone(),
-            in_url: self.in_url,
-            bounds: self.bounds.clone(),
-            ..Self::new(hash, label)
-        }
-    }
-
-    pub fn path_names(&self) -> Option<Vec<String>> {
-        self.paths.as_ref().map(|paths| paths.iter().map(ToString::to_string).collect())
+        Self::new(hash, label, self.permissions.clone(), expires_at)
     }
 
     /// The entry as one line of `auth.admin_tokens`.
     pub fn to_config_line(&self) -> String {
-        let members: [(&str, Value); 10] = [
-            ("label", json!(self.label)),
-            ("hash", json!(self.hash.expose())),
-            ("role", json!((self.role != Role::Admin).then_some(self.role))),
-            ("paths", json!(self.path_names())),
-            ("services", json!(self.services)),
-            ("tools", json!(self.tools)),
-            ("in_url", json!(self.in_url.then_some(true))),
-            ("limits", json!(self.bounds.limits.if_any())),
-            ("networks", json!(self.bounds.network_names())),
-            ("expires_at", json!(self.expires_at.map(format_time))),
-        ];
-        let set = members.iter().filter(|(_, value)| !value.is_null());
-        format!(
-            "{{ {} }}",
-            set.map(|(key, value)| format!("\"{key}\": {value}")).collect::<Vec<_>>().join(", ")
-        )
+        let role = self.permissions.role;
+        let mut members = vec![("label", json!(self.label)), ("hash", json!(self.hash.expose()))];
+        members.extend((role != Role::Admin).then(|| ("role", json!(role))));
+        members.extend(self.permissions.restrictions());
+        members.extend(self.expires_at.map(|expiry| ("expires_at", json!(format_time(expiry)))));
+        let members: Vec<String> = members.iter().map(|(key, value)| format!("\"{key}\": {value}")).collect();
+        format!("{{ {} }}", members.join(", "))
     }
 
     pub fn last_used(&self) -> Option<u64> {
@@ -164,26 +103,6 @@ pub fn parse_label(text: &str) -> Result<&str, &'static str> {
     } else {
         Ok(text.trim())
     }
-}
-
-pub fn parse_service(text: &str) -> Result<Box<str>, &'static str> {
-    let name =
-        Some(text.trim()).filter(|name| (1..=MAX_LABEL_LEN).contains(&name.len()) && !looks_secret(name));
-    name.map(Box::from).ok_or("not a service's name; use a key of `services`, or default for `upstream`")
-}
-
-pub fn parse_tool(text: &str) -> Result<Box<str>, &'static str> {
-    let is_name = |name: &&str| {
-        (1..=MAX_LABEL_LEN).contains(&name.len()) && !name.contains(|c: char| c.is_control() || c == '*')
-    };
-    Some(text.trim())
-        .filter(is_name)
-        .map(Box::from)
-        .ok_or("not a tool's name; write it as the server lists it, without wildcards")
-}
-
-pub fn is_in_scope(scope: Option<&Allowlist>, service: &str) -> bool {
-    scope.is_none_or(|names| names.iter().any(|name| **name == *service))
 }
 
 #[derive(Default)]

@@ -11,7 +11,7 @@ use tokio::sync::oneshot;
 use super::gcra::Gcra;
 use crate::auth::{Caller, Credential, DenyReason};
 use crate::config::Service;
-use crate::policy::{IdentityHasher, Limits, ip_bucket};
+use crate::policy::{IdentityHasher, Limits, Permissions, ip_bucket};
 use crate::util::lock;
 
 const QUEUE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -93,19 +93,19 @@ impl Limiter {
         service: &Service,
         address: Option<IpAddr>,
     ) -> Option<LimitRequest> {
-        let own = caller.and_then(|caller| caller.limits_at(&service.name).if_any());
-        let limits = own.or(service.limits.if_any())?;
+        let own = caller.and_then(|caller| caller.limiting_entry(&service.name));
+        let limits = own.map(|entry| entry.limits).or(service.limits.if_any())?;
         let owner = match caller {
-            Some(caller) => self.owner_key(&**caller, &service.name),
+            Some(caller) => self.owner_key(&**caller, own),
             None => self.hasher.hash_one(address.map(ip_bucket)),
         };
         let key = LimitKey { owner, service: own.is_none().then(|| self.service_key(service)) };
         Some(LimitRequest { key, limits, is_anonymous: caller.is_none() })
     }
 
-    pub fn owner_key(&self, credential: &dyn Credential, service: &str) -> u64 {
+    pub fn owner_key(&self, credential: &dyn Credential, limiting_entry: Option<&Permissions>) -> u64 {
         let mut hasher = self.hasher.build_hasher();
-        credential.hash_limit_key(service, &mut hasher);
+        credential.hash_limit_key(limiting_entry, &mut hasher);
         std::hash::Hasher::finish(&hasher)
     }
 

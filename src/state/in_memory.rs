@@ -183,7 +183,7 @@ impl State {
         let id = key.entry.hash.id();
         key.entry.touch(self.keys.get(&id).and_then(|old| old.entry.last_used()).unwrap_or(0));
         self.admin_keys.remove(&id);
-        if key.entry.is_admin() {
+        if key.entry.permissions.is_admin() {
             self.admin_keys.insert(id, key.clone());
         }
         self.keys.insert(id, key);

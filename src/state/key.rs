@@ -5,7 +5,9 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::credential::TokenHash;
-use crate::policy::{Allowlist, Limits, PathPrefix, Role, TokenEntry, parse_network};
+use crate::policy::{
+    Allowlist, Limits, PathPrefix, Permissions, Role, TokenEntry, parse_each, parse_network, to_strings,
+};
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -50,7 +52,7 @@ pub struct MintedToken {
 impl MintedToken {
     pub(super) fn read(record: &KeyRecord) -> Option<Self> {
         Some(Self {
-            entry: Arc::new(record.to_entry()?),
+            entry: Arc::new(record.to_entry().ok()?),
             prefix: record.prefix.as_str().into(),
             created_at: record.created_at,
             created_by: record.created_by.as_deref().map(Box::from),
@@ -71,17 +73,19 @@ impl MintedToken {
 
 impl KeyRecord {
     pub fn new(entry: &TokenEntry, prefix: &str, created_by: Option<String>, now: u64) -> Self {
+        let Permissions { role, services, paths, tools, networks, limits, in_url } =
+            entry.permissions.clone();
         Self {
             hash: entry.hash.expose(),
             name: entry.label.to_string(),
             prefix: prefix.to_owned(),
-            role: entry.role,
-            paths: entry.path_names(),
-            services: entry.services.clone(),
-            tools: entry.tools.clone(),
-            in_url: entry.in_url,
-            limits: entry.bounds.limits,
-            networks: entry.bounds.network_names(),
+            role,
+            paths: to_strings(&paths),
+            services,
+            tools,
+            in_url,
+            limits,
+            networks: to_strings(&networks),
             created_at: now,
             expires_at: entry.expires_at,
             last_used_at: None,
@@ -90,20 +94,43 @@ impl KeyRecord {
         }
     }
 
-    fn to_entry(&self) -> Option<TokenEntry> {
-        let mut entry = TokenEntry::new(TokenHash::parse(&self.hash).ok()?, Some(&self.name));
-        if let Some(paths) = &self.paths {
-            entry.paths = Some(paths.iter().map(|path| PathPrefix::parse(path).ok()).collect::<Option<_>>()?);
-        }
-        (entry.role, entry.services, entry.expires_at) = (self.role, self.services.clone(), self.expires_at);
-        (entry.tools, entry.in_url) = (self.tools.clone(), self.in_url);
-        entry.bounds.limits = self.limits;
-        if let Some(networks) = &self.networks {
-            entry.bounds.networks =
-                Some(networks.iter().map(|network| parse_network(network).ok()).collect::<Option<_>>()?);
-        }
-        entry.check_in_url().ok()?;
+    /// The oldest state format that holds this key. An older gate refuses a newer format, and so cannot ignore a restriction.
+    pub(super) fn least_version(&self) -> u64 {
+        let Self {
+            services,
+            tools,
+            in_url,
+            limits,
+            networks,
+            rotated_to,
+            hash: _,
+            name: _,
+            prefix: _,
+            role: _,
+            paths: _,
+            created_at: _,
+            expires_at: _,
+            last_used_at: _,
+            created_by: _,
+        } = self;
+        let is_restricted = services.is_some() || tools.is_some() || networks.is_some() || !limits.are_none();
+        if is_restricted || *in_url || rotated_to.is_some() { 2 } else { 1 }
+    }
+
+    fn to_entry(&self) -> Result<TokenEntry, &'static str> {
+        let permissions = Permissions {
+            role: self.role,
+            services: self.services.clone(),
+            paths: parse_each(self.paths.as_deref(), PathPrefix::parse)?,
+            tools: self.tools.clone(),
+            networks: parse_each(self.networks.as_deref(), parse_network)?,
+            limits: self.limits,
+            in_url: self.in_url,
+        };
+        permissions.check_in_url()?;
+        let hash = TokenHash::parse(&self.hash).map_err(|_| "not a hash")?;
+        let entry = TokenEntry::new(hash, Some(&self.name), permissions, self.expires_at);
         entry.touch(self.last_used_at.unwrap_or(0));
-        Some(entry)
+        Ok(entry)
     }
 }

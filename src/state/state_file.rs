@@ -60,16 +60,9 @@ impl StateFile {
 
     /// The oldest format that holds all of it, so that an older gate can share the file for as long as possible.
     pub fn least_version(&self) -> u64 {
-        let is_newer = self.keys.iter().any(|key| {
-            key.services.is_some()
-                || key.tools.is_some()
-                || key.in_url
-                || !key.limits.are_none()
-                || key.networks.is_some()
-                || key.rotated_to.is_some()
-        }) || self.grants.iter().any(|grant| grant.service.is_some())
+        let is_newer = self.grants.iter().any(|grant| grant.service.is_some())
             || !(self.certificates.is_empty() && self.acme_accounts.is_empty());
-        if is_newer { 2 } else { 1 }
+        self.keys.iter().map(KeyRecord::least_version).fold(if is_newer { 2 } else { 1 }, u64::max)
     }
 
     /// Nothing is quoted from it, since that could be a secret.

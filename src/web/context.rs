@@ -83,18 +83,14 @@ impl RouteContext {
         let caller = self.caller.clone().ok_or(DenyReason::NoCredential)?;
         let address = self.client().address();
         self.change_state(move |changes, latest| {
-            let current = caller.revalidated(latest, crate::util::time::now());
-            let current =
-                current.and_then(|mut current| current.restrict_to_ip(address).ok().map(|()| current));
-            current
-                .filter(|current| {
-                    current.role() >= caller.role()
-                        && current.paths() == caller.paths()
-                        && current.is_scoped() <= caller.is_scoped()
-                        && current.tools() == caller.tools()
-                })
-                .ok_or(DenyReason::InvalidToken)?;
-            change(changes, latest)
+            let mut current =
+                caller.revalidated(latest, crate::util::time::now()).ok_or(DenyReason::InvalidToken)?;
+            let is_allowed = current.restrict_to_ip(address).is_ok()
+                && current
+                    .permissions_at_gate()
+                    .zip(caller.permissions_at_gate())
+                    .is_some_and(|(now, then)| now.is_at_least(then));
+            if is_allowed { change(changes, latest) } else { Err(DenyReason::InvalidToken.into()) }
         })
         .await
     }

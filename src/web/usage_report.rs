@@ -48,8 +48,8 @@ impl<'a> UsageReport<'a> {
     }
 
     pub fn token(&self, entry: &TokenEntry) -> UsageRow {
-        let own = entry.bounds.limits.if_any();
-        let key = (self.runtime.limiter().owner_key(entry, ""), own.is_some());
+        let own = entry.permissions.limits.if_any();
+        let key = (self.runtime.limiter().owner_key(entry, None), own.is_some());
         let status = self.by_owner.get(&key).copied().unwrap_or_default();
         self.figures(
             self.tokens.get(&entry.hash.id()),

@@ -133,7 +133,12 @@ fn config(input: &[u8]) {
             assert!(!looks_secret(&error.to_string()) && !error.to_string().contains('\n'), "{error}")
         }
         Ok(before) => {
-            let entry = TokenEntry::new(TokenHash::of(input), Some("new \"one\""));
+            let entry = TokenEntry::new(
+                TokenHash::of(input),
+                Some("new \"one\""),
+                Permissions::unrestricted(Role::Admin),
+                None,
+            );
             let mut draft = ConfigEdit::new(file, text).unwrap();
             if draft.add(&entry).is_ok() {
                 assert_eq!(count(draft.text()), Ok(before + 1));

@@ -10,7 +10,10 @@ use super::fields::{KeyLimits, invalid, read_expiry, read_limits, read_list};
 use crate::auth::Snapshot;
 use crate::credential::{Token, TokenId};
 use crate::extensions::credentials::has_admin_without;
-use crate::policy::{PathPrefix, Role, TokenEntry, parse_label, parse_network, parse_service, parse_tool};
+use crate::policy::{
+    PathPrefix, Permissions, Role, TokenEntry, parse_label, parse_network, parse_service, parse_tool,
+    to_strings,
+};
 use crate::response::ApiError;
 use crate::state::{KeyRecord, MintedToken};
 use crate::util::time::{self, format_time};
@@ -110,20 +113,21 @@ pub fn all(snapshot: &Snapshot) -> Vec<KeyRow<'_>> {
 
 impl Key {
     pub fn new(snapshot: &Snapshot, (entry, record): KeyRow<'_>) -> Self {
+        let Permissions { role, services, paths, tools, networks, limits, in_url } = &entry.permissions;
         Self {
             id: entry.hash.id().to_string(),
             name: entry.label.to_string(),
             prefix: record.map(|record| record.prefix.to_string()),
-            role: entry.role,
-            paths: entry.path_names(),
-            services: entry.services.as_ref().map(|names| names.iter().map(ToString::to_string).collect()),
-            tools: entry.tools.as_ref().map(|names| names.iter().map(ToString::to_string).collect()),
-            in_url: entry.in_url.then_some(true),
-            limits: entry.bounds.limits.if_any().map(|limits| KeyLimits {
+            role: *role,
+            paths: to_strings(paths),
+            services: to_strings(services),
+            tools: to_strings(tools),
+            in_url: in_url.then_some(true),
+            limits: limits.if_any().map(|limits| KeyLimits {
                 rate: limits.rate.map(String::from),
                 concurrent: limits.concurrent.map(|most| most.get().into()),
             }),
-            networks: entry.bounds.network_names(),
+            networks: to_strings(networks),
             source: if record.is_some() { MINTED } else { snapshot.source() },
             created_at: record.map(|record| format_time(record.created_at)),
             expires_at: entry.expires_at.map(format_time),
@@ -171,7 +175,10 @@ pub async fn mint(ctx: &RouteContext, new: &NewKey) -> Result<MintedKey, ApiErro
         kept.await?;
     }
     let note = if stored { "" } else { ", not stored" };
-    ctx.record("mint", &format!("{} ({}), role {}{note}", entry.label, entry.hash.id(), entry.role));
+    ctx.record(
+        "mint",
+        &format!("{} ({}), role {}{note}", entry.label, entry.hash.id(), entry.permissions.role),
+    );
     Ok(MintedKey::new(ctx, &entry, &token))
 }
 
@@ -235,15 +242,16 @@ fn entry_for(new: &NewKey, token: &Token, now: u64) -> Result<TokenEntry, ApiErr
     if name.is_empty() {
         return Err(invalid("name", "it is empty"));
     }
-    let mut entry = TokenEntry::new(token.hash(), Some(name));
-    entry.role = new.role.unwrap_or(entry.role);
-    entry.expires_at = read_expiry(new.expires_at.as_deref(), now)?;
-    entry.bounds.limits = read_limits(new.limits.as_ref())?;
-    entry.bounds.networks = read_list("networks", new.networks.as_deref(), parse_network)?;
-    entry.paths = read_list("paths", new.paths.as_deref(), PathPrefix::parse)?;
-    entry.services = read_list("services", new.services.as_deref(), parse_service)?;
-    entry.tools = read_list("tools", new.tools.as_deref(), parse_tool)?;
-    entry.in_url = new.in_url.unwrap_or(false);
-    entry.check_in_url().map_err(|problem| invalid("terms", problem))?;
-    Ok(entry)
+    let expires_at = read_expiry(new.expires_at.as_deref(), now)?;
+    let permissions = Permissions {
+        role: new.role.unwrap_or(Role::Admin),
+        limits: read_limits(new.limits.as_ref())?,
+        networks: read_list("networks", new.networks.as_deref(), parse_network)?,
+        paths: read_list("paths", new.paths.as_deref(), PathPrefix::parse)?,
+        services: read_list("services", new.services.as_deref(), parse_service)?,
+        tools: read_list("tools", new.tools.as_deref(), parse_tool)?,
+        in_url: new.in_url.unwrap_or(false),
+    };
+    permissions.check_in_url().map_err(|problem| invalid("permissions", problem))?;
+    Ok(TokenEntry::new(token.hash(), Some(name), permissions, expires_at))
 }

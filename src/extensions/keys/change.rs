@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 use super::api::{Key, MintedKey, id_in_path, minted_id, no_such_key, prefix_of};
 use super::fields::{KeyLimits, invalid, read_expiry, read_limits, read_list};
 use crate::credential::Token;
-use crate::policy::{Bounds, parse_network};
+use crate::policy::{describe_limits, parse_network, to_strings};
 use crate::response::ApiError;
 use crate::state::KeyRecord;
 use crate::util::time::{self, format_time, parse_duration};
@@ -59,22 +59,17 @@ pub async fn limit(ctx: &RouteContext, id: &str, change: &KeyChange) -> Result<K
     let own_address = (ctx.actor().id == Some(id.to_string())).then(|| ctx.client().address());
     let changed = ctx.change_state_as_caller(move |changes, latest| {
         let key = latest.state.keys.get(&id).ok_or_else(no_such_key)?;
-        let old = &key.entry.bounds;
-        let bounds = Bounds {
-            limits: limits.unwrap_or(old.limits),
-            networks: networks.unwrap_or_else(|| old.networks.clone()),
-        };
-        if own_address.is_some_and(|address| !bounds.admit(address)) {
+        let mut new = key.entry.permissions.clone();
+        new.limits = limits.unwrap_or(new.limits);
+        new.networks = networks.unwrap_or(new.networks);
+        if own_address.is_some_and(|address| !new.allows_address(address)) {
             return Err(ApiError::conflict(
                 "That would shut out this very request; use another admin credential.",
             ));
         }
-        changes.put(KeyRecord { limits: bounds.limits, networks: bounds.network_names(), ..key.to_record() });
-        Ok(format!(
-            "{} ({id}): {}",
-            key.entry.label,
-            if bounds == Bounds::default() { "none".to_owned() } else { bounds.to_string() }
-        ))
+        changes.put(KeyRecord { limits: new.limits, networks: to_strings(&new.networks), ..key.to_record() });
+        let summary = describe_limits(new.limits, &new.networks);
+        Ok(format!("{} ({id}): {}", key.entry.label, if summary.is_empty() { "none" } else { &summary }))
     });
     ctx.record("limit", &changed.await?);
     let latest = ctx.runtime.snapshot();
@@ -94,8 +89,9 @@ pub async fn rotate(ctx: &RouteContext, id: &str, rotation: &Rotation) -> Result
                 "This key has been rotated already; rotate its successor, {successor}."
             )));
         }
-        let (old, mut successor) = (key.to_record(), key.entry.successor(hash));
-        successor.expires_at = expiry.or(old.expires_at.map(|end| now + end.saturating_sub(old.created_at)));
+        let old = key.to_record();
+        let expires_at = expiry.or(old.expires_at.map(|end| now + end.saturating_sub(old.created_at)));
+        let successor = key.entry.successor(hash, expires_at);
         // A grace never lengthens a key's life.
         let end = (now + grace).min(old.expires_at.unwrap_or(u64::MAX));
         if end > now {

@@ -9,7 +9,7 @@ use crate::cli::api_client::ApiClient;
 use crate::cli::console::{CliError, CliResult, note, print, print_table};
 use crate::cli::options::{BoundsFlags, PermissionArgs, parse_expiry};
 use crate::credential::TokenId;
-use crate::policy::Bounds;
+use crate::policy::{describe_limits, to_strings};
 use crate::util::time::{format_time, parse_duration};
 
 #[derive(Subcommand)]
@@ -70,13 +70,12 @@ pub async fn run(api: &ApiClient, command: &KeysCommand) -> CliResult {
             if *json { print(minted) } else { print_minted(&minted) }
         }
         KeysCommand::Limit { id, bounds } => {
-            let bounds = bounds.to_bounds();
-            let change = json!({ "limits": bounds.limits.if_any(), "networks": bounds.network_names() });
+            let (limits, networks) = (bounds.limits(), bounds.networks());
+            let change = json!({ "limits": limits.if_any(), "networks": to_strings(&networks) });
             api.call(Method::PATCH, &path_of(id)?, Some(change)).await?;
-            print(if bounds == Bounds::default() {
-                format!("{id} has no limits of its own.")
-            } else {
-                format!("{id} is held to {bounds}.")
+            print(match describe_limits(limits, &networks).as_str() {
+                "" => format!("{id} has no limits of its own."),
+                summary => format!("{id} is held to {summary}."),
             })
         }
         KeysCommand::Rotate { id, grace, expires, json } => {
@@ -96,26 +95,11 @@ fn path_of(id: &str) -> Result<String, CliError> {
     path.ok_or_else(|| CliError::bad_input("an id has 16 hex digits; see `tokengate client keys list`"))
 }
 
-fn new_key(name: &str, permissions: &PermissionArgs) -> Value {
-    let paths: Vec<String> = permissions.paths.iter().map(ToString::to_string).collect();
-    let paths = Some(paths).filter(|paths| !paths.is_empty());
-    let mut key = json!({ "name": name, "role": permissions.role, "paths": paths, "expiresAt": permissions.expires.map(format_time) });
-    // An older gate refuses the field, even if it is null.
-    if !permissions.services.is_empty() {
-        key["services"] = json!(permissions.services);
-    }
-    if !permissions.tools.is_empty() {
-        key["tools"] = json!(permissions.tools);
-    }
-    if permissions.in_url {
-        key["inUrl"] = json!(true);
-    }
-    let bounds = permissions.bounds.to_bounds();
-    if let Some(limits) = bounds.limits.if_any() {
-        key["limits"] = json!(limits);
-    }
-    if let Some(networks) = bounds.network_names() {
-        key["networks"] = json!(networks);
+fn new_key(name: &str, args: &PermissionArgs) -> Value {
+    let mut key = json!({ "name": name, "role": args.role, "expiresAt": args.expires.map(format_time) });
+    // Restrictions that are not set are left out, because an older gate refuses a field that it does not know.
+    for (field, value) in args.to_permissions().restrictions() {
+        key[if field == "in_url" { "inUrl" } else { field }] = value;
     }
     key
 }

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::policy::{Limits, Rate, count_of};
+use crate::policy::{Limits, Rate, count_of, parse_each};
 use crate::response::ApiError;
 use crate::util::time::parse_time;
 
@@ -45,8 +45,7 @@ pub fn read_list<T>(
     if list.is_some_and(<[String]>::is_empty) {
         return Err(invalid(field, "the list is empty; leave it out to allow all"));
     }
-    let parsed = list.map(|items| items.iter().map(|item| parse(item)).collect::<Result<_, _>>()).transpose();
-    parsed.map_err(|problem| invalid(field, problem))
+    parse_each(list, parse).map_err(|problem| invalid(field, problem))
 }
 
 pub fn invalid(field: &str, problem: &str) -> ApiError {

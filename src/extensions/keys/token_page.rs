@@ -8,7 +8,7 @@ use super::change::{self, KeyChange, Rotation};
 use super::new_page::{bounds_fields, minted_page, typed_limits, typed_list};
 use super::status::{expiry, last_use};
 use crate::credential::TokenId;
-use crate::policy::{Source, TokenEntry};
+use crate::policy::{Permissions, Source, TokenEntry, to_strings};
 use crate::response::{ApiError, TOKENS_PAGE, see_other};
 use crate::web::{
     Form, Layout, RouteContext, UsageReport, chart, error_notice, page, problem_page, relative_time,
@@ -24,13 +24,14 @@ pub fn link(ctx: &RouteContext, id: TokenId) -> String {
 
 /// `read · for llm · only /api`
 pub fn rights(entry: &TokenEntry) -> String {
+    let Permissions { role, services, paths, tools, networks, in_url, limits: _ } = &entry.permissions;
     let parts = [
-        Some(entry.role.to_string()),
-        entry.services.as_ref().map(|names| format!("for {}", names.join(", "))),
-        entry.path_names().map(|paths| format!("only {}", paths.join(", "))),
-        entry.tools.as_ref().map(|names| format!("tools {}", names.join(", "))),
-        entry.bounds.network_names().map(|names| format!("from {}", names.join(", "))),
-        entry.in_url.then(|| "works in a URL".to_owned()),
+        Some(role.to_string()),
+        services.as_ref().map(|names| format!("for {}", names.join(", "))),
+        to_strings(paths).map(|paths| format!("only {}", paths.join(", "))),
+        tools.as_ref().map(|names| format!("tools {}", names.join(", "))),
+        to_strings(networks).map(|names| format!("from {}", names.join(", "))),
+        in_url.then(|| "works in a URL".to_owned()),
     ];
     parts.into_iter().flatten().collect::<Vec<_>>().join(" · ")
 }
@@ -115,9 +116,9 @@ fn dead_end(ctx: &RouteContext, title: &str, problem: &ApiError) -> Response {
 
 fn forms(ctx: &RouteContext, entry: &TokenEntry, failed: Option<&Form>) -> Markup {
     let current = |name: &str| match name {
-        "rate" => entry.bounds.limits.rate.map(String::from),
-        "concurrent" => entry.bounds.limits.concurrent.map(|most| most.to_string()),
-        _ => entry.bounds.network_names().map(|names| names.join(", ")),
+        "rate" => entry.permissions.limits.rate.map(String::from),
+        "concurrent" => entry.permissions.limits.concurrent.map(|most| most.to_string()),
+        _ => to_strings(&entry.permissions.networks).map(|names| names.join(", ")),
     };
     let action = link(ctx, entry.hash.id());
     html! {

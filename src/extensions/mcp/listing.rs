@@ -107,16 +107,13 @@ impl Filtered {
         // A stream can outlast the roles that it began with.
         let (snapshot, now) = (self.runtime.snapshot(), time::now());
         let (permit, verdicts) = (&self.permit, RefCell::new(BTreeMap::new()));
-        let tools = snapshot
-            .config
-            .services
-            .get(&permit.request().service(&snapshot.config).name)
-            .and_then(|service| service.tools.as_ref());
+        let service = &permit.request().service(&snapshot.config).name;
+        let tools = snapshot.config.services.get(service).and_then(|service| service.tools.as_ref());
         let caller = permit.caller().and_then(|caller| caller.revalidated(&snapshot, now));
         // A verdict can be costly, and depends on the name only in these two ways.
         let passes = |tool: &str| {
-            let is_theirs =
-                caller.as_ref().and_then(|caller| caller.tools()).map(|names| names.contains(&tool.into()));
+            let own_tools = caller.as_ref().and_then(|caller| caller.permissions_at(service)?.tools.as_ref());
+            let is_theirs = own_tools.map(|names| names.contains(&tool.into()));
             *(verdicts.borrow_mut().entry((tools.map(|tools| tools.role_of(tool)), is_theirs)))
                 .or_insert_with(|| permit.would_allow(&snapshot, Calls::of_tool(tool), now))
         };

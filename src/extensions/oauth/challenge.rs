@@ -33,7 +33,7 @@ pub fn amend(response: &mut Response, denied: &Denied, client: &ClientInfo<'_>, 
         return;
     }
     let service = denied.request.service(client.config);
-    let most = denied.caller.as_ref().and_then(|caller| max_role_by_consent(caller, service));
+    let most = max_role_by_consent(denied, service);
     let (start, role) = match (denied.reason, most, response.headers().get(WWW_AUTHENTICATE)) {
         (DenyReason::RoleTooLow(needed), Some(most), _)
             if needed <= most && !denied.rule_match.is_admin_rule() =>

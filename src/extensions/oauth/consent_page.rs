@@ -72,11 +72,11 @@ fn consent_page(
 ) -> Response {
     let service =
         ctx.snapshot.config.services.get(requested_access.service.as_deref().unwrap_or(DEFAULT_SERVICE));
+    let own_tools = service.and_then(|service| caller.permissions_at(&service.name)?.tools.as_deref());
     let tools_for = |role: Role| -> String {
         let Some(tools) = service.and_then(|service| service.tools.as_ref()) else { return String::new() };
-        let names = caller
-            .tools()
-            .map_or_else(|| tools.roles.keys().collect(), |names| names.iter().collect::<Vec<_>>());
+        let names =
+            own_tools.map_or_else(|| tools.roles.keys().collect(), |names| names.iter().collect::<Vec<_>>());
         names
             .into_iter()
             .filter(|name| tools.role_of(name) == role)
@@ -94,7 +94,7 @@ fn consent_page(
                 div {
                     dt { "It may" }
                     dd { span .tag { "read" } " see what is there" @if !reading.is_empty() { ", and call " (reading) } }
-                    @if requested_access.scope >= Role::Write && caller.tools().is_none() {
+                    @if requested_access.scope >= Role::Write && own_tools.is_none() {
                         dd { span .tag { "write" } " make changes, and call " @if dangerous.is_empty() { "any tool" } @else { "any tool but " (dangerous) } }
                     } @else if requested_access.scope >= Role::Write && !writing.is_empty() {
                         dd { span .tag { "write" } " call " (writing) }

@@ -1,20 +1,21 @@
 //! OAuth access tokens: checked against the snapshot alone, and never worth more than their grantor.
 
 use std::hash::DefaultHasher;
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::resource::Resource;
-use crate::auth::{Caller, ClientInfo, Credential, Revalidated, Snapshot, Standing};
+use crate::auth::{Audience, Caller, ClientInfo, Credential, Denied, Revalidated, Snapshot};
 use crate::config::{DEFAULT_SERVICE, Service};
 use crate::credential::{SealContext, Session, TokenId};
 use crate::extensions::calls::LEGACY_SSE_PATHS;
 #[cfg(feature = "oidc")]
-use crate::extensions::oidc::{credential::OidcUser, session::OidcSession};
+use crate::extensions::oidc::credential::OidcUser;
+#[cfg(feature = "oidc")]
+use crate::extensions::oidc::session::OidcSession;
 use crate::extensions::password::credential::account;
-use crate::policy::{Limits, PathPrefix, Role, TokenEntry};
+use crate::policy::{Permissions, Role, TokenEntry};
 use crate::state::{Account, Fingerprint, Grant, Grantor};
 
 pub const ACCESS_TOKEN: SealContext =
@@ -28,14 +29,12 @@ pub struct AccessToken {
     pub expires_at: u64,
 }
 
-/// A client acting for its grantor.
-#[derive(Clone)]
+/// A client that acts for its grantor.
 struct Delegation {
     token: AccessToken,
     grantor: Caller,
-    service: Box<str>,
-    /// Where the resource is, as requests to the gate may name it.
-    resource: Vec<PathPrefix>,
+    permissions: Vec<Permissions>,
+    audience: Audience,
 }
 
 pub fn open(snapshot: &Snapshot, client: &ClientInfo<'_>, bearer: &[u8], now: u64) -> Option<Caller> {
@@ -52,9 +51,11 @@ pub fn open(snapshot: &Snapshot, client: &ClientInfo<'_>, bearer: &[u8], now: u6
 /// On the grant's present terms, whether or not the token has expired.
 fn resolve(snapshot: &Snapshot, token: AccessToken, now: u64) -> Option<Arc<dyn Credential>> {
     let grant = snapshot.state.grant(&token.grant)?;
-    let resource = Resource::find(&snapshot.config, &grant.resource)?.with_second_paths(&snapshot.config);
+    let paths = Resource::find(&snapshot.config, &grant.resource)?.with_second_paths(&snapshot.config);
     let service = grant.service.clone().unwrap_or(DEFAULT_SERVICE.into());
-    Some(Arc::new(Delegation { grantor: grantor_of(snapshot, grant, now)?, token, service, resource }))
+    let grantor = grantor_of(snapshot, grant, now)?;
+    let permissions = grantor.permissions().iter().map(|entry| entry.delegated(token.scope)).collect();
+    Some(Arc::new(Delegation { token, grantor, permissions, audience: Audience { service, paths } }))
 }
 
 impl Credential for Delegation {
@@ -66,13 +67,8 @@ impl Credential for Delegation {
         format!("grant:{}", self.token.grant)
     }
 
-    fn role(&self) -> Role {
-        self.token.scope.min(self.grantor.role())
-    }
-
-    fn role_at(&self, service: &str) -> Option<Role> {
-        let theirs = self.grantor.role_at(service).filter(|_| *self.service == *service)?;
-        Some(theirs.min(self.token.scope))
+    fn permissions(&self) -> &[Permissions] {
+        &self.permissions
     }
 
     fn revalidate(&self, snapshot: &Snapshot, _: Option<&Session>, now: u64) -> Revalidated {
@@ -83,37 +79,16 @@ impl Credential for Delegation {
         self.grantor.depends_only_on_snapshot()
     }
 
-    fn paths(&self) -> Option<&[PathPrefix]> {
-        self.grantor.paths()
+    fn audience(&self) -> Option<&Audience> {
+        Some(&self.audience)
     }
 
-    fn tools(&self) -> Option<&[Box<str>]> {
-        self.grantor.tools()
-    }
-
-    fn audience(&self) -> Option<&[PathPrefix]> {
-        Some(&self.resource)
-    }
-
-    fn limits_at(&self, service: &str) -> Limits {
-        self.grantor.limits_at(service)
-    }
-
-    fn hash_limit_key(&self, service: &str, hasher: &mut DefaultHasher) {
-        self.grantor.hash_limit_key(service, hasher);
+    fn hash_limit_key(&self, limiting_entry: Option<&Permissions>, hasher: &mut DefaultHasher) {
+        self.grantor.hash_limit_key(limiting_entry, hasher);
     }
 
     fn token(&self) -> Option<&TokenEntry> {
         self.grantor.token()
-    }
-
-    fn standing_from(&self, address: Option<IpAddr>) -> Standing {
-        match self.grantor.standing_from(address) {
-            Standing::Part(part) => {
-                Standing::Part(Arc::new(Self { grantor: Caller::new(part, None), ..self.clone() }))
-            }
-            whole_or_nothing => whole_or_nothing,
-        }
     }
 
     fn email(&self) -> Option<&str> {
@@ -131,16 +106,19 @@ impl Credential for Delegation {
 
 /// The most that `person` can let an app do at `service`. Only a tool can need an admin's consent.
 pub fn max_grantable_role(person: &Caller, service: &Service) -> Option<Role> {
-    let most_needed = service.tools.as_ref().map_or(Role::Write, |tools| match person.tools() {
+    let permissions = person.permissions_at(&service.name)?;
+    let most_needed = service.tools.as_ref().map_or(Role::Write, |tools| match &permissions.tools {
         Some(theirs) => theirs.iter().map(|tool| tools.role_of(tool)).fold(Role::Write, Role::max),
         None => tools.role_for(None),
     });
-    Some(person.role_at(&service.name)?.min(most_needed))
+    Some(permissions.role.min(most_needed))
 }
 
-/// What another consent could give an app. `None` if `caller` is no app.
-pub fn max_role_by_consent(caller: &Caller, service: &Service) -> Option<Role> {
-    Some(max_grantable_role(&caller.downcast_ref::<Delegation>()?.grantor, service).unwrap_or(Role::Read))
+/// The highest role that a new consent could give the client that was denied. `None` if the caller is not an OAuth client.
+pub fn max_role_by_consent(denied: &Denied, service: &Service) -> Option<Role> {
+    let mut grantor = denied.caller.as_ref()?.downcast_ref::<Delegation>()?.grantor.clone();
+    let allowed = grantor.restrict_to_ip(denied.request.address).ok();
+    Some(allowed.and_then(|()| max_grantable_role(&grantor, service)).unwrap_or(Role::Read))
 }
 
 /// How a grant remembers who gave it.

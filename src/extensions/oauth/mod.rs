@@ -23,6 +23,7 @@ use http::header::{ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_ORIGIN};
 use self::apps_page::APPS_PAGE;
 use self::metadata::RESOURCE_METADATA;
 use self::protocol::{AUTHORIZE, REGISTER, REVOKE, TOKEN};
+use crate::auth::Caller;
 use crate::policy::Requirement;
 use crate::web::Route;
 
@@ -41,10 +42,12 @@ pub fn routes() -> impl Iterator<Item = Route> {
     ];
     let pages = [
         Route::new(AUTHORIZE, Requirement::Public).get(consent_page::show).post(consent_page::submit),
-        Route::new(APPS_PAGE, Requirement::READ)
-            .get(apps_page::show)
-            .post(apps_page::revoke)
-            .tab("Connected apps", |_, caller| caller.is_some_and(|caller| caller.paths().is_none())),
+        Route::new(APPS_PAGE, Requirement::READ).get(apps_page::show).post(apps_page::revoke).tab(
+            "Connected apps",
+            |_, caller| {
+                caller.and_then(Caller::permissions_at_gate).is_some_and(|entry| entry.paths.is_none())
+            },
+        ),
     ];
     let routes = for_programs.map(|route| route.cross_origin(from_any_site)).into_iter().chain(pages);
     routes.map(|route| route.only_if(|config| config.features.oauth.is_some()))

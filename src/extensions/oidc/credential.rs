@@ -1,20 +1,18 @@
 //! A user of the provider as the decision knows them, and their cookie.
 
 use std::hash::{DefaultHasher, Hash};
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use http::HeaderValue;
 
-use super::allowlist::Rights;
 use super::session::{OidcSession, SessionCache};
 use super::settings::OidcConfig;
 use crate::auth::{
-    Authenticated, AuthnResult, Caller, ClientInfo, Credential, CustomDenial, DenyReason, Revalidated,
-    Snapshot, Standing, cookies,
+    Audience, Authenticated, AuthnResult, Caller, ClientInfo, Credential, CustomDenial, DenyReason,
+    Revalidated, Snapshot, cookies,
 };
 use crate::credential::{SealContext, Session};
-use crate::policy::{Limits, Role};
+use crate::policy::Permissions;
 
 const SSO_COOKIE: SealContext = SealContext { prefix: "sso.", info: "tokengate oidc cookie v1" };
 
@@ -37,14 +35,15 @@ impl Snapshot {
 /// A sign-in, with the rights that the config gives its user now.
 pub struct OidcUser {
     pub sso: Arc<OidcSession>,
-    rights: Rights,
+    permissions: Vec<Permissions>,
 }
 
 impl OidcUser {
     /// `None` unless the config lets them in.
     pub fn admit(snapshot: &Snapshot, sso: Arc<OidcSession>) -> Option<Arc<Self>> {
         let oidc = snapshot.oidc().filter(|oidc| oidc.issuer_fingerprint == sso.user.issuer)?;
-        Some(Arc::new(Self { rights: oidc.allowlist.rights_of(&sso.user)?, sso }))
+        let permissions = oidc.allowlist.permissions_of(&sso.user);
+        (!permissions.is_empty()).then(|| Arc::new(Self { sso, permissions }))
     }
 
     /// The caller's sign-in at the provider, if that is how they came in.
@@ -62,38 +61,25 @@ impl Credential for OidcUser {
         self.sso.user.id()
     }
 
-    fn role(&self) -> Role {
-        self.rights.role()
+    fn permissions(&self) -> &[Permissions] {
+        &self.permissions
     }
 
-    fn role_at(&self, service: &str) -> Option<Role> {
-        self.rights.at(service)
+    fn audience(&self) -> Option<&Audience> {
+        None
     }
 
-    fn is_scoped(&self) -> bool {
-        self.rights.are_scoped()
+    fn is_expired_for_stream(&self, _: Option<&[u8]>, _: u64) -> bool {
+        false
     }
 
     fn revalidate(&self, snapshot: &Snapshot, session: Option<&Session>, now: u64) -> Revalidated {
         Some(Self::admit(snapshot, current(snapshot, session?, &self.sso, now)?)?)
     }
 
-    fn limits_at(&self, service: &str) -> Limits {
-        self.rights.limiting_at(service).map(|right| right.bounds.limits).unwrap_or_default()
-    }
-
-    /// Entries for different services are counted apart.
-    fn hash_limit_key(&self, service: &str, hasher: &mut DefaultHasher) {
-        (self.id(), self.rights.limiting_at(service).map(|right| &right.services)).hash(hasher);
-    }
-
-    fn standing_from(&self, address: Option<IpAddr>) -> Standing {
-        if self.rights.all_hold_from(address) {
-            return Standing::Whole;
-        }
-        self.rights.holding_from(address).map_or(Standing::Nothing, |rights| {
-            Standing::Part(Arc::new(Self { sso: self.sso.clone(), rights }))
-        })
+    /// Entries for different services are counted separately.
+    fn hash_limit_key(&self, limiting_entry: Option<&Permissions>, hasher: &mut DefaultHasher) {
+        (self.id(), limiting_entry.map(|entry| &entry.services)).hash(hasher);
     }
 
     fn email(&self) -> Option<&str> {
@@ -118,9 +104,8 @@ pub fn sign_out(
     holder: Option<Caller>,
     now: u64,
 ) -> Option<Caller> {
-    let lapsed = |(session, sso)| {
-        Caller::new(Arc::new(OidcUser { sso, rights: Rights::everywhere(Role::Read) }), Some(session))
-    };
+    let lapsed =
+        |(session, sso)| Caller::new(Arc::new(OidcUser { sso, permissions: Vec::new() }), Some(session));
     let caller = holder.or_else(|| open_cookie(snapshot, client, now).map(lapsed))?;
     if let Some((session, _)) = OidcUser::of(&caller) {
         snapshot.rechecks().end(session.id, now);

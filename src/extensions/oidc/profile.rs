@@ -151,7 +151,7 @@ pub async fn change_email(ctx: &RouteContext, change: &EmailChange) -> Result<()
     }
     let changed = User { email: Some(email.to_owned()), ..own.sso.user.clone() };
     if ctx.snapshot.oidc().is_some_and(|oidc| {
-        oidc.allowlist.would_lose_rights(&own.sso.user, &changed, &ctx.snapshot.config.services)
+        oidc.allowlist.would_lose_access(&own.sso.user, &changed, &ctx.snapshot.config.services)
     }) {
         return Err(ApiError::conflict(format!(
             "This gate knows you by your email, so the change would lock you out. First have its operator list the new address, or your sub, {}.",

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use zeroize::Zeroizing;
 
-use super::allowlist::{RoleBinding, Selector, UserAllowlist};
-use crate::config::{Field, Result, Services, parse_name, read_bounds, read_scope};
+use super::allowlist::{Selector, UserAllowlist};
+use crate::config::{Field, Result, Services, parse_name, read_permissions};
 use crate::credential::Token;
 use crate::message::BaseUrl;
-use crate::policy::Role;
+use crate::policy::{Permissions, Role};
 use crate::state::Fingerprint;
 
 const DEFAULT_SCOPES: &str = "openid profile email offline_access";
@@ -76,8 +76,8 @@ impl OidcConfig {
         let is_empty = self.allowlist.listed.is_empty() && self.allowlist.default_role.is_none();
         let empty = "auth.oidc lets nobody in yet; add users, or a default_role";
         let exposed = "auth.oidc.issuer is plain HTTP, so anyone on the way can sign in as anyone; use HTTPS";
-        let unknown = self.allowlist.listed.iter().zip(0..).flat_map(|((_, right), index)| {
-            services.warnings(&format!("auth.oidc.users[{index}]"), right.services.as_deref())
+        let unknown = self.allowlist.listed.iter().zip(0..).flat_map(|((_, permissions), index)| {
+            services.warnings(&format!("auth.oidc.users[{index}]"), permissions.services.as_deref())
         });
         is_empty
             .then_some(empty)
@@ -112,7 +112,7 @@ impl LogtoConfig {
     }
 }
 
-fn read_user(item: Field<'_>) -> Result<(Selector, RoleBinding)> {
+fn read_user(item: Field<'_>) -> Result<(Selector, Permissions)> {
     let item = item.section("sub email group role services limits networks")?;
     let name = |key: &str| item.get(key).parse(parse_name);
     let selector = match (name("sub")?, name("email")?, name("group")?) {
@@ -124,9 +124,7 @@ fn read_user(item: Field<'_>) -> Result<(Selector, RoleBinding)> {
         (None, None, Some(group)) => Selector::Group(Fingerprint::of(&group)),
         _ => return Err(item.error("give exactly one of sub, email and group")),
     };
-    let (role, services) = (item.get("role").require(Role::parse)?, read_scope(&item.get("services"))?);
-    let is_personal = !matches!(selector, Selector::Group(_));
-    Ok((selector, RoleBinding { role, services, bounds: read_bounds(&item)?, is_personal }))
+    Ok((selector, read_permissions(&item, None)?))
 }
 
 /// A list, or one text with spaces or commas.

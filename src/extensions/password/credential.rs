@@ -5,11 +5,11 @@ use std::sync::Arc;
 use subtle::ConstantTimeEq;
 
 use crate::auth::{
-    Authenticated, Caller, ClientInfo, Credential, CustomDenial, DenyReason, Mount, Revalidated, Snapshot,
-    cookies,
+    Audience, Authenticated, Caller, ClientInfo, Credential, CustomDenial, DenyReason, Mount, Revalidated,
+    Snapshot, cookies,
 };
 use crate::credential::{SealContext, Session, TokenHash};
-use crate::policy::Role;
+use crate::policy::{Permissions, Role};
 use crate::response::LOGIN;
 use crate::state::Account;
 
@@ -30,8 +30,17 @@ impl Credential for Account {
         self.id.clone()
     }
 
-    fn role(&self) -> Role {
-        Role::Admin
+    fn permissions(&self) -> &[Permissions] {
+        static ADMIN: [Permissions; 1] = [Permissions::unrestricted(Role::Admin)];
+        &ADMIN
+    }
+
+    fn audience(&self) -> Option<&Audience> {
+        None
+    }
+
+    fn is_expired_for_stream(&self, _: Option<&[u8]>, _: u64) -> bool {
+        false
     }
 
     fn revalidate(&self, snapshot: &Snapshot, _: Option<&Session>, _: u64) -> Revalidated {

@@ -4,9 +4,9 @@ use std::borrow::Cow;
 
 use serde_json::Value;
 
-use crate::config::{Field, Result, read_bounds, read_scope};
+use crate::config::{Field, Result, read_permissions};
 use crate::credential::jwt::{each_of, quote};
-use crate::policy::{Allowlist, Bounds, PathPrefix, Role, parse_label};
+use crate::policy::{Permissions, Role, parse_label};
 
 /// Every JWT from the issuer has these, a stranger's too.
 const COMMON_CLAIMS: [&str; 6] = ["iss", "aud", "exp", "nbf", "iat", "jti"];
@@ -17,10 +17,7 @@ const OWNER_CLAIMS: &str = "sub repository repository_id repository_owner reposi
 
 pub struct AllowRule {
     pub label: String,
-    pub role: Role,
-    pub paths: Option<Vec<PathPrefix>>,
-    pub services: Option<Allowlist>,
-    pub bounds: Bounds,
+    pub permissions: Permissions,
     /// Stays the same across reloads. All of its JWTs count as one caller.
     pub identity: String,
     matchers: Vec<ClaimMatcher>,
@@ -68,12 +65,7 @@ impl AllowRule {
                     })
                 })?
                 .to_owned(),
-            role: item.get("role").parse(Role::parse)?.unwrap_or(Role::Read),
-            paths: item
-                .get("paths")
-                .limit("name a path, or remove the key to allow all", PathPrefix::parse)?,
-            services: read_scope(&item.get("services"))?,
-            bounds: read_bounds(&item)?,
+            permissions: read_permissions(&item, Some(Role::Read))?,
             identity: format!("{issuer} {}", claims.json()),
             matchers,
         })

@@ -1,20 +1,19 @@
 //! A workload as the decision knows it. Only a JWT that has been verified before can be found here.
 
 use std::hash::{DefaultHasher, Hash};
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::allow_rule::AllowRule;
 use super::jwt_cache::Verified;
 use super::settings::Workloads;
 use crate::auth::{
-    Authenticated, AuthnResult, Caller, Credential, CredentialSource, DenyReason, Revalidated, Snapshot,
-    Standing, authorizations,
+    Audience, Authenticated, AuthnResult, Caller, Credential, CredentialSource, DenyReason, Revalidated,
+    Snapshot, authorizations,
 };
 use crate::credential::jwt::Jwt;
 use crate::credential::{Session, TokenHash, redact};
 use crate::message::Headers;
-use crate::policy::{Limits, PathPrefix, Role, is_in_scope};
+use crate::policy::Permissions;
 
 pub const MAX_JWT_LEN: usize = 16 * 1024;
 const MAX_SUBJECT_LEN: usize = 200;
@@ -100,8 +99,12 @@ impl Credential for Workload {
         "jwt:".chars().chain(subject.chars().take(MAX_SUBJECT_LEN)).collect()
     }
 
-    fn role(&self) -> Role {
-        self.entry.role
+    fn permissions(&self) -> &[Permissions] {
+        std::slice::from_ref(&self.entry.permissions)
+    }
+
+    fn audience(&self) -> Option<&Audience> {
+        None
     }
 
     fn revalidate(&self, snapshot: &Snapshot, _: Option<&Session>, _: u64) -> Revalidated {
@@ -109,28 +112,8 @@ impl Credential for Workload {
         Some(Arc::new(Self { verified: self.verified.clone(), entry }))
     }
 
-    fn role_at(&self, service: &str) -> Option<Role> {
-        is_in_scope(self.entry.services.as_ref(), service).then_some(self.entry.role)
-    }
-
-    fn is_scoped(&self) -> bool {
-        self.entry.services.is_some()
-    }
-
-    fn paths(&self) -> Option<&[PathPrefix]> {
-        self.entry.paths.as_deref()
-    }
-
-    fn limits_at(&self, _: &str) -> Limits {
-        self.entry.bounds.limits
-    }
-
-    fn hash_limit_key(&self, _: &str, hasher: &mut DefaultHasher) {
+    fn hash_limit_key(&self, _: Option<&Permissions>, hasher: &mut DefaultHasher) {
         self.entry.identity.hash(hasher);
-    }
-
-    fn standing_from(&self, address: Option<IpAddr>) -> Standing {
-        Standing::by(&self.entry.bounds, address)
     }
 
     fn is_expired_for_stream(&self, _: Option<&[u8]>, now: u64) -> bool {

@@ -79,8 +79,10 @@ impl Workloads {
                 format!("{key} gets its keys over plain HTTP, so anyone on the way can get in; use HTTPS")
             }));
             for (index, entry) in issuer.allow.iter().enumerate() {
-                warnings
-                    .extend(services.warnings(&format!("{key}.allow[{index}]"), entry.services.as_deref()));
+                warnings.extend(
+                    services
+                        .warnings(&format!("{key}.allow[{index}]"), entry.permissions.services.as_deref()),
+                );
             }
         }
         warnings

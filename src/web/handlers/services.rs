@@ -13,8 +13,9 @@ pub async fn card(ctx: &RouteContext, report: Option<&UsageReport<'_>>) -> Marku
     let (services, caller) = (&ctx.snapshot.config.services, ctx.caller.as_ref());
     let may_use = |service: &&Service| {
         ctx.snapshot.open
-            || caller
-                .is_some_and(|caller| caller.audience().is_none() && caller.role_at(&service.name).is_some())
+            || caller.is_some_and(|caller| {
+                caller.audience().is_none() && caller.permissions_at(&service.name).is_some()
+            })
     };
     let exists = |service: &&Service| !service.is_default() || !service.upstream.endpoints.is_empty();
     let usable: Vec<&Service> = services.iter().filter(exists).filter(may_use).collect();

@@ -1,0 +1,99 @@
+//! The interface that every kind of credential implements, and its implementation for tokens.
+
+use std::any::Any;
+use std::hash::{DefaultHasher, Hash};
+use std::sync::Arc;
+
+use super::Snapshot;
+use crate::credential::Session;
+use crate::policy::{PathPrefix, Permissions, TokenEntry};
+
+/// The same credential as a later snapshot sees it. `None` if it has been revoked.
+pub type Revalidated = Option<Arc<dyn Credential>>;
+
+/// A credential that has been authenticated: a token, or a kind that an extension adds.
+///
+/// No method that limits access has a default, so a new kind must state each limit.
+pub trait Credential: Any + Send + Sync {
+    /// The name that the service is told. Its owner must not be able to choose it freely.
+    fn name(&self) -> &str;
+
+    /// Tells apart callers with the same name, as during a rotation.
+    fn id(&self) -> String;
+
+    /// A user who matches several config entries has several; see [`Caller`](super::Caller) for which applies.
+    fn permissions(&self) -> &[Permissions];
+
+    /// Set if the credential was issued for one resource, and is invalid anywhere else.
+    fn audience(&self) -> Option<&Audience>;
+
+    fn revalidate(&self, snapshot: &Snapshot, session: Option<&Session>, now: u64) -> Revalidated;
+
+    /// Whether a short-lived credential is too old to keep a subscription open. `stream_path` is `None` for a WebSocket.
+    fn is_expired_for_stream(&self, stream_path: Option<&[u8]>, now: u64) -> bool;
+
+    /// Whether only a new snapshot or the clock can change what `revalidate` returns. Its streams then need no polling.
+    fn depends_only_on_snapshot(&self) -> bool {
+        false
+    }
+
+    /// Hashes whom requests count against. The entry is the one whose limits apply, unless the service's do.
+    fn hash_limit_key(&self, _limiting_entry: Option<&Permissions>, hasher: &mut DefaultHasher) {
+        self.id().hash(hasher);
+    }
+
+    /// The token that usage is counted under.
+    fn token(&self) -> Option<&TokenEntry> {
+        None
+    }
+
+    /// Only ever a verified address.
+    fn email(&self) -> Option<&str> {
+        None
+    }
+}
+
+/// The resource that an access token was issued for (RFC 8707).
+pub struct Audience {
+    pub service: Box<str>,
+    pub paths: Vec<PathPrefix>,
+}
+
+impl Credential for TokenEntry {
+    fn name(&self) -> &str {
+        &self.label
+    }
+
+    fn id(&self) -> String {
+        self.hash.id().to_string()
+    }
+
+    fn permissions(&self) -> &[Permissions] {
+        std::slice::from_ref(&self.permissions)
+    }
+
+    fn audience(&self) -> Option<&Audience> {
+        None
+    }
+
+    fn revalidate(&self, snapshot: &Snapshot, _: Option<&Session>, now: u64) -> Revalidated {
+        Some(snapshot.live_token(&self.hash, now)?.clone())
+    }
+
+    /// `revalidate` checks a token's expiry.
+    fn is_expired_for_stream(&self, _: Option<&[u8]>, _: u64) -> bool {
+        false
+    }
+
+    fn depends_only_on_snapshot(&self) -> bool {
+        true
+    }
+
+    fn hash_limit_key(&self, _: Option<&Permissions>, hasher: &mut DefaultHasher) {
+        self.hash.id().hash(hasher);
+    }
+
+    fn token(&self) -> Option<&TokenEntry> {
+        Some(self)
+    }
+}

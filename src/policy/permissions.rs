@@ -1,0 +1,139 @@
+//! What a credential may do. Tokens, minted keys, users, workloads and grants all use this one type.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use serde_json::{Value, json};
+
+use super::tokens::MAX_LABEL_LEN;
+use super::{Limits, PathPrefix, Role};
+use crate::credential::looks_secret;
+
+/// Names of services or of tools.
+pub type Allowlist = Box<[Box<str>]>;
+
+/// A role, and the restrictions on it. `None` means that there is no restriction of that kind.
+///
+/// There is deliberately no `Default`. Code that enforces, stores, shows or passes on permissions names every
+/// field, without `..`, so that a new restriction does not compile until each of those places handles it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Permissions {
+    pub role: Role,
+    pub services: Option<Allowlist>,
+    pub paths: Option<Box<[PathPrefix]>>,
+    /// MCP tools.
+    pub tools: Option<Allowlist>,
+    /// The client addresses that the credential works from.
+    pub networks: Option<Box<[IpNet]>>,
+    /// If set, these replace the service's limits.
+    pub limits: Limits,
+    /// Whether the token also works as `?access_token=`.
+    pub in_url: bool,
+}
+
+impl Permissions {
+    pub const fn unrestricted(role: Role) -> Self {
+        Self {
+            role,
+            services: None,
+            paths: None,
+            tools: None,
+            networks: None,
+            limits: Limits::NONE,
+            in_url: false,
+        }
+    }
+
+    /// What an OAuth client gets when the holder grants it at most `max_role`.
+    pub fn delegated(&self, max_role: Role) -> Self {
+        let Self { role, services, paths, tools, networks, limits, in_url: _ } = self.clone();
+        Self { role: role.min(max_role), services, paths, tools, networks, limits, in_url: false }
+    }
+
+    /// Whether the gate's own admin routes are allowed.
+    pub fn is_admin(&self) -> bool {
+        let Self { role, services, paths, tools, networks: _, limits: _, in_url: _ } = self;
+        *role == Role::Admin && services.is_none() && paths.is_none() && tools.is_none()
+    }
+
+    /// Whether every built-in route that `earlier` allowed is still allowed.
+    pub fn is_at_least(&self, earlier: &Self) -> bool {
+        let Self { role, services, paths, tools, networks: _, limits: _, in_url: _ } = self;
+        *role >= earlier.role
+            && (services.is_none() || earlier.services.is_some())
+            && (paths, tools) == (&earlier.paths, &earlier.tools)
+    }
+
+    #[inline]
+    pub fn allows_service(&self, service: &str) -> bool {
+        self.services.as_ref().is_none_or(|names| names.iter().any(|name| **name == *service))
+    }
+
+    /// An unknown address is in no network.
+    #[inline]
+    pub fn allows_address(&self, address: Option<IpAddr>) -> bool {
+        self.networks.as_ref().is_none_or(|networks| {
+            address.is_some_and(|address| networks.iter().any(|network| network.contains(&address)))
+        })
+    }
+
+    /// URLs end up in browser histories and chats, so a token that works in one must be narrow.
+    pub fn check_in_url(&self) -> Result<(), &'static str> {
+        if self.in_url && self.role == Role::Admin {
+            Err("a token in a URL cannot be an admin; give it the role read or write")
+        } else if self.in_url && self.paths.is_none() && self.services.is_none() {
+            Err("a token in a URL must be limited to paths or services; name one")
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The restrictions that are set, under their config keys. The role is not among them.
+    pub fn restrictions(&self) -> impl Iterator<Item = (&'static str, Value)> {
+        let Self { role: _, services, paths, tools, networks, limits, in_url } = self;
+        let all = [
+            ("paths", json!(to_strings(paths))),
+            ("services", json!(services)),
+            ("tools", json!(tools)),
+            ("in_url", json!(in_url.then_some(true))),
+            ("limits", json!(limits.if_any())),
+            ("networks", json!(to_strings(networks))),
+        ];
+        all.into_iter().filter(|(_, value)| !value.is_null())
+    }
+}
+
+/// The entries of a restriction, as text.
+pub fn to_strings<T: ToString>(list: &Option<Box<[T]>>) -> Option<Vec<String>> {
+    list.as_ref().map(|items| items.iter().map(T::to_string).collect())
+}
+
+pub fn parse_service(text: &str) -> Result<Box<str>, &'static str> {
+    let name =
+        Some(text.trim()).filter(|name| (1..=MAX_LABEL_LEN).contains(&name.len()) && !looks_secret(name));
+    name.map(Box::from).ok_or("not a service's name; use a key of `services`, or default for `upstream`")
+}
+
+pub fn parse_tool(text: &str) -> Result<Box<str>, &'static str> {
+    let is_name = |name: &&str| {
+        (1..=MAX_LABEL_LEN).contains(&name.len()) && !name.contains(|c: char| c.is_control() || c == '*')
+    };
+    Some(text.trim())
+        .filter(is_name)
+        .map(Box::from)
+        .ok_or("not a tool's name; write it as the server lists it, without wildcards")
+}
+
+pub fn parse_network(text: &str) -> Result<IpNet, &'static str> {
+    let text = text.trim();
+    let network = text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
+    network.ok_or("not an address or network; write it like 192.0.2.7 or 192.0.2.0/24")
+}
+
+/// The reverse of [`to_strings`].
+pub fn parse_each<T, E>(
+    list: Option<&[String]>,
+    parse: fn(&str) -> Result<T, E>,
+) -> Result<Option<Box<[T]>>, E> {
+    list.map(|items| items.iter().map(|item| parse(item)).collect()).transpose()
+}
