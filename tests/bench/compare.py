@@ -6,6 +6,7 @@ from pathlib import Path
 
 import features
 import idle
+import instructions
 import minting
 import traffic
 from soak import soak
@@ -15,6 +16,7 @@ PARTS = {
     "features": features.compare,
     "idle": idle.compare,
     "minting": minting.compare,
+    "instructions": instructions.compare,
 }
 
 
@@ -27,12 +29,17 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="no other proxies than nginx and HAProxy")
     parser.add_argument("--soak", type=int, metavar="MINUTES", help="run the soak test instead")
     parser.add_argument("--against", type=Path, metavar="BINARY", help="another build to take turns too")
+    parser.add_argument(
+        "--instructions", type=Path, metavar="BINARY", help="only count this build's instructions"
+    )
     options = parser.parse_args()
     if options.soak:
         return soak(options.soak)
 
     # Children inherit this, and size their thread pools by it.
     os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
+    if options.instructions:
+        return instructions.compare(options)
     for part in options.part or (["traffic"] if options.kind else PARTS):
         PARTS[part](options)
 

@@ -48,8 +48,8 @@ def with_jwt(lab: Lab, job: Job) -> list[Contender]:
     return [replace(gate, credential=f"Authorization: Bearer {text}") for text in (good, forged)]
 
 
-def with_cookie(lab: Lab, job: Job) -> Contender:
-    gate, body = tokengate(lab, job), json.dumps({"token": token(NAMES[7])}).encode()
+def signed_in(gate: Contender) -> Contender:
+    body = json.dumps({"token": token(NAMES[7])}).encode()
     with urllib.request.urlopen(gate.url.replace("/x", "/api/v1/session"), body) as reply:
         return replace(gate, credential=f"Cookie: {reply.headers['Set-Cookie'].split(';')[0]}")
 
@@ -93,7 +93,7 @@ def compare(options: Namespace) -> None:
         field = {
             "a Bearer": (tokengate(lab, job), "a Bearer"),
             "limits": (tokengate(lab, job, with_limits(job)), "a Bearer"),
-            "a cookie": (with_cookie(lab, job), "a Bearer"),
+            "a cookie": (signed_in(tokengate(lab, job)), "a Bearer"),
             "a JWT of 1 kB": (jwt, "a Bearer"),
             "100,000 tokens": (tokengate(lab, job, with_many_tokens(job)), "a Bearer"),
             "1 service": (with_services(lab, job, 1), "a Bearer"),

@@ -18,9 +18,9 @@ import requests
 
 from database import Postgres
 from grpc_service import OPTIONS, Server, outcome, signed
+from mock_logto import Logto
 from pebble import Pebble
 from platforms import Platform
-from mock_logto import Logto
 from support import Handler, Lab, Service, bearer, entry, eventually, fresh_lab, run, token
 from test_mcp import CALLBACK, REQUEST, VERIFIER
 
