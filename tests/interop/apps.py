@@ -4,7 +4,8 @@ import os
 import sys
 from pathlib import Path
 
-from support import NODE_MODULES, TARGET, accepts, curl_status, entry, eventually, run
+from peers import NODE_MODULES, require
+from support import TARGET, accepts, curl_status, entry, eventually, run
 
 PROGRAMS = Path(sys.executable).parent
 # What `tests/run --all` installs.
@@ -80,6 +81,7 @@ def streamlit(lab):
 
 
 def gradio(lab):
+    require("gradio")
     app = """import os, sys, gradio
 gradio.Interface(lambda file: (f"{os.path.getsize(file)} bytes", file), "file", ["markdown", "file"], flagging_mode="never").launch(server_port=int(sys.argv[1]))
 """
@@ -93,6 +95,7 @@ def mlflow(lab):
 
 
 def tensorboard(lab):
+    require("tensorboard")
     script = "from tensorboard.summary import Writer; w = Writer('logs/a'); [w.add_scalar('loss', 9 - n, n) for n in range(9)]; w.close()"
     run(LARGE / "python", "-c", script, cwd=lab.directory)
     return start(

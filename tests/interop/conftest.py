@@ -1,8 +1,10 @@
+import os
 import shutil
+from collections import Counter, defaultdict
 
 import pytest
-from playwright.sync_api import sync_playwright
 
+from peers import NODE_PROGRAMS, SKIP_PREFIX, require, require_module
 from support import Echo, Lab, Service
 
 
@@ -12,6 +14,41 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "large: runs only with --all")
+    os.environ["PATH"] = f"{NODE_PROGRAMS}:{os.environ['PATH']}"
+
+
+class Module(pytest.Module):
+    """A test file, which is skipped if it imports a Python package that is recorded as missing."""
+
+    def collect(self):
+        try:
+            return super().collect()
+        except self.CollectError as error:
+            if isinstance(error.__cause__, ModuleNotFoundError):
+                require_module(error.__cause__.name)
+            raise
+
+
+def pytest_pycollect_makemodule(module_path, parent):
+    return Module.from_parent(parent, path=module_path)
+
+
+def pytest_runtest_setup(item):
+    if item.name.startswith("test_a_sign_in_that_the_release_began"):
+        require("libfaketime")
+
+
+def pytest_terminal_summary(terminalreporter):
+    skipped = defaultdict(set)
+    for report in terminalreporter.stats.get("skipped", []):
+        if reason := report.longrepr[2].partition(SKIP_PREFIX)[2]:
+            skipped[reason].add(report.nodeid)
+    if skipped:
+        terminalreporter.section("skipped for a missing peer")
+    for reason, tests in sorted(skipped.items()):
+        terminalreporter.line(reason)
+        for file, count in sorted(Counter(test.partition("::")[0] for test in tests).items()):
+            terminalreporter.line(f"    {file} ({'all' if file in tests else count})")
 
 
 def pytest_collection_modifyitems(config, items):
@@ -37,6 +74,9 @@ def echo():
 
 @pytest.fixture(scope="session")
 def browser():
+    require("chromium", "fonts-dejavu-core", "playwright")
+    from playwright.sync_api import sync_playwright
+
     chromium = shutil.which("chromium")
     assert chromium, "chromium is not on PATH; tests/run installs it"
     # Names under .test give pages a plain-HTTP origin that is not localhost. No other name resolves.

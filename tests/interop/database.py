@@ -7,6 +7,7 @@ import tempfile
 from pathlib import Path
 
 from certificates import Authority
+from peers import require
 from support import eventually, replace, run
 
 PASSWORD = "the database's p@ssword"
@@ -14,6 +15,7 @@ PASSWORD = "the database's p@ssword"
 
 class Postgres:
     def __init__(self, lab):
+        require("postgresql")
         self.lab, self.port = lab, lab.port()
         self.programs = max(Path("/usr/lib/postgresql").glob("*/bin"))
         # It refuses to run as root, and nobody else may enter pytest's directories.

@@ -1,12 +1,13 @@
 import os
 
-from support import NODE_MODULES
+from peers import NODE_MODULES, require
 
 LOOKS = [("phone", "light", 375), ("dark", "dark", 1100), ("light", "light", 1100)]
 
 
 def inspect(page, name):
     """axe finds nothing and the page fits its window: light, dark and on a phone."""
+    require("node")
     page.wait_for_load_state()
     page.evaluate((NODE_MODULES / "axe-core/axe.min.js").read_text())
     for look, scheme, width in LOOKS:

@@ -6,10 +6,10 @@ from urllib.parse import urlsplit
 
 import yaml
 
-from support import TARGET, curl_status, eventually, shipped
+from peers import CONDA, require
+from support import curl_status, eventually, shipped
 
 PROGRAMS = Path(sys.executable).parent
-CONDA = TARGET / "programs/bin"
 
 
 def recipe(name, port, gate, service):
@@ -111,6 +111,7 @@ def ingress_nginx(lab, port, gate, service, changes=None):
                 {copied} {setting(onward)} proxy_pass http://{service};
             }}
         }}"""
+    require("libnginx-mod-http-set-misc")
     lab.nginx(config, port, modules=["ndk_http_module", "ngx_http_set_misc_module"])
 
 

@@ -16,11 +16,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parents[2]
-TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve()
+from peers import ROOT, TARGET, require, require_program
+
 PROFILE = os.environ.get("TEST_PROFILE", "release")
 BINARY = TARGET / PROFILE / "tokengate"
-NODE_MODULES = ROOT / "tests/interop/node_modules"
 AS_ROOT = [] if os.geteuid() == 0 else ["sudo"]
 PATIENCE = 60
 
@@ -46,6 +45,7 @@ def bearer(name):
 
 
 def run(*command, check=True, **options):
+    require_program(command[0])
     done = subprocess.run([str(word) for word in command], capture_output=True, text=True, **options)
     assert not check or done.returncode == 0, f"{command}\n{done.stdout}\n{done.stderr}"
     return done
@@ -101,6 +101,11 @@ def cpu_seconds(process):
     return sum(int((thread / "schedstat").read_text().split()[0]) for thread in threads) / 1e9
 
 
+def faketime_library():
+    require("libfaketime")
+    return str(next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1")))
+
+
 def accepts(port):
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
@@ -124,6 +129,7 @@ class Lab:
         return holder.getsockname()[1]
 
     def spawn(self, *command, port=None, **options):
+        require_program(command[0])
         log = self.directory / f"{next(self.numbers)}-{Path(command[0]).name}.log"
         with log.open("w") as output:
             options = {

@@ -4,6 +4,7 @@ import os
 from contextlib import contextmanager
 from pathlib import Path
 
+from peers import require, require_root
 from support import AS_ROOT, eventually, run
 
 CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "tokengate-tests"
@@ -23,6 +24,10 @@ def base_image():
             f"Release: {release}",
         ]
         mirror, draft = run(*targets).stdout.split()[0], CACHE / "draft"
+        # Cloud images name a file that lists the mirrors.
+        if mirror.startswith("mirror+file:"):
+            listed = Path(mirror.removeprefix("mirror+file:")).read_text().split()
+            mirror = next(word for word in listed if "://" in word)
         CACHE.mkdir(parents=True, exist_ok=True)
         run(*AS_ROOT, "rm", "-rf", "--one-file-system", draft)
         packages = "--include=systemd,systemd-sysv,dbus,curl,adduser"
@@ -61,6 +66,8 @@ class Box:
 
 @contextmanager
 def boot(lab):
+    require_root()
+    require("debootstrap", "systemd-container")
     root, cgroups = lab.directory / "root", own_cgroups()
     run(*AS_ROOT, "cp", "-a", base_image(), root)
     run(*AS_ROOT, "mkdir", *cgroups)

@@ -4,7 +4,6 @@ import json
 import random
 import shlex
 import time
-from pathlib import Path
 
 import pytest
 import requests
@@ -17,6 +16,7 @@ from support import (
     bearer,
     entry,
     eventually_revoked,
+    faketime_library,
     hash_of,
     paste,
     replace,
@@ -178,10 +178,10 @@ def test_an_hour_of_use_shows_by_token_and_service(lab, echo, page, count):
         "wiki": {"url": f"http://127.0.0.1:{lab.port()}", "path": "/wiki"},
     }
     replace(clock, "+0")
-    library = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"))
+    library = faketime_library()
     gate = lab.gate(
         {"server": {"state_dir": "state"}, "services": services, "auth": {"admin_tokens": listed}},
-        env={"LD_PRELOAD": str(library), "FAKETIME_TIMESTAMP_FILE": str(clock), "FAKETIME_NO_CACHE": "1"},
+        env={"LD_PRELOAD": library, "FAKETIME_TIMESTAMP_FILE": str(clock), "FAKETIME_NO_CACHE": "1"},
     )
     client, choices, sent = requests.Session(), random.Random(1), 0
     for minute in range(1, 60):

@@ -11,6 +11,7 @@ import yaml
 
 from apps import PROGRAMS, environment
 from database import Postgres
+from peers import require, require_root
 from support import AS_ROOT, BINARY, PROFILE, ROOT, TARGET, curl_status, eventually, run, token, tokens
 
 
@@ -92,6 +93,8 @@ def test_the_wheel_gives_a_binary_that_does_the_main_job(lab, echo, installer):
 
 def test_the_image_runs_unprivileged_and_read_only_is_healthy_and_stops_cleanly(lab, echo):
     """The first stage, which needs a registry, is replaced by one that copies what its last line makes."""
+    require_root()
+    require("podman", "runc")
     shipped = (ROOT / "packaging/Dockerfile").read_text()
     context, port = lab.directory / "context", lab.port()
     run(ROOT / re.search(r"RUN (\S+) target/release/tokengate /image", shipped)[1], BINARY, context / "image")
@@ -180,6 +183,7 @@ def test_the_kubernetes_manifests_fit_the_schemas_and_hold_a_valid_config(lab):
 
 
 def test_a_full_disk_leaves_the_config_whole(lab):
+    require_root()
     config = json.dumps({"auth": tokens("a")})
     script = f"""mount -t tmpfs -o size=64k none "$PWD" || exit; cd "$PWD"; echo '{config}' > c.json
         cat /dev/zero > filler 2>/dev/null; {BINARY} auth add-token --config c.json; echo $?; cat c.json; ls -A"""

@@ -4,8 +4,8 @@ import pytest
 import requests
 from playwright.sync_api import expect
 
-from pages import inspect
 from mock_logto import Logto, sign_in
+from pages import inspect
 from support import bearer, tokens
 
 

@@ -12,10 +12,10 @@ from playwright.sync_api import expect
 
 from apps import environment
 from certificates import Authority
-from pages import inspect
 from mock_logto import Logto, sign_in
+from pages import inspect
+from peers import NODE_MODULES, require
 from support import (
-    NODE_MODULES,
     PATIENCE,
     ROOT,
     Echo,
@@ -82,6 +82,7 @@ def connect(browser, gate, client_id):
 
 
 def start_server(lab, language, *mode):
+    require({"js": "node", "py": "mcp"}[language])
     port, program = lab.port(), {"js": "node", "py": sys.executable}[language]
     return lab.spawn(program, PEERS / f"mcp_server.{language}", port, *mode, port=port), port
 
@@ -115,6 +116,7 @@ def test_a_client_connects_given_only_the_url(lab, page, kind, server, path):
     if kind == "node":
         client = lab.spawn("node", PEERS / "mcp_client.js", gate.url + path)
     else:
+        require("mcp", "fastmcp")
         command = [sys.executable, PEERS / "mcp_client.py", kind, gate.url + path, lab.port()]
         client = lab.spawn(*command, env=environment(lab), start_new_session=True)
     open_printed_url(client, page)
@@ -180,7 +182,6 @@ def test_the_official_conformance_check(lab, echo, page):
         clients=[{"client_id": "check", "redirect_uris": ["http://127.0.0.1/callback"]}],
     )
     tool = lab.spawn(
-        NODE_MODULES / "node22/bin/node",
         NODE_MODULES / ".bin/conformance",
         "authorization",
         "--url",

@@ -9,9 +9,9 @@ import requests
 
 from database import PASSWORD, Postgres
 from grpc_service import OPTIONS, Server, outcome
+from mock_logto import Logto
 from pebble import Pebble
 from platforms import Platform
-from mock_logto import Logto
 from support import PATIENCE, ROOT, bearer, curl, eventually, hash_of, replace, token, tokens
 from test_mcp import CALLBACK, REQUEST, VERIFIER
 

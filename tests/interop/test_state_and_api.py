@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 import requests
 
+from peers import require_root
 from support import AS_ROOT, BINARY, bearer, eventually, run, token, tokens
 
 CONFIG = {"server": {"state_dir": "state"}, "auth": tokens("a", password={"enabled": True})}
@@ -49,6 +50,7 @@ def test_a_flood_of_wrong_passwords_holds_up_no_bearer_and_takes_bounded_memory(
     [("cat /dev/zero > state/filler", "No space left"), ("mount -o remount,ro state", "Read-only")],
 )
 def test_a_full_or_read_only_disk_gives_a_clear_error_and_changes_nothing(lab, spoil, reason):
+    require_root()
     (lab.directory / "state").mkdir()
     (lab.directory / "tokengate.json").write_text(json.dumps(CONFIG))
     port = lab.port()

@@ -14,6 +14,7 @@ import pytest
 import requests
 
 from certificates import Authority
+from peers import require
 from support import PATIENCE, Handler, Service, accepts, bearer, entry, eventually, token, tokens
 
 
@@ -41,6 +42,7 @@ def test_wsgidav_moves_only_within_the_tokens_paths(lab):
 
 
 def test_uvicorns_redirect_behind_tls_leads_through_the_gate(lab):
+    require("uvicorn", "starlette")
     (lab.directory / "app.py").write_text(
         "from starlette.applications import Starlette\n"
         "from starlette.responses import PlainTextResponse\n"
@@ -82,6 +84,8 @@ def test_ten_graceful_reloads_of_the_upstream_fail_no_get(lab):
 
 
 def test_the_second_address_is_used_if_the_first_is_silent(lab):
+    require("libnss-wrapper")
+
     class Named(Handler):
         def do_GET(self):
             self.reply("second")

@@ -13,8 +13,8 @@ import requests
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from certificates import Authority
-from platforms import AUDIENCE, Key, Platform
 from mock_logto import b64
+from platforms import AUDIENCE, Key, Platform
 from support import BINARY, PATIENCE, Echo, Handler, Service, eventually, replace, run, token, tokens
 
 POD = {"namespace": "monitoring", "serviceaccount": {"name": "prometheus"}}
