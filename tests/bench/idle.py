@@ -20,7 +20,7 @@ def memory_with_connections(start: Start) -> float:
     with fresh_lab() as lab:
         contender = start(lab, Job(upstream(lab)))
         for _ in range(10_000):
-            idle = lab.leftovers.enter_context(
+            idle = lab.exit_stack.enter_context(
                 socket.create_connection(("127.0.0.1", urlsplit(contender.url).port))
             )
             idle.sendall(f"GET /x HTTP/1.1\r\nHost: gate\r\n{BEARER}\r\n\r\n".encode())
@@ -33,7 +33,7 @@ def share_of_a_core_with_streams(start: Start) -> float:
         contender = start(lab, Job(f"127.0.0.1:{source.getsockname()[1]}", unbuffered=True))
         streams = [open_stream(contender, source) for _ in range(1000)]
         for end in (end for stream in streams for end in stream):
-            lab.leftovers.enter_context(end)
+            lab.exit_stack.enter_context(end)
         time.sleep(1)
         before = cpu_seconds(contender.process)
         time.sleep(QUIET_SECONDS)

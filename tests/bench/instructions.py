@@ -15,7 +15,7 @@ from urllib.parse import urlsplit
 import contenders
 from contenders import Contender, Job, Start
 from features import signed_in
-from support import BINARY, PATIENCE, Lab, fresh_lab
+from support import BINARY, TIMEOUT, Lab, fresh_lab
 from traffic import upstream
 
 # Both runs have the start, the warm-up and the exit, so these cancel out.
@@ -54,7 +54,7 @@ class CallgrindLab(Lab):
         """Of the busiest thread, which is the worker. The others run by the clock."""
         (process,) = self.processes
         process.terminate()
-        _, log = process.communicate(timeout=PATIENCE)
+        _, log = process.communicate(timeout=TIMEOUT)
         assert process.returncode == 0, log[-3000:]
         profiles = "".join(file.read_text() for file in self.directory.glob("counts*"))
         return max(map(int, re.findall(r"^totals: (\d+)", profiles, re.M)))
@@ -65,7 +65,7 @@ def send(contender: Contender, kind: Kind, requests: int) -> None:
     url = urlsplit(contender.url)
     head = [f"{kind.method} {url.path} HTTP/1.1", f"Host: {url.netloc}", *kind.headers]
     head += [f"Content-Length: {len(kind.body)}"] if kind.body else []
-    with socket.create_connection((url.hostname, url.port), PATIENCE) as connection:
+    with socket.create_connection((url.hostname, url.port), TIMEOUT) as connection:
 
         def status(*credential: str) -> int:
             # In one write. http.client sends the body apart, and the proxy then needs one read or two.

@@ -17,7 +17,7 @@ import grpc
 import requests
 
 from database import Postgres
-from grpc_service import OPTIONS, Server, outcome, signed
+from grpc_service import OPTIONS, Server, bearer_metadata, outcome
 from mock_logto import Logto
 from pebble import Pebble
 from platforms import Platform
@@ -52,7 +52,7 @@ class Users:
         self.url, self.platform, self.logto = f"https://{NAME}:{port}", Platform(), Logto()
         self.pebble, self.upstream = Pebble(lab, port, CERTIFICATE_SECONDS), Service(Events).url
         self.grpc_url, self.dead_url = (
-            lab.leftovers.enter_context(Server()).url,
+            lab.exit_stack.enter_context(Server()).url,
             f"http://127.0.0.1:{lab.port()}",
         )
         Postgres(lab)
@@ -119,9 +119,9 @@ class Users:
     def grpc_calls(self, _: int) -> None:
         with self.channel() as channel:
             one = channel.unary_unary("/Test/One")
-            assert one(b"x", 30, signed("a")) == b"x"
+            assert one(b"x", 30, bearer_metadata("a")) == b"x"
             assert outcome(lambda: one(b"x", 30)) == grpc.StatusCode.UNAUTHENTICATED
-            download = channel.unary_stream("/Test/Down")(b"3", 30, signed("a"))
+            download = channel.unary_stream("/Test/Down")(b"3", 30, bearer_metadata("a"))
             next(download)
             download.cancel()
 

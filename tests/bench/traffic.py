@@ -49,7 +49,7 @@ def post(lab: Lab) -> tuple[Job, Load]:
 
 
 def event_streams(lab: Lab) -> tuple[Job, Load]:
-    source = lab.leftovers.enter_context(socket.create_server(("127.0.0.1", 0)))
+    source = lab.exit_stack.enter_context(socket.create_server(("127.0.0.1", 0)))
     return Job(f"127.0.0.1:{source.getsockname()[1]}", unbuffered=True), events(source)
 
 

@@ -1,4 +1,4 @@
-"""Starts real services on loopback, with their own auth and telemetry off. Each function gives the service's URL."""
+"""Starts real services on loopback, with their own auth and telemetry off. Each function returns the service's URL."""
 
 import os
 import sys
@@ -12,7 +12,7 @@ PROGRAMS = Path(sys.executable).parent
 LARGE = TARGET / "large-venv/bin"
 LARGE_NODE = TARGET / "large-node/node_modules"
 
-QUIET = {
+NO_TELEMETRY = {
     "ANONYMIZED_TELEMETRY": "False",
     "DO_NOT_TRACK": "true",
     "GRADIO_ANALYTICS_ENABLED": "False",
@@ -26,11 +26,11 @@ QUIET = {
 
 
 def environment(lab, programs=PROGRAMS, **more):
-    return {"HOME": str(lab.directory), "PATH": f"{programs}:{os.environ['PATH']}", **QUIET, **more}
+    return {"HOME": str(lab.directory), "PATH": f"{programs}:{os.environ['PATH']}", **NO_TELEMETRY, **more}
 
 
 def start(lab, program, *arguments, ready="/", **more):
-    """`PORT` in an argument stands for a free one."""
+    """`PORT` in an argument is replaced by a free port."""
     port = lab.port()
     arguments = [str(word).replace("PORT", str(port)) for word in arguments]
     env = environment(lab, Path(program).parent, **more)
@@ -42,7 +42,7 @@ def start(lab, program, *arguments, ready="/", **more):
 
 
 def behind_preset(lab, url, preset):
-    """With a token named after each role."""
+    """Starts a gate with the preset, and a token named after each role."""
     listed = [entry(role, role=role) for role in ("read", "write", "admin")]
     return lab.gate({"upstream": {"url": url, "preset": preset}, "auth": {"admin_tokens": listed}})
 
@@ -157,20 +157,20 @@ def webdav(lab):
 
 
 def git(lab):
-    """git's own server, as its manual has it behind a web server."""
+    """git-http-backend behind nginx and fcgiwrap."""
     run("git", "init", "--bare", "--initial-branch=main", "repositories/team/a.git", cwd=lab.directory)
     run("git", "config", "http.receivepack", "true", cwd=lab.directory / "repositories/team/a.git")
     socket, port = lab.directory / "cgi.sock", lab.port()
     lab.spawn("/usr/sbin/fcgiwrap", "-s", f"unix:{socket}")
     eventually(socket.exists)
     backend = run("git", "--exec-path").stdout.strip() + "/git-http-backend"
-    given = {
+    cgi_variables = {
         "SCRIPT_FILENAME": backend,
         "GIT_PROJECT_ROOT": lab.directory / "repositories",
         "GIT_HTTP_EXPORT_ALL": 1,
         "PATH_INFO": "$uri",
     }
-    parameters = "".join(f"fastcgi_param {name} {value};" for name, value in given.items())
+    parameters = "".join(f"fastcgi_param {name} {value};" for name, value in cgi_variables.items())
     location = (
         f"client_max_body_size 0; include /etc/nginx/fastcgi_params; {parameters} fastcgi_pass unix:{socket};"
     )

@@ -1,4 +1,4 @@
-"""A PostgreSQL server of one test's own, with a password and TLS."""
+"""A PostgreSQL server for one test, with a password and TLS."""
 
 import os
 import shutil
@@ -18,9 +18,9 @@ class Postgres:
         require("postgresql")
         self.lab, self.port = lab, lab.port()
         self.programs = max(Path("/usr/lib/postgresql").glob("*/bin"))
-        # It refuses to run as root, and nobody else may enter pytest's directories.
+        # PostgreSQL does not run as root, and other users cannot enter pytest's directories.
         self.user = {"user": "nobody", "group": "nogroup", "extra_groups": []} if os.geteuid() == 0 else {}
-        self.home = Path(lab.leftovers.enter_context(tempfile.TemporaryDirectory()))
+        self.home = Path(lab.exit_stack.enter_context(tempfile.TemporaryDirectory()))
         self.authority = Authority(self.home)
         self.authority.issue(1)
         (self.home / "password").write_text(PASSWORD)

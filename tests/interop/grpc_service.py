@@ -12,13 +12,13 @@ OPTIONS = [("grpc.max_receive_message_length", -1), ("grpc.enable_http_proxy", 0
 MIB = 1 << 20
 
 
-def signed(name):
+def bearer_metadata(name):
     return [("authorization", f"Bearer {token(name)}")]
 
 
 class Server(trace_service_pb2_grpc.TraceServiceServicer):
     def __init__(self, tls=None, options=()):
-        self.spans, self.ended, self.heard, self.sent = [], queue.Queue(), {}, 0
+        self.spans, self.ended, self.received, self.sent = [], queue.Queue(), {}, 0
         self.server = grpc.server(ThreadPoolExecutor(32), options=[*OPTIONS, *options])
         calls = {
             "One": grpc.unary_unary_rpc_method_handler(self.one),
@@ -42,7 +42,7 @@ class Server(trace_service_pb2_grpc.TraceServiceServicer):
         self.server.stop(None).wait()
 
     def one(self, request, context):
-        self.heard = dict(context.invocation_metadata())
+        self.received = dict(context.invocation_metadata())
         context.set_trailing_metadata([("note-bin", b"\0\xff")])
         if request == b"fail":
             context.abort(grpc.StatusCode.ALREADY_EXISTS, "déjà vu")

@@ -1,4 +1,4 @@
-"""An HTTP/2 client, on Python's h2, that sends what it is told and reads only when it is told."""
+"""An HTTP/2 client, on Python's h2, that validates no headers and reads only on request."""
 
 import socket
 import ssl
@@ -10,18 +10,18 @@ from h2.config import H2Configuration
 from h2.connection import H2Connection
 from h2.settings import SettingCodes
 
-from support import PATIENCE
+from support import TIMEOUT
 
-WIDE_OPEN = 2**31 - 1
+MAX_WINDOW = 2**31 - 1
 
 
 @dataclass
-class Reply:
+class Response:
     status: int | None = None
     headers: list = field(default_factory=list)
     interim: list = field(default_factory=list)
     body: bytearray = field(default_factory=bytearray)
-    is_whole: bool = False
+    is_complete: bool = False
     reset: int | None = None
 
 
@@ -30,25 +30,25 @@ class Client:
         tls = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         tls.check_hostname, tls.verify_mode = False, ssl.CERT_NONE
         tls.set_alpn_protocols(["h2"])
-        self.socket = tls.wrap_socket(socket.create_connection(("127.0.0.1", port), timeout=PATIENCE))
+        self.socket = tls.wrap_socket(socket.create_connection(("127.0.0.1", port), timeout=TIMEOUT))
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         unchecked = dict.fromkeys(
             ["validate_outbound_headers", "normalize_outbound_headers", "validate_inbound_headers"], False
         )
         self.h2 = H2Connection(H2Configuration(**unchecked))
-        # The library takes any GOAWAY for the end, also one that lets open streams run on.
+        # h2 closes the connection on any GOAWAY, even a graceful one that lets open streams finish.
         self.h2._frame_dispatch_table = {
-            kind: self.note_goaway if kind.__name__ == "GoAwayFrame" else handler
+            kind: self.record_goaway if kind.__name__ == "GoAwayFrame" else handler
             for kind, handler in self.h2._frame_dispatch_table.items()
         }
-        self.replies, self.goaways = defaultdict(Reply), []
+        self.responses, self.goaways = defaultdict(Response), []
         self.h2.initiate_connection()
         if window:
             self.h2.update_settings({SettingCodes.INITIAL_WINDOW_SIZE: window})
-            self.h2.increment_flow_control_window(WIDE_OPEN - 65535)
+            self.h2.increment_flow_control_window(MAX_WINDOW - 65535)
         self.flush()
 
-    def note_goaway(self, frame):
+    def record_goaway(self, frame):
         self.goaways.append(frame.error_code)
         return [], []
 
@@ -80,34 +80,34 @@ class Client:
         self.flush()
 
     def read(self, acknowledges=True):
-        """One TLS record. False at the end of the connection."""
+        """Reads one TLS record. Returns False at the end of the connection."""
         data = self.socket.recv(65536)
         for event in self.h2.receive_data(data):
-            reply = self.replies[getattr(event, "stream_id", 0)]
+            response = self.responses[getattr(event, "stream_id", 0)]
             match event:
                 case events.InformationalResponseReceived():
-                    reply.interim.append(int(event.headers[0][1]))
+                    response.interim.append(int(event.headers[0][1]))
                 case events.ResponseReceived():
-                    reply.status, reply.headers = int(event.headers[0][1]), event.headers[1:]
+                    response.status, response.headers = int(event.headers[0][1]), event.headers[1:]
                 case events.TrailersReceived():
-                    reply.headers += event.headers
+                    response.headers += event.headers
                 case events.DataReceived():
-                    reply.body += event.data
+                    response.body += event.data
                     if acknowledges:
                         self.h2.acknowledge_received_data(event.flow_controlled_length, event.stream_id)
                 case events.StreamEnded():
-                    reply.is_whole = True
+                    response.is_complete = True
                 case events.StreamReset():
-                    reply.reset = event.error_code
+                    response.reset = event.error_code
         if data:
             self.flush()
         return bool(data)
 
-    def wait(self, stream, holds=lambda reply: False):
-        reply = self.replies[stream]
-        while not (reply.is_whole or reply.reset is not None or holds(reply)) and self.read():
+    def wait(self, stream, condition=lambda response: False):
+        response = self.responses[stream]
+        while not (response.is_complete or response.reset is not None or condition(response)) and self.read():
             pass
-        return reply
+        return response
 
     def get(self, target, **options):
         return self.wait(self.request(target, **options))

@@ -19,7 +19,7 @@ KIND, URL, PORT = sys.argv[1:]
 webbrowser.open = lambda page, *_: print(page, flush=True)
 
 
-class Memory:
+class TokenStore:
     tokens = client = None
 
     async def get_tokens(self):
@@ -36,22 +36,22 @@ class Memory:
 
 
 async def sdk():
-    answer = asyncio.get_running_loop().create_future()
+    callback = asyncio.get_running_loop().create_future()
 
-    async def hear(reader, writer):
+    async def on_callback(reader, writer):
         if b"code=" in (line := await reader.readline()):
-            answer.set_result(dict(parse_qsl(urlsplit(line.decode().split()[1]).query)))
+            callback.set_result(dict(parse_qsl(urlsplit(line.decode().split()[1]).query)))
         writer.write(b"HTTP/1.0 200 OK\r\nContent-Length: 0\r\n\r\n")
 
     async def show(page):
         webbrowser.open(page)
 
     async def wait():
-        return AuthorizationCodeResult(**await answer)
+        return AuthorizationCodeResult(**await callback)
 
-    await asyncio.start_server(hear, "127.0.0.1", PORT)
+    await asyncio.start_server(on_callback, "127.0.0.1", PORT)
     metadata = OAuthClientMetadata(redirect_uris=[f"http://127.0.0.1:{PORT}/callback"])
-    auth = OAuthClientProvider(URL, metadata, Memory(), show, wait)
+    auth = OAuthClientProvider(URL, metadata, TokenStore(), show, wait)
     return mcp.Client(streamable_http_client(URL, http_client=httpx2.AsyncClient(auth=auth, timeout=60)))
 
 

@@ -1,4 +1,4 @@
-"""A stand-in for Logto: a provider that can be told to misbehave, and the Management API routes that the gate uses.
+"""A mock of Logto: an OpenID provider with configurable faults, and the Management API routes that the gate uses.
 
 Routes, bodies and errors follow Logto 1.42.
 """
@@ -36,8 +36,8 @@ class Logto:
         self.tokens, self.refresh_error, self.refreshes_id_token = {}, None, True
         self.userinfo, self.key_set, self.signer, self.client_auth = None, None, None, "basic"
         self.asked, self.revoked, self.mail_is_down = [], [], False
-        self.answering = threading.Event()
-        self.answering.set()
+        self.responding = threading.Event()
+        self.responding.set()
         self.password = "old password"
         self.users = {
             "ada_1": {
@@ -49,23 +49,23 @@ class Logto:
                 "createdAt": 1700000000000,
             }
         }
-        stand_in = self
+        mock = self
 
         class Routes(Handler):
             def serve(self):
                 path, _, query = self.path.partition("?")
                 body = self.body().decode()
                 if path == "/oidc/auth":
-                    result = stand_in.authorize(dict(parse_qsl(query)))
+                    result = mock.authorize(dict(parse_qsl(query)))
                     self.wfile.write(
                         f"HTTP/1.1 303 See Other\r\nLocation: {result}\r\nContent-Length: 0\r\n\r\n".encode()
                     )
                 elif path.startswith("/oidc/"):
-                    self.reply(*stand_in.protocol(path, dict(parse_qsl(body)), self.headers["Authorization"]))
+                    self.reply(*mock.protocol(path, dict(parse_qsl(body)), self.headers["Authorization"]))
                 else:
-                    stand_in.answering.wait(30)
+                    mock.responding.wait(30)
                     self.reply(
-                        *stand_in.manage(
+                        *mock.manage(
                             self.command,
                             unquote(path),
                             json.loads(body or "{}"),
@@ -240,6 +240,6 @@ class Logto:
 
 
 def sign_in(gate):
-    """A browser's session, and the last reply on its way through the provider."""
+    """Signs in through the provider. Returns the session and the final response."""
     browser = requests.Session()
     return browser, browser.get(f"{gate.url}/login?with=oidc&next=/api/v1/whoami")

@@ -13,7 +13,7 @@ from support import accepts, eventually
 
 class Pebble:
     def __init__(self, lab, port, lifetime=90 * 86400):
-        """`port` stands in for 443."""
+        """Pebble validates challenges on `port` instead of 443."""
         self.lab, self.authority = lab, Authority(lab.directory, "pebble-api")
         self.authority.issue(1, "pebble.pem", "pebble.key")
         self.port, self.management, self.dns, dns_management = (lab.port() for _ in range(4))
@@ -83,7 +83,7 @@ class Pebble:
         return context.wrap_socket(socket.create_connection(("127.0.0.1", port)), server_hostname=name)
 
     def serial(self, port, name):
-        """Of the certificate that is served, if a client would trust it."""
+        """The serial number of the served certificate, or None if a client would not trust it."""
         try:
             with self.connect(port, name) as connection:
                 return x509.load_der_x509_certificate(connection.getpeercert(True)).serial_number

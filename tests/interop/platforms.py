@@ -1,4 +1,4 @@
-"""A stand-in for a platform that gives its workloads JWTs. PyJWT signs them."""
+"""A mock of a platform that issues JWTs to its workloads. PyJWT signs them."""
 
 import json
 import secrets
@@ -30,13 +30,13 @@ class Key:
 class Platform:
     def __init__(self, tls=None, algorithm="RS256"):
         self.keys, self.fetches, self.bearer, self.status = [Key(algorithm)], 0, None, 200
-        self.answering = threading.Event()
-        self.answering.set()
+        self.responding = threading.Event()
+        self.responding.set()
         platform = self
 
         class Routes(Handler):
             def do_GET(self):
-                platform.answering.wait(60)
+                platform.responding.wait(60)
                 if self.headers["Authorization"] != (platform.bearer and f"Bearer {platform.bearer}"):
                     self.reply({}, 401)
                 elif self.path == "/keys":
@@ -56,7 +56,7 @@ class Platform:
 
     def claims(self, changes=None):
         now = int(time.time())
-        usual = {
+        defaults = {
             "iss": self.issuer,
             "aud": AUDIENCE,
             "sub": "job",
@@ -64,7 +64,7 @@ class Platform:
             "exp": now + 3600,
             "jti": secrets.token_hex(16),
         }
-        return {name: value for name, value in (usual | (changes or {})).items() if value is not None}
+        return {name: value for name, value in (defaults | (changes or {})).items() if value is not None}
 
     def sign(self, changes=None, key=None, **header):
         key = key or self.keys[-1]

@@ -17,16 +17,16 @@ def recipe(name, port, gate, service):
     return shipped(f"forward-auth/{name}", addresses)
 
 
-def nginx(lab, *places):
-    lab.nginx(recipe("nginx.conf", *places), places[0])
+def nginx(lab, *addresses):
+    lab.nginx(recipe("nginx.conf", *addresses), addresses[0])
 
 
-def old_caddy(lab, *places):
-    lab.caddy(recipe("Caddyfile", *places), places[0])
+def old_caddy(lab, *addresses):
+    lab.caddy(recipe("Caddyfile", *addresses), addresses[0])
 
 
-def caddy(lab, *places):
-    lab.caddy(recipe("Caddyfile", *places), places[0], CONDA / "caddy")
+def caddy(lab, *addresses):
+    lab.caddy(recipe("Caddyfile", *addresses), addresses[0], CONDA / "caddy")
 
 
 def traefik(lab, port, gate, service):
@@ -55,26 +55,26 @@ def envoy(lab, port, gate, service, changes=None):
 
 
 def ingress_nginx(lab, port, gate, service, changes=None):
-    """A stand-in for the controller: real nginx, told what its template makes of the recipe's annotations."""
+    """Mocks the controller: real nginx, with the config that its template renders from the recipe's annotations."""
     text = shipped("forward-auth/ingress-nginx.yaml", changes or {"kind: Ingress": "kind: Ingress"})
     app, own, call = yaml.safe_load_all(text)
-    given = {name.split("/")[1]: value for name, value in app["metadata"]["annotations"].items()}
-    assert given["auth-proxy-set-headers"] == call["metadata"]["name"]
+    annotations = {name.split("/")[1]: value for name, value in app["metadata"]["annotations"].items()}
+    assert annotations["auth-proxy-set-headers"] == call["metadata"]["name"]
 
-    def setting(headers):
+    def set_headers(headers):
         return "".join(f"proxy_set_header {name} '{value}';" for name, value in headers.items())
 
     to_gate = {
         "Content-Length": "",
         "X-Forwarded-Proto": "",
-        "Host": urlsplit(given["auth-url"]).hostname,
+        "Host": urlsplit(annotations["auth-url"]).hostname,
         "X-Original-URL": "$scheme://$http_host$request_uri",
         "X-Original-Method": "$request_method",
         "X-Forwarded-For": "$remote_addr",
         "X-Auth-Request-Redirect": "$request_uri",
         **call["data"],
     }
-    onward = {
+    forwarded = {
         "Host": "$http_host",
         "Upgrade": "$http_upgrade",
         "Connection": "$connection_upgrade",
@@ -84,13 +84,13 @@ def ingress_nginx(lab, port, gate, service, changes=None):
         "Proxy": "",
     }
     copied = "".join(
-        f"auth_request_set $copy{index} $upstream_http_{name.lower().replace('-', '_')}; {setting({name: f'$copy{index}'})}"
-        for index, name in enumerate(map(str.strip, given["auth-response-headers"].split(",")))
+        f"auth_request_set $copy{index} $upstream_http_{name.lower().replace('-', '_')}; {set_headers({name: f'$copy{index}'})}"
+        for index, name in enumerate(map(str.strip, annotations["auth-response-headers"].split(",")))
     )
-    size = given["proxy-buffer-size"]
+    size = annotations["proxy-buffer-size"]
     own_paths = [each["path"] for each in own["spec"]["rules"][0]["http"]["paths"]]
     direct = "".join(
-        f"location {path} {{ {setting(onward)} proxy_pass http://{gate}; }}" for path in own_paths
+        f"location {path} {{ {set_headers(forwarded)} proxy_pass http://{gate}; }}" for path in own_paths
     )
     config = f"""
         map $http_upgrade $connection_upgrade {{ default upgrade; '' ''; }}
@@ -99,16 +99,16 @@ def ingress_nginx(lab, port, gate, service, changes=None):
             large_client_header_buffers 4 32k;
             proxy_http_version 1.1; proxy_buffer_size {size}; proxy_buffers 4 {size};
             location = /_ask {{
-                internal; proxy_pass_request_body off; {setting(to_gate)}
-                proxy_pass http://{gate}{urlsplit(given["auth-url"]).path};
+                internal; proxy_pass_request_body off; {set_headers(to_gate)}
+                proxy_pass http://{gate}{urlsplit(annotations["auth-url"]).path};
             }}
-            location @sign_in {{ return 302 {given["auth-signin"]}?rd=$scheme://$http_host$escaped; }}
-            {direct} {given.get("server-snippet", "")}
+            location @sign_in {{ return 302 {annotations["auth-signin"]}?rd=$scheme://$http_host$escaped; }}
+            {direct} {annotations.get("server-snippet", "")}
             location / {{
                 auth_request /_ask; auth_request_set $renewal $upstream_http_set_cookie; add_header Set-Cookie $renewal;
                 set_escape_uri $escaped $request_uri; error_page 401 = @sign_in;
-                {given.get("configuration-snippet", "")}
-                {copied} {setting(onward)} proxy_pass http://{service};
+                {annotations.get("configuration-snippet", "")}
+                {copied} {set_headers(forwarded)} proxy_pass http://{service};
             }}
         }}"""
     require("libnginx-mod-http-set-misc")

@@ -1,4 +1,4 @@
-"""Requests, and replies to them, for test_like_nginx.py. Each character stands for the byte of that number."""
+"""Requests and their responses, for test_like_nginx.py. Strings are sent as Latin-1."""
 
 from dataclasses import dataclass
 
@@ -9,12 +9,12 @@ OK = "HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok"
 class Scenario:
     # Over HTTP/1.1 the bytes, or a list of them to send one by one; over HTTP/2, the arguments for the client.
     request: str | list | dict
-    reply: str | list = OK
-    # How many requests there are, and whether the upstream closes after its reply.
+    response: str | list = OK
+    # How many requests there are, and whether the upstream closes after its response.
     count: int = 1
     closes: bool = False
-    # Set where nginx serves it and the gate does not: the words that docs/proxy.md must have for it.
-    refused_as: str | None = None
+    # Set if nginx serves it and the gate does not: the phrase that must document this in docs/proxy.md.
+    rejected_as: str | None = None
 
 
 def head(start="GET / HTTP/1.1", *fields, host="app.test"):
@@ -43,23 +43,23 @@ def chunked(body, *lines, **more):
     return Scenario(head("POST / HTTP/1.1", "Transfer-Encoding: chunked", *lines) + body, **more)
 
 
-def reply(text, method="GET", **more):
+def response(text, method="GET", **more):
     return Scenario(head(f"{method} / HTTP/1.1"), text, **more)
 
 
-def reply_fields(*lines, status="200 OK", **more):
-    return reply(
+def response_fields(*lines, status="200 OK", **more):
+    return response(
         "".join(f"{line}\r\n" for line in [f"HTTP/1.1 {status}", *lines, "Content-Length: 2", ""]) + "ok",
         **more,
     )
 
 
-def chunked_reply(body, **more):
-    return reply(f"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n{body}", **more)
+def chunked_response(body, **more):
+    return response(f"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n{body}", **more)
 
 
-def http2(target="/", answer=OK, closes=False, refused_as=None, **request):
-    return Scenario({"target": target, **request}, answer, closes=closes, refused_as=refused_as)
+def http2(target="/", response=OK, closes=False, rejected_as=None, **request):
+    return Scenario({"target": target, **request}, response, closes=closes, rejected_as=rejected_as)
 
 
 DOTS, HOSTS, CONTROLS = "dot segment", "not a name or an address", "control character"
@@ -88,8 +88,8 @@ TARGETS = {
     "a URL in the path": target("/proxy/http://example.test/a"),
     "a dotted name": target("/.well-known/..a/b.."),
     "dots in the query": target("/a?next=../../b"),
-    "a dot segment": target("/a/../b", refused_as=DOTS),
-    "an escaped dot segment": target("/a/%2e/b", refused_as=DOTS),
+    "a dot segment": target("/a/../b", rejected_as=DOTS),
+    "an escaped dot segment": target("/a/%2e/b", rejected_as=DOTS),
     "a long target": target("/a?" + "x" * 7000),
     "an absolute target": target("http://app.test/a?b"),
     "an absolute target with a port": target("HTTP://app.test:8080/a"),
@@ -111,7 +111,7 @@ HEADS = {
     "HTTP/1.0 with no host": Scenario(head("GET / HTTP/1.0", host=None)),
     "HTTP/1.0 kept alive": Scenario(head("GET / HTTP/1.0", "Connection: Keep-Alive") * 2, count=2),
     "HTTP/1.2": Scenario(head("GET / HTTP/1.2")),
-    "HTTP/0.9": Scenario("GET /\r\n", refused_as=OLD),
+    "HTTP/0.9": Scenario("GET /\r\n", rejected_as=OLD),
     "more blanks in the first line": Scenario(head("GET   /a  HTTP/1.1 ")),
     "blank lines first": Scenario("\r\n\r\n\n" + head()),
     "blank lines between requests": Scenario(sized("hi") + "\r\n\r\n" + head(), count=2),
@@ -125,14 +125,14 @@ HEADS = {
     "a host with a stray colon": host("app.test:"),
     "an IPv6 host": host("[::ffff:127.0.0.1]:8080"),
     "a host with a slash": host("a/b"),
-    "a host with a user": host("u@app.test", refused_as=HOSTS),
-    "a list of hosts": host("a.test,b.test", refused_as=HOSTS),
+    "a host with a user": host("u@app.test", rejected_as=HOSTS),
+    "a list of hosts": host("a.test,b.test", rejected_as=HOSTS),
     "two hosts": fields("Host: other.test"),
     "an empty value": fields("X-A:"),
     "blanks around a value": fields("X-A:    1  "),
     "a tab in a value": fields("X-A: 1\t2"),
     "Latin-1 in a value": fields("X-A: caf\xe9"),
-    "a control character in a value": fields("X-A: 1\x012", refused_as=CONTROLS),
+    "a control character in a value": fields("X-A: 1\x012", rejected_as=CONTROLS),
     "a repeated field": fields("X-A: 1", "X-B: 2", "X-A: 3"),
     "odd spelling": fields("x-lower: 1", "X-UPPER: 2", "SOAPAction: a"),
     "a line with no colon": fields("Stray", "X-A: 1"),
@@ -165,7 +165,7 @@ BODIES = {
     "chunk extensions": chunked('A;a=b;c="d"\r\n0123456789\r\n000;e\r\n\r\n'),
     "a blank after a chunk's size": chunked("2 \r\nhi\r\n0\r\n\r\n"),
     "chunks and trailers": chunked("2\r\nhi\r\n0\r\nX-Sum: 1\r\n\r\n"),
-    "chunks with LF alone": chunked("2\nhi\n0\n\n", refused_as=BARE_LF),
+    "chunks with LF alone": chunked("2\nhi\n0\n\n", rejected_as=BARE_LF),
     "chunked in capitals": Scenario(
         head("POST / HTTP/1.1", "Transfer-Encoding: CHUNKED") + "1\r\na\r\n0\r\n\r\n"
     ),
@@ -173,62 +173,64 @@ BODIES = {
     "a chunk too long": chunked("1\r\nab\r\n0\r\n\r\n"),
 }
 
-REPLIES = {
-    "no reason": reply_fields(status="200"),
-    "an empty reason": reply_fields(status="200 "),
-    "a reason in Latin-1": reply_fields(status="200 D\xe9j\xe0 vu"),
-    "more blanks in the status line": reply_fields(status=" 200  OK"),
-    "an unknown status": reply_fields(status="299 Fine"),
-    "a status above 599": reply_fields(status="999 Denied"),
-    "an error with a challenge": reply_fields(
+RESPONSES = {
+    "no reason": response_fields(status="200"),
+    "an empty reason": response_fields(status="200 "),
+    "a reason in Latin-1": response_fields(status="200 D\xe9j\xe0 vu"),
+    "more blanks in the status line": response_fields(status=" 200  OK"),
+    "an unknown status": response_fields(status="299 Fine"),
+    "a status above 599": response_fields(status="999 Denied"),
+    "an error with a challenge": response_fields(
         "WWW-Authenticate: Basic", "WWW-Authenticate: Digest", status="401 No"
     ),
-    "a blank before a reply's colon": reply_fields("X-Build : 7"),
-    "a reply's line with no colon": reply_fields("Stray", "X-A: 1"),
-    "a reply's folded line": reply_fields("X-A: 1", " 2"),
-    "a reply's name that is no token": reply_fields("X(A): 1", "X-B: 2"),
-    "120 links": reply_fields(*(f"Link: </{number}>" for number in range(120))),
-    "several cookies": reply_fields(
+    "a blank before a response's colon": response_fields("X-Build : 7"),
+    "a response's line with no colon": response_fields("Stray", "X-A: 1"),
+    "a response's folded line": response_fields("X-A: 1", " 2"),
+    "a response's name that is no token": response_fields("X(A): 1", "X-B: 2"),
+    "120 links": response_fields(*(f"Link: </{number}>" for number in range(120))),
+    "several cookies": response_fields(
         "Set-Cookie: a=1", "Set-Cookie: b=2; Expires=Wed, 21 Oct 2099 07:28:00 GMT"
     ),
-    "a large field": reply_fields("Content-Security-Policy: " + "x" * 30_000),
-    "Latin-1 in a reply's value": reply_fields("Content-Disposition: attachment; filename=caf\xe9"),
-    "an empty value in a reply": reply_fields("X-A:"),
-    "a reply's odd spelling": reply_fields("x-lower: 1", "X-UPPER: 2"),
-    "a redirect elsewhere": reply_fields("Location: https://example.test/a b", status="302 Found"),
-    "a relative redirect": reply_fields("Location: ../a?b=\xe9", status="301 Moved"),
-    "a reply's lines that end in LF": reply("HTTP/1.1 200 OK\nX-A: 1\nContent-Length: 2\n\nok"),
-    "a reply byte by byte": reply(list(OK)),
-    "a reply that ends with the connection": reply("HTTP/1.1 200 OK\r\n\r\nto the end", closes=True),
-    "a reply in HTTP/1.0": reply("HTTP/1.0 200 OK\r\n\r\nto the end", closes=True),
-    "a reply with no head": fields("Connection: close", reply="just text\r\n", closes=True, refused_as=OLD),
-    "a large reply": reply(f"HTTP/1.1 200 OK\r\nContent-Length: {len(LARGE)}\r\n\r\n{LARGE}"),
-    "more than the length": reply(OK + "extra"),
-    "less than the length": reply(OK[:-1], closes=True),
-    "no reply": reply("", closes=True),
-    "a repeated length": reply_fields("Content-Length: 2"),
-    "two lengths in a reply": reply_fields("Content-Length: 1", refused_as=LENGTH),
-    "a length that is a list": reply(
-        "HTTP/1.1 200 OK\r\nContent-Length: 2, 2\r\n\r\nok", closes=True, refused_as=LENGTH
+    "a large field": response_fields("Content-Security-Policy: " + "x" * 30_000),
+    "Latin-1 in a response's value": response_fields("Content-Disposition: attachment; filename=caf\xe9"),
+    "an empty value in a response": response_fields("X-A:"),
+    "a response's odd spelling": response_fields("x-lower: 1", "X-UPPER: 2"),
+    "a redirect elsewhere": response_fields("Location: https://example.test/a b", status="302 Found"),
+    "a relative redirect": response_fields("Location: ../a?b=\xe9", status="301 Moved"),
+    "a response's lines that end in LF": response("HTTP/1.1 200 OK\nX-A: 1\nContent-Length: 2\n\nok"),
+    "a response byte by byte": response(list(OK)),
+    "a response that ends with the connection": response("HTTP/1.1 200 OK\r\n\r\nto the end", closes=True),
+    "a response in HTTP/1.0": response("HTTP/1.0 200 OK\r\n\r\nto the end", closes=True),
+    "a response with no head": fields(
+        "Connection: close", response="just text\r\n", closes=True, rejected_as=OLD
     ),
-    "the coding identity": reply_fields("Transfer-Encoding: identity", refused_as=LENGTH),
-    "a reply in chunks": chunked_reply("2;a\r\nhe\r\n03\r\nllo\r\n0\r\n\r\n"),
-    "a reply with trailers": chunked_reply("2\r\nhi\r\n0\r\nX-Sum: 1\r\n\r\n"),
-    "more after the last chunk": chunked_reply("2\r\nhi\r\n0\r\n\r\nextra"),
-    "no last chunk": chunked_reply("2\r\nhi\r\n", closes=True),
-    "a reply's chunks with LF alone": chunked_reply("2\nhi\n0\n\n", refused_as=BARE_LF),
-    "chunks in HTTP/1.0": reply(
-        "HTTP/1.0 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\n\r\n", refused_as=LENGTH
+    "a large response": response(f"HTTP/1.1 200 OK\r\nContent-Length: {len(LARGE)}\r\n\r\n{LARGE}"),
+    "more than the length": response(OK + "extra"),
+    "less than the length": response(OK[:-1], closes=True),
+    "no response": response("", closes=True),
+    "a repeated length": response_fields("Content-Length: 2"),
+    "two lengths in a response": response_fields("Content-Length: 1", rejected_as=LENGTH),
+    "a length that is a list": response(
+        "HTTP/1.1 200 OK\r\nContent-Length: 2, 2\r\n\r\nok", closes=True, rejected_as=LENGTH
     ),
-    "HEAD": reply(OK[:-2], "HEAD"),
-    "HEAD with a body": reply(OK, "HEAD"),
-    "HEAD with no length": reply("HTTP/1.1 200 OK\r\n\r\n", "HEAD"),
-    "204": reply("HTTP/1.1 204 No Content\r\n\r\n"),
-    "204 with a length": reply("HTTP/1.1 204 No Content\r\nContent-Length: 2\r\n\r\n"),
-    "304 with a length": reply('HTTP/1.1 304 Not Modified\r\nETag: "a"\r\nContent-Length: 2\r\n\r\n'),
-    "206": reply_fields("Content-Range: bytes 0-1/9", status="206 Partial Content"),
+    "the coding identity": response_fields("Transfer-Encoding: identity", rejected_as=LENGTH),
+    "a response in chunks": chunked_response("2;a\r\nhe\r\n03\r\nllo\r\n0\r\n\r\n"),
+    "a response with trailers": chunked_response("2\r\nhi\r\n0\r\nX-Sum: 1\r\n\r\n"),
+    "more after the last chunk": chunked_response("2\r\nhi\r\n0\r\n\r\nextra"),
+    "no last chunk": chunked_response("2\r\nhi\r\n", closes=True),
+    "a response's chunks with LF alone": chunked_response("2\nhi\n0\n\n", rejected_as=BARE_LF),
+    "chunks in HTTP/1.0": response(
+        "HTTP/1.0 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\n\r\n", rejected_as=LENGTH
+    ),
+    "HEAD": response(OK[:-2], "HEAD"),
+    "HEAD with a body": response(OK, "HEAD"),
+    "HEAD with no length": response("HTTP/1.1 200 OK\r\n\r\n", "HEAD"),
+    "204": response("HTTP/1.1 204 No Content\r\n\r\n"),
+    "204 with a length": response("HTTP/1.1 204 No Content\r\nContent-Length: 2\r\n\r\n"),
+    "304 with a length": response('HTTP/1.1 304 Not Modified\r\nETag: "a"\r\nContent-Length: 2\r\n\r\n'),
+    "206": response_fields("Content-Range: bytes 0-1/9", status="206 Partial Content"),
     "chunks for a client of HTTP/1.0": Scenario(
-        head("GET / HTTP/1.0"), chunked_reply("2\r\nhi\r\n0\r\n\r\n").reply
+        head("GET / HTTP/1.0"), chunked_response("2\r\nhi\r\n0\r\n\r\n").response
     ),
 }
 
@@ -236,26 +238,26 @@ HANDSHAKE = ["Upgrade: websocket", "Sec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA=="
 SWITCH = "HTTP/1.1 101 Switching Protocols\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n\r\n"
 
 WEBSOCKETS = {
-    "a WebSocket": fields("Connection: Upgrade", *HANDSHAKE, reply=SWITCH),
-    "Firefox's WebSocket": fields("Connection: keep-alive, Upgrade", *HANDSHAKE, reply=SWITCH),
+    "a WebSocket": fields("Connection: Upgrade", *HANDSHAKE, response=SWITCH),
+    "Firefox's WebSocket": fields("Connection: keep-alive, Upgrade", *HANDSHAKE, response=SWITCH),
     "a WebSocket whose server speaks first": fields(
-        "Connection: upgrade", *HANDSHAKE, reply=SWITCH + "\x81\x02hi"
+        "Connection: upgrade", *HANDSHAKE, response=SWITCH + "\x81\x02hi"
     ),
     "a WebSocket in capitals": fields(
-        "Connection: Upgrade", *HANDSHAKE, reply=SWITCH.replace("websocket", "WebSocket")
+        "Connection: Upgrade", *HANDSHAKE, response=SWITCH.replace("websocket", "WebSocket")
     ),
     "a WebSocket that is declined": fields("Connection: Upgrade", *HANDSHAKE),
     "another protocol": fields(
         "Connection: Upgrade",
         "Upgrade: SPDY/3.1",
-        reply=SWITCH.replace("websocket", "SPDY/3.1"),
-        refused_as="other than WebSocket",
+        response=SWITCH.replace("websocket", "SPDY/3.1"),
+        rejected_as="other than WebSocket",
     ),
 }
 
 HTTP2 = {
     "h2: a GET": http2(),
-    "h2: HEAD": http2(method="HEAD", answer=OK[:-2]),
+    "h2: HEAD": http2(method="HEAD", response=OK[:-2]),
     "h2: quotes in a query": http2('/q?up{job="db"}>1'),
     "h2: Latin-1 and backticks": http2("/`a`?caf\xe9"),
     "h2: a long target": http2("/a?" + "x" * 7000),
@@ -271,18 +273,18 @@ HTTP2 = {
         method="POST", headers=[("content-length", "9")], body="hello"
     ),
     "h2: a header of the connection": http2(
-        headers=[("connection", "keep-alive")], refused_as="HTTP/2 forbids"
+        headers=[("connection", "keep-alive")], rejected_as="HTTP/2 forbids"
     ),
     **{
-        f"h2: {name}": http2(answer=REPLIES[name].reply, closes=REPLIES[name].closes)
+        f"h2: {name}": http2(response=RESPONSES[name].response, closes=RESPONSES[name].closes)
         for name in (
-            "a reply in chunks",
-            "a large reply",
+            "a response in chunks",
+            "a large response",
             "a large field",
             "120 links",
             "several cookies",
-            "Latin-1 in a reply's value",
-            "a reply that ends with the connection",
+            "Latin-1 in a response's value",
+            "a response that ends with the connection",
             "less than the length",
             "204 with a length",
             "304 with a length",
@@ -290,4 +292,4 @@ HTTP2 = {
     },
 }
 
-ALL = {**TARGETS, **HEADS, **BODIES, **REPLIES, **WEBSOCKETS, **HTTP2}
+ALL = {**TARGETS, **HEADS, **BODIES, **RESPONSES, **WEBSOCKETS, **HTTP2}

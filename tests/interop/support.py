@@ -21,7 +21,7 @@ from peers import ROOT, TARGET, require, require_program
 PROFILE = os.environ.get("TEST_PROFILE", "release")
 BINARY = TARGET / PROFILE / "tokengate"
 AS_ROOT = [] if os.geteuid() == 0 else ["sudo"]
-PATIENCE = 60
+TIMEOUT = 60
 
 
 def token(name):
@@ -32,8 +32,8 @@ def hash_of(name):
     return "sha256:" + hashlib.sha256(token(name).encode()).hexdigest()
 
 
-def entry(name, **terms):
-    return {"label": name, "hash": hash_of(name), **terms}
+def entry(name, **attributes):
+    return {"label": name, "hash": hash_of(name), **attributes}
 
 
 def tokens(*names, **auth):
@@ -59,29 +59,29 @@ def curl_status(*arguments):
     return int(curl("--output", os.devnull, "--write-out", "%{http_code}", *arguments))
 
 
-def eventually(holds, patience=PATIENCE):
-    deadline = time.monotonic() + patience
-    while not (result := holds()):
-        assert time.monotonic() < deadline, "it never happened"
+def eventually(condition, timeout=TIMEOUT):
+    deadline = time.monotonic() + timeout
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "timed out waiting for the condition"
         time.sleep(0.02)
     return result
 
 
-def eventually_revoked(is_refused):
-    """A request that is under way when its credential ends is cut, so one that breaks is asked again."""
+def eventually_revoked(is_denied):
+    """Revocation aborts a request that is in flight, so a connection error is retried."""
 
-    def holds():
+    def condition():
         with suppress(OSError):
-            return is_refused()
+            return is_denied()
 
-    eventually(holds)
+    eventually(condition)
 
 
 def replace(path, text):
-    draft = path.with_name(path.name + ".draft")
-    draft.write_text(text)
-    draft.chmod(0o600)
-    draft.rename(path)
+    temporary = path.with_name(path.name + ".draft")
+    temporary.write_text(text)
+    temporary.chmod(0o600)
+    temporary.rename(path)
 
 
 def shipped(name, substitutions):
@@ -118,15 +118,15 @@ class Lab:
         self.directory = directory
         self.processes, self.numbers = [], itertools.count()
         self.reservations = []
-        self.leftovers = ExitStack()
+        self.exit_stack = ExitStack()
 
     def port(self):
-        """Stays bound, so the kernel gives it to nobody else, yet a server with SO_REUSEADDR can listen on it."""
-        holder = socket.socket()
-        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        holder.bind(("127.0.0.1", 0))
-        self.reservations.append(holder)
-        return holder.getsockname()[1]
+        """Reserves a free port. It stays bound so that no other test gets it; a server with SO_REUSEADDR can still listen."""
+        reservation = socket.socket()
+        reservation.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        reservation.bind(("127.0.0.1", 0))
+        self.reservations.append(reservation)
+        return reservation.getsockname()[1]
 
     def spawn(self, *command, port=None, **options):
         require_program(command[0])
@@ -195,9 +195,9 @@ class Lab:
                 os.killpg(process.pid, signal.SIGKILL)
             process.kill()
             process.wait()
-        for holder in self.reservations:
-            holder.close()
-        self.leftovers.close()
+        for reservation in self.reservations:
+            reservation.close()
+        self.exit_stack.close()
 
 
 @contextmanager
@@ -275,7 +275,7 @@ class Handler(BaseHTTPRequestHandler):
 
 
 class Echo(Handler):
-    """A service with no auth that describes each request."""
+    """A service with no auth that echoes each request as JSON."""
 
     def describe(self):
         headers = [[name.lower(), value] for name, value in self.headers.items()]
@@ -296,7 +296,7 @@ class Service(ThreadingHTTPServer):
         threading.Thread(target=self.serve_forever, daemon=True).start()
 
     def handle_error(self, *arguments):
-        """The gate cuts connections off on purpose."""
+        """Ignores connection errors: the gate aborts connections on purpose."""
         if not isinstance(sys.exc_info()[1], ConnectionError):
             super().handle_error(*arguments)
 

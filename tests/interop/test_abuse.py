@@ -1,4 +1,4 @@
-"""Rough treatment of the release binary, under a memory cap. Each run is bounded, and on loopback."""
+"""Resource exhaustion and misbehaving peers, under a memory cap. Each run is bounded, and on loopback."""
 
 import http.client
 import os
@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 import requests
 
-from support import PATIENCE, Handler, Service, bearer, eventually, tokens
+from support import TIMEOUT, Handler, Service, bearer, eventually, tokens
 
 MEMORY_CAP = 2 * 1024**3
 HEALTH = b"GET /api/v1/healthz HTTP/1.1\r\nHost: x\r\n\r\n"
@@ -27,11 +27,11 @@ def capped(lab, upstream_url, **options):
 
 
 def connect(gate):
-    return socket.create_connection(("127.0.0.1", gate.port), timeout=PATIENCE)
+    return socket.create_connection(("127.0.0.1", gate.port), timeout=TIMEOUT)
 
 
 def serves(gate, path="/x"):
-    return requests.get(gate.url + path, headers=bearer("a"), timeout=PATIENCE).status_code == 200
+    return requests.get(gate.url + path, headers=bearer("a"), timeout=TIMEOUT).status_code == 200
 
 
 def descriptors(gate):
@@ -60,7 +60,7 @@ def test_ten_thousand_idle_connections_and_slow_senders(lab, echo):
 
 def test_it_recovers_from_running_out_of_descriptors(lab, echo):
     gate = capped(lab, echo.url)
-    # Lowered behind its back, so that its own cap does not save it.
+    # Lowered after the start, so that the gate's own connection limit does not prevent the error.
     limits = resource.prlimit(gate.process.pid, resource.RLIMIT_NOFILE)
     resource.prlimit(gate.process.pid, resource.RLIMIT_NOFILE, (3, limits[1]))
     with connect(gate) as waiting:
@@ -74,8 +74,8 @@ def test_it_recovers_from_running_out_of_descriptors(lab, echo):
 
 
 def test_an_upstream_that_never_reads_fills_no_memory(lab):
-    with socket.create_server(("127.0.0.1", 0)) as deaf:
-        gate = capped(lab, f"http://127.0.0.1:{deaf.getsockname()[1]}")
+    with socket.create_server(("127.0.0.1", 0)) as stalled:
+        gate = capped(lab, f"http://127.0.0.1:{stalled.getsockname()[1]}")
         with connect(gate) as client:
             client.sendall(b"PUT /pub/api/v1 HTTP/1.1\r\nHost: x\r\nContent-Length: 1000000000\r\n\r\n")
             client.settimeout(2)
@@ -94,25 +94,27 @@ def test_a_body_of_padded_one_byte_chunks_fills_no_memory(lab, echo):
     assert gate.memory_mib() < 30
 
 
-def test_no_reply_reaches_the_wrong_client_however_the_upstream_and_others_behave(lab):
+def test_no_response_reaches_the_wrong_client_however_the_upstream_and_others_behave(lab):
     class Erratic(Handler):
         def do_GET(self):
-            name, habit = self.path[1:].encode(), int(self.path.split("-")[1]) % 8
-            body = name * (20_000 if habit == 4 else 1)
-            whole = b"HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n%s" % (len(body), body)
-            # It dies before or in mid-reply, closes a connection that looks idle, or sends a reply too many.
-            self.close_connection = habit < 3
+            name, behavior = self.path[1:].encode(), int(self.path.split("-")[1]) % 8
+            body = name * (20_000 if behavior == 4 else 1)
+            complete = b"HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n%s" % (len(body), body)
+            # It closes before, during or right after the response, or sends an extra response.
+            self.close_connection = behavior < 3
             self.wfile.write(
-                {0: b"", 1: whole[:-2], 3: whole + b"HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\nstray"}.get(
-                    habit, whole
-                )
+                {
+                    0: b"",
+                    1: complete[:-2],
+                    3: complete + b"HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\nstray",
+                }.get(behavior, complete)
             )
 
     gate = capped(lab, Service(Erratic).url)
 
     def client(number):
-        choices, whole = random.Random(number), 0
-        connection = http.client.HTTPConnection("127.0.0.1", gate.port, timeout=PATIENCE)
+        choices, complete = random.Random(number), 0
+        connection = http.client.HTTPConnection("127.0.0.1", gate.port, timeout=TIMEOUT)
         for index in range(200):
             name = f"{number}.{index}-{choices.randrange(8)}-"
             connection.request("GET", f"/{name}", headers=bearer("a"))
@@ -120,15 +122,15 @@ def test_no_reply_reaches_the_wrong_client_however_the_upstream_and_others_behav
                 connection.close()
                 continue
             try:
-                reply = connection.getresponse()
-                body = reply.read().decode()
+                response = connection.getresponse()
+                body = response.read().decode()
             except (http.client.IncompleteRead, ConnectionError):
                 assert name.endswith("-1-")
                 connection.close()
                 continue
-            assert reply.status == 502 or re.fullmatch(f"({re.escape(name)})+", body), (name, body[:50])
-            whole += reply.status == 200
-        return whole
+            assert response.status == 502 or re.fullmatch(f"({re.escape(name)})+", body), (name, body[:50])
+            complete += response.status == 200
+        return complete
 
     with ThreadPoolExecutor(16) as pool:
         assert sum(pool.map(client, range(16))) > 1000
@@ -145,6 +147,6 @@ def test_a_blocked_log_pipe_holds_up_nothing(lab, echo):
     eventually(lambda: not serves(gate))
     assert gate.memory_mib() < 30
     gate.process.terminate()
-    assert gate.process.wait(PATIENCE) == 0
+    assert gate.process.wait(TIMEOUT) == 0
     os.close(unread)
     os.close(pipe)

@@ -8,14 +8,14 @@ from playwright.sync_api import expect
 
 import apps
 import proxies
-from support import PATIENCE, Echo, Service, entry, eventually, paste, shipped, token, tokens
+from support import TIMEOUT, Echo, Service, entry, eventually, paste, shipped, token, tokens
 
 # More than nginx takes by default.
 UPLOAD = {"name": "data.txt", "mimeType": "text/plain", "buffer": b"x" * 2_000_000}
 
 
 def shows(page, text):
-    expect(page.get_by_text(text).first).to_be_visible(timeout=PATIENCE * 1000)
+    expect(page.get_by_text(text).first).to_be_visible(timeout=TIMEOUT * 1000)
 
 
 def jupyter(lab, page):
@@ -29,7 +29,7 @@ def jupyter(lab, page):
 
 def marimo(lab, page):
     def runs_a_cell():
-        """The editor takes keys before the kernel is there."""
+        """Retried, because the editor accepts input before the kernel has started."""
         page.locator(".cm-content").first.click()
         page.keyboard.press("Control+a")
         page.keyboard.type(f"6 * 7 * 1000 + {len(page.url)}")
@@ -52,14 +52,14 @@ def gradio(lab, page):
     link = page.locator("a[download]").last.get_attribute("href")
     assert link.startswith(page.url.rstrip("/"))
     assert (
-        page.evaluate("link => fetch(link).then(reply => reply.text()).then(text => text.length)", link)
+        page.evaluate("link => fetch(link).then(response => response.text()).then(text => text.length)", link)
         == 2_000_000
     )
 
 
 def mlflow(lab, page):
     name = page.evaluate("location.hostname")
-    create = "name => fetch('ajax-api/2.0/mlflow/experiments/create', {method: 'POST', headers: {'Content-Type': 'application/json'}, body: JSON.stringify({name})}).then(reply => reply.status)"
+    create = "name => fetch('ajax-api/2.0/mlflow/experiments/create', {method: 'POST', headers: {'Content-Type': 'application/json'}, body: JSON.stringify({name})}).then(response => response.status)"
     assert page.evaluate(create, f"made at {name}") == 200
     page.goto(page.url.split("#")[0] + "#/experiments")
     page.reload()
@@ -88,7 +88,7 @@ def browse(lab, browser, port, secret, use):
     for host in ("127.0.0.1", "app.test"):
         with browser.new_context() as context:
             page = context.new_page()
-            page.set_default_timeout(PATIENCE * 1000)
+            page.set_default_timeout(TIMEOUT * 1000)
             page.goto(f"http://{host}:{port}/")
             paste(page, secret)
             page.wait_for_url(lambda url: "/login" not in url)
@@ -110,7 +110,7 @@ def test_an_app_works_behind_the_nginx_recipe(lab, browser, use):
 
 
 def test_another_sites_page_gets_no_further_with_jupyter_than_it_did_without_the_gate(lab, page):
-    """Another port of the same host is sent the cookie."""
+    """Browsers send the cookie with requests from another port of the same host."""
     gate, stranger = lab.gate(None, "--init", "--upstream", apps.jupyter(lab)), Service(Echo)
     page.goto(gate.url)
     paste(page, gate.first_token())
@@ -127,13 +127,13 @@ def test_another_sites_page_gets_no_further_with_jupyter_than_it_did_without_the
 
 
 def test_a_browser_is_never_asked_for_a_password_and_a_link_leaves_no_trace(lab, browser):
-    heard = []
+    received = []
 
     class Pages(Echo):
         def do_GET(self):
-            heard.append(f"{self.requestline} {self.headers}")
-            is_asking = self.path == "/pub/api/v1/own" and "Authorization" not in self.headers
-            self.send_response(401 if is_asking else 200)
+            received.append(f"{self.requestline} {self.headers}")
+            needs_auth = self.path == "/pub/api/v1/own" and "Authorization" not in self.headers
+            self.send_response(401 if needs_auth else 200)
             for name, value in [
                 ("WWW-Authenticate", "Basic"),
                 ("Content-Type", "text/html"),
@@ -147,14 +147,14 @@ def test_a_browser_is_never_asked_for_a_password_and_a_link_leaves_no_trace(lab,
     auth["admin_tokens"].append(entry("link", role="read", paths=["/feed"], in_url=True))
     gate = lab.gate({"server": {"access_log": True}, "auth": auth}, "--upstream", Service(Pages).url)
     for site in (gate.url, f"http://app.test:{gate.port}"):
-        # These are typed into any dialog.
+        # Playwright answers any Basic challenge with these.
         with browser.new_context(http_credentials={"username": "x", "password": "typed"}) as context:
             page, challenges = context.new_page(), []
             assert page.goto(f"{site}/pub/api/v1/own").ok
             page.on(
                 "response",
-                lambda reply, seen=challenges: seen.extend(
-                    reply.header_values("www-authenticate") if reply.status == 401 else []
+                lambda response, seen=challenges: seen.extend(
+                    response.header_values("www-authenticate") if response.status == 401 else []
                 ),
             )
             page.goto(f"{site}/pub/api/v1/page")
@@ -164,5 +164,5 @@ def test_a_browser_is_never_asked_for_a_password_and_a_link_leaves_no_trace(lab,
             assert page.url == f"{site}/feed/page#part"
             assert len(challenges) >= 4 and not any("Basic" in each for each in challenges)
     assert requests.get(f"{gate.url}/feed?access_token={token('link')}").ok
-    assert any("GET /feed/picture" in each for each in heard)
-    assert "secret-of" not in "".join(heard) + gate.log()
+    assert any("GET /feed/picture" in each for each in received)
+    assert "secret-of" not in "".join(received) + gate.log()

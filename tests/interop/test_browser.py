@@ -33,7 +33,7 @@ def test_a_page_on_another_port_cannot_write_with_the_cookie(lab, echo, page):
     gate = lab.gate({"auth": tokens("a")}, "--upstream", echo.url)
     page.goto(f"{gate.url}/x")
     paste(page, token("a"))
-    assert page.evaluate("fetch('/x', {method: 'POST'}).then(reply => reply.status)") == 200
+    assert page.evaluate("fetch('/x', {method: 'POST'}).then(response => response.status)") == 200
 
     page.goto(echo.url)
     with page.expect_response(f"{gate.url}/x") as posted:
@@ -54,8 +54,8 @@ def test_everything_works_under_a_sub_path(lab, echo, page, strip):
         f"server {{ listen 127.0.0.1:{port}; root /none; location /prom/ {{ proxy_pass {gate.url}{strip}; }} }}",
         port,
     )
-    replies = []
-    page.on("response", lambda reply: replies.append((reply.url, reply.status)))
+    responses = []
+    page.on("response", lambda response: responses.append((response.url, response.status)))
 
     page.goto(f"{site}/graph?a=1")
     paste(page, token("a"))
@@ -63,5 +63,5 @@ def test_everything_works_under_a_sub_path(lab, echo, page, strip):
     page.goto(f"{site}/auth/")
     page.get_by_role("button", name="Log out").click()
     expect(page).to_have_url(f"{site}/login?signed_out=1")
-    assert (f"{site}/auth/style.css", 200) in replies
-    assert all(status < 400 for url, status in replies if "favicon" not in url)
+    assert (f"{site}/auth/style.css", 200) in responses
+    assert all(status < 400 for url, status in responses if "favicon" not in url)

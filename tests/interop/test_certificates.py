@@ -18,11 +18,11 @@ from support import BINARY, Handler, Service, curl_status, eventually, fresh_lab
 NAME = "gate.test"
 
 
-def start(lab, pebble, port, home=None, **acme):
+def start(lab, pebble, port, backend=None, **acme):
     server = {
         "public_url": f"https://{NAME}",
         "tls": {"acme": pebble.settings | acme},
-        **(home or {"state_dir": "state"}),
+        **(backend or {"state_dir": "state"}),
     }
     return lab.gate({"server": server, "auth": tokens("a")}, port=port, scheme="https")
 
@@ -36,9 +36,11 @@ def test_init_asks_for_consent_and_ends_in_trusted_https_and_a_restart_orders_no
     pebble = Pebble(lab, port)
     env = {"TOKENGATE_SERVER__TLS__ACME__CA_FILE": str(pebble.authority.file)}
     init = ["--init", "--domain", NAME, "--acme-directory", pebble.url, "--upstream", echo.url]
-    for more, said in [([], "--accept-terms"), (["--accept-terms", "--email", "nobody"], "--email: ")]:
-        refused = run(BINARY, "serve", *init, *more, cwd=lab.directory, stdin=subprocess.DEVNULL, check=False)
-        assert refused.returncode == 2 and said in refused.stderr
+    for more, message in [([], "--accept-terms"), (["--accept-terms", "--email", "nobody"], "--email: ")]:
+        rejected = run(
+            BINARY, "serve", *init, *more, cwd=lab.directory, stdin=subprocess.DEVNULL, check=False
+        )
+        assert rejected.returncode == 2 and message in rejected.stderr
     assert not (lab.directory / "tokengate.json").exists()
 
     keyboard, terminal = pty.openpty()
@@ -105,7 +107,7 @@ def test_renewal_drops_no_connection_and_outlasts_an_authority_that_is_down(lab,
     assert gate.metrics()[f'tokengate_certificate_failures{{name="{NAME}",reason=""}}'] == "0"
 
 
-def test_a_failed_proof_says_why_backs_off_and_is_tried_again_on_reload(lab):
+def test_a_failed_challenge_says_why_backs_off_and_is_tried_again_on_reload(lab):
     pebble = Pebble(lab, lab.port())
     gate = start(lab, pebble, lab.port())
     gate.expect_log("must lead to this gate on port 443")
@@ -122,7 +124,7 @@ def test_a_failed_proof_says_why_backs_off_and_is_tried_again_on_reload(lab):
     assert pebble.orders() == 2
 
 
-def test_of_three_replicas_one_orders_and_any_shows_the_proof(lab):
+def test_of_three_replicas_one_orders_and_any_serves_the_challenge(lab):
     ports = [lab.port() for _ in range(3)]
     pebble = Pebble(lab, ports[2])
     Postgres(lab)
@@ -136,7 +138,7 @@ def test_of_three_replicas_one_orders_and_any_shows_the_proof(lab):
     eventually(lambda: record(gates[0]).get("failure"))
     pebble.start()
     eventually(lambda: time.time() > record(gates[0])["failure"]["at"] + 1)
-    # The third, which the authority calls, goes on pausing.
+    # The third replica, which serves the challenge, stays in backoff.
     for gate in gates[:2]:
         gate.hang_up()
     serials = {eventually(lambda port=port: pebble.serial(port, NAME)) for port in ports}
@@ -144,35 +146,39 @@ def test_of_three_replicas_one_orders_and_any_shows_the_proof(lab):
 
 
 def test_replicas_that_name_different_authorities_do_not_take_turns_ordering(lab):
-    port, elsewhere = lab.port(), lab.leftovers.enter_context(fresh_lab())
-    old, new, home = Pebble(lab, port), Pebble(elsewhere, port), {"state_dir": str(lab.directory / "state")}
-    gate = start(lab, old, port, home)
+    port, other_lab = lab.port(), lab.exit_stack.enter_context(fresh_lab())
+    old, new, backend = (
+        Pebble(lab, port),
+        Pebble(other_lab, port),
+        {"state_dir": str(lab.directory / "state")},
+    )
+    gate = start(lab, old, port, backend)
     eventually(lambda: old.serial(port, NAME))
     eventually(lambda: time.time() > record(gate)["issued"]["obtained_at"] + 1)
-    start(elsewhere, new, elsewhere.port(), home)
+    start(other_lab, new, other_lab.port(), backend)
     eventually(lambda: new.serial(port, NAME))
     gate.hang_up()
-    # Each looks once a second.
+    # Each replica checks its certificate once a second.
     obtained = record(gate)["issued"]["obtained_at"]
     eventually(lambda: time.time() > obtained + 4)
     assert (old.orders(), new.orders()) == (1, 1)
 
 
-def test_renewal_follows_the_authoritys_advice(lab):
-    """Debian's Pebble gives none, so a stand-in adds that to its directory."""
-    port, asked = lab.port(), []
+def test_renewal_follows_the_authoritys_renewal_info(lab):
+    """Debian's Pebble has no ACME Renewal Information, so a mock adds it to the directory."""
+    port, requested = lab.port(), []
     pebble = Pebble(lab, port, lifetime=100)
 
-    class Adviser(Handler):
+    class RenewalInfo(Handler):
         def do_GET(self):
             if self.path == "/dir":
                 directory = requests.get(pebble.url, verify=pebble.authority.file).json()
-                return self.reply(directory | {"renewalInfo": f"{adviser.url}/advice"})
-            asked.append(self.path)
+                return self.reply(directory | {"renewalInfo": f"{ari.url}/advice"})
+            requested.append(self.path)
             self.reply({"suggestedWindow": {"start": "2001-01-01T00:00:00Z", "end": "2001-01-02T00:00:00Z"}})
 
-    adviser = Service(Adviser)
-    gate = start(lab, pebble, port, directory_url=f"{adviser.url}/dir")
+    ari = Service(RenewalInfo)
+    gate = start(lab, pebble, port, directory_url=f"{ari.url}/dir")
     issued = eventually(
         lambda: (
             (known := record(gate).get("issued")) and known["ask_at"] > known["obtained_at"] + 30 and known
@@ -185,6 +191,7 @@ def test_renewal_follows_the_authoritys_advice(lab):
         leaf.serial_number.to_bytes(leaf.serial_number.bit_length() // 8 + 1),
     ]
     assert (
-        "/advice/" + ".".join(base64.urlsafe_b64encode(part).decode().rstrip("=") for part in parts) in asked
+        "/advice/" + ".".join(base64.urlsafe_b64encode(part).decode().rstrip("=") for part in parts)
+        in requested
     )
     eventually(lambda: pebble.serial(port, NAME) not in (None, leaf.serial_number))

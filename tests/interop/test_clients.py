@@ -1,4 +1,4 @@
-"""Real clients, each sending a token in its own way. With a preset, a reader does the ordinary reading and no more."""
+"""Real clients, each sending a token in its own way. With a preset, the read role can do the usual reads and nothing else."""
 
 import json
 import random
@@ -15,9 +15,9 @@ from playwright.sync_api import expect
 import apps
 import proxies
 from apps import LARGE, PROGRAMS, behind_preset, environment
-from support import PATIENCE, Handler, Service, bearer, entry, eventually, paste, run, token
+from support import TIMEOUT, Handler, Service, bearer, entry, eventually, paste, run, token
 
-SENTENCE = "The token is unknown, expired or revoked."
+DENIAL_MESSAGE = "The token is unknown, expired or revoked."
 
 
 def with_password(url, name):
@@ -95,10 +95,10 @@ def test_a_webdav_client(lab):
         (lab.directory / ".netrc").write_text(f"machine 127.0.0.1 login anyone password {token(name)}\n")
         (lab.directory / "new.txt").write_text("new")
         commands = "ls\ncat notes.txt\nput new.txt\nmove notes.txt moved.txt\nquit\n"
-        said = run(
+        output = run(
             "cadaver", gate.url, input=commands, cwd=lab.directory, env=environment(lab, PAGER="cat")
         ).stdout
-        return "kept" in said, sorted(file.name for file in (lab.directory / "share").iterdir())
+        return "kept" in output, sorted(file.name for file in (lab.directory / "share").iterdir())
 
     assert cadaver("read") == (True, ["notes.txt"])
     assert cadaver("write") == (True, ["moved.txt", "new.txt"])
@@ -121,7 +121,7 @@ def test_prometheus_scrapes_with_basic_auth(lab):
 
 
 class Models(Handler):
-    """A stand-in that streams two words in the form of each API, and refuses to be shown a token."""
+    """A mock that streams two words in each API's format, and returns 500 if it receives a token."""
 
     def do_POST(self):
         self.body()
@@ -171,10 +171,10 @@ def by_ollama(url, secret):
         (by_openai, "ollama", openai.AuthenticationError),
     ],
 )
-def test_an_sdk_streams_and_shows_the_gates_sentence(lab, chat, preset, error):
+def test_an_sdk_streams_and_shows_the_gates_message(lab, chat, preset, error):
     gate = behind_preset(lab, Service(Models).url, preset)
     assert chat(gate.url, token("read")) == ["one", "two"]
-    with pytest.raises(error, match=SENTENCE):
+    with pytest.raises(error, match=DENIAL_MESSAGE):
         chat(gate.url, token("wrong"))
 
 
@@ -191,7 +191,7 @@ def test_victoriametrics(lab):
         )
         return [json.loads(line)["metric"]["__name__"] for line in series.text.splitlines()]
 
-    # It takes writes and deletions by GET.
+    # VictoriaMetrics accepts writes and deletions by GET.
     assert get("write", "/api/v1/import/prometheus", f"kept 1 {int(time.time() - 60) * 1000}").ok
     assert eventually(names) == ["kept"]
     assert get("read", "/api/v1/query", query="kept").ok
@@ -203,7 +203,7 @@ def test_victoriametrics(lab):
 
 
 def as_reader(page, url):
-    page.set_default_timeout(PATIENCE * 1000)
+    page.set_default_timeout(TIMEOUT * 1000)
     page.goto(url)
     paste(page, token("read"))
 
@@ -247,13 +247,13 @@ print(run.data.metrics, mlflow.artifacts.load_text(run.info.artifact_uri + "/a.t
     assert read.stdout.endswith("{'loss': 7.0} noted\n"), read.stderr
     as_reader(page, f"{gate.url}/#/experiments/0/runs")
     page.get_by_role("link", name="trial").click()
-    expect(page.get_by_text("loss").first).to_be_visible(timeout=PATIENCE * 1000)
+    expect(page.get_by_text("loss").first).to_be_visible(timeout=TIMEOUT * 1000)
 
 
 @pytest.mark.large
 def test_tensorboard(lab, page):
     gate = behind_preset(lab, apps.tensorboard(lab), "tensorboard")
-    with page.expect_response("**/timeSeries", timeout=PATIENCE * 1000) as charted:
+    with page.expect_response("**/timeSeries", timeout=TIMEOUT * 1000) as charted:
         as_reader(page, gate.url)
     assert len(charted.value.json()[0]["runToSeries"]["a"]) == 9
 

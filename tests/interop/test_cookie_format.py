@@ -36,7 +36,7 @@ def test_it_opens_by_the_documented_format_and_cannot_be_forged(lab, secret):
         return fernet.encrypt_at_time(bytes(16) + plaintext.encode(), int(time.time()) - age).decode()
 
     assert [status(made(token("a"), age * DAY)) for age in (0, 29, 31, -1)] == [200, 200, 401, 401]
-    # All that the config reveals.
+    # Nothing in the config is enough to forge a cookie.
     assert [status(made(known)) for known in (hash_of("a"), DIGITS, "a", "")] == [401] * 4
     for index in (0, 5, 20, 50, len(sealed) - 5):
         assert status(sealed[:index] + ("B" if sealed[index] == "A" else "A") + sealed[index + 1 :]) == 401

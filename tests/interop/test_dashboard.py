@@ -160,7 +160,7 @@ def test_the_pages_of_a_gate_without_state_and_of_an_open_one(lab, page):
 
 @pytest.mark.parametrize("count", [3, 1000])
 def test_an_hour_of_use_shows_by_token_and_service(lab, echo, page, count):
-    """The gate's clock is moved on a minute at a time."""
+    """The gate's clock is advanced a minute at a time."""
     now, day, clock = int(time.time()), 86400, lab.directory / "clock"
     soon = time.strftime("%Y-%m-%d", time.gmtime(now + 5 * day))
     listed = [entry("laptop"), entry("grafana", role="read", services=["metrics"], expires_at=soon)]
@@ -185,15 +185,15 @@ def test_an_hour_of_use_shows_by_token_and_service(lab, echo, page, count):
     )
     client, choices, sent = requests.Session(), random.Random(1), 0
     for minute in range(1, 60):
-        asks = [("grafana", "/metrics")] * 4 + [("laptop", "/wiki")] * (minute % 9 == 0)
-        asks += [("batch job", "/llm")] * (choices.randrange(20, 60) if minute > 30 else 0)
-        asks += [(name, "/llm") for name in choices.sample(names[1:20], min(count - 3, 5))]
-        for name, path in asks:
+        batch = [("grafana", "/metrics")] * 4 + [("laptop", "/wiki")] * (minute % 9 == 0)
+        batch += [("batch job", "/llm")] * (choices.randrange(20, 60) if minute > 30 else 0)
+        batch += [(name, "/llm") for name in choices.sample(names[1:20], min(count - 3, 5))]
+        for name, path in batch:
             client.get(gate.url + path, headers=bearer(name))
-        sent += len(asks)
+        sent += len(batch)
         client.close()
         replace(clock, f"+{minute}m")
-        # Wakes the thread that keeps the minutes.
+        # Wakes the thread that records usage per minute.
         replace(lab.directory / "state/touched", "")
         time.sleep(0.07)
 
@@ -201,8 +201,8 @@ def test_an_hour_of_use_shows_by_token_and_service(lab, echo, page, count):
     page.get_by_role("link", name="Sign in").click()
     paste(page, token("laptop"))
     legend = page.locator(".legend").all_text_contents()
-    served, refused, failed = (int(text.split()[0].replace(",", "")) for text in legend)
-    assert (served + refused + failed, failed) == (sent, 6) and refused > 0
+    served, denied, failed = (int(text.split()[0].replace(",", "")) for text in legend)
+    assert (served + denied + failed, failed) == (sent, 6) and denied > 0
     expect(page.get_by_role("row").filter(has_text="/wiki/")).to_contain_text("down")
     inspect(page, f"overview-{count}")
 

@@ -7,7 +7,7 @@ import re
 import pytest
 
 from support import AS_ROOT, PROFILE, ROOT, hash_of, run, token
-from systemd_box import boot
+from systemd_container import boot
 
 # They share the built packages.
 pytestmark = pytest.mark.xdist_group("package")
@@ -29,62 +29,68 @@ def test_lintian_reports_no_errors(packages):
 
 
 def test_install_reload_restart_upgrade_purge(lab, packages):
-    with boot(lab) as box:
+    with boot(lab) as container:
         for index, package in enumerate(packages):
-            run(*AS_ROOT, "cp", package, box.root / f"root/{index}.deb")
+            run(*AS_ROOT, "cp", package, container.root / f"root/{index}.deb")
 
         def status(secret):
             url = "http://127.0.0.1:8080/api/auth/status"
-            return box.out(f"curl -s -o /dev/null -w '%{{http_code}}' --oauth2-bearer {secret} {url}")
+            return container.out(f"curl -s -o /dev/null -w '%{{http_code}}' --oauth2-bearer {secret} {url}")
 
         def mint(label):
-            return json.loads(box.out(f"tokengate auth add-token --config {CONFIG} --label {label} --json"))[
-                "token"
-            ]
+            return json.loads(
+                container.out(f"tokengate auth add-token --config {CONFIG} --label {label} --json")
+            )["token"]
 
         def pid():
-            return box.out("systemctl show --property MainPID --value tokengate")
+            return container.out("systemctl show --property MainPID --value tokengate")
 
-        box.sh("dpkg -i /root/0.deb; systemctl is-active tokengate; systemctl is-enabled tokengate")
+        container.sh("dpkg -i /root/0.deb; systemctl is-active tokengate; systemctl is-enabled tokengate")
         assert status("none") == "401"
-        assert box.out(f"stat -c %U /proc/{pid()}") == "tokengate"
+        assert container.out(f"stat -c %U /proc/{pid()}") == "tokengate"
         exposure = re.search(
-            r"exposure level for tokengate.service: (\S+)", box.out("systemd-analyze security tokengate")
+            r"exposure level for tokengate.service: (\S+)",
+            container.out("systemd-analyze security tokengate"),
         )
         print(exposure[0])
         assert float(exposure[1]) <= 1.5
 
-        box.sh(f"""sed -i 's/"required": true/&, "watch": false/' {CONFIG}; systemctl restart tokengate""")
+        container.sh(
+            f"""sed -i 's/"required": true/&, "watch": false/' {CONFIG}; systemctl restart tokengate"""
+        )
         started, first = pid(), mint("first")
-        assert box.out(f"stat -c '%U:%G %a' {CONFIG}") == "root:tokengate 640"
+        assert container.out(f"stat -c '%U:%G %a' {CONFIG}") == "root:tokengate 640"
         assert status(first) == "401"
-        box.sh("systemctl reload tokengate")
+        container.sh("systemctl reload tokengate")
         assert (status(first), pid()) == ("200", started)
-        assert box.out("tokengate reload").startswith("unchanged")
+        assert container.out("tokengate reload").startswith("unchanged")
 
-        # With the modes loosened, the gate's own check of the caller is all that is left.
+        # With the modes loosened, the gate's own check of the caller is the only protection.
         for prepare in ("true", "chmod 777 /run/tokengate /run/tokengate/control.sock"):
-            stranger = box.sh(
+            stranger = container.sh(
                 f"{prepare}; setpriv --reuid 65534 --regid 65534 --clear-groups tokengate reload", check=False
             )
             assert stranger.returncode == 1 and "root" in stranger.stderr
 
-        box.sh(f"cp -p {CONFIG} /root/good; echo '{{' > {CONFIG}")
-        assert box.sh("systemctl reload tokengate", check=False).returncode != 0
+        container.sh(f"cp -p {CONFIG} /root/good; echo '{{' > {CONFIG}")
+        assert container.sh("systemctl reload tokengate", check=False).returncode != 0
         assert (status(first), pid()) == ("200", started)
-        box.sh(f"cp -p /root/good {CONFIG}")
+        container.sh(f"cp -p /root/good {CONFIG}")
 
-        box.sh(
+        container.sh(
             f"echo TOKENGATE_ADMIN_TOKEN_HASHES={hash_of('env')} >> /etc/tokengate/server.env; systemctl restart tokengate"
         )
         assert (status(token("env")), status(first)) == ("200", "401")
-        assert "shadows 1 token" in box.sh("tokengate reload").stderr
-        box.sh("sed -i '$d' /etc/tokengate/server.env; systemctl restart tokengate")
+        assert "shadows 1 token" in container.sh("tokengate reload").stderr
+        container.sh("sed -i '$d' /etc/tokengate/server.env; systemctl restart tokengate")
 
-        before, started = box.out(f"echo kept > /var/lib/tokengate/marker; cat {CONFIG}"), pid()
-        box.sh("dpkg -i /root/1.deb")
-        assert (box.out(f"cat {CONFIG}"), box.out("cat /var/lib/tokengate/marker")) == (before, "kept")
+        before, started = container.out(f"echo kept > /var/lib/tokengate/marker; cat {CONFIG}"), pid()
+        container.sh("dpkg -i /root/1.deb")
+        assert (container.out(f"cat {CONFIG}"), container.out("cat /var/lib/tokengate/marker")) == (
+            before,
+            "kept",
+        )
         assert status(first) == "200" and pid() != started
 
-        box.sh("dpkg --purge tokengate; test ! -e /etc/tokengate; test ! -e /var/lib/tokengate")
-        assert box.sh("systemctl is-active tokengate", check=False).returncode != 0
+        container.sh("dpkg --purge tokengate; test ! -e /etc/tokengate; test ! -e /var/lib/tokengate")
+        assert container.sh("systemctl is-active tokengate", check=False).returncode != 0

@@ -1,4 +1,4 @@
-"""Other ways to get and deploy it."""
+"""Installing and deploying: cargo, the wheel, the container image and Kubernetes."""
 
 import json
 import os
@@ -49,7 +49,7 @@ def from_package(lab):
     return ["--path", lab.directory / crate.stem]
 
 
-# Apart, the two would only wait for each other's lock.
+# In parallel, the two would only wait for cargo's lock.
 @pytest.mark.xdist_group("cargo")
 @pytest.mark.parametrize("source", [from_git, from_package])
 def test_cargo_install_gives_a_binary_that_does_the_main_job(lab, echo, source):
@@ -101,8 +101,8 @@ def test_the_image_runs_unprivileged_and_read_only_is_healthy_and_stops_cleanly(
     (context / "Dockerfile").write_text(
         "FROM scratch AS build\nCOPY image /image\n" + shipped[shipped.index("FROM scratch") :]
     )
-    # Podman takes only a short path for this.
-    places = [
+    # Podman limits the length of --runroot.
+    storage_options = [
         "--root",
         lab.directory / "images",
         "--runroot",
@@ -110,7 +110,7 @@ def test_the_image_runs_unprivileged_and_read_only_is_healthy_and_stops_cleanly(
         "--tmpdir",
         lab.directory / "podman",
     ]
-    manner = [
+    runtime_options = [
         "--runtime",
         "runc",
         "--storage-driver",
@@ -122,7 +122,7 @@ def test_the_image_runs_unprivileged_and_read_only_is_healthy_and_stops_cleanly(
     ]
 
     def podman(*arguments, **options):
-        return run(*AS_ROOT, "podman", *places, *manner, *arguments, **options)
+        return run(*AS_ROOT, "podman", *storage_options, *runtime_options, *arguments, **options)
 
     (lab.directory / "config").mkdir(mode=0o755)
     config = {
@@ -168,7 +168,7 @@ def test_the_image_runs_unprivileged_and_read_only_is_healthy_and_stops_cleanly(
     finally:
         print(podman("logs", "gate", check=False).stderr)
         podman("rm", "--force", "--all", check=False)
-        run(*AS_ROOT, "rm", "-rf", *places[1::2], check=False)
+        run(*AS_ROOT, "rm", "-rf", *storage_options[1::2], check=False)
 
 
 def test_the_kubernetes_manifests_fit_the_schemas_and_hold_a_valid_config(lab):

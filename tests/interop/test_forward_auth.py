@@ -14,8 +14,8 @@ from support import ROOT, Handler, Service, bearer, curl_status, entry, eventual
 
 TABLE = json.loads((ROOT / "tests/verdicts.json").read_text())
 
-# The recipes say so.
-SHOW_THE_COOKIE = ["traefik", "ingress_nginx"]
+# These recipes document that they cannot strip the cookie.
+FORWARD_THE_COOKIE = ["traefik", "ingress_nginx"]
 
 # Traefik resolves these before the gate or the service sees them.
 AS_TRAEFIK_RESOLVES = {
@@ -30,7 +30,7 @@ AS_TRAEFIK_RESOLVES = {
 def gate(lab):
     auth = {
         **TABLE["auth"],
-        "admin_tokens": [entry(name, **terms) for name, terms in TABLE["tokens"].items()],
+        "admin_tokens": [entry(name, **attributes) for name, attributes in TABLE["tokens"].items()],
         "session": {"max_age": "30s"},
     }
     return lab.gate(shipped("forward-auth.json", {'"admin_tokens": []': json.dumps(auth)[1:-1]}))
@@ -54,28 +54,30 @@ def send(port, method, target, headers):
     for name, value in headers:
         connection.putheader(name, value)
     connection.endheaders()
-    reply = connection.getresponse()
-    return reply, reply.read().decode()
+    response = connection.getresponse()
+    return response, response.read().decode()
 
 
-def test_the_verdicts_are_those_of_the_proxy_and_the_layer(proxy, port):
+def test_the_decisions_are_those_of_the_proxy_and_the_layer(proxy, port):
     wrong = []
     for name, method, target, expected, *extra in TABLE["requests"]:
-        reply, body = send(port, method, target, {**(bearer(name) if name else {}), **dict(*extra)}.items())
+        response, body = send(
+            port, method, target, {**(bearer(name) if name else {}), **dict(*extra)}.items()
+        )
         if proxy == "traefik":
             target, expected = AS_TRAEFIK_RESOLVES.get(target, (target, expected))
-        row = (name, method, target, extra, reply.status, body)
+        row = (name, method, target, extra, response.status, body)
         allowed = {
-            # A bad path is the gate's 403, unless the proxy has refused it first.
+            # A bad path is the gate's 403, unless the proxy has rejected it first.
             400: [400, 403],
             401: [302 if proxy == "ingress_nginx" else 401],
         }
-        if reply.status not in allowed.get(expected, [expected]):
+        if response.status not in allowed.get(expected, [expected]):
             wrong.append(row)
-        elif reply.status == 401 and method != "HEAD":
+        elif response.status == 401 and method != "HEAD":
             assert json.loads(body)["error"] == "unauthorized", row
-            assert reply.headers["WWW-Authenticate"].startswith("Bearer"), row
-        elif reply.status == 200 and method != "HEAD":
+            assert response.headers["WWW-Authenticate"].startswith("Bearer"), row
+        elif response.status == 200 and method != "HEAD":
             leaks = any(leak in body for leak in ("secret-of", "impostor", "{http.", "{rp."))
             if leaks or json.loads(body)["target"] != target:
                 wrong.append(row)
@@ -86,14 +88,14 @@ def test_the_service_gets_the_body_and_identity_but_not_the_cookie_which_slides(
     site, client = f"http://127.0.0.1:{port}", requests.Session()
     client.cookies.set("app", "x" * 16384)
     client.post(f"{site}/_gate/api/v1/session", json={"token": token("write")})
-    reply = client.post(f"{site}/x", "hello")
-    seen = dict(reply.json()["headers"])
-    assert (reply.json()["body"], seen["x-auth-request-user"], seen["x-auth-request-role"]) == (
+    response = client.post(f"{site}/x", "hello")
+    seen = dict(response.json()["headers"])
+    assert (response.json()["body"], seen["x-auth-request-user"], seen["x-auth-request-role"]) == (
         "hello",
         "write",
         "write",
     )
-    assert proxy in SHOW_THE_COOKIE or seen["cookie"].strip("; ") == "app=" + "x" * 16384
+    assert proxy in FORWARD_THE_COOKIE or seen["cookie"].strip("; ") == "app=" + "x" * 16384
     assert client.post(f"{site}/x", headers={"Origin": "http://elsewhere.test"}).status_code == 403
     assert eventually(lambda: client.get(f"{site}/x").headers.get("Set-Cookie")).startswith(
         "tokengate_session="
@@ -107,7 +109,7 @@ def test_a_browser_signs_in_and_out(port, page):
     page.goto(link)
     paste(page, token("write"))
     expect(page).to_have_url(link)
-    assert page.evaluate("fetch('/x', {method: 'POST'}).then(reply => reply.status)") == 200
+    assert page.evaluate("fetch('/x', {method: 'POST'}).then(response => response.status)") == 200
     page.goto(f"{site}/_gate/logout")
     page.get_by_role("button", name="Log out").click()
     page.goto(link)
@@ -119,28 +121,28 @@ def test_repeated_and_hop_headers_gain_nothing(proxy, port):
     hops = ("Connection", "X-Auth-Request-Role")
     seen = json.loads(send(port, "GET", "/x", [*bearer("write").items(), hops, cookies])[1])["headers"]
     assert ["x-auth-request-role", "write"] in seen
-    assert proxy in SHOW_THE_COOKIE or dict(seen)["cookie"].strip("; ") == "a=b"
+    assert proxy in FORWARD_THE_COOKIE or dict(seen)["cookie"].strip("; ") == "a=b"
 
 
 def test_a_second_destination_or_a_claimed_host_never_reaches_the_service(port):
     for method, name in [("MOVE", "Destination"), ("PUT", "X-Amz-Copy-Source")]:
-        reply, _ = send(
+        response, _ = send(
             port, method, "/team/a", [*bearer("team").items(), (name, "/team/b"), (name, "/other/b")]
         )
-        assert reply.status in (400, 403)
-    reply, body = send(port, "GET", "/site/page", [("X-Forwarded-Host", "impostor.test")])
-    assert reply.status == 200 and "impostor" not in body
+        assert response.status in (400, 403)
+    response, body = send(port, "GET", "/site/page", [("X-Forwarded-Host", "impostor.test")])
+    assert response.status == 200 and "impostor" not in body
 
 
 def test_no_upgrade_but_an_allowed_websocket_reaches_the_service(proxy, lab, gate):
     port, seen = lab.port(), []
 
-    class Noting(Handler):
+    class Recording(Handler):
         def do_GET(self):
             seen.extend(self.headers.get_all("Upgrade", []))
             self.reply("no")
 
-    proxies.ALL[proxy](lab, port, gate.address, Service(Noting).address)
+    proxies.ALL[proxy](lab, port, gate.address, Service(Recording).address)
 
     def upgrades(name, *protocols, connection="Upgrade"):
         headers = [("Connection", connection), *(("Upgrade", protocol) for protocol in protocols)]
@@ -179,8 +181,8 @@ def test_a_proxy_that_calls_the_wrong_route_is_caught_as_far_as_it_can_be(
     start(lab, port, gate.address, echo.address, mistake)
     for method in methods:
         claim = [("X-Forwarded-Method", "GET"), ("X-Forwarded-Uri", "/pub/api/v1")]
-        reply, body = send(port, method, "/admin/x", claim)
-        assert reply.status in (302, 401), (method, body)
+        response, body = send(port, method, "/admin/x", claim)
+        assert response.status in (302, 401), (method, body)
     if start is proxies.envoy:
         gate.expect_log("give it path_prefix")
 
@@ -195,7 +197,7 @@ def test_the_ingress_recipe_fits_the_kubernetes_schemas():
 
 
 @pytest.fixture
-def carrying(proxy, lab, echo):
+def openai_site(proxy, lab, echo):
     """A site whose service has a named header and OpenAI's errors."""
     listed = [entry("a"), entry("link", role="read", paths=["/feed"], in_url=True)]
     gate = lab.gate(
@@ -210,32 +212,32 @@ def carrying(proxy, lab, echo):
     return f"http://127.0.0.1:{port}"
 
 
-def test_each_carrier_works_and_the_recipe_strips_what_it_can(proxy, carrying, page):
+def test_each_credential_source_works_and_the_recipe_strips_what_it_can(proxy, openai_site, page):
     edits_requests = proxy not in ("traefik", "ingress_nginx")
-    by_basic = requests.get(f"{carrying}/x", auth=("x", token("a")))
+    by_basic = requests.get(f"{openai_site}/x", auth=("x", token("a")))
     assert by_basic.ok and "authorization" not in by_basic.text
     link = f"/feed?a=%2F&access_token={token('link')}&b={{env.HOME}}"
-    headers = [("Api-Key", token("a")), ("Referer", carrying + link)]
-    reply, body = send(int(carrying.rsplit(":", 1)[1]), "GET", "/x", headers)
-    assert reply.status == 200 and ("secret-of" not in body) == edits_requests
-    reply, body = send(int(carrying.rsplit(":", 1)[1]), "GET", link, [])
+    headers = [("Api-Key", token("a")), ("Referer", openai_site + link)]
+    response, body = send(int(openai_site.rsplit(":", 1)[1]), "GET", "/x", headers)
+    assert response.status == 200 and ("secret-of" not in body) == edits_requests
+    response, body = send(int(openai_site.rsplit(":", 1)[1]), "GET", link, [])
     assert json.loads(body)["target"] == ("/feed?a=%2F&b={env.HOME}" if edits_requests else link)
 
     query = f"access_token={token('link')}"
-    assert requests.get(f"{carrying}/feed/.{query}./x?{query}").status_code == 403
+    assert requests.get(f"{openai_site}/feed/.{query}./x?{query}").status_code == 403
 
-    page.goto(f"{carrying}/feed?a&access_token={token('link')}")
-    assert proxy == "ingress_nginx" or page.url == f"{carrying}/feed?a"
-    assert page.evaluate("fetch('/feed/more').then(reply => reply.status)") == 200
+    page.goto(f"{openai_site}/feed?a&access_token={token('link')}")
+    assert proxy == "ingress_nginx" or page.url == f"{openai_site}/feed?a"
+    assert page.evaluate("fetch('/feed/more').then(response => response.status)") == 200
 
 
-def test_a_refusal_reaches_its_client_whole(proxy, carrying):
+def test_a_denial_reaches_its_client_whole(proxy, openai_site):
     if proxy == "ingress_nginx":
-        pytest.skip("it answers every refusal with a page of its own")
-    refused = requests.post(f"{carrying}/x", headers={"Origin": "http://app.test", **bearer("wrong")})
-    assert refused.json()["error"]["message"] == "The token is unknown, expired or revoked."
-    assert refused.headers["Access-Control-Allow-Origin"] == "*"
-    assert curl_status("--anyauth", "--user", f"x:{token('a')}", f"{carrying}/x") == 200
+        pytest.skip("ingress-nginx replaces every denial with its own page")
+    denied = requests.post(f"{openai_site}/x", headers={"Origin": "http://app.test", **bearer("wrong")})
+    assert denied.json()["error"]["message"] == "The token is unknown, expired or revoked."
+    assert denied.headers["Access-Control-Allow-Origin"] == "*"
+    assert curl_status("--anyauth", "--user", f"x:{token('a')}", f"{openai_site}/x") == 200
 
 
 def test_an_mcp_client_finds_the_gates_documents(proxy, lab, echo):

@@ -18,8 +18,8 @@ from opentelemetry.sdk.trace import TracerProvider
 from opentelemetry.sdk.trace.export import SimpleSpanProcessor
 
 from certificates import Authority
-from grpc_service import MIB, OPTIONS, Server, outcome, signed
-from support import PATIENCE, curl, curl_status, entry, eventually, run, token
+from grpc_service import MIB, OPTIONS, Server, bearer_metadata, outcome
+from support import TIMEOUT, curl, curl_status, entry, eventually, run, token
 
 
 def config_for(url, names=("a",), **upstream):
@@ -31,53 +31,65 @@ def channel_to(gate):
     return grpc.insecure_channel(gate.address, OPTIONS)
 
 
-def converse(channel):
-    said = queue.Queue()
-    return said, channel.stream_stream("/Test/Both")(iter(said.get, None), PATIENCE, signed("a"))
+def open_bidi_stream(channel):
+    outgoing = queue.Queue()
+    return outgoing, channel.stream_stream("/Test/Both")(
+        iter(outgoing.get, None), TIMEOUT, bearer_metadata("a")
+    )
 
 
 def test_all_four_kinds_of_call_pass_with_their_metadata_and_status(lab):
     with Server() as server, channel_to(lab.gate(config_for(server.url))) as channel:
-        one, metadata = channel.unary_unary("/Test/One"), [*signed("a"), ("x-auth-request-user", "impostor")]
-        reply, call = one.with_call(bytes(3 * MIB), PATIENCE, metadata)
-        assert (reply, dict(call.trailing_metadata())["note-bin"]) == (bytes(3 * MIB), b"\0\xff")
-        assert server.heard["x-auth-request-user"] == "a" and "authorization" not in server.heard
-        failed = one.future(b"fail", PATIENCE, signed("a"))
-        assert (failed.code(), failed.details()) == (StatusCode.ALREADY_EXISTS, "déjà vu")
-        assert len(list(channel.unary_stream("/Test/Down")(b"20", PATIENCE, signed("a")))) == 20
-        assert channel.stream_unary("/Test/Up")(iter([bytes(MIB)] * 20), PATIENCE, signed("a")) == b"%d" % (
-            20 * MIB
+        one, metadata = (
+            channel.unary_unary("/Test/One"),
+            [*bearer_metadata("a"), ("x-auth-request-user", "impostor")],
         )
-        said, heard = converse(channel)
+        response, call = one.with_call(bytes(3 * MIB), TIMEOUT, metadata)
+        assert (response, dict(call.trailing_metadata())["note-bin"]) == (bytes(3 * MIB), b"\0\xff")
+        assert server.received["x-auth-request-user"] == "a" and "authorization" not in server.received
+        failed = one.future(b"fail", TIMEOUT, bearer_metadata("a"))
+        assert (failed.code(), failed.details()) == (StatusCode.ALREADY_EXISTS, "déjà vu")
+        assert len(list(channel.unary_stream("/Test/Down")(b"20", TIMEOUT, bearer_metadata("a")))) == 20
+        assert channel.stream_unary("/Test/Up")(
+            iter([bytes(MIB)] * 20), TIMEOUT, bearer_metadata("a")
+        ) == b"%d" % (20 * MIB)
+        outgoing, received = open_bidi_stream(channel)
         for word in (b"ping", b"", b"pong"):
-            said.put(word)
-            assert next(heard) == word
-        heard.cancel()
-        assert server.ended.get(timeout=PATIENCE)
-        said.put(None)
+            outgoing.put(word)
+            assert next(received) == word
+        received.cancel()
+        assert server.ended.get(timeout=TIMEOUT)
+        outgoing.put(None)
 
 
-def test_a_refused_call_gets_its_status(lab):
+def test_a_denied_call_gets_its_status(lab):
     with Server() as server, channel_to(lab.gate(config_for(server.url))) as channel:
 
         def status(metadata):
-            return channel.unary_unary("/Test/One").future(bytes(MIB), PATIENCE, metadata)
+            return channel.unary_unary("/Test/One").future(bytes(MIB), TIMEOUT, metadata)
 
-        assert [status(metadata).code() for metadata in ([], signed("nobody"), signed("read"))] == [
+        assert [
+            status(metadata).code() for metadata in ([], bearer_metadata("nobody"), bearer_metadata("read"))
+        ] == [
             StatusCode.UNAUTHENTICATED,
             StatusCode.UNAUTHENTICATED,
             StatusCode.PERMISSION_DENIED,
         ]
-        assert status(signed("read")).details().startswith("This needs the write role.") and not server.heard
-        said, heard = converse(channel)
-        said.put(b"ping")
-        next(heard)
+        assert (
+            status(bearer_metadata("read")).details().startswith("This needs the write role.")
+            and not server.received
+        )
+        outgoing, received = open_bidi_stream(channel)
+        outgoing.put(b"ping")
+        next(received)
         server.server.stop(None).wait()
-        assert outcome(lambda: next(heard)) == status(signed("a")).code() == StatusCode.UNAVAILABLE
-        said.put(None)
+        assert (
+            outcome(lambda: next(received)) == status(bearer_metadata("a")).code() == StatusCode.UNAVAILABLE
+        )
+        outgoing.put(None)
 
 
-def test_forward_auth_never_refuses_with_grpcs_200(lab):
+def test_forward_auth_never_denies_with_grpcs_200(lab):
     gate = lab.gate(config_for(None))
     call = ["--http2-prior-knowledge", "-H", "Content-Type: application/grpc", "-d", ""]
     assert curl_status(*call, f"{gate.url}/api/auth/verify-path/Test/One") == 401
@@ -91,10 +103,10 @@ def test_a_client_that_does_not_read_holds_up_its_server_and_no_other_call(lab):
     with Server() as server:
         gate = lab.gate(config_for(server.url))
         with channel_to(gate) as channel:
-            unread = channel.unary_stream("/Test/Down")(b"300", PATIENCE, signed("a"))
+            unread = channel.unary_stream("/Test/Down")(b"300", TIMEOUT, bearer_metadata("a"))
             eventually(lambda: next(unread) is not None)
             for _ in range(200):
-                assert channel.unary_unary("/Test/One")(b"x", PATIENCE, signed("a")) == b"x"
+                assert channel.unary_unary("/Test/One")(b"x", TIMEOUT, bearer_metadata("a")) == b"x"
             assert server.sent < 100
             assert sum(1 for _ in unread) == 299 and gate.memory_mib() < 60
 
@@ -106,12 +118,12 @@ def test_more_calls_than_the_server_takes_on_one_connection_open_another(lab):
     ):
         calls = []
         for _ in range(7):
-            calls.append(converse(channel))
+            calls.append(open_bidi_stream(channel))
             calls[-1][0].put(b"ping")
             assert next(calls[-1][1]) == b"ping"
-        for said, heard in calls:
-            said.put(None)
-            assert list(heard) == [] and heard.code() == StatusCode.OK
+        for outgoing, received in calls:
+            outgoing.put(None)
+            assert list(received) == [] and received.code() == StatusCode.OK
 
 
 def test_calls_go_to_the_upstream_that_is_up(lab):
@@ -119,7 +131,9 @@ def test_calls_go_to_the_upstream_that_is_up(lab):
         Server() as server,
         channel_to(lab.gate(config_for([f"http://127.0.0.1:{lab.port()}", server.url]))) as channel,
     ):
-        assert {channel.unary_unary("/Test/One")(b"x", PATIENCE, signed("a")) for _ in range(6)} == {b"x"}
+        assert {channel.unary_unary("/Test/One")(b"x", TIMEOUT, bearer_metadata("a")) for _ in range(6)} == {
+            b"x"
+        }
 
 
 def test_any_client_reaches_an_http2_upstream(lab):
@@ -144,8 +158,8 @@ def test_any_client_reaches_an_http2_upstream(lab):
 def test_an_upload_that_the_upstream_has_answered_and_never_takes_holds_up_nothing(lab):
     resets = queue.Queue()
 
-    class Hasty(socketserver.BaseRequestHandler):
-        """Takes one stream at a time, answers at once, and never widens a window."""
+    class EarlyResponder(socketserver.BaseRequestHandler):
+        """Allows one stream at a time, responds at once, and never sends WINDOW_UPDATE."""
 
         def handle(self):
             connection = H2Connection(H2Configuration(client_side=False))
@@ -159,7 +173,7 @@ def test_an_upload_that_the_upstream_has_answered_and_never_takes_holds_up_nothi
                         resets.put(event.stream_id)
                 self.request.sendall(connection.data_to_send())
 
-    server = socketserver.ThreadingTCPServer(("127.0.0.1", 0), Hasty)
+    server = socketserver.ThreadingTCPServer(("127.0.0.1", 0), EarlyResponder)
     server.daemon_threads = True
     threading.Thread(target=server.serve_forever, daemon=True).start()
     gate = lab.gate(config_for(f"http://127.0.0.1:{server.server_address[1]}"))
@@ -174,7 +188,7 @@ def test_an_upload_that_the_upstream_has_answered_and_never_takes_holds_up_nothi
         gate.url,
     ]
     assert [curl_status(*flags) for _ in range(6)] == [202] * 6
-    assert resets.get(timeout=2 * PATIENCE) == 1
+    assert resets.get(timeout=2 * TIMEOUT) == 1
 
 
 @pytest.mark.parametrize("scheme", ["http", "https"])
@@ -188,30 +202,30 @@ def test_opentelemetry_delivers_until_its_token_is_revoked(lab, scheme):
         config["server"] = {"tls": {"cert_file": "cert.pem", "key_file": "key.pem"} if has_tls else None}
         gate = lab.gate(config, scheme=scheme)
         credentials = grpc.ssl_channel_credentials(root) if has_tls else None
-        exporter = OTLPSpanExporter(gate.url, not has_tls, credentials, signed("a"), PATIENCE)
+        exporter = OTLPSpanExporter(gate.url, not has_tls, credentials, bearer_metadata("a"), TIMEOUT)
         provider = TracerProvider()
         provider.add_span_processor(SimpleSpanProcessor(exporter))
         provider.get_tracer("test").start_span("before").end()
         assert server.spans == ["before"]
 
         with grpc.secure_channel(gate.address, credentials) if has_tls else channel_to(gate) as channel:
-            said, heard = converse(channel)
-            said.put(b"ping")
-            assert next(heard) == b"ping"
+            outgoing, received = open_bidi_stream(channel)
+            outgoing.put(b"ping")
+            assert next(received) == b"ping"
             gate.command("auth", "revoke-token", "a")
-            assert outcome(lambda: next(heard)) == StatusCode.PERMISSION_DENIED
-            assert server.ended.get(timeout=PATIENCE)
-            said.put(None)
+            assert outcome(lambda: next(received)) == StatusCode.PERMISSION_DENIED
+            assert server.ended.get(timeout=TIMEOUT)
+            outgoing.put(None)
         provider.get_tracer("test").start_span("after").end()
         provider.shutdown()
         assert server.spans == ["before"]
 
 
-def test_a_request_that_loses_its_right_while_it_connects_does_not_move_on_to_the_next_upstream(lab):
+def test_a_request_that_is_revoked_while_it_connects_does_not_move_on_to_the_next_upstream(lab):
     paths = queue.Queue()
 
-    class Listening(socketserver.BaseRequestHandler):
-        """Notes each request, and never answers."""
+    class Recording(socketserver.BaseRequestHandler):
+        """Records each request, and never responds."""
 
         def handle(self):
             connection = H2Connection(H2Configuration(client_side=False))
@@ -222,12 +236,12 @@ def test_a_request_that_loses_its_right_while_it_connects_does_not_move_on_to_th
                         paths.put(dict(event.headers)[b":path"])
                 self.request.sendall(connection.data_to_send())
 
-    server = socketserver.ThreadingTCPServer(("127.0.0.1", 0), Listening)
+    server = socketserver.ThreadingTCPServer(("127.0.0.1", 0), Recording)
     server.daemon_threads = True
     threading.Thread(target=server.serve_forever, daemon=True).start()
     # A listener with a full backlog answers no handshake.
-    silent = lab.leftovers.enter_context(socket.create_server(("127.0.0.1", 0), backlog=0))
-    lab.leftovers.enter_context(socket.create_connection(silent.getsockname()))
+    silent = lab.exit_stack.enter_context(socket.create_server(("127.0.0.1", 0), backlog=0))
+    lab.exit_stack.enter_context(socket.create_connection(silent.getsockname()))
     urls = [f"http://127.0.0.1:{each.getsockname()[1]}" for each in (server.socket, silent)]
     # With one thread, all requests share their connections.
     gate = lab.gate(
@@ -235,16 +249,16 @@ def test_a_request_that_loses_its_right_while_it_connects_does_not_move_on_to_th
         preexec_fn=lambda: os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]),
     )
 
-    def ask(name, path):
+    def send(name, path):
         flags = ["--silent", "--output", os.devnull, "--write-out", "%{http_code}", "--request", "DELETE"]
         return lab.spawn("curl", *flags, "--oauth2-bearer", token(name), gate.url + path)
 
-    # This keeps a connection to the first at hand, and makes the other the less busy.
-    ask("a", "/before")
-    assert paths.get(timeout=PATIENCE) == b"/before"
-    refused = ask("b", "/danger")
+    # This opens a connection to the first upstream, and leaves the second with the lower load.
+    send("a", "/before")
+    assert paths.get(timeout=TIMEOUT) == b"/before"
+    denied = send("b", "/danger")
     gate.expect_log("/danger")
     gate.configure(config_for(urls))
-    refused.wait(PATIENCE)
-    ask("a", "/after")
-    assert (refused.log.read_text(), paths.get(timeout=PATIENCE)) == ("403", b"/after")
+    denied.wait(TIMEOUT)
+    send("a", "/after")
+    assert (denied.log.read_text(), paths.get(timeout=TIMEOUT)) == ("403", b"/after")

@@ -1,4 +1,4 @@
-"""HTTP/2 under strain: what real clients send, flow control, memory and stopping."""
+"""HTTP/2 under load: what real clients send, flow control, memory and stopping."""
 
 import json
 import socket
@@ -8,14 +8,14 @@ import time
 import pytest
 
 from certificates import Authority
-from h2_client import WIDE_OPEN, Client
-from support import PATIENCE, ROOT, Echo, Service, bearer, curl_status, entry, eventually, run, token, tokens
+from h2_client import MAX_WINDOW, Client
+from support import ROOT, TIMEOUT, Echo, Service, bearer, curl_status, entry, eventually, run, token, tokens
 
 MIB = 1024 * 1024
 
 
 class Upstream(Echo):
-    """`/bytes/N`, `/drops` for endless chunks of one byte, `/deaf` to read nothing; any other path is described."""
+    """`/bytes/N`, `/drops` for endless chunks of one byte, `/deaf` to read nothing; any other path is echoed."""
 
     def do_GET(self):
         if self.path.startswith("/bytes/"):
@@ -30,7 +30,7 @@ class Upstream(Echo):
 
     def do_PUT(self):
         if self.path == "/deaf":
-            threading.Event().wait(PATIENCE)
+            threading.Event().wait(TIMEOUT)
         self.describe()
 
 
@@ -44,18 +44,18 @@ def settled_memory(gate):
     """The peak, once it has stopped rising."""
     samples = []
 
-    def is_still():
+    def is_stable():
         samples.append(gate.memory_mib())
         return len(samples) > 100 and samples[-100] == samples[-1]
 
-    eventually(is_still)
+    eventually(is_stable)
     return gate.memory_mib()
 
 
 def test_targets_pass_as_sent_also_when_the_client_refers_to_its_table(lab):
     client = Client(secure_gate(lab).port)
     targets = [b'/q?query=up{job="db"}', b"/q?a>1&b<2", b"/`a`?caf\xe9", b"/", b"/plain"]
-    # Compressed, these are longer than they are; and together they overflow the table several times.
+    # Huffman coding makes these longer, and together they overflow the HPACK table several times.
     targets += [b"/" + b"{|}" * length for length in range(1, 400, 40)]
     for target in targets * 2 + targets[::-1]:
         seen = json.loads(client.get(target, headers={"x-kept": "yes"}).body)
@@ -68,15 +68,15 @@ def test_targets_pass_as_sent_also_when_the_client_refers_to_its_table(lab):
 def test_expect_is_answered_only_for_an_upload_that_is_allowed(lab):
     client = Client(secure_gate(lab, auth=tokens("a")).port)
     expecting = {"expect": "100-continue", "content-length": "2"}
-    refused = client.get("/x", method="PUT", headers=expecting, ends=False)
-    assert (refused.interim, refused.status) == ([], 401)
+    denied = client.get("/x", method="PUT", headers=expecting, ends=False)
+    assert (denied.interim, denied.status) == ([], 401)
     stream = client.request("/x", "PUT", {**expecting, **bearer("a")}, ends=False)
-    assert client.wait(stream, lambda reply: reply.interim).interim == [100]
+    assert client.wait(stream, lambda response: response.interim).interim == [100]
     client.upload(stream, b"hi")
     assert json.loads(client.wait(stream).body)["body"] == "hi"
 
 
-def test_curl_reads_the_refusal_of_a_large_upload(lab):
+def test_curl_reads_the_denial_of_a_large_upload(lab):
     gate = secure_gate(lab, auth=tokens("a"))
     (lab.directory / "large").write_bytes(bytes(20 * MIB))
     upload = ["--http2", "--insecure", "--upload-file", lab.directory / "large", f"{gate.url}/x"]
@@ -97,7 +97,7 @@ def test_stalled_uploads_do_not_starve_the_others(lab):
                     client.h2.send_data(stream, bytes(room))
             client.flush()
             client.read()
-    client.socket.settimeout(PATIENCE / 3)
+    client.socket.settimeout(TIMEOUT / 3)
     stream = client.request("/x", "PUT", {"content-length": str(MIB)}, ends=False)
     client.upload(stream, b"x" * MIB)
     assert len(json.loads(client.wait(stream).body)["body"]) == MIB
@@ -114,15 +114,15 @@ def test_cancelling_many_requests_at_once_leaves_the_others_be(lab):
 
 
 @pytest.mark.parametrize(
-    ("targets", "window", "most_mib"),
+    ("targets", "window", "max_mib"),
     [
-        (["/drops"], WIDE_OPEN, 4),
-        ([f"/bytes/{MIB}"] * 250, WIDE_OPEN, 8),
+        (["/drops"], MAX_WINDOW, 4),
+        ([f"/bytes/{MIB}"] * 250, MAX_WINDOW, 8),
         ([f"/bytes/{MIB}"] * 250, 65535, 8),
     ],
     ids=["drops", "many", "many-in-small-windows"],
 )
-def test_a_client_that_stops_reading_holds_little_memory_and_loses_nothing(lab, targets, window, most_mib):
+def test_a_client_that_stops_reading_holds_little_memory_and_loses_nothing(lab, targets, window, max_mib):
     gate = secure_gate(lab)
     client = Client(gate.port, window)
     client.get("/")
@@ -130,27 +130,27 @@ def test_a_client_that_stops_reading_holds_little_memory_and_loses_nothing(lab, 
     streams = [client.request(target) for target in targets]
     grown = settled_memory(gate) - before
     print(f"grown by {grown:.1f} MiB")
-    assert grown < most_mib
+    assert grown < max_mib
     for stream in streams:
-        assert len(client.wait(stream, lambda reply: len(reply.body) > MIB).body) >= MIB
-        client.replies[stream].body.clear()
+        assert len(client.wait(stream, lambda response: len(response.body) > MIB).body) >= MIB
+        client.responses[stream].body.clear()
 
 
 def test_a_download_that_is_under_way_at_sigterm_arrives_whole(lab):
     gate = secure_gate(lab)
     client = Client(gate.port, 16 * MIB)
-    reply = client.replies[client.request(f"/bytes/{16 * MIB}")]
-    while not reply.body:
+    response = client.responses[client.request(f"/bytes/{16 * MIB}")]
+    while not response.body:
         client.read()
     gate.process.terminate()
-    while not reply.is_whole:
+    while not response.is_complete:
         assert client.read()
         # A slow reader that keeps on acknowledging.
         client.h2.increment_flow_control_window(1)
         time.sleep(0.004)
-    assert (len(reply.body), set(client.goaways)) == (16 * MIB, {0})
+    assert (len(response.body), set(client.goaways)) == (16 * MIB, {0})
     client.socket.close()
-    assert gate.process.wait(PATIENCE) == 0
+    assert gate.process.wait(TIMEOUT) == 0
 
 
 def test_sigterm_answers_a_new_connection_once_and_waits_for_no_idle_one(lab):
@@ -161,8 +161,8 @@ def test_sigterm_answers_a_new_connection_once_and_waits_for_no_idle_one(lab):
     gate.process.terminate()
     eventually(lambda: "draining" in gate.log())
     assert new.get("/").status == 200
-    # The drain's own limit is far longer than this.
-    assert gate.process.wait(PATIENCE) == 0 and "cutting off" not in gate.log()
+    # The drain timeout is far longer than this.
+    assert gate.process.wait(TIMEOUT) == 0 and "cutting off" not in gate.log()
     with bare, silent.socket:
         while idle.socket.recv(65536):
             pass
@@ -170,49 +170,49 @@ def test_sigterm_answers_a_new_connection_once_and_waits_for_no_idle_one(lab):
 
 def test_a_revoked_client_that_never_reads_is_dropped(lab):
     gate = secure_gate(lab, auth=tokens("a"))
-    client = Client(gate.port, WIDE_OPEN)
-    client.wait(client.request(f"/bytes/{64 * MIB}", headers=bearer("a")), lambda reply: reply.body)
+    client = Client(gate.port, MAX_WINDOW)
+    client.wait(client.request(f"/bytes/{64 * MIB}", headers=bearer("a")), lambda response: response.body)
     gate.configure({**json.loads(gate.file.read_text()), "auth": tokens("b")})
-    eventually(lambda: client.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR), patience=PATIENCE / 3)
+    eventually(lambda: client.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR), timeout=TIMEOUT / 3)
 
 
-def test_revoking_one_stream_spares_a_reply_that_another_caller_is_still_reading(lab):
+def test_revoking_one_stream_spares_a_response_that_another_caller_is_still_reading(lab):
     gate = secure_gate(lab, auth=tokens("a", "b"))
-    client = Client(gate.port, WIDE_OPEN)
+    client = Client(gate.port, MAX_WINDOW)
     client.request("/deaf", "PUT", bearer("b"), ends=False)
     download = client.request("/bytes/300000", headers=bearer("a"))
-    client.wait(download, lambda reply: reply.body)
+    client.wait(download, lambda response: response.body)
     gate.configure({**json.loads(gate.file.read_text()), "auth": tokens("a")})
     gate.expect_log("stream_ended")
-    while not client.replies[download].is_whole:
+    while not client.responses[download].is_complete:
         # A slow reader that keeps on sending.
         client.h2.ping(bytes(8))
         assert client.read()
         time.sleep(0.2)
-    assert len(client.replies[download].body) == 300_000
+    assert len(client.responses[download].body) == 300_000
 
 
 def test_a_stream_that_fails_or_is_cancelled_is_logged(lab):
-    class Halting(Echo):
+    class Truncating(Echo):
         def do_GET(self):
             self.wfile.write(b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\nhalf")
             self.close_connection = True
             if self.path == "/cancelled":
                 self.rfile.read()
 
-    gate = secure_gate(lab, Halting)
+    gate = secure_gate(lab, Truncating)
     client = Client(gate.port)
     cut = client.get("/cut")
-    assert (cut.is_whole, cut.reset) == (False, 2)
+    assert (cut.is_complete, cut.reset) == (False, 2)
     stream = client.request("/cancelled")
-    client.wait(stream, lambda reply: reply.body)
+    client.wait(stream, lambda response: response.body)
     client.h2.reset_stream(stream, 8)
     client.flush()
     gate.expect_log("GET /cut: its reply was cut short")
     gate.expect_log("GET /cancelled: the client left before the reply ended")
 
 
-def test_h2load_gets_every_answer(lab):
+def test_h2load_gets_every_response(lab):
     gate = secure_gate(lab, auth=tokens("a"))
     header = f"authorization: Bearer {token('a')}"
     report = run("h2load", "-n2000", "-c4", "-m16", "-H", header, f"{gate.url}/bytes/40000").stdout

@@ -1,4 +1,4 @@
-"""Each scenario goes through real nginx and through the gate. What nginx serves, the gate serves alike."""
+"""Each scenario goes through real nginx and through the gate. The gate must serve what nginx serves, in the same way."""
 
 import re
 import socket
@@ -15,12 +15,12 @@ from h2.exceptions import H2Error
 from certificates import Authority
 from h2_client import Client
 from scenarios import ALL
-from support import PATIENCE, ROOT, Lab
+from support import ROOT, TIMEOUT, Lab
 
 pytestmark = pytest.mark.xdist_group("like nginx")
 
 # Each proxy writes these in its own way.
-OWN_FIELDS = (
+PROXY_FIELDS = (
     r"(?i)host|connection|keep-alive|upgrade|date|server|content-length|transfer-encoding|x-forwarded-.*"
 )
 TOKEN = r"[\w!#$%&'*+.^`|~-]+"
@@ -33,15 +33,15 @@ class Message:
     body: bytes = field(repr=False)
 
 
-class Broken(Exception):
+class Truncated(Exception):
     pass
 
 
-def read_message(file, has_body=lambda start: True, is_reply=False):
+def read_message(file, has_body=lambda start: True, is_response=False):
     lines = []
     while (line := file.readline().decode("latin-1")) != "\r\n":
         if not line:
-            raise Broken
+            raise Truncated
         lines.append(line.removesuffix("\r\n"))
     pairs = [(name, value.strip(" \t")) for name, _, value in (line.partition(":") for line in lines[1:])]
     known, body = {name.lower(): value for name, value in pairs}, b""
@@ -50,14 +50,14 @@ def read_message(file, has_body=lambda start: True, is_reply=False):
     elif "transfer-encoding" in known:
         while length := int(file.readline() or "-1", 16):
             if length < 0:
-                raise Broken
+                raise Truncated
             body += file.read(length + 2)[:-2]
         while file.readline().strip():
             pass
     elif "content-length" in known:
         if len(body := file.read(int(known["content-length"]))) < int(known["content-length"]):
-            raise Broken
-    elif is_reply:
+            raise Truncated
+    elif is_response:
         body = file.read()
     return Message(lines[0], pairs, body)
 
@@ -70,37 +70,37 @@ def send(connection, parts):
 
 
 class Upstream(socketserver.ThreadingTCPServer):
-    """Plays the scenario that it is given, and notes what it hears."""
+    """Sends the current scenario's response, and records each request."""
 
     daemon_threads = True
 
-    class Player(socketserver.StreamRequestHandler):
+    class ScenarioHandler(socketserver.StreamRequestHandler):
         disable_nagle_algorithm = True
 
         def handle(self):
-            with suppress(Broken, OSError):
+            with suppress(Truncated, OSError):
                 while self.play(read_message(self.rfile)):
                     pass
 
         def play(self, request):
             scenario = self.server.scenario
-            self.server.heard.append(request)
-            send(self.connection, scenario.reply)
-            if "".join(scenario.reply).startswith("HTTP/1.1 101"):
+            self.server.received.append(request)
+            send(self.connection, scenario.response)
+            if "".join(scenario.response).startswith("HTTP/1.1 101"):
                 self.wfile.write(self.rfile.read(4))
                 return False
             return not scenario.closes
 
     def __init__(self):
-        super().__init__(("127.0.0.1", 0), self.Player)
+        super().__init__(("127.0.0.1", 0), self.ScenarioHandler)
         threading.Thread(target=self.serve_forever, daemon=True).start()
 
 
-def ask_in_http1(port, scenario):
-    with socket.create_connection(("127.0.0.1", port), timeout=PATIENCE) as connection:
+def send_http1(port, scenario):
+    with socket.create_connection(("127.0.0.1", port), timeout=TIMEOUT) as connection:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         send(connection, scenario.request)
-        file, replies = connection.makefile("rb"), []
+        file, responses = connection.makefile("rb"), []
         if not file.peek(1).startswith(b"H"):
             return [Message("HTTP/0.9 200", [], body)] if (body := file.read()) else []
 
@@ -109,25 +109,25 @@ def ask_in_http1(port, scenario):
                 "HEAD"
             )
 
-        while len(replies) < scenario.count:
-            reply = read_message(file, has_body, is_reply=True)
-            if " 101" in reply.start:
+        while len(responses) < scenario.count:
+            response = read_message(file, has_body, is_response=True)
+            if " 101" in response.start:
                 connection.sendall(b"\x81\x02yo")
-                reply.body = file.read()
-            replies += [reply] * (" 100" not in reply.start)
-        return replies
+                response.body = file.read()
+            responses += [response] * (" 100" not in response.start)
+        return responses
 
 
-def ask_in_http2(port, scenario):
+def send_http2(port, scenario):
     client, request = Client(port), dict(scenario.request)
     body, target = request.pop("body", None), request.pop("target").encode("latin-1")
     with client.socket:
         stream = client.request(target, ends=body is None, **request)
         if body is not None:
             client.upload(stream, body.encode())
-        reply = client.wait(stream)
-    pairs = [(name.decode(), value.decode("latin-1")) for name, value in reply.headers]
-    return [Message(f"HTTP/2 {reply.status}", pairs, bytes(reply.body))] * reply.is_whole
+        response = client.wait(stream)
+    pairs = [(name.decode(), value.decode("latin-1")) for name, value in response.headers]
+    return [Message(f"HTTP/2 {response.status}", pairs, bytes(response.body))] * response.is_complete
 
 
 @pytest.fixture(scope="module")
@@ -153,65 +153,66 @@ def through(tmp_path_factory):
         gates = [lab.gate(None, "--upstream", f"http://{address}", env=env).port for env in ({}, tls)]
 
         def through(proxy, scenario):
-            """What the upstream heard and the client got, or None if it was not served."""
-            upstream.scenario, upstream.heard = scenario, []
+            """Returns what the upstream and the client received, or None if the request was not served."""
+            upstream.scenario, upstream.received = scenario, []
             is_http2 = isinstance(scenario.request, dict)
             port = {"nginx": (plain, secure), "gate": gates}[proxy][is_http2]
             try:
-                replies = (ask_in_http2 if is_http2 else ask_in_http1)(port, scenario)
-            except (Broken, ConnectionError, H2Error):
+                responses = (send_http2 if is_http2 else send_http1)(port, scenario)
+            except (Truncated, ConnectionError, H2Error):
                 return None
-            statuses = [reply.start.split()[1] for reply in replies]
-            is_served = len(upstream.heard) == len(replies) == scenario.count and not {"400", "502"} & set(
-                statuses
-            )
-            return (upstream.heard, statuses, replies) if is_served else None
+            statuses = [response.start.split()[1] for response in responses]
+            is_served = len(upstream.received) == len(responses) == scenario.count and not {
+                "400",
+                "502",
+            } & set(statuses)
+            return (upstream.received, statuses, responses) if is_served else None
 
         yield through
 
 
-def passed_on(message):
-    """nginx passes some lines on that are no fields, where the gate drops them."""
+def forwarded_fields(message):
+    """Leaves out malformed header lines, which nginx forwards and the gate drops."""
     kept = [
         (name, value)
         for name, value in message.fields
         if re.fullmatch(TOKEN, name) and name.lower() != "stray"
     ]
-    return [(name, value) for name, value in kept if not re.fullmatch(OWN_FIELDS, name)]
+    return [(name, value) for name, value in kept if not re.fullmatch(PROXY_FIELDS, name)]
 
 
 @pytest.mark.parametrize("name", ALL)
 def test_what_nginx_serves_the_gate_serves_alike_or_the_manual_says_why_not(through, name):
     scenario = ALL[name]
     theirs, ours = through("nginx", scenario), through("gate", scenario)
-    if scenario.refused_as:
+    if scenario.rejected_as:
         assert theirs, "nginx does not serve it either"
-        assert ours is None and scenario.refused_as in " ".join((ROOT / "docs/proxy.md").read_text().split())
+        assert ours is None and scenario.rejected_as in " ".join((ROOT / "docs/proxy.md").read_text().split())
     elif theirs is None:
         assert (ours is not None) == (name in ONLY_THE_GATE_SERVES)
     else:
         assert ours and ours[1] == theirs[1]
         for our, their in zip(ours[0] + ours[2], theirs[0] + theirs[2], strict=True):
             assert our.body == their.body
-            # HTTP/2 has no spelling, and the gate gives its names the usual one.
+            # HTTP/2 header names are lower case, and the gate converts them to the usual case.
             fold = str.lower if name.startswith("h2:") else str
-            lacking = Counter((fold(key), value) for key, value in passed_on(their))
-            lacking -= Counter((fold(key), value) for key, value in passed_on(our))
-            assert not lacking
+            missing = Counter((fold(key), value) for key, value in forwarded_fields(their))
+            missing -= Counter((fold(key), value) for key, value in forwarded_fields(our))
+            assert not missing
         assert [each.start.split()[:2] for each in ours[0]] == [each.start.split()[:2] for each in theirs[0]]
 
 
-# It need not decode a path, and it mends a head.
+# The gate does not need to decode the path, and it fixes malformed response headers.
 ONLY_THE_GATE_SERVES = [
     "a broken escape in a path",
-    "a blank before a reply's colon",
-    "a reply's folded line",
+    "a blank before a response's colon",
+    "a response's folded line",
 ]
 
 
 def test_there_are_enough_and_nginx_serves_most(through):
     served = [
-        name for name, scenario in ALL.items() if not scenario.refused_as and through("nginx", scenario)
+        name for name, scenario in ALL.items() if not scenario.rejected_as and through("nginx", scenario)
     ]
     print(f"{len(ALL)} scenarios; both serve {len(served)}")
     assert len(served) >= 100

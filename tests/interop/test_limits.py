@@ -1,4 +1,4 @@
-"""Limits as real clients and proxies meet them."""
+"""Rate, concurrency and network limits, with real clients and proxies."""
 
 import resource
 import socket
@@ -9,12 +9,12 @@ import requests
 
 import proxies
 from platforms import Platform
-from support import PATIENCE, Service, bearer, entry, eventually, run, token, tokens
+from support import TIMEOUT, Service, bearer, entry, eventually, run, token, tokens
 from test_clients import Models, by_anthropic, by_openai
 from test_oidc import Setup
 
-AWAY = {"X-Forwarded-For": "192.0.2.1"}
-BOUNDS = {"limits": {"rate": "2/d"}, "networks": ["127.0.0.0/8"]}
+FROM_OUTSIDE = {"X-Forwarded-For": "192.0.2.1"}
+RESTRICTIONS = {"limits": {"rate": "2/d"}, "networks": ["127.0.0.0/8"]}
 
 
 @pytest.mark.parametrize("chat", [by_openai, by_anthropic])
@@ -22,31 +22,31 @@ def test_an_sdk_waits_out_a_429_and_succeeds(lab, chat):
     upstream = {"url": Service(Models).url, "preset": "openai"}
     gate = lab.gate({"upstream": upstream, "auth": {"admin_tokens": [entry("a", limits={"rate": "12/m"})]}})
 
-    def is_chat_refused_first():
-        # One more is due every 5 s, which is longer than either SDK would keep trying by itself.
+    def is_chat_denied_first():
+        # The rate allows a request every 5 s, longer than either SDK retries without Retry-After.
         while requests.post(f"{gate.url}/v1/messages", headers=bearer("a")).ok:
             pass
-        before = refusals()
+        before = denials()
         assert chat(gate.url, token("a")) == ["one", "two"]
-        return refusals() > before
+        return denials() > before
 
-    def refusals():
+    def denials():
         text = requests.get(f"{gate.url}/api/v1/metrics", headers=bearer("a")).text
         return int(text.split('decision="limited"} ')[1].split()[0])
 
-    eventually(is_chat_refused_first)
+    eventually(is_chat_denied_first)
 
 
 @pytest.mark.parametrize("proxy", proxies.ALL)
 def test_each_recipe_gives_a_real_429_and_keeps_to_networks(lab, echo, proxy):
-    listed = [entry("near", **BOUNDS), entry("far", networks=["192.0.2.0/24"])]
+    listed = [entry("near", **RESTRICTIONS), entry("far", networks=["192.0.2.0/24"])]
     # The proxy is trusted, and its client is not.
     server = {"mount": "/_gate", "trusted_proxies": ["127.0.0.1"]}
     gate, port = lab.gate({"server": server, "auth": {"admin_tokens": listed}}), lab.port()
     snippets = [{"#nginx.ingress": "nginx.ingress"}] if proxy == "ingress_nginx" else []
     proxies.ALL[proxy](lab, port, gate.address, echo.address, *snippets)
 
-    def ask(name):
+    def send(name):
         flags = [
             "--interface",
             "127.0.0.2",
@@ -57,10 +57,10 @@ def test_each_recipe_gives_a_real_429_and_keeps_to_networks(lab, echo, proxy):
         ]
         return run("curl", "-si", *flags, f"http://127.0.0.1:{port}/x").stdout.lower()
 
-    replies = [ask(name) for name in ("far", "near", "near", "near")]
-    assert [reply.split()[1] for reply in replies] == ["403", "200", "200", "429"]
-    assert "retry-after: 43" in replies[-1] and "retry-after" not in replies[0]
-    assert proxy == "ingress_nginx" or '"rate_limited"' in replies[-1]
+    responses = [send(name) for name in ("far", "near", "near", "near")]
+    assert [response.split()[1] for response in responses] == ["403", "200", "200", "429"]
+    assert "retry-after: 43" in responses[-1] and "retry-after" not in responses[0]
+    assert proxy == "ingress_nginx" or '"rate_limited"' in responses[-1]
 
 
 def test_http2_streams_share_the_slots_and_the_rate(lab, echo):
@@ -72,18 +72,18 @@ def test_http2_streams_share_the_slots_and_the_rate(lab, echo):
 
 def test_all_jwts_of_one_entry_count_together(lab, echo):
     platform = Platform()
-    gate = lab.gate({"auth": {"issuers": [platform.config(entry=BOUNDS)]}}, "--upstream", echo.url)
+    gate = lab.gate({"auth": {"issuers": [platform.config(entry=RESTRICTIONS)]}}, "--upstream", echo.url)
 
     def status(headers):
         return requests.get(
             f"{gate.url}/x", headers={"Authorization": f"Bearer {platform.sign()}", **headers}
         ).status_code
 
-    assert [status(AWAY), status({}), status({}), status({})] == [403, 200, 200, 429]
+    assert [status(FROM_OUTSIDE), status({}), status({}), status({})] == [403, 200, 200, 429]
 
 
 def test_a_person_keeps_their_count_over_sign_ins_and_each_entry_its_networks(lab, echo, page):
-    users = [{"email": "ada@example.com", "role": "write", **BOUNDS}, {"group": "dev", "role": "read"}]
+    users = [{"email": "ada@example.com", "role": "write", **RESTRICTIONS}, {"group": "dev", "role": "read"}]
     setup = Setup(lab, echo, users=users)
     ada = {"email": "ada@example.com", "email_verified": True}
     setup.set_accounts({"ada": {**ada, "groups": ["dev"]}})
@@ -95,7 +95,7 @@ def test_a_person_keeps_their_count_over_sign_ins_and_each_entry_its_networks(la
     cookie = setup.sign_in(page, "ada")
     assert 429 in [status("POST", cookie) for _ in range(3)]
     assert status("POST", setup.sign_in(page, "ada")) == 429
-    assert [status("POST", cookie, AWAY), status("GET", cookie, AWAY)] == [403, 200]
+    assert [status("POST", cookie, FROM_OUTSIDE), status("GET", cookie, FROM_OUTSIDE)] == [403, 200]
 
 
 def test_one_address_cannot_take_every_connection(lab, echo):
@@ -105,7 +105,7 @@ def test_one_address_cannot_take_every_connection(lab, echo):
     gate = lab.gate({"auth": tokens("a")}, "--upstream", echo.url, preexec_fn=few_descriptors)
 
     def status_from(source):
-        sent = stack.enter_context(socket.create_connection(("127.0.0.1", gate.port), PATIENCE, (source, 0)))
+        sent = stack.enter_context(socket.create_connection(("127.0.0.1", gate.port), TIMEOUT, (source, 0)))
         sent.sendall(f"GET /x HTTP/1.1\r\nHost: x\r\nX-API-Key: {token('a')}\r\n\r\n".encode())
         try:
             return int(sent.recv(4096).split()[1])

@@ -1,4 +1,4 @@
-"""Account management, against a stand-in for Logto."""
+"""Account management, against a mock of Logto."""
 
 import pytest
 import requests
@@ -101,9 +101,9 @@ def test_an_expired_m2m_token_a_time_out_and_a_missing_user(logto, call):
     assert (status(), status(), len(logto.m2m_tokens)) == (200, 200, 1)
     logto.m2m_tokens.clear()
     assert status() == 200
-    logto.answering.clear()
+    logto.responding.clear()
     assert status() == 504
-    logto.answering.set()
+    logto.responding.set()
     logto.users.clear()
     assert status() == 404
 
@@ -147,8 +147,8 @@ def test_a_change_that_logto_would_refuse_or_choke_on_is_never_sent(logto, gate,
 
 def test_mail_that_is_down_is_not_blamed_on_the_address(logto, call):
     logto.mail_is_down = True
-    reply = call("POST", "/api/account/email", email="new@example.com")
-    assert (reply.status_code, "email connector" in reply.text) == (502, True)
+    response = call("POST", "/api/account/email", email="new@example.com")
+    assert (response.status_code, "email connector" in response.text) == (502, True)
 
 
 def test_nobody_changes_the_email_that_alone_lets_them_in(lab, logto):
@@ -156,9 +156,9 @@ def test_nobody_changes_the_email_that_alone_lets_them_in(lab, logto):
     users = [{"email": email, "role": "admin"} for email in ("ada@example.com", "listed@example.com")]
     gate = logto.gate(lab, users=users, default_role="read")
     browser, _ = sign_in(gate)
-    replies = [
+    responses = [
         browser.post(f"{gate.url}/api/account/email", json={"email": f"{name}@example.com"})
         for name in ("new", "listed")
     ]
-    assert [reply.status_code for reply in replies] == [409, 200]
-    assert "lock you out" in replies[0].text and list(logto.codes) == ["listed@example.com"]
+    assert [response.status_code for response in responses] == [409, 200]
+    assert "lock you out" in responses[0].text and list(logto.codes) == ["listed@example.com"]

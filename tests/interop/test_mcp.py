@@ -16,8 +16,8 @@ from mock_logto import Logto, sign_in
 from pages import inspect
 from peers import NODE_MODULES, require
 from support import (
-    PATIENCE,
     ROOT,
+    TIMEOUT,
     Echo,
     Handler,
     Service,
@@ -43,7 +43,7 @@ VERIFIER = "dBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk"
 
 
 def start(lab, upstream_port, **oauth):
-    """The shipped config."""
+    """Starts a gate on the shipped config."""
     port = lab.port()
     changes = {
         "https://mcp.example.com": f"http://127.0.0.1:{port}",
@@ -96,7 +96,7 @@ def check_conversation(gate, server, result):
 
 
 def result_of(client):
-    assert client.wait(2 * PATIENCE) == 0
+    assert client.wait(2 * TIMEOUT) == 0
     return json.loads(re.search(r'^{"tools".*', client.log.read_text(), re.M)[0])
 
 
@@ -193,16 +193,16 @@ def test_the_official_conformance_check(lab, echo, page):
     )
     open_printed_url(tool, page)
     page.get_by_role("button", name="Allow").click()
-    assert tool.wait(PATIENCE) == 0
+    assert tool.wait(TIMEOUT) == 0
     assert re.search(r"Total: [2-9] passed, 0 failed", tool.log.read_text())
 
 
 def test_metadata_documents_come_only_from_allowed_hosts_within_limits(lab, echo):
-    asked, released = [], threading.Event()
+    requested, released = [], threading.Event()
 
     class Documents(Handler):
         def do_GET(self):
-            asked.append(self.path)
+            requested.append(self.path)
             document = {
                 "client_id": site.url + self.path,
                 "client_name": "Documented",
@@ -217,7 +217,7 @@ def test_metadata_documents_come_only_from_allowed_hosts_within_limits(lab, echo
                 released.wait(30)
             changes = {
                 "/signing": {"token_endpoint_auth_method": "private_key_jwt"},
-                # As ChatGPT's has it.
+                # As in ChatGPT's metadata document.
                 "/either": {
                     "token_endpoint_auth_method": "private_key_jwt",
                     "token_endpoint_auth_methods_supported": ["none", "private_key_jwt"],
@@ -243,7 +243,7 @@ def test_metadata_documents_come_only_from_allowed_hosts_within_limits(lab, echo
         f"{site.url}/a/../good",
     ):
         assert page_for(client_id).status_code == 400
-    assert asked == []
+    assert requested == []
     for path, reason in [
         ("/moved", "answers 302"),
         ("/large", "too large"),
@@ -254,7 +254,7 @@ def test_metadata_documents_come_only_from_allowed_hosts_within_limits(lab, echo
     ]:
         assert reason in page_for(site.url + path).text
     released.set()
-    assert "/target" not in asked and "Documented" in page_for(f"{site.url}/good").text
+    assert "/target" not in requested and "Documented" in page_for(f"{site.url}/good").text
     assert (
         requests.post(f"{gate.url}/x", headers=connect(browser, gate, f"{site.url}/either")).status_code
         == 200

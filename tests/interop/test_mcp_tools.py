@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import requests
 
-from support import PATIENCE, bearer, eventually
+from support import TIMEOUT, bearer, eventually
 from test_mcp import CALLBACK, connect, start, start_server
 
 HEADERS = {
@@ -29,12 +29,12 @@ WIPE = message("tools/call", name="wipe", arguments={})
 
 
 def send(port, body, path="/mcp", **headers):
-    connection = http.client.HTTPConnection("127.0.0.1", port, timeout=PATIENCE)
+    connection = http.client.HTTPConnection("127.0.0.1", port, timeout=TIMEOUT)
     connection.request("POST", path, body, {**HEADERS, **headers})
     return connection.getresponse().read().decode()
 
 
-def spellings():
+def request_variants():
     yield WIPE, "/mcp", {"Mcp-Method": "tools/call", "Mcp-Name": "add"}
     yield WIPE, "/mcp", {"Mcp-Method": "tools/list", "Connection": "Mcp-Method, Mcp-Name"}
     for path in ("/mcp/", "/MCP", "/%6dcp", "//mcp", "/mcp?x", "/mcp#x", "http://127.0.0.1/mcp"):
@@ -65,13 +65,15 @@ def test_a_reader_sees_and_calls_only_the_reading_tools(lab, kind):
     for name, shown in [("read", ["add"]), ("me", ["add", "wait", "wipe"])]:
         listed = json.loads(re.search(r"{.*}", send(gate.port, message("tools/list"), **bearer(name)))[0])
         assert [tool["name"] for tool in listed["result"]["tools"]] == shown
-    for body, path, headers in spellings():
+    for body, path, headers in request_variants():
         send(gate.port, body, path, **headers, **bearer("read"))
     assert '"5"' in send(gate.port, ADD, **bearer("read"))
     assert re.findall(r"ran (\w+)", server.log.read_text()) == ["add"]
 
-    # Without the gate, many of them run it.
-    assert sum("wiped" in send(port, body, path, **headers) for body, path, headers in spellings()) >= 8
+    # Without the gate, many of these variants run the tool.
+    assert (
+        sum("wiped" in send(port, body, path, **headers) for body, path, headers in request_variants()) >= 8
+    )
 
 
 @SERVERS
@@ -89,5 +91,5 @@ def test_revoking_the_grant_ends_a_call(lab, kind):
         )
         eventually(lambda: "ran wait" in server.log.read_text())
         requests.post(f"{gate.url}/oauth/revoke", {"client_id": "app", "token": access["Authorization"][7:]})
-        assert call.exception(PATIENCE) or "Access ended" in call.result()
+        assert call.exception(TIMEOUT) or "Access ended" in call.result()
     gate.expect_log('what="POST /mcp, tool wait"')

@@ -1,4 +1,4 @@
-"""The habits of providers that cannot be installed here, acted by a stand-in."""
+"""The quirks of providers that the tests cannot install, reproduced by a mock."""
 
 import base64
 import socket
@@ -21,7 +21,7 @@ DEVELOPERS = [{"group": "dev", "role": "write"}]
 
 @pytest.fixture
 def provider():
-    """One that is not Logto, and gives a refresh token."""
+    """A generic provider that issues refresh tokens."""
     provider = Logto()
     provider.environment = {
         name: value for name, value in provider.environment.items() if "LOGTO" not in name
@@ -34,20 +34,20 @@ def offer(provider, **endpoints):
     provider.metadata |= {f"{name}_endpoint": f"{provider.issuer}/{path}" for name, path in endpoints.items()}
 
 
-def is_in(browser, gate):
+def is_signed_in(browser, gate):
     return browser.get(f"{gate.url}/api/v1/whoami").json()["authenticated"]
 
 
 def test_consent_is_asked_only_where_needed_or_set(lab, provider):
     logto = Logto()
-    for asked, settings, prompt in [
+    for issuer, settings, prompt in [
         (provider, {}, None),
         (provider, {"prompt": "login"}, "login"),
         (logto, {}, "consent"),
         (logto, {"prompt": ""}, None),
     ]:
-        sign_in(asked.gate(lab, **settings))
-        assert asked.asked[-1].get("prompt") == prompt
+        sign_in(issuer.gate(lab, **settings))
+        assert issuer.asked[-1].get("prompt") == prompt
 
 
 @pytest.mark.parametrize(("padding", "refreshes"), [(0, False), (1500, True)])
@@ -56,12 +56,12 @@ def test_logging_out_gives_the_provider_its_id_token(lab, provider, padding, ref
     provider.claims, provider.refreshes_id_token = {"padding": "x" * padding}, refreshes
     for at_provider in (True, False):
         gate = provider.gate(lab, logout_at_provider=at_provider)
-        onward = sign_in(gate)[0].post(f"{gate.url}/logout", allow_redirects=False).headers["Location"]
+        location = sign_in(gate)[0].post(f"{gate.url}/logout", allow_redirects=False).headers["Location"]
         if at_provider:
-            (hint,) = parse_qs(urlsplit(onward).query)["id_token_hint"]
+            (hint,) = parse_qs(urlsplit(location).query)["id_token_hint"]
             assert jwt.decode(hint, provider.key.public_key(), ["ES384"], audience="gate")["sub"] == "ada_1"
         else:
-            assert onward == "/login?signed_out=1"
+            assert location == "/login?signed_out=1"
 
 
 @pytest.mark.parametrize(
@@ -72,10 +72,10 @@ def test_logging_out_revokes_the_refresh_token_so_that_a_copy_fails_elsewhere(la
     gate = provider.gate(lab, server={"state_dir": None}, recheck_interval="1s")
     (browser, _), replica, copy = sign_in(gate), lab.gate(env=provider.environment), requests.Session()
     copy.cookies = browser.cookies.copy()
-    assert is_in(copy, replica)
+    assert is_signed_in(copy, replica)
     browser.request(method, gate.url + path)
     assert provider.revoked == ["the-refresh-token"]
-    eventually(lambda: not is_in(copy, replica))
+    eventually(lambda: not is_signed_in(copy, replica))
 
 
 @pytest.mark.parametrize(
@@ -101,7 +101,7 @@ def test_a_dead_refresh_token_ends_grants_only_if_it_did_not_just_expire(
     browser, _ = sign_in(gate)
     grant = connect(browser, gate, "app")
     provider.refresh_error = {"error": error, "error_description": description}, 400
-    eventually(lambda: not is_in(browser, gate))
+    eventually(lambda: not is_signed_in(browser, gate))
     gate.expect_log("no longer vouches")
     assert description[-10:] in gate.log()
     assert "the-refresh-token" not in gate.log()
@@ -111,7 +111,7 @@ def test_a_dead_refresh_token_ends_grants_only_if_it_did_not_just_expire(
 def test_each_of_these_signs_in(lab):
     p521 = ec.generate_private_key(ec.SECP521R1())
     lists = lambda name: {"id_token_signing_alg_values_supported": [name]}  # noqa: E731
-    for habit in [
+    for behavior in [
         {"tokens": {"expires_in": "300", "token_type": 1, "scope": ["openid"]}},
         {"claims": {"updated_at": "yesterday", "address": "home", "amr": "pwd", "locale": 1}},
         {"metadata": {"subject_types_supported": None, "op_tos_uri": "", "claims_supported": {}}},
@@ -128,9 +128,9 @@ def test_each_of_these_signs_in(lab):
         },
     ]:
         provider = Logto()
-        vars(provider).update(habit)
-        _, reply = sign_in(provider.gate(lab))
-        assert '"label":"ada_1"' in reply.text, (habit, reply.text)
+        vars(provider).update(behavior)
+        _, response = sign_in(provider.gate(lab))
+        assert '"label":"ada_1"' in response.text, (behavior, response.text)
 
 
 def test_a_shared_secret_must_be_the_clients_and_a_listed_algorithm(lab):
@@ -138,8 +138,8 @@ def test_a_shared_secret_must_be_the_clients_and_a_listed_algorithm(lab):
         provider = Logto()
         provider.metadata = {"id_token_signing_alg_values_supported": [listed]}
         provider.signer = lambda claims, secret=secret: jwt.encode(claims, secret, "HS256")
-        _, reply = sign_in(provider.gate(lab))
-        assert (reply.status_code, "its signature" in reply.text) == (401, True)
+        _, response = sign_in(provider.gate(lab))
+        assert (response.status_code, "its signature" in response.text) == (401, True)
 
 
 def test_roles_keyed_by_name_count_and_an_overage_is_explained(lab, provider):
@@ -147,8 +147,8 @@ def test_roles_keyed_by_name_count_and_an_overage_is_explained(lab, provider):
     provider.claims = {roles: {"dev": {"123": "example.com"}}}
     assert sign_in(provider.gate(lab, users=DEVELOPERS, groups_claim=roles))[1].json()["role"] == "write"
     provider.claims = {"_claim_names": {"groups": "src1"}}
-    _, reply = sign_in(provider.gate(lab, users=DEVELOPERS))
-    assert (reply.status_code, "group overage" in reply.text) == (403, True)
+    _, response = sign_in(provider.gate(lab, users=DEVELOPERS))
+    assert (response.status_code, "group overage" in response.text) == (403, True)
 
 
 @pytest.mark.parametrize(
@@ -171,10 +171,10 @@ def test_groups_outlast_only_the_silence_of_their_source_and_not_for_ever(
     gate = provider.gate(lab, users=DEVELOPERS, recheck_interval="1s", max_age_without_refresh="6s")
     browser, _ = sign_in(gate)
     provider.refreshes_id_token, provider.userinfo = False, later_userinfo
-    eventually(lambda: (is_in(browser, gate), "gave no groups claim" in gate.log())[1])
+    eventually(lambda: (is_signed_in(browser, gate), "gave no groups claim" in gate.log())[1])
     assert outcome in gate.log().split("gave no groups claim")[1].splitlines()[0]
-    assert is_in(browser, gate) == (outcome == "stays")
-    eventually(lambda: not is_in(browser, gate))
+    assert is_signed_in(browser, gate) == (outcome == "stays")
+    eventually(lambda: not is_signed_in(browser, gate))
 
 
 def test_what_the_provider_says_is_shown_and_logged(lab, provider):
@@ -190,9 +190,9 @@ def test_what_the_provider_says_is_shown_and_logged(lab, provider):
 
 
 def test_the_gates_own_calls_take_https_proxy_and_an_upstreams_never(lab):
-    # It leads to this machine without a look-up, yet is not loopback, which never takes a proxy.
-    authority, tunnels, place = Authority(lab.directory), [], f"0.0.0.0:{lab.port()}"
-    issuer = f"https://{place}"
+    # 0.0.0.0 reaches this machine without DNS, but is not loopback, for which the gate never uses a proxy.
+    authority, tunnels, address = Authority(lab.directory), [], f"0.0.0.0:{lab.port()}"
+    issuer = f"https://{address}"
 
     class Discovery(Handler):
         def do_GET(self):
@@ -222,9 +222,9 @@ def test_the_gates_own_calls_take_https_proxy_and_an_upstreams_never(lab):
         gate = lab.gate(config, env=proxy | variables)
         return gate, requests.get(f"{gate.url}/login?with=oidc", allow_redirects=False)
 
-    gate, reply = start()
-    assert reply.headers["Location"].startswith(f"{issuer}/auth?")
+    gate, response = start()
+    assert response.headers["Location"].startswith(f"{issuer}/auth?")
     assert requests.get(f"{gate.url}/x", headers=bearer("a")).status_code >= 502
     assert start(no_proxy="other.test,0.0.0.0/32")[1].status_code >= 502
     assert "HTTPS_PROXY must be" in start(HTTPS_PROXY="not a url")[1].text
-    assert tunnels == [(place, b"me:p@ss")]
+    assert tunnels == [(address, b"me:p@ss")]

@@ -52,7 +52,7 @@ UNTRUSTED = {
 
 
 def make(lab, commands):
-    """Gives the file to trust."""
+    """Runs the openssl commands. Returns the name of the CA file."""
     for command in commands:
         run("openssl", *shlex.split(command), cwd=lab.directory)
     return "ca.pem" if (lab.directory / "ca.pem").exists() else "cert.pem"
@@ -96,7 +96,7 @@ def test_a_version_1_certificate_must_still_fit_its_key(lab):
     assert "not a usable pair" in gate.command("check", check=False).stderr
 
 
-def test_a_reply_that_ends_with_an_unannounced_close_of_tls_is_whole(lab):
+def test_a_response_that_ends_with_an_unannounced_close_of_tls_is_whole(lab):
     class Old(Handler):
         def do_GET(self):
             self.wfile.write(b"HTTP/1.0 200 OK\r\n\r\nto the end")

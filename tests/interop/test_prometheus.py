@@ -1,4 +1,4 @@
-"""Debian's Prometheus, scraping the gate and standing behind it."""
+"""Debian's Prometheus, scraping the gate and running behind it."""
 
 import json
 import re
@@ -32,8 +32,8 @@ def start(lab, more_jobs=""):
 
 
 def query(gate, expression):
-    reply = requests.post(f"{gate.url}/api/v1/query", {"query": expression}, headers=bearer("grafana"))
-    return reply.json()["data"]["result"]
+    response = requests.post(f"{gate.url}/api/v1/query", {"query": expression}, headers=bearer("grafana"))
+    return response.json()["data"]["result"]
 
 
 def test_it_scrapes_with_its_token_and_its_api_and_ui_work_through_the_gate(lab, page):
@@ -100,7 +100,7 @@ def test_every_query_of_the_grafana_dashboard_and_the_alerts_finds_its_series(la
     ]
     assert [query(gate, expression) for expression in alerts] == [[]] * len(alerts)
     for name in set(re.findall(r"tokengate_\w+", " ".join(charted + alerts))):
-        # The tests of certificates look for theirs.
+        # test_certificates.py checks the certificate metric.
         assert query(gate, name) or name == "tokengate_certificate_failures", name
 
 
@@ -127,9 +127,9 @@ def test_curl_sends_promql_unescaped_over_http1_and_http2(lab):
             "\n%{http_version}",
         ]
 
-        def ask(gate=gate, options=options):
+        def send(gate=gate, options=options):
             return curl(*options, gate.url + '/api/v1/query?query=up{job="prometheus"}').split("\n")
 
-        assert ask()[1] == version
-        (up,) = eventually(lambda: json.loads(ask()[0])["data"]["result"])
+        assert send()[1] == version
+        (up,) = eventually(lambda: json.loads(send()[0])["data"]["result"])
         assert (up["metric"]["job"], up["value"][1]) == ("prometheus", "1")

@@ -18,7 +18,9 @@ def test_one_cookie_works_on_all_and_a_revocation_reaches_all(lab, echo):
     )
     client, site = requests.Session(), f"http://127.0.0.1:{port}"
     client.post(f"{site}/api/v1/session", json={"token": token("a")})
-    served = {(reply.status_code, reply.headers["Served-By"]) for reply in map(client.get, [site] * 6)}
+    served = {
+        (response.status_code, response.headers["Served-By"]) for response in map(client.get, [site] * 6)
+    }
     assert served == {(200, replica.address) for replica in replicas}
 
     killed = replicas.pop()

@@ -1,4 +1,4 @@
-"""Uses every feature, well and badly, then searches all logs, replies and files for the secrets."""
+"""Uses every feature, with valid and invalid input, then searches all logs, responses and files for the secrets."""
 
 import base64
 import json
@@ -12,7 +12,7 @@ from grpc_service import OPTIONS, Server, outcome
 from mock_logto import Logto
 from pebble import Pebble
 from platforms import Platform
-from support import PATIENCE, ROOT, bearer, curl, eventually, hash_of, replace, token, tokens
+from support import ROOT, TIMEOUT, bearer, curl, eventually, hash_of, replace, token, tokens
 from test_mcp import CALLBACK, REQUEST, VERIFIER
 
 PATHS = [
@@ -21,7 +21,7 @@ PATHS = [
 
 
 def test_no_secret_shows_anywhere_but_where_it_is_handed_out(lab, echo):
-    logto, port, replies = Logto(), lab.port(), []
+    logto, port, responses = Logto(), lab.port(), []
     oauth = {"enabled": True, "clients": [{"client_id": "app", "redirect_uris": [CALLBACK]}]}
     server = {"public_url": f"http://127.0.0.1:{port}", "access_log": True}
     gate = logto.gate(
@@ -35,7 +35,9 @@ def test_no_secret_shows_anywhere_but_where_it_is_handed_out(lab, echo):
 
     def browser():
         session = requests.Session()
-        session.hooks["response"].append(lambda reply, **_: replies.append(f"{reply.headers}{reply.text}"))
+        session.hooks["response"].append(
+            lambda response, **_: responses.append(f"{response.headers}{response.text}")
+        )
         return session
 
     by_token, by_password, by_provider = browser(), browser(), browser()
@@ -61,8 +63,8 @@ def test_no_secret_shows_anywhere_but_where_it_is_handed_out(lab, echo):
     form = {"grant_type": "authorization_code", "client_id": "app", "code": code, "code_verifier": VERIFIER}
     issued = by_token.post(f"{gate.url}/oauth/token", form).json()
     cookies = [each.cookies["tokengate_session"] for each in (by_token, by_password, by_provider)]
-    handed_out = [key, code.rstrip("="), issued["access_token"], issued["refresh_token"], *cookies]
-    assert all(sum(secret in reply for reply in replies) == 1 for secret in handed_out)
+    issued_secrets = [key, code.rstrip("="), issued["access_token"], issued["refresh_token"], *cookies]
+    assert all(sum(secret in response for response in responses) == 1 for secret in issued_secrets)
 
     for path in [*PATHS, "/x"]:
         for session in (by_token, by_password, by_provider):
@@ -105,22 +107,24 @@ def test_no_secret_shows_anywhere_but_where_it_is_handed_out(lab, echo):
         stored["account"]["password_hash"],
     ]
     printed = gate.log() + leaked_in_urls.text + "".join(each.stdout + each.stderr for each in outputs)
-    assert len(replies) > 300 and "reload refused" in printed
-    for secret in never_stored + handed_out:
+    assert len(responses) > 300 and "reload refused" in printed
+    for secret in never_stored + issued_secrets:
         assert secret not in printed + state
     for secret in never_stored + never_shown:
-        assert secret not in printed + "".join(replies)
-    # The form for a new key gives back what was typed into it.
+        assert secret not in printed + "".join(responses)
+    # The form for a new key echoes its input.
     assert [
         secret
-        for secret in handed_out
-        if sum(secret in reply.replace(f'value="{key}"', "") for reply in replies) != 1
+        for secret in issued_secrets
+        if sum(secret in response.replace(f'value="{key}"', "") for response in responses) != 1
     ] == []
 
 
-def test_nor_over_http2_and_grpc_by_any_carrier_with_certificates_and_a_database(lab, echo):
+def test_no_secret_leaks_over_http2_and_grpc_by_any_credential_source_with_certificates_and_a_database(
+    lab, echo
+):
     port, platform, database = lab.port(), Platform(), Postgres(lab)
-    pebble, rpc = Pebble(lab, port), lab.leftovers.enter_context(Server())
+    pebble, rpc = Pebble(lab, port), lab.exit_stack.enter_context(Server())
     url = f"https://localhost:{port}"
     server = {
         "public_url": url,
@@ -139,8 +143,8 @@ def test_nor_over_http2_and_grpc_by_any_carrier_with_certificates_and_a_database
 
     addresses = iter(range(256))
 
-    def ask(*arguments):
-        # Each address has its own share of the log.
+    def send(*arguments):
+        # The log is rate-limited per address.
         return curl(
             "--header",
             f"X-Forwarded-For: 192.0.2.{next(addresses)}",
@@ -152,28 +156,28 @@ def test_nor_over_http2_and_grpc_by_any_carrier_with_certificates_and_a_database
         )
 
     def as_admin(path, body):
-        return json.loads(ask("--oauth2-bearer", token("a"), "--json", json.dumps(body), url + path))
+        return json.loads(send("--oauth2-bearer", token("a"), "--json", json.dumps(body), url + path))
 
     old = as_admin("/api/auth/keys", {"name": "k", "role": "write", "paths": ["/"], "inUrl": True})
     key = as_admin(f"/api/auth/keys/{old['id']}/rotate", {"grace": "0s"})["key"]
     jwt, stranger = platform.sign(), platform.sign({"sub": "stranger"})
     urls = [url + path for path in [*PATHS, "/x"]]
-    seen = [ask("--include", "--oauth2-bearer", secret, *urls) for secret in (stranger, jwt)]
+    seen = [send("--include", "--oauth2-bearer", secret, *urls) for secret in (stranger, jwt)]
     for secret in (token("a"), key, old["key"]):
-        for carrier in (["--user", f"x:{secret}"], ["--header", f"api-key: {secret}"]):
-            seen.append(ask("--include", *carrier, *urls))
+        for credential in (["--user", f"x:{secret}"], ["--header", f"api-key: {secret}"]):
+            seen.append(send("--include", *credential, *urls))
     for secret in (key, old["key"]):
         referer = ["--referer", f"{url}/?access_token={secret}"]
-        seen.append(ask("--include", *referer, *(f"{each}?access_token={secret}" for each in urls)))
+        seen.append(send("--include", *referer, *(f"{each}?access_token={secret}" for each in urls)))
     trust = grpc.ssl_channel_credentials(pebble.roots.read_bytes())
     with grpc.secure_channel(
         gate.address, trust, [*OPTIONS, ("grpc.ssl_target_name_override", "localhost")]
     ) as channel:
         one, outcomes = channel.unary_unary("/Test/One"), []
         for secret in (key, jwt, old["key"]):
-            call = one.future(b"x", PATIENCE, [("authorization", f"Bearer {secret}")])
+            call = one.future(b"x", TIMEOUT, [("authorization", f"Bearer {secret}")])
             outcomes.append(outcome(call.result))
-            seen += [str(call.details()), str(rpc.heard)]
+            seen += [str(call.details()), str(rpc.received)]
     assert outcomes == [b"x", b"x", grpc.StatusCode.UNAUTHENTICATED]
 
     exported, rows = gate.command("state", "export"), database.sql("SELECT * FROM tokengate_changes")
@@ -184,7 +188,7 @@ def test_nor_over_http2_and_grpc_by_any_carrier_with_certificates_and_a_database
         lab.directory / "database-url", database.url.replace("postgres://", "postgres://?&=", 1) + "?nonsense"
     )
     seen += [
-        ask("--include", "--oauth2-bearer", token("a"), *urls),
+        send("--include", "--oauth2-bearer", token("a"), *urls),
         str(as_admin("/api/auth/keys", {"name": "k"})),
     ]
     seen += [str(as_admin("/api/auth/reload", {})), exported.stderr, failed.stderr]
@@ -194,13 +198,13 @@ def test_nor_over_http2_and_grpc_by_any_carrier_with_certificates_and_a_database
     state, shown = json.loads(exported.stdout), gate.log() + "".join(seen)
     sent = [token("a"), key, old["key"], *(each.rpartition(".")[2] for each in (jwt, stranger))]
     sent += [base64.b64encode(f"x:{secret}".encode()).decode() for secret in sent]
-    of_database = [PASSWORD, "p%40ssword"]
+    database_secrets = [PASSWORD, "p%40ssword"]
     private_keys = [
         state["certificates"][0]["issued"]["pair"]["key"].splitlines()[2],
         state["acme_accounts"][0]["key"],
     ]
     assert shown.count('"target"') >= 6 and "jwt_refused" in shown and "reload refused" in shown
     assert [
-        secret for secret in [*sent, *of_database, *private_keys, state["secret"]] if secret in shown
+        secret for secret in [*sent, *database_secrets, *private_keys, state["secret"]] if secret in shown
     ] == []
-    assert [secret for secret in sent + of_database if secret in exported.stdout + rows] == []
+    assert [secret for secret in sent + database_secrets if secret in exported.stdout + rows] == []

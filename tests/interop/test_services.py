@@ -15,10 +15,10 @@ from playwright.sync_api import expect
 import apps
 import proxies
 from certificates import Authority
-from grpc_service import OPTIONS, Server, outcome, signed
+from grpc_service import OPTIONS, Server, bearer_metadata, outcome
 from h2_client import Client
 from pages import inspect
-from support import PATIENCE, ROOT, bearer, entry, eventually, paste, shipped, token
+from support import ROOT, TIMEOUT, bearer, entry, eventually, paste, shipped, token
 from test_oidc import ACCOUNTS, Setup
 
 KERNEL = """async () => {
@@ -49,7 +49,7 @@ def test_prometheus_jupyter_and_grpc_share_one_gate_and_one_sign_in(lab, page):
     start_jupyter(lab)
     with Server() as server, grpc.insecure_channel(at_traces, OPTIONS) as channel:
         listed = [entry("all"), *(entry(name, services=[name]) for name in ("metrics", "lab", "traces"))]
-        places = {
+        addresses = {
             "127.0.0.1:9090": prometheus,
             "/run/jupyter/lab.sock": "lab.sock",
             "http://127.0.0.1:4317": server.url,
@@ -57,13 +57,13 @@ def test_prometheus_jupyter_and_grpc_share_one_gate_and_one_sign_in(lab, page):
             "127.0.0.1:8082": at_traces,
             '"admin_tokens": []': f'"admin_tokens": {json.dumps(listed)}',
         }
-        gate = lab.gate(shipped("services.json", places))
+        gate = lab.gate(shipped("services.json", addresses))
         eventually(lambda: requests.get(f"{gate.url}/prom/-/ready", headers=bearer("all")).ok)
         assert requests.get(f"{gate.url}/prom/-/healthy").ok
 
         def statuses(name):
             urls = [f"{gate.url}/prom/api/v1/query?query=1", f"http://{at_lab}/api/contents"]
-            call = outcome(lambda: channel.unary_unary("/Test/One")(b"ok", PATIENCE, signed(name)))
+            call = outcome(lambda: channel.unary_unary("/Test/One")(b"ok", TIMEOUT, bearer_metadata(name)))
             return [*(requests.get(url, headers=bearer(name)).status_code for url in urls), call]
 
         denied = grpc.StatusCode.PERMISSION_DENIED
@@ -73,7 +73,7 @@ def test_prometheus_jupyter_and_grpc_share_one_gate_and_one_sign_in(lab, page):
             [403, 403, b"ok"],
         ]
 
-        page.set_default_timeout(PATIENCE * 1000)
+        page.set_default_timeout(TIMEOUT * 1000)
         page.goto(f"http://{at_lab}/lab")
         expect(page.get_by_text("to continue to lab")).to_be_visible()
         inspect(page, "sign-in-to-service")
@@ -85,7 +85,10 @@ def test_prometheus_jupyter_and_grpc_share_one_gate_and_one_sign_in(lab, page):
         assert page.get_by_role("region", name="Services").locator(".tag").all_inner_texts() == ["up"] * 3
         inspect(page, "services")
         failed = []
-        page.on("response", lambda reply: reply.status in (400, 401, 403, 502) and failed.append(reply.url))
+        page.on(
+            "response",
+            lambda response: response.status in (400, 401, 403, 502) and failed.append(response.url),
+        )
         page.get_by_role("region", name="Services").get_by_role("link", name="metrics").click()
         page.wait_for_url(f"{gate.url}/prom/**")
         page.wait_for_load_state()
@@ -106,7 +109,7 @@ def test_two_hosts_get_their_own_policy_through_each_proxy(lab, echo, start):
     start(lab, port, gate.address, echo.address)
 
     def status(host, target, name=None, **headers):
-        connection = http.client.HTTPConnection("127.0.0.1", port, timeout=PATIENCE)
+        connection = http.client.HTTPConnection("127.0.0.1", port, timeout=TIMEOUT)
         connection.request("GET", target, headers={"Host": host, **(bearer(name) if name else {}), **headers})
         return connection.getresponse().status
 
@@ -119,7 +122,7 @@ def test_two_hosts_get_their_own_policy_through_each_proxy(lab, echo, start):
     assert status("wiki.test", "http://lab.test/x", "wiki") in (400, 403)
 
 
-def test_no_spelling_of_an_http2_authority_leads_a_token_to_another_service(lab, echo):
+def test_no_variant_of_an_http2_authority_leads_a_token_to_another_service(lab, echo):
     Authority(lab.directory).issue(1)
     services = {
         "lab": {"url": f"{echo.url}/lab", "hosts": ["lab.test"], "preserve_host": True},
@@ -166,14 +169,14 @@ def test_no_spelling_of_an_http2_authority_leads_a_token_to_another_service(lab,
                 for header in ("host", "x-forwarded-host")
                 if seeded.random() < 0.3
             ]
-            reply = client.get(
+            response = client.get(
                 path, headers=[("authorization", f"Bearer {token(name)}"), *others], authority=authority
             )
-            if reply.status == 200:
-                seen = json.loads(reply.body)
-                told = dict(seen["headers"])
+            if response.status == 200:
+                seen = json.loads(response.body)
+                forwarded = dict(seen["headers"])
                 assert seen["target"].split("/")[1] == name, (authority, path, others)
-                assert {"lab" in told[header].lower() for header in ("host", "x-forwarded-host")} == {
+                assert {"lab" in forwarded[header].lower() for header in ("host", "x-forwarded-host")} == {
                     name == "lab"
                 }
                 reached.add(name)
@@ -192,13 +195,13 @@ def test_a_single_sign_on_user_has_a_role_for_each_service(lab, echo, page):
     cookie = setup.sign_in(page, "ada")
 
     def roles():
-        replies = [
+        responses = [
             requests.get(f"{setup.gate.url}/{path}", cookies=cookie)
             for path in ("llm", "lab", "api/auth/status")
         ]
         return [
-            dict(reply.json()["headers"])["x-auth-request-role"] if reply.ok else reply.status_code
-            for reply in replies
+            dict(response.json()["headers"])["x-auth-request-role"] if response.ok else response.status_code
+            for response in responses
         ]
 
     assert roles() == ["admin", "read", 403]
@@ -215,36 +218,41 @@ def test_killing_one_of_two_upstreams_under_load_fails_only_writes_that_were_in_
 
     first, _ = start("a"), start("b")
     gate = lab.gate({"upstream": {"url": [f"http://127.0.0.1:{port}" for port in ports.values()]}})
-    answers, done = [], threading.Event()
+    results, done = [], threading.Event()
 
     def load(method):
-        connection = http.client.HTTPConnection(gate.address, timeout=PATIENCE)
-        while not done.is_set() and len(answers) < 500_000:
+        connection = http.client.HTTPConnection(gate.address, timeout=TIMEOUT)
+        while not done.is_set() and len(results) < 500_000:
             connection.request(method, "/", "body" if method == "POST" else None)
-            reply = connection.getresponse()
-            answers.append(
-                (method, reply.read().decode() if reply.status == 200 else reply.read() and reply.status)
+            response = connection.getresponse()
+            results.append(
+                (
+                    method,
+                    response.read().decode()
+                    if response.status == 200
+                    else response.read() and response.status,
+                )
             )
 
-    def next_answers():
-        begun = len(answers)
-        eventually(lambda: len(answers) > begun + 1000)
-        return Counter(answer for _, answer in answers[begun + clients :])
+    def next_results():
+        begun = len(results)
+        eventually(lambda: len(results) > begun + 1000)
+        return Counter(result for _, result in results[begun + clients :])
 
     with ThreadPoolExecutor(clients) as pool:
         running = [pool.submit(load, ("GET", "POST")[index % 2]) for index in range(clients)]
         try:
-            assert set(next_answers()) == {"a", "b"}
+            assert set(next_results()) == {"a", "b"}
             first.kill()
             gate.expect_log("is down")
-            next_answers()
-            assert set(next_answers()) == {"b"}
+            next_results()
+            assert set(next_results()) == {"b"}
             start("a")
             gate.expect_log("is up again")
-            assert set(next_answers()) == {"a", "b"}
+            assert set(next_results()) == {"a", "b"}
         finally:
             done.set()
     assert [each.result() for each in running] == [None] * clients
-    failed = [each for each in answers if each[1] not in ports]
-    print(f"{len(failed)} of {len(answers)} failed")
+    failed = [each for each in results if each[1] not in ports]
+    print(f"{len(failed)} of {len(results)} failed")
     assert set(failed) <= {("POST", 502)} and len(failed) <= clients // 2

@@ -1,4 +1,4 @@
-"""Replicas that share their state. A test that takes `home` runs on the directory and on real PostgreSQL alike."""
+"""Replicas that share their state. A test that takes `backend` runs on the directory and on real PostgreSQL alike."""
 
 import json
 import random
@@ -16,8 +16,8 @@ import requests
 from database import PASSWORD, Postgres
 from support import (
     BINARY,
-    PATIENCE,
     ROOT,
+    TIMEOUT,
     bearer,
     eventually,
     eventually_revoked,
@@ -40,17 +40,17 @@ def database(lab):
 
 
 @pytest.fixture(params=["directory", "database"])
-def home(request):
+def backend(request):
     if request.param == "directory":
         return {"state_dir": "state"}
     request.getfixturevalue("database")
     return IN_DATABASE
 
 
-def replicas(lab, home, upstream, count=3, site="https://gate.test", password=True, **oauth):
+def replicas(lab, backend, upstream, count=3, site="https://gate.test", password=True, **oauth):
     oauth |= {"enabled": True, "clients": [{"client_id": "app", "redirect_uris": [CALLBACK]}]}
     auth = tokens("a", "me", oauth=oauth, password={"enabled": password})
-    config = {"server": {**home, "public_url": site}, "upstream": {"url": upstream}, "auth": auth}
+    config = {"server": {**backend, "public_url": site}, "upstream": {"url": upstream}, "auth": auth}
     replace(lab.directory / "tokengate.json", json.dumps(config))
     # All at once, so that they race to create the state.
     ports = [lab.port() for _ in range(count)]
@@ -58,14 +58,14 @@ def replicas(lab, home, upstream, count=3, site="https://gate.test", password=Tr
         return list(pool.map(lambda port: lab.gate(port=port), ports))
 
 
-def mint(gate, **terms):
+def mint(gate, **attributes):
     return requests.post(
-        f"{gate.url}/api/auth/keys", json={"name": "k", **terms}, headers=bearer("a"), timeout=PATIENCE
+        f"{gate.url}/api/auth/keys", json={"name": "k", **attributes}, headers=bearer("a"), timeout=TIMEOUT
     )
 
 
 def revoke(gate, key):
-    return requests.delete(f"{gate.url}/api/auth/keys/{key['id']}", headers=bearer("a"), timeout=PATIENCE)
+    return requests.delete(f"{gate.url}/api/auth/keys/{key['id']}", headers=bearer("a"), timeout=TIMEOUT)
 
 
 def status(gate, key=None, cookie=None):
@@ -80,16 +80,16 @@ def on_all(gates, expected, **credential):
     print(f"{expected} on all after {time.monotonic() - began:.3f} s")
 
 
-def cookie_of(reply):
-    return reply.headers["Set-Cookie"].split(";")[0]
+def cookie_of(response):
+    return response.headers["Set-Cookie"].split(";")[0]
 
 
 def exported(gate):
     return json.loads(gate.command("state", "export").stdout)
 
 
-def test_keys_the_account_and_sign_outs_reach_every_replica(lab, echo, home):
-    one, two, three = gates = replicas(lab, home, echo.url)
+def test_keys_the_account_and_sign_outs_reach_every_replica(lab, echo, backend):
+    one, two, three = gates = replicas(lab, backend, echo.url)
     key = mint(one, role="read").json()
     on_all(gates, 200, key=key)
     requests.patch(
@@ -106,7 +106,7 @@ def test_keys_the_account_and_sign_outs_reach_every_replica(lab, echo, home):
     account = {"username": "ada", "password": "long enough"}
     with ThreadPoolExecutor(3) as pool:
         tries = list(pool.map(lambda gate: requests.post(f"{gate.url}/api/auth/setup", json=account), gates))
-    (cookie,) = [cookie_of(reply) for reply in tries if reply.ok]
+    (cookie,) = [cookie_of(response) for response in tries if response.ok]
     on_all(gates, 200, cookie=cookie)
     requests.post(f"{two.url}/api/auth/logout", headers={"Cookie": cookie})
     on_all(gates, 401, cookie=cookie)
@@ -116,8 +116,8 @@ def test_keys_the_account_and_sign_outs_reach_every_replica(lab, echo, home):
     on_all(gates, 401, cookie=cookie)
 
 
-def test_a_code_is_spent_once_however_many_replicas_get_it_at_once(lab, echo, home):
-    gates = replicas(lab, home, echo.url)
+def test_a_code_is_spent_once_however_many_replicas_get_it_at_once(lab, echo, backend):
+    gates = replicas(lab, backend, echo.url)
     cookie = cookie_of(requests.post(f"{gates[0].url}/api/v1/session", json={"token": token("me")}))
     allowed = requests.post(
         f"{gates[1].url}/oauth/authorize",
@@ -129,23 +129,23 @@ def test_a_code_is_spent_once_however_many_replicas_get_it_at_once(lab, echo, ho
     (code,) = parse_qs(urlsplit(allowed.headers["Location"]).query)["code"]
     form = {"grant_type": "authorization_code", "client_id": "app", "code": code, "code_verifier": VERIFIER}
     with ThreadPoolExecutor(12) as pool:
-        replies = list(pool.map(lambda gate: requests.post(f"{gate.url}/oauth/token", form), gates * 4))
-    assert sorted(reply.status_code for reply in replies) == [200] + [400] * 11
+        responses = list(pool.map(lambda gate: requests.post(f"{gate.url}/oauth/token", form), gates * 4))
+    assert sorted(response.status_code for response in responses) == [200] + [400] * 11
     assert "grants" not in exported(gates[0]), "a second use ends the grant"
 
 
-def test_an_mcp_client_authorises_on_one_replica_and_refreshes_on_another(lab, page, home):
+def test_an_mcp_client_authorises_on_one_replica_and_refreshes_on_another(lab, page, backend):
     (_, server_port), port = start_server(lab, "js"), lab.port()
     gates = replicas(
         lab,
-        home,
+        backend,
         f"http://127.0.0.1:{server_port}",
         site=f"http://127.0.0.1:{port}",
         password=False,
         access_token_lifetime="5s",
     )
     servers = "".join(f"server {gate.address};" for gate in gates)
-    # The token endpoint takes turns by itself, so its second call is sure to reach another replica.
+    # The token endpoint has its own round robin, so its second call reaches another replica.
     passing = "proxy_set_header Host $http_host; proxy_http_version 1.1; proxy_buffering off;"
     lab.nginx(
         f"upstream gates {{ {servers} }} upstream tokens {{ {servers} }} log_format whom '$status $upstream_addr';"
@@ -163,8 +163,8 @@ def test_an_mcp_client_authorises_on_one_replica_and_refreshes_on_another(lab, p
     assert exported(gates[2])["grants"][0]["generation"] >= 1
 
 
-def test_killing_gates_and_the_database_at_random_loses_no_acknowledged_change(lab, echo, home, request):
-    gates, is_over, live, revoked = replicas(lab, home, echo.url), threading.Event(), [], []
+def test_killing_gates_and_the_database_at_random_loses_no_acknowledged_change(lab, echo, backend, request):
+    gates, is_over, live, revoked = replicas(lab, backend, echo.url), threading.Event(), [], []
 
     def work(seed):
         choices = random.Random(seed)
@@ -190,7 +190,7 @@ def test_killing_gates_and_the_database_at_random_loses_no_acknowledged_change(l
                 victim = choices.randrange(3)
                 gates[victim].process.kill()
                 gates[victim].process.wait()
-                if home is IN_DATABASE and turn % 3 == 0:
+                if backend is IN_DATABASE and turn % 3 == 0:
                     request.getfixturevalue("database").crash()
                     request.getfixturevalue("database").start()
                 gates[victim] = lab.gate(port=gates[victim].port)
@@ -211,10 +211,10 @@ def test_killing_gates_and_the_database_at_random_loses_no_acknowledged_change(l
     eventually(lambda: all(ids(gate) == stored for gate in gates))
 
 
-def test_the_releases_state_directory_imports_whole_and_an_import_overwrites_nothing_unasked(lab, home):
+def test_the_releases_state_directory_imports_whole_and_an_import_overwrites_nothing_unasked(lab, backend):
     config = json.loads((RELEASE / "config.json").read_text())
     del config["server"]["state_dir"]
-    config["server"] |= home
+    config["server"] |= backend
     for name in ("upstream-secret", "client-secret"):
         (lab.directory / name).write_text("any")
     gate = lab.gate(config)
@@ -231,13 +231,13 @@ def test_the_releases_state_directory_imports_whole_and_an_import_overwrites_not
 
     gate.command("state", "export", "backup.json")
     assert (lab.directory / "backup.json").stat().st_mode & 0o777 == 0o600
-    for arguments, said in [
+    for arguments, message in [
         (["export", "backup.json"], "exists"),
         (["import", "backup.json"], "--force"),
         (["import", "tokengate.json"], "not an exported state"),
     ]:
-        refused = gate.command("state", *arguments, check=False)
-        assert refused.returncode != 0 and said in refused.stderr
+        rejected = gate.command("state", *arguments, check=False)
+        assert rejected.returncode != 0 and message in rejected.stderr
     gate.command("state", "import", "--force", input=(lab.directory / "backup.json").read_text())
 
 
@@ -258,8 +258,8 @@ def test_with_the_database_down_the_known_stays_changes_get_503_and_the_gate_cat
             200,
         ]
         eventually(lambda: gate.metrics()["tokengate_state_readable"] == "0")
-        for refused in (mint(gate), revoke(gate, key)):
-            assert (refused.status_code, refused.json()["error"]) == (503, "state_unavailable")
+        for rejected in (mint(gate), revoke(gate, key)):
+            assert (rejected.status_code, rejected.json()["error"]) == (503, "state_unavailable")
         assert status(gate, key) == 200
         start = gate.command("serve", "--listen", "127.0.0.1:0", check=False)
         assert (
@@ -280,22 +280,22 @@ def test_a_restored_emptied_or_newer_database_is_noticed_and_opens_nothing(lab, 
     kept = mint(gate).json()
     database.sql("CREATE TABLE r AS TABLE tokengate_records; CREATE TABLE c AS TABLE tokengate_changes")
     lost = mint(gate).json()
-    # The backup comes back, and gets another change under the number that the gate knows.
+    # Restore the backup, then add a different change with a number that the gate has already seen.
     database.sql("""TRUNCATE tokengate_records, tokengate_changes;
         INSERT INTO tokengate_records OVERRIDING SYSTEM VALUE TABLE r; INSERT INTO tokengate_changes TABLE c;
         INSERT INTO tokengate_changes SELECT max(number) + 1, 'another', 2, '[]' FROM c""")
     on_all([gate], 401, key=lost)
-    # Now it is only behind.
+    # Restore the backup alone, so that the database is only behind the gate.
     lost = mint(gate).json()
     database.sql("""TRUNCATE tokengate_records, tokengate_changes;
         INSERT INTO tokengate_records OVERRIDING SYSTEM VALUE TABLE r; INSERT INTO tokengate_changes TABLE c""")
     on_all([gate], 401, key=lost)
-    for statement, said in [
+    for statement, message in [
         ("UPDATE tokengate_changes SET version = 99", "format version 99"),
         ("DROP TABLE tokengate_records, tokengate_changes", "holds no state"),
     ]:
         database.sql(statement)
-        gate.expect_log(said)
+        gate.expect_log(message)
         assert (status(gate, kept), mint(gate).status_code) == (200, 503)
     assert status(lab.gate({"server": IN_DATABASE, "auth": tokens()}), kept) == 401
 
@@ -306,13 +306,13 @@ def test_a_running_gate_moves_to_another_database_and_leaves_one_that_stops_taki
     config = {"server": IN_DATABASE, "upstream": {"url": echo.url}, "auth": tokens("a")}
     gate, url = lab.gate(config), lab.directory / "database-url"
     key, state = mint(gate).json(), gate.command("state", "export").stdout
-    # As with a standby that lags, this one goes on knowing the key.
-    stale = Postgres(elsewhere := lab.leftovers.enter_context(fresh_lab()))
-    replace(elsewhere.directory / "tokengate.json", json.dumps(config))
+    # Like a lagging standby, this database keeps the revoked key.
+    stale = Postgres(other_lab := lab.exit_stack.enter_context(fresh_lab()))
+    replace(other_lab.directory / "tokengate.json", json.dumps(config))
     for each in (database, stale):
         each.sql("CREATE DATABASE new")
-        replace(elsewhere.directory / "database-url", f"{each.url.removesuffix('/postgres')}/new")
-        run(BINARY, "state", "import", input=state, cwd=elsewhere.directory)
+        replace(other_lab.directory / "database-url", f"{each.url.removesuffix('/postgres')}/new")
+        run(BINARY, "state", "import", input=state, cwd=other_lab.directory)
     replace(url, f"{stale.url.removesuffix('/postgres')},127.0.0.1:{database.port}/new")
     eventually(
         lambda: stale.sql("SELECT count(*) FROM pg_stat_activity WHERE application_name = 'tokengate'") != "0"
@@ -339,20 +339,20 @@ def test_tls_is_verified_and_a_new_password_applies_by_reload(lab, database):
         == "t"
     )
 
-    for text, code, said in [
+    for text, code, message in [
         (database.url + "?sslmode=require", 1, "UnknownIssuer"),
         (database.url.replace("the%20", "hunter2"), 1, "password authentication failed"),
         (database.url + "?sslrootcert=missing.pem", 2, "sslrootcert"),
         ("mysql://gate:hunter2@localhost/gate", 2, "write it like postgres://"),
     ]:
         replace(lab.directory / "other-url", text)
-        refused = run(
+        rejected = run(
             BINARY,
             "check",
             check=False,
             env={"TOKENGATE_SERVER__STATE_URL_FILE": str(lab.directory / "other-url")},
         )
-        assert (refused.returncode, said in refused.stderr, "hunter2" in refused.stderr) == (
+        assert (rejected.returncode, message in rejected.stderr, "hunter2" in rejected.stderr) == (
             code,
             True,
             False,

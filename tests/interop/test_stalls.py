@@ -6,32 +6,32 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from h2_client import WIDE_OPEN, Client
+from h2_client import MAX_WINDOW, Client
 from support import Service, eventually, tokens
 from test_http2 import Upstream, secure_gate
 
 PUBLIC = {"rules": [{"path": path, "access": "public"} for path in ("/bytes", "/upload")]}
 
-# Twice the limit, which is a minute.
-LIMIT_AND_MORE = 120
+# Twice the gate's idle timeout.
+STALL_TIMEOUT = 120
 
 
 def connect(gate):
-    return socket.create_connection(("127.0.0.1", gate.port), timeout=LIMIT_AND_MORE)
+    return socket.create_connection(("127.0.0.1", gate.port), timeout=STALL_TIMEOUT)
 
 
 def is_reset(connection):
-    return eventually(lambda: connection.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR), LIMIT_AND_MORE)
+    return eventually(lambda: connection.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR), STALL_TIMEOUT)
 
 
 def paced(read, bytes_per_second):
-    """`read` gives the total so far, or None at the end."""
+    """`read` returns the total so far, or None at the end."""
     began = time.monotonic()
     while (total := read()) is not None:
         time.sleep(max(0, began + total / bytes_per_second - time.monotonic()))
 
 
-def a_stranger_pipelines_and_never_reads(plain, _):
+def an_anonymous_client_pipelines_and_never_reads(plain, _):
     with connect(plain) as client, pytest.raises(ConnectionError):
         client.sendall(b"GET /x HTTP/1.1\r\nHost: x\r\n\r\n" * 1_000_000)
 
@@ -77,13 +77,13 @@ def a_download_is_slow(plain, _):
 
 def an_http2_download_is_slow(_, secure):
     client = Client(secure.port, 16 * 1024 * 1024)
-    reply = client.replies[client.request("/bytes/12000000")]
-    paced(lambda: len(reply.body) if client.read() and not reply.is_whole else None, 100_000)
-    assert (len(reply.body), reply.is_whole) == (12_000_000, True)
+    response = client.responses[client.request("/bytes/12000000")]
+    paced(lambda: len(response.body) if client.read() and not response.is_complete else None, 100_000)
+    assert (len(response.body), response.is_complete) == (12_000_000, True)
 
 
 def an_http2_connection_is_never_read(_, secure):
-    client = Client(secure.port, WIDE_OPEN)
+    client = Client(secure.port, MAX_WINDOW)
     client.request("/bytes/50000002")
     assert is_reset(client.socket)
     eventually(lambda: "GET /bytes/50000002: the client took no more" in secure.log())
@@ -91,12 +91,12 @@ def an_http2_connection_is_never_read(_, secure):
 
 def http2_streams_stall_on_a_connection_that_lives(_, secure):
     client = Client(secure.port, 1000)
-    client.socket.settimeout(LIMIT_AND_MORE)
+    client.socket.settimeout(STALL_TIMEOUT)
     download, upload = (
         client.request("/bytes/5000"),
         client.request("/upload", "PUT", {"content-length": "9"}, ends=False),
     )
-    while client.replies[download].reset is None:
+    while client.responses[download].reset is None:
         assert client.read(acknowledges=False)
     assert (client.wait(upload).status, client.get("/bytes/5").status) == (408, 200)
 
@@ -104,14 +104,14 @@ def http2_streams_stall_on_a_connection_that_lives(_, secure):
 def an_idle_http2_connection_is_closed(_, secure):
     client = Client(secure.port)
     assert client.get("/bytes/5").status == 200
-    client.socket.settimeout(LIMIT_AND_MORE)
+    client.socket.settimeout(STALL_TIMEOUT)
     while client.read():
         pass
     assert set(client.goaways) == {0}
 
 
 CASES = [
-    a_stranger_pipelines_and_never_reads,
+    an_anonymous_client_pipelines_and_never_reads,
     a_download_is_never_read,
     an_upload_stops,
     an_upload_trickles,

@@ -1,4 +1,4 @@
-"""The account and keys under strain, and the API against its own description."""
+"""The account and keys under load and disk faults, and the API against its OpenAPI document."""
 
 import json
 import sys
@@ -23,14 +23,14 @@ def test_a_flood_of_wrong_passwords_holds_up_no_bearer_and_takes_bounded_memory(
     queue_is_full, finished = threading.Event(), []
 
     def guess(index):
-        # Each from another address, so that only the hashing queue stands in the way.
+        # Each from another address, so that only the hashing queue limits them.
         address = {"X-Forwarded-For": f"2001:db8:{index:x}::1"}
-        reply = requests.post(
+        response = requests.post(
             f"{gate.url}/api/auth/login", json={**ACCOUNT, "password": "no"}, headers=address
         )
-        if reply.status_code == 429:
+        if response.status_code == 429:
             queue_is_full.set()
-        finished.append(reply.status_code)
+        finished.append(response.status_code)
 
     with ThreadPoolExecutor(100) as pool:
         flood = [pool.submit(guess, index) for index in range(2000)]
@@ -46,10 +46,10 @@ def test_a_flood_of_wrong_passwords_holds_up_no_bearer_and_takes_bounded_memory(
 
 
 @pytest.mark.parametrize(
-    ("spoil", "reason"),
+    ("fault", "reason"),
     [("cat /dev/zero > state/filler", "No space left"), ("mount -o remount,ro state", "Read-only")],
 )
-def test_a_full_or_read_only_disk_gives_a_clear_error_and_changes_nothing(lab, spoil, reason):
+def test_a_full_or_read_only_disk_gives_a_clear_error_and_changes_nothing(lab, fault, reason):
     require_root()
     (lab.directory / "state").mkdir()
     (lab.directory / "tokengate.json").write_text(json.dumps(CONFIG))
@@ -58,7 +58,7 @@ def test_a_full_or_read_only_disk_gives_a_clear_error_and_changes_nothing(lab, s
     lab.spawn(*AS_ROOT, "unshare", "--mount", "sh", "-ec", script, port=port)
     pid = (lab.directory / "pid").read_text().strip()
 
-    def beside_the_gate(command):
+    def in_mount_namespace(command):
         return run(
             *AS_ROOT, "nsenter", "-m", "-t", pid, "sh", "-c", f"cd {lab.directory} && {command}", check=False
         ).stdout
@@ -66,15 +66,17 @@ def test_a_full_or_read_only_disk_gives_a_clear_error_and_changes_nothing(lab, s
     try:
         keys = f"http://127.0.0.1:{port}/api/auth/keys"
         key = requests.post(keys, json={"name": "kept"}, headers=bearer("a")).json()
-        before = beside_the_gate("cat state/state.json")
-        beside_the_gate(spoil)
-        for reply in (
+        before = in_mount_namespace("cat state/state.json")
+        in_mount_namespace(fault)
+        for response in (
             requests.post(keys, json={"name": "lost"}, headers=bearer("a")),
             requests.delete(f"{keys}/{key['id']}", headers=bearer("a")),
             requests.post(keys.replace("keys", "setup"), json=ACCOUNT),
         ):
-            assert reply.status_code == 503 and f"nothing was changed: {reason}" in reply.json()["message"]
-        assert beside_the_gate("cat state/state.json") == before and "kept" in before
+            assert (
+                response.status_code == 503 and f"nothing was changed: {reason}" in response.json()["message"]
+            )
+        assert in_mount_namespace("cat state/state.json") == before and "kept" in before
         assert [each["name"] for each in requests.get(keys, headers={"X-API-Key": key["key"]}).json()] == [
             "kept",
             "a",
@@ -84,7 +86,7 @@ def test_a_full_or_read_only_disk_gives_a_clear_error_and_changes_nothing(lab, s
 
 
 @pytest.mark.parametrize("caller", ["a", "nobody"])
-def test_schemathesis_finds_no_5xx_and_no_reply_outside_the_document(lab, caller):
+def test_schemathesis_finds_no_5xx_and_no_response_outside_the_document(lab, caller):
     gate = lab.gate({**CONFIG, "server": {"state_dir": "state", "mount": "/_gate"}})
     document = requests.get(f"{gate.url}/_gate/api/auth/openapi.json", headers=bearer("a")).json()
     assert {"/api/auth/keys/{id}", "/api/auth/setup"} < set(document["paths"])

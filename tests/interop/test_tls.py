@@ -14,7 +14,7 @@ from playwright.sync_api import expect
 
 from certificates import Authority
 from support import (
-    PATIENCE,
+    TIMEOUT,
     Echo,
     Handler,
     Service,
@@ -47,16 +47,16 @@ def test_a_certificate_is_swapped_under_load_and_a_bad_pair_keeps_the_old(gate, 
     context, done = authority.client_context(), threading.Event()
 
     def connect():
-        return http.client.HTTPSConnection("127.0.0.1", gate.port, context=context, timeout=PATIENCE)
+        return http.client.HTTPSConnection("127.0.0.1", gate.port, context=context, timeout=TIMEOUT)
 
     def serial_after_request(connection):
         connection.request("GET", "/x", headers=bearer("a"))
-        reply = connection.getresponse()
-        assert (reply.status, json.load(reply)["target"]) == (200, "/x")
+        response = connection.getresponse()
+        assert (response.status, json.load(response)["target"]) == (200, "/x")
         return int(connection.sock.getpeercert()["serialNumber"], 16)
 
     def load(keeps_alive):
-        kept, serials, deadline = connect(), set(), time.monotonic() + PATIENCE
+        kept, serials, deadline = connect(), set(), time.monotonic() + TIMEOUT
         while not done.is_set() and time.monotonic() < deadline:
             serials.add(serial_after_request(kept if keeps_alive else connect()))
         return serials
@@ -98,7 +98,7 @@ def test_http2_cookie_fields_are_all_read_and_joined(gate, authority):
     assert gate.command("health", "--server", gate.url, "--ca-file", authority.file).stdout.startswith("OK")
 
 
-def test_a_reply_to_head_has_no_body_in_http2(gate, authority):
+def test_a_response_to_head_has_no_body_in_http2(gate, authority):
     head = ["--http2", "--head", "--cacert", authority.file, gate.url]
     assert [curl_status(*head), curl_status("--oauth2-bearer", token("a"), *head)] == [401, 200]
 
@@ -109,8 +109,8 @@ def test_a_repeated_content_length_reaches_an_http2_client_once(lab, authority):
             self.wfile.write(b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\nContent-Length: 2\r\n\r\nhi")
 
     gate = lab.gate({"server": SERVER}, "--upstream", Service(Repeating).url, scheme="https")
-    reply = curl("--http2", "--include", "--cacert", authority.file, gate.url)
-    assert reply.count("content-length") == 1 and reply.endswith("hi")
+    response = curl("--http2", "--include", "--cacert", authority.file, gate.url)
+    assert response.count("content-length") == 1 and response.endswith("hi")
 
 
 def test_revoking_ends_an_http2_stream(lab, authority):
@@ -126,7 +126,7 @@ def test_revoking_ends_an_http2_stream(lab, authority):
     client = lab.spawn("curl", *arguments, stdout=subprocess.PIPE)
     assert client.stdout.readline() == b"started\n"
     gate.configure({"server": SERVER, "auth": tokens("b")})
-    assert client.wait(PATIENCE) != 0
+    assert client.wait(TIMEOUT) != 0
 
 
 @pytest.mark.parametrize("version", ["--http1.1", "--http2"])
@@ -145,7 +145,7 @@ def test_large_bodies_pass_intact_with_tls_on_both_sides(lab, authority, version
     sent.write_text(os.urandom(4_000_000).hex())
     with sent.open() as file:
         # From standard input, curl does not know the length.
-        upload = ["--upload-file", "-" if is_chunked else sent, "--max-time", PATIENCE, f"{gate.url}/x"]
+        upload = ["--upload-file", "-" if is_chunked else sent, "--max-time", TIMEOUT, f"{gate.url}/x"]
         is_intact = (
             run("curl", version, "--cacert", authority.file, *upload, stdin=file).stdout == sent.read_text()
         )

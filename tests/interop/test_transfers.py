@@ -50,7 +50,7 @@ def test_a_gibibyte_passes_each_way_intact_in_under_30_mib(lab):
 
 @pytest.mark.xdist_group("slow")
 def test_the_gate_waits_for_a_silent_upstream_and_never_cuts_a_stream(lab):
-    """The pauses are the input here: they outlast every time limit that the gate has."""
+    """The pauses are the input here: they outlast all of the gate's timeouts."""
     arrived = threading.Semaphore(0)
 
     class Slow(Handler):
@@ -63,7 +63,7 @@ def test_the_gate_waits_for_a_silent_upstream_and_never_cuts_a_stream(lab):
             self.close_connection = True
             for count in range(EVENTS):
                 self.wfile.write(b"data: %d\n\n" % count)
-                # An event that was held back would stop the stream short.
+                # If the gate buffered an event, the stream would end early.
                 if not arrived.acquire(timeout=30):
                     return
                 time.sleep(1)

@@ -15,7 +15,7 @@ import requests
 
 from certificates import Authority
 from peers import require
-from support import PATIENCE, Handler, Service, accepts, bearer, entry, eventually, token, tokens
+from support import TIMEOUT, Handler, Service, accepts, bearer, entry, eventually, token, tokens
 
 
 def test_wsgidav_moves_only_within_the_tokens_paths(lab):
@@ -27,7 +27,7 @@ def test_wsgidav_moves_only_within_the_tokens_paths(lab):
     lab.spawn(Path(sys.executable).with_name("wsgidav"), *server, port=port)
     auth = {"admin_tokens": [entry("me", role="write", paths=["/mine"])]}
     gate = lab.gate({"auth": auth}, "--upstream", f"http://127.0.0.1:{port}")
-    # As through a proxy in front that ends TLS.
+    # As through a proxy that terminates TLS.
     headers = {**bearer("me"), "Host": "dav.test", "X-Forwarded-Proto": "https"}
 
     def move(destination):
@@ -54,8 +54,8 @@ def test_uvicorns_redirect_behind_tls_leads_through_the_gate(lab):
     lab.spawn(sys.executable, "-m", "uvicorn", "app:app", "--port", port, port=port)
     server = {"tls": {"cert_file": "cert.pem", "key_file": "key.pem"}}
     gate = lab.gate({"server": server}, "--upstream", f"http://127.0.0.1:{port}", scheme="https")
-    reply = requests.get(f"{gate.url}/mcp", verify=authority.file)
-    assert (reply.history[0].headers["Location"], reply.text) == ("/mcp/", "found")
+    response = requests.get(f"{gate.url}/mcp", verify=authority.file)
+    assert (response.history[0].headers["Location"], response.text) == ("/mcp/", "found")
 
 
 def test_ten_graceful_reloads_of_the_upstream_fail_no_get(lab):
@@ -78,7 +78,7 @@ def test_ten_graceful_reloads_of_the_upstream_fail_no_get(lab):
         upstream.send_signal(signal.SIGHUP)
         eventually(lambda old=old: not set(old) & set(worker()))
     load.send_signal(signal.SIGINT)
-    load.wait(PATIENCE)
+    load.wait(TIMEOUT)
     report = load.log.read_text()
     assert "requests in" in report and "Non-2xx" not in report and "Socket errors" not in report, report
 
@@ -108,13 +108,13 @@ def test_long_connections_are_spread_when_short_ones_come_between_them(lab):
     gate = lab.gate({}, preexec_fn=lambda: os.sched_setaffinity(0, cores))
     process = Path(f"/proc/{gate.process.pid}")
 
-    def ask(connection):
+    def check_health(connection):
         connection.sendall(b"GET /api/v1/healthz HTTP/1.1\r\nHost: x\r\n\r\n")
         assert connection.recv(4096).startswith(b"HTTP/1.1 200")
 
     with ExitStack() as stack:
         for _ in range(100):
-            ask(stack.enter_context(socket.create_connection(("127.0.0.1", gate.port))))
+            check_health(stack.enter_context(socket.create_connection(("127.0.0.1", gate.port))))
             assert accepts(gate.port)
         # Each worker watches its own sockets.
         watched = {
@@ -138,7 +138,7 @@ def test_a_thousand_idle_event_streams_hold_no_buffers(lab):
             self.wfile.write(
                 b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n%x\r\n%s\r\n" % (len(event), event)
             )
-            over.wait(PATIENCE)
+            over.wait(TIMEOUT)
 
     _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))

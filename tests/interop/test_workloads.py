@@ -1,4 +1,4 @@
-"""JWTs as credentials, in each platform's shape. The platforms themselves are stand-ins."""
+"""JWTs as credentials, in each platform's shape. The platforms themselves are mocked."""
 
 import hashlib
 import hmac
@@ -15,7 +15,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 from certificates import Authority
 from mock_logto import b64
 from platforms import AUDIENCE, Key, Platform
-from support import BINARY, PATIENCE, Echo, Handler, Service, eventually, replace, run, token, tokens
+from support import BINARY, TIMEOUT, Echo, Handler, Service, eventually, replace, run, token, tokens
 
 POD = {"namespace": "monitoring", "serviceaccount": {"name": "prometheus"}}
 
@@ -53,13 +53,13 @@ def explain(gate, text):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_a_jwt_passes_and_each_flaw_is_refused_with_its_reason(lab, echo, shape):
-    (claims, demanded, wrong), platform, now = SHAPES[shape], Platform(), int(time.time())
+def test_a_jwt_passes_and_each_flaw_is_denied_with_its_reason(lab, echo, shape):
+    (claims, required, wrong), platform, now = SHAPES[shape], Platform(), int(time.time())
     key, stranger = platform.keys[0], Platform()
-    gate = start(lab, echo, platform.config(demanded))
+    gate = start(lab, echo, platform.config(required))
     good = platform.sign(claims)
-    reply = requests.get(f"{gate.url}/x", headers={"Authorization": f"Bearer {good}"}).json()
-    seen = dict(reply["headers"])
+    response = requests.get(f"{gate.url}/x", headers={"Authorization": f"Bearer {good}"}).json()
+    seen = dict(response["headers"])
     assert (seen["x-auth-request-user"], seen["x-auth-request-role"], "authorization" in seen) == (
         "job",
         "read",
@@ -118,16 +118,16 @@ def test_each_algorithm_from_a_file_but_no_weak_key(lab, echo):
 
 def test_a_proxys_header_is_stripped_and_no_other_site_writes_with_it(lab, echo):
     platform, other = Platform(algorithm="ES256"), Platform()
-    terms = {"role": "admin", "paths": ["/x"]}
-    gate = start(lab, echo, platform.config(entry=terms, header="X-Assertion"), other.config())
-    carried = {"X-Assertion": platform.sign()}
-    assert "x-assertion" not in dict(requests.post(f"{gate.url}/x", headers=carried).json()["headers"])
+    attributes = {"role": "admin", "paths": ["/x"]}
+    gate = start(lab, echo, platform.config(entry=attributes, header="X-Assertion"), other.config())
+    assertion = {"X-Assertion": platform.sign()}
+    assert "x-assertion" not in dict(requests.post(f"{gate.url}/x", headers=assertion).json()["headers"])
     stated = {"X-Forwarded-Method": "POST", "X-Forwarded-Uri": "/x"}
     for path, headers, expected in [
-        ("/x", carried | {"Sec-Fetch-Site": "cross-site"}, 403),
-        ("/y", carried, 403),
+        ("/x", assertion | {"Sec-Fetch-Site": "cross-site"}, 403),
+        ("/y", assertion, 403),
         ("/x", {"X-Assertion": other.sign()}, 401),
-        ("/x", {"X-API-Key": carried["X-Assertion"]}, 401),
+        ("/x", {"X-API-Key": assertion["X-Assertion"]}, 401),
         ("/api/auth/verify", {"X-Assertion": platform.sign()} | stated, 200),
     ]:
         assert requests.post(gate.url + path, headers=headers).status_code == expected, (path, list(headers))
@@ -140,11 +140,11 @@ def test_a_service_keeps_its_own_jwts_and_never_sees_the_gates(lab, echo):
         "auth": tokens("a", issuers=[platform.config()]),
     }
     gate = lab.gate(config)
-    for text, is_passed_on in [(platform.sign({"aud": "service"}), True), (platform.sign({"exp": 1}), False)]:
-        reply = requests.get(
+    for text, is_forwarded in [(platform.sign({"aud": "service"}), True), (platform.sign({"exp": 1}), False)]:
+        response = requests.get(
             f"{gate.url}/x", headers={"X-API-Key": token("a"), "Authorization": f"Bearer {text}"}
         )
-        assert (text in reply.text) == is_passed_on
+        assert (text in response.text) == is_forwarded
 
 
 def test_kubernetes_keys_need_a_ca_and_a_bearer_that_is_read_afresh(lab, echo):
@@ -224,12 +224,12 @@ def test_keys_rotate_under_load_with_no_failed_request(lab, echo):
 
 def test_unknown_keys_share_few_fetches_and_an_outage_loses_nothing(lab, echo):
     platform, silent = Platform(algorithm="ES256"), Platform()
-    silent.answering.clear()
+    silent.responding.clear()
     began = time.monotonic()
     gate = start(lab, echo, silent.config(), platform.config(), **tokens("a"))
     assert (status(gate, token("a")), status(gate, platform.sign())) == (200, 200)
     assert silent.fetches == 0
-    silent.answering.set()
+    silent.responding.set()
 
     platform.status = 503
     with ThreadPoolExecutor(32) as pool:
@@ -263,7 +263,7 @@ def test_a_stream_ends_with_its_entry_or_its_jwt(lab, end):
     gate = lab.gate(config)
     text = platform.sign({"exp": int(time.time()) + 5} if end == "expiry" else {})
     stream = requests.get(
-        f"{gate.url}/x", headers={"Authorization": f"Bearer {text}"}, stream=True, timeout=PATIENCE
+        f"{gate.url}/x", headers={"Authorization": f"Bearer {text}"}, stream=True, timeout=TIMEOUT
     )
     assert stream.status_code == 200
     if end == "entry":

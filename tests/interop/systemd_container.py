@@ -23,16 +23,16 @@ def base_image():
             "$(REPO_URI)",
             f"Release: {release}",
         ]
-        mirror, draft = run(*targets).stdout.split()[0], CACHE / "draft"
+        mirror, partial = run(*targets).stdout.split()[0], CACHE / "draft"
         # Cloud images name a file that lists the mirrors.
         if mirror.startswith("mirror+file:"):
             listed = Path(mirror.removeprefix("mirror+file:")).read_text().split()
             mirror = next(word for word in listed if "://" in word)
         CACHE.mkdir(parents=True, exist_ok=True)
-        run(*AS_ROOT, "rm", "-rf", "--one-file-system", draft)
+        run(*AS_ROOT, "rm", "-rf", "--one-file-system", partial)
         packages = "--include=systemd,systemd-sysv,dbus,curl,adduser"
-        run(*AS_ROOT, "/usr/sbin/debootstrap", "--variant=minbase", packages, release, draft, mirror)
-        run(*AS_ROOT, "mv", draft, image)
+        run(*AS_ROOT, "/usr/sbin/debootstrap", "--variant=minbase", packages, release, partial, mirror)
+        run(*AS_ROOT, "mv", partial, image)
     return image
 
 
@@ -52,7 +52,7 @@ def own_cgroups():
     ]
 
 
-class Box:
+class Container:
     def __init__(self, root, init):
         self.root, self.init = root, init
 
@@ -84,13 +84,14 @@ def boot(lab):
         return min((int(pid) for scope in scopes for pid in scope), default=None)
 
     try:
-        box = Box(root, eventually(find_init))
+        container = Container(root, eventually(find_init))
         eventually(
             lambda: (
-                box.sh("systemctl is-system-running", check=False).stdout.strip() in ("running", "degraded")
+                container.sh("systemctl is-system-running", check=False).stdout.strip()
+                in ("running", "degraded")
             )
         )
-        yield box
+        yield container
     finally:
         run(*AS_ROOT, "sh", "-c", f"kill -9 {' '.join(members())}", check=False)
         eventually(lambda: not members())

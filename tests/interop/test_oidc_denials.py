@@ -1,4 +1,4 @@
-"""What a real provider will not do on request, done by a stand-in."""
+"""Invalid provider responses, from a mock, and invalid settings."""
 
 import time
 
@@ -10,7 +10,7 @@ from mock_logto import Logto, sign_in
 from support import BINARY, eventually, run
 
 
-def test_each_bad_answer_is_refused_with_its_reason(lab):
+def test_each_bad_response_is_denied_with_its_reason(lab):
     now = int(time.time())
     for change, status, reason in [
         ({}, 200, '"label":"ada_1"'),
@@ -36,8 +36,8 @@ def test_each_bad_answer_is_refused_with_its_reason(lab):
     ]:
         logto = Logto()
         vars(logto).update(change)
-        browser, reply = sign_in(logto.gate(lab))
-        assert (reply.status_code, reason in reply.text) == (status, True), (change, reply.text)
+        browser, response = sign_in(logto.gate(lab))
+        assert (response.status_code, reason in response.text) == (status, True), (change, response.text)
         assert ("tokengate_session" in browser.cookies) == (status == 200)
 
 
@@ -55,9 +55,9 @@ def test_a_callback_must_answer_this_browsers_request(lab, tamper):
 
 def test_without_a_refresh_token_a_sign_in_is_bounded_however_much_it_is_used(lab):
     gate = Logto().gate(lab, max_age_without_refresh="3s")
-    browser, reply = sign_in(gate)
-    assert reply.json()["authenticated"]
-    eventually(lambda: not browser.get(reply.url).json()["authenticated"])
+    browser, response = sign_in(gate)
+    assert response.json()["authenticated"]
+    eventually(lambda: not browser.get(response.url).json()["authenticated"])
 
 
 @pytest.mark.parametrize(
@@ -79,11 +79,11 @@ def test_the_usual_mistakes_stop_the_start(lab, variables, reason):
 
 def test_signing_out_while_unlisted_still_kills_copies(lab):
     gate = Logto().gate(lab)
-    browser, reply = sign_in(gate)
+    browser, response = sign_in(gate)
     copy, listed = browser.cookies.copy(), gate.file.read_text()
     gate.configure(listed.replace("ada_1", "someone else"))
     gate.hang_up()
     browser.post(f"{gate.url}/api/auth/logout")
     gate.configure(listed)
     gate.hang_up()
-    assert not requests.get(reply.url, cookies=copy).json()["authenticated"]
+    assert not requests.get(response.url, cookies=copy).json()["authenticated"]
