@@ -9,6 +9,9 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from support import replace
 
 PEM = serialization.Encoding.PEM
+CA_USAGE = x509.KeyUsage(
+    *[False] * 5, key_cert_sign=True, crl_sign=True, encipher_only=False, decipher_only=False
+)
 
 
 class Authority:
@@ -18,14 +21,19 @@ class Authority:
         self.directory, self.key = directory, ec.generate_private_key(ec.SECP256R1())
         self.name = x509.Name.from_rfc4514_string(f"CN={name}")
         self.file = directory / f"{name}.pem"
-        self.file.write_text(self.sign(self.name, self.key, 1, x509.BasicConstraints(True, None)))
+        self.file.write_text(self.sign(self.name, self.key, 1, x509.BasicConstraints(True, None), CA_USAGE))
 
-    def sign(self, subject, key, serial, extension):
+    def sign(self, subject, key, serial, *extensions):
         now, day = datetime.datetime.now(datetime.UTC), datetime.timedelta(days=1)
         builder = x509.CertificateBuilder(self.name, subject, key.public_key(), serial, now - day, now + day)
-        return (
-            builder.add_extension(extension, False).sign(self.key, hashes.SHA256()).public_bytes(PEM).decode()
-        )
+        # Python 3.13 verifies strictly: it requires key identifiers, a CA's key usage and critical constraints.
+        identifiers = [
+            x509.SubjectKeyIdentifier.from_public_key(key.public_key()),
+            x509.AuthorityKeyIdentifier.from_issuer_public_key(self.key.public_key()),
+        ]
+        for extension in [*extensions, *identifiers]:
+            builder = builder.add_extension(extension, isinstance(extension, x509.BasicConstraints))
+        return builder.sign(self.key, hashes.SHA256()).public_bytes(PEM).decode()
 
     def issue(self, serial, cert_file="cert.pem", key_file="key.pem", address="127.0.0.1"):
         key = ec.generate_private_key(ec.SECP256R1())

@@ -145,6 +145,8 @@ def test_the_image_runs_unprivileged_and_read_only_is_healthy_and_stops_cleanly(
         )
         podman(
             *"run --detach --name gate --pull never --network host --read-only --read-only-tmpfs=false --cap-drop all".split(),
+            # As with Docker, /dev/shm stays writable. Podman 5 would make it read-only.
+            "--tmpfs=/dev/shm",
             *"--ulimit nofile=1024:1024 --ulimit nproc=1024:1024 --volume state:/var/lib/tokengate".split(),
             *[
                 "--volume",

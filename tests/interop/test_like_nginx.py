@@ -15,7 +15,7 @@ from h2.exceptions import H2Error
 from certificates import Authority
 from h2_client import Client
 from scenarios import ALL
-from support import ROOT, TIMEOUT, Lab
+from support import ROOT, TIMEOUT, Lab, run
 
 pytestmark = pytest.mark.xdist_group("like nginx")
 
@@ -185,11 +185,12 @@ def forwarded_fields(message):
 def test_what_nginx_serves_the_gate_serves_alike_or_the_manual_says_why_not(through, name):
     scenario = ALL[name]
     theirs, ours = through("nginx", scenario), through("gate", scenario)
+    nginx_is_stricter = name in REJECTED_SINCE_NGINX_1_23 and nginx_version() >= (1, 23)
     if scenario.rejected_as:
-        assert theirs, "nginx does not serve it either"
+        assert theirs or nginx_is_stricter, "nginx does not serve it either"
         assert ours is None and scenario.rejected_as in " ".join((ROOT / "docs/proxy.md").read_text().split())
     elif theirs is None:
-        assert (ours is not None) == (name in ONLY_THE_GATE_SERVES)
+        assert (ours is not None) == (name in ONLY_THE_GATE_SERVES or nginx_is_stricter)
     else:
         assert ours and ours[1] == theirs[1]
         for our, their in zip(ours[0] + ours[2], theirs[0] + theirs[2], strict=True):
@@ -208,6 +209,17 @@ ONLY_THE_GATE_SERVES = [
     "a blank before a response's colon",
     "a response's folded line",
 ]
+
+REJECTED_SINCE_NGINX_1_23 = [
+    "a repeated length",
+    "two lengths in a response",
+    "a length that is a list",
+    "the coding identity",
+]
+
+
+def nginx_version():
+    return tuple(map(int, re.search(r"nginx/(\d+)\.(\d+)", run("/usr/sbin/nginx", "-v").stderr).groups()))
 
 
 def test_there_are_enough_and_nginx_serves_most(through):

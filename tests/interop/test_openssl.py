@@ -50,10 +50,16 @@ UNTRUSTED = {
     ),
 }
 
+# From OpenSSL 3.2, SIGN makes a version 3 certificate, for which rustls reports these faults differently.
+VERSION_3_REASONS = {"a CA of the same name": "BadSignature", "a CA for other names": "not valid for name"}
+
 
 def make(lab, commands):
     """Runs the openssl commands. Returns the name of the CA file."""
     for command in commands:
+        # An OpenSSL that has -not_after rejects a negative -days.
+        if "-days -1" in command and "-not_after" in run("openssl", "x509", "-help").stderr:
+            command = command.replace("-days -1", "-not_before 20000101000000Z -not_after 20010101000000Z")
         run("openssl", *shlex.split(command), cwd=lab.directory)
     return "ca.pem" if (lab.directory / "ca.pem").exists() else "cert.pem"
 
@@ -85,6 +91,8 @@ def test_it_works_on_both_sides(lab, way):
 def test_one_that_does_not_vouch_for_the_upstream_is_refused(lab, fault):
     commands, reason = UNTRUSTED[fault]
     gate = lab.gate({"upstream": upstream(lab, make(lab, commands))})
+    if "Version: 3" in run("openssl", "x509", "-text", "-in", lab.directory / "cert.pem").stdout:
+        reason = VERSION_3_REASONS.get(fault, reason)
     assert requests.get(gate.url).status_code == 502
     gate.expect_log(reason)
 
