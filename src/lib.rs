@@ -43,6 +43,8 @@ mod cli;
 mod config;
 mod credential;
 mod extensions;
+mod gate;
+mod handlers;
 #[cfg(feature = "cli")]
 mod http1;
 #[cfg(feature = "_internals")]
@@ -56,6 +58,7 @@ mod pipeline;
 mod policy;
 #[cfg(feature = "cli")]
 mod proxy;
+mod registry;
 mod response;
 mod runtime;
 #[cfg(feature = "cli")]
@@ -64,10 +67,15 @@ mod state;
 mod util;
 mod web;
 
-#[cfg(feature = "cli")]
-#[doc(hidden)]
-pub use crate::cli::run_command_line;
 pub use crate::config::{ConfigError, ConfigLoader};
+pub use crate::gate::Gate;
 pub use crate::layer::{GateLayer, GateService, Identity};
 pub use crate::policy::Role;
-pub use crate::runtime::{Reloaded, Runtime as Gate};
+pub use crate::runtime::Reloaded;
+
+/// The whole of the binary. Not part of the library's interface.
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub fn run_command_line() -> std::process::ExitCode {
+    crate::cli::main(extensions::registry())
+}

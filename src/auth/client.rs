@@ -78,7 +78,6 @@ impl<'a> ClientInfo<'a> {
     }
 
     /// Whether `Origin` names the very site that the request is for.
-    #[cfg(feature = "cli")]
     pub fn is_same_origin(&self) -> bool {
         let origin =
             self.headers.only("origin").and_then(|origin| self.split_origin(str::from_utf8(origin).ok()?));

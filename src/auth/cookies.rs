@@ -35,18 +35,6 @@ pub fn clear(client: &ClientInfo<'_>) -> Option<HeaderValue> {
     set_cookie(client, "", 0)
 }
 
-/// Adds a renewed cookie to somebody else's reply, which a shared cache must then not keep.
-pub fn add_renewal(headers: &mut Headers, renewal: HeaderValue) {
-    headers.append("set-cookie", renewal);
-    let is_for_shared_caches = |directive: &[u8]| {
-        let directive = directive.to_ascii_lowercase();
-        ["public", "private", "s-maxage"].iter().any(|name| directive.starts_with(name.as_bytes()))
-    };
-    let kept = headers.items("cache-control").filter(|directive| !is_for_shared_caches(directive));
-    let value = std::iter::once(&b"private"[..]).chain(kept).collect::<Vec<_>>().join(&b", "[..]);
-    headers.set("cache-control", value);
-}
-
 fn set_cookie(client: &ClientInfo<'_>, value: &str, max_age: u64) -> Option<HeaderValue> {
     let session = &client.config.auth.session;
     let secure = client.is_https();

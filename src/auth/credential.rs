@@ -5,7 +5,7 @@ use std::hash::{DefaultHasher, Hash};
 use std::sync::Arc;
 
 use super::Snapshot;
-use crate::credential::Session;
+use crate::credential::{Session, TokenId};
 use crate::policy::{PathPrefix, Permissions, TokenEntry};
 
 /// The same credential as a later snapshot sees it. `None` if it has been revoked.
@@ -43,7 +43,7 @@ pub trait Credential: Any + Send + Sync {
     }
 
     /// The token that usage is counted under.
-    fn token(&self) -> Option<&TokenEntry> {
+    fn token_id(&self) -> Option<TokenId> {
         None
     }
 
@@ -93,7 +93,7 @@ impl Credential for TokenEntry {
         self.hash.id().hash(hasher);
     }
 
-    fn token(&self) -> Option<&TokenEntry> {
-        Some(self)
+    fn token_id(&self) -> Option<TokenId> {
+        Some(self.hash.id())
     }
 }

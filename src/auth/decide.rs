@@ -6,11 +6,10 @@ use super::authenticate::authenticate;
 use super::authorize::authorize;
 use super::requirement::evaluate;
 use super::{
-    AccessRequest, Authenticated, AuthnResult, Caller, ClientInfo, Denied, DenyReason, Snapshot, Target,
+    AccessRequest, Authenticated, AuthnResult, Caller, Denied, DenyReason, RequestContext, Snapshot, Target,
+    keeps_authorization,
 };
-use crate::extensions;
-use crate::extensions::calls::Calls;
-use crate::policy::{Action, Requirement, RuleMatch};
+use crate::policy::{Action, Calls, Requirement, RuleMatch, TokenEntry};
 
 /// Proof that a request may pass. Only [`decide`] makes one.
 #[derive(Clone)]
@@ -19,6 +18,7 @@ pub struct Permit {
     request: AccessRequest,
     caller: Option<Caller>,
     is_public: bool,
+    keeps_authorization: bool,
     renewal: Option<HeaderValue>,
 }
 
@@ -31,57 +31,52 @@ pub enum TransferKind {
     Streaming,
 }
 
-/// Works out who is asking, and whether they may. Depends on nothing but its arguments.
+/// Routes, authenticates and authorizes a request. It reads no file and no clock, and never waits.
 #[expect(clippy::result_large_err, reason = "no larger than the permit")]
-pub fn decide(
-    snapshot: &Snapshot,
-    mut request: AccessRequest,
-    client: &ClientInfo<'_>,
-    now: u64,
-) -> Result<Permit, Denied> {
-    request.service = match client.route_request(&mut request) {
+pub fn decide(ctx: &RequestContext<'_>, mut request: AccessRequest) -> Result<Permit, Denied> {
+    request.service = match ctx.client.route_request(&mut request) {
         Ok(service) => service,
         Err(reason) => return Err(Denied::new(reason, request, None)),
     };
-    // A proxy that is not trusted has only its own address to show.
-    request.address = client.address().filter(|_| !request.is_forwarded || client.is_behind_trusted_proxy());
-    let presented = authenticate(snapshot, &request, client, now);
-    permit_or_deny(snapshot, request, presented, || client.is_cross_site())
+    // A forward-auth call from an untrusted proxy shows only that proxy's address, which is not the client's.
+    if !request.is_forwarded || ctx.client.is_behind_trusted_proxy() {
+        request.address = ctx.client.address();
+    }
+    let authenticated = authenticate(ctx, &request);
+    permit_or_deny(ctx, request, authenticated)
 }
 
-/// The deciding rule, and what [`decide`] would say if `caller` had proved who they are.
-#[cfg(feature = "cli")]
+/// The deciding rule, and why [`decide`] would deny the request if `caller` had authenticated.
 pub fn explain(
-    snapshot: &Snapshot,
+    ctx: &RequestContext<'_>,
     request: &mut AccessRequest,
-    (client, caller): (&ClientInfo<'_>, Option<Caller>),
-    now: u64,
+    caller: Option<&Caller>,
 ) -> (Option<RuleMatch>, Option<DenyReason>) {
-    request.service = match client.route_request(request) {
+    request.service = match ctx.client.route_request(request) {
         Ok(service) => service,
         Err(reason) => return (None, Some(reason)),
     };
-    request.address = client.address();
-    let rule_match = evaluate(&snapshot.config, request, request.service(&snapshot.config))
-        .ok()
-        .map(|judgement| judgement.rule_match);
-    let caller = caller
-        .ok_or(DenyReason::NoCredential)
-        .and_then(|caller| caller.revalidated(snapshot, now).ok_or(DenyReason::InvalidToken));
-    let presented = caller.map(|caller| Authenticated { caller, cookie: None });
+    request.address = ctx.client.address();
+    let config = &ctx.snapshot.config;
+    let rule_match = evaluate(config, request, request.service(config)).ok().map(|found| found.rule_match);
+    let caller = caller.ok_or(DenyReason::NoCredential);
+    let caller =
+        caller.and_then(|caller| caller.revalidated(ctx.snapshot, ctx.now).ok_or(DenyReason::InvalidToken));
     (
         rule_match,
-        permit_or_deny(snapshot, request.clone(), presented, || false).err().map(|denied| denied.reason),
+        permit_or_deny(ctx, request.clone(), caller.map(Into::into)).err().map(|denied| denied.reason),
     )
 }
 
 #[expect(clippy::result_large_err, reason = "no larger than the permit")]
 fn permit_or_deny(
-    snapshot: &Snapshot,
-    request: AccessRequest,
+    ctx: &RequestContext<'_>,
+    mut request: AccessRequest,
     authenticated: AuthnResult,
-    is_cross_site: impl FnOnce() -> bool,
 ) -> Result<Permit, Denied> {
+    let snapshot = ctx.snapshot;
+    let token = authenticated.as_ref().ok().and_then(|found| found.caller.downcast_ref::<TokenEntry>());
+    request.token_id = token.map(|entry| entry.hash.id());
     let service = request.service(&snapshot.config);
     let (mut caller, renewal, authn_error) = match authenticated {
         Ok(Authenticated { mut caller, cookie }) => {
@@ -106,15 +101,20 @@ fn permit_or_deny(
         is_public && matches!(request.target, Target::Builtin { allows_cross_origin: false, .. });
     let is_csrf = (is_login_route || caller.as_ref().is_some_and(Caller::is_ambient))
         && request.is_write()
-        && is_cross_site();
+        && ctx.client.is_cross_site();
+    let keeps_authorization = keeps_authorization(ctx, service);
     match is_csrf.then_some(DenyReason::CrossSite).or(authn_error).or(authz_error) {
-        None => Ok(Permit { request, caller, is_public, renewal }),
+        None => Ok(Permit { request, caller, is_public, keeps_authorization, renewal }),
         // Where no credential is required, a bad one only makes the request anonymous.
         Some(_) if (is_public || snapshot.open) && !(is_csrf && is_login_route) => {
-            Ok(Permit { request, caller: None, is_public, renewal: None })
+            Ok(Permit { request, caller: None, is_public, keeps_authorization, renewal: None })
         }
         Some(reason) => {
-            let reason = extensions::credentials::map_denial(snapshot, reason).unwrap_or(reason);
+            let reason = ctx
+                .authenticators
+                .iter()
+                .find_map(|other| other.map_denial(snapshot, reason))
+                .unwrap_or(reason);
             if let DenyReason::Expired(id) | DenyReason::NotForUrls(id) = reason {
                 caller = snapshot.token_by_id(id).map(|entry| Caller::new(entry.clone(), None));
             }
@@ -138,9 +138,14 @@ impl Permit {
         self.is_public
     }
 
-    /// A `Set-Cookie` that the reply should carry, to keep the sign-in alive.
-    pub fn take_renewal(&mut self) -> Option<HeaderValue> {
-        self.renewal.take()
+    /// A `Set-Cookie` that the response should carry, to keep the session alive.
+    pub fn renewal(&self) -> Option<&HeaderValue> {
+        self.renewal.as_ref()
+    }
+
+    /// Whether the request's `Authorization` is the service's own, and not the gate's.
+    pub fn keeps_authorization(&self) -> bool {
+        self.keeps_authorization
     }
 
     /// For a request that is stopped after the decision, such as by a limit.
@@ -152,9 +157,7 @@ impl Permit {
     pub fn would_allow(&self, snapshot: &Snapshot, calls: Calls, now: u64) -> bool {
         let action = Action { method: Method::POST, ..Action::default() };
         let request = AccessRequest { action, calls: Some(Box::new(calls)), ..self.request.clone() };
-        Self { request, caller: self.caller.clone(), is_public: false, renewal: None }
-            .recheck(snapshot, TransferKind::Bounded, now)
-            .is_ok()
+        Self { request, ..self.clone() }.recheck(snapshot, TransferKind::Bounded, now).is_ok()
     }
 
     /// Decides the same request again, by a later snapshot.

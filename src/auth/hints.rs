@@ -35,7 +35,7 @@ impl Denied {
         matches!(self.reason, DenyReason::RoleTooLow(_))
             && request.calls.is_none()
             && request.target == Target::Service
-            && request.at_tools(service, service.stripped().len()).is_ok_and(|tools| tools.is_some())
+            && request.match_endpoint(service, service.stripped().len()).is_ok_and(|tools| tools.is_some())
     }
 
     fn missing_rule(&self, config: &Config) -> Option<String> {
@@ -49,7 +49,7 @@ impl Denied {
             _ => return None,
         };
         let is_by_default = rule_match.rule.is_none()
-            && request.service(config).tools.is_none()
+            && request.service(config).body_policy.is_none()
             && request.service(config).preset.is_none()
             && request.target == Target::Service
             && action.overrides.is_empty()

@@ -6,10 +6,9 @@ use std::sync::Arc;
 use http::Method;
 
 use crate::config::{Config, Service};
-use crate::credential::TokenHash;
-use crate::extensions::calls::{Calls, Tools};
+use crate::credential::{TokenHash, TokenId};
 use crate::message::{Headers, Url, before, host_name, is_copy_source, is_method_override, path_in};
-use crate::policy::{Action, BadPath, PathVariants, Requirement};
+use crate::policy::{Action, BadPath, BodyPolicy, Calls, PathVariants, Requirement};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Target {
@@ -38,6 +37,8 @@ pub struct AccessRequest {
     pub secondary_targets: Vec<SecondaryTarget>,
     /// Of the gate's token in its query.
     pub url_token: Option<Box<TokenHash>>,
+    /// The token that authenticated it, even if the request then passes as anonymous.
+    pub token_id: Option<TokenId>,
     /// What its body asks for, if the gate has read that.
     pub calls: Option<Box<Calls>>,
 }
@@ -51,6 +52,13 @@ pub struct SecondaryTarget {
     pub host: Option<Box<str>>,
     /// Whether the client names it as the service does, without a path that the gate strips.
     pub is_upstream_relative: bool,
+}
+
+/// A request's path may be one that takes calls.
+pub struct EndpointMatch<'a> {
+    pub policy: &'a dyn BodyPolicy,
+    /// Whether every server would take it so.
+    pub is_exact: bool,
 }
 
 impl AccessRequest {
@@ -83,6 +91,7 @@ impl AccessRequest {
             service: None,
             secondary_targets,
             url_token: None,
+            token_id: None,
             calls: None,
         }
     }
@@ -125,16 +134,18 @@ impl AccessRequest {
         self.service.as_deref().unwrap_or(&config.services.default)
     }
 
-    /// The tools of `service` if the request could be for them, and whether it surely is.
+    /// The body policy of `service`, if the request could be for one of its endpoints.
     #[inline]
-    pub fn at_tools<'a>(
+    pub fn match_endpoint<'a>(
         &self,
         service: &'a Service,
         stripped: usize,
-    ) -> Result<Option<(&'a Tools, bool)>, BadPath> {
-        let Some(tools) = &service.tools else { return Ok(None) };
+    ) -> Result<Option<EndpointMatch<'a>>, BadPath> {
+        let Some(policy) = service.body_policy.as_deref() else { return Ok(None) };
         let variants = PathVariants::below(self.path.get(..stripped).unwrap_or_default(), &self.path)?;
-        Ok(tools.may_match(&variants).then(|| (tools, tools.is_at(&variants))))
+        Ok(policy
+            .may_match(&variants)
+            .then(|| EndpointMatch { policy, is_exact: policy.is_endpoint(&variants) }))
     }
 
     pub fn is_write(&self) -> bool {

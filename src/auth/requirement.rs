@@ -1,7 +1,7 @@
 //! What a request requires, whoever sends it: the strictest rule over every path that it names.
 
 use super::extract::IN_URL;
-use super::request::SecondaryTarget;
+use super::request::{EndpointMatch, SecondaryTarget};
 use super::{AccessRequest, Target};
 use crate::config::{Config, Service};
 use crate::policy::{Action, BadPath, PathPrefix, PathVariants, Requirement, RuleMatch, is_under};
@@ -63,11 +63,13 @@ struct Matcher<'a> {
 impl Matcher<'_> {
     fn match_primary(&self, variants: &PathVariants<'_>) -> Result<RuleMatch, BadPath> {
         let AccessRequest { action, path, calls, .. } = self.request;
-        let Some((tools, is_exact)) = self.request.at_tools(self.service, self.stripped.len())? else {
+        let Some(EndpointMatch { policy, is_exact }) =
+            self.request.match_endpoint(self.service, self.stripped.len())?
+        else {
             return self.match_rules(action, path, variants);
         };
         let action = Action { is_authorized_by_body: is_exact && calls.is_some(), ..action.clone() };
-        let by_body = Requirement::Role(tools.role_for(calls.as_deref()));
+        let by_body = Requirement::Role(policy.required_role(calls.as_deref()));
         Ok(self.match_rules(&action, path, variants)?.or_stricter(by_body.into()))
     }
 
@@ -81,11 +83,11 @@ impl Matcher<'_> {
             // The other proxy strips the request's own path, and leaves this one as it is.
             strictest = strictest.or_stricter(self.service.rules.match_rule(&target.action, variants));
         }
-        if let Some(tools) = &self.service.tools
-            && (tools.may_match(variants)
-                || tools.may_match(&PathVariants::below(self.stripped, &target.path)?))
+        if let Some(policy) = &self.service.body_policy
+            && (policy.may_match(variants)
+                || policy.may_match(&PathVariants::below(self.stripped, &target.path)?))
         {
-            strictest = strictest.or_stricter(Requirement::Role(tools.role_for(None)).into());
+            strictest = strictest.or_stricter(Requirement::Role(policy.required_role(None)).into());
         }
         Ok(strictest)
     }

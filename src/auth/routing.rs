@@ -53,6 +53,14 @@ impl<'a> Mount<'a> {
     }
 }
 
+/// How much of what a request does its body shows.
+#[derive(PartialEq)]
+pub enum BodyCoverage {
+    Complete,
+    /// Its method, path or headers may make it a write, whatever the body says.
+    Partial,
+}
+
 impl<'a> ClientInfo<'a> {
     pub fn site(&self) -> Mount<'a> {
         if self.config.services.named.is_empty() {
@@ -96,22 +104,23 @@ impl<'a> ClientInfo<'a> {
         Ok(chosen.cloned())
     }
 
-    /// `None` unless `question` is to be judged by its body. Otherwise, whether the body tells all that it does.
+    /// `None` unless the request is authorized by its body.
     #[inline]
-    pub fn needs_body(&self, request: &AccessRequest) -> Option<bool> {
+    pub fn body_coverage(&self, request: &AccessRequest) -> Option<BodyCoverage> {
         let Action { method, websocket, overrides, .. } = &request.action;
         let has_no_messages = || request.is_preflight || (*websocket && method == Method::GET);
-        if !self.config.services.has_tools || request.target != Target::Service || has_no_messages() {
+        if !self.config.services.has_body_policy || request.target != Target::Service || has_no_messages() {
             return None;
         }
         let mut routed = request.clone();
         routed.service = self.route_request(&mut routed).ok()?;
         let service = routed.service(self.config);
-        let (_, is_surely) = routed.at_tools(service, service.stripped().len()).ok()??;
+        let endpoint = routed.match_endpoint(service, service.stripped().len()).ok()??;
         let is_plain = matches!(*method, Method::POST | Method::DELETE)
             && overrides.is_empty()
             && request.secondary_targets.is_empty();
-        Some((is_surely && is_plain) || !request.is_write())
+        let is_complete = (endpoint.is_exact && is_plain) || !request.is_write();
+        Some(if is_complete { BodyCoverage::Complete } else { BodyCoverage::Partial })
     }
 
     /// HTTP/1.0 may name none.

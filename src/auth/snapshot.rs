@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::config::{Config, ConfigError, count_tokens};
+use crate::config::{Admits, Config, ConfigError, count_tokens};
 use crate::credential::{CookieSecrets, TokenHash, TokenId};
 use crate::policy::{Source, TokenEntry};
 use crate::state::State;
@@ -23,9 +23,7 @@ impl Snapshot {
     }
 
     /// A closed gate opens only if the operator both wrote that down and asked for this reload.
-    pub fn reloaded(&self, mut config: Config, explicit: bool) -> Result<Self, ConfigError> {
-        config.features.carry_over(&self.config.features);
-        config.services.carry_over(&self.config.services);
+    pub fn reloaded(&self, config: Config, explicit: bool) -> Result<Self, ConfigError> {
         let open = if self.open { config.may_be_open() } else { explicit && config.asks_to_be_open() };
         Self { open, config: Arc::new(config), ..self.clone() }.validate()
     }
@@ -80,11 +78,6 @@ impl Snapshot {
         self.token_by_id(id).filter(|entry| entry.is_live(now))
     }
 
-    /// Tells a later snapshot's entry when its token was last used.
-    pub fn pass_on_last_use(&self, later: &TokenEntry) {
-        later.touch(self.token_by_hash(&later.hash).and_then(|entry| entry.last_used()).unwrap_or(0));
-    }
-
     pub fn has_state(&self) -> bool {
         self.config.server.state.is_some()
     }
@@ -101,7 +94,7 @@ impl Snapshot {
 
     /// Closed, with no credential that could get in.
     pub fn is_locked(&self) -> bool {
-        !self.open && self.token_count() == 0 && !self.config.features.have_credentials()
+        !self.open && self.token_count() == 0 && self.config.extensions.admits == Admits::Nobody
     }
 
     pub fn source(&self) -> &'static str {

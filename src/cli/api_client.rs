@@ -10,10 +10,10 @@ use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
 use serde_json::Value;
 
-use super::console::CliError;
 use super::options::Server;
+use super::{ApiArgs, CliError};
 use crate::auth::Mount;
-use crate::config::{Config, ConfigLoader, Endpoint, TlsConfigCache};
+use crate::config::{Config, ConfigLoader, Endpoint, Sections, TlsConfigCache, parse_bearer};
 use crate::message::BaseUrl;
 use crate::net::{NetError, connect};
 use crate::util::read_text;
@@ -29,15 +29,25 @@ pub struct ApiClient {
 }
 
 impl ApiClient {
-    pub fn find(server: &Server) -> Result<Self, CliError> {
+    /// For `client` and its subcommands: the same as [`find`](Self::find), with the token.
+    pub fn from_args(sections: &Sections, args: &ApiArgs) -> Result<Self, CliError> {
+        let token = match &args.token_file {
+            Some(path) => Some(read(path)?),
+            None => args.token.clone().filter(|token| !token.trim().is_empty()),
+        };
+        let bearer = token.as_deref().map(parse_bearer).transpose().map_err(CliError::bad_input)?;
+        Ok(Self { bearer, ..Self::find(sections, &args.server)? })
+    }
+
+    pub fn find(sections: &Sections, server: &Server) -> Result<Self, CliError> {
         let (url, mount) = match server.server.as_deref().filter(|url| !url.is_empty()) {
             Some(url) => (url.to_owned(), String::new()),
             None => {
                 // A gate runs on after refusing a broken file, so that is no reason to give up.
                 let environment = ConfigLoader::new().environment();
                 let with_file =
-                    server.file.found().and_then(|path| environment.clone().file(path).load().0.ok());
-                let config = with_file.map_or_else(|| environment.load().0, Ok)?;
+                    server.file.found().and_then(|path| environment.clone().file(path).load(sections).0.ok());
+                let config = with_file.map_or_else(|| environment.load(sections).0, Ok)?;
                 (
                     local_url(&config),
                     if config.server.tls.is_some() { Mount::home(&config) } else { Mount::plain(&config) }
@@ -49,7 +59,7 @@ impl ApiClient {
         let url =
             BaseUrl::parse(&url).map_err(|problem| CliError::bad_input(format!("--server: {problem}")))?;
         let ca_pem = server.ca_file.as_deref().map(read).transpose()?;
-        let endpoint = Endpoint::new(url, (ca_pem.as_deref(), false), &mut TlsConfigCache::default())
+        let endpoint = Endpoint::new(url, ca_pem.as_deref(), false, &mut TlsConfigCache::default())
             .map_err(CliError::bad_input)?;
         Ok(Self { endpoint, mount: server.mount.clone().unwrap_or(mount), bearer: None })
     }
@@ -126,4 +136,8 @@ pub fn read(path: &Path) -> Result<String, CliError> {
     let (text, _) = read_text(std::fs::File::open(path))
         .map_err(|problem| CliError::bad_input(format!("{}: {problem}", path.display())))?;
     Ok(text.to_string())
+}
+
+pub fn block_on<T>(work: impl Future<Output = Result<T, CliError>>) -> Result<T, CliError> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
 }

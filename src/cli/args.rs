@@ -6,9 +6,8 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 
-use super::options::{ConfigFile, PermissionArgs, Server, Sources, given, parse_expiry};
-use crate::extensions::keys::command::KeysCommand;
-use crate::extensions::password::command::ResetPassword;
+use super::options::{ConfigFile, Server, given};
+use super::{ApiArgs, PermissionArgs, Sources, parse_expiry};
 use crate::server::logging::LogFormat;
 use crate::util::time::parse_duration;
 
@@ -98,11 +97,6 @@ Examples:
     /// Print the hash of a token read from standard input
     #[command(after_help = "Example:\n  tokengate auth hash < token.txt")]
     Hash,
-    /// Set a new password for the account, and end its sign-ins
-    #[command(
-        after_help = "It makes up a password and prints it, unless one is piped in:\n  tokengate auth reset-password --config tokengate.json < password.txt"
-    )]
-    ResetPassword(ResetPassword),
 }
 
 #[derive(Args)]
@@ -256,13 +250,7 @@ pub struct ClientArgs {
     #[command(subcommand)]
     pub command: ClientCommand,
     #[command(flatten)]
-    pub server: Server,
-    /// The token. Other users can see flags, so prefer the variable or a file
-    #[arg(long, global = true, env = "TOKENGATE_TOKEN", hide_env_values = true)]
-    pub token: Option<String>,
-    /// Read the token from this file instead
-    #[arg(long, global = true, value_name = "FILE")]
-    pub token_file: Option<PathBuf>,
+    pub api: ApiArgs,
 }
 
 #[derive(Subcommand)]
@@ -271,9 +259,6 @@ pub enum ClientCommand {
     Whoami,
     /// GET a path and print the body
     Get { path: String },
-    /// List, create, limit, rotate and revoke minted keys
-    #[command(subcommand)]
-    Keys(KeysCommand),
 }
 
 fn parse_log_format(text: &str) -> Result<LogFormat, &'static str> {

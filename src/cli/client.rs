@@ -5,35 +5,30 @@ use std::time::Duration;
 use http::Method;
 use http_body_util::BodyExt;
 
-use super::api_client::{ApiClient, NO_TOKEN, read};
+use super::api_client::NO_TOKEN;
 use super::args::{ClientArgs, ClientCommand};
-use super::console::{CliError, CliResult, print, print_bytes};
+use super::console::print_bytes;
 use super::options::Server;
-use crate::config::parse_bearer;
+use super::{ApiClient, CliError, CliResult, block_on, print};
+use crate::config::Sections;
 use crate::response::{READYZ, WHOAMI};
 
 const HEALTH_TIMEOUT: Duration = Duration::from_secs(5);
 const NAGIOS_CRITICAL: u8 = 2;
 const NAGIOS_UNKNOWN: u8 = 3;
 
-pub fn run(options: &ClientArgs) -> CliResult {
-    let token = match &options.token_file {
-        Some(path) => Some(read(path)?),
-        None => options.token.clone().filter(|token| !token.trim().is_empty()),
-    };
-    let bearer = token.as_deref().map(parse_bearer).transpose().map_err(CliError::bad_input)?;
-    let api = ApiClient { bearer, ..ApiClient::find(&options.server)? };
+pub fn run(sections: &Sections, options: &ClientArgs) -> CliResult {
+    let api = ApiClient::from_args(sections, &options.api)?;
     block_on(async {
         match &options.command {
             ClientCommand::Whoami => whoami(&api).await,
             ClientCommand::Get { path } => get(&api, path).await,
-            ClientCommand::Keys(command) => crate::extensions::keys::command::run(&api, command).await,
         }
     })
 }
 
-pub fn health(server: &Server) -> CliResult {
-    let verdict = ApiClient::find(server)
+pub fn health(sections: &Sections, server: &Server) -> CliResult {
+    let verdict = ApiClient::find(sections, server)
         .map_err(|failure| CliError { code: NAGIOS_UNKNOWN, ..failure })
         .and_then(|api| {
             let critical = |message: String| CliError { code: NAGIOS_CRITICAL, message };
@@ -80,8 +75,4 @@ async fn get(api: &ApiClient, path: &str) -> CliResult {
         print_bytes(&frame.into_data().unwrap_or_default())?;
     }
     Ok(())
-}
-
-fn block_on<T>(work: impl Future<Output = Result<T, CliError>>) -> Result<T, CliError> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
 }

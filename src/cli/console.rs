@@ -1,11 +1,14 @@
 //! What commands read, print and fail with.
 
 use std::fmt::Display;
-use std::io::{self, Read, Write};
+use std::io;
+use std::io::{Read, Write};
+use std::process::ExitCode;
 
 use zeroize::Zeroizing;
 
 use crate::config::ConfigError;
+use crate::credential::redact;
 use crate::util::decode;
 
 const FAILED: u8 = 1;
@@ -83,4 +86,20 @@ pub fn print_table<const COLUMNS: usize>(rows: &[[String; COLUMNS]]) -> CliResul
         cells.trim_end().to_owned()
     };
     print(rows.iter().map(line).collect::<Vec<_>>().join("\n"))
+}
+
+impl From<clap::Error> for CliError {
+    fn from(error: clap::Error) -> Self {
+        Self::bad_input(error.to_string().trim_start_matches("error: ").trim_end())
+    }
+}
+
+/// Prints a command's error, if it has one.
+pub fn exit_code(result: CliResult) -> ExitCode {
+    let Err(CliError { code, message }) = result else { return ExitCode::SUCCESS };
+    if !message.is_empty() {
+        // A token given in the wrong place ends up in usage errors and file names.
+        note(format!("error: {}", redact(&message)));
+    }
+    code.into()
 }

@@ -7,16 +7,15 @@ use std::path::{Path, absolute};
 use serde_json::{Value, json};
 
 use super::args::Domain;
-use super::console::{CliError, CliResult, print};
-use super::options::Sources;
-use crate::config::{DEFAULT_PUBLIC_PATH, StateBackend};
+use super::{CliError, CliResult, Sources, print};
+use crate::config::{DEFAULT_PUBLIC_PATH, Sections, StateBackend};
 use crate::credential::Token;
 use crate::policy::{Permissions, Role, TokenEntry};
 use crate::util::files::directory_of;
 
 const STATE_DIR: &str = "tokengate-state";
 
-pub fn init(sources: &Sources, domain: &Domain) -> CliResult {
+pub fn init(sections: &Sections, sources: &Sources, domain: &Domain) -> CliResult {
     let path = sources.file.or_default();
     if path.symlink_metadata().is_ok() {
         let shown = path.display();
@@ -46,7 +45,7 @@ pub fn init(sources: &Sources, domain: &Domain) -> CliResult {
         server.extend([("public_url", json!(public_url)), ("tls", json!({ "acme": acme }))]);
     }
     // A bad flag must not end up in the file.
-    let given = loader.load().0?;
+    let given = loader.load(sections).0?;
     let has_listen = sources.listen.is_some()
         || ["TOKENGATE_LISTEN", "TOKENGATE_SERVER__LISTEN"].into_iter().any(is_in_environment);
     let listen = if domain.domain.is_some() && !has_listen {

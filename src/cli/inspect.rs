@@ -7,22 +7,19 @@ use http::Method;
 use zeroize::Zeroizing;
 
 use super::args::Explain;
-use super::console::{CliError, CliResult, note, print, print_table};
-use super::options::Sources;
 use super::tokens::find_live;
-use crate::auth::{AccessRequest, Caller, ClientInfo, Peer, Snapshot, Target};
-use crate::config::{ListenerId, PRESETS, Preset};
-use crate::extensions::calls::Calls;
-use crate::extensions::routes::caller_with_jwt;
+use super::{CliError, CliResult, Sources, note, print, print_table};
+use crate::auth::{AccessRequest, Caller, ClientInfo, Peer, RequestContext, Snapshot, Target};
+use crate::config::{ListenerId, PRESETS, Preset, Sections};
 use crate::message::Headers;
-use crate::policy::{Requirement, RuleMatch, is_under};
+use crate::policy::{Calls, Requirement, RuleMatch, is_under};
+use crate::registry::Registry;
 use crate::response::ApiError;
 use crate::state::{State, StateError, Store};
 use crate::util::time;
-use crate::web::router;
 
-pub fn check(sources: &Sources) -> CliResult {
-    let snapshot = load(sources)?;
+pub fn check(sections: &Sections, sources: &Sources) -> CliResult {
+    let snapshot = load(sections, sources)?;
     for warning in snapshot.warnings().iter().chain(&snapshot.mode_warning()) {
         note(format!("warning: {warning}"));
     }
@@ -39,8 +36,8 @@ pub fn preset(name: Option<&str>) -> CliResult {
     }
 }
 
-pub fn explain(options: &Explain) -> CliResult {
-    let snapshot = load(&options.sources)?;
+pub fn explain(mut registry: Registry, options: &Explain) -> CliResult {
+    let snapshot = load(&registry.sections, &options.sources)?;
     let path = options.path.split('?').next().unwrap_or_default();
     let services = &snapshot.config.services;
     let unknown =
@@ -65,7 +62,7 @@ pub fn explain(options: &Explain) -> CliResult {
     };
     let client = ClientInfo { config: &snapshot.config, headers: &headers, peer };
     let target =
-        router::find(&client, client.site(), path).map_or(Target::Service, |(route, _)| route.target());
+        registry.take_router().find(&client, path).map_or(Target::Service, |(route, _)| route.target());
     let name = options.method.to_ascii_uppercase();
     let websocket = name == "WEBSOCKET";
     let method = if websocket { Ok(Method::GET) } else { name.parse() };
@@ -73,7 +70,7 @@ pub fn explain(options: &Explain) -> CliResult {
         .map_err(|_| CliError::bad_input("not a method; write it like: tokengate explain GET /path"))?;
     let mut request = AccessRequest::new(target, method, path.as_bytes(), &Headers::default());
     request.action.websocket = websocket;
-    if client.needs_body(&request).is_some() {
+    if client.body_coverage(&request).is_some() {
         request.calls = Some(Box::new(options.tool.as_deref().map(Calls::of_tool).unwrap_or_default()));
     } else if options.tool.is_some() {
         return Err(CliError::bad_input(
@@ -83,7 +80,7 @@ pub fn explain(options: &Explain) -> CliResult {
 
     let entry = options.label.as_deref().map(|label| find_live(snapshot.tokens(), label)).transpose()?;
     let caller = match options.jwt.as_deref().map(read_jwt).transpose()? {
-        Some(jwt) => match caller_with_jwt(&snapshot, jwt.trim().as_bytes()) {
+        Some(jwt) => match explain_jwt(&registry, &snapshot, jwt.trim().as_bytes()) {
             Ok(caller) => Some(caller),
             Err(why) => return print(format!("caller:  nobody\nverdict: the JWT is refused, as {why}")),
         },
@@ -92,8 +89,13 @@ pub fn explain(options: &Explain) -> CliResult {
     let who = caller.as_ref().map_or("no credential".to_owned(), |caller| {
         format!("{} ({}), role {}", caller.name().escape_debug(), caller.id().escape_debug(), caller.role())
     });
-    let (rule_match, reason) =
-        crate::auth::explain(&snapshot, &mut request, (&client, caller.clone()), time::now());
+    let ctx = RequestContext {
+        snapshot: &snapshot,
+        authenticators: &registry.authenticators,
+        client,
+        now: time::now(),
+    };
+    let (rule_match, reason) = crate::auth::explain(&ctx, &mut request, caller.as_ref());
     let service = request.service(&snapshot.config);
     let own = caller.and_then(|caller| Some(caller.limiting_entry(&service.name)?.limits));
     let limits = own
@@ -110,6 +112,12 @@ pub fn explain(options: &Explain) -> CliResult {
     };
     let grounds = rule_match.map(|rule_match| grounds(&snapshot, &request, rule_match)).unwrap_or_default();
     print(format!("caller:  {who}\n{grounds}{limits}verdict: {verdict}"))
+}
+
+fn explain_jwt(registry: &Registry, snapshot: &Snapshot, jwt: &[u8]) -> Result<Caller, String> {
+    let verdict =
+        registry.authenticators.iter().find_map(|authenticator| authenticator.explain_jwt(snapshot, jwt));
+    verdict.unwrap_or_else(|| Err("this build lacks the oidc feature".to_owned()))
 }
 
 fn read_jwt(path: &Path) -> Result<Zeroizing<String>, CliError> {
@@ -145,8 +153,8 @@ fn grounds(snapshot: &Snapshot, request: &AccessRequest, rule_match: RuleMatch) 
     format!("{chosen}rule:    {rule}\nneeds:   {requirement}\n")
 }
 
-fn load(sources: &Sources) -> Result<Snapshot, CliError> {
-    let config = sources.loader().load().0?;
+fn load(sections: &Sections, sources: &Sources) -> Result<Snapshot, CliError> {
+    let config = sources.loader().load(sections).0?;
     let state = config.server.state.as_ref().map(Store::new).transpose()?.map(|store| match store.read() {
         // A start would create it.
         Err(StateError::Missing) => Ok(State::default()),

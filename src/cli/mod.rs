@@ -1,15 +1,18 @@
 //! The command line.
 
-pub mod api_client;
+mod api_client;
 mod args;
 mod client;
-pub mod console;
+mod console;
 mod init;
 mod inspect;
-pub mod options;
+mod options;
 mod run;
 mod serve;
 mod state;
 mod tokens;
 
-pub use self::run::run_command_line;
+pub use self::api_client::{ApiClient, block_on};
+pub use self::console::{CliError, CliResult, exit_code, note, print, print_table, read_line};
+pub use self::options::{ApiArgs, BoundsFlags, PermissionArgs, Sources, parse_expiry};
+pub use self::run::main;

@@ -167,3 +167,16 @@ pub fn parse_expiry(text: &str) -> Result<u64, &'static str> {
     let expiry = expiry.map_err(|_| "write a duration such as 90d, or a date such as 2030-01-31")?;
     if expiry > now { Ok(expiry) } else { Err("that is not in the future") }
 }
+
+/// How `client` reaches the gate, and its credential.
+#[derive(Args)]
+pub struct ApiArgs {
+    #[command(flatten)]
+    pub server: Server,
+    /// The token. Other users can see flags, so prefer the variable or a file
+    #[arg(long, global = true, env = "TOKENGATE_TOKEN", hide_env_values = true)]
+    pub token: Option<String>,
+    /// Read the token from this file instead
+    #[arg(long, global = true, value_name = "FILE")]
+    pub token_file: Option<PathBuf>,
+}

@@ -3,60 +3,74 @@
 use std::io;
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser};
+use clap::{CommandFactory, FromArgMatches};
 
 use super::args::{Arguments, AuthCommand, Command, StateCommand};
-use super::console::{CliError, CliResult, note, print_bytes};
-use super::serve;
-use super::{client, inspect, state, tokens};
-use crate::credential::redact;
-use crate::extensions::password::command::reset;
+use super::console::print_bytes;
+use super::{CliError, CliResult, client, exit_code, inspect, serve, state, tokens};
+use crate::registry::Registry;
 
-/// The whole of the binary. Not part of the library's interface.
-pub fn run_command_line() -> ExitCode {
-    let outcome = match Arguments::try_parse() {
-        Ok(arguments) => run(arguments.command.unwrap_or(Command::Serve(arguments.serve))),
-        Err(help) if !help.use_stderr() => help.print().map_err(CliError::from),
-        Err(usage) => Err(CliError::bad_input(usage.to_string().trim_start_matches("error: ").trim_end())),
+/// Runs the command that the process's arguments name.
+pub fn main(registry: Registry) -> ExitCode {
+    let matches = match definition(&registry).try_get_matches() {
+        Ok(matches) => matches,
+        Err(help) if !help.use_stderr() => return exit_code(help.print().map_err(CliError::from)),
+        Err(usage) => return exit_code(Err(usage.into())),
     };
-    let Err(CliError { code, message }) = outcome else { return ExitCode::SUCCESS };
-    if !message.is_empty() {
-        // A token given in the wrong place ends up in usage errors and file names.
-        note(format!("error: {}", redact(&message)));
+    for command in &registry.commands {
+        if let Some(parent) = matches.subcommand_matches(command.parent)
+            && let Some(own) = parent.subcommand_matches(command.definition.get_name())
+        {
+            return (command.run)(parent, own, &registry.sections);
+        }
     }
-    code.into()
+    let arguments = Arguments::from_arg_matches(&matches).map_err(CliError::from);
+    exit_code(arguments.and_then(|given| run(given.command.unwrap_or(Command::Serve(given.serve)), registry)))
 }
 
-fn run(command: Command) -> CliResult {
+/// The core's commands with the extensions'.
+fn definition(registry: &Registry) -> clap::Command {
+    let mut root = Arguments::command();
+    for command in &registry.commands {
+        if let Some(parent) = root.find_subcommand_mut(command.parent) {
+            *parent = std::mem::take(parent).subcommand(command.definition.clone());
+        }
+    }
+    root
+}
+
+fn run(command: Command, registry: Registry) -> CliResult {
+    let sections = &registry.sections;
     match command {
-        Command::Serve(options) => serve::serve(&options),
-        Command::Check(sources) => inspect::check(&sources),
+        Command::Serve(options) => serve::serve(registry, &options),
+        Command::Check(sources) => inspect::check(sections, &sources),
         Command::Preset { name } => inspect::preset(name.as_deref()),
         Command::Schema => print_bytes(include_bytes!("../../config/schema.json")),
-        Command::State(StateCommand::Export { file, sources }) => state::export(&sources, file.as_deref()),
-        Command::State(StateCommand::Import { from, force, sources }) => {
-            state::import(&sources, &from, force)
+        Command::State(StateCommand::Export { file, sources }) => {
+            state::export(sections, &sources, file.as_deref())
         }
-        Command::Explain(options) => inspect::explain(&options),
+        Command::State(StateCommand::Import { from, force, sources }) => {
+            state::import(sections, &sources, &from, force)
+        }
+        Command::Explain(options) => inspect::explain(registry, &options),
         Command::Reload(options) => serve::reload(&options),
-        Command::Auth(AuthCommand::AddToken(options)) => tokens::add(&options),
+        Command::Auth(AuthCommand::AddToken(options)) => tokens::add(sections, &options),
         Command::Auth(AuthCommand::ListTokens(options)) => tokens::list(&options),
         Command::Auth(AuthCommand::RevokeToken(options)) => tokens::revoke(&options),
-        Command::Auth(AuthCommand::RotateToken(options)) => tokens::rotate(&options),
+        Command::Auth(AuthCommand::RotateToken(options)) => tokens::rotate(sections, &options),
         Command::Auth(AuthCommand::Hash) => tokens::hash(),
-        Command::Auth(AuthCommand::ResetPassword(options)) => reset(&options),
-        Command::Client(options) => client::run(&options),
-        Command::Health(server) => client::health(&server),
+        Command::Client(options) => client::run(sections, &options),
+        Command::Health(server) => client::health(sections, &server),
         Command::Completions { shell } => {
             let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Arguments::command(), "tokengate", &mut script);
+            clap_complete::generate(shell, &mut definition(&registry), "tokengate", &mut script);
             print_bytes(&script)
         }
         Command::Man { directory: Some(directory) } => {
-            Ok(clap_mangen::generate_to(Arguments::command(), directory)?)
+            Ok(clap_mangen::generate_to(definition(&registry), directory)?)
         }
         Command::Man { directory: None } => {
-            Ok(clap_mangen::Man::new(Arguments::command()).render(&mut io::stdout())?)
+            Ok(clap_mangen::Man::new(definition(&registry)).render(&mut io::stdout())?)
         }
     }
 }

@@ -4,10 +4,9 @@ use std::io::ErrorKind;
 use std::path::Path;
 
 use super::args::{Control, Serve};
-use super::console::{CliError, CliResult, note, print};
 use super::init::init;
-use crate::runtime::Runtime;
-
+use super::{CliError, CliResult, note, print};
+use crate::registry::Registry;
 use crate::server::control::{ReloadResponse, request_reload};
 use crate::server::logging::{self, LogFormat};
 use crate::server::{SighupHandle, run};
@@ -15,10 +14,10 @@ use crate::server::{SighupHandle, run};
 /// Where the Debian package's unit puts it.
 const PACKAGED_CONTROL_SOCKET: &str = "/run/tokengate/control.sock";
 
-pub fn serve(options: &Serve) -> CliResult {
+pub fn serve(registry: Registry, options: &Serve) -> CliResult {
     let sighup = SighupHandle::catch()?;
     if options.init {
-        init(&options.sources, &options.domain)?;
+        init(&registry.sections, &options.sources, &options.domain)?;
     }
     let format = options.log_format.unwrap_or_default();
     let _log = logging::start(format)?;
@@ -30,9 +29,9 @@ pub fn serve(options: &Serve) -> CliResult {
             ));
         }
     };
-    let outcome = Runtime::new(options.sources.loader())
-        .map_err(CliError::from)
-        .and_then(|runtime| run(&runtime, sighup, options.control.socket(), on_ready).map_err(CliError::new));
+    let outcome = registry.start(options.sources.loader()).map_err(CliError::from).and_then(|pipeline| {
+        run(&pipeline, sighup, options.control.socket(), on_ready).map_err(CliError::new)
+    });
     match (outcome, format) {
         (Err(failure), LogFormat::Json) => {
             tracing::error!("{}", crate::credential::redact(&failure.message));

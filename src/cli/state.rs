@@ -3,13 +3,14 @@
 use std::io::{self, Read};
 use std::path::Path;
 
-use super::console::{CliError, CliResult, note, print, print_bytes};
+use super::console::print_bytes;
 use super::init::create;
-use super::options::Sources;
+use super::{CliError, CliResult, Sources, note, print};
+use crate::config::Sections;
 use crate::state::{State, StateError, StateFile, Store};
 
-pub fn export(sources: &Sources, file: Option<&Path>) -> CliResult {
-    let store = open(sources)?;
+pub fn export(sections: &Sections, sources: &Sources, file: Option<&Path>) -> CliResult {
+    let store = open(sections, sources)?;
     let state = store.read().map_err(|error| CliError::new(store.with_context(&error)))?;
     let text = state.to_document().to_text();
     match file.filter(|file| *file != "-") {
@@ -21,9 +22,9 @@ pub fn export(sources: &Sources, file: Option<&Path>) -> CliResult {
     Ok(())
 }
 
-pub fn import(sources: &Sources, from: &Path, force: bool) -> CliResult {
+pub fn import(sections: &Sections, sources: &Sources, from: &Path, force: bool) -> CliResult {
     let (store, file) =
-        (open(sources)?, if from.is_dir() { from.join("state.json") } else { from.to_owned() });
+        (open(sections, sources)?, if from.is_dir() { from.join("state.json") } else { from.to_owned() });
     let mut bytes = Vec::new();
     let read =
         if from == "-" { io::stdin().read_to_end(&mut bytes).map(|_| bytes) } else { std::fs::read(&file) };
@@ -51,8 +52,8 @@ pub fn import(sources: &Sources, from: &Path, force: bool) -> CliResult {
     print(format!("Imported {}.", contents(&locked.replace(state).map_err(failed)?)))
 }
 
-fn open(sources: &Sources) -> Result<Store, CliError> {
-    let config = sources.loader().load().0?;
+fn open(sections: &Sections, sources: &Sources) -> Result<Store, CliError> {
+    let config = sources.loader().load(sections).0?;
     Ok(Store::new(
         config.server.state.as_ref().ok_or_else(|| CliError::bad_input(StateError::NotConfigured))?,
     )?)

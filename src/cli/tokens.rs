@@ -8,16 +8,16 @@ use serde_json::{Value, json};
 
 use super::api_client::local_address;
 use super::args::{AddToken, ListTokens, RevokeToken, RotateToken};
-use super::console::{CliError, CliResult, note, print, print_table, read_line};
 use super::options::given;
+use super::{CliError, CliResult, note, print, print_table, read_line};
 use crate::auth::{ClientInfo, Peer};
-use crate::config::{ConfigLoader, Editor, ListenerId};
+use crate::config::{ConfigLoader, Editor, ListenerId, Sections};
 use crate::credential::Token;
 use crate::message::Headers;
 use crate::policy::{Permissions, Role, TokenEntry, describe_limits, parse_label, to_strings};
 use crate::util::time::{self, format_time};
 
-pub fn add(options: &AddToken) -> CliResult {
+pub fn add(sections: &Sections, options: &AddToken) -> CliResult {
     let label = options.label.as_deref().map(parse_label).transpose();
     let label = label.map_err(|problem| CliError::bad_input(format!("--label: {problem}")))?;
     let token = Token::mint();
@@ -40,14 +40,17 @@ pub fn add(options: &AddToken) -> CliResult {
         }
         editor.draft.add(&entry)?;
         save(editor, path)?;
-        let config =
-            entry.permissions.services.as_ref().and_then(|_| ConfigLoader::new().file(path).load().0.ok());
+        let config = entry
+            .permissions
+            .services
+            .as_ref()
+            .and_then(|_| ConfigLoader::new().file(path).load(sections).0.ok());
         config
             .iter()
             .flat_map(|config| config.services.warnings_for(&entry))
             .for_each(|warning| note(format!("warning: {warning}")));
     }
-    show_new(&token, &entry, options.json, file)
+    show_new(sections, &token, &entry, options.json, file)
 }
 
 pub fn list(options: &ListTokens) -> CliResult {
@@ -120,7 +123,7 @@ pub fn revoke(options: &RevokeToken) -> CliResult {
     print(format!("Revoked {} ({}).", entry.label.escape_debug(), entry.hash.id()))
 }
 
-pub fn rotate(options: &RotateToken) -> CliResult {
+pub fn rotate(sections: &Sections, options: &RotateToken) -> CliResult {
     let path = options.file.or_default();
     let mut editor = Editor::open(path)?;
     let old = find_live(editor.draft.tokens().iter(), &options.token)?.clone();
@@ -151,7 +154,7 @@ pub fn rotate(options: &RotateToken) -> CliResult {
     if old.expires_at.is_some() && options.expires.is_none() {
         note("warning: the old token had an expiry, and its successor has none; --expires gives it one");
     }
-    show_new(&token, &successor, options.json, Some(path))
+    show_new(sections, &token, &successor, options.json, Some(path))
 }
 
 pub fn hash() -> CliResult {
@@ -227,9 +230,9 @@ fn warn_if_shadowed() {
 }
 
 /// As a browser on this machine would open it, unless the config has a `public_url` or hosts.
-fn share_link(token: &Token, entry: &TokenEntry, file: Option<&Path>) -> Option<String> {
+fn share_link(sections: &Sections, token: &Token, entry: &TokenEntry, file: Option<&Path>) -> Option<String> {
     let config =
-        file.into_iter().fold(ConfigLoader::new().environment(), ConfigLoader::file).load().0.ok()?;
+        file.into_iter().fold(ConfigLoader::new().environment(), ConfigLoader::file).load(sections).0.ok()?;
     let mut headers = Headers::default();
     let home = config.server.public_url.as_ref().map(|url| url.authority.to_string());
     headers.append("host", home.unwrap_or_else(|| local_address(&config).to_string()));
@@ -237,9 +240,15 @@ fn share_link(token: &Token, entry: &TokenEntry, file: Option<&Path>) -> Option<
     ClientInfo { config: &config, headers: &headers, peer }.share_link(entry, token)
 }
 
-fn show_new(token: &Token, entry: &TokenEntry, as_json: bool, saved_in: Option<&Path>) -> CliResult {
+fn show_new(
+    sections: &Sections,
+    token: &Token,
+    entry: &TokenEntry,
+    as_json: bool,
+    saved_in: Option<&Path>,
+) -> CliResult {
     let (hash, id) = (entry.hash.expose(), entry.hash.id().to_string());
-    let link = entry.permissions.in_url.then(|| share_link(token, entry, saved_in)).flatten();
+    let link = entry.permissions.in_url.then(|| share_link(sections, token, entry, saved_in)).flatten();
     if as_json {
         let mut shown = json!({ "token": token.expose(), "hash": hash, "id": id, "label": entry.label });
         link.into_iter().for_each(|link| shown["link"] = json!(link));

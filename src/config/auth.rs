@@ -1,6 +1,6 @@
 //! The `auth` section, apart from its tokens.
 
-use super::{Field, Result};
+use super::{Field, Result, Sections};
 use crate::credential::CookieSecrets;
 
 pub struct AuthConfig {
@@ -11,10 +11,10 @@ pub struct AuthConfig {
 }
 
 impl AuthConfig {
-    /// `feature_keys` are the section's other keys.
-    pub fn read(section: Field<'_>, feature_keys: &str) -> Result<Self> {
+    pub fn read(section: Field<'_>, sections: &Sections) -> Result<Self> {
         let keys = "admin_tokens required watch rules allow_preflight session";
-        let section = section.section(&format!("{keys} {feature_keys}"))?;
+        let section =
+            section.section(&sections.keys_in("auth").fold(keys.to_owned(), |keys, key| keys + " " + key))?;
         Ok(Self {
             required: section.get("required").flag(false)?,
             watch: section.get("watch").flag(true)?,

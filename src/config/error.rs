@@ -19,7 +19,6 @@ impl ConfigError {
         Self { place: place.to_string(), problem: problem.to_string(), is_transient: false }
     }
 
-    #[cfg(feature = "postgres")]
     pub(crate) fn transient(self) -> Self {
         Self { is_transient: true, ..self }
     }

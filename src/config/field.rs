@@ -66,7 +66,6 @@ impl<'a> Field<'a> {
     }
 
     /// Whatever it holds, with any `null` in it.
-    #[cfg(feature = "oidc")]
     pub fn json(&self) -> serde_json::Value {
         serde_json::to_value(self.value).unwrap_or_default()
     }
@@ -214,7 +213,6 @@ impl<'a> Field<'a> {
     }
 
     /// A file that this field's own file names, relative to that.
-    #[cfg(feature = "postgres")]
     pub fn named_file(&self, name: &str) -> Result<String, String> {
         let own = self.path().ok().flatten().unwrap_or_default();
         let text = self
@@ -239,7 +237,6 @@ impl<'a> Field<'a> {
     }
 }
 
-#[cfg(any(feature = "oidc", feature = "oauth"))]
 pub fn parse_name(text: &str) -> Result<String, &'static str> {
     let name = Some(text.trim().to_owned()).filter(|name| !name.is_empty());
     name.ok_or("it is empty; fill it in, or remove the key")

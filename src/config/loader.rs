@@ -6,19 +6,32 @@ use std::path::{Path, PathBuf};
 use super::layers::{Document, Layers, Override};
 use super::tokens::{TOKENS_KEY, TokenOverride};
 use super::watched_files::WatchedFiles;
-use super::{Config, ConfigError, FileFingerprints};
-use crate::extensions::settings::Features;
+use super::{Config, ConfigError, FileFingerprints, Sections};
 use crate::policy::Source;
 
 const PREFIX: &str = "TOKENGATE_";
 const HASHES_VARIABLE: &str = "TOKENGATE_ADMIN_TOKEN_HASHES";
 
 /// Variables that stand for one key each.
-const SHORT_FORMS: [(&str, &str); 4] = [
+const SHORT_FORMS: [(&str, &str); 10] = [
     (HASHES_VARIABLE, TOKENS_KEY),
     ("TOKENGATE_LISTEN", "server.listen"),
     ("TOKENGATE_UPSTREAM", "upstream.url"),
     ("TOKENGATE_STATE_DIR", "server.state_dir"),
+    // A build without single sign-on knows these too, so that it fails to start instead of ignoring them.
+    ("OIDC_ISSUER", "auth.oidc.issuer"),
+    ("OIDC_CLIENT_ID", "auth.oidc.client_id"),
+    ("OIDC_SCOPES", "auth.oidc.scopes"),
+    ("OIDC_REDIRECT_URI", "auth.oidc.redirect_uri"),
+    ("LOGTO_MANAGEMENT_API_ENDPOINT", "auth.oidc.logto.endpoint"),
+    ("LOGTO_M2M_APP_ID", "auth.oidc.logto.app_id"),
+];
+
+/// Variables that hold a secret itself, in place of the file that the key would name.
+const SECRETS: [(&str, &str); 3] = [
+    ("OIDC_CLIENT_SECRET", "auth.oidc.client_secret_file"),
+    ("OIDC_AUTH_SECRET", "auth.session.secret_file"),
+    ("LOGTO_M2M_APP_SECRET", "auth.oidc.logto.app_secret_file"),
 ];
 
 /// Says where a [`Gate`](crate::Gate) finds its config: a file, the environment, a list of hashes.
@@ -69,7 +82,6 @@ impl ConfigLoader {
         Self { hashes: Some(list.into()).filter(|list| !list.trim().is_empty()), ..self }
     }
 
-    #[cfg(feature = "cli")]
     pub(crate) fn flag(mut self, flag: &str, key: &str, text: Option<&str>) -> Self {
         if let Some(text) = text.map(str::trim).filter(|text| !text.is_empty()) {
             self.flags.push(Override { origin: flag.to_owned(), key: key.to_owned(), text: text.to_owned() });
@@ -82,25 +94,29 @@ impl ConfigLoader {
     }
 
     /// The stamps come with a failure too: mending any of those files is a reason to try again.
-    pub(crate) fn load(&self) -> (Result<Config, ConfigError>, FileFingerprints) {
+    pub(crate) fn load(&self, sections: &Sections) -> (Result<Config, ConfigError>, FileFingerprints) {
         let inputs = WatchedFiles::default();
         let result = match self.path() {
-            None => self.build(None, &inputs),
+            None => self.build(sections, None, &inputs),
             Some(path) => inputs
                 .read(path)
                 .map_err(|problem| ConfigError::new(path.display(), problem))
-                .and_then(|text| self.build(Some(&Document::parse(path, &text)?), &inputs)),
+                .and_then(|text| self.build(sections, Some(&Document::parse(path, &text)?), &inputs)),
         };
         (result, inputs.into_fingerprints())
     }
 
     /// As if the file at `path` held `text`.
-    #[cfg(feature = "_internals")]
-    pub(crate) fn parse(&self, path: &Path, text: &str) -> Result<Config, ConfigError> {
-        self.build(Some(&Document::parse(path, text)?), &WatchedFiles::default())
+    pub(crate) fn parse(&self, sections: &Sections, path: &Path, text: &str) -> Result<Config, ConfigError> {
+        self.build(sections, Some(&Document::parse(path, text)?), &WatchedFiles::default())
     }
 
-    fn build(&self, document: Option<&Document<'_>>, inputs: &WatchedFiles) -> Result<Config, ConfigError> {
+    fn build(
+        &self,
+        sections: &Sections,
+        document: Option<&Document<'_>>,
+        inputs: &WatchedFiles,
+    ) -> Result<Config, ConfigError> {
         let mut settings: Vec<Override> = Vec::new();
         let mut secrets: Vec<Override> = Vec::new();
         let mut token_lists: Vec<TokenOverride> = Vec::new();
@@ -116,7 +132,7 @@ impl ConfigLoader {
                 continue;
             };
             let setting = Override { origin: name.clone(), key, text: text.to_owned() };
-            if Features::SECRETS.iter().any(|(secret, _)| secret == name) {
+            if SECRETS.iter().any(|(secret, _)| secret == name) {
                 secrets.push(setting);
             } else if setting.key == TOKENS_KEY {
                 token_lists.push(TokenOverride { source: Source::Environment, setting });
@@ -132,7 +148,7 @@ impl ConfigLoader {
         }
         let mut layers = Layers::merge(document, &settings, inputs)?;
         layers.secrets = secrets;
-        Config::read(&layers, &token_lists, open_mode_errors)
+        Config::read(&layers, sections, &token_lists, open_mode_errors)
     }
 }
 
@@ -143,7 +159,7 @@ impl std::fmt::Debug for ConfigLoader {
 }
 
 fn key_of(variable: &str) -> Option<String> {
-    let mut known = SHORT_FORMS.iter().chain(&Features::VARIABLES).chain(&Features::SECRETS);
+    let mut known = SHORT_FORMS.iter().chain(&SECRETS);
     if let Some((_, key)) = known.find(|(name, _)| *name == variable) {
         return Some((*key).to_owned());
     }

@@ -4,11 +4,10 @@ mod auth;
 mod client_compat;
 #[cfg(feature = "postgres")]
 mod database;
-#[cfg(feature = "cli")]
 mod edit;
 mod error;
+mod extension;
 mod field;
-#[cfg(feature = "cli")]
 mod json_edit;
 mod jsonc;
 mod layers;
@@ -27,13 +26,13 @@ mod tokens;
 mod upstream;
 mod watched_files;
 
-pub use self::auth::AuthConfig;
+pub use self::auth::SessionConfig;
 pub use self::client_compat::{API_KEY, ErrorFormat, parse_header};
 #[cfg(feature = "postgres")]
 pub use self::database::DatabaseUrl;
-#[cfg(feature = "cli")]
 pub use self::edit::{ConfigEdit, Editor};
 pub use self::error::ConfigError;
+pub use self::extension::{Admits, BodyPolicySection, ExtensionConfig, Section, SectionResult, Sections};
 pub use self::field::{Field, Result, parse_name};
 pub use self::loader::ConfigLoader;
 pub use self::permissions::read_permissions;
@@ -47,5 +46,5 @@ pub use self::services::Services;
 #[cfg(feature = "_outbound")]
 pub use self::tls::{Tls, read_client_tls};
 pub use self::tokens::count_tokens;
-pub use self::upstream::{Endpoint, TlsConfigCache, UpstreamConfig, parse_bearer};
+pub use self::upstream::{Endpoint, TlsConfigCache, parse_bearer};
 pub use self::watched_files::{FileFingerprint, FileFingerprints};

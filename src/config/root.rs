@@ -8,10 +8,11 @@ use std::path::Path;
 use figment::value::Value;
 use sha2::{Digest, Sha256};
 
+use super::auth::AuthConfig;
+use super::extension::ExtensionConfigs;
 use super::layers::Layers;
 use super::tokens::{TokenOverride, Tokens};
-use super::{AuthConfig, ConfigError, Field, ServerConfig, Services};
-use crate::extensions::settings::Features;
+use super::{Admits, ConfigError, Field, Sections, ServerConfig, Services};
 use crate::policy::Source;
 
 const SECTIONS: [&str; 4] = ["server", "upstream", "services", "auth"];
@@ -20,7 +21,7 @@ pub struct Config {
     pub server: ServerConfig,
     pub services: Services,
     pub auth: AuthConfig,
-    pub features: Features,
+    pub extensions: ExtensionConfigs,
     pub tokens: Tokens,
     pub warnings: Vec<String>,
     /// A slip that is only a warning, unless the gate ends up open.
@@ -32,6 +33,7 @@ pub struct Config {
 impl Config {
     pub(super) fn read(
         layers: &Layers<'_>,
+        sections: &Sections,
         token_lists: &[TokenOverride],
         mut open_mode_errors: Vec<ConfigError>,
     ) -> Result<Self, ConfigError> {
@@ -41,10 +43,10 @@ impl Config {
         warnings.extend(layers.document.and_then(|document| exposure_warning(document.path)));
         let server = ServerConfig::read(root.get("server"))?;
 
-        let auth = AuthConfig::read(root.get("auth"), Features::KEYS)?;
+        let auth = AuthConfig::read(root.get("auth"), sections)?;
         let mut config = Self {
-            services: Services::read(&root, &server)?,
-            features: Features::read(&root, &auth, &server)?,
+            services: Services::read(&root, &server, sections)?,
+            extensions: ExtensionConfigs::default(),
             auth,
             server,
             tokens: Tokens::read(layers, token_lists, &mut warnings)?,
@@ -52,11 +54,12 @@ impl Config {
             open_mode_error: open_mode_errors.into_iter().next(),
             digests: BTreeMap::new(),
         };
+        sections.read_into(&root, &mut config)?;
         let acme = root.get("server").get("tls").get("acme");
         if cfg!(feature = "cli") && acme.is_set() && config.acme_domains().is_empty() {
             return Err(acme.error("there is no name to get a certificate for; set server.public_url, like https://gate.example.com"));
         }
-        config.warnings.extend(config.features.warnings(&config.services));
+
         for entry in config.tokens.set.iter() {
             config.warnings.extend(config.services.warnings_for(entry));
         }
@@ -72,7 +75,7 @@ impl Config {
     pub fn may_be_open(&self) -> bool {
         self.tokens.set.is_empty()
             && !self.auth.required
-            && !self.features.have_credentials()
+            && self.extensions.admits == Admits::Nobody
             && !self.server.has_database()
     }
 

@@ -6,11 +6,10 @@ use super::client_compat::ClientCompat;
 use super::permissions::read_limits;
 use super::rules::{default_rules, read_rules};
 use super::server::parse_listen;
-use super::{Field, Preset, Result, TlsConfigCache, UpstreamConfig};
-use crate::extensions::calls::Tools;
+use super::upstream::UpstreamConfig;
+use super::{BodyPolicySection, Field, Preset, Result, TlsConfigCache};
 use crate::message::{host_name, parse_base_path, split_port};
-use crate::policy::{Limits, PathPrefix, Rules};
-use crate::runtime::UsageCell;
+use crate::policy::{BodyPolicy, Limits, PathPrefix, Rules};
 
 /// The name of `upstream`.
 pub const DEFAULT_SERVICE: &str = "default";
@@ -23,10 +22,11 @@ pub struct Service {
     pub compat: ClientCompat,
     pub preset: Option<&'static Preset>,
     pub rules: Rules,
-    pub tools: Option<Tools>,
+    pub body_policy: Option<Box<dyn BodyPolicy>>,
     /// For each caller that has none of its own.
     pub limits: Limits,
-    pub usage: UsageCell,
+    /// Its position in [`Services::by_index`](super::Services::by_index).
+    pub index: usize,
     pub listen: Option<SocketAddr>,
     /// As [`host_name`] gives them.
     pub hosts: Vec<String>,
@@ -40,39 +40,37 @@ impl Service {
     pub fn read_default(
         section: &Field<'_>,
         own_rules: &Field<'_>,
-        base: &str,
-        trust: &mut TlsConfigCache,
+        reader: &mut ServiceReader<'_>,
     ) -> Result<Self> {
+        let base = reader.base_path;
         let roots: &[&str] = if base.is_empty() { &[""] } else { &["", base] };
-        let mut service = Self::read_shared(DEFAULT_SERVICE, section, (own_rules, roots, ""), trust)?;
+        let mut service = Self::read_shared(DEFAULT_SERVICE, section, (own_rules, roots, ""), reader)?;
         if !own_rules.is_set() && service.preset.is_none() {
             service.rules = default_rules();
         }
         Ok(service)
     }
 
-    /// The keys that do not select a service.
-    pub fn shared_keys() -> String {
-        format!("{} {} preset rules mcp limits", UpstreamConfig::KEYS, ClientCompat::KEYS)
-    }
-
     fn read_shared(
         name: &str,
         section: &Field<'_>,
         (own_rules, roots, stripped): (&Field<'_>, &[&str], &str),
-        trust: &mut TlsConfigCache,
+        reader: &mut ServiceReader<'_>,
     ) -> Result<Self> {
         let preset = section.get("preset").parse(Preset::find)?;
         let section = section.clone().with_defaults(preset.and_then(Preset::keys));
         let (listen, hosts, path, strips_path) = Default::default();
-        let upstream = UpstreamConfig::read(&section, name != DEFAULT_SERVICE, trust)?;
+        let upstream = UpstreamConfig::read(&section, name != DEFAULT_SERVICE, &mut reader.tls_cache)?;
         let hidden: Vec<&str> =
             upstream.endpoints.iter().map(|endpoint| &*endpoint.url.path).chain([stripped]).collect();
         Ok(Self {
             name: name.into(),
-            tools: Tools::read(section.get("mcp"), roots, &hidden)?,
+            body_policy: match reader.body_policy {
+                Some(policy) => (policy.read)(section.get(policy.key), roots, &hidden)?,
+                None => None,
+            },
             limits: read_limits(section.get("limits"))?,
-            usage: UsageCell::new(),
+            index: 0,
             upstream,
             compat: ClientCompat::read(&section)?,
             preset,
@@ -84,14 +82,15 @@ impl Service {
         })
     }
 
-    pub fn read(name: &str, section: Field<'_>, base: &str, trust: &mut TlsConfigCache) -> Result<Self> {
-        let section = section.section(&format!("{} hosts listen path strip_path", Self::shared_keys()))?;
+    pub fn read(name: &str, section: Field<'_>, reader: &mut ServiceReader<'_>) -> Result<Self> {
+        let base = reader.base_path;
+        let section = section.section(&format!("{} hosts listen path strip_path", reader.shared_keys()))?;
         let hosts = section.get("hosts").limit("name a host, or remove the key", parse_host)?;
         let path = section.get("path").parse(parse_path)?.unwrap_or_default();
         let strips_path = section.get("strip_path").flag(false)?;
         let (root, stripped) = if strips_path { ("", &*path) } else { (&*path, "") };
         let roots: &[&str] = if path.is_empty() && !base.is_empty() { &[root, base] } else { &[root] };
-        let shared = Self::read_shared(name, &section, (&section.get("rules"), roots, stripped), trust)?;
+        let shared = Self::read_shared(name, &section, (&section.get("rules"), roots, stripped), reader)?;
         let service = Self {
             listen: section.get("listen").parse(parse_listen)?,
             hosts: hosts.unwrap_or_default(),
@@ -115,7 +114,6 @@ impl Service {
     }
 
     /// Where it stands in the config.
-    #[cfg(feature = "cli")]
     pub fn key(&self) -> String {
         if self.is_default() { "upstream".to_owned() } else { format!("services.{}", self.name) }
     }
@@ -154,4 +152,20 @@ fn parse_path(text: &str) -> Result<String, &'static str> {
         return Err("a service's path has no %-escapes; use letters, digits and -._~ between slashes");
     }
     parse_base_path(text)
+}
+
+/// What is the same for every service of one config.
+pub struct ServiceReader<'a> {
+    /// The sub-path of `public_url`. A proxy in front may or may not have removed it from a path.
+    pub base_path: &'a str,
+    pub body_policy: Option<BodyPolicySection>,
+    pub tls_cache: TlsConfigCache,
+}
+
+impl ServiceReader<'_> {
+    /// The keys that do not select a service.
+    pub fn shared_keys(&self) -> String {
+        let extension_key = self.body_policy.map_or("", |section| section.key);
+        format!("{} {} preset rules {extension_key} limits", UpstreamConfig::KEYS, ClientCompat::KEYS)
+    }
 }

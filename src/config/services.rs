@@ -5,10 +5,9 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::router::ServiceRouter;
-use super::service::check_service_name;
-use super::{
-    DEFAULT_SERVICE, Field, ListenerId, Result, ServerConfig, Service, TlsConfigCache, UpstreamConfig,
-};
+use super::service::{ServiceReader, check_service_name};
+use super::upstream::UpstreamConfig;
+use super::{DEFAULT_SERVICE, Field, ListenerId, Result, Sections, ServerConfig, Service, TlsConfigCache};
 use crate::credential::redact;
 use crate::policy::{BadPath, TokenEntry, is_under};
 
@@ -22,13 +21,18 @@ pub struct Services {
     /// Takes what comes to a service's own listener and is not for it. The gate's other services stay off that address.
     unmatched: Arc<Service>,
     pub has_hosts: bool,
-    pub has_tools: bool,
+    pub has_body_policy: bool,
 }
 
 impl Services {
-    pub fn read(root: &Field<'_>, server: &ServerConfig) -> Result<Self> {
-        let (mut trust, list) = (TlsConfigCache::default(), root.get("services"));
-        let section = root.get("upstream").section(&Service::shared_keys())?;
+    pub fn read(root: &Field<'_>, server: &ServerConfig, sections: &Sections) -> Result<Self> {
+        let mut reader = ServiceReader {
+            base_path: server.base_path(),
+            body_policy: sections.body_policy,
+            tls_cache: TlsConfigCache::default(),
+        };
+        let list = root.get("services");
+        let section = root.get("upstream").section(&reader.shared_keys())?;
         let default_rules = match (section.get("rules"), root.get("auth").get("rules")) {
             (own, usual) if own.is_set() && usual.is_set() => {
                 return Err(own.error("auth.rules are the rules of `upstream` too; keep one list"));
@@ -41,10 +45,9 @@ impl Services {
                 }
             }
         };
-        let mut read_default =
-            || Service::read_default(&section, &default_rules, server.base_path(), &mut trust);
+        let mut read_default = || Service::read_default(&section, &default_rules, &mut reader);
         let mut unmatched = read_default()?;
-        unmatched.upstream = UpstreamConfig::default();
+        (unmatched.upstream, unmatched.index) = (UpstreamConfig::default(), 1);
         let mut services = Self {
             unmatched: Arc::new(unmatched),
             default: read_default()?,
@@ -53,17 +56,19 @@ impl Services {
             own: BTreeMap::new(),
             listener_of_host: HashMap::new(),
             has_hosts: false,
-            has_tools: false,
+            has_body_policy: false,
         };
         for (name, section) in list.members(check_service_name)? {
-            let service = Service::read(name, section.clone(), server.base_path(), &mut trust)?;
+            let mut service = Service::read(name, section.clone(), &mut reader)?;
+
+            service.index = 2 + services.named.len();
             services.add(Arc::new(service), server).map_err(|problem| section.error(problem))?;
         }
         for service in services.named.values() {
             services.check_rules(service, &list.get(&service.name).get("rules"))?;
         }
-        let has_tools = services.iter().any(|service| service.tools.is_some());
-        services.has_tools = has_tools;
+        let has_body_policy = services.iter().any(|service| service.body_policy.is_some());
+        services.has_body_policy = has_body_policy;
         services.check_rules(&services.default, &default_rules)?;
         Ok(services)
     }
@@ -125,19 +130,11 @@ impl Services {
         Ok(())
     }
 
-    pub fn carry_over(&mut self, old: &Self) {
-        self.default.upstream.carry_over(&old.default.upstream);
-        // The tables hold each service too, so they are made anew.
-        (self.main, self.own) = Default::default();
-        for (name, service) in &mut self.named {
-            if let Some((service, old)) = Arc::get_mut(service).zip(old.named.get(name)) {
-                service.upstream.carry_over(&old.upstream);
-            }
-            let router =
-                service.listen.map_or(&mut self.main, |address| self.own.entry(address).or_default());
-            // They were added once before, so none ties.
-            let _ = router.add(service);
-        }
+    /// Every service that a request can be routed to, in the order of `Service::index`.
+    pub fn by_index(&self) -> impl Iterator<Item = &Service> {
+        let mut all: Vec<&Service> = self.iter().chain([&*self.unmatched]).collect();
+        all.sort_by_key(|service| service.index);
+        all.into_iter()
     }
 
     /// `None` stands for `default`. `host` comes from `host_name`, or is empty.

@@ -3,8 +3,6 @@
 use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use http::HeaderValue;
 
@@ -17,19 +15,18 @@ const UNIX: &str = "unix://";
 #[derive(Default)]
 pub struct UpstreamConfig {
     /// Empty if another proxy carries the traffic.
-    pub endpoints: Vec<Arc<Endpoint>>,
-    /// Moves on with each request, so that endpoints that are as busy take turns.
-    pub turn: AtomicUsize,
+    pub endpoints: Vec<Endpoint>,
+
     pub preserve_host: bool,
     pub drops_own_origin: bool,
-    /// Whether the log has suggested that.
-    pub has_origin_hint: AtomicBool,
+
     /// The whole `Authorization` value to send.
     pub bearer: Option<HeaderValue>,
     pub own_authorization: bool,
 }
 
 /// A server to connect to.
+#[derive(Clone)]
 pub struct Endpoint {
     pub url: BaseUrl,
     /// If set, the URL only gives the name that the server is called by.
@@ -39,24 +36,6 @@ pub struct Endpoint {
     /// Set exactly if the URL is HTTPS.
     #[cfg(feature = "_outbound")]
     pub tls: Option<Arc<rustls::ClientConfig>>,
-    pub health: Health,
-}
-
-/// What all threads have found out about an endpoint.
-#[derive(Default)]
-pub struct Health {
-    pub is_down: AtomicBool,
-    /// When a connection was last tried.
-    pub tried_at: AtomicU64,
-    /// Each request to one of several endpoints holds a clone.
-    pub seats: Arc<()>,
-}
-
-impl Health {
-    /// `None` until it has been tried.
-    pub fn is_up(&self) -> Option<bool> {
-        (self.tried_at.load(Relaxed) > 0).then(|| !self.is_down.load(Relaxed))
-    }
 }
 
 impl UpstreamConfig {
@@ -67,40 +46,27 @@ impl UpstreamConfig {
         let ca_file = section.get("ca_file");
         let ca_pem = ca_file.file(|text| Ok::<String, &str>(text.to_owned()))?;
         let speaks_http2 = section.get("protocol").parse(parse_protocol)?.unwrap_or(false);
-        let mut endpoints: Vec<Arc<Endpoint>> = Vec::new();
+        let mut endpoints: Vec<Endpoint> = Vec::new();
         for item in section.get("url").one_or_more("name a URL, or remove the key")? {
             let (url, socket) = item.require(parse_address)?;
             let socket = socket.map(|path| item.resolve_path(path));
             if endpoints.iter().any(|other| (&other.url, &other.socket) == (&url, &socket)) {
                 return Err(item.error("the list has this URL twice; remove one"));
             }
-            let endpoint = Endpoint::new(url, (ca_pem.as_deref(), speaks_http2), trust);
+            let endpoint = Endpoint::new(url, ca_pem.as_deref(), speaks_http2, trust);
             let endpoint = endpoint.map_err(|problem| ca_file.error(problem))?;
-            endpoints.push(Arc::new(Endpoint { socket, ..endpoint }));
+            endpoints.push(Endpoint { socket, ..endpoint });
         }
         Ok(Self {
             endpoints,
-            turn: AtomicUsize::default(),
+
             preserve_host: section.get("preserve_host").flag(false)?,
             // Off for `upstream`, whose configs predate it.
             drops_own_origin: section.get("drop_own_origin").flag(is_named)?,
-            has_origin_hint: AtomicBool::default(),
+
             bearer: section.get("bearer_token_file").file(parse_bearer)?,
             own_authorization: section.get("own_authorization").flag(false)?,
         })
-    }
-
-    /// Keeps the connections to, and what is known of, each endpoint that is as it was. Trust may change with a
-    /// reload, so TLS starts anew.
-    pub fn carry_over(&mut self, old: &Self) {
-        for new in self.endpoints.iter_mut().filter(|new| !new.url.https) {
-            let is_same = |old: &&Arc<Endpoint>| {
-                (&old.url, &old.socket, old.speaks_http2) == (&new.url, &new.socket, new.speaks_http2)
-            };
-            if let Some(same) = old.endpoints.iter().find(is_same) {
-                *new = same.clone();
-            }
-        }
     }
 }
 
@@ -135,7 +101,8 @@ impl Endpoint {
     #[cfg_attr(not(feature = "_outbound"), expect(unused_variables))]
     pub fn new(
         url: BaseUrl,
-        (ca_pem, speaks_http2): (Option<&str>, bool),
+        ca_pem: Option<&str>,
+        speaks_http2: bool,
         trust: &mut TlsConfigCache,
     ) -> Result<Self, String> {
         Ok(Self {
@@ -145,7 +112,6 @@ impl Endpoint {
             url,
             socket: None,
             speaks_http2,
-            health: Health::default(),
         })
     }
 }

@@ -1,27 +1,39 @@
-//! The optional features, a folder each. The rest of the gate knows of them only through the files that register them.
-
-// Those files have a line for each feature, and a build without one leaves some of their arguments unused.
-#![cfg_attr(
-    not(all(feature = "oidc", feature = "oauth", feature = "acme")),
-    allow(unused_mut, unused_variables)
-)]
+//! The optional features, one folder each. This is the only file that names them; the core knows only their traits.
 
 #[cfg(feature = "acme")]
-pub mod acme;
-pub mod keys;
+mod acme;
+mod keys;
 pub mod mcp;
 #[cfg(feature = "oauth")]
 pub mod oauth;
 #[cfg(feature = "oidc")]
-pub mod oidc;
-pub mod password;
+mod oidc;
+mod password;
+mod unavailable;
 #[cfg(feature = "oidc")]
-pub mod workloads;
+mod workloads;
 
-pub mod calls;
-pub mod credentials;
-#[cfg(feature = "cli")]
-pub mod listeners;
-pub mod routes;
-pub mod settings;
-pub mod users;
+use crate::registry::Registry;
+
+/// The order decides that of the dashboard's tabs, of the sign-in page's forms, and of filters.
+const EXTENSIONS: &[fn(&mut Registry)] = &[
+    keys::register,
+    mcp::register,
+    #[cfg(feature = "oauth")]
+    oauth::register,
+    #[cfg(feature = "oidc")]
+    workloads::register,
+    #[cfg(feature = "oidc")]
+    oidc::register,
+    password::register,
+    #[cfg(feature = "acme")]
+    acme::register,
+];
+
+/// A new instance of every extension.
+pub fn registry() -> Registry {
+    let mut registry = Registry::default();
+    EXTENSIONS.iter().for_each(|register| register(&mut registry));
+    unavailable::register(&mut registry);
+    registry
+}

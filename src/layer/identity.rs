@@ -6,7 +6,7 @@ use axum::extract::{FromRequestParts, OptionalFromRequestParts};
 use axum::response::{IntoResponse, Response};
 use http::request::Parts;
 
-use super::pass::PermitHandle;
+use super::permit_handle::PermitHandle;
 use crate::auth::{Caller, DenyReason, TransferKind};
 use crate::policy::Role;
 use crate::response::ApiError;
@@ -31,7 +31,7 @@ use crate::response::ApiError;
 #[derive(Clone)]
 pub struct Identity {
     pub(super) caller: Caller,
-    pub(super) pass: PermitHandle,
+    pub(super) handle: PermitHandle,
 }
 
 impl Identity {
@@ -54,7 +54,7 @@ impl Identity {
     ///
     /// The layer ends bodies by itself. A WebSocket has left its hands, so its handler should select on this.
     pub async fn revoked(&self) {
-        self.pass.lapse(TransferKind::Streaming).await;
+        self.handle.lapse(TransferKind::Streaming).await;
     }
 }
 

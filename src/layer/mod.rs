@@ -1,7 +1,7 @@
 //! The gate inside an axum app.
 
 mod identity;
-mod pass;
+mod permit_handle;
 mod service;
 
 pub use self::identity::Identity;

@@ -5,50 +5,39 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Instant;
 
+use axum::body::Body;
 use axum::extract::{ConnectInfo, OriginalUri, Request};
 use axum::response::{IntoResponse, Response};
-use http::header::REFERRER_POLICY;
-use http::{HeaderValue, Method, StatusCode, Uri};
+use http::header::SET_COOKIE;
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use tower_layer::Layer;
 use tower_service::Service;
 
 use super::Identity;
-use super::pass::{Boxed, PermitHandle, replace};
-use crate::auth::{ClientInfo, Peer, Snapshot, TransferKind, cookies, identity_headers, without_url_token};
+use super::permit_handle::PermitHandle;
+use crate::auth::{ClientInfo, Peer, Snapshot, TransferKind};
 use crate::config::ListenerId;
-use crate::extensions;
-use crate::message::{Head, Headers, matches_normalized};
-use crate::pipeline::{self, Admission};
+use crate::message::{Head, Headers, as_text, matches_normalized};
+use crate::pipeline::{IncomingRequest, Outcome, Pipeline, sanitize_request};
 use crate::response::ApiError;
-use crate::runtime::Runtime;
+use crate::web::BoxFuture;
 
-impl Runtime {
-    /// A layer that guards everything under it and answers the gate's own routes.
-    ///
-    /// Add it last, to the outermost router: axum applies a layer only to the routes that are already there.
-    /// Serve the app with `into_make_service_with_connect_info::<SocketAddr>()`, or else all clients share one
-    /// sign-in throttle and no proxy is trusted.
-    pub fn layer(&self) -> GateLayer {
-        GateLayer(self.clone())
-    }
-}
-
-/// The tower layer that [`Runtime::layer`] makes.
+/// The tower layer that [`Gate::layer`](crate::Gate::layer) makes.
 #[derive(Clone, Debug)]
-pub struct GateLayer(Runtime);
+pub struct GateLayer(pub(crate) Arc<Pipeline>);
 
 impl<S> Layer<S> for GateLayer {
     type Service = GateService<S>;
 
     fn layer(&self, inner: S) -> GateService<S> {
-        GateService { runtime: self.0.clone(), inner }
+        GateService { pipeline: self.0.clone(), inner }
     }
 }
 
 /// A service behind a [`GateLayer`].
 #[derive(Clone, Debug)]
 pub struct GateService<S> {
-    runtime: Runtime,
+    pipeline: Arc<Pipeline>,
     inner: S,
 }
 
@@ -59,7 +48,7 @@ where
 {
     type Response = Response;
     type Error = S::Error;
-    type Future = Boxed<Result<Response, S::Error>>;
+    type Future = BoxFuture<'static, Result<Response, S::Error>>;
 
     fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
         self.inner.poll_ready(context)
@@ -68,103 +57,101 @@ where
     fn call(&mut self, request: Request) -> Self::Future {
         // This one was made ready, so it goes with the request.
         let spare = self.clone();
-        let Self { runtime, inner } = std::mem::replace(self, spare);
+        let Self { pipeline, inner } = std::mem::replace(self, spare);
         Box::pin(async move {
             let started = Instant::now();
-            let response = handle(&runtime, inner, request).await;
-            runtime.metrics().observe(started.elapsed());
+            let response = handle(&pipeline, inner, request).await;
+            pipeline.runtime.metrics().observe(started.elapsed());
             response
         })
     }
 }
 
 async fn handle<S: Service<Request, Response = Response>>(
-    runtime: &Runtime,
+    pipeline: &Pipeline,
     mut inner: S,
     request: Request,
 ) -> Result<Response, S::Error> {
-    let (mut parts, mut body) = request.into_parts();
+    let (runtime, (mut parts, body)) = (&pipeline.runtime, request.into_parts());
     let mut head = Head::from(&parts);
+    // A nested router sees a shortened path, but rules apply to the whole one.
+    if let Some(OriginalUri(whole)) = parts.extensions.get() {
+        head.target = whole.into();
+    }
     let peer = Peer {
         address: parts.extensions.get::<ConnectInfo<SocketAddr>>().map(|info| info.ip().to_canonical()),
         tls: parts.uri.scheme_str() == Some("https"),
         listener: ListenerId::External,
     };
-    let mut snapshot = match pipeline::prepare(runtime, &head, peer) {
-        (snapshot, None) => snapshot,
-        (_, Some(update)) => pipeline::snapshot_after(runtime, update).await,
+    let mut request = IncomingRequest { head, body, peer, generation: runtime.generation() };
+    let (permit, in_flight) = match pipeline.complete(pipeline.admit(&mut request), &mut request).await {
+        Outcome::Forward(permit, in_flight) => (Arc::new(permit), in_flight),
+        Outcome::ForwardAuthOk(headers) => return Ok(headers.to_map().into_response()),
+        Outcome::Respond(response) => return Ok(response),
     };
-    // A nested router sees a shortened path, but rules speak of the whole one.
-    if let Some(OriginalUri(whole)) = parts.extensions.get() {
-        head.target = whole.into();
-    }
-    let mut admission = pipeline::admit(runtime, &snapshot, &head, peer);
-    if matches!(admission, Admission::Unread) {
-        (admission, snapshot, body) = pipeline::admit_by_body(runtime, &mut head, body, peer).await;
-    }
-    if let Admission::Queued(queued) = admission {
-        admission = pipeline::admit_from_queue(runtime, &snapshot, *queued, &head, peer).await;
-    }
-    let (mut permit, in_flight) = match admission {
-        Admission::Unread | Admission::Queued(_) => return Ok(ApiError::internal().into_response()),
-        Admission::Pass(permit, in_flight) => (permit, in_flight),
-        Admission::Own(own) => {
-            return Ok(pipeline::answer(runtime.clone(), snapshot, own, (head, body), peer).await);
-        }
-        Admission::Verified(headers) => return Ok(headers.to_map().into_response()),
-        Admission::Answered(response) => return Ok(response),
-    };
-    let renewal = permit.take_renewal();
-    let pass = PermitHandle { runtime: runtime.clone(), permit: Arc::new(permit), upgraded: Arc::default() };
-    if snapshot.config.services.has_hosts {
-        normalize_host(&mut head.headers, &snapshot, peer);
-        // An absolute target may name a host that a trusted proxy has overruled.
-        if parts.uri.authority().is_some_and(|named| Some(named.as_str()) != head.headers.text("host")) {
-            parts.uri = parts.uri.path_and_query().cloned().map(Into::into).unwrap_or_default();
-        }
-    }
-    let has_url_token = pass.permit.request().url_token.is_some();
-    if has_url_token {
-        let clean = |uri: &Uri| {
-            Uri::try_from(without_url_token(&snapshot, uri.to_string().as_bytes())).unwrap_or_default()
-        };
-        parts.uri = clean(&parts.uri);
-        if let Some(OriginalUri(whole)) = parts.extensions.get_mut() {
-            *whole = clean(whole);
-        }
-    }
-    identity_headers::scrub(&mut head.headers, &snapshot, &pass.permit);
-    drop(snapshot);
-    if let Some(caller) = pass.permit.caller() {
-        identity_headers::inject_identity(&mut head.headers, caller);
-        parts.extensions.insert(Identity { caller: caller.clone(), pass: pass.clone() });
-    }
-    replace(&mut parts.headers, &head.headers);
-    let response = inner.call(Request::from_parts(parts, pass.guard_upload(body))).await?;
-    // The handler is left to finish, as dropping it half-way could do harm, but a late answer is withheld.
-    if let Err(reason) = runtime.still_allows(&pass.permit, TransferKind::Bounded) {
-        runtime.audit().stream_ended(&pass.permit);
+    let handle = PermitHandle { runtime: runtime.clone(), permit, upgraded: Arc::default() };
+    let is_connect = parts.method == Method::CONNECT;
+    let body = prepare_request(&mut parts, request, &handle);
+
+    let response = inner.call(Request::from_parts(parts, handle.guard_upload(body))).await?;
+    // The handler is left to finish, as dropping it half-way could do harm, but a late response is withheld.
+    if let Err(reason) = runtime.still_allows(&handle.permit, TransferKind::Bounded) {
+        runtime.audit().stream_ended(&handle.permit);
         in_flight.record_status(StatusCode::FORBIDDEN);
         return Ok(ApiError::lapsed(reason).into_response());
     }
     let (mut parts, mut body) = response.into_parts();
     in_flight.record_status(parts.status);
-    if has_url_token {
-        parts.headers.insert(REFERRER_POLICY, HeaderValue::from_static("no-referrer"));
-    }
-    if renewal.is_some() || pass.permit.request().calls.is_some() {
+    if Pipeline::changes_response(&handle.permit) {
         let mut headers = Headers::from(&parts.headers);
-        body = extensions::routes::amend_reply(runtime, &pass.permit, &mut headers, body);
-        renewal.into_iter().for_each(|renewal| cookies::add_renewal(&mut headers, renewal));
-        replace(&mut parts.headers, &headers);
+        pipeline.finalize_response(&handle.permit, &mut headers, &mut body);
+        replace_headers(&mut parts.headers, &headers);
     }
-    if parts.status == StatusCode::SWITCHING_PROTOCOLS
-        || (head.method == Method::CONNECT && parts.status.is_success())
-    {
-        let _ = pass.upgraded.set(in_flight);
+    if parts.status == StatusCode::SWITCHING_PROTOCOLS || (is_connect && parts.status.is_success()) {
+        let _ = handle.upgraded.set(in_flight);
         return Ok(Response::from_parts(parts, body));
     }
-    Ok(Response::from_parts(parts, pass.guard_reply(body, in_flight)))
+    Ok(Response::from_parts(parts, handle.guard_reply(body, in_flight)))
+}
+
+/// Copies the pipeline's changes into the app's request, and returns its body.
+fn prepare_request(
+    parts: &mut http::request::Parts,
+    request: IncomingRequest,
+    handle: &PermitHandle,
+) -> Body {
+    let IncomingRequest { mut head, body, peer, generation } = request;
+    if generation.snapshot.config.services.has_hosts {
+        normalize_host(&mut head.headers, &generation.snapshot, peer);
+        // An absolute target may name a host that a trusted proxy has overruled.
+        if parts.uri.authority().is_some_and(|named| Some(named.as_str()) != head.headers.text("host")) {
+            parts.uri = parts.uri.path_and_query().cloned().map(Into::into).unwrap_or_default();
+        }
+    }
+    if handle.permit.request().url_token.is_some() {
+        let query = as_text(head.target.query());
+        let original = parts.extensions.get_mut().map(|OriginalUri(whole)| whole);
+        for uri in original.into_iter().chain([&mut parts.uri]) {
+            let (text, separator) = (uri.to_string(), if query.is_empty() { "" } else { "?" });
+            *uri = format!("{}{separator}{query}", text.split('?').next().unwrap_or_default())
+                .parse()
+                .unwrap_or_default();
+        }
+    }
+    sanitize_request(&mut head.headers, &generation.snapshot, &handle.permit);
+    replace_headers(&mut parts.headers, &head.headers);
+    if let Some(caller) = handle.permit.caller() {
+        parts.extensions.insert(Identity { caller: caller.clone(), handle: handle.clone() });
+    }
+    body
+}
+
+/// Cookies, and whatever another layer has marked as sensitive, stay out of the app's logs.
+fn replace_headers(map: &mut HeaderMap, headers: &Headers) {
+    let old = std::mem::replace(map, headers.to_map());
+    for (name, value) in map {
+        value.set_sensitive(name == SET_COOKIE || old.get(name).is_some_and(HeaderValue::is_sensitive));
+    }
 }
 
 /// An app may route by any of these, so each must name the host that was judged.

@@ -21,3 +21,12 @@ pub fn is_method_override(name: &[u8]) -> bool {
 pub fn is_copy_source(name: &[u8]) -> bool {
     matches_normalized(name, "x-amz-copy-source")
 }
+
+/// Whether this is a forwarding header, which only a proxy may set.
+pub fn is_forwarding(name: &[u8]) -> bool {
+    starts_with_normalized(name, "x-forwarded-")
+        || ["x-real-ip", SCRIPT_NAME, "forwarded"].iter().any(|meant| matches_normalized(name, meant))
+}
+
+/// Some WSGI apps cut its value off the front of the path.
+pub const SCRIPT_NAME: &str = "x-script-name";

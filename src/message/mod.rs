@@ -9,7 +9,8 @@ mod uri;
 pub use self::base_url::{BaseUrl, parse_base_path, without_default_port};
 pub use self::head::Head;
 pub use self::header_match::{
-    is_copy_source, is_method_override, matches_normalized, starts_with_normalized,
+    SCRIPT_NAME, is_copy_source, is_forwarding, is_method_override, matches_normalized,
+    starts_with_normalized,
 };
 pub use self::headers::{Headers, Name, split_list};
 pub use self::uri::{

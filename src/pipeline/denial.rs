@@ -1,69 +1,61 @@
-//! The answer to a request that the decision has refused.
+//! The response to a request that is denied.
 
 use axum::response::Response;
 use http::StatusCode;
 
-use super::ForwardAuthMode;
-use crate::auth::{AccessRequest, ClientInfo, Denied, Peer, Snapshot, Target};
-use crate::extensions;
+use super::enforce::Enforcer;
+use super::{IncomingRequest, Pipeline};
+use crate::auth::{AccessRequest, ClientInfo, Denied, Target};
+use crate::config::Config;
 use crate::message::{Head, Headers, as_text, with_base};
 use crate::response::{ApiError, ErrorRenderer, is_grpc, offer_basic, redirect_to, sign_in_url};
-use crate::runtime::{Actor, Decision, Runtime, describe_request};
+use crate::runtime::{Actor, Decision, describe_request};
 
-pub fn answer(denied: &Denied, client: &ClientInfo<'_>, head: &Head) -> Response {
-    let base = client.site().base;
-    match sign_in_url(client, denied, with_base(base, &as_text(head.target.as_bytes())).as_bytes()) {
-        Some(url) => redirect_to(StatusCode::FOUND, &url),
-        None => {
-            let style = ErrorRenderer::of(
-                &denied.request,
-                client,
-                denied.request.target == Target::Service && is_grpc(head),
-            );
-            explain(denied, client, style, base)
+impl Pipeline {
+    /// Records the denial, and answers with an error or a redirect to the sign-in page.
+    pub(super) fn deny(&self, enforcer: &mut Enforcer<'_>, denied: &Denied, head: &Head) -> Response {
+        enforcer.record_denied(denied);
+        let client = &enforcer.ctx.client;
+        let base = client.site().base;
+        if let Some(url) =
+            sign_in_url(client, denied, with_base(base, &as_text(head.target.as_bytes())).as_bytes())
+        {
+            return redirect_to(StatusCode::FOUND, &url);
         }
+        let is_grpc = denied.request.target == Target::Service && is_grpc(head);
+        self.render_denial(denied, client, ErrorRenderer::of(&denied.request, client, is_grpc), base)
+    }
+
+    /// `base` is the sub-path that the client sees in front of the request's path.
+    pub(super) fn render_denial(
+        &self,
+        denied: &Denied,
+        client: &ClientInfo<'_>,
+        renderer: ErrorRenderer,
+        base: &str,
+    ) -> Response {
+        let mut response = renderer.render(&error_of(denied, client.config));
+        let path = with_base(base, &String::from_utf8_lossy(&denied.request.path));
+        self.filters.iter().for_each(|filter| filter.denial_filter(&mut response, denied, client, &path));
+        offer_basic(&mut response, client.headers);
+        response
+    }
+
+    /// Records and answers a request whose body the decision needs, and cannot read.
+    pub(super) fn reject_body(&self, request: &IncomingRequest, error: &ApiError) -> Response {
+        let IncomingRequest { head, peer, generation, .. } = request;
+        let client = ClientInfo { config: &generation.snapshot.config, headers: &head.headers, peer: *peer };
+        self.runtime.metrics().count_decision(Decision::Invalid);
+        self.runtime.audit().record_limited("refused", &Actor::new(None, client.address()), || {
+            format!("{}: {}", describe_request(head.method.as_str(), head.target.path()), error.message)
+        });
+        let request = AccessRequest::new(Target::Unknown, head.method.clone(), b"/", &Headers::default());
+        ErrorRenderer::of(&request, &client, false).render(error)
     }
 }
 
-/// To another proxy, which asks about `refused`.
-pub fn answer_call(
-    denied: &Denied,
-    client: &ClientInfo<'_>,
-    (mode, call): (ForwardAuthMode, &Head),
-) -> Response {
-    let style = ErrorRenderer::of(&denied.request, client, false);
-    let body = style.body(&problem_of(denied, client));
-    mode.refuse(denied, client, call, (explain(denied, client, style, ""), &body))
-}
-
-/// For a body that was to be judged, and could not be read.
-pub fn unreadable(
-    runtime: &Runtime,
-    snapshot: &Snapshot,
-    problem: &ApiError,
-    (head, peer): (&Head, Peer),
-) -> Response {
-    let client = ClientInfo { config: &snapshot.config, headers: &head.headers, peer };
-    runtime.metrics().count_decision(Decision::Invalid);
-    runtime.audit().record_limited("refused", &Actor::new(None, client.address()), || {
-        format!("{}: {}", describe_request(head.method.as_str(), head.target.path()), problem.message)
-    });
-    let request = AccessRequest::new(Target::Unknown, head.method.clone(), b"/", &Headers::default());
-    let mut response = ErrorRenderer::of(&request, &client, false).render(problem);
-    extensions::routes::amend_unreadable(&mut response, problem);
-    response
-}
-
-fn problem_of(denied: &Denied, client: &ClientInfo<'_>) -> ApiError {
-    let mut problem = ApiError::from(denied.reason);
-    problem.message = denied.message(client.config).into();
-    problem
-}
-
-fn explain(denied: &Denied, client: &ClientInfo<'_>, style: ErrorRenderer, base: &str) -> Response {
-    let mut response = style.render(&problem_of(denied, client));
-    let path = with_base(base, &String::from_utf8_lossy(&denied.request.path));
-    extensions::routes::amend_refusal(&mut response, denied, client, &path);
-    offer_basic(&mut response, client.headers);
-    response
+pub fn error_of(denied: &Denied, config: &Config) -> ApiError {
+    let mut error = ApiError::from(denied.reason);
+    error.message = denied.message(config).into();
+    error
 }

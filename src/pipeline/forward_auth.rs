@@ -10,23 +10,71 @@ use http::header::{LOCATION, SET_COOKIE, WWW_AUTHENTICATE};
 use http::{HeaderName, HeaderValue, Method, StatusCode};
 use serde_json::Value;
 
-use crate::auth::{ClientInfo, Denied, Permit, Snapshot, identity_headers, query_of, without_url_token};
+use super::denial::error_of;
+use super::enforce::Enforcer;
+use super::sanitize::{headers_to_remove, headers_with_credentials, set_identity_headers};
+use super::{IncomingRequest, Outcome, Pipeline, share_link};
+use crate::auth::{AccessRequest, ClientInfo, Denied, Permit, Snapshot, query_of, without_url_token};
 use crate::config::API_KEY;
 use crate::message::{Head, Headers, Name, Url, host_name, query_value};
-use crate::response::{redirect_to, sign_in_url};
+use crate::response::{ErrorRenderer, redirect_to, sign_in_url};
+use crate::web::ForwardAuthMode;
 
 const METHOD: &str = "x-forwarded-method";
 const URI: &str = "x-forwarded-uri";
 
-/// Where a call states the request that it is about.
-#[derive(Clone, Copy, PartialEq)]
-pub enum ForwardAuthMode {
-    /// In `X-Forwarded-*`.
-    Forwarded,
-    /// In `X-Original-Method` and `X-Original-URL`.
-    Original,
-    /// In its own method and host, and in what follows the route's path.
-    Path,
+impl Pipeline {
+    /// Answers a forward-auth call. Its route's own path ends at `route_end`.
+    pub(super) fn forward_auth(
+        &self,
+        mode: ForwardAuthMode,
+        route_end: usize,
+        call: &IncomingRequest,
+    ) -> Outcome {
+        let IncomingRequest { head, peer, generation, .. } = call;
+        let (headers, snapshot) = (&mode.normalize(head, route_end), &*generation.snapshot);
+        let mut enforcer = Enforcer::new(&self.runtime, generation, headers, *peer);
+        let (mut request, url) = (AccessRequest::forwarded(headers), ForwardAuthMode::stated_url(headers));
+        let url_token = share_link::find_token(snapshot, &mut request, query_of(url));
+        let permit = match enforcer.decide(request) {
+            Ok(permit) => permit,
+            Err(denied) => return self.deny_forward_auth(&mut enforcer, &denied, mode, head),
+        };
+        // The gate never sees such a request end, so only the rate applies.
+        if let Some(Err(reason)) =
+            enforcer.limits_of(&permit).map(|limits| self.runtime.limiter().charge(limits))
+        {
+            return self.deny_forward_auth(&mut enforcer, &permit.deny(reason), mode, head);
+        }
+        enforcer.begin(&permit, None).record_status(StatusCode::OK);
+        let redirect =
+            url_token.and_then(|token| self.exchange_for_cookie(&enforcer.ctx, &permit, &token, url));
+        match redirect.map(|redirect| mode.redirect(head, redirect)) {
+            Some(Ok(redirect)) => Outcome::Respond(redirect),
+            Some(Err(cookie)) => Outcome::ForwardAuthOk(mode.allow(&permit, cookie, head, snapshot)),
+            None => Outcome::ForwardAuthOk(mode.allow(&permit, None, head, snapshot)),
+        }
+    }
+
+    fn deny_forward_auth(
+        &self,
+        enforcer: &mut Enforcer<'_>,
+        denied: &Denied,
+        mode: ForwardAuthMode,
+        head: &Head,
+    ) -> Outcome {
+        enforcer.record_denied(denied);
+        let client = &enforcer.ctx.client;
+        let renderer = ErrorRenderer::of(&denied.request, client, false);
+        let body = renderer.body(&error_of(denied, client.config));
+        Outcome::Respond(mode.deny(
+            denied,
+            client,
+            head,
+            self.render_denial(denied, client, renderer, ""),
+            &body,
+        ))
+    }
 }
 
 impl ForwardAuthMode {
@@ -72,11 +120,6 @@ impl ForwardAuthMode {
         Cow::Owned(headers)
     }
 
-    /// Whether a request for this dialect's route is plainly such a call, and not meant for a service.
-    pub fn is_stated_in(self, headers: &Headers) -> bool {
-        self == Self::Path || headers.has(URI) || headers.has("x-original-url")
-    }
-
     /// The path and query in what [`normalize`](Self::restate) gave.
     pub fn stated_url(normalized: &Headers) -> &[u8] {
         normalized.only(URI).unwrap_or(b"/")
@@ -85,21 +128,20 @@ impl ForwardAuthMode {
     /// The headers of a 200 with no body.
     pub fn allow(
         self,
-        mut permit: Permit,
+        permit: &Permit,
         cookie: Option<HeaderValue>,
         head: &Head,
         snapshot: &Snapshot,
     ) -> Headers {
         let mut headers = Headers::with_room_for(0, 0);
-        identity_headers::set_identity_headers(&mut headers, permit.caller());
+        set_identity_headers(&mut headers, permit.caller());
         headers.put(&const { Name::new("cache-control") }, "no-store");
-        if let Some(cookie) = cookie.or_else(|| permit.take_renewal()) {
+        if let Some(cookie) = cookie.or_else(|| permit.renewal().cloned()) {
             headers.append("set-cookie", cookie);
         }
-        let carriers = identity_headers::carriers(&head.headers, snapshot, &permit).map(str::as_bytes);
+        let carriers = headers_with_credentials(&head.headers, snapshot, permit).map(str::as_bytes);
         if self == Self::Path {
-            let unwanted: Vec<&[u8]> =
-                carriers.chain(identity_headers::headers_to_remove(&head.headers)).collect();
+            let unwanted: Vec<&[u8]> = carriers.chain(headers_to_remove(&head.headers)).collect();
             headers.append("x-envoy-auth-headers-to-remove", unwanted.join(&b','));
         } else {
             // Every recipe takes these out unasked, and most calls have no other.
@@ -137,12 +179,13 @@ impl ForwardAuthMode {
     }
 
     /// Only 401 or 403, as nginx makes a 500 of all else; or a redirect or 429, if the proxy would pass that on.
-    pub fn refuse(
+    pub fn deny(
         self,
         denied: &Denied,
         client: &ClientInfo<'_>,
         head: &Head,
-        (mut response, body): (Response, &Value),
+        mut response: Response,
+        body: &Value,
     ) -> Response {
         let sign_in = sign_in_url(client, denied, Self::stated_url(client.headers));
         if let Some(url) = sign_in.as_ref().filter(|_| self.passes_redirects(head)) {

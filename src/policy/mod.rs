@@ -1,5 +1,6 @@
 //! Who may do what: roles, paths, rules, limits and tokens. Pure data and functions.
 
+mod calls;
 mod limits;
 mod path_variants;
 mod permissions;
@@ -7,6 +8,7 @@ mod role;
 mod rules;
 mod tokens;
 
+pub use self::calls::{BodyPolicy, Call, Calls};
 pub use self::limits::{Limits, Rate, count_of, describe_limits, ip_bucket, parse_count};
 pub use self::path_variants::{BadPath, PathPrefix, PathVariants, fold_case, is_under};
 pub use self::permissions::{

@@ -47,7 +47,6 @@ impl Action {
     }
 
     /// Whether doing it twice is as good as doing it once.
-    #[cfg(feature = "cli")]
     pub fn is_idempotent(&self) -> bool {
         self.method.is_idempotent() && (self.only_verb().is_some() || !self.is_irregular())
     }

@@ -4,13 +4,11 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::hash::{BuildHasherDefault, Hasher};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use serde_json::json;
 
 use super::{Permissions, Role};
 use crate::credential::{TokenHash, TokenId, looks_secret};
-use crate::runtime::UsageCell;
 use crate::util::time::format_time;
 
 pub(super) const MAX_LABEL_LEN: usize = 200;
@@ -40,8 +38,6 @@ pub struct TokenEntry {
     pub label: Box<str>,
     pub expires_at: Option<u64>,
     pub permissions: Permissions,
-    pub usage: UsageCell,
-    last_used: AtomicU64,
 }
 
 impl TokenEntry {
@@ -53,7 +49,7 @@ impl TokenEntry {
     ) -> Self {
         let label =
             label.filter(|label| !label.is_empty()).map_or_else(|| hash.id().to_string().into(), Box::from);
-        Self { hash, label, expires_at, permissions, usage: UsageCell::new(), last_used: AtomicU64::new(0) }
+        Self { hash, label, expires_at, permissions }
     }
 
     pub fn is_live(&self, now: u64) -> bool {
@@ -80,17 +76,6 @@ impl TokenEntry {
         members.extend(self.expires_at.map(|expiry| ("expires_at", json!(format_time(expiry)))));
         let members: Vec<String> = members.iter().map(|(key, value)| format!("\"{key}\": {value}")).collect();
         format!("{{ {} }}", members.join(", "))
-    }
-
-    pub fn last_used(&self) -> Option<u64> {
-        Some(self.last_used.load(Ordering::Relaxed)).filter(|&time| time != 0)
-    }
-
-    pub fn touch(&self, now: u64) {
-        // Writing once a second at most keeps the cache line shared between cores.
-        if self.last_used.load(Ordering::Relaxed) < now {
-            self.last_used.store(now, Ordering::Relaxed);
-        }
     }
 }
 

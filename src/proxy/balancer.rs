@@ -3,25 +3,25 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::config::{Endpoint, UpstreamConfig};
+use crate::runtime::{Backend, ServiceState};
 
 pub struct LeastConnections {
     /// In the order in which those that are as busy have their turn.
-    untried: Vec<Arc<Endpoint>>,
+    untried: Vec<Arc<Backend>>,
 }
 
 impl LeastConnections {
-    pub fn of(upstream: &UpstreamConfig) -> Self {
-        let mut untried = upstream.endpoints.clone();
-        untried.rotate_left(upstream.turn.fetch_add(1, Relaxed) % upstream.endpoints.len().max(1));
+    pub fn of(service: &ServiceState) -> Self {
+        let mut untried = service.backends.clone();
+        untried.rotate_left(service.next_backend.fetch_add(1, Relaxed) % service.backends.len().max(1));
         Self { untried }
     }
 
     /// Those that are down come last: with no other left, one may be back already.
-    pub fn next(&mut self) -> Option<Arc<Endpoint>> {
+    pub fn next(&mut self) -> Option<Arc<Backend>> {
         let rank = |&index: &usize| {
-            let health = &self.untried[index].health;
-            (health.is_down.load(Relaxed), Arc::strong_count(&health.seats))
+            let backend = &self.untried[index];
+            (backend.is_down.load(Relaxed), Arc::strong_count(&backend.load))
         };
         Some(self.untried.remove((0..self.untried.len()).min_by_key(rank)?))
     }

@@ -10,14 +10,12 @@ use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, Sleep, sleep};
 
 use crate::auth::DenyReason;
-use crate::config::Endpoint;
 use crate::http1::{self, Reader, Writer};
 use crate::net::NetError;
-use crate::runtime::RECHECK_INTERVAL;
-use crate::runtime::health;
+use crate::runtime::{Backend, RECHECK_INTERVAL, health};
 
 pub struct Connection {
-    pub endpoint: Arc<Endpoint>,
+    pub backend: Arc<Backend>,
     pub reader: Reader,
     pub writer: Writer,
     /// Lives with the connection, so that a short request sets no timer.
@@ -27,12 +25,12 @@ pub struct Connection {
 
 impl Connection {
     pub async fn open(
-        endpoint: &Arc<Endpoint>,
+        backend: &Arc<Backend>,
         descriptor: OwnedSemaphorePermit,
     ) -> Result<Box<Self>, NetError> {
-        let (reader, writer) = http1::split(health::connect(endpoint).await?);
+        let (reader, writer) = http1::split(health::connect(backend).await?);
         let recheck = Box::pin(sleep(RECHECK_INTERVAL));
-        Ok(Box::new(Self { endpoint: endpoint.clone(), reader, writer, recheck, _descriptor: descriptor }))
+        Ok(Box::new(Self { backend: backend.clone(), reader, writer, recheck, _descriptor: descriptor }))
     }
 
     /// Whether the upstream has neither closed it nor sent bytes that nobody asked for.

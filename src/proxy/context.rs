@@ -9,11 +9,13 @@ use super::IpFdQuota;
 use super::pool::Pool;
 use crate::auth::Peer;
 use crate::config::ListenerId;
+use crate::pipeline::Pipeline;
 use crate::runtime::Runtime;
 
 /// One for each worker thread, so that its pool is never contended.
 pub struct Proxy {
-    pub(super) runtime: Runtime,
+    pub pipeline: Arc<Pipeline>,
+    pub runtime: Runtime,
     pub(super) pool: Pool,
 }
 
@@ -32,12 +34,8 @@ impl Downstream {
 
 impl Proxy {
     /// Each upstream connection takes one of `descriptors`.
-    pub fn new(runtime: Runtime, descriptors: Arc<Semaphore>) -> Self {
-        Self { runtime, pool: Pool::new(descriptors) }
-    }
-
-    pub fn runtime(&self) -> &Runtime {
-        &self.runtime
+    pub fn new(pipeline: Arc<Pipeline>, descriptors: Arc<Semaphore>) -> Self {
+        Self { runtime: pipeline.runtime.clone(), pipeline, pool: Pool::new(descriptors) }
     }
 
     /// Never completes.

@@ -15,9 +15,8 @@ use tokio::time::timeout;
 
 use super::h2_connection::H2Connection;
 use super::{IDLE_TIMEOUT, IdleTimeout, ProxyError, TransferGuard};
-use crate::auth::identity_headers::is_harmless_trailer;
 use crate::http1::NEVER_TRAILERS;
-use crate::message::Headers;
+use crate::pipeline::sanitize_trailers;
 use crate::util::lock;
 
 /// A whole body of up to this size is handed to h2 before the upstream's window is known.
@@ -86,13 +85,9 @@ async fn pump(
         let mut data = match next.map(Frame::into_data) {
             Some(Ok(data)) => data,
             end => {
-                let trailers = end.and_then(|frame| frame.err()?.into_trailers().ok());
-                let mut kept = trailers.as_ref().map(Headers::from).unwrap_or_default();
-                kept.remove_where(|name| {
-                    !is_harmless_trailer(name, &guard.proxy.runtime.snapshot(), &guard.permit)
-                        || NEVER_TRAILERS.map(str::as_bytes).contains(&name)
-                });
-                let kept = kept.to_map();
+                let mut kept = end.and_then(|frame| frame.err()?.into_trailers().ok()).unwrap_or_default();
+                sanitize_trailers(&mut kept, &guard.proxy.runtime.snapshot(), &guard.permit);
+                NEVER_TRAILERS.into_iter().for_each(|name| drop(kept.remove(name)));
                 let ended = if kept.is_empty() {
                     stream.send_data(Bytes::new(), true)
                 } else {

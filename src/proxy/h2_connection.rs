@@ -9,9 +9,8 @@ use h2::client::{Builder, SendRequest};
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::error::UpstreamError;
-use crate::config::Endpoint;
 use crate::http1::{Parse, ParsedResponse};
-use crate::runtime::health;
+use crate::runtime::{Backend, health};
 
 /// Also assumed until the upstream has said how many it takes.
 const MAX_STREAMS: usize = 100;
@@ -21,7 +20,7 @@ const STREAM_WINDOW: u32 = 256 * 1024;
 
 #[derive(Clone)]
 pub struct H2Connection {
-    pub endpoint: Arc<Endpoint>,
+    pub backend: Arc<Backend>,
     pub sender: SendRequest<Bytes>,
     /// The pool and each request hold a clone.
     seats: Arc<()>,
@@ -30,7 +29,7 @@ pub struct H2Connection {
 
 impl H2Connection {
     pub async fn open(
-        endpoint: &Arc<Endpoint>,
+        backend: &Arc<Backend>,
         descriptor: OwnedSemaphorePermit,
     ) -> Result<Self, UpstreamError> {
         let mut builder = Builder::new();
@@ -42,7 +41,7 @@ impl H2Connection {
             // So that no number of slow clients holds up another's reply.
             .initial_connection_window_size(STREAM_WINDOW * (MAX_STREAMS as u32 + 1))
             .max_send_buffer_size(STREAM_WINDOW as usize / 4);
-        let (sender, connection) = builder.handshake(health::connect(endpoint).await?).await?;
+        let (sender, connection) = builder.handshake(health::connect(backend).await?).await?;
         let is_retired = Arc::<AtomicBool>::default();
         let has_ended = is_retired.clone();
         tokio::spawn(async move {
@@ -51,7 +50,7 @@ impl H2Connection {
             has_ended.store(true, Relaxed);
             drop(descriptor);
         });
-        Ok(Self { endpoint: endpoint.clone(), sender, seats: Arc::default(), is_retired })
+        Ok(Self { backend: backend.clone(), sender, seats: Arc::default(), is_retired })
     }
 
     pub fn has_room(&self) -> bool {

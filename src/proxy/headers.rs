@@ -9,11 +9,11 @@ use http_body::Body as _;
 
 use super::Downstream;
 use super::urls::Webdav;
-use crate::auth::identity_headers::{self, is_forwarding, is_harmless_trailer};
 use crate::auth::{ClientInfo, Permit, Snapshot};
 use crate::config::Endpoint;
 use crate::http1::MAX_TRAILERS;
-use crate::message::{Head, Headers, Name, is_host};
+use crate::message::{Head, Headers, Name, is_forwarding, is_host};
+use crate::pipeline::{is_harmless_trailer, sanitize_request};
 use crate::response::ApiError;
 
 /// What a request means for its connection to the upstream.
@@ -62,7 +62,8 @@ pub fn check_request(head: &Head) -> Result<(), ApiError> {
 pub fn prepare_request(
     head: &mut Head,
     permit: &Permit,
-    (snapshot, public_base): (&Snapshot, &str),
+    snapshot: &Snapshot,
+    public_base: &str,
     downstream: &Downstream,
     connection_mode: ConnectionMode,
 ) -> EndpointRewrite {
@@ -79,7 +80,7 @@ pub fn prepare_request(
     remove_hop_by_hop(headers);
     headers.remove_where(|name| name == b"expect" || is_replaced_forwarding(name, is_trusted));
     limit_trailers(headers, snapshot, permit);
-    identity_headers::scrub(headers, snapshot, permit);
+    sanitize_request(headers, snapshot, permit);
 
     // Two services may be one server, which tells them apart by this.
     if let Some(judged) = public_host.as_ref().filter(|_| upstream.preserve_host && services.has_hosts) {
@@ -102,9 +103,7 @@ pub fn prepare_request(
     if let Some(host) = public_host {
         headers.put(&const { Name::new(ClientInfo::FORWARDED_HOST) }, host);
     }
-    if let Some(caller) = permit.caller() {
-        identity_headers::inject_identity(headers, caller);
-    }
+
     // TRACE would echo the upstream's secret to the client.
     if let Some(bearer) = &upstream.bearer
         && !(upstream.own_authorization && headers.has("authorization"))

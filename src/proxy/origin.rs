@@ -37,7 +37,7 @@ pub fn suggest_dropping(guard: &TransferGuard) {
     let (runtime, request) = (&guard.proxy.runtime, guard.permit.request());
     let snapshot = runtime.snapshot();
     let service = request.service(&snapshot.config);
-    if !service.upstream.has_origin_hint.swap(true, Relaxed) {
+    if !guard.resources.in_flight.service.has_origin_hint.swap(true, Relaxed) {
         runtime.audit().hint(&guard.permit, &format!(
             "the service refused a request from its own page, perhaps as Origin differs from the Host that it gets; if so, set {}.drop_own_origin to true",
             service.key()

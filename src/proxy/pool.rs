@@ -10,14 +10,14 @@ use super::IpFdQuota;
 use super::connection::Connection;
 use super::error::UpstreamError;
 use super::h2_connection::H2Connection;
-use crate::config::Endpoint;
+use crate::runtime::Backend;
 use crate::util::lock;
 
 /// A connection is closed after one to two of these. That is sooner than the 5 s after which Node, uvicorn and
 /// Apache close theirs, so a request does not cross with their close.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(2);
 
-/// By where the endpoint is in memory, which each connection holds on to. Oldest first, each with whether the last
+/// By where the backend is in memory, which each connection holds on to. Oldest first, each with whether the last
 /// sweep already saw it idle.
 type PoolMap<C> = Mutex<BTreeMap<usize, Vec<(C, bool)>>>;
 
@@ -43,9 +43,9 @@ impl Pool {
     }
 
     /// The most recently used connection that is still good.
-    pub fn take(&self, endpoint: &Arc<Endpoint>) -> Option<Box<Connection>> {
+    pub fn take(&self, backend: &Arc<Backend>) -> Option<Box<Connection>> {
         loop {
-            let (mut connection, _) = lock(&self.idle).get_mut(&key(endpoint))?.pop()?;
+            let (mut connection, _) = lock(&self.idle).get_mut(&key(backend))?.pop()?;
             if connection.is_reusable() {
                 return Some(connection);
             }
@@ -53,20 +53,20 @@ impl Pool {
     }
 
     pub fn put(&self, connection: Box<Connection>) {
-        lock(&self.idle).entry(key(&connection.endpoint)).or_default().push((connection, false));
+        lock(&self.idle).entry(key(&connection.backend)).or_default().push((connection, false));
     }
 
     /// A place on the oldest HTTP/2 connection that has one, so that any others fall idle.
-    pub fn join(&self, endpoint: &Arc<Endpoint>) -> Option<H2Connection> {
+    pub fn join(&self, backend: &Arc<Backend>) -> Option<H2Connection> {
         let mut shared = lock(&self.shared);
         let (connection, seen) =
-            shared.get_mut(&key(endpoint))?.iter_mut().find(|(connection, _)| connection.has_room())?;
+            shared.get_mut(&key(backend))?.iter_mut().find(|(connection, _)| connection.has_room())?;
         *seen = false;
         Some(connection.clone())
     }
 
     pub fn fd_quota(&self, connection: &H2Connection) {
-        lock(&self.shared).entry(key(&connection.endpoint)).or_default().push((connection.clone(), false));
+        lock(&self.shared).entry(key(&connection.backend)).or_default().push((connection.clone(), false));
     }
 
     pub async fn close_idle(&self) {
@@ -78,8 +78,8 @@ impl Pool {
     }
 }
 
-fn key(endpoint: &Arc<Endpoint>) -> usize {
-    Arc::as_ptr(endpoint).addr()
+fn key(backend: &Arc<Backend>) -> usize {
+    Arc::as_ptr(backend).addr()
 }
 
 fn sweep<C>(kept: &PoolMap<C>, is_idle: fn(&C) -> bool) {

@@ -4,25 +4,26 @@ use std::sync::Arc;
 
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
-use http::{HeaderValue, Method, StatusCode, Version};
+use http::{Method, StatusCode, Version};
 use http_body::Body as _;
 
 use super::balancer::LeastConnections;
 use super::headers::{self, ConnectionMode, EndpointRewrite};
 use super::{AfterResponse, Downstream, Proxy, ProxyError, ProxyResponse, TransferGuard, origin, urls};
-use crate::auth::{ClientInfo, Permit, Snapshot, TransferKind, cookies, without_url_token};
-use crate::config::{Endpoint, Service};
+use crate::auth::{ClientInfo, Permit, TransferKind};
+use crate::config::Service;
 use crate::http1::{Encoder, ResponseHead};
-use crate::message::{Head, RequestTarget, as_text, with_base};
+use crate::message::{Head, as_text, with_base};
+use crate::pipeline::IncomingRequest;
 use crate::response::{ApiError, DASHBOARD, ErrorRenderer, is_grpc, is_navigation, redirect_to};
-use crate::runtime::InFlightGuard;
+use crate::runtime::{Backend, InFlightGuard};
 
 pub struct ProxyRequest {
-    pub(super) endpoint: Arc<Endpoint>,
+    pub(super) backend: Arc<Backend>,
     pub(super) request: UpstreamRequest,
     pub(super) guard: TransferGuard,
     retry: Option<Box<RetryState>>,
-    renewal: Option<Box<HeaderValue>>,
+
     /// What stands in front of the upstream's paths for the client.
     public_base: Box<str>,
     pub(super) connection_mode: ConnectionMode,
@@ -62,18 +63,18 @@ impl AttemptError {
 impl ProxyRequest {
     pub fn new(
         proxy: &Arc<Proxy>,
-        (mut permit, in_flight): (Permit, InFlightGuard),
-        snapshot: &Snapshot,
-        (mut head, body): (Head, Body),
+        permit: Permit,
+        in_flight: InFlightGuard,
+        request: IncomingRequest,
         downstream: &Downstream,
     ) -> Result<Self, Box<Response>> {
+        let IncomingRequest { mut head, body, generation, .. } = request;
+        let (snapshot, backends) = (&*generation.snapshot, &in_flight.service.backends);
         let client = ClientInfo { config: &snapshot.config, headers: &head.headers, peer: downstream.peer };
         let service = permit.request().service(&snapshot.config);
-        let mut candidates =
-            (service.upstream.endpoints.len() > 1).then(|| LeastConnections::of(&service.upstream));
-        let Some(endpoint) = candidates
-            .as_mut()
-            .map_or_else(|| service.upstream.endpoints.first().cloned(), LeastConnections::next)
+        let mut candidates = (backends.len() > 1).then(|| LeastConnections::of(&in_flight.service));
+        let Some(backend) =
+            candidates.as_mut().map_or_else(|| backends.first().cloned(), LeastConnections::next)
         else {
             return Err(reject(in_flight, without_upstream(&client, service, &head)));
         };
@@ -85,9 +86,7 @@ impl ProxyRequest {
         }
         let has_base = snapshot.config.server.public_url.as_ref().is_some_and(|url| !url.path.is_empty());
         let mut public_base = if has_base { client.site().base } else { "" }.to_owned();
-        if permit.request().url_token.is_some() {
-            head.target = RequestTarget::new(&without_url_token(snapshot, head.target.as_bytes()));
-        }
+
         if !service.stripped().is_empty() {
             public_base = with_base(&public_base, service.stripped());
             // Without the slash, a page's relative links would lead out of the service.
@@ -104,31 +103,25 @@ impl ProxyRequest {
 
         let may_be_refused_for_origin =
             origin::apply_origin_policy(&mut head.headers, &permit, snapshot, downstream.peer);
-        let connection_mode = ConnectionMode::of(&head, &body, endpoint.speaks_http2);
-        let rewrite = headers::prepare_request(
-            &mut head,
-            &permit,
-            (snapshot, &public_base),
-            downstream,
-            connection_mode,
-        );
+        let connection_mode = ConnectionMode::of(&head, &body, backend.endpoint.speaks_http2);
+        let rewrite =
+            headers::prepare_request(&mut head, &permit, snapshot, &public_base, downstream, connection_mode);
         let original = candidates.map(|candidates| (candidates, head.clone()));
-        rewrite.apply(&endpoint, &mut head.headers);
+        rewrite.apply(&backend.endpoint, &mut head.headers);
         let (client_has_http2, asked_for_head) =
             (head.version == Version::HTTP_2, head.method == Method::HEAD);
         let may_repeat = body.is_end_stream() && permit.request().action.is_idempotent();
-        let renewal = permit.take_renewal().map(Box::new);
-        let mut guard = TransferGuard::new(proxy.clone(), (permit, in_flight), downstream, style);
-        guard.seat = original.as_ref().map(|_| endpoint.health.seats.clone());
+
+        let mut guard = TransferGuard::new(proxy.clone(), permit, in_flight, downstream, style);
+        guard.seat = original.as_ref().map(|_| backend.load.clone());
         Ok(Self {
-            request: match endpoint.speaks_http2 {
+            request: match backend.endpoint.speaks_http2 {
                 true => UpstreamRequest::Http2(Box::new((head, body))),
-                false => UpstreamRequest::Http1(Encoder::request(&endpoint.url.path, &head, body)),
+                false => UpstreamRequest::Http1(Encoder::request(&backend.endpoint.url.path, &head, body)),
             },
-            endpoint,
+            backend,
             guard,
             retry: original.map(|(candidates, head)| Box::new(RetryState { candidates, head, rewrite })),
-            renewal,
             public_base: public_base.into(),
             connection_mode,
             client_has_tls,
@@ -142,15 +135,15 @@ impl ProxyRequest {
     /// False if the service has no other upstream left.
     pub(super) fn fail_over(&mut self) -> bool {
         let Some(retry) = &mut self.retry else { return false };
-        let Some(endpoint) = retry.candidates.next() else { return false };
+        let Some(backend) = retry.candidates.next() else { return false };
         let mut head = retry.head.clone();
-        retry.rewrite.apply(&endpoint, &mut head.headers);
+        retry.rewrite.apply(&backend.endpoint, &mut head.headers);
         match &mut self.request {
-            UpstreamRequest::Http1(request) => request.readdress(&endpoint.url.path, &head),
+            UpstreamRequest::Http1(request) => request.readdress(&backend.endpoint.url.path, &head),
             UpstreamRequest::Http2(request) => request.0 = head,
         }
-        self.guard.seat = Some(endpoint.health.seats.clone());
-        self.endpoint = endpoint;
+        self.guard.seat = Some(backend.load.clone());
+        self.backend = backend;
         true
     }
 
@@ -166,20 +159,16 @@ impl ProxyRequest {
             .is_some_and(|service| !service.stripped().is_empty());
         urls::relocate_redirects(
             &mut head.headers,
-            &self.endpoint.url,
+            &self.backend.endpoint.url,
             (&self.public_base, is_stripped),
             self.client_has_tls,
         );
-        if self.guard.permit.request().url_token.is_some() {
-            head.headers.set("referrer-policy", "no-referrer");
-        }
+
         self.guard.style.add_cors(&mut head.headers, &self.guard.permit);
         if self.may_be_refused_for_origin && matches!(head.status.as_u16(), 400 | 403 | 404) {
             origin::suggest_dropping(&self.guard);
         }
-        if let Some(renewal) = self.renewal.take() {
-            cookies::add_renewal(&mut head.headers, *renewal);
-        }
+
         self.guard.span = Some(span);
         self.guard.resources.in_flight.record_status(head.status);
         self.guard.hand_over()

@@ -25,7 +25,7 @@ const DOWNLOAD_READ: usize = 256 * 1024;
 
 impl ProxyRequest {
     pub(super) async fn over_http1(&mut self) -> Result<ProxyResponse, AttemptError> {
-        let mut idle = self.guard.proxy.pool.take(&self.endpoint);
+        let mut idle = self.guard.proxy.pool.take(&self.backend);
         loop {
             let is_reused = idle.is_some();
             let connection = match idle.take() {
@@ -68,7 +68,7 @@ impl ProxyRequest {
 
     async fn connect(&mut self) -> Result<Box<Connection>, ProxyError> {
         let connection = Connection::open(
-            &self.endpoint,
+            &self.backend,
             self.guard.proxy.pool.descriptor(&self.guard.resources.fd_quota)?,
         )
         .await?;

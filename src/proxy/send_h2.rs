@@ -27,7 +27,7 @@ const NOT_IN_URI: &AsciiSet = &CONTROLS.add(b'"').add(b'<').add(b'>').add(b'`');
 
 impl ProxyRequest {
     pub(super) async fn over_http2(&mut self) -> Result<ProxyResponse, AttemptError> {
-        let mut shared = self.guard.proxy.pool.join(&self.endpoint);
+        let mut shared = self.guard.proxy.pool.join(&self.backend);
         loop {
             let is_reused = shared.is_some();
             let connection = match shared.take() {
@@ -44,7 +44,7 @@ impl ProxyRequest {
     async fn open(&mut self) -> Result<H2Connection, ProxyError> {
         let pool = &self.guard.proxy.pool;
         let connection =
-            H2Connection::open(&self.endpoint, pool.descriptor(&self.guard.resources.fd_quota)?).await?;
+            H2Connection::open(&self.backend, pool.descriptor(&self.guard.resources.fd_quota)?).await?;
         pool.fd_quota(&connection);
         self.guard.check().map_err(ProxyError::Revoked).map(|()| connection)
     }
@@ -54,7 +54,7 @@ impl ProxyRequest {
             unreachable!("a service has one protocol")
         };
         let (head, body) = &mut **request;
-        let (has_body, request) = (!body.is_end_stream(), compose(head, body, &self.endpoint));
+        let (has_body, request) = (!body.is_end_stream(), compose(head, body, &self.backend.endpoint));
         let begun = async {
             let request = request.map_err(|_| UpstreamError::Unsendable)?;
             let sent = async { connection.sender.clone().ready().await?.send_request(request, !has_body) };

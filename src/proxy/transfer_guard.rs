@@ -33,7 +33,8 @@ pub(super) struct TransferResources {
 impl TransferGuard {
     pub(super) fn new(
         proxy: Arc<Proxy>,
-        (permit, in_flight): (Permit, InFlightGuard),
+        permit: Permit,
+        in_flight: InFlightGuard,
         downstream: &Downstream,
         style: ErrorRenderer,
     ) -> Self {
@@ -87,7 +88,7 @@ impl TransferGuard {
             Some(failure @ (ProxyError::Upstream(_) | ProxyError::Truncated(_))) => {
                 runtime.metrics().count_upstream_error();
                 if self.span.is_some() {
-                    self.resources.in_flight.failed();
+                    self.resources.in_flight.record_error();
                 }
                 runtime.audit().failed("upstream_failed", &self.permit, client, failure);
             }

@@ -66,7 +66,6 @@ impl ApiError {
         Self::new(500, "internal_error", "The gate failed; its log says why.")
     }
 
-    #[cfg(feature = "cli")]
     pub fn overloaded() -> Self {
         Self::new(503, "overloaded", "The gate is at its limit of open connections.")
     }

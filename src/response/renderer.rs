@@ -37,8 +37,8 @@ impl ErrorRenderer {
         Self {
             is_grpc,
             format,
-            answers_preflights: config.features.has_oauth && !config.auth.allow_preflight,
-            is_for_any_page: (config.auth.allow_preflight || config.features.has_oauth)
+            answers_preflights: config.extensions.needs_cors && !config.auth.allow_preflight,
+            is_for_any_page: (config.auth.allow_preflight || config.extensions.needs_cors)
                 && client.headers.has("origin"),
         }
     }
@@ -61,7 +61,6 @@ impl ErrorRenderer {
     }
 
     /// A page that has a token of its own may read the service's reply, unless that says who may.
-    #[cfg(feature = "cli")]
     pub fn add_cors(self, reply: &mut Headers, permit: &crate::auth::Permit) {
         let has_own_token = || permit.caller().is_some_and(|caller| !caller.is_ambient());
         if self.is_for_any_page

@@ -12,7 +12,6 @@ use crate::credential::{looks_secret, redact};
 use crate::message::before;
 use crate::util::lock;
 
-#[cfg(feature = "cli")]
 pub const ABANDONED: &str = "abandoned";
 
 const WINDOW_SECONDS: u64 = 10;
@@ -90,7 +89,6 @@ impl Audit {
     }
 
     /// What the operator may want to change, going by this request.
-    #[cfg(feature = "cli")]
     pub fn hint(&self, permit: &Permit, advice: &str) {
         self.record_limited("hint", &Actor::new(permit.caller(), None), || {
             format!("{}: {advice}", describe(permit.request()))
@@ -102,7 +100,6 @@ impl Audit {
     }
 
     /// A request that passed the gate and came to no good end. Refusals cannot crowd these out, nor these them.
-    #[cfg(feature = "cli")]
     pub fn failed(
         &self,
         event: &'static str,

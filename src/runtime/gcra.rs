@@ -36,7 +36,6 @@ impl Gcra {
         self.tat = self.tat.max(now) + self.rate.map_or(0, Rate::nanos_each);
     }
 
-    #[cfg(feature = "cli")]
     pub fn refund(&mut self) {
         self.tat = self.tat.saturating_sub(self.rate.map_or(0, Rate::nanos_each));
     }

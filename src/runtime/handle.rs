@@ -1,5 +1,6 @@
 //! What all requests share.
 
+use std::any::Any;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -13,23 +14,27 @@ use super::limiter::Limiter;
 use super::login_throttle::LoginThrottle;
 use super::metrics::Metrics;
 use super::usage_registry::UsageRegistry;
-use crate::auth::Snapshot;
-use crate::config::{ConfigError, ConfigLoader, FileFingerprints};
-use crate::state::Store;
-use crate::util::lock;
+use super::{Generation, Lifecycle};
+use crate::auth::{Authenticator, ClientInfo, Peer, RequestContext, Snapshot};
+use crate::config::{ConfigError, ConfigLoader, FileFingerprints, Sections};
+use crate::message::Headers;
+use crate::state::{MintedToken, Store};
+use crate::util::{lock, time};
 
-/// Decides who may call what, by a config that it keeps up to date.
+/// The running gate: the current snapshot, and all state that changes while it runs.
 ///
-/// Clones are cheap and share everything. A background thread applies changes to the config file, and ends
-/// when the last clone is dropped.
+/// Clones are cheap and share everything. The background threads end when the last clone is dropped.
 #[derive(Clone)]
 pub struct Runtime(pub(super) Arc<Shared>);
 
 pub(super) struct Shared {
     pub loader: ConfigLoader,
+    pub sections: Sections,
+    pub authenticators: Vec<Arc<dyn Authenticator>>,
+    pub extensions: Vec<Arc<dyn Lifecycle>>,
     /// The services' own, as they were at the start.
     pub listeners: Vec<SocketAddr>,
-    pub snapshot: ArcSwap<Snapshot>,
+    pub generation: ArcSwap<Generation>,
     /// Told of each new snapshot.
     pub changed: Notify,
     /// Held for the whole of any change to the snapshot, so that changes apply one at a time.
@@ -59,64 +64,92 @@ pub struct StateHandle {
 }
 
 impl Runtime {
-    /// Whether no credential is set up, so that every request passes.
-    pub fn is_open(&self) -> bool {
-        self.0.snapshot.load().open
+    #[inline]
+    pub fn generation(&self) -> Arc<Generation> {
+        self.0.generation.load_full()
     }
 
-    pub(crate) fn snapshot(&self) -> Arc<Snapshot> {
-        self.0.snapshot.load_full()
+    pub fn snapshot(&self) -> Arc<Snapshot> {
+        self.0.generation.load().snapshot.clone()
     }
 
-    pub(super) fn publish(&self, snapshot: Arc<Snapshot>) {
-        self.0.snapshot.store(snapshot);
+    /// The input to a decision on a request with these headers, as of now.
+    #[inline]
+    pub fn request_context<'a>(
+        &'a self,
+        snapshot: &'a Snapshot,
+        headers: &'a Headers,
+        peer: Peer,
+    ) -> RequestContext<'a> {
+        let client = ClientInfo { config: &snapshot.config, headers, peer };
+        RequestContext { snapshot, authenticators: self.authenticators(), client, now: time::now() }
+    }
+
+    pub fn authenticators(&self) -> &[Arc<dyn Authenticator>] {
+        &self.0.authenticators
+    }
+
+    /// Whether somebody could still act as admin without the minted keys that `is_removed` picks.
+    pub fn has_admin_without(&self, snapshot: &Snapshot, is_removed: impl Fn(&MintedToken) -> bool) -> bool {
+        let keys = snapshot.state.admin_keys.values().filter(|key| !is_removed(key)).map(|key| &key.entry);
+        let (mut tokens, now) = (snapshot.config.tokens.set.iter().chain(keys), time::now());
+        tokens.any(|entry| entry.permissions.is_admin() && entry.is_live(now))
+            || self.authenticators().iter().any(|other| other.has_admin(snapshot))
+    }
+
+    pub fn extensions(&self) -> impl Iterator<Item = &dyn Lifecycle> {
+        self.0.extensions.iter().map(Arc::as_ref)
+    }
+
+    /// The live state of the extension of this type.
+    pub fn extension<T: Lifecycle>(&self) -> Option<&T> {
+        self.extensions().find_map(|extension| (extension as &dyn Any).downcast_ref())
+    }
+
+    /// The caller holds `fingerprints`.
+    pub(super) fn publish(&self, snapshot: Snapshot) {
+        let generation = Generation::new(snapshot, Some(&self.generation()), self.usage());
+        self.0.generation.store(Arc::new(generation));
         self.0.changed.notify_waiters();
     }
 
-    pub(crate) fn last_reload(&self) -> LastReload {
+    pub fn last_reload(&self) -> LastReload {
         lock(&self.0.last_reload).clone()
     }
 
-    pub(crate) fn metrics(&self) -> &Metrics {
+    pub fn metrics(&self) -> &Metrics {
         &self.0.metrics
     }
 
-    pub(crate) fn config_file(&self) -> Option<PathBuf> {
+    pub fn config_file(&self) -> Option<PathBuf> {
         std::path::absolute(self.0.loader.path()?).ok()
     }
 
-    pub(crate) fn started_at(&self) -> u64 {
+    pub fn started_at(&self) -> u64 {
         self.0.started_at
     }
 
-    pub(crate) fn usage(&self) -> &UsageRegistry {
+    pub fn usage(&self) -> &UsageRegistry {
         &self.0.usage
     }
 
-    pub(crate) fn limiter(&self) -> &Limiter {
+    pub fn limiter(&self) -> &Limiter {
         &self.0.limiter
     }
 
-    pub(crate) fn audit(&self) -> &Audit {
+    pub fn audit(&self) -> &Audit {
         &self.0.audit
     }
 
-    pub(crate) fn throttle(&self) -> &LoginThrottle {
+    pub fn throttle(&self) -> &LoginThrottle {
         &self.0.throttle
     }
 
-    pub(crate) fn is_draining(&self) -> bool {
+    pub fn is_draining(&self) -> bool {
         self.0.draining.load(Ordering::Relaxed)
     }
 
-    #[cfg(feature = "cli")]
-    pub(crate) fn start_draining(&self) {
+    pub fn start_draining(&self) {
         self.0.draining.store(true, Ordering::Relaxed);
-    }
-}
-
-impl std::fmt::Debug for Runtime {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        formatter.debug_struct("Gate").field("open", &self.is_open()).finish_non_exhaustive()
     }
 }

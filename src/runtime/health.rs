@@ -8,6 +8,7 @@ use tokio::net::UnixStream;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
+use super::{Backend, ServiceState};
 use crate::config::{Endpoint, Service};
 use crate::net::{NetError, Socket, dial};
 use crate::util::time;
@@ -19,19 +20,20 @@ const FRESH_FOR: u64 = 2;
 const REFRESH_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_CONCURRENT_PROBES: usize = 16;
 
-/// One that cannot be reached counts as down, and is tried each second until it answers or leaves the config.
-pub async fn connect(endpoint: &Arc<Endpoint>) -> Result<Socket, NetError> {
+/// A backend that cannot be reached is marked down, and probed each second until it answers or leaves the config.
+pub async fn connect(backend: &Arc<Backend>) -> Result<Socket, NetError> {
+    let endpoint = &backend.endpoint;
     let socket = try_once(endpoint).await;
-    let was_down = endpoint.health.is_down.swap(socket.is_err(), Relaxed);
+    let was_down = backend.is_down.swap(socket.is_err(), Relaxed);
     match &socket {
         Err(error) if !was_down => {
             tracing::warn!("{endpoint} is down: {error}");
-            tokio::spawn(probe(Arc::downgrade(endpoint)));
+            tokio::spawn(probe(Arc::downgrade(backend)));
         }
         Ok(_) if was_down => tracing::info!("{endpoint} is up again"),
         _ => {}
     }
-    endpoint.health.tried_at.store(time::now(), Relaxed);
+    backend.tried_at.store(time::now(), Relaxed);
     socket
 }
 
@@ -42,34 +44,30 @@ async fn try_once(endpoint: &Endpoint) -> Result<Socket, NetError> {
     }
 }
 
-async fn probe(endpoint: Weak<Endpoint>) {
+async fn probe(backend: Weak<Backend>) {
     loop {
         sleep(PROBE_INTERVAL).await;
-        let Some(endpoint) = endpoint.upgrade().filter(|endpoint| endpoint.health.is_down.load(Relaxed))
-        else {
-            return;
-        };
-        if try_once(&endpoint).await.is_ok() && endpoint.health.is_down.swap(false, Relaxed) {
-            tracing::info!("{endpoint} is up again");
+        let Some(backend) = backend.upgrade().filter(|backend| backend.is_down.load(Relaxed)) else { return };
+        if try_once(&backend.endpoint).await.is_ok() && backend.is_down.swap(false, Relaxed) {
+            tracing::info!("{} is up again", backend.endpoint);
         }
     }
 }
 
-/// Tries those that nothing is known of lately. One that is down is being tried anyway.
-pub async fn refresh(services: &[&Service]) {
-    let is_stale = |endpoint: &&Arc<Endpoint>| {
-        !endpoint.health.is_down.load(Relaxed)
-            && endpoint.health.tried_at.load(Relaxed) + FRESH_FOR <= time::now()
+/// Probes the backends that have not been tried lately. Those that are down are being probed anyway.
+pub async fn refresh(services: &[(&Service, &ServiceState)]) {
+    let is_stale = |backend: &&Arc<Backend>| {
+        !backend.is_down.load(Relaxed) && backend.tried_at.load(Relaxed) + FRESH_FOR <= time::now()
     };
-    let stale: Vec<Arc<Endpoint>> =
-        services.iter().flat_map(|service| &service.upstream.endpoints).filter(is_stale).cloned().collect();
+    let stale: Vec<Arc<Backend>> =
+        services.iter().flat_map(|(_, state)| &state.backends).filter(is_stale).cloned().collect();
     let mut tries = JoinSet::new();
     let all = async {
-        for endpoint in stale {
+        for backend in stale {
             if tries.len() == MAX_CONCURRENT_PROBES {
                 tries.join_next().await;
             }
-            tries.spawn(async move { drop(connect(&endpoint).await) });
+            tries.spawn(async move { drop(connect(&backend).await) });
         }
         while tries.join_next().await.is_some() {}
     };

@@ -234,7 +234,6 @@ impl Bucket {
 }
 
 impl SlotGuard {
-    #[cfg(feature = "cli")]
     pub fn refund(&self) {
         lock(&self.shard).entry(self.key).and_modify(|bucket| bucket.gcra.refund());
     }

@@ -45,7 +45,6 @@ impl LoginThrottle {
     }
 
     /// For a secret that belongs to one caller, who may come from many addresses.
-    #[cfg(feature = "oidc")]
     pub fn attempt_by(&self, caller_id: &str) -> Result<Attempt<'_>, u64> {
         self.charge(caller_id, self.epoch.elapsed().as_secs())
     }

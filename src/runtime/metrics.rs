@@ -50,7 +50,6 @@ impl Metrics {
         add(&self.reloads[usize::from(!succeeded)], 1);
     }
 
-    #[cfg(feature = "cli")]
     pub fn count_upstream_error(&self) {
         add(&self.upstream_errors, 1);
     }

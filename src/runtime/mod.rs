@@ -2,11 +2,13 @@
 
 mod audit;
 mod gcra;
+mod generation;
 mod handle;
 #[cfg(feature = "cli")]
 pub mod health;
 mod in_flight;
 mod init;
+mod lifecycle;
 mod limiter;
 mod log_limiter;
 mod login_throttle;
@@ -21,11 +23,13 @@ mod usage_registry;
 mod watch;
 
 pub use self::audit::{ABANDONED, Actor, describe_request};
+pub use self::generation::{Backend, Generation, ServiceState};
 pub use self::handle::Runtime;
 pub use self::in_flight::InFlightGuard;
+pub use self::lifecycle::Lifecycle;
 pub use self::limiter::{Acquired, LimitRequest, LimitStatus, SlotGuard, Waiter};
 pub use self::login_throttle::Attempt;
 pub use self::metrics::{Decision, SignInOutcome};
 pub use self::reload::{Changes, Reloaded, Trigger};
 pub use self::revocation::RECHECK_INTERVAL;
-pub use self::usage::{Counts, HourlySeries, MINUTES, Usage, UsageCell};
+pub use self::usage::{Counts, HourlySeries, MINUTES, Usage};

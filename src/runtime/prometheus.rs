@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::fmt;
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -11,8 +12,7 @@ use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
 use super::metrics::{BUCKET_MICROS, DECISIONS, Metrics, OUTCOMES, read};
-use super::{Counts, Runtime, Usage};
-use crate::config::Service;
+use super::{Counts, Runtime, ServiceState, Usage};
 use crate::policy::TokenEntry;
 
 pub const CONTENT_TYPE: &str = prometheus_text::CONTENT_TYPE;
@@ -27,8 +27,13 @@ pub fn render(runtime: &Runtime) -> Result<String, fmt::Error> {
     Ok(text)
 }
 
-#[derive(Debug)]
 struct Scrape(Runtime);
+
+impl fmt::Debug for Scrape {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("Scrape")
+    }
+}
 
 impl Collector for Scrape {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
@@ -88,22 +93,27 @@ fn encode_state(encoder: &mut DescriptorEncoder<'_>, runtime: &Runtime) -> fmt::
     let mut tokens: Vec<&TokenEntry> = snapshot.tokens().map(|entry| &**entry).collect();
     tokens.sort_by_key(|entry| entry.expires_at.filter(|&expiry| expiry > now).unwrap_or(u64::MAX));
     tokens.truncate(MAX_TOKEN_SERIES);
-    let mut per_token = |name: &str, help: &str, value: fn(&TokenEntry) -> Option<u64>| {
+    let mut per_token = |name: &str, help: &str, value: &dyn Fn(&TokenEntry) -> Option<u64>| {
         let mut family = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
         tokens.iter().filter_map(|entry| Some((entry, value(entry)?))).try_for_each(|(entry, value)| {
             let id = entry.hash.id().to_string();
             family.encode_family(&[("id", id.as_str()), ("label", &*entry.label)])?.encode_gauge(&value)
         })
     };
-    per_token("tokengate_token_expiry_timestamp_seconds", "When a token expires.", |entry| entry.expires_at)?;
+    per_token("tokengate_token_expiry_timestamp_seconds", "When a token expires.", &|entry| {
+        entry.expires_at
+    })?;
     let help = "When a token was last used.";
-    per_token("tokengate_token_last_used_timestamp_seconds", help, TokenEntry::last_used)
+    per_token("tokengate_token_last_used_timestamp_seconds", help, &|entry| {
+        runtime.usage().last_used_anywhere(&snapshot, entry.hash.id())
+    })
 }
 
 /// When there are too many, the busiest matter most. The others are there at 0, so that a first request shows.
 fn encode_token_usage(encoder: &mut DescriptorEncoder<'_>, runtime: &Runtime) -> fmt::Result {
-    let (snapshot, used, unused) = (runtime.snapshot(), runtime.usage().tokens(), Usage::default());
-    let usage_of = |entry: &TokenEntry| used.get(&entry.hash.id()).map_or(&unused, |usage| &**usage);
+    let (snapshot, unused) = (runtime.snapshot(), Arc::new(Usage::default()));
+    let usage_of =
+        |entry: &TokenEntry| runtime.usage().find_token(entry.hash.id()).unwrap_or_else(|| unused.clone());
     let mut tokens: Vec<&TokenEntry> = snapshot.tokens().map(|entry| &**entry).collect();
     tokens.sort_by_cached_key(|entry| Reverse(usage_of(entry).requests.load(Relaxed)));
     tokens.truncate(MAX_TOKEN_SERIES);
@@ -135,30 +145,29 @@ fn encode_token_usage(encoder: &mut DescriptorEncoder<'_>, runtime: &Runtime) ->
 }
 
 fn encode_services(encoder: &mut DescriptorEncoder<'_>, runtime: &Runtime) -> fmt::Result {
-    let (snapshot, statuses) = (runtime.snapshot(), runtime.limiter().statuses());
-    let services = &snapshot.config.services;
+    let (generation, statuses) = (runtime.generation(), runtime.limiter().statuses());
     let help = "Requests for a service, by the status of the reply.";
     let mut family =
         encoder.encode_descriptor("tokengate_service_requests", help, None, MetricType::Counter)?;
-    for service in services.iter() {
-        for (status, count) in runtime.usage().of_service(service).statuses() {
+    for (service, state) in generation.services() {
+        for (status, count) in state.usage.statuses() {
             let code = status.to_string();
             family
                 .encode_family(&[("service", &*service.name), ("code", &code)])?
                 .encode_counter::<NoLabelSet, _, u64>(&count, None)?;
         }
     }
-    let mut gauge = |name: &str, help: &str, value: &dyn Fn(&Service) -> Option<u64>| {
+    let mut gauge = |name: &str, help: &str, value: fn(&ServiceState) -> Option<u64>| {
         let mut family = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
-        services.iter().filter_map(|service| Some((service, value(service)?))).try_for_each(
+        generation.services().filter_map(|(service, state)| Some((service, value(state)?))).try_for_each(
             |(service, value)| family.encode_family(&[("service", &*service.name)])?.encode_gauge(&value),
         )
     };
-    gauge("tokengate_service_up", "1 if any of its addresses takes connections.", &|service| {
-        service.upstream.endpoints.iter().filter_map(|endpoint| endpoint.health.is_up()).max().map(u64::from)
+    gauge("tokengate_service_up", "1 if any of its addresses takes connections.", |state| {
+        state.backends.iter().filter_map(|backend| backend.is_up()).max().map(u64::from)
     })?;
-    gauge("tokengate_service_open_requests", "Its requests that are under way.", &|service| {
-        Some(runtime.usage().of_service(service).open.load(Relaxed) as u64)
+    gauge("tokengate_service_open_requests", "Its requests that are under way.", |state| {
+        Some(state.usage.open.load(Relaxed) as u64)
     })?;
 
     let held: u64 = statuses.iter().map(|(_, status)| u64::from(status.slots)).sum();

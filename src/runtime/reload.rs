@@ -4,15 +4,13 @@ use std::sync::Arc;
 use std::{fmt, io};
 
 use serde::Serialize;
-use signal_hook::consts::SIGHUP;
 use signal_hook::iterator::Signals;
 use utoipa::ToSchema;
 
 use super::handle::LastReload;
 use super::{Actor, Runtime};
 use crate::auth::Snapshot;
-use crate::config::{ConfigError, StateBackend};
-use crate::extensions;
+use crate::config::{Config, ConfigError, StateBackend};
 use crate::policy::TokenEntry;
 use crate::util::{lock, time};
 
@@ -54,22 +52,6 @@ struct TokenName {
 }
 
 impl Runtime {
-    /// Reads the config again, and returns once it is in force. This reads files, so it blocks.
-    ///
-    /// # Errors
-    /// If the new config is refused. The old one then stays in force.
-    pub fn reload(&self) -> Result<Reloaded, ConfigError> {
-        self.reload_for(Trigger::Explicit(Actor::named("application")))
-    }
-
-    /// From now on, reloads whenever the process gets SIGHUP, which then no longer ends it.
-    ///
-    /// # Errors
-    /// If the signal handler or its thread cannot be set up.
-    pub fn reload_on_sighup(&self) -> io::Result<()> {
-        self.reload_on(Signals::new([SIGHUP])?)
-    }
-
     pub(crate) fn reload_on(&self, mut signals: Signals) -> io::Result<()> {
         let shared = Arc::downgrade(&self.0);
         std::thread::Builder::new().name("tokengate-sighup".to_owned()).spawn(move || {
@@ -84,34 +66,11 @@ impl Runtime {
     pub(crate) fn reload_for(&self, trigger: Trigger) -> Result<Reloaded, ConfigError> {
         self.follow_directory();
         let mut fingerprints = lock(&self.0.fingerprints);
-        let (loaded, new_fingerprints) = self.0.loader.load();
+        let (loaded, new_fingerprints) = self.0.loader.load(&self.0.sections);
         *fingerprints = new_fingerprints;
         let explicit = matches!(trigger, Trigger::Explicit(_));
 
-        let result = loaded.and_then(|mut config| {
-            let old = self.snapshot();
-            if config.features.needs_state(&config.auth) && !old.has_state() {
-                let problem = "it takes a restart, and the new config needs it; restart";
-                return Err(ConfigError::new(config.server.state.as_ref().map_or("server.state_dir", StateBackend::key), problem));
-            }
-            for key in config.server.retain_restart_only(&old.config.server) {
-                config
-                    .warnings
-                    .push(format!("{key} changed, which takes a restart; the old value stays until then"));
-            }
-            for address in config.services.listeners().filter(|address| !self.0.listeners.contains(address)) {
-                config.warnings.push(format!(
-                    "listening on {address} takes a restart; until then its services cannot be reached"
-                ));
-            }
-            for address in self.0.listeners.iter().filter(|&&open| !config.services.listeners().any(|named| named == open)) {
- config.warnings.push(format!("no service is left on {address}, but it stays open, with the gate's own routes, until a restart"));
-}
-let new = Arc::new(old.reloaded(config, explicit)?);
-            let reloaded = Reloaded(Changes::between(&old, &new));
-            self.publish(new);
-            Ok(reloaded)
-        });
+        let result = loaded.and_then(|config| self.apply(config, explicit));
 
         // The watcher also wakes for a `touch`, or for a change that a signal has already applied.
         let error = result.as_ref().err().cloned();
@@ -123,6 +82,42 @@ let new = Arc::new(old.reloaded(config, explicit)?);
         result
     }
 
+    fn apply(&self, mut config: Config, explicit: bool) -> Result<Reloaded, ConfigError> {
+        let old = self.snapshot();
+        if config.extensions.needs_state && !old.has_state() {
+            let key = config.server.state.as_ref().map_or("server.state_dir", StateBackend::key);
+            return Err(ConfigError::new(key, "it takes a restart, and the new config needs it; restart"));
+        }
+        let Config { server, services, warnings, .. } = &mut config;
+        for key in server.retain_restart_only(&old.config.server) {
+            warnings.push(format!("{key} changed, which takes a restart; the old value stays until then"));
+        }
+        for address in services.listeners().filter(|address| !self.0.listeners.contains(address)) {
+            warnings.push(format!(
+                "listening on {address} takes a restart; until then its services cannot be reached"
+            ));
+        }
+        for address in
+            self.0.listeners.iter().filter(|&&open| !services.listeners().any(|named| named == open))
+        {
+            warnings.push(format!("no service is left on {address}, but it stays open, with the gate's own routes, until a restart"));
+        }
+        let new = old.reloaded(config, explicit)?;
+        let reloaded = Reloaded(Changes::between(&old, &new));
+        self.extensions().for_each(|extension| extension.on_config(&new.config));
+        self.publish(new);
+        Ok(reloaded)
+    }
+
+    pub(super) fn log_status(&self) {
+        let snapshot = self.snapshot();
+        tracing::info!("{}", snapshot.summary());
+        self.extensions().for_each(|extension| extension.log_status(&snapshot));
+        for warning in snapshot.warnings().iter().chain(&snapshot.mode_warning()) {
+            tracing::warn!("{warning}");
+        }
+    }
+
     fn report(&self, trigger: Trigger, result: &Result<Reloaded, ConfigError>) {
         let actor = match trigger {
             Trigger::Explicit(actor) => actor,
@@ -132,21 +127,13 @@ let new = Arc::new(old.reloaded(config, explicit)?);
         match result {
             Ok(reloaded) => {
                 self.audit().record("reload", &actor, &reloaded.0.summary);
-                announce(&self.snapshot());
+                self.log_status();
             }
             Err(error) => {
                 self.audit().record("reload_refused", &actor, "the old config stays in force");
                 tracing::error!("reload refused: {error}");
             }
         }
-    }
-}
-
-pub fn announce(snapshot: &Snapshot) {
-    tracing::info!("{}", snapshot.summary());
-    extensions::credentials::announce(snapshot);
-    for warning in snapshot.warnings().iter().chain(&snapshot.mode_warning()) {
-        tracing::warn!("{warning}");
     }
 }
 
@@ -174,7 +161,7 @@ impl Changes {
                 added.push(name(entry));
                 continue;
             };
-            old.pass_on_last_use(entry);
+
             if !entry.same_attributes(before) {
                 updated.push(name(entry));
             }

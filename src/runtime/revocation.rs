@@ -16,7 +16,7 @@ const MAX_RECHECK_INTERVAL: Duration = Duration::from_secs(10);
 impl Runtime {
     /// Whether what `permit` allowed would still be allowed now.
     pub(crate) fn still_allows(&self, permit: &Permit, span: TransferKind) -> Result<(), DenyReason> {
-        permit.recheck(&self.0.snapshot.load(), span, time::now())
+        permit.recheck(&self.0.generation.load().snapshot, span, time::now())
     }
 
     /// Waits until what `permit` allowed is allowed no longer.
@@ -30,7 +30,7 @@ impl Runtime {
             sleep(until_next_tick()).await;
             let after_rest = time::now() + MAX_RECHECK_INTERVAL.as_secs() + 1;
             if permit.caller().is_none_or(|caller| caller.depends_only_on_snapshot())
-                && permit.recheck(&self.0.snapshot.load(), span, after_rest).is_ok()
+                && permit.recheck(&self.0.generation.load().snapshot, span, after_rest).is_ok()
             {
                 let _ = timeout(MAX_RECHECK_INTERVAL, changed).await;
             }

@@ -1,6 +1,6 @@
 //! Keeps the snapshot in step with the state's home, which other instances may share.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Mutex;
 
 use super::Runtime;
 use super::handle::StateHandle;
@@ -61,6 +61,7 @@ impl Runtime {
 
     pub(crate) fn prune_state(&self) {
         let prune = |changes: &mut ChangeSet, snapshot: &Snapshot| {
+            changes.save_last_use(&snapshot.state, |id| self.usage().last_used(id));
             changes.prune(&snapshot.state, snapshot.config.auth.session.max_age, time::now());
             Ok::<bool, StateError>(!changes.is_empty())
         };
@@ -80,6 +81,6 @@ impl Runtime {
             (Err(error), before) if before.as_ref() != Some(error) => tracing::error!("{error}"),
             _ => {}
         }
-        self.publish(Arc::new(old.with_state(read)));
+        self.publish(old.with_state(read));
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Mutex, OnceLock};
 
 use crate::util::lock;
 
@@ -12,9 +12,6 @@ const STATUSES: usize = 1000;
 
 /// Oldest first; the last is the minute under way.
 pub type HourlySeries = [Counts; MINUTES];
-
-/// Where a token or a service keeps the counters that it has been given, which outlive it across a reload.
-pub type UsageCell = OnceLock<Arc<Usage>>;
 
 /// Refusals and errors are among the requests.
 #[derive(Clone, Copy, Default, Debug, PartialEq)]
@@ -30,6 +27,8 @@ pub struct Usage {
     pub denials: AtomicU64,
     pub errors: AtomicU64,
     pub open: AtomicUsize,
+    /// In Unix seconds, or 0. Only for a token.
+    pub(super) last_used: AtomicU64,
     by_status: OnceLock<Box<[AtomicU64]>>,
     history: Mutex<History>,
 }

@@ -1,40 +1,66 @@
-//! The usage of every token and service that has had a request, by id and by name, so that a reload loses none.
+//! The usage counters of every token and service, by id and by name, so that they survive a reload.
 
 use std::collections::HashMap;
+use std::hash::BuildHasherDefault;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, PoisonError, RwLock};
 
 use super::{Counts, HourlySeries, MINUTES, Usage};
 use crate::auth::Snapshot;
-use crate::config::Service;
 use crate::credential::TokenId;
-use crate::policy::TokenEntry;
+use crate::policy::IdentityHasher;
 use crate::util::lock;
+
+const SHARDS: usize = 32;
+
+type TokenShard = RwLock<HashMap<TokenId, Arc<Usage>, BuildHasherDefault<IdentityHasher>>>;
 
 #[derive(Default)]
 pub struct UsageRegistry {
-    tokens: Mutex<HashMap<TokenId, Arc<Usage>>>,
+    /// Only tokens that have been used. Requests take a shared lock, except for a token's first.
+    tokens: [TokenShard; SHARDS],
     services: Mutex<HashMap<Box<str>, Arc<Usage>>>,
-    /// Since the start.
+    /// Minutes since the start.
     minute: AtomicUsize,
 }
 
 impl UsageRegistry {
-    /// Only the first request after a reload takes the lock.
     #[inline]
-    pub fn of_token<'a>(&self, entry: &'a TokenEntry) -> &'a Arc<Usage> {
-        entry.usage.get_or_init(|| lock(&self.tokens).entry(entry.hash.id()).or_default().clone())
+    pub fn of_token(&self, id: TokenId) -> Arc<Usage> {
+        self.find_token(id).unwrap_or_else(|| {
+            self.shard(id).write().unwrap_or_else(PoisonError::into_inner).entry(id).or_default().clone()
+        })
     }
 
+    /// `None` if the token has not been used since the start.
     #[inline]
-    pub fn of_service<'a>(&self, service: &'a Service) -> &'a Arc<Usage> {
-        service.usage.get_or_init(|| lock(&self.services).entry(service.name.clone()).or_default().clone())
+    pub fn find_token(&self, id: TokenId) -> Option<Arc<Usage>> {
+        self.shard(id).read().unwrap_or_else(PoisonError::into_inner).get(&id).cloned()
     }
 
-    /// Those that have been used.
-    pub fn tokens(&self) -> HashMap<TokenId, Arc<Usage>> {
-        lock(&self.tokens).clone()
+    pub(super) fn of_service(&self, name: &str) -> Arc<Usage> {
+        lock(&self.services).entry(name.into()).or_default().clone()
+    }
+
+    /// Notes that a token has authenticated a request, and returns its counters.
+    #[inline]
+    pub fn touch(&self, id: TokenId, now: u64) -> Arc<Usage> {
+        let usage = self.of_token(id);
+        if usage.last_used.load(Relaxed) < now {
+            usage.last_used.store(now, Relaxed);
+        }
+        usage
+    }
+
+    /// The token's last use at this process.
+    pub fn last_used(&self, id: TokenId) -> Option<u64> {
+        Some(self.find_token(id)?.last_used.load(Relaxed)).filter(|&time| time != 0)
+    }
+
+    /// The token's last use, including what the state has from other replicas and earlier runs.
+    pub fn last_used_anywhere(&self, snapshot: &Snapshot, id: TokenId) -> Option<u64> {
+        self.last_used(id).max(snapshot.state.keys.get(&id).and_then(|key| key.last_used_at))
     }
 
     pub fn last_hour(&self, usage: &Usage) -> HourlySeries {
@@ -42,23 +68,29 @@ impl UsageRegistry {
     }
 
     pub fn last_hour_of_all(&self) -> HourlySeries {
-        let hours = self.services().into_iter().map(|usage| self.last_hour(&usage));
-        hours.fold([Counts::default(); MINUTES], |sum, hour| {
+        lock(&self.services).values().fold([Counts::default(); MINUTES], |sum, usage| {
+            let hour = self.last_hour(usage);
             std::array::from_fn(|index| sum[index].plus(hour[index]))
         })
     }
 
-    /// Also forgets what is gone from `snapshot`, and held by no older one.
+    /// Samples the counters, and drops those that neither `snapshot` nor an open request needs.
     pub fn end_minute(&self, snapshot: &Snapshot) {
-        let is_held = |usage: &Arc<Usage>| Arc::strong_count(usage) > 1;
-        lock(&self.tokens).retain(|&id, usage| is_held(usage) || snapshot.token_by_id(id).is_some());
-        lock(&self.services)
-            .retain(|name, usage| is_held(usage) || snapshot.config.services.get(name).is_some());
         let minute = self.minute.fetch_add(1, Relaxed);
-        self.tokens().values().chain(&self.services()).for_each(|usage| usage.end_minute(minute));
+        let sample_and_is_held = |usage: &Arc<Usage>| {
+            usage.end_minute(minute);
+            Arc::strong_count(usage) > 1
+        };
+        lock(&self.services).retain(|_, usage| sample_and_is_held(usage));
+        for shard in &self.tokens {
+            let mut tokens = shard.write().unwrap_or_else(PoisonError::into_inner);
+            tokens.retain(|&id, usage| sample_and_is_held(usage) || snapshot.token_by_id(id).is_some());
+        }
     }
 
-    fn services(&self) -> Vec<Arc<Usage>> {
-        lock(&self.services).values().cloned().collect()
+    /// Chosen by bits that the map within does not use.
+    fn shard(&self, id: TokenId) -> &TokenShard {
+        let hash = std::hash::BuildHasher::hash_one(&BuildHasherDefault::<IdentityHasher>::new(), id);
+        &self.tokens[(hash >> 32) as usize % SHARDS]
     }
 }

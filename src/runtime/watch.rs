@@ -75,7 +75,7 @@ fn run(shared: &Weak<Shared>) {
             next_minute += MINUTE;
             runtime.usage().end_minute(&runtime.snapshot());
             runtime.limiter().sweep();
-            runtime.snapshot().config.features.prune(time::now());
+            runtime.extensions().for_each(|extension| extension.on_minute(time::now()));
             if runtime.0.state.is_some() {
                 // It may wait for the lock, and watching must not.
                 let runtime = runtime.clone();

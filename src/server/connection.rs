@@ -18,7 +18,6 @@ use super::head_timer::HEAD_TIMEOUT;
 use super::socket::ClientWriter;
 use super::{http1, http2};
 use crate::config::{ListenerId, Tls};
-use crate::extensions::listeners::tls_settings;
 use crate::http1::{Reader, Writer, split};
 use crate::proxy::{Downstream, IpFdQuota, Proxy};
 
@@ -41,7 +40,7 @@ pub async fn serve(
     let Ok(stream) = TcpStream::from_std(stream) else { return };
     let (reading, writing) = stream.into_split();
     let writing = ClientWriter::new(writing);
-    let tls = proxy.runtime().snapshot().config.server.tls.clone();
+    let tls = proxy.runtime.snapshot().config.server.tls.clone();
     let session =
         ConnectionContext { proxy, downstream: Downstream::new(peer, tls.is_some(), listener, fd_quota) };
     let halves: (Reader, Writer) = match tls {
@@ -77,7 +76,11 @@ async fn tls_accept(
     session: &ConnectionContext,
     guard: &ConnectionGuard,
 ) -> Option<Box<TlsStream<ClientSocket>>> {
-    let acceptor = TlsAcceptor::from(tls_settings(session.runtime(), &tls)?);
+    let runtime = session.runtime();
+    let acceptor = TlsAcceptor::from(match tls {
+        Tls::FromFiles(config) => config,
+        Tls::Automatic => runtime.extensions().find_map(|extension| extension.tls_config(runtime))?,
+    });
     let handshake = tokio::select! {
         handshake = timeout(HEAD_TIMEOUT, acceptor.accept(stream)) => handshake.ok()?,
         () = into_drain(&guard.draining, FIRST_REQUEST_GRACE) => return None,

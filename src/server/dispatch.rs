@@ -9,16 +9,14 @@ use std::time::Instant;
 use axum::body::Body;
 use http::StatusCode;
 
-use crate::auth::{ClientInfo, Permit, Snapshot};
+use crate::auth::ClientInfo;
 use crate::credential::redact;
-use crate::extensions;
 use crate::http1::ResponseHead;
 use crate::message::{Head, as_text, before};
-use crate::pipeline::{self, Admission};
+use crate::pipeline::{Admission, IncomingRequest, Outcome};
 use crate::proxy::{Downstream, Proxy, ProxyRequest, ProxyResponse};
 use crate::response::ApiError;
-use crate::runtime::{Actor, Runtime, Waiter, describe_request};
-use crate::web::router;
+use crate::runtime::{Actor, Runtime, describe_request};
 
 pub struct ConnectionContext {
     pub proxy: Arc<Proxy>,
@@ -28,7 +26,7 @@ pub struct ConnectionContext {
 /// A request that has been judged. All that needs no waiting is done, so that no future has to hold its head.
 pub struct PendingRequest<'a> {
     session: &'a ConnectionContext,
-    rest: Stage<'a>,
+    stage: Stage<'a>,
     started: Instant,
     /// For the access log, if that is on.
     access: Option<Box<(String, Option<IpAddr>)>>,
@@ -36,14 +34,14 @@ pub struct PendingRequest<'a> {
 
 /// What is left to do once a request's head has been dealt with.
 enum Stage<'a> {
-    Nothing(Option<ProxyResponse>),
+    Ready(Option<ProxyResponse>),
     Forward(ProxyRequest),
-    Other(Pin<Box<dyn Future<Output = ProxyResponse> + Send + 'a>>),
+    Waiting(Pin<Box<dyn Future<Output = ProxyResponse> + Send + 'a>>),
 }
 
 impl ConnectionContext {
     pub fn runtime(&self) -> &Runtime {
-        self.proxy.runtime()
+        &self.proxy.runtime
     }
 
     /// For a failure that cannot be put down to a method and a path.
@@ -53,19 +51,22 @@ impl ConnectionContext {
     }
 
     pub fn handle(&self, head: Head, body: Body) -> PendingRequest<'_> {
-        let (runtime, peer, started) = (self.runtime(), self.downstream.peer, Instant::now());
-        let (snapshot, update) = pipeline::prepare(runtime, &head, peer);
-        let access = snapshot.config.server.access_log.then(|| {
-            let client = ClientInfo { config: &snapshot.config, headers: &head.headers, peer };
+        let (pipeline, peer, started) = (&self.proxy.pipeline, self.downstream.peer, Instant::now());
+        let generation = self.runtime().generation();
+        let config = &generation.snapshot.config;
+        let access = config.server.access_log.then(|| {
+            let client = ClientInfo { config, headers: &head.headers, peer };
             Box::new((describe_request(head.method.as_str(), head.target.path()), client.address()))
         });
-        let rest = match update {
-            None => self.begin(snapshot, head, body),
-            Some(update) => Stage::Other(Box::pin(async move {
-                self.begin(pipeline::snapshot_after(runtime, update).await, head, body).finish().await
+        let mut request = IncomingRequest { head, body, peer, generation };
+        let stage = match pipeline.admit(&mut request) {
+            Admission::Ready(outcome) => self.dispatch(outcome, request),
+            Admission::Pending(wait) => Stage::Waiting(Box::pin(async move {
+                let outcome = pipeline.complete(Admission::Pending(wait), &mut request).await;
+                self.dispatch(outcome, request).finish().await
             })),
         };
-        PendingRequest { session: self, rest, started, access }
+        PendingRequest { session: self, stage, started, access }
     }
 
     fn notice_shadowing(&self, reply: &ProxyResponse) {
@@ -73,7 +74,9 @@ impl ConnectionContext {
             return;
         };
         let (path, snapshot) = (as_text(before(location, b"?#")), self.runtime().snapshot());
-        if guard.permit.request().service.is_none() && router::shadows(&snapshot.config, &path) {
+        if guard.permit.request().service.is_none()
+            && self.proxy.pipeline.router.shadows(&snapshot.config, &path)
+        {
             let advice = format!(
                 "the service redirects to {path}, which the gate answers itself; set server.mount to /_gate to move the gate's routes aside"
             );
@@ -81,72 +84,22 @@ impl ConnectionContext {
         }
     }
 
-    fn begin(&self, snapshot: Arc<Snapshot>, head: Head, body: Body) -> Stage<'_> {
-        let admission = pipeline::admit(self.runtime(), &snapshot, &head, self.downstream.peer);
-        self.dispatch(admission, snapshot, head, body)
-    }
-
-    fn read_body_first(&self, mut head: Head, body: Body) -> Stage<'_> {
-        Stage::Other(Box::pin(async move {
-            let (admission, snapshot, body) =
-                pipeline::admit_by_body(self.runtime(), &mut head, body, self.downstream.peer).await;
-            let mut reply = self.dispatch(admission, snapshot, head, body).finish().await;
-            if let Some(guard) = &reply.guard {
-                reply.body = extensions::routes::amend_reply(
-                    self.runtime(),
-                    &guard.permit,
-                    &mut reply.head.headers,
-                    reply.body,
-                );
-            }
-            reply
-        }))
-    }
-
-    fn queue_first(
-        &self,
-        queued: Box<(Permit, Waiter)>,
-        snapshot: Arc<Snapshot>,
-        head: Head,
-        body: Body,
-    ) -> Stage<'_> {
-        Stage::Other(Box::pin(async move {
-            let admission =
-                pipeline::admit_from_queue(self.runtime(), &snapshot, *queued, &head, self.downstream.peer)
-                    .await;
-            self.dispatch(admission, snapshot, head, body).finish().await
-        }))
-    }
-
     #[inline(always)]
-    fn dispatch(&self, admission: Admission, snapshot: Arc<Snapshot>, head: Head, body: Body) -> Stage<'_> {
-        let (runtime, peer) = (self.runtime(), self.downstream.peer);
-        let reply = match admission {
-            Admission::Unread => return self.read_body_first(head, body),
-            Admission::Queued(queued) => return self.queue_first(queued, snapshot, head, body),
-            Admission::Pass(permit, in_flight) => {
-                match ProxyRequest::new(
-                    &self.proxy,
-                    (permit, in_flight),
-                    &snapshot,
-                    (head, body),
-                    &self.downstream,
-                ) {
+    fn dispatch(&self, outcome: Outcome, request: IncomingRequest) -> Stage<'_> {
+        let response = match outcome {
+            Outcome::Forward(permit, in_flight) => {
+                match ProxyRequest::new(&self.proxy, permit, in_flight, request, &self.downstream) {
                     Ok(request) => return Stage::Forward(request),
-                    Err(reason) => (*reason).into(),
+                    Err(response) => (*response).into(),
                 }
             }
-            Admission::Own(own) => {
-                let answer = pipeline::answer(runtime.clone(), snapshot, own, (head, body), peer);
-                return Stage::Other(Box::pin(async { answer.await.into() }));
-            }
-            Admission::Verified(headers) => ProxyResponse::own(
+            Outcome::ForwardAuthOk(headers) => ProxyResponse::own(
                 ResponseHead { status: StatusCode::OK, reason: None, headers },
                 Body::empty(),
             ),
-            Admission::Answered(response) => response.into(),
+            Outcome::Respond(response) => response.into(),
         };
-        Stage::Nothing(Some(reply))
+        Stage::Ready(Some(response))
     }
 }
 
@@ -154,13 +107,13 @@ impl PendingRequest<'_> {
     /// The reply, if there is nothing to wait for.
     #[inline]
     pub fn try_ready(&mut self) -> Option<ProxyResponse> {
-        let Stage::Nothing(Some(reply)) = &self.rest else { return None };
+        let Stage::Ready(Some(reply)) = &self.stage else { return None };
         self.record(reply);
-        if let Stage::Nothing(reply) = &mut self.rest { reply.take() } else { None }
+        if let Stage::Ready(reply) = &mut self.stage { reply.take() } else { None }
     }
 
     pub async fn reply(&mut self) -> ProxyResponse {
-        let reply = self.rest.finish().await;
+        let reply = self.stage.finish().await;
         self.record(&reply);
         reply
     }
@@ -182,9 +135,9 @@ impl PendingRequest<'_> {
 impl Stage<'_> {
     async fn finish(&mut self) -> ProxyResponse {
         match self {
-            Self::Nothing(reply) => reply.take().unwrap_or_else(|| ApiError::internal().into()),
+            Self::Ready(reply) => reply.take().unwrap_or_else(|| ApiError::internal().into()),
             Self::Forward(request) => request.run().await,
-            Self::Other(reply) => reply.await,
+            Self::Waiting(reply) => reply.await,
         }
     }
 }

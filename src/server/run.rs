@@ -4,6 +4,7 @@ use std::future::poll_fn;
 use std::io;
 use std::net::SocketAddr;
 use std::path::Path;
+use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
@@ -16,6 +17,7 @@ use super::control::{ControlSocket, PAUSE_AFTER_ACCEPT_ERROR};
 use super::listener::Listener;
 use super::workers::{self, Workers};
 use crate::config::{Config, ListenerId};
+use crate::pipeline::Pipeline;
 use crate::runtime::Runtime;
 
 type BoundListener = (Listener, ListenerId);
@@ -48,47 +50,58 @@ impl SighupHandle {
     }
 }
 
-/// Serves until SIGTERM or SIGINT, then drains. `on_ready` is given the URL once requests are taken.
+/// Serves until SIGTERM or SIGINT, then drains. `on_ready` is given the URL once requests are accepted.
 pub fn run(
-    runtime: &Runtime,
+    pipeline: &Arc<Pipeline>,
     sighup: SighupHandle,
     control_socket: Option<&Path>,
     on_ready: impl FnOnce(&str),
 ) -> Result<(), ServeError> {
-    runtime.reload_on(sighup.0)?;
-    let mut stops = stop_signals()?;
+    pipeline.runtime.reload_on(sighup.0)?;
+    let stops = stop_signals()?;
     let executor = workers::executor()?;
-    let result = executor.block_on(async {
-        let listeners = listen_on_all(&runtime.snapshot().config)?;
-        let start_control = |path: &Path| {
-            ControlSocket::start(path, runtime.clone()).map_err(|error| ServeError::ControlSocket(path.display().to_string(), error))
-        };
-        let _control = control_socket.map(start_control).transpose()?;
-        let mut workers = Workers::start(runtime, listeners.len())?;
-        on_ready(&announce(runtime, listeners[0].0.address()?)); crate::extensions::listeners::start(runtime)?;
-        // Outside systemd there is nobody to tell.
-        let _ = sd_notify::notify(&[NotifyState::Ready]);
-
-        let (draining, _) = watch::channel(false);
-        tokio::select! {
-            () = accept(&listeners, &mut workers, &draining) => {}
-            _ = stops.recv() => {}
-        }
-        let _ = sd_notify::notify(&[NotifyState::Stopping]);
-        runtime.start_draining();
-        let limit = runtime.snapshot().config.server.drain_timeout;
-        tracing::info!("draining: open requests have {limit} s to finish");
-        tokio::select! {
-            () = drain(listeners, &mut workers, &draining) => tracing::info!("stopped"),
-            () = tokio::time::sleep(Duration::from_secs(limit)) => tracing::warn!("stopped, cutting off what was still open"),
-            _ = stops.recv() => tracing::warn!("stopped at once on a second signal"),
-        }
-        runtime.audit().summarise();
-        runtime.prune_state();
-        Ok(())
-    });
+    let result = executor.block_on(serve(pipeline, stops, control_socket, on_ready));
     executor.shutdown_background();
     result
+}
+
+async fn serve(
+    pipeline: &Arc<Pipeline>,
+    mut stops: mpsc::UnboundedReceiver<i32>,
+    control_socket: Option<&Path>,
+    on_ready: impl FnOnce(&str),
+) -> Result<(), ServeError> {
+    let runtime = &pipeline.runtime;
+    let listeners = listen_on_all(&runtime.snapshot().config)?;
+    let start_control = |path: &Path| {
+        let failed = |error| ServeError::ControlSocket(path.display().to_string(), error);
+        ControlSocket::start(path, runtime.clone()).map_err(failed)
+    };
+    let _control = control_socket.map(start_control).transpose()?;
+    let mut workers = Workers::start(pipeline, listeners.len())?;
+    on_ready(&announce(runtime, listeners[0].0.address()?));
+    runtime.extensions().try_for_each(|extension| extension.on_listen(runtime))?;
+    // This fails outside systemd, where there is nobody to notify.
+    let _ = sd_notify::notify(&[NotifyState::Ready]);
+
+    let (draining, _) = watch::channel(false);
+    tokio::select! {
+        () = accept(&listeners, &mut workers, &draining) => {}
+        _ = stops.recv() => {}
+    }
+    let _ = sd_notify::notify(&[NotifyState::Stopping]);
+    runtime.start_draining();
+    let limit = runtime.snapshot().config.server.drain_timeout;
+    tracing::info!("draining: open requests have {limit} s to finish");
+    let timeout = tokio::time::sleep(Duration::from_secs(limit));
+    tokio::select! {
+        () = drain(listeners, &mut workers, &draining) => tracing::info!("stopped"),
+        () = timeout => tracing::warn!("stopped, cutting off what was still open"),
+        _ = stops.recv() => tracing::warn!("stopped at once on a second signal"),
+    }
+    runtime.audit().summarise();
+    runtime.prune_state();
+    Ok(())
 }
 
 /// The gate's own comes first.

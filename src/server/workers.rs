@@ -11,6 +11,7 @@ use tokio::sync::{Semaphore, watch};
 
 use super::connection::{self, ConnectionGuard};
 use crate::config::ListenerId;
+use crate::pipeline::Pipeline;
 use crate::proxy::{IpFdQuotas, Proxy};
 use crate::response::ApiError;
 use crate::runtime::{Actor, Runtime};
@@ -53,7 +54,7 @@ pub fn executor() -> io::Result<tokio::runtime::Runtime> {
 
 impl Workers {
     /// The calling runtime is the first worker.
-    pub fn start(runtime: &Runtime, listeners: usize) -> io::Result<Self> {
+    pub fn start(pipeline: &Arc<Pipeline>, listeners: usize) -> io::Result<Self> {
         let count = thread::available_parallelism().map_or(1, usize::from).min(MAX_WORKERS);
         let budget = raise_descriptor_limit()
             .saturating_sub(RESERVED_DESCRIPTORS + listeners - 1 + count * DESCRIPTORS_PER_WORKER)
@@ -62,12 +63,12 @@ impl Workers {
         let mut workers = Vec::new();
         for index in 0..count {
             let handle = if index == 0 { Handle::current() } else { spawn_thread()? };
-            let proxy = Arc::new(Proxy::new(runtime.clone(), descriptors.clone()));
+            let proxy = Arc::new(Proxy::new(pipeline.clone(), descriptors.clone()));
             handle.spawn(proxy.clone().close_idle_connections());
             workers.push(Worker { handle, proxy, seats: Arc::default() });
         }
         Ok(Self {
-            runtime: runtime.clone(),
+            runtime: pipeline.runtime.clone(),
             workers,
             last_chosen: 0,
             descriptors,

@@ -2,8 +2,8 @@
 
 use super::record::Edit;
 use super::state_file::SignOut;
-use super::{Record, RecordId, State};
-use crate::credential::{CLOCK_SKEW, SessionId};
+use super::{KeyRecord, Record, RecordId, State};
+use crate::credential::{CLOCK_SKEW, SessionId, TokenId};
 
 /// Beyond this many, one record that ends all of a caller's cookies takes their place.
 const MAX_SIGN_OUTS_PER_CALLER: usize = 1000;
@@ -33,11 +33,18 @@ impl ChangeSet {
         self.put(Record::SignOut(SignOut { caller, session, at: now }));
     }
 
-    /// Saves when keys were last used, and drops the records that have run out.
-    pub fn prune(&mut self, state: &State, cookie_lifetime: u64, now: u64) {
-        for key in state.keys.values().filter(|key| key.entry.last_used() > key.saved_use) {
-            self.put(key.to_record());
+    /// Saves the time of each key's last use, where `last_used` knows a later one.
+    pub fn save_last_use(&mut self, state: &State, last_used: impl Fn(TokenId) -> Option<u64>) {
+        for key in state.keys.values() {
+            let last_used_at = last_used(key.entry.hash.id());
+            if last_used_at > key.last_used_at {
+                self.put(KeyRecord { last_used_at, ..key.to_record() });
+            }
         }
+    }
+
+    /// Removes the records that have expired.
+    pub fn prune(&mut self, state: &State, cookie_lifetime: u64, now: u64) {
         let sign_outs = state.sign_outs.values().flat_map(|list| list.iter());
         for ended in sign_outs.filter(|ended| ended.at < now.saturating_sub(cookie_lifetime + 2 * CLOCK_SKEW))
         {

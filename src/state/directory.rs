@@ -35,14 +35,14 @@ impl Directory {
         known.revision == Revision::Nowhere || known.revision != self.revision()
     }
 
-    pub fn read(&self, known: &State) -> Result<State, StateError> {
+    pub fn read(&self) -> Result<State, StateError> {
         let revision = self.revision();
         let bytes = fs::read(&self.file).map_err(|error| match error.kind() {
             io::ErrorKind::NotFound if !self.file.is_symlink() => StateError::Missing,
             _ => StateError::Unreadable(error),
         })?;
         let mut state = State::new(StateFile::parse(&bytes)?)?;
-        known.pass_on_last_use(&state);
+
         state.revision = revision;
         Ok(state)
     }

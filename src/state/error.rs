@@ -22,10 +22,8 @@ pub enum StateError {
     #[error("there is no state directory; set server.state_dir")]
     NotConfigured,
     /// With the cause, for the log.
-    #[cfg(feature = "postgres")]
     #[error("the state's database cannot be used just now")]
     Unreachable(String),
-    #[cfg(feature = "postgres")]
     #[error("the state's database did not confirm the change, which may or may not have been made")]
     Unconfirmed(String),
 }

@@ -47,7 +47,6 @@ pub enum Revision {
     Nowhere,
     File(FileFingerprint),
     /// A change's number, and its random mark, which tells it from one that has the same after a restore.
-    #[cfg(feature = "postgres")]
     Change(i64, String),
 }
 
@@ -118,19 +117,8 @@ impl State {
         self.revoked_before.get(caller_id).copied()
     }
 
-    #[cfg(feature = "oauth")]
     pub fn grant(&self, id: &str) -> Option<&Grant> {
         self.grants.get(id).map(|grant| &**grant)
-    }
-
-    /// Tells a state that was read anew when this one's keys were last used.
-    pub(super) fn pass_on_last_use(&self, later: &Self) {
-        for key in self.keys.values() {
-            later
-                .keys
-                .get(&key.entry.hash.id())
-                .inspect(|same| same.entry.touch(key.entry.last_used().unwrap_or(0)));
-        }
     }
 
     pub(super) fn apply(&mut self, edit: Edit) -> Result<(), StateError> {
@@ -181,7 +169,7 @@ impl State {
 
     fn put_key(&mut self, key: Arc<MintedToken>) {
         let id = key.entry.hash.id();
-        key.entry.touch(self.keys.get(&id).and_then(|old| old.entry.last_used()).unwrap_or(0));
+
         self.admin_keys.remove(&id);
         if key.entry.permissions.is_admin() {
             self.admin_keys.insert(id, key.clone());

@@ -45,8 +45,8 @@ pub struct MintedToken {
     pub created_at: u64,
     pub created_by: Option<Box<str>>,
     pub rotated_to: Option<Box<str>>,
-    /// The last use that has been written.
-    pub saved_use: Option<u64>,
+    /// As last saved. The running gate may know of a later use.
+    pub last_used_at: Option<u64>,
 }
 
 impl MintedToken {
@@ -57,14 +57,14 @@ impl MintedToken {
             created_at: record.created_at,
             created_by: record.created_by.as_deref().map(Box::from),
             rotated_to: record.rotated_to.as_deref().map(Box::from),
-            saved_use: record.last_used_at,
+            last_used_at: record.last_used_at,
         })
     }
 
     pub fn to_record(&self) -> KeyRecord {
         let creator = self.created_by.as_deref().map(String::from);
         KeyRecord {
-            last_used_at: self.entry.last_used(),
+            last_used_at: self.last_used_at,
             rotated_to: self.rotated_to.as_deref().map(String::from),
             ..KeyRecord::new(&self.entry, &self.prefix, creator, self.created_at)
         }
@@ -129,8 +129,6 @@ impl KeyRecord {
         };
         permissions.check_in_url()?;
         let hash = TokenHash::parse(&self.hash).map_err(|_| "not a hash")?;
-        let entry = TokenEntry::new(hash, Some(&self.name), permissions, self.expires_at);
-        entry.touch(self.last_used_at.unwrap_or(0));
-        Ok(entry)
+        Ok(TokenEntry::new(hash, Some(&self.name), permissions, self.expires_at))
     }
 }

@@ -49,11 +49,9 @@ impl Store {
     pub fn with_context(&self, error: &StateError) -> ConfigError {
         let place = self.file().map_or("server.state_url_file".to_owned(), |file| file.display().to_string());
         match error {
-            #[cfg(feature = "postgres")]
             StateError::Unreachable(cause) | StateError::Unconfirmed(cause) => {
                 ConfigError::new(place, format!("{error}: {cause}")).transient()
             }
-            #[cfg(feature = "postgres")]
             StateError::Missing if self.file().is_none() => ConfigError::new(
                 place,
                 "the database holds no state; restore it, or restart to begin with an empty one",
@@ -65,9 +63,7 @@ impl Store {
     /// `None` if `known` is the latest.
     pub fn read_after(&self, known: &State) -> Result<Option<State>, StateError> {
         match self {
-            Self::Directory(directory) => {
-                directory.has_changed(known).then(|| directory.read(known)).transpose()
-            }
+            Self::Directory(directory) => directory.has_changed(known).then(|| directory.read()).transpose(),
             #[cfg(feature = "postgres")]
             Self::Database(database) => database.read_after(known),
         }
@@ -116,7 +112,7 @@ impl Locked<'_> {
     /// The latest, which `known` may help to find.
     pub fn read(&self, known: &State) -> Result<State, StateError> {
         match self {
-            Self::Directory { directory, .. } => directory.read(known),
+            Self::Directory { directory, .. } => directory.read(),
             #[cfg(feature = "postgres")]
             Self::Database(transaction) => {
                 Ok(transaction.read_after(known)?.unwrap_or_else(|| known.clone()))

@@ -6,7 +6,6 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Fingerprint(pub String);
 
-#[cfg(any(feature = "oidc", feature = "oauth"))]
 impl Fingerprint {
     pub fn of(name: &str) -> Self {
         let digest = crate::credential::TokenHash::of(name.as_bytes());

@@ -10,9 +10,10 @@ use http_body::Body;
 use http_body_util::BodyExt;
 use serde::de::DeserializeOwned;
 
-use super::Route;
-use crate::auth::{Caller, ClientInfo, DenyReason, Peer, Snapshot};
+use super::{LoginMethod, Router};
+use crate::auth::{Caller, ClientInfo, DenyReason, Peer, RequestContext, Snapshot};
 use crate::message::{BaseUrl, Headers, Url, as_text, query_value};
+use crate::policy::TokenEntry;
 use crate::response::{ApiError, LOGIN, escape};
 use crate::runtime::{Actor, Runtime};
 use crate::state::ChangeSet;
@@ -32,7 +33,7 @@ pub struct RouteContext {
     pub peer: Peer,
     pub version: http::Version,
     pub headers: Headers,
-    pub routes: &'static [Route],
+    pub router: Arc<Router>,
     /// What follows the route's own path, as sent.
     pub rest: String,
     pub query: String,
@@ -43,6 +44,15 @@ impl RouteContext {
         ClientInfo { config: &self.snapshot.config, headers: &self.headers, peer: self.peer }
     }
 
+    pub fn request_context(&self) -> RequestContext<'_> {
+        self.runtime.request_context(&self.snapshot, &self.headers, self.peer)
+    }
+
+    /// The login methods that are on.
+    pub fn login_methods(&self) -> impl Iterator<Item = &Arc<dyn LoginMethod>> {
+        self.router.login_methods.iter().filter(|method| method.is_on(&self.snapshot.config))
+    }
+
     pub fn actor(&self) -> Actor {
         Actor::new(self.caller.as_ref(), self.client().address())
     }
@@ -51,7 +61,6 @@ impl RouteContext {
         self.runtime.audit().record(event, &self.actor(), what);
     }
 
-    #[cfg(any(feature = "oidc", feature = "oauth"))]
     pub fn seal(
         &self,
         kind: crate::credential::SealContext,
@@ -61,6 +70,10 @@ impl RouteContext {
             .secrets()
             .seal_json(kind, value, crate::util::time::now())
             .ok_or_else(ApiError::internal)
+    }
+
+    pub fn last_used(&self, token: &TokenEntry) -> Option<u64> {
+        self.runtime.usage().last_used_anywhere(&self.snapshot, token.hash.id())
     }
 
     pub fn is_admin(&self) -> bool {
@@ -192,7 +205,6 @@ impl Form {
         query_value(&self.0, name)
     }
 
-    #[cfg(feature = "oauth")]
     pub fn as_bytes(&self) -> &[u8] {
         &self.0
     }

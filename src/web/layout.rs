@@ -121,7 +121,7 @@ fn top_bar(ctx: &RouteContext, layout: Layout) -> Markup {
 }
 
 fn tabs(ctx: &RouteContext) -> impl Iterator<Item = (&'static str, &'static str)> {
-    ctx.routes.iter().filter(|route| (route.is_on)(&ctx.snapshot.config)).filter_map(|route| {
+    ctx.router.routes.iter().filter(|route| (route.is_on)(&ctx.snapshot.config)).filter_map(|route| {
         let (name, is_shown) = route.tab?;
         is_shown(&ctx.snapshot, ctx.caller.as_ref()).then_some((route.path, name))
     })

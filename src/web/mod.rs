@@ -1,12 +1,12 @@
-//! What the gate's own routes are made with, whichever feature they belong to.
+//! The toolkit for the gate's own routes and pages, used by the core's handlers and by extensions.
 
 mod account;
 mod chart;
 mod context;
-pub mod handlers;
 mod layout;
+mod login_method;
 mod route;
-pub mod router;
+mod router;
 mod sign_in;
 mod usage_report;
 
@@ -15,7 +15,11 @@ pub use self::account::{
 };
 pub use self::chart::{chart, format_thousands};
 pub use self::context::{Form, JsonBody, RouteContext, blocking, is_admin, read_body};
-pub use self::layout::{Layout, asset, error_notice, open_notice, page, problem_page, relative_time, table};
-pub use self::route::{OkResponse, RoleName, Route, is_id};
-pub use self::sign_in::{cookie_for, sign_in, sign_out_here};
+pub use self::layout::{
+    LOGO, Layout, STYLE, asset, error_notice, open_notice, page, problem_page, relative_time, table,
+};
+pub use self::login_method::{BoxFuture, LoginMethod};
+pub use self::route::{ForwardAuthMode, OkResponse, RoleName, Route, is_id};
+pub use self::router::Router;
+pub use self::sign_in::{cookie_for, cookie_holder, end_session, sign_in, sign_out};
 pub use self::usage_report::{UsageReport, UsageRow};

@@ -9,7 +9,7 @@ use utoipa::{PartialSchema, ToSchema};
 
 use crate::auth::{Caller, Snapshot, Target};
 use crate::config::{Config, ServerConfig};
-use crate::pipeline::ForwardAuthMode;
+use crate::message::Headers;
 use crate::policy::Requirement;
 use crate::response::ApiError;
 
@@ -97,7 +97,6 @@ impl Route {
     }
 
     /// For programs on any site, so it must not act on the strength of the cookie. Its handlers come first.
-    #[cfg(feature = "oauth")]
     pub fn cross_origin(self, wrap: fn(MethodRouter) -> MethodRouter) -> Self {
         Self { allows_cross_origin: true, handlers: wrap(self.handlers), ..self }
     }
@@ -191,4 +190,22 @@ fn json_content<T: PartialSchema>() -> Value {
 
 pub fn is_id(text: &str) -> bool {
     !text.is_empty() && !text.contains('/')
+}
+
+/// Where a forward-auth call states the request that it is about.
+#[derive(Clone, Copy, PartialEq)]
+pub enum ForwardAuthMode {
+    /// In `X-Forwarded-*`.
+    Forwarded,
+    /// In `X-Original-Method` and `X-Original-URL`.
+    Original,
+    /// In its own method and host, and in what follows the route's path.
+    Path,
+}
+
+impl ForwardAuthMode {
+    /// Whether a request for this mode's route is plainly such a call, and not meant for a service.
+    pub fn is_stated_in(self, headers: &Headers) -> bool {
+        self == Self::Path || headers.has("x-forwarded-uri") || headers.has("x-original-url")
+    }
 }

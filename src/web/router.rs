@@ -1,142 +1,86 @@
-//! All of the gate's own routes, and the OpenAPI document that follows from them.
+//! The table of the gate's own routes, and finding the route for a path.
 
-use std::sync::LazyLock;
+use std::sync::Arc;
 
-use axum::Json;
-use http::Method;
-use serde_json::{Map, Value, json};
-use utoipa::PartialSchema;
-
-use super::handlers::{dashboard, login, operations, session};
-use super::{Route, RouteContext};
+use super::{LoginMethod, Route};
 use crate::auth::{ClientInfo, Mount};
 use crate::config::{Config, ServerConfig};
-use crate::extensions;
-use crate::pipeline::ForwardAuthMode;
-use crate::policy::Requirement;
-use crate::response::ApiError;
 
-pub static ALL: LazyLock<Vec<Route>> = LazyLock::new(|| {
-    let others = vec![
-        Route::new("/api/auth/verify", Requirement::Public)
-            .verifies(ForwardAuthMode::Forwarded, "Judge X-Forwarded-Method and X-Forwarded-Uri"),
-        Route::new("/api/auth/verify-original", Requirement::Public)
-            .verifies(ForwardAuthMode::Original, "Judge X-Original-Method and X-Original-URL"),
-        Route::new("/api/auth/verify-path", Requirement::Public)
-            .followed_by(|rest, _| rest.is_empty() || rest.starts_with('/'))
-            .verifies(ForwardAuthMode::Path, "Judge this call's method and the path that follows this one"),
-        Route::new("/api/auth/openapi.json", Requirement::READ)
-            .api(Method::GET, openapi, "This document")
-            .responds(200, json!({ "application/json": { "schema": { "type": "object" } } })),
-    ];
-    let lists = [
-        others,
-        operations::routes(),
-        session::routes(),
-        login::routes(),
-        dashboard::routes(),
-        extensions::routes::all(),
-    ];
-    lists.into_iter().flatten().collect()
-});
+const WELL_KNOWN: &str = "/.well-known/";
 
-/// Every request is looked up, and most are for none: so those with a whole path are kept by its length.
-struct Index {
-    by_length: Vec<Vec<&'static Route>>,
-    with_rest: Vec<(&'static str, &'static Route)>,
+/// All built-in routes, and the login methods that their pages offer.
+pub struct Router {
+    pub routes: Vec<Route>,
+    pub login_methods: Vec<Arc<dyn LoginMethod>>,
+    /// Positions in `routes`, by the length of the path. Every request is looked up, and most match no route.
+    by_length: Vec<Vec<usize>>,
+    /// The routes whose path may be followed by more, each with its fixed start.
+    with_suffix: Vec<(&'static str, usize)>,
 }
 
-static INDEX: LazyLock<Index> = LazyLock::new(|| {
-    let longest = ALL.iter().map(|route| route.path.len()).max().unwrap_or(0);
-    let of_length = |length: usize| {
-        ALL.iter().filter(|route| route.suffix.is_none() && route.path.len() == length).collect()
-    };
-    let with_rest = ALL.iter().filter(|route| route.suffix.is_some());
-    Index {
-        by_length: (0..=longest).map(of_length).collect(),
-        with_rest: with_rest.map(|route| (route.path.split('{').next().unwrap_or_default(), route)).collect(),
-    }
-});
+/// A route, and what follows its own path in the request's.
+pub type RouteMatch<'r, 'p> = (&'r Route, &'p str);
 
-impl Index {
-    fn find<'a>(&self, path: &'a str, server: &ServerConfig) -> Option<(&'static Route, &'a str)> {
-        let whole = self.by_length.get(path.len()).into_iter().flatten().find(|route| route.path == path);
-        whole.map(|&route| (route, "")).or_else(|| {
-            self.with_rest.iter().find_map(|&(start, route)| {
-                Some((
-                    route,
-                    path.strip_prefix(start)
-                        .filter(|rest| route.suffix.is_some_and(|suffix| suffix(rest, server)))?,
-                ))
+impl Router {
+    pub fn new(routes: Vec<Route>, login_methods: Vec<Arc<dyn LoginMethod>>) -> Self {
+        let longest = routes.iter().map(|route| route.path.len()).max().unwrap_or(0);
+        let (mut by_length, mut with_suffix) = (vec![Vec::new(); longest + 1], Vec::new());
+        for (index, route) in routes.iter().enumerate() {
+            match route.suffix {
+                None => by_length[route.path.len()].push(index),
+                Some(_) => with_suffix.push((route.path.split('{').next().unwrap_or_default(), index)),
+            }
+        }
+        Self { routes, login_methods, by_length, with_suffix }
+    }
+
+    /// A proxy in front may or may not have removed `public_url`'s sub-path, so a route is found either way.
+    pub fn find<'p>(&self, client: &ClientInfo<'_>, path: &'p str) -> Option<RouteMatch<'_, 'p>> {
+        let (config, mount, plain) = (client.config, client.site(), Mount::plain(client.config));
+        let is_moved = mount.mount.len() != plain.mount.len() || mount.base.len() != plain.base.len();
+        let found = self.find_at(config, mount, path);
+        if found.is_some() || !is_moved {
+            return found;
+        }
+        // A forward-auth call carries the host that it asks about. Proxied to that service, it could get a 200.
+        let is_call =
+            |route: &Route| route.forward_auth.is_some_and(|mode| mode.is_stated_in(client.headers));
+        self.find_at(config, plain, path).filter(|(route, _)| is_call(route))
+    }
+
+    /// Whether a built-in route hides `path` of `upstream`, which a mount would prevent.
+    pub fn shadows(&self, config: &Config, path: &str) -> bool {
+        let found = self.find_at(config, Mount::plain(config), path);
+        config.server.mount.is_empty() && found.is_some_and(|(route, _)| !route.path.starts_with(WELL_KNOWN))
+    }
+
+    fn find_at<'p>(&self, config: &Config, mount: Mount<'_>, path: &'p str) -> Option<RouteMatch<'_, 'p>> {
+        let lookup = |path: &'p str, is_well_known: bool| {
+            let found = self.lookup(path, &config.server);
+            found.filter(|(route, _)| {
+                route.path.starts_with(WELL_KNOWN) == is_well_known && (route.is_on)(config)
+            })
+        };
+        let below_base = |path: &'p str| {
+            // RFC 8615 fixes where `/.well-known` is, so the mount does not move it.
+            let well_known = path.starts_with(WELL_KNOWN).then(|| lookup(path, true)).flatten();
+            // On some CPUs, glibc is slow to compare with an empty string.
+            well_known.or_else(|| {
+                lookup(if mount.mount.is_empty() { path } else { path.strip_prefix(mount.mount)? }, false)
+            })
+        };
+        below_base(path)
+            .or_else(|| if mount.base.is_empty() { None } else { below_base(path.strip_prefix(mount.base)?) })
+    }
+
+    fn lookup<'p>(&self, path: &'p str, server: &ServerConfig) -> Option<RouteMatch<'_, 'p>> {
+        let mut same_length =
+            self.by_length.get(path.len()).into_iter().flatten().map(|&index| &self.routes[index]);
+        same_length.find(|route| route.path == path).map(|route| (route, "")).or_else(|| {
+            self.with_suffix.iter().find_map(|&(start, index)| {
+                let (rest, route) = (path.strip_prefix(start)?, &self.routes[index]);
+                route.suffix.is_some_and(|matches| matches(rest, server)).then_some((route, rest))
             })
         })
     }
-}
-
-/// The route at `path`, and what follows its own path there.
-///
-/// A proxy in front may or may not have removed `public_url`'s sub-path, so it is found either way.
-pub fn find<'a>(
-    client: &ClientInfo<'_>,
-    site: Mount<'_>,
-    path: &'a str,
-) -> Option<(&'static Route, &'a str)> {
-    let (config, plain) = (client.config, Mount::plain(client.config));
-    // A forward-auth call bears the host that it asks about. Taken for a request to that, it could get a 200.
-    let is_call = |(route, _): &(&Route, &str)| {
-        route.forward_auth.is_some_and(|mode| mode.is_stated_in(client.headers))
-    };
-    let is_moved = site.mount.len() != plain.mount.len() || site.base.len() != plain.base.len();
-    find_at(config, site, path)
-        .or_else(|| find_at(config, Some(plain).filter(|_| is_moved)?, path).filter(is_call))
-}
-
-/// Whether `upstream` cannot be reached at `path`, although it could be with a mount.
-#[cfg(feature = "cli")]
-pub fn shadows(config: &Config, path: &str) -> bool {
-    config.server.mount.is_empty()
-        && find_at(config, Mount::plain(config), path)
-            .is_some_and(|(route, _)| !route.path.starts_with("/.well-known/"))
-}
-
-fn find_at<'a>(config: &Config, site: Mount<'_>, path: &'a str) -> Option<(&'static Route, &'a str)> {
-    let server = &config.server;
-    // The standard fixes where `/.well-known` is, so the mount does not move it.
-    let among = |path: &'a str, is_well_known: bool| {
-        let found = INDEX.find(path, server);
-        found.filter(|(route, _)| {
-            route.path.starts_with("/.well-known/") == is_well_known && (route.is_on)(config)
-        })
-    };
-    let at = |path: &'a str| {
-        let well_known = path.starts_with("/.well-known/").then(|| among(path, true)).flatten();
-        // On some CPUs, glibc is slow to compare with an empty string.
-        well_known.or_else(|| {
-            among(if site.mount.is_empty() { path } else { path.strip_prefix(site.mount)? }, false)
-        })
-    };
-    at(path).or_else(|| at(path.strip_prefix(Some(site.base).filter(|base| !base.is_empty())?)?))
-}
-
-/// The routes that are on.
-async fn openapi(ctx: RouteContext) -> Json<Value> {
-    let config = &ctx.snapshot.config;
-    let documented = ALL.iter().filter(|route| (route.is_on)(config) && !route.operations().is_empty());
-    let paths: Map<String, Value> =
-        documented.map(|route| (route.path.to_owned(), route.operations().into())).collect();
-    let base = ctx.link("");
-    Json(json!({
-        "openapi": "3.1.0",
-        "info": { "title": "tokengate", "version": env!("CARGO_PKG_VERSION") },
-        "servers": [{ "url": if base.is_empty() { "/" } else { &base } }],
-        "paths": paths,
-        "components": {
-            "schemas": { "Problem": ApiError::schema() },
-            "securitySchemes": {
-                "bearer": { "type": "http", "scheme": "bearer" },
-                "apiKey": { "type": "apiKey", "in": "header", "name": "X-API-Key" },
-                "cookie": { "type": "apiKey", "in": "cookie", "name": config.auth.session.cookie_name },
-            },
-        },
-    }))
 }

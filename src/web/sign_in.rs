@@ -3,9 +3,8 @@
 use axum::response::{IntoResponse, Response};
 
 use super::RouteContext;
-use crate::auth::{Authenticated, Caller, ClientInfo, Snapshot, cookies, from_cookie};
+use crate::auth::{Authenticated, Caller, ClientInfo, Snapshot, authenticate_cookie, cookies};
 use crate::credential::{Token, TokenCookie, redact};
-use crate::extensions;
 use crate::response::{ApiError, with_cookie};
 use crate::runtime::{Actor, SignInOutcome};
 use crate::util::time;
@@ -25,7 +24,7 @@ pub fn cookie_for(
             "A token of over 2048 bytes does not fit in a cookie; send it as a Bearer.",
         ));
     }
-    entry.touch(now);
+
     let cookie = TokenCookie::new(token, now);
     let value = cookie.seal(&entry.hash, &snapshot.config.auth.session.secrets, now);
     Ok(Authenticated {
@@ -64,6 +63,9 @@ pub async fn sign_in(
         attempt.map_err(|wait| ApiError::too_many("Too many failed sign-ins from this address", wait));
     let attempt = attempt.map_err(|problem| fail("sign_in_throttled", SignInOutcome::Throttled, problem))?;
     let checked = check.await.and_then(|mut signed_in| {
+        if let Some(id) = signed_in.caller.token_id() {
+            runtime.usage().touch(id, time::now());
+        }
         signed_in.caller.restrict_to_ip(address)?;
         Ok(signed_in)
     });
@@ -74,29 +76,44 @@ pub async fn sign_in(
     Ok(signed_in)
 }
 
-/// Clears the cookie in any case, but gives `reply` only if copies of it are dead too, as far as they can be.
-pub async fn sign_out_here(ctx: &RouteContext, reply: impl IntoResponse) -> Response {
-    let ended = end_session(ctx).await;
-    with_cookie(cookies::clear(&ctx.client()), ended.map(|()| reply))
+/// Signs the browser out, and answers with `response` if that worked.
+pub async fn sign_out(ctx: &RouteContext, response: impl IntoResponse) -> Response {
+    let mut response = response.into_response();
+    for method in ctx.login_methods() {
+        response = match method.sign_out(ctx, response) {
+            Ok(signing_out) => return signing_out.await,
+            Err(response) => response,
+        };
+    }
+    end_session(ctx, cookie_holder(ctx), response).await
 }
 
-async fn end_session(ctx: &RouteContext) -> Result<(), ApiError> {
-    // The cookie counts here even when a header decided who the caller is.
-    let (snapshot, client) = (&ctx.snapshot, ctx.client());
-    let holder = from_cookie(snapshot, &client, time::now()).ok().map(|identified| identified.caller);
-    let Some(caller) = extensions::credentials::signs_out(snapshot, &client, holder, time::now()) else {
-        return Ok(());
+/// Whose cookie the request has, even if a header decided who the caller is.
+pub fn cookie_holder(ctx: &RouteContext) -> Option<Caller> {
+    authenticate_cookie(&ctx.request_context()).ok().map(|found| found.caller)
+}
+
+/// Clears the cookie in any case. With state, `response` is given only once copies of the cookie are revoked too.
+pub async fn end_session(ctx: &RouteContext, holder: Option<Caller>, response: Response) -> Response {
+    let revoke = async {
+        let Some(caller) = holder else { return Ok(response) };
+        if ctx.snapshot.has_state() {
+            let (id, session) = (caller.id(), caller.session.map(|session| session.id));
+            let recorded = ctx.change_state(move |changes, latest| {
+                changes.sign_out(&latest.state, id, session, time::now());
+                Ok(())
+            });
+            recorded.await?;
+        }
+        ctx.runtime.audit().record(
+            "sign_out",
+            &Actor::new(Some(&caller), ctx.client().address()),
+            "cookie cleared",
+        );
+        Ok::<_, ApiError>(response)
     };
-    if ctx.snapshot.has_state() {
-        let (id, session) = (caller.id(), caller.session.map(|session| session.id));
-        let recorded = ctx.change_state(move |changes, latest| {
-            changes.sign_out(&latest.state, id, session, time::now());
-            Ok(())
-        });
-        recorded.await?;
-    }
-    ctx.runtime.audit().record("sign_out", &Actor::new(Some(&caller), client.address()), "cookie cleared");
-    Ok(())
+    let result = revoke.await;
+    with_cookie(cookies::clear(&ctx.client()), result)
 }
 
 /// The reason may quote what a provider or a query said.

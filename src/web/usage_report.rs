@@ -10,16 +10,15 @@ use maud::{Markup, html};
 use super::chart::sparkline;
 use super::format_thousands;
 use crate::config::Service;
-use crate::credential::TokenId;
 use crate::policy::TokenEntry;
-use crate::runtime::{Counts, HourlySeries, LimitStatus, MINUTES, Runtime, Usage};
+use crate::runtime::{Counts, HourlySeries, LimitStatus, MINUTES, Runtime, ServiceState, Usage};
 
 /// From this share of a limit on, it stands out.
 const NEAR: f64 = 0.8;
 
 pub struct UsageReport<'a> {
     runtime: &'a Runtime,
-    tokens: HashMap<TokenId, Arc<Usage>>,
+
     /// The fullest of each owner, by whether the limits are their own.
     by_owner: HashMap<(u64, bool), LimitStatus>,
     /// The fullest of a service's callers.
@@ -38,7 +37,7 @@ impl<'a> UsageReport<'a> {
         statuses.sort_by(|(_, one), (_, other)| fullness(one).total_cmp(&fullness(other)));
         Self {
             runtime,
-            tokens: runtime.usage().tokens(),
+
             by_owner: statuses
                 .iter()
                 .map(|&(key, status)| ((key.owner, key.service.is_none()), status))
@@ -52,25 +51,22 @@ impl<'a> UsageReport<'a> {
         let key = (self.runtime.limiter().owner_key(entry, None), own.is_some());
         let status = self.by_owner.get(&key).copied().unwrap_or_default();
         self.figures(
-            self.tokens.get(&entry.hash.id()),
+            self.runtime.usage().find_token(entry.hash.id()).as_ref(),
             LimitStatus { limits: own.unwrap_or(status.limits), ..status },
         )
     }
 
-    pub fn service(&self, service: &Service) -> UsageRow {
+    pub fn service(&self, service: &Service, state: &ServiceState) -> UsageRow {
         let status =
             self.by_service.get(&self.runtime.limiter().service_key(service)).copied().unwrap_or_default();
-        self.figures(
-            Some(self.runtime.usage().of_service(service)),
-            LimitStatus { limits: service.limits, ..status },
-        )
+        self.figures(Some(&state.usage), LimitStatus { limits: service.limits, ..status })
     }
 
     /// A key to sort by, which puts the busiest first. `None` for one with nothing to show.
     pub fn rank(&self, entry: &TokenEntry) -> Option<Reverse<u64>> {
-        let usage = self.tokens.get(&entry.hash.id())?;
+        let usage = self.runtime.usage().find_token(entry.hash.id())?;
         let requests =
-            Counts::of(&self.runtime.usage().last_hour(usage)).requests.max(usage.open.load(Relaxed) as u64);
+            Counts::of(&self.runtime.usage().last_hour(&usage)).requests.max(usage.open.load(Relaxed) as u64);
         (requests > 0).then_some(Reverse(requests))
     }
 

@@ -3,7 +3,7 @@
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use http::Method;
-use tokengate::internals::{AccessRequest, Headers, Target, identity_headers};
+use tokengate::internals::{AccessRequest, Headers, Target, sanitize_request};
 use tokengate::internals::{query_of, url_token, without_url_token};
 
 use crate::gate::{SNAPSHOT, TOKEN, permit};
@@ -24,7 +24,7 @@ pub fn check(input: &[u8]) {
         if let Some(permit) =
             permit(AccessRequest::new(Target::Service, Method::GET, b"/", &headers), &headers)
         {
-            identity_headers::scrub(&mut headers, &SNAPSHOT, &permit);
+            sanitize_request(&mut headers, &SNAPSHOT, &permit);
             assert!(may_pass && !headers.has("authorization"));
         }
     }

@@ -5,7 +5,8 @@ use std::sync::LazyLock;
 
 use tokengate::ConfigLoader;
 use tokengate::internals::{
-    self, AccessRequest, ClientInfo, Headers, Peer, Permit, Snapshot, Token, TokenCookie, decide,
+    self, AccessRequest, Authenticator, ClientInfo, Headers, Peer, Permit, RequestContext, Snapshot, Token,
+    TokenCookie, decide,
 };
 
 pub const TOKEN: &str = "tg_0123456789012345678901234567890123456789012";
@@ -17,6 +18,9 @@ pub static SNAPSHOT: LazyLock<Snapshot> = LazyLock::new(|| {
         .admin_token_hashes(format!("laptop={}", Token::from_input(TOKEN).hash().expose()));
     Snapshot::at_start(internals::config(&loader, "{}").unwrap(), Default::default()).unwrap()
 });
+
+static AUTHENTICATORS: LazyLock<Vec<std::sync::Arc<dyn Authenticator>>> =
+    LazyLock::new(|| internals::registry().authenticators);
 
 pub fn genuine_cookie() -> String {
     let token = Token::from_input(TOKEN);
@@ -33,5 +37,14 @@ pub fn client(headers: &Headers) -> ClientInfo<'_> {
 }
 
 pub fn permit(request: AccessRequest, headers: &Headers) -> Option<Permit> {
-    decide(&SNAPSHOT, request, &client(headers), NOW).ok()
+    decide(
+        &RequestContext {
+            snapshot: &SNAPSHOT,
+            authenticators: &AUTHENTICATORS,
+            client: client(headers),
+            now: NOW,
+        },
+        request,
+    )
+    .ok()
 }

@@ -47,5 +47,8 @@ fn every_parser_holds_up_under_seeded_mutations() {
 fn the_table_that_the_tests_walk_has_every_route() {
     let rows = include_str!("../routes.txt").lines().filter(|line| !line.starts_with('#'));
     let walked: BTreeSet<&str> = rows.filter_map(|row| row.split(' ').next()).collect();
-    assert_eq!(walked, tokengate::internals::ROUTES.iter().map(|route| route.path).collect());
+    assert_eq!(
+        walked,
+        tokengate::internals::registry().take_router().routes.iter().map(|route| route.path).collect()
+    );
 }

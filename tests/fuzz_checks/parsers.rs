@@ -172,7 +172,7 @@ fn cookie(input: &[u8]) {
     let none = Headers::default();
     let public =
         permit(AccessRequest::new(Target::Service, Method::GET, b"/pub/api/v1", &none), &none).unwrap();
-    identity_headers::scrub(&mut headers, &SNAPSHOT, &public);
+    sanitize_request(&mut headers, &SNAPSHOT, &public);
     assert!(permit(AccessRequest::new(Target::Service, Method::GET, b"/", &headers), &headers).is_none());
     assert_eq!(cookies::values(&headers, "tokengate_session").count(), 0);
 }

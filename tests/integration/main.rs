@@ -12,6 +12,7 @@ mod failures;
 mod forward_auth;
 mod framing;
 mod keys;
+mod layers;
 mod lenient_http;
 mod limits;
 mod mcp_clients;

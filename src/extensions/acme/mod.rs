@@ -2,6 +2,46 @@
 
 mod ari;
 mod client;
-pub mod renewal;
-pub mod resolver;
-pub mod settings;
+mod renewal;
+mod resolver;
+mod settings;
+
+use std::io;
+use std::sync::{Arc, Mutex};
+
+use self::settings::AcmeConfig;
+use crate::config::Config;
+use crate::registry::Registry;
+use crate::runtime::{Lifecycle, Runtime};
+use crate::util::lock;
+
+pub fn register(registry: &mut Registry) {
+    registry.add_section("server.tls.acme", AcmeConfig::read);
+    registry.lifecycles.push(Arc::new(Acme::default()));
+}
+
+#[derive(Default)]
+struct Acme {
+    /// The last settings that any config had, because turning TLS off takes a restart.
+    config: Mutex<Option<Arc<AcmeConfig>>>,
+    /// Built for the first client.
+    tls: Mutex<Option<Arc<rustls::ServerConfig>>>,
+}
+
+impl Lifecycle for Acme {
+    fn on_config(&self, config: &Config) {
+        if let Some(acme) = config.extensions.get_shared() {
+            *lock(&self.config) = Some(acme);
+        }
+    }
+
+    fn on_listen(&self, runtime: &Runtime) -> io::Result<()> {
+        renewal::start(runtime, |runtime| lock(&runtime.extension::<Self>()?.config).clone())
+    }
+
+    fn tls_config(&self, runtime: &Runtime) -> Option<Arc<rustls::ServerConfig>> {
+        let mut tls = lock(&self.tls);
+        *tls = tls.take().or_else(|| resolver::server_config_for(runtime));
+        tls.clone()
+    }
+}

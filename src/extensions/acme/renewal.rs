@@ -28,7 +28,8 @@ enum Job {
     AskForAdvice,
 }
 
-pub fn start(runtime: &Runtime) -> io::Result<()> {
+/// `settings` returns the current settings.
+pub fn start(runtime: &Runtime, settings: fn(&Runtime) -> Option<Arc<AcmeConfig>>) -> io::Result<()> {
     if runtime.snapshot().config.server.tls.is_none() {
         return Ok(());
     }
@@ -37,13 +38,13 @@ pub fn start(runtime: &Runtime) -> io::Result<()> {
     thread::Builder::new().name("tokengate-acme".to_owned()).spawn(move || {
         let (mut authority, mut chosen_at) = (None, 0);
         while !runtime.is_draining() {
-            let config = runtime.snapshot().config.clone();
-            let named = config.features.acme.as_ref().map(|acme| acme.directory_url.clone());
+            let (config, acme) = (runtime.snapshot().config.clone(), settings(&runtime));
+            let named = acme.as_ref().map(|acme| acme.directory_url.clone());
             if authority != named {
                 (authority, chosen_at) = (named, time::now());
             }
-            for (name, acme) in config.acme_domains().into_iter().zip(config.features.acme.iter().cycle()) {
-                executor.block_on(ensure_certificate(&runtime, (acme, chosen_at), name));
+            for (name, acme) in config.acme_domains().into_iter().zip(acme.iter().cycle()) {
+                executor.block_on(ensure_certificate(&runtime, acme, chosen_at, name));
             }
             thread::sleep(LOOK_INTERVAL);
         }
@@ -54,7 +55,8 @@ pub fn start(runtime: &Runtime) -> io::Result<()> {
 /// `chosen_at` is since when this replica has named its authority.
 async fn ensure_certificate(
     runtime: &Runtime,
-    (config, chosen_at): (&Arc<AcmeConfig>, u64),
+    config: &Arc<AcmeConfig>,
+    chosen_at: u64,
     name: &str,
 ) -> Option<()> {
     let (snapshot, due) = (runtime.snapshot(), |record: &Certificate| {

@@ -18,31 +18,18 @@ const ACME_TLS_ALPN: &[u8] = b"acme-tls/1";
 
 struct CertResolver {
     runtime: Runtime,
-    /// The config's, with `public_url`'s first.
-    names: Vec<String>,
+
     /// By name, each with the chain that it was made of.
     loaded: Mutex<HashMap<String, (String, Arc<CertifiedKey>)>>,
     fallback_cert: OnceLock<Option<Arc<CertifiedKey>>>,
 }
 
-pub fn settings(runtime: &Runtime) -> Option<Arc<ServerConfig>> {
-    let config = runtime.snapshot().config.clone();
-    let make = || {
-        let mut names: Vec<String> = config.acme_domains().into_iter().map(String::from).collect();
-        names.sort_by_key(|name| {
-            config.server.public_url.as_ref().is_none_or(|url| url.authority.host() != name)
-        });
-        let shelf = CertResolver {
-            runtime: runtime.clone(),
-            names,
-            loaded: Mutex::default(),
-            fallback_cert: OnceLock::new(),
-        };
-        let mut settings = server_config(Arc::new(shelf)).ok()?;
-        settings.alpn_protocols.push(ACME_TLS_ALPN.to_vec());
-        Some(Arc::new(settings))
-    };
-    config.features.acme.as_ref()?.tls.get_or_init(make).clone()
+pub fn server_config_for(runtime: &Runtime) -> Option<Arc<ServerConfig>> {
+    let resolver =
+        CertResolver { runtime: runtime.clone(), loaded: Mutex::default(), fallback_cert: OnceLock::new() };
+    let mut config = server_config(Arc::new(resolver)).ok()?;
+    config.alpn_protocols.push(ACME_TLS_ALPN.to_vec());
+    Some(Arc::new(config))
 }
 
 pub(super) fn load(pair: &CertAndKey) -> Option<Arc<CertifiedKey>> {
@@ -59,6 +46,13 @@ pub(super) fn self_signed(name: &str, digest: Option<&[u8]>) -> Result<CertAndKe
 }
 
 impl CertResolver {
+    /// For a client that names no known host: `public_url`'s certificate, or else the first.
+    fn of_default_name(&self) -> Option<Arc<CertifiedKey>> {
+        let config = &self.runtime.snapshot().config;
+        let public = config.server.public_url.as_ref().map(|url| url.authority.host());
+        self.issued(config.acme_domains().into_iter().min_by_key(|&name| Some(name) != public)?)
+    }
+
     fn issued(&self, name: &str) -> Option<Arc<CertifiedKey>> {
         let snapshot = self.runtime.snapshot();
         let (pair, mut loaded) =
@@ -81,12 +75,12 @@ impl ResolvesServerCert for CertResolver {
         let fallback_cert =
             || self.fallback_cert.get_or_init(|| load(&self_signed("tokengate.invalid", None).ok()?)).clone();
         let asked = hello.server_name().and_then(|name| self.issued(name));
-        asked.or_else(|| self.issued(self.names.first()?)).or_else(fallback_cert)
+        asked.or_else(|| self.of_default_name()).or_else(fallback_cert)
     }
 }
 
 impl std::fmt::Debug for CertResolver {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        self.names.fmt(formatter)
+        formatter.write_str("CertResolver")
     }
 }

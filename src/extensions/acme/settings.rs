@@ -1,20 +1,18 @@
 //! The `server.tls.acme` section.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
-use crate::config::{Field, Result, ServerConfig, read_client_tls};
+use crate::config::{Admits, Config, ExtensionConfig, Field, Result, SectionResult, read_client_tls};
 use crate::message::BaseUrl;
 
 pub struct AcmeConfig {
     pub directory_url: String,
     pub email: Option<String>,
     pub trust: Option<Arc<rustls::ClientConfig>>,
-    /// For the listeners, made when the first client comes.
-    pub(super) tls: OnceLock<Option<Arc<rustls::ServerConfig>>>,
 }
 
 impl AcmeConfig {
-    pub fn read(section: Field<'_>, server: &ServerConfig) -> Result<Option<Arc<Self>>> {
+    pub fn read(section: Field<'_>, config: &Config) -> SectionResult {
         let section = section.section("email accept_terms directory_url ca_file")?;
         if !section.is_set() {
             return Ok(None);
@@ -23,7 +21,7 @@ impl AcmeConfig {
             let problem = "read the authority's terms (Let's Encrypt's are at https://letsencrypt.org/repository/), and set this to true";
             return Err(section.get("accept_terms").error(problem));
         }
-        if server.state.is_none() {
+        if config.server.state.is_none() {
             return Err(section.error("certificates need a place to live; set server.state_dir"));
         }
         let directory_url = section.get("directory_url").parse(parse_directory)?;
@@ -31,8 +29,17 @@ impl AcmeConfig {
             directory_url: directory_url.unwrap_or(instant_acme::LetsEncrypt::Production.url()).to_owned(),
             email: section.get("email").parse(parse_email)?,
             trust: read_client_tls(&section.get("ca_file"))?,
-            tls: OnceLock::new(),
         })))
+    }
+}
+
+impl ExtensionConfig for AcmeConfig {
+    fn admits(&self) -> Admits {
+        Admits::Nobody
+    }
+
+    fn needs_state(&self, _: &Config) -> bool {
+        true
     }
 }
 

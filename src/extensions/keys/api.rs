@@ -9,7 +9,6 @@ use utoipa::ToSchema;
 use super::fields::{KeyLimits, invalid, read_expiry, read_limits, read_list};
 use crate::auth::Snapshot;
 use crate::credential::{Token, TokenId};
-use crate::extensions::credentials::has_admin_without;
 use crate::policy::{
     PathPrefix, Permissions, Role, TokenEntry, parse_label, parse_network, parse_service, parse_tool,
     to_strings,
@@ -112,7 +111,7 @@ pub fn all(snapshot: &Snapshot) -> Vec<KeyRow<'_>> {
 }
 
 impl Key {
-    pub fn new(snapshot: &Snapshot, (entry, record): KeyRow<'_>) -> Self {
+    pub fn new(ctx: &RouteContext, (entry, record): KeyRow<'_>) -> Self {
         let Permissions { role, services, paths, tools, networks, limits, in_url } = &entry.permissions;
         Self {
             id: entry.hash.id().to_string(),
@@ -128,10 +127,10 @@ impl Key {
                 concurrent: limits.concurrent.map(|most| most.get().into()),
             }),
             networks: to_strings(networks),
-            source: if record.is_some() { MINTED } else { snapshot.source() },
+            source: if record.is_some() { MINTED } else { ctx.snapshot.source() },
             created_at: record.map(|record| format_time(record.created_at)),
             expires_at: entry.expires_at.map(format_time),
-            last_used_at: entry.last_used().map(format_time),
+            last_used_at: ctx.last_used(entry).map(format_time),
         }
     }
 }
@@ -139,7 +138,7 @@ impl Key {
 pub async fn list(ctx: RouteContext) -> Result<axum::response::Response, ApiError> {
     // With 100,000 tokens this takes long enough to hold up other requests.
     blocking(move || {
-        let keys: Vec<Key> = all(&ctx.snapshot).into_iter().map(|key| Key::new(&ctx.snapshot, key)).collect();
+        let keys: Vec<Key> = all(&ctx.snapshot).into_iter().map(|key| Key::new(&ctx, key)).collect();
         axum::response::IntoResponse::into_response(Json(keys))
     })
     .await
@@ -219,10 +218,10 @@ pub fn minted_id(ctx: &RouteContext, id: &str, verb: &str) -> Result<TokenId, Ap
 }
 
 pub async fn revoke(ctx: &RouteContext, id: &str) -> Result<(), ApiError> {
-    let id = minted_id(ctx, id, "remove")?;
+    let (id, runtime) = (minted_id(ctx, id, "remove")?, ctx.runtime.clone());
     let revoked = ctx.change_state_as_caller(move |changes, latest| {
         let key = latest.state.keys.get(&id).ok_or_else(no_such_key)?;
-        if !has_admin_without(latest, |key| key.entry.hash.id() == id, time::now()) {
+        if !runtime.has_admin_without(latest, |key| key.entry.hash.id() == id) {
             return Err(ApiError::conflict("This is the last admin credential; make another one first."));
         }
         changes.remove(id);

@@ -73,7 +73,7 @@ pub async fn limit(ctx: &RouteContext, id: &str, change: &KeyChange) -> Result<K
     });
     ctx.record("limit", &changed.await?);
     let latest = ctx.runtime.snapshot();
-    latest.state.keys.get(&id).map(|key| Key::new(&latest, (&key.entry, Some(key)))).ok_or_else(no_such_key)
+    latest.state.keys.get(&id).map(|key| Key::new(ctx, (&key.entry, Some(key)))).ok_or_else(no_such_key)
 }
 
 pub async fn rotate(ctx: &RouteContext, id: &str, rotation: &Rotation) -> Result<MintedKey, ApiError> {

@@ -1,19 +1,23 @@
 //! `client keys`.
 
-use clap::Subcommand;
+use clap::{CommandFactory, FromArgMatches, Parser};
 use http::Method;
 use serde_json::{Value, json};
 
 use super::api::KEYS;
-use crate::cli::api_client::ApiClient;
-use crate::cli::console::{CliError, CliResult, note, print, print_table};
-use crate::cli::options::{BoundsFlags, PermissionArgs, parse_expiry};
+use crate::cli::{
+    ApiArgs, ApiClient, BoundsFlags, CliError, CliResult, PermissionArgs, block_on, exit_code, note,
+    parse_expiry, print, print_table,
+};
 use crate::credential::TokenId;
 use crate::policy::{describe_limits, to_strings};
+use crate::registry::ExtensionCommand;
 use crate::util::time::{format_time, parse_duration};
 
-#[derive(Subcommand)]
-pub enum KeysCommand {
+/// List, create, limit, rotate and revoke minted keys
+#[derive(Parser)]
+#[command(name = "keys")]
+enum KeysCommand {
     /// List minted keys and configured tokens
     List {
         /// Print JSON
@@ -53,7 +57,17 @@ pub enum KeysCommand {
     Revoke { id: String },
 }
 
-pub async fn run(api: &ApiClient, command: &KeysCommand) -> CliResult {
+pub fn command() -> ExtensionCommand {
+    let run = |parent: &_, own: &_, sections: &_| {
+        exit_code(block_on(async {
+            let api = ApiClient::from_args(sections, &ApiArgs::from_arg_matches(parent)?)?;
+            run(&api, &KeysCommand::from_arg_matches(own)?).await
+        }))
+    };
+    ExtensionCommand { parent: "client", definition: KeysCommand::command(), run }
+}
+
+async fn run(api: &ApiClient, command: &KeysCommand) -> CliResult {
     match command {
         KeysCommand::List { json } => {
             let keys = api.call(Method::GET, KEYS, None).await?;

@@ -3,7 +3,7 @@
 mod api;
 mod change;
 #[cfg(feature = "cli")]
-pub mod command;
+mod command;
 mod fields;
 mod list_page;
 mod new_page;
@@ -17,10 +17,17 @@ use self::change::{KeyChange, Rotation};
 use self::new_page::COPY_SCRIPT;
 use self::token_page::REVOKE_PAGE;
 use crate::policy::Requirement;
+use crate::registry::Registry;
 use crate::response::TOKENS_PAGE;
 use crate::web::{OkResponse, Route, asset, is_admin, is_id};
 
-pub fn routes() -> Vec<Route> {
+pub fn register(registry: &mut Registry) {
+    registry.routes.extend(routes());
+    #[cfg(feature = "cli")]
+    registry.commands.push(command::command());
+}
+
+fn routes() -> Vec<Route> {
     vec![
         Route::new(KEYS, Requirement::ADMIN)
             .api(Method::GET, api::list, "List keys and configured tokens")

@@ -60,7 +60,7 @@ pub fn form(ctx: &RouteContext, failed: Option<&Form>) -> Markup {
                                 placeholder=[ctx.snapshot.config.services.named.keys().next()];
                         }
                     }
-                    @if ctx.snapshot.config.services.has_tools {
+                    @if ctx.snapshot.config.services.has_body_policy {
                         div .field {
                             label for="tools" { "Only for tools " span .muted { "(optional)" } }
                             input #tools name="tools" value=[typed("tools")] placeholder="search, fetch" autocomplete="off" autocapitalize="off";

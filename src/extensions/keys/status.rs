@@ -31,7 +31,7 @@ impl KeyStatus {
             Self::Expired => !entry.is_live(now),
             Self::Expiring => entry.is_live(now) && !entry.is_live(now + SOON),
             Self::Unused => {
-                entry.is_live(now) && entry.last_used().unwrap_or(known_since) + LONG_UNUSED <= now
+                entry.is_live(now) && ctx.last_used(entry).unwrap_or(known_since) + LONG_UNUSED <= now
             }
         }
     }
@@ -51,8 +51,8 @@ pub fn expiry(ctx: &RouteContext, listed @ (entry, _): KeyRow<'_>) -> Markup {
 pub fn last_use(ctx: &RouteContext, listed @ (entry, record): KeyRow<'_>) -> Markup {
     let is_unused = KeyStatus::Unused.applies(ctx, listed, time::now());
     html! {
-        span .tag[is_unused] .warn[is_unused] .muted[!is_unused && entry.last_used().is_none()] {
-            @match (entry.last_used(), record) {
+        span .tag[is_unused] .warn[is_unused] .muted[!is_unused && ctx.last_used(entry).is_none()] {
+            @match (ctx.last_used(entry), record) {
                 (Some(used), _) => (relative_time(used)),
                 (None, Some(_)) => "never",
                 (None, None) => "not since start",

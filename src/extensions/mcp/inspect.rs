@@ -7,10 +7,10 @@ use http::Method;
 use http::header::{CONTENT_LENGTH, WWW_AUTHENTICATE};
 use serde_json::{Value, json};
 
-use super::calls::Calls;
 use super::message::{self, ParseError};
 use crate::auth::{AccessRequest, Denied, Target};
 use crate::message::Head;
+use crate::policy::Calls;
 use crate::response::ApiError;
 use crate::web::read_body;
 
@@ -29,7 +29,7 @@ pub async fn read(head: &mut Head, body: Body) -> Result<(Calls, Body), ApiError
     }
     let bytes = read_body(body, MAX_MESSAGE_SIZE).await?;
     let mut calls = match (&head.method, bytes.is_empty()) {
-        (&Method::POST, _) => message::read(&head.headers, &bytes).map_err(|why| match why {
+        (&Method::POST, _) => message::read_calls(&head.headers, &bytes).map_err(|why| match why {
             ParseError::Encoding => ApiError::new(415, "invalid_request", why.to_string()),
             ParseError::NotJson => ApiError::new(400, "parse_error", why.to_string()),
             _ => ApiError::invalid(why.to_string()),
@@ -62,7 +62,7 @@ pub async fn read(head: &mut Head, body: Body) -> Result<(Calls, Body), ApiError
 }
 
 /// Gives a refusal of a call the body that a client passes on to its caller.
-pub fn amend_refusal(response: &mut Response, denied: &Denied) {
+pub fn rewrite_denial(response: &mut Response, denied: &Denied) {
     let Some(calls) = denied.request.calls.as_deref().filter(|calls| !calls.list.is_empty()) else {
         return;
     };

@@ -12,10 +12,11 @@ use http_body::Frame;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::calls::Calls;
+use super::Tools;
 use super::sse::SseRewriter;
 use crate::auth::Permit;
 use crate::message::Headers;
+use crate::policy::Calls;
 use crate::runtime::Runtime;
 use crate::util::time;
 
@@ -108,7 +109,7 @@ impl Filtered {
         let (snapshot, now) = (self.runtime.snapshot(), time::now());
         let (permit, verdicts) = (&self.permit, RefCell::new(BTreeMap::new()));
         let service = &permit.request().service(&snapshot.config).name;
-        let tools = snapshot.config.services.get(service).and_then(|service| service.tools.as_ref());
+        let tools = snapshot.config.services.get(service).and_then(Tools::of);
         let caller = permit.caller().and_then(|caller| caller.revalidated(&snapshot, now));
         // A verdict can be costly, and depends on the name only in these two ways.
         let passes = |tool: &str| {

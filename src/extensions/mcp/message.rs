@@ -8,9 +8,9 @@ use base64::engine::general_purpose::STANDARD;
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::calls::{Call, Calls, normalize_name};
+use super::calls::normalize_name;
 use crate::message::Headers;
-use crate::policy::{fold_case, parse_tool};
+use crate::policy::{Call, Calls, fold_case, parse_tool};
 
 const TOOLS_CALL: &str = "tools/call";
 const MAX_BATCH_SIZE: usize = 1000;
@@ -31,7 +31,7 @@ pub enum ParseError {
     NoTool,
 }
 
-pub fn read(headers: &Headers, body: &[u8]) -> Result<Calls, ParseError> {
+pub fn read_calls(headers: &Headers, body: &[u8]) -> Result<Calls, ParseError> {
     check_encoding(headers)?;
     let text = str::from_utf8(body).map_err(|_| ParseError::NotJson)?;
     let whole: &RawValue = serde_json::from_str(text).map_err(|_| ParseError::NotJson)?;

@@ -1,8 +1,65 @@
 //! An MCP server's tools, each with its own role. The gate judges a call by its body, and lists only what may be called.
 
-pub mod calls;
-pub mod inspect;
-pub mod listing;
-pub mod message;
+mod calls;
+mod inspect;
+mod listing;
+mod message;
 mod sse;
-pub mod tools;
+mod tools;
+
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::response::Response;
+use serde_json::Value;
+
+pub use self::listing::filter_tools;
+pub use self::message::read_calls;
+pub use self::tools::{LEGACY_SSE_PATHS, Tools};
+use crate::auth::{ClientInfo, Denied, Permit};
+use crate::config::BodyPolicySection;
+use crate::message::{Head, Headers};
+use crate::pipeline::{BodyFilter, Filter};
+use crate::policy::Calls;
+use crate::registry::Registry;
+use crate::response::ApiError;
+use crate::runtime::Runtime;
+use crate::web::BoxFuture;
+
+pub fn register(registry: &mut Registry) {
+    registry.sections.body_policy = Some(BodyPolicySection { key: "mcp", read: Tools::read });
+    registry.filters.push(Arc::new(Mcp));
+    registry.body_filter = Some(Arc::new(Mcp));
+}
+
+struct Mcp;
+
+impl Filter for Mcp {
+    fn denial_filter(&self, response: &mut Response, denied: &Denied, _: &ClientInfo<'_>, _: &str) {
+        inspect::rewrite_denial(response, denied);
+    }
+}
+
+impl BodyFilter for Mcp {
+    fn request_body_filter<'a>(
+        &self,
+        head: &'a mut Head,
+        body: Body,
+    ) -> BoxFuture<'a, Result<(Calls, Body), ApiError>> {
+        Box::pin(inspect::read(head, body))
+    }
+
+    fn error_filter(&self, response: &mut Response, error: &ApiError) {
+        inspect::as_json_rpc(response, error, &Value::Null);
+    }
+
+    fn response_body_filter(
+        &self,
+        runtime: &Runtime,
+        permit: &Arc<Permit>,
+        headers: &mut Headers,
+        body: Body,
+    ) -> Body {
+        listing::filter(runtime, permit, headers, body)
+    }
+}

@@ -1,10 +1,11 @@
 //! A service's `mcp` section: where its endpoints are, and the role that each tool needs.
 
+use std::any::Any;
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::calls::{Call, Calls, normalize_name};
-use crate::config::{Field, Result};
-use crate::policy::{PathPrefix, PathVariants, Role, fold_case, parse_tool};
+use super::calls::normalize_name;
+use crate::config::{Field, Result, Service};
+use crate::policy::{BodyPolicy, Call, Calls, PathPrefix, PathVariants, Role, fold_case, parse_tool};
 
 const USUAL_PATH: &str = "/mcp";
 
@@ -25,7 +26,7 @@ pub struct Tools {
 impl Tools {
     /// To miss an endpoint is to leave its tools unguarded, so its path counts with each of `roots`, and without each
     /// of `hidden`: what stands in front of it for the client or the upstream, but not for the rules.
-    pub fn read(section: Field<'_>, roots: &[&str], hidden: &[&str]) -> Result<Option<Self>> {
+    pub fn read(section: Field<'_>, roots: &[&str], hidden: &[&str]) -> Result<Option<Box<dyn BodyPolicy>>> {
         if !section.is_set() {
             return Ok(None);
         }
@@ -63,21 +64,12 @@ impl Tools {
             let loose = tools.by_loose_name.entry(normalize_name(name)).or_insert(role);
             *loose = role.max(*loose);
         }
-        Ok(Some(tools))
+        Ok(Some(Box::new(tools)))
     }
 
-    /// Whether some server could take the path for an endpoint's, or for one below it.
-    pub fn may_match(&self, variants: &PathVariants<'_>) -> bool {
-        variants.iter().any(|variant| {
-            let folded = fold_case(variant);
-            self.endpoints.iter().chain(&self.guessed).any(|endpoint| endpoint.covers_folded(&folded))
-        })
-    }
-
-    /// Whether every server takes it for an endpoint's.
-    pub fn is_at(&self, variants: &PathVariants<'_>) -> bool {
-        let path = variants.only().map(|path| path.strip_suffix(b"/").unwrap_or(path));
-        self.endpoints.iter().any(|endpoint| Some(endpoint.as_bytes()) == path)
+    /// `None` unless the service has an `mcp` section.
+    pub fn of(service: &Service) -> Option<&Self> {
+        (service.body_policy.as_deref()? as &dyn Any).downcast_ref()
     }
 
     /// Another spelling of a tool's name needs no less than the tool.
@@ -90,9 +82,22 @@ impl Tools {
                 .map_or(Role::Write, |&role| role.max(Role::Write)),
         }
     }
+}
 
-    /// `None` for calls that the gate cannot see, which could be for any tool.
-    pub fn role_for(&self, calls: Option<&Calls>) -> Role {
+impl BodyPolicy for Tools {
+    fn may_match(&self, variants: &PathVariants<'_>) -> bool {
+        variants.iter().any(|variant| {
+            let folded = fold_case(variant);
+            self.endpoints.iter().chain(&self.guessed).any(|endpoint| endpoint.covers_folded(&folded))
+        })
+    }
+
+    fn is_endpoint(&self, variants: &PathVariants<'_>) -> bool {
+        let path = variants.only().map(|path| path.strip_suffix(b"/").unwrap_or(path));
+        self.endpoints.iter().any(|endpoint| Some(endpoint.as_bytes()) == path)
+    }
+
+    fn required_role(&self, calls: Option<&Calls>) -> Role {
         let Some(calls) = calls else {
             return self.roles.values().map(|&role| role.max(Role::Write)).max().unwrap_or(Role::Write);
         };
@@ -101,12 +106,5 @@ impl Tools {
             Call::Unknown(_) | Call::OtherWrite => Role::Write,
         };
         calls.list.iter().map(role_of).max().unwrap_or(Role::Read)
-    }
-}
-
-impl Calls {
-    /// For a credential that is held to the tools in `allowed`.
-    pub fn are_among(&self, allowed: &[Box<str>]) -> bool {
-        self.list.iter().all(|call| matches!(call, Call::Tool(name) if allowed.contains(name)))
     }
 }

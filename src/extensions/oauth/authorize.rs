@@ -4,10 +4,10 @@ use serde::{Deserialize, Serialize};
 
 use super::clients::{self, ClientTrust};
 use super::credential::{as_grantor, max_grantable_role};
-use super::protocol::{AUTHORIZATION_CODE, OauthError, Parameters, settings};
-use super::redirect::Redirect;
+use super::protocol::{AUTHORIZATION_CODE, OauthError, settings};
 use super::resource::Resource;
 use super::settings::{OauthClient, OauthConfig};
+use super::{Parameters, Redirect};
 use crate::auth::Caller;
 use crate::config::DEFAULT_SERVICE;
 use crate::policy::Role;

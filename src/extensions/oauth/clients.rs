@@ -8,9 +8,9 @@ use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::protocol::{CLIENT_ID, OauthError, Parameters, settings};
-use super::redirect::Redirect;
+use super::protocol::{CLIENT_ID, OauthError, settings};
 use super::settings::{OauthClient, OauthConfig};
+use super::{Parameters, Redirect};
 use crate::credential::{TokenHash, redact};
 use crate::message::BaseUrl;
 use crate::net::fetch;

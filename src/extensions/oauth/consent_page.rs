@@ -9,6 +9,7 @@ use super::protocol::AUTHORIZE;
 use crate::auth::Caller;
 use crate::config::DEFAULT_SERVICE;
 use crate::credential::redact;
+use crate::extensions::mcp::Tools;
 use crate::policy::Role;
 use crate::response::{ApiError, DASHBOARD, LOGIN, escape, see_other};
 use crate::web::{Form, Layout, RouteContext, page, problem_page};
@@ -74,7 +75,7 @@ fn consent_page(
         ctx.snapshot.config.services.get(requested_access.service.as_deref().unwrap_or(DEFAULT_SERVICE));
     let own_tools = service.and_then(|service| caller.permissions_at(&service.name)?.tools.as_deref());
     let tools_for = |role: Role| -> String {
-        let Some(tools) = service.and_then(|service| service.tools.as_ref()) else { return String::new() };
+        let Some(tools) = service.and_then(Tools::of) else { return String::new() };
         let names =
             own_tools.map_or_else(|| tools.roles.keys().collect(), |names| names.iter().collect::<Vec<_>>());
         names

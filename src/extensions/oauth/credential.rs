@@ -1,20 +1,20 @@
 //! OAuth access tokens: checked against the snapshot alone, and never worth more than their grantor.
 
+use crate::policy::BodyPolicy;
 use std::hash::DefaultHasher;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::resource::Resource;
-use crate::auth::{Audience, Caller, ClientInfo, Credential, Denied, Revalidated, Snapshot};
+use super::settings::OauthConfig;
+use crate::auth::{
+    Audience, Authenticator, Caller, ClientInfo, Credential, Denied, RequestContext, Revalidated, Snapshot,
+};
 use crate::config::{DEFAULT_SERVICE, Service};
-use crate::credential::{SealContext, Session, TokenId};
-use crate::extensions::calls::LEGACY_SSE_PATHS;
-#[cfg(feature = "oidc")]
-use crate::extensions::oidc::credential::OidcUser;
-#[cfg(feature = "oidc")]
-use crate::extensions::oidc::session::OidcSession;
-use crate::extensions::password::credential::account;
+use crate::credential::{SealContext, Session, TokenHash, TokenId};
+use crate::extensions::mcp::{LEGACY_SSE_PATHS, Tools};
+use crate::extensions::password::account;
 use crate::policy::{Permissions, Role, TokenEntry};
 use crate::state::{Account, Fingerprint, Grant, Grantor};
 
@@ -37,15 +37,25 @@ struct Delegation {
     audience: Audience,
 }
 
-pub fn open(snapshot: &Snapshot, client: &ClientInfo<'_>, bearer: &[u8], now: u64) -> Option<Caller> {
-    let token = snapshot.secrets().open_json::<AccessToken>(ACCESS_TOKEN, bearer, u64::MAX, now);
-    let token = token.filter(|token| now < token.expires_at)?;
-    // A named service is known by its host, but `default` is also whatever else another proxy asks about.
-    let is_for_default = snapshot.state.grant(&token.grant)?.service.is_none();
-    let token = Some(token).filter(|_| {
-        !is_for_default || client.site().is_service_origin || !is_forwarded_for_another_site(client)
-    })?;
-    Some(Caller::new(resolve(snapshot, token, now)?, None))
+pub struct AccessTokens;
+
+impl Authenticator for AccessTokens {
+    fn authenticate_token(&self, ctx: &RequestContext<'_>, token: &[u8], _: &TokenHash) -> Option<Caller> {
+        let RequestContext { snapshot, client, now, .. } = *ctx;
+        let token = snapshot.secrets().open_json::<AccessToken>(ACCESS_TOKEN, token, u64::MAX, now)?;
+        // A named service is known by its host, but `default` is also whatever else another proxy asks about.
+        let is_for_default = snapshot.state.grant(&token.grant)?.service.is_none();
+        let is_elsewhere =
+            is_for_default && !client.site().is_service_origin && is_forwarded_for_another_site(&client);
+        if now >= token.expires_at || is_elsewhere {
+            return None;
+        }
+        Some(Caller::new(resolve(snapshot, token, now)?, None))
+    }
+
+    fn recognizes_bearer(&self, _: &Snapshot, token: &[u8]) -> bool {
+        token.starts_with(ACCESS_TOKEN.prefix.as_bytes())
+    }
 }
 
 /// On the grant's present terms, whether or not the token has expired.
@@ -87,8 +97,8 @@ impl Credential for Delegation {
         self.grantor.hash_limit_key(limiting_entry, hasher);
     }
 
-    fn token(&self) -> Option<&TokenEntry> {
-        self.grantor.token()
+    fn token_id(&self) -> Option<TokenId> {
+        self.grantor.token_id()
     }
 
     fn email(&self) -> Option<&str> {
@@ -107,9 +117,9 @@ impl Credential for Delegation {
 /// The most that `person` can let an app do at `service`. Only a tool can need an admin's consent.
 pub fn max_grantable_role(person: &Caller, service: &Service) -> Option<Role> {
     let permissions = person.permissions_at(&service.name)?;
-    let most_needed = service.tools.as_ref().map_or(Role::Write, |tools| match &permissions.tools {
+    let most_needed = Tools::of(service).map_or(Role::Write, |tools| match &permissions.tools {
         Some(theirs) => theirs.iter().map(|tool| tools.role_of(tool)).fold(Role::Write, Role::max),
-        None => tools.role_for(None),
+        None => tools.required_role(None),
     });
     Some(permissions.role.min(most_needed))
 }
@@ -123,10 +133,9 @@ pub fn max_role_by_consent(denied: &Denied, service: &Service) -> Option<Role> {
 
 /// How a grant remembers who gave it.
 pub fn as_grantor(snapshot: &Snapshot, caller: &Caller) -> Option<Grantor> {
-    // Not all of their groups, since the code must fit in a URL.
     #[cfg(feature = "oidc")]
-    if let Some(OidcUser { sso, .. }) = caller.downcast_ref() {
-        return Some(Grantor::Sso { user: snapshot.oidc()?.allowlist.essentials_of(&sso.user) });
+    if let Some(user) = crate::extensions::oidc::user_for_grant(snapshot, caller) {
+        return Some(Grantor::Sso { user });
     }
     let account = caller
         .downcast_ref::<Account>()
@@ -136,7 +145,7 @@ pub fn as_grantor(snapshot: &Snapshot, caller: &Caller) -> Option<Grantor> {
 
 /// Who stands behind a grant, on today's terms. `None` if the grant is dead.
 pub fn grantor_of(snapshot: &Snapshot, grant: &Grant, now: u64) -> Option<Caller> {
-    let oauth = snapshot.config.features.oauth.as_ref().filter(|_| now < grant.expires_at)?;
+    let oauth = snapshot.config.extensions.get::<OauthConfig>().filter(|_| now < grant.expires_at)?;
     if grant.client_is_configured
         && !oauth.clients.iter().any(|client| Fingerprint::of(&client.id) == grant.client)
     {
@@ -148,14 +157,8 @@ pub fn grantor_of(snapshot: &Snapshot, grant: &Grant, now: u64) -> Option<Caller
             account(snapshot).filter(|account| account.generation == *generation)?.clone()
         }
         #[cfg(feature = "oidc")]
-        Grantor::Sso { user }
-            if snapshot
-                .state
-                .sessions_revoked_before(&user.id())
-                .is_none_or(|deleted| deleted < grant.created_at) =>
-        {
-            OidcUser::admit(snapshot, Arc::new(OidcSession::new(user.clone(), grant.created_at)))?
-        }
+        Grantor::Sso { user } => crate::extensions::oidc::grantor(snapshot, user, grant.created_at)?,
+        #[cfg(not(feature = "oidc"))]
         Grantor::Sso { .. } => return None,
     };
     Some(Caller::new(credential, None))

@@ -2,18 +2,20 @@
 
 mod apps_page;
 mod authorize;
-pub mod challenge;
+mod challenge;
 mod clients;
 mod consent_page;
-pub mod credential;
+mod credential;
 mod grants;
 mod metadata;
-pub mod protocol;
-pub mod redirect;
-mod register;
+mod protocol;
+mod redirect;
+mod registration;
 mod resource;
-pub mod settings;
+mod settings;
 mod token;
+
+use std::sync::Arc;
 
 use axum::response::Response;
 use axum::routing::MethodRouter;
@@ -21,13 +23,26 @@ use http::StatusCode;
 use http::header::{ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_ORIGIN};
 
 use self::apps_page::APPS_PAGE;
+use self::challenge::Challenges;
+use self::credential::AccessTokens;
 use self::metadata::RESOURCE_METADATA;
+pub use self::protocol::Parameters;
 use self::protocol::{AUTHORIZE, REGISTER, REVOKE, TOKEN};
+pub use self::redirect::Redirect;
+use self::settings::OauthConfig;
 use crate::auth::Caller;
 use crate::policy::Requirement;
+use crate::registry::Registry;
 use crate::web::Route;
 
-pub fn routes() -> impl Iterator<Item = Route> {
+pub fn register(registry: &mut Registry) {
+    registry.add_section("auth.oauth", OauthConfig::read);
+    registry.authenticators.push(Arc::new(AccessTokens));
+    registry.filters.push(Arc::new(Challenges));
+    registry.routes.extend(routes());
+}
+
+fn routes() -> impl Iterator<Item = Route> {
     let for_programs = [
         // These two are followed by the path of what they describe.
         Route::new(RESOURCE_METADATA, Requirement::Public)
@@ -36,7 +51,7 @@ pub fn routes() -> impl Iterator<Item = Route> {
         Route::new("/.well-known/oauth-authorization-server", Requirement::Public)
             .followed_by(|rest, server| rest.is_empty() || rest == server.base_path())
             .get(metadata::server),
-        Route::new(REGISTER, Requirement::Public).post(register::register),
+        Route::new(REGISTER, Requirement::Public).post(registration::register),
         Route::new(TOKEN, Requirement::Public).post(token::issue),
         Route::new(REVOKE, Requirement::Public).post(token::revoke),
     ];
@@ -50,7 +65,7 @@ pub fn routes() -> impl Iterator<Item = Route> {
         ),
     ];
     let routes = for_programs.map(|route| route.cross_origin(from_any_site)).into_iter().chain(pages);
-    routes.map(|route| route.only_if(|config| config.features.oauth.is_some()))
+    routes.map(|route| route.only_if(|config| config.extensions.get::<OauthConfig>().is_some()))
 }
 
 /// For clients that run in a browser. These routes never look at the cookie, so no site gains anything by it.

@@ -88,7 +88,7 @@ impl Parameters {
 
     /// `resource` in its usual spelling.
     pub fn resource(&self, config: &Config) -> Result<Option<String>, OauthError> {
-        let oauth = config.features.oauth.as_ref().ok_or_else(ApiError::internal)?;
+        let oauth = config.extensions.get::<OauthConfig>().ok_or_else(ApiError::internal)?;
         let canonical = |resource: &str| {
             Resource::find(config, resource)?;
             BaseUrl::split(resource)
@@ -110,5 +110,5 @@ pub fn scopes_of(role: Role) -> &'static str {
 }
 
 pub fn settings(ctx: &RouteContext) -> Result<&OauthConfig, ApiError> {
-    ctx.snapshot.config.features.oauth.as_ref().ok_or_else(ApiError::internal)
+    ctx.snapshot.config.extensions.get::<OauthConfig>().ok_or_else(ApiError::internal)
 }

@@ -1,7 +1,8 @@
 //! What a grant is for: some paths of one service.
 
+use super::settings::OauthConfig;
 use crate::config::{Config, DEFAULT_SERVICE};
-use crate::extensions::calls::LEGACY_SSE_PATHS;
+use crate::extensions::mcp::{LEGACY_SSE_PATHS, Tools};
 use crate::message::BaseUrl;
 use crate::policy::PathPrefix;
 
@@ -17,7 +18,7 @@ pub struct Resource {
 impl Resource {
     /// `None` unless `url` is on this gate.
     pub fn find(config: &Config, url: &str) -> Option<Self> {
-        let issuer = &config.features.oauth.as_ref()?.issuer;
+        let issuer = &config.extensions.get::<OauthConfig>()?.issuer;
         let is_plain = url.len() <= MAX_LEN && url.bytes().all(|byte| byte.is_ascii_graphic());
         let (site, path) = BaseUrl::split(url).filter(|(site, _)| is_plain && site.https == issuer.https)?;
         let paths = match site.authority == issuer.authority {
@@ -40,7 +41,7 @@ impl Resource {
         let mut others: Vec<String> =
             parents.flat_map(|parent| posts.map(|post| format!("{parent}{post}"))).collect();
         if let Some(service) = config.services.get(self.service.as_deref().unwrap_or(DEFAULT_SERVICE)) {
-            let named = service.tools.iter().flat_map(|tools| &tools.named);
+            let named = Tools::of(service).into_iter().flat_map(|tools| &tools.named);
             let named: Vec<String> = named.map(|path| format!("{}{path}", service.stripped())).collect();
             if self.paths.iter().any(|path| named.contains(&path.to_string())) {
                 others.extend(named);

@@ -1,7 +1,9 @@
 //! The `auth.oauth` section.
 
-use super::redirect::Redirect;
-use crate::config::{Field, Result, ServerConfig, parse_name};
+use std::sync::Arc;
+
+use super::Redirect;
+use crate::config::{Admits, Config, ExtensionConfig, Field, Result, SectionResult, parse_name};
 use crate::credential::TokenHash;
 use crate::message::BaseUrl;
 
@@ -31,7 +33,8 @@ pub struct OauthClient {
 
 impl OauthConfig {
     /// `None` unless it is enabled.
-    pub fn read(section: Field<'_>, server: &ServerConfig) -> Result<Option<Self>> {
+    pub fn read(section: Field<'_>, config: &Config) -> SectionResult {
+        let server = &config.server;
         let section = section.section("enabled clients dynamic_registration client_metadata_hosts ca_file code_lifetime access_token_lifetime refresh_token_lifetime refresh_grace")?;
         let enabled = section.get("enabled");
         if !enabled.flag(false)? {
@@ -45,7 +48,7 @@ impl OauthConfig {
             return Err(enabled.error("grants need a place to live; set server.state_dir"));
         }
         let hosts = section.get("client_metadata_hosts").list(parse_host)?;
-        Ok(Some(Self {
+        Ok(Some(Arc::new(Self {
             issuer,
             clients: read_clients(&section.get("clients"))?,
             dynamic_registration: section.get("dynamic_registration").flag(true)?,
@@ -56,7 +59,22 @@ impl OauthConfig {
             refresh_token_lifetime: section.get("refresh_token_lifetime").duration(30 * 86_400)?,
             refresh_grace: section.get("refresh_grace").duration(120)?,
             tls: crate::config::read_client_tls(&section.get("ca_file"))?,
-        }))
+        })))
+    }
+}
+
+impl ExtensionConfig for OauthConfig {
+    /// A grant needs another credential to give it.
+    fn admits(&self) -> Admits {
+        Admits::Nobody
+    }
+
+    fn needs_state(&self, _: &Config) -> bool {
+        true
+    }
+
+    fn needs_cors(&self) -> bool {
+        true
     }
 }
 

@@ -5,14 +5,16 @@ use std::sync::Arc;
 
 use http::HeaderValue;
 
+use super::provider::Oidc;
 use super::session::{OidcSession, SessionCache};
 use super::settings::OidcConfig;
 use crate::auth::{
-    Audience, Authenticated, AuthnResult, Caller, ClientInfo, Credential, CustomDenial, DenyReason,
-    Revalidated, Snapshot, cookies,
+    Audience, Authenticated, Authenticator, AuthnResult, Caller, ClientInfo, Credential, CustomDenial,
+    DenyReason, RequestContext, Revalidated, Snapshot, cookies,
 };
 use crate::credential::{SealContext, Session};
 use crate::policy::Permissions;
+use crate::state::User;
 
 const SSO_COOKIE: SealContext = SealContext { prefix: "sso.", info: "tokengate oidc cookie v1" };
 
@@ -22,28 +24,25 @@ const UNLISTED: DenyReason = DenyReason::Other(&CustomDenial {
     is_authenticated: true,
 });
 
-impl Snapshot {
-    pub fn oidc(&self) -> Option<&OidcConfig> {
-        self.config.features.sso.config()
-    }
-
-    pub(super) fn rechecks(&self) -> &SessionCache {
-        &self.config.features.sso.rechecks
-    }
-}
-
 /// A sign-in, with the rights that the config gives its user now.
 pub struct OidcUser {
     pub sso: Arc<OidcSession>,
     permissions: Vec<Permissions>,
+    /// Where later versions of the session are. `None` for a user who has no session here.
+    sessions: Option<Arc<SessionCache>>,
 }
 
 impl OidcUser {
     /// `None` unless the config lets them in.
-    pub fn admit(snapshot: &Snapshot, sso: Arc<OidcSession>) -> Option<Arc<Self>> {
-        let oidc = snapshot.oidc().filter(|oidc| oidc.issuer_fingerprint == sso.user.issuer)?;
+    pub fn admit(
+        snapshot: &Snapshot,
+        sso: Arc<OidcSession>,
+        sessions: Option<&Arc<SessionCache>>,
+    ) -> Option<Arc<Self>> {
+        let oidc =
+            OidcConfig::of(&snapshot.config).filter(|oidc| oidc.issuer_fingerprint == sso.user.issuer)?;
         let permissions = oidc.allowlist.permissions_of(&sso.user);
-        (!permissions.is_empty()).then(|| Arc::new(Self { sso, permissions }))
+        (!permissions.is_empty()).then(|| Arc::new(Self { sso, permissions, sessions: sessions.cloned() }))
     }
 
     /// The caller's sign-in at the provider, if that is how they came in.
@@ -74,7 +73,8 @@ impl Credential for OidcUser {
     }
 
     fn revalidate(&self, snapshot: &Snapshot, session: Option<&Session>, now: u64) -> Revalidated {
-        Some(Self::admit(snapshot, current(snapshot, session?, &self.sso, now)?)?)
+        let current = current(snapshot, self.sessions.as_ref()?, session?, &self.sso, now)?;
+        Some(Self::admit(snapshot, current, self.sessions.as_ref())?)
     }
 
     /// Entries for different services are counted separately.
@@ -87,30 +87,43 @@ impl Credential for OidcUser {
     }
 }
 
-pub fn identify(snapshot: &Snapshot, client: &ClientInfo<'_>, now: u64) -> Option<AuthnResult> {
-    let (session, presented) = open_cookie(snapshot, client, now)?;
-    let current = current(snapshot, &session, &presented, now)?;
-    let Some(user_) = OidcUser::admit(snapshot, current) else { return Some(Err(UNLISTED)) };
-    let is_outdated = user_.sso.revision > presented.revision;
-    let cookie =
-        is_outdated.then(|| seal_cookie(snapshot, client, &user_.sso, session.renewed(now))).flatten();
-    Some(Ok(Authenticated { caller: Caller::new(user_, Some(session)), cookie }))
+impl Authenticator for Oidc {
+    fn authenticate_cookies(&self, ctx: &RequestContext<'_>) -> Option<AuthnResult> {
+        let RequestContext { snapshot, client, now, .. } = *ctx;
+        let (session, presented) = open_cookie(snapshot, &client, now)?;
+        let current = current(snapshot, &self.sessions, &session, &presented, now)?;
+        let Some(user) = OidcUser::admit(snapshot, current, Some(&self.sessions)) else {
+            return Some(Err(UNLISTED));
+        };
+        let is_outdated = user.sso.revision > presented.revision;
+        let cookie =
+            is_outdated.then(|| seal_cookie(snapshot, &client, &user.sso, session.renewed(now))).flatten();
+        Some(Ok(Authenticated { caller: Caller::new(user, Some(session)), cookie }))
+    }
+
+    fn has_admin(&self, snapshot: &Snapshot) -> bool {
+        OidcConfig::of(&snapshot.config).is_some_and(|oidc| oidc.allowlist.includes_admin())
+    }
 }
 
-/// Also signs out a user whose cookie does not count just now, but might again.
-pub fn sign_out(
-    snapshot: &Snapshot,
-    client: &ClientInfo<'_>,
-    holder: Option<Caller>,
-    now: u64,
-) -> Option<Caller> {
-    let lapsed =
-        |(session, sso)| Caller::new(Arc::new(OidcUser { sso, permissions: Vec::new() }), Some(session));
-    let caller = holder.or_else(|| open_cookie(snapshot, client, now).map(lapsed))?;
-    if let Some((session, _)) = OidcUser::of(&caller) {
-        snapshot.rechecks().end(session.id, now);
+/// What an OAuth grant stores of `caller`, if they are a user of the provider. Only the groups that matter are kept,
+/// since the authorization code must fit in a URL.
+pub fn user_for_grant(snapshot: &Snapshot, caller: &Caller) -> Option<User> {
+    let user = &caller.downcast_ref::<OidcUser>()?.sso.user;
+    Some(OidcConfig::of(&snapshot.config)?.allowlist.essentials_of(user))
+}
+
+/// The user who gave a grant at `granted_at`, unless they have been deleted since or are no longer allowed in.
+pub fn grantor(snapshot: &Snapshot, user: &User, granted_at: u64) -> Option<Arc<OidcUser>> {
+    if snapshot.state.sessions_revoked_before(&user.id()).is_some_and(|deleted_at| deleted_at >= granted_at) {
+        return None;
     }
-    Some(caller)
+    OidcUser::admit(snapshot, Arc::new(OidcSession::new(user.clone(), granted_at)), None)
+}
+
+/// A user with no permissions, for signing out a cookie that does not count just now but might again.
+pub fn suspended_caller(session: Session, sso: Arc<OidcSession>) -> Caller {
+    Caller::new(Arc::new(OidcUser { sso, permissions: Vec::new(), sessions: None }), Some(session))
 }
 
 pub fn seal_cookie(
@@ -130,7 +143,7 @@ pub fn open_cookie(
     now: u64,
 ) -> Option<(Session, Arc<OidcSession>)> {
     let settings = &snapshot.config.auth.session;
-    let oidc = snapshot.oidc()?;
+    let oidc = OidcConfig::of(&snapshot.config)?;
     cookies::values(client.headers, &settings.cookie_name).find_map(|value| {
         let (session, payload) = snapshot.secrets().open_session(SSO_COOKIE, value)?;
         let sso: OidcSession = serde_json::from_slice(&payload).ok()?;
@@ -143,10 +156,11 @@ pub fn open_cookie(
 /// The latest version of a sign-in, if it still counts.
 fn current(
     snapshot: &Snapshot,
+    sessions: &SessionCache,
     session: &Session,
     known: &Arc<OidcSession>,
     now: u64,
 ) -> Option<Arc<OidcSession>> {
-    let oidc = snapshot.oidc()?;
-    snapshot.rechecks().latest(session.id, known).filter(|latest| latest.holds(oidc, now))
+    let oidc = OidcConfig::of(&snapshot.config)?;
+    sessions.latest(session.id, known).filter(|latest| latest.holds(oidc, now))
 }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::credential::{OidcUser, seal_cookie};
 use super::exchange::{AuthRequestState, OFFLINE_ACCESS, TokenResponse};
-use super::provider::{ErrorDescription, OidcError, Provider};
+use super::provider::{ErrorDescription, Oidc, OidcError, Provider};
 use super::recheck::{TOO_MANY_GROUPS, new_session, update_grants};
 use super::settings::OidcConfig;
 use crate::auth::{Authenticated, Caller, cookies};
@@ -78,10 +78,11 @@ impl Pending {
             }
             let sso = Arc::new(new_session(&provider.config, claims, [refresh_token, id_token]));
             update_grants(&ctx.runtime, &sso.user, true).await;
-            let user_ = OidcUser::admit(&ctx.snapshot, sso.clone()).ok_or_else(|| not_listed(&sso.user, has_too_many_groups))?;
+            let admitted = OidcUser::admit(&ctx.snapshot, sso.clone(), Some(&extension(ctx)?.sessions));
+let user = admitted.ok_or_else(|| not_listed(&sso.user, has_too_many_groups))?;
             let session = Session::begin(time::now());
             let cookie = seal_cookie(&ctx.snapshot, &ctx.client(), &sso, session);
-            Ok(Authenticated { caller: Caller::new(user_, Some(session)), cookie })
+            Ok(Authenticated { caller: Caller::new(user, Some(session)), cookie })
         })
         .await
     }
@@ -96,8 +97,12 @@ impl Pending {
     }
 }
 
-pub fn provider(ctx: &RouteContext) -> Result<&Provider, ApiError> {
-    ctx.snapshot.config.features.sso.provider.as_deref().ok_or_else(ApiError::internal)
+pub fn extension(ctx: &RouteContext) -> Result<&Oidc, ApiError> {
+    ctx.runtime.extension().ok_or_else(ApiError::internal)
+}
+
+pub fn provider(ctx: &RouteContext) -> Result<Arc<Provider>, ApiError> {
+    extension(ctx)?.provider(&ctx.snapshot.config).ok_or_else(ApiError::internal)
 }
 
 impl From<OidcError> for ApiError {

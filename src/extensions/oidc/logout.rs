@@ -6,26 +6,42 @@ use axum::response::Response;
 use http::HeaderValue;
 use http::header::LOCATION;
 
-use super::credential::open_cookie;
+use super::credential::{OidcUser, suspended_caller};
 use super::discovery::Freshness;
 use super::flow::{CALLBACK, provider, redirect_uri};
 use super::provider::OidcResult;
-use super::session::OidcSession;
+use super::session::{OidcSession, SessionCache};
+use crate::credential::Session;
 use crate::response::LOGOUT;
 use crate::util::time;
-use crate::web::RouteContext;
+use crate::web::{RouteContext, cookie_holder, end_session};
 
 /// It goes in a URL.
 const MAX_HINT_LEN: usize = 3500;
 
-/// To be asked before signing out here, which forgets the latest refresh token.
-pub fn sign_in_of(ctx: &RouteContext) -> Option<Arc<OidcSession>> {
-    let (session, presented) = open_cookie(&ctx.snapshot, &ctx.client(), time::now())?;
-    ctx.snapshot.rechecks().latest(session.id, &presented)
+/// Signs out here first, since the provider may take a while. `presented` is the session in the request's cookie.
+pub async fn sign_out(
+    ctx: &RouteContext,
+    sessions: Arc<SessionCache>,
+    session: Session,
+    presented: Arc<OidcSession>,
+    response: Response,
+) -> Response {
+    // Read first, because ending the session forgets its latest refresh token.
+    let latest = sessions.latest(session.id, &presented);
+    let holder = cookie_holder(ctx).unwrap_or_else(|| suspended_caller(session, presented));
+    if let Some((session, _)) = OidcUser::of(&holder) {
+        sessions.end(session.id, time::now());
+    }
+    let response = end_session(ctx, Some(holder), response).await;
+    match latest {
+        Some(sso) => finish(ctx, sso, response).await,
+        None => response,
+    }
 }
 
 /// Revokes the refresh token, so that no copy of the cookie passes a recheck. A redirect goes to the provider's page.
-pub async fn finish(ctx: &RouteContext, sso: Arc<OidcSession>, mut signed_out: Response) -> Response {
+async fn finish(ctx: &RouteContext, sso: Arc<OidcSession>, mut signed_out: Response) -> Response {
     let (task_ctx, has_browser) = (ctx.clone(), signed_out.status().is_redirection());
     // In a task of its own, so that a browser that goes away cannot leave it half done.
     let ended = tokio::spawn(async move {

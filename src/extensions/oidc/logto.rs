@@ -1,5 +1,6 @@
 //! The part of Logto's Management API that lets people manage their own account.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
@@ -40,15 +41,15 @@ type Result<T> = std::result::Result<T, LogtoError>;
 
 /// One user's account.
 pub struct LogtoUser<'a> {
-    provider: &'a Provider,
-    config: &'a LogtoConfig,
+    provider: Arc<Provider>,
+    config: Arc<LogtoConfig>,
     sub: &'a str,
 }
 
 impl Provider {
     /// `None` without Logto's settings.
-    pub fn account<'a>(&'a self, sub: &'a str) -> Option<LogtoUser<'a>> {
-        Some(LogtoUser { provider: self, config: self.config.logto.as_ref()?, sub })
+    pub fn account(self: Arc<Self>, sub: &str) -> Option<LogtoUser<'_>> {
+        Some(LogtoUser { config: self.config.logto.clone()?, provider: self, sub })
     }
 }
 
@@ -155,7 +156,7 @@ impl LogtoUser<'_> {
         {
             return Ok(token.clone());
         }
-        let LogtoConfig { endpoint, app_id, app_secret, resource } = self.config;
+        let LogtoConfig { endpoint, app_id, app_secret, resource } = &*self.config;
 
         let request = Request::post(format!("{endpoint}/oidc/token"))
             .header(AUTHORIZATION, basic(app_id, app_secret))

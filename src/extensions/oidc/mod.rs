@@ -3,30 +3,43 @@
 mod allowlist;
 mod claims;
 mod client_auth;
-pub mod credential;
+mod credential;
 mod discovery;
 mod exchange;
-pub mod flow;
+mod flow;
 mod id_token;
-pub mod logout;
+mod logout;
 mod logto;
-pub mod pages;
+mod pages;
 mod profile;
-pub mod profile_page;
-pub mod provider;
-pub mod recheck;
-pub mod session;
+mod profile_page;
+mod provider;
+mod recheck;
+mod session;
 mod settings;
 
+use std::sync::Arc;
+
+pub use self::credential::{grantor, user_for_grant};
 use self::flow::CALLBACK;
+use self::provider::Oidc;
+use self::settings::OidcConfig;
 use crate::policy::Requirement;
+use crate::registry::Registry;
 use crate::web::{Route, asset};
 
-pub fn routes() -> impl Iterator<Item = Route> {
+pub fn register(registry: &mut Registry) {
+    let oidc = Arc::new(Oidc::default());
+    registry.add_section("auth.oidc", OidcConfig::read);
+    registry.authenticators.push(oidc.clone());
+    registry.lifecycles.push(oidc.clone());
+    registry.login_methods.push(oidc.clone());
+    registry.filters.push(oidc);
     let callback = Route::new(CALLBACK, Requirement::Public).get(pages::callback);
     let script = Route::new(pages::SCRIPT, Requirement::Public)
         .get(async || asset("text/javascript; charset=utf-8", include_str!("onward.js")));
-    profile::routes()
-        .into_iter()
-        .chain([callback, script].map(|route| route.only_if(|config| config.features.sso.provider.is_some())))
+    registry.routes.extend(profile::routes());
+    registry
+        .routes
+        .extend([callback, script].map(|route| route.only_if(|config| OidcConfig::of(config).is_some())));
 }

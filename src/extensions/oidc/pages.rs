@@ -5,25 +5,69 @@ use axum::response::{IntoResponse, Response};
 use http::header::REFRESH;
 use maud::{Markup, html};
 
-use super::credential::OidcUser;
-use super::flow::Pending;
+use super::credential::{OidcUser, open_cookie};
+use super::flow::{self, Pending};
+use super::provider::Oidc;
+use super::settings::OidcConfig;
+use super::{logout, profile_page};
+use crate::config::Config;
 use crate::response::{ApiError, LOGIN, escape, is_navigation, safe_next, see_other, with_cookie};
-use crate::util::time::format_time;
-use crate::web::{Layout, RouteContext, UserInfo, page, problem_page};
+use crate::util::time::{self, format_time};
+use crate::web::{BoxFuture, Form, Layout, LoginMethod, RouteContext, UserInfo, page, problem_page};
 
 pub const SCRIPT: &str = "/auth/onward.js";
 
-/// Whether the sign-in page should lead straight to the provider.
-pub fn is_wanted(ctx: &RouteContext) -> bool {
-    let features = &ctx.snapshot.config.features;
-    let is_only_method = !features.password.enabled && ctx.snapshot.token_count() == 0;
-    // Right after logging out, the provider might sign them straight back in.
-    let goes_by_itself = is_only_method && ctx.query("signed_out").is_none();
-    features.sso.provider.is_some() && ctx.query("with").map_or(goes_by_itself, |method| method == "oidc")
-}
+impl LoginMethod for Oidc {
+    fn is_on(&self, config: &Config) -> bool {
+        OidcConfig::of(config).is_some()
+    }
 
-pub fn button(ctx: &RouteContext) -> Option<Markup> {
-    ctx.snapshot.config.features.sso.provider.as_ref().map(|_| link(ctx, false))
+    fn form(&self, ctx: &RouteContext, _: Option<&Form>) -> Option<Markup> {
+        Some(link(ctx, false))
+    }
+
+    fn user(&self, ctx: &RouteContext) -> Option<UserInfo> {
+        let caller = ctx.caller.as_ref()?;
+        let (_, sso) = OidcUser::of(caller)?;
+        Some(UserInfo {
+            id: sso.user.sub.clone(),
+            name: sso.name.clone().unwrap_or_else(|| caller.display_name().to_owned()),
+            email: sso.user.email.clone(),
+            created_at: sso.member_since.map(format_time),
+            ..UserInfo::default()
+        })
+    }
+
+    fn account_page<'a>(&self, ctx: &'a RouteContext, posted: Option<&'a Form>) -> BoxFuture<'a, Response> {
+        Box::pin(profile_page::respond(ctx, posted))
+    }
+
+    fn redirect<'a>(&self, ctx: &'a RouteContext) -> BoxFuture<'a, Option<Result<Response, ApiError>>> {
+        let is_only_method = ctx.login_methods().count() == 1 && ctx.snapshot.token_count() == 0;
+        // Right after logging out, the provider might sign the user straight back in.
+        let is_automatic = is_only_method && ctx.query("signed_out").is_none();
+        Box::pin(async move {
+            match ctx
+                .query("with")
+                .map_or(is_automatic, |method| method == "oidc")
+                .then(|| interstitial(ctx))?
+            {
+                Some(page) => Some(Ok(page)),
+                None => Some(flow::begin(ctx).await),
+            }
+        })
+    }
+
+    fn sign_out<'a>(
+        &self,
+        ctx: &'a RouteContext,
+        response: Response,
+    ) -> Result<BoxFuture<'a, Response>, Response> {
+        let Some((session, sso)) = open_cookie(&ctx.snapshot, &ctx.client(), time::now()) else {
+            return Err(response);
+        };
+        Ok(Box::pin(logout::sign_out(ctx, self.sessions.clone(), session, sso, response)))
+    }
 }
 
 /// For a browser on its way to the provider. Any other client gets the redirect itself.
@@ -41,18 +85,6 @@ fn link(ctx: &RouteContext, goes_by_itself: bool) -> Markup {
         a #onward .button.primary.wide href=(target) data-goes[goes_by_itself] { "Continue with single sign-on" }
         script src=(ctx.link(SCRIPT)) {}
     }
-}
-
-pub fn person(ctx: &RouteContext) -> Option<UserInfo> {
-    let caller = ctx.caller.as_ref()?;
-    let (_, sso) = OidcUser::of(caller)?;
-    Some(UserInfo {
-        id: sso.user.sub.clone(),
-        name: sso.name.clone().unwrap_or_else(|| caller.display_name().to_owned()),
-        email: sso.user.email.clone(),
-        created_at: sso.member_since.map(format_time),
-        ..UserInfo::default()
-    })
 }
 
 pub async fn callback(ctx: RouteContext) -> Response {

@@ -8,13 +8,13 @@ use utoipa::ToSchema;
 
 use super::claims::Claims;
 use super::credential::OidcUser;
-use super::flow::provider;
+use super::flow::{extension, provider};
 use super::logto::{LogtoError, LogtoUser};
-use super::session::OidcSession;
+use super::session::{OidcSession, SessionCache};
+use super::settings::OidcConfig;
 use crate::auth::cookies;
 use crate::config::Config;
 use crate::credential::{CLOCK_SKEW, Session};
-use crate::extensions::credentials::has_admin_without;
 use crate::message::BaseUrl;
 use crate::policy::Requirement;
 use crate::response::{ApiError, with_cookie};
@@ -54,7 +54,7 @@ pub struct EmailChange {
 }
 
 pub fn is_on(config: &Config) -> bool {
-    config.features.sso.config().is_some_and(|oidc| oidc.logto.is_some())
+    OidcConfig::of(config).is_some_and(|oidc| oidc.logto.is_some())
 }
 
 pub fn routes() -> [Route; 4] {
@@ -150,7 +150,7 @@ pub async fn change_email(ctx: &RouteContext, change: &EmailChange) -> Result<()
         return Err(ApiError::invalid("That is not an email address."));
     }
     let changed = User { email: Some(email.to_owned()), ..own.sso.user.clone() };
-    if ctx.snapshot.oidc().is_some_and(|oidc| {
+    if OidcConfig::of(&ctx.snapshot.config).is_some_and(|oidc| {
         oidc.allowlist.would_lose_access(&own.sso.user, &changed, &ctx.snapshot.config.services)
     }) {
         return Err(ApiError::conflict(format!(
@@ -179,8 +179,8 @@ async fn delete_everything(ctx: RouteContext) -> Result<(), ApiError> {
     let own = CurrentAccount::find(&ctx)?;
     let (id, snapshot) = (own.sso.user.id(), &ctx.snapshot);
     let has_admin_without_theirs =
-        has_admin_without(snapshot, |key| key.created_by.as_deref() == Some(&id), time::now());
-    if has_admin_without(snapshot, |_| false, time::now()) && !has_admin_without_theirs {
+        ctx.runtime.has_admin_without(snapshot, |key| key.created_by.as_deref() == Some(&id));
+    if ctx.runtime.has_admin_without(snapshot, |_| false) && !has_admin_without_theirs {
         return Err(ApiError::conflict(
             "Your keys are the last admin credentials; have another one made first.",
         ));
@@ -203,7 +203,7 @@ async fn delete_everything(ctx: RouteContext) -> Result<(), ApiError> {
     // Keys and grants go first, while a failure can still be retried: they would outlive the account.
     forget(false).await?;
     match own.account.delete().await {
-        Ok(()) | Err(LogtoError::NoSuchUser) => snapshot.rechecks().end_all_of(&own.sso.user),
+        Ok(()) | Err(LogtoError::NoSuchUser) => own.sessions.end_all_of(&own.sso.user),
         Err(error) => return Err(error.into()),
     }
     ctx.record("account_deleted", "with its keys and grants");
@@ -216,6 +216,7 @@ struct CurrentAccount<'a> {
     session: Session,
     sso: &'a std::sync::Arc<OidcSession>,
     account: LogtoUser<'a>,
+    sessions: &'a SessionCache,
 }
 
 impl<'a> CurrentAccount<'a> {
@@ -226,7 +227,7 @@ impl<'a> CurrentAccount<'a> {
         let account = provider(ctx)?
             .account(&sso.user.sub)
             .ok_or_else(|| ApiError::forbidden("The account is managed at the provider."))?;
-        Ok(Self { ctx, session, sso, account })
+        Ok(Self { ctx, session, sso, account, sessions: &extension(ctx)?.sessions })
     }
 
     fn attempt(&self) -> Result<Attempt<'a>, ApiError> {
@@ -236,15 +237,15 @@ impl<'a> CurrentAccount<'a> {
 
     /// The browser gets the change with its next reply.
     async fn revise(&self, change: impl FnOnce(&mut OidcSession)) {
-        let rechecks = self.ctx.snapshot.rechecks();
-        let turn = rechecks.turn(self.session.id, time::now());
+        let turn = self.sessions.turn(self.session.id, time::now());
         let _no_recheck_meanwhile = turn.lock().await;
-        if let Some((latest, oidc)) = rechecks.latest(self.session.id, self.sso).zip(self.ctx.snapshot.oidc())
+        if let Some((latest, oidc)) =
+            self.sessions.latest(self.session.id, self.sso).zip(OidcConfig::of(&self.ctx.snapshot.config))
         {
             let mut revised = OidcSession::clone(&latest);
             change(&mut revised);
             revised.fit(&oidc.allowlist);
-            rechecks.revise(self.session.id, revised, time::now());
+            self.sessions.revise(self.session.id, revised, time::now());
         }
     }
 }

@@ -1,5 +1,6 @@
-//! The provider, and calls to it.
+//! The provider, calls to it, and what is cached of its responses.
 
+use arc_swap::ArcSwapOption;
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -10,9 +11,10 @@ use tokio::sync::Mutex;
 
 use super::session::SessionCache;
 use super::settings::OidcConfig;
-use crate::config::{AuthConfig, Field, Result as Read, ServerConfig};
+use crate::config::Config;
 use crate::credential::jwt::{KeySet, quote};
 use crate::net::{NetError, fetch};
+use crate::runtime::Lifecycle;
 
 const MAX_RESPONSE_SIZE: usize = 4 * 1024 * 1024;
 
@@ -54,27 +56,32 @@ impl From<NetError> for OidcError {
     }
 }
 
-/// Single sign-on as a config holds it.
-pub struct Sso {
-    /// Set if it is on.
-    pub provider: Option<Arc<Provider>>,
-    /// Outlives a reload, also one that turns it off.
-    pub rechecks: Arc<SessionCache>,
+/// The extension, with its live state.
+#[derive(Default)]
+pub struct Oidc {
+    /// Replaced with each config, so a reload fetches the provider's documents again.
+    provider: ArcSwapOption<Provider>,
+    /// Outlives a reload, also one that turns single sign-on off.
+    pub sessions: Arc<SessionCache>,
 }
 
-impl Sso {
-    pub fn read(section: Field<'_>, auth: &AuthConfig, server: &ServerConfig) -> Read<Self> {
-        let provider = OidcConfig::read(section.clone())?.map(Provider::new);
-        if provider.is_some() && auth.session.secrets.is_empty() && server.state.is_none() {
-            return Err(section.error(
-                "its cookies need a secret of 32 bytes or more; set OIDC_AUTH_SECRET, auth.session.secret_file or server.state_dir",
-            ));
-        }
-        Ok(Self { provider, rechecks: Arc::default() })
+impl Oidc {
+    /// `None` if single sign-on is off in `config`.
+    pub fn provider(&self, config: &Config) -> Option<Arc<Provider>> {
+        let config = config.extensions.get_shared()?;
+        // A request that began before a reload gets a provider of its own.
+        let current = self.provider.load_full().filter(|provider| Arc::ptr_eq(&provider.config, &config));
+        Some(current.unwrap_or_else(|| Provider::new(config)))
+    }
+}
+
+impl Lifecycle for Oidc {
+    fn on_config(&self, config: &Config) {
+        self.provider.store(self.provider(config));
     }
 
-    pub fn config(&self) -> Option<&OidcConfig> {
-        self.provider.as_ref().map(|provider| &*provider.config)
+    fn on_minute(&self, now: u64) {
+        self.sessions.prune(now);
     }
 }
 

@@ -2,18 +2,16 @@
 
 use std::sync::Arc;
 
-use tokio::task::JoinHandle;
-
 use super::claims::{ClaimSource, Claims};
 use super::credential::open_cookie;
 use super::exchange::TokenResponse;
-use super::provider::{ErrorDescription, OidcError, OidcResult, Provider};
-use super::session::{ClaimOrigin, OidcSession};
+use super::provider::{ErrorDescription, Oidc, OidcError, OidcResult, Provider};
+use super::session::{ClaimOrigin, OidcSession, SessionCache};
 use super::settings::OidcConfig;
-use crate::auth::{ClientInfo, Peer, Snapshot, authorization_is_foreign};
-use crate::config::{API_KEY, Service};
+use crate::auth::{RequestContext, Snapshot, keeps_authorization};
+use crate::config::API_KEY;
 use crate::credential::Session;
-use crate::message::Headers;
+use crate::pipeline::{Filter, PreAuthFuture};
 use crate::runtime::{Actor, Runtime};
 use crate::state::{ChangeSet, Fingerprint, Grant, Grantor, RecordId, StateError, User};
 use crate::util::time;
@@ -23,39 +21,54 @@ pub const TOO_MANY_GROUPS: &str = "The provider left out the groups, as there ar
 
 const PAUSE_AFTER_FAILURE: u64 = 10;
 
-/// Asks the provider about the request's sign-in, if that is due.
-///
-/// In a task of its own: a browser that goes away must not lose a refresh token that has just been rotated.
-pub fn start(
-    runtime: &Runtime,
-    snapshot: &Arc<Snapshot>,
-    headers: &Headers,
-    peer: Peer,
-) -> Option<JoinHandle<()>> {
-    let provider = snapshot.config.features.sso.provider.as_ref()?;
-    let client = ClientInfo { config: &snapshot.config, headers, peer };
-    let is_foreign = |service: &Service| authorization_is_foreign(snapshot, service, headers);
-    // If a header decides, the cookie plays no part.
-    let (session, presented) = open_cookie(snapshot, &client, time::now()).filter(|_| {
-        !headers.has(API_KEY)
-            && (!headers.has("authorization") || snapshot.config.services.iter().any(is_foreign))
-    })?;
-    due(snapshot, provider, &session, &presented)?;
-    let (runtime, snapshot, provider) = (runtime.clone(), snapshot.clone(), provider.clone());
-    Some(tokio::spawn(async move {
-        let turn = snapshot.rechecks().turn(session.id, time::now());
+impl Filter for Oidc {
+    /// Asks the provider about the request's session, if that is due.
+    fn before_auth(&self, runtime: &Runtime, ctx: &RequestContext<'_>) -> Option<PreAuthFuture> {
+        let RequestContext { snapshot, client, now, .. } = *ctx;
+        let (session, presented) = open_cookie(snapshot, &client, now)?;
+        // If a header decides, the cookie plays no part.
+        let has_own_authorization =
+            || snapshot.config.services.iter().any(|service| keeps_authorization(ctx, service));
+        if client.headers.has(API_KEY) || (client.headers.has("authorization") && !has_own_authorization()) {
+            return None;
+        }
+        let (provider, max_age) = (self.provider(&snapshot.config)?, snapshot.config.auth.session.max_age);
+        let recheck = Recheck { sessions: self.sessions.clone(), provider, session, presented, max_age };
+        recheck.due()?;
+        // In a task of its own, so that a browser that goes away cannot lose a refresh token that has just been rotated.
+        let task = tokio::spawn(recheck.run(runtime.clone()));
+        Some(Box::pin(async { drop(task.await) }))
+    }
+}
+
+/// A session to ask the provider about.
+struct Recheck {
+    sessions: Arc<SessionCache>,
+    provider: Arc<Provider>,
+    session: Session,
+    /// The version in the request's cookie.
+    presented: Arc<OidcSession>,
+    max_age: u64,
+}
+
+impl Recheck {
+    /// The latest version of the session, if it is due for a recheck.
+    fn due(&self) -> Option<Arc<OidcSession>> {
+        let latest = self.sessions.latest(self.session.id, &self.presented)?;
+        latest.is_due(self.max_age, &self.provider.config, time::now()).then_some(latest)
+    }
+
+    async fn run(self, runtime: Runtime) {
+        let Self { sessions, provider, session, .. } = &self;
+        let turn = sessions.turn(session.id, time::now());
         let mut not_before = turn.lock().await;
         // A parallel request may have done it meanwhile.
-        let Some(known) =
-            due(&snapshot, &provider, &session, &presented).filter(|_| time::now() >= *not_before)
-        else {
-            return;
-        };
+        let (Some(known), true) = (self.due(), time::now() >= *not_before) else { return };
         let actor = Actor { name: Some(known.user.sub.clone()), id: Some(known.user.id()), address: None };
-        match recheck(&snapshot, &provider, &session, &known).await {
+        match refresh_session(sessions, provider, session, &known).await {
             Ok(user) => update_grants(&runtime, &user, true).await,
             Err(OidcError::GrantRefused(said)) => {
-                snapshot.rechecks().end(session.id, time::now());
+                sessions.end(session.id, time::now());
                 runtime.audit().record(
                     "sign_out",
                     &actor,
@@ -71,13 +84,13 @@ pub fn start(
                 runtime.audit().record_limited("provider_failed", &actor, || error.to_string());
             }
         }
-    }))
+    }
 }
 
 /// Gives a user's OAuth grants their latest claims, or ends them if the provider no longer vouches for the user.
 pub async fn update_grants(runtime: &Runtime, user: &User, is_vouched_for: bool) {
     let snapshot = runtime.snapshot();
-    let Some(oidc) = snapshot.oidc() else { return };
+    let Some(oidc) = OidcConfig::of(&snapshot.config) else { return };
     let (id, grantor) = (user.id(), Grantor::Sso { user: oidc.allowlist.essentials_of(user) });
     if snapshot
         .state
@@ -103,20 +116,8 @@ pub async fn update_grants(runtime: &Runtime, user: &User, is_vouched_for: bool)
     let _ = blocking(move || runtime.change_state(change)).await;
 }
 
-fn due(
-    snapshot: &Snapshot,
-    provider: &Provider,
-    session: &Session,
-    presented: &Arc<OidcSession>,
-) -> Option<Arc<OidcSession>> {
-    snapshot
-        .rechecks()
-        .latest(session.id, presented)
-        .filter(|latest| latest.is_due(snapshot.config.auth.session.max_age, &provider.config, time::now()))
-}
-
-async fn recheck(
-    snapshot: &Snapshot,
+async fn refresh_session(
+    sessions: &SessionCache,
     provider: &Provider,
     session: &Session,
     known: &OidcSession,
@@ -138,7 +139,7 @@ async fn recheck(
     };
     revised.fit(&provider.config.allowlist);
     let user = revised.user.clone();
-    snapshot.rechecks().revise(session.id, revised, time::now());
+    sessions.revise(session.id, revised, time::now());
     result.map(|()| user)
 }
 

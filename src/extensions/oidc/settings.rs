@@ -5,7 +5,9 @@ use std::sync::Arc;
 use zeroize::Zeroizing;
 
 use super::allowlist::{Selector, UserAllowlist};
-use crate::config::{Field, Result, Services, parse_name, read_permissions};
+use crate::config::{
+    Admits, Config, ExtensionConfig, Field, Result, SectionResult, Services, parse_name, read_permissions,
+};
 use crate::credential::Token;
 use crate::message::BaseUrl;
 use crate::policy::{Permissions, Role};
@@ -31,7 +33,7 @@ pub struct OidcConfig {
     pub groups_claim: String,
     pub recheck_interval: u64,
     pub max_age_without_refresh: u64,
-    pub logto: Option<LogtoConfig>,
+    pub logto: Option<Arc<LogtoConfig>>,
     pub tls: Option<Arc<rustls::ClientConfig>>,
 }
 
@@ -43,14 +45,19 @@ pub struct LogtoConfig {
 }
 
 impl OidcConfig {
-    pub fn read(section: Field<'_>) -> Result<Option<Arc<Self>>> {
+    /// `None` if single sign-on is off.
+    pub fn of(config: &Config) -> Option<&Self> {
+        config.extensions.get()
+    }
+
+    pub fn read(section: Field<'_>, config: &Config) -> SectionResult {
         let section = section.section("issuer client_id client_secret_file scopes redirect_uri prompt logout_at_provider users groups_claim default_role recheck_interval max_age_without_refresh ca_file logto")?;
         if !section.is_set() {
             return Ok(None);
         }
         let issuer = section.get("issuer").require(parse_issuer)?;
         let users = section.get("users").items()?.unwrap_or_default();
-        Ok(Some(Arc::new(Self {
+        let oidc = Self {
             issuer_fingerprint: Fingerprint::of(&issuer),
             issuer,
             client_id: section.get("client_id").require(parse_name)?,
@@ -66,12 +73,28 @@ impl OidcConfig {
             groups_claim: section.get("groups_claim").parse(parse_name)?.unwrap_or("groups".into()),
             recheck_interval: section.get("recheck_interval").duration(15 * 60)?,
             max_age_without_refresh: section.get("max_age_without_refresh").duration(8 * 3600)?,
-            logto: LogtoConfig::read(section.get("logto"))?,
+            logto: LogtoConfig::read(section.get("logto"))?.map(Arc::new),
             tls: crate::config::read_client_tls(&section.get("ca_file"))?,
-        })))
+        };
+        if oidc.needs_state(config) && config.server.state.is_none() {
+            let problem = "its cookies need a secret of 32 bytes or more; set OIDC_AUTH_SECRET, auth.session.secret_file or server.state_dir";
+            return Err(section.error(problem));
+        }
+        Ok(Some(Arc::new(oidc)))
+    }
+}
+
+impl ExtensionConfig for OidcConfig {
+    fn admits(&self) -> Admits {
+        Admits::Users
     }
 
-    pub fn warnings(&self, services: &Services) -> Vec<String> {
+    /// The state supplies the cookie secret, unless the config does.
+    fn needs_state(&self, config: &Config) -> bool {
+        config.auth.session.secrets.is_empty()
+    }
+
+    fn warnings(&self, services: &Services) -> Vec<String> {
         let is_exposed = BaseUrl::parse(&self.issuer).is_ok_and(|url| !url.https && !url.is_loopback());
         let is_empty = self.allowlist.listed.is_empty() && self.allowlist.default_role.is_none();
         let empty = "auth.oidc lets nobody in yet; add users, or a default_role";

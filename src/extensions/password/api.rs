@@ -8,13 +8,13 @@ use http::{StatusCode, Version};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::credential::{SETUP_REQUIRED, account, needs_setup, setup_code, signed_in};
+use super::credential::{SETUP_REQUIRED, needs_setup, setup_code, signed_in};
 use super::hash::{Password, parse_username};
-use super::queue;
-use crate::auth::identity_headers::is_forwarding;
+use super::settings::PasswordConfig;
+use super::{account, queue};
 use crate::auth::{Authenticated, Caller, Snapshot};
 use crate::credential::{Session, TokenHash};
-use crate::message::BaseUrl;
+use crate::message::{BaseUrl, is_forwarding};
 use crate::response::{ApiError, with_cookie};
 use crate::state::{Account, ChangeSet, Record};
 use crate::util::time;
@@ -149,7 +149,7 @@ pub async fn change_password(ctx: &RouteContext, change: &PasswordChange) -> Res
 
 fn new_password(ctx: &RouteContext, text: &str) -> Result<Password, ApiError> {
     let password = Password::new(text);
-    password.check_length(ctx.snapshot.config.features.password.min_length).map_err(ApiError::invalid)?;
+    password.check_length(PasswordConfig::of(&ctx.snapshot.config).min_length).map_err(ApiError::invalid)?;
     Ok(password)
 }
 

@@ -2,18 +2,25 @@
 
 use std::io::{self, IsTerminal};
 
-use clap::Args;
+use clap::{CommandFactory, FromArgMatches, Parser};
 use zeroize::Zeroizing;
 
 use super::hash::{Password, parse_username};
-use crate::cli::console::{CliError, CliResult, print, read_line};
-use crate::cli::options::Sources;
+use super::settings::PasswordConfig;
+use crate::cli::{CliError, CliResult, Sources, exit_code, print, read_line};
+use crate::config::Sections;
 use crate::credential::random_bytes;
+use crate::registry::ExtensionCommand;
 use crate::state::{Account, ChangeSet, Record, StateError, Store};
 use crate::util::time;
 
-#[derive(Args)]
-pub struct ResetPassword {
+/// Set a new password for the account, and end its sign-ins
+#[derive(Parser)]
+#[command(
+    name = "reset-password",
+    after_help = "It makes up a password and prints it, unless one is piped in:\n  tokengate auth reset-password --config tokengate.json < password.txt"
+)]
+struct ResetPassword {
     /// Also set the user name. Creates the account if there is none
     #[arg(long)]
     pub username: Option<String>,
@@ -21,9 +28,20 @@ pub struct ResetPassword {
     pub sources: Sources,
 }
 
+pub fn command() -> ExtensionCommand {
+    let run = |_: &_, own: &_, sections: &_| {
+        exit_code(
+            ResetPassword::from_arg_matches(own)
+                .map_err(CliError::from)
+                .and_then(|args| reset(sections, &args)),
+        )
+    };
+    ExtensionCommand { parent: "auth", definition: ResetPassword::command(), run }
+}
+
 /// Sets a password rather than removing the account, which would leave set-up open to whoever is first.
-pub fn reset(options: &ResetPassword) -> CliResult {
-    let config = options.sources.loader().load().0?;
+fn reset(sections: &Sections, options: &ResetPassword) -> CliResult {
+    let config = options.sources.loader().load(sections).0?;
     let store = Store::new(
         config.server.state.as_ref().ok_or_else(|| CliError::bad_input(StateError::NotConfigured))?,
     )?;
@@ -34,7 +52,7 @@ pub fn reset(options: &ResetPassword) -> CliResult {
     let made_up = piped.is_empty().then(|| Zeroizing::new(hex::encode(random_bytes::<16>())));
     let password = Password::new(made_up.as_ref().unwrap_or(&piped));
     if made_up.is_none() {
-        password.check_length(config.features.password.min_length).map_err(CliError::bad_input)?;
+        password.check_length(PasswordConfig::of(&config).min_length).map_err(CliError::bad_input)?;
     }
     let hash = password.hash().ok_or_else(|| CliError::new("the password could not be hashed"))?;
 

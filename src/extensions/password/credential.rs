@@ -4,13 +4,15 @@ use std::sync::Arc;
 
 use subtle::ConstantTimeEq;
 
+use super::settings::PasswordConfig;
 use crate::auth::{
-    Audience, Authenticated, Caller, ClientInfo, Credential, CustomDenial, DenyReason, Mount, Revalidated,
-    Snapshot, cookies,
+    Audience, Authenticated, Authenticator, Caller, ClientInfo, Credential, CustomDenial, DenyReason, Mount,
+    RequestContext, Revalidated, Snapshot, cookies,
 };
 use crate::credential::{SealContext, Session, TokenHash};
 use crate::policy::{Permissions, Role};
 use crate::response::LOGIN;
+use crate::runtime::Lifecycle;
 use crate::state::Account;
 
 const ACCOUNT_COOKIE: SealContext = SealContext { prefix: "pw.", info: "tokengate password cookie v1" };
@@ -53,16 +55,11 @@ impl Credential for Account {
 }
 
 pub fn account(snapshot: &Snapshot) -> Option<&Arc<Account>> {
-    snapshot.state.account.as_ref().filter(|_| snapshot.config.features.password.enabled)
+    snapshot.state.account.as_ref().filter(|_| PasswordConfig::of(&snapshot.config).enabled)
 }
 
 pub fn needs_setup(snapshot: &Snapshot) -> bool {
-    snapshot.config.features.password.enabled && snapshot.state.account.is_none()
-}
-
-pub fn setup_required(snapshot: &Snapshot, reason: DenyReason) -> Option<DenyReason> {
-    (matches!(reason, DenyReason::NoCredential | DenyReason::InvalidSession) && needs_setup(snapshot))
-        .then_some(SETUP_REQUIRED)
+    PasswordConfig::of(&snapshot.config).enabled && snapshot.state.account.is_none()
 }
 
 /// Derived from the state's secret, so that every instance that shares it prints and accepts the same.
@@ -71,25 +68,41 @@ pub fn setup_code(snapshot: &Snapshot) -> String {
     hex::encode(&digest.as_bytes()[..10])
 }
 
-pub fn announce(snapshot: &Snapshot) {
-    if needs_setup(snapshot) {
-        let (login, code) = (Mount::home(&snapshot.config).link(LOGIN), setup_code(snapshot));
-        tracing::warn!(setupCode = code, "the account is not set up yet; open {login} and give this code");
+/// The extension. All of its data is in the snapshot.
+pub struct PasswordAccount;
+
+impl Lifecycle for PasswordAccount {
+    fn log_status(&self, snapshot: &Snapshot) {
+        if needs_setup(snapshot) {
+            let (login, code) = (Mount::home(&snapshot.config).link(LOGIN), setup_code(snapshot));
+            tracing::warn!(
+                setupCode = code,
+                "the account is not set up yet; open {login} and give this code"
+            );
+        }
     }
 }
 
-pub fn open_cookie(
-    snapshot: &Snapshot,
-    client: &ClientInfo<'_>,
-    value: &[u8],
-    now: u64,
-) -> Option<Authenticated> {
-    let (session, generation) = snapshot.secrets().open_session(ACCOUNT_COOKIE, value)?;
-    let account =
-        account(snapshot).filter(|account| account.generation.as_bytes().ct_eq(&generation).into())?;
-    let is_due = session.is_due_for_renewal(snapshot.config.auth.session.max_age, now);
-    let cookie = is_due.then(|| signed_in(snapshot, client, account.clone(), session.renewed(now)).cookie);
-    Some(Authenticated { caller: Caller::new(account.clone(), Some(session)), cookie: cookie.flatten() })
+impl Authenticator for PasswordAccount {
+    fn open_cookie(&self, ctx: &RequestContext<'_>, value: &[u8]) -> Option<Authenticated> {
+        let RequestContext { snapshot, client, now, .. } = *ctx;
+        let (session, generation) = snapshot.secrets().open_session(ACCOUNT_COOKIE, value)?;
+        let account =
+            account(snapshot).filter(|account| account.generation.as_bytes().ct_eq(&generation).into())?;
+        let is_due = session.is_due_for_renewal(snapshot.config.auth.session.max_age, now);
+        let cookie =
+            is_due.then(|| signed_in(snapshot, &client, account.clone(), session.renewed(now)).cookie);
+        Some(Authenticated { caller: Caller::new(account.clone(), Some(session)), cookie: cookie.flatten() })
+    }
+
+    fn map_denial(&self, snapshot: &Snapshot, reason: DenyReason) -> Option<DenyReason> {
+        let could_sign_in = matches!(reason, DenyReason::NoCredential | DenyReason::InvalidSession);
+        (could_sign_in && needs_setup(snapshot)).then_some(SETUP_REQUIRED)
+    }
+
+    fn has_admin(&self, snapshot: &Snapshot) -> bool {
+        account(snapshot).is_some()
+    }
 }
 
 pub fn signed_in(

@@ -2,20 +2,36 @@
 
 mod api;
 #[cfg(feature = "cli")]
-pub mod command;
-pub mod credential;
+mod command;
+mod credential;
 mod hash;
-pub mod pages;
+mod pages;
 mod queue;
-pub mod settings;
+mod settings;
+
+use std::sync::Arc;
 
 use http::Method;
 
 use self::api::{Login, Setup, Username};
+use self::credential::PasswordAccount;
+pub use self::credential::account;
+use self::settings::PasswordConfig;
 use crate::policy::Requirement;
+use crate::registry::Registry;
 use crate::web::{OkResponse, PasswordChange, Route};
 
-pub fn routes() -> [Route; 3] {
+pub fn register(registry: &mut Registry) {
+    registry.add_section("auth.password", PasswordConfig::read);
+    registry.authenticators.push(Arc::new(PasswordAccount));
+    registry.lifecycles.push(Arc::new(PasswordAccount));
+    registry.login_methods.push(Arc::new(PasswordAccount));
+    registry.routes.extend(routes());
+    #[cfg(feature = "cli")]
+    registry.commands.push(command::command());
+}
+
+fn routes() -> [Route; 3] {
     [
         Route::new("/api/auth/setup", Requirement::Public)
             .api(Method::POST, api::setup, "Create the account")
@@ -33,5 +49,5 @@ pub fn routes() -> [Route; 3] {
             .response::<OkResponse>(200)
             .errors(&[429, 503]),
     ]
-    .map(|route| route.only_if(|config| config.features.password.enabled))
+    .map(|route| route.only_if(|config| PasswordConfig::of(config).enabled))
 }

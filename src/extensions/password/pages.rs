@@ -4,52 +4,84 @@ use axum::response::Response;
 use maud::{Markup, html};
 
 use super::api::{Login, Setup, change_password, may_set_up_without_code, set_up, sign_in_with_password};
-use super::credential::needs_setup;
+use super::credential::{PasswordAccount, needs_setup};
+use super::settings::PasswordConfig;
 use crate::auth::Authenticated;
+use crate::config::Config;
 use crate::response::{ApiError, see_other, with_cookie};
 use crate::state::Account;
 use crate::util::time::format_time;
 use crate::web::{
-    ACCOUNT_PAGE, Form, Layout, PasswordChange, RouteContext, UserInfo, confirmed, current_password,
-    error_notice, new_password, page, password_change, relative_time,
+    ACCOUNT_PAGE, BoxFuture, Form, Layout, LoginMethod, PasswordChange, RouteContext, UserInfo, confirmed,
+    current_password, error_notice, new_password, page, password_change, relative_time,
 };
 
-pub fn title(ctx: &RouteContext) -> Option<&'static str> {
-    needs_setup(&ctx.snapshot).then_some("Set up the admin account")
-}
+impl LoginMethod for PasswordAccount {
+    fn is_on(&self, config: &Config) -> bool {
+        PasswordConfig::of(config).enabled
+    }
 
-pub fn form(ctx: &RouteContext, failed: Option<&Form>) -> Option<Markup> {
-    let settings = Some(&ctx.snapshot.config.features.password).filter(|settings| settings.enabled)?;
-    let username = failed.map(|form| form.text("username")).unwrap_or_default();
-    Some(html! {
-        form method="post" {
-            div .field {
-                label for="username" { "User name" }
-                input #username name="username" value=(username) autocomplete="username" autocapitalize="off"
-                    spellcheck="false" required autofocus;
-            }
-            @if needs_setup(&ctx.snapshot) {
-                (new_password("password", "Password", Some(settings.min_length)))
-                @if !may_set_up_without_code(ctx) {
-                    div .field {
-                        label for="setupCode" { "Setup code" }
-                        input #setupCode name="setupCode" autocomplete="off" spellcheck="false" required;
-                        p .hint { "The gate printed it in its log when it started." }
-                    }
+    fn setup_title(&self, ctx: &RouteContext) -> Option<&'static str> {
+        needs_setup(&ctx.snapshot).then_some("Set up the admin account")
+    }
+
+    fn form(&self, ctx: &RouteContext, failed: Option<&Form>) -> Option<Markup> {
+        let settings = PasswordConfig::of(&ctx.snapshot.config);
+        let username = failed.map(|form| form.text("username")).unwrap_or_default();
+        Some(html! {
+            form method="post" {
+                div .field {
+                    label for="username" { "User name" }
+                    input #username name="username" value=(username) autocomplete="username" autocapitalize="off"
+                        spellcheck="false" required autofocus;
                 }
-                button .primary.wide { "Create account" }
-            } @else {
-                (current_password("password", "Password"))
-                button .primary.wide { "Sign in" }
+                @if needs_setup(&ctx.snapshot) {
+                    (new_password("password", "Password", Some(settings.min_length)))
+                    @if !may_set_up_without_code(ctx) {
+                        div .field {
+                            label for="setupCode" { "Setup code" }
+                            input #setupCode name="setupCode" autocomplete="off" spellcheck="false" required;
+                            p .hint { "The gate printed it in its log when it started." }
+                        }
+                    }
+                    button .primary.wide { "Create account" }
+                } @else {
+                    (current_password("password", "Password"))
+                    button .primary.wide { "Sign in" }
+                }
             }
-        }
-    })
+        })
+    }
+
+    fn user(&self, ctx: &RouteContext) -> Option<UserInfo> {
+        let account = ctx.caller.as_ref()?.downcast_ref::<Account>()?;
+        Some(UserInfo {
+            id: account.id.clone(),
+            name: account.username.clone(),
+            username: Some(account.username.clone()),
+            created_at: Some(format_time(account.created_at)),
+            ..UserInfo::default()
+        })
+    }
+
+    fn submit<'a>(
+        &self,
+        ctx: &'a RouteContext,
+        form: &'a Form,
+    ) -> BoxFuture<'a, Option<Result<Authenticated, ApiError>>> {
+        Box::pin(submit(ctx, form))
+    }
+
+    fn account_page<'a>(&self, ctx: &'a RouteContext, posted: Option<&'a Form>) -> BoxFuture<'a, Response> {
+        Box::pin(account_page(ctx, posted))
+    }
 }
 
-pub async fn attempt(ctx: &RouteContext, form: &Form) -> Option<Result<Authenticated, ApiError>> {
-    let is_on = ctx.snapshot.config.features.password.enabled;
-    let (username, password) =
-        (form.text("username"), form.get("password").filter(|_| is_on && form.text("token").is_empty())?);
+async fn submit(ctx: &RouteContext, form: &Form) -> Option<Result<Authenticated, ApiError>> {
+    if !form.text("token").is_empty() {
+        return None;
+    }
+    let (username, password) = (form.text("username"), form.get("password")?);
     Some(match needs_setup(&ctx.snapshot).then(|| confirmed(form, "password")) {
         Some(Ok(password)) => {
             set_up(ctx, &Setup { username, password, setup_code: form.get("setupCode") }).await
@@ -59,18 +91,7 @@ pub async fn attempt(ctx: &RouteContext, form: &Form) -> Option<Result<Authentic
     })
 }
 
-pub fn person(ctx: &RouteContext) -> Option<UserInfo> {
-    let account = ctx.caller.as_ref()?.downcast_ref::<Account>()?;
-    Some(UserInfo {
-        id: account.id.clone(),
-        name: account.username.clone(),
-        username: Some(account.username.clone()),
-        created_at: Some(format_time(account.created_at)),
-        ..UserInfo::default()
-    })
-}
-
-pub async fn account_page(ctx: &RouteContext, posted: Option<&Form>) -> Response {
+async fn account_page(ctx: &RouteContext, posted: Option<&Form>) -> Response {
     let Some(form) = posted else { return show(ctx, None) };
     let changed = async { change_password(ctx, &PasswordChange::typed_into(form)?).await };
     match changed.await {
@@ -100,11 +121,9 @@ fn show(ctx: &RouteContext, problem: Option<&ApiError>) -> Response {
             section .card {
                 h2 { "Change password" }
                 form .slim method="post" action=(ctx.link(ACCOUNT_PAGE)) {
-                    (password_change(&account.username, Some(ctx.snapshot.config.features.password.min_length)))
+                    (password_change(&account.username, Some(PasswordConfig::of(&ctx.snapshot.config).min_length)))
                 }
             }
-        } @else {
-            section .card { p { "You are signed in with a token, which has no account." } }
         }
     };
     page(ctx, Layout::Tab(ACCOUNT_PAGE), "Account", content)

@@ -4,16 +4,19 @@ use std::hash::{DefaultHasher, Hash};
 use std::sync::Arc;
 
 use super::allow_rule::AllowRule;
+use super::caches::{Caches, Workloads};
 use super::jwt_cache::Verified;
-use super::settings::Workloads;
+use super::settings::Issuers;
+use super::verify::verify_blocking;
 use crate::auth::{
-    Audience, Authenticated, AuthnResult, Caller, Credential, CredentialSource, DenyReason, Revalidated,
-    Snapshot, authorizations,
+    Audience, Authenticator, AuthnResult, Caller, Credential, CredentialSource, DenyReason, RequestContext,
+    Revalidated, Snapshot, authorizations,
 };
 use crate::credential::jwt::Jwt;
 use crate::credential::{Session, TokenHash, redact};
 use crate::message::Headers;
 use crate::policy::Permissions;
+use crate::util::time;
 
 pub const MAX_JWT_LEN: usize = 16 * 1024;
 const MAX_SUBJECT_LEN: usize = 200;
@@ -21,66 +24,88 @@ const MAX_SUBJECT_LEN: usize = 200;
 struct Workload {
     verified: Arc<Verified>,
     entry: Arc<AllowRule>,
+    caches: Arc<Caches>,
+}
+
+impl Issuers {
+    /// The first of the issuers' own headers that the request has, and its value unless it has several.
+    pub(super) fn in_header<'a>(&'a self, headers: &'a Headers) -> Option<(&'a str, &'a [u8])> {
+        let mut names = self.0.iter().filter_map(|issuer| issuer.header.as_deref());
+        let name = names.find(|name| headers.all(name).next().is_some())?;
+        let mut values = headers.all(name);
+        let (first, second) = (values.next()?, values.next());
+        Some((name, if second.is_none() { first.trim_ascii() } else { b"" }))
+    }
+
+    /// Whether the token claims to be from one of these issuers and for this gate.
+    pub fn are_named_by(&self, token: &[u8]) -> bool {
+        looks_like_jwt(token)
+            && token.len() <= MAX_JWT_LEN
+            && Jwt::parse(token).is_ok_and(|jwt| self.issuer_of(&jwt.claims).is_some())
+    }
+}
+
+impl Caches {
+    /// The rule that admits a verified JWT under this config. `header` is where the JWT came, unless as a Bearer.
+    pub(super) fn rule_for<'a>(
+        &self,
+        issuers: &'a Issuers,
+        verified: &Verified,
+        header: Option<&str>,
+    ) -> Option<&'a Arc<AllowRule>> {
+        let issuer = issuers.issuer_of(&verified.claims)?;
+        let is_trusted = self.keys_of(issuer).contains(&verified.signer)
+            && (header.is_none() || header == issuer.header.as_deref());
+        issuer.allow.iter().find(|rule| is_trusted && rule.fits(&verified.claims))
+    }
 }
 
 impl Workloads {
-    /// The entry that lets it in, on this config's terms. `header` is where it came, unless as a Bearer.
-    pub(super) fn entry_for(&self, verified: &Verified, header: Option<&str>) -> Option<&Arc<AllowRule>> {
-        let issuer = self.issuer_of(&verified.claims)?;
-        let holds = issuer.keys.current.load().contains(&verified.signer)
-            && (header.is_none() || header == issuer.header.as_deref());
-        issuer.allow.iter().find(|entry| holds && entry.fits(&verified.claims))
-    }
-
-    /// The first of the issuers' own headers that the request has, and its value unless it has several.
-    pub(super) fn in_header<'a>(&'a self, headers: &'a Headers) -> Option<(&'a str, &'a [u8])> {
-        let name = self
-            .issuers
-            .iter()
-            .filter_map(|issuer| issuer.header.as_deref())
-            .find(|name| headers.all(name).next().is_some())?;
-        let mut values = headers.all(name);
-        Some((name, values.next().filter(|_| values.next().is_none()).unwrap_or_default().trim_ascii()))
-    }
-
-    pub(super) fn open(
+    fn open(
         &self,
+        issuers: &Issuers,
         token: &[u8],
         hash: &TokenHash,
         header: Option<&str>,
         now: u64,
     ) -> Option<Caller> {
         let verified =
-            self.cache.find(token).filter(|verified| verified.hash == *hash && now < verified.expires_at)?;
-        let entry = self.entry_for(&verified, header)?.clone();
-        Some(Caller::new(Arc::new(Workload { verified, entry }), None))
+            self.0.jwts.find(token).filter(|verified| verified.hash == *hash && now < verified.expires_at)?;
+        let entry = self.0.rule_for(issuers, &verified, header)?.clone();
+        Some(Caller::new(Arc::new(Workload { verified, entry, caches: self.0.clone() }), None))
+    }
+}
+
+impl Authenticator for Workloads {
+    fn authenticate_token(&self, ctx: &RequestContext<'_>, token: &[u8], hash: &TokenHash) -> Option<Caller> {
+        let issuers = ctx.snapshot.config.extensions.get()?;
+        let is_bearer = authorizations(ctx.client.headers, "bearer").any(|bearer| bearer == token);
+        if is_bearer { self.open(issuers, token, hash, None, ctx.now) } else { None }
     }
 
-    pub fn open_bearer(
-        &self,
-        headers: &Headers,
-        (token, hash): (&[u8], &TokenHash),
-        now: u64,
-    ) -> Option<Caller> {
-        let is_bearer = || authorizations(headers, "bearer").any(|bearer| bearer == token);
-        (!self.issuers.is_empty() && is_bearer()).then(|| self.open(token, hash, None, now))?
+    fn recognizes_bearer(&self, snapshot: &Snapshot, token: &[u8]) -> bool {
+        snapshot.config.extensions.get::<Issuers>().is_some_and(|issuers| issuers.are_named_by(token))
     }
 
-    pub fn identify_by_header(&self, headers: &Headers, now: u64) -> Option<AuthnResult> {
-        let (name, token) = self.in_header(headers)?;
-        let caller = self.open(token, &TokenHash::of(token), Some(name), now).ok_or(DenyReason::InvalidToken);
-        Some(caller.map(|caller| Authenticated {
-            caller: caller.with_source(CredentialSource::Proxy),
-            cookie: None,
-        }))
+    fn authenticate_header(&self, ctx: &RequestContext<'_>) -> Option<AuthnResult> {
+        let issuers = ctx.snapshot.config.extensions.get::<Issuers>()?;
+        let (name, token) = issuers.in_header(ctx.client.headers)?;
+        let caller = self.open(issuers, token, &TokenHash::of(token), Some(name), ctx.now);
+        Some(
+            caller
+                .map(|caller| caller.with_source(CredentialSource::Proxy).into())
+                .ok_or(DenyReason::InvalidToken),
+        )
     }
 
-    /// Whether it claims to be from an issuer and for this gate.
-    pub fn are_named_by(&self, token: &[u8]) -> bool {
-        !self.issuers.is_empty()
-            && looks_like_jwt(token)
-            && token.len() <= MAX_JWT_LEN
-            && Jwt::parse(token).is_ok_and(|jwt| self.issuer_of(&jwt.claims).is_some())
+    fn explain_jwt(&self, snapshot: &Snapshot, jwt: &[u8]) -> Option<Result<Caller, String>> {
+        let issuers =
+            snapshot.config.extensions.get_shared().unwrap_or_else(|| Arc::new(Issuers(Vec::new())));
+        let open = |()| {
+            self.open(&issuers, jwt, &TokenHash::of(jwt), None, time::now())
+                .ok_or_else(|| "it has just expired".to_owned())
+        };
+        Some(verify_blocking(&self.0, &issuers, jwt).and_then(open))
     }
 }
 
@@ -108,8 +133,8 @@ impl Credential for Workload {
     }
 
     fn revalidate(&self, snapshot: &Snapshot, _: Option<&Session>, _: u64) -> Revalidated {
-        let entry = snapshot.config.features.workloads.entry_for(&self.verified, None)?.clone();
-        Some(Arc::new(Self { verified: self.verified.clone(), entry }))
+        let entry = self.caches.rule_for(snapshot.config.extensions.get()?, &self.verified, None)?.clone();
+        Some(Arc::new(Self { verified: self.verified.clone(), entry, caches: self.caches.clone() }))
     }
 
     fn hash_limit_key(&self, _: Option<&Permissions>, hasher: &mut DefaultHasher) {

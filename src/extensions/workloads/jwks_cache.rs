@@ -31,14 +31,15 @@ const MAX_DOCUMENT_SIZE: usize = 1024 * 1024;
 
 pub struct JwksCache {
     pub current: ArcSwap<KeySet>,
-    /// `None` if they come from a file.
-    source: Option<JwksSource>,
+    pub source: JwksSource,
     fetcher: OnceLock<SyncSender<()>>,
     progress: watch::Sender<FetchProgress>,
 }
 
 #[derive(Clone)]
 pub struct JwksSource {
+    /// The issuer's name.
+    pub issuer: String,
     pub location: JwksLocation,
     pub bearer_file: Option<PathBuf>,
     /// What `tls` was made of.
@@ -60,33 +61,9 @@ struct FetchProgress {
 }
 
 impl JwksCache {
-    pub fn fixed(keys: KeySet) -> Arc<Self> {
-        Self::new(keys, None)
-    }
-
-    pub fn fetched(source: JwksSource) -> Arc<Self> {
-        Self::new(KeySet::default(), Some(source))
-    }
-
-    fn new(keys: KeySet, source: Option<JwksSource>) -> Arc<Self> {
-        Arc::new(Self {
-            current: ArcSwap::from_pointee(keys),
-            source,
-            fetcher: OnceLock::new(),
-            progress: watch::Sender::default(),
-        })
-    }
-
-    pub fn have_same_origin(&self, other: &Self) -> bool {
-        let both = self.source.as_ref().zip(other.source.as_ref());
-        both.is_some_and(|(one, other)| {
-            (&one.location, &one.ca, &one.bearer_file) == (&other.location, &other.ca, &other.bearer_file)
-        })
-    }
-
-    pub fn are_exposed(&self) -> bool {
-        let site = self.source.as_ref().and_then(JwksSource::site);
-        site.is_some_and(|site| !site.https && !site.is_loopback())
+    pub fn new(source: JwksSource) -> Arc<Self> {
+        let (current, fetcher, progress) = Default::default();
+        Arc::new(Self { current, source, fetcher, progress })
     }
 
     /// Why the last fetch failed, if it did.
@@ -95,9 +72,8 @@ impl JwksCache {
     }
 
     pub fn start(self: &Arc<Self>) {
-        let Some(source) = &self.source else { return };
         self.fetcher.get_or_init(|| {
-            let ((ask, asked), keys, source) = (sync_channel(1), Arc::downgrade(self), source.clone());
+            let ((ask, asked), keys, source) = (sync_channel(1), Arc::downgrade(self), self.source.clone());
             let started = thread::Builder::new()
                 .name("tokengate-keys".to_owned())
                 .spawn(move || keep_current(&keys, &source, &asked));
@@ -108,20 +84,18 @@ impl JwksCache {
         });
     }
 
-    /// Brings the next fetch forward. False if they are never fetched.
-    pub fn ask_again(self: &Arc<Self>) -> bool {
+    /// Brings the next fetch forward.
+    pub fn ask_again(self: &Arc<Self>) {
         self.start();
-        // If it is full, a fetch is due anyway.
-        self.fetcher.get().map(|fetcher| fetcher.try_send(())).is_some()
+        // If the channel is full, a fetch is due anyway.
+        self.fetcher.get().inspect(|fetcher| _ = fetcher.try_send(()));
     }
 
     /// Waits a little for keys that are newer than this call, or for any at all. Says whether they came.
     pub async fn renew(self: &Arc<Self>) -> bool {
         let (mut progress, has_none) = (self.progress.subscribe(), self.current.load().is_empty());
         let begun = progress.borrow().begun;
-        if !self.ask_again() {
-            return false;
-        }
+        self.ask_again();
         let is_over =
             |now: &FetchProgress| now.finished > begun || (has_none && !self.current.load().is_empty());
         timeout(FETCH_WAIT_TIMEOUT, progress.wait_for(is_over))
@@ -162,7 +136,18 @@ fn keep_current(keys: &Weak<JwksCache>, source: &JwksSource, asked: &Receiver<()
     }
 }
 
+impl PartialEq for JwksSource {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.issuer, &self.location, &self.ca, &self.bearer_file)
+            == (&other.issuer, &other.location, &other.ca, &other.bearer_file)
+    }
+}
+
 impl JwksSource {
+    pub fn is_plain_http(&self) -> bool {
+        self.site().is_some_and(|site| !site.https && !site.is_loopback())
+    }
+
     /// Without its query, which may be secret.
     fn url(&self) -> &str {
         let (JwksLocation::ByDiscovery(url) | JwksLocation::Url(url)) = &self.location;

@@ -1,8 +1,23 @@
 //! Workload identity: a JWT that a platform has given a job or a pod works as a credential.
 
 mod allow_rule;
-pub mod credential;
+mod caches;
+mod credential;
 mod jwks_cache;
 mod jwt_cache;
-pub mod settings;
-pub mod verify;
+mod settings;
+mod verify;
+
+use std::sync::Arc;
+
+use self::caches::Workloads;
+use self::settings::Issuers;
+use crate::registry::Registry;
+
+pub fn register(registry: &mut Registry) {
+    let workloads = Arc::new(Workloads(Arc::default()));
+    registry.add_section("auth.issuers", Issuers::read);
+    registry.authenticators.push(workloads.clone());
+    registry.lifecycles.push(workloads.clone());
+    registry.filters.push(workloads);
+}

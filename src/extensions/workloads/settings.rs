@@ -5,16 +5,26 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::allow_rule::AllowRule;
-use super::jwks_cache::{JwksCache, JwksLocation, JwksSource};
-use super::jwt_cache::JwtCache;
-use crate::config::{API_KEY, Field, Result, Services, parse_header, parse_name, read_client_tls};
+use super::jwks_cache::{JwksLocation, JwksSource};
+use crate::config::{
+    API_KEY, Admits, Config, ExtensionConfig, Field, Result, SectionResult, Services, parse_header,
+    parse_name, read_client_tls,
+};
 use crate::credential::jwt::{KeySet, each_of};
 use crate::message::BaseUrl;
 
-pub struct Workloads {
-    pub issuers: Vec<Issuer>,
-    /// Outlives a reload.
-    pub(super) cache: Arc<JwtCache>,
+/// The issuers whose JWTs are accepted.
+pub struct Issuers(pub Vec<Issuer>);
+
+pub enum IssuerKeys {
+    Fixed(Arc<KeySet>),
+    Fetched(JwksSource),
+}
+
+impl IssuerKeys {
+    pub fn source(&self) -> Option<&JwksSource> {
+        if let Self::Fetched(source) = self { Some(source) } else { None }
+    }
 }
 
 pub struct Issuer {
@@ -23,11 +33,11 @@ pub struct Issuer {
     /// In lower case.
     pub header: Option<String>,
     pub(super) allow: Vec<Arc<AllowRule>>,
-    pub(super) keys: Arc<JwksCache>,
+    pub(super) keys: IssuerKeys,
 }
 
-impl Workloads {
-    pub fn read(list: Field<'_>) -> Result<Self> {
+impl Issuers {
+    pub fn read(list: Field<'_>, _: &Config) -> SectionResult {
         let mut issuers: Vec<Issuer> = Vec::new();
         for item in list.items()?.unwrap_or_default() {
             let issuer = Issuer::read(item.clone())?;
@@ -39,43 +49,39 @@ impl Workloads {
             }
             issuers.push(issuer);
         }
-        Ok(Self { issuers, cache: Arc::default() })
+        Ok(if issuers.is_empty() { None } else { Some(Arc::new(Self(issuers))) })
     }
 
     /// The one that `claims` name. It proves nothing.
     pub fn issuer_of(&self, claims: &Value) -> Option<&Issuer> {
         let (name, audiences) = (&claims["iss"], each_of(&claims["aud"]));
-        self.issuers.iter().find(|issuer| {
+        self.0.iter().find(|issuer| {
             *name == issuer.name && audiences.iter().any(|audience| *audience == issuer.audience)
         })
     }
+}
 
-    pub fn carry_over(&mut self, old: &Self) {
-        self.cache = old.cache.clone();
-        for issuer in &mut self.issuers {
-            // So that a reload during an outage loses nothing.
-            if let Some(before) = old
-                .issuers
-                .iter()
-                .find(|before| before.name == issuer.name && before.keys.have_same_origin(&issuer.keys))
-            {
-                issuer.keys = before.keys.clone();
-            }
-        }
+impl ExtensionConfig for Issuers {
+    fn admits(&self) -> Admits {
+        Admits::Programs
     }
 
-    pub fn start_fetching(&self) {
-        self.issuers.iter().for_each(|issuer| issuer.keys.start());
+    fn needs_state(&self, _: &Config) -> bool {
+        false
     }
 
-    pub fn warnings(&self, services: &Services) -> Vec<String> {
+    fn credential_headers(&self) -> Vec<String> {
+        self.0.iter().filter_map(|issuer| issuer.header.clone()).collect()
+    }
+
+    fn warnings(&self, services: &Services) -> Vec<String> {
         let mut warnings = Vec::new();
-        for (index, issuer) in self.issuers.iter().enumerate() {
+        for (index, issuer) in self.0.iter().enumerate() {
             let key = format!("auth.issuers[{index}]");
             warnings.extend(
                 issuer.allow.is_empty().then(|| format!("{key} lets nobody in yet; add an entry to allow")),
             );
-            warnings.extend(issuer.keys.are_exposed().then(|| {
+            warnings.extend(issuer.keys.source().is_some_and(JwksSource::is_plain_http).then(|| {
                 format!("{key} gets its keys over plain HTTP, so anyone on the way can get in; use HTTPS")
             }));
             for (index, entry) in issuer.allow.iter().enumerate() {
@@ -108,11 +114,11 @@ impl Issuer {
     }
 }
 
-fn read_keys(item: &Field<'_>, issuer: &str) -> Result<Arc<JwksCache>> {
+fn read_keys(item: &Field<'_>, issuer: &str) -> Result<IssuerKeys> {
     let (file, url) = (item.get("jwks_file"), item.get("jwks_url").parse(parse_url)?);
     let location = match (file.file(parse_keys)?, url) {
         (Some(_), Some(_)) => return Err(file.error("give either this or jwks_url")),
-        (Some(keys), None) => return Ok(JwksCache::fixed(keys)),
+        (Some(keys), None) => return Ok(IssuerKeys::Fixed(Arc::new(keys))),
         (None, Some(url)) => JwksLocation::Url(url),
         (None, None) if BaseUrl::parse(issuer).is_ok() && !issuer.contains("/.well-known/") => {
             JwksLocation::ByDiscovery(issuer.to_owned())
@@ -125,7 +131,13 @@ fn read_keys(item: &Field<'_>, issuer: &str) -> Result<Arc<JwksCache>> {
     };
     let (ca_file, bearer_file) = (item.get("ca_file"), item.get("bearer_token_file").path()?);
     let ca = ca_file.file(|text| Ok::<_, &str>(text.to_owned()))?;
-    Ok(JwksCache::fetched(JwksSource { location, bearer_file, ca, tls: read_client_tls(&ca_file)? }))
+    Ok(IssuerKeys::Fetched(JwksSource {
+        issuer: issuer.to_owned(),
+        location,
+        bearer_file,
+        ca,
+        tls: read_client_tls(&ca_file)?,
+    }))
 }
 
 fn parse_own_header(text: &str) -> Result<String, &'static str> {

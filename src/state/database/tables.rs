@@ -46,7 +46,7 @@ pub async fn create(client: &Client) -> Result<(), StateError> {
 }
 
 pub async fn read_after(client: &Client, known: &State) -> Result<Option<State>, StateError> {
-    let Revision::Change(number, _) = &known.revision else { return read_all(client, known).await.map(Some) };
+    let Revision::Change(number, _) = &known.revision else { return read_all(client).await.map(Some) };
     let query = "SELECT number, mark, version, CASE WHEN number > $1 THEN edits END
         FROM tokengate_changes WHERE number >= $1 AND current_setting('transaction_read_only') = 'off' ORDER BY number";
     let mut rows = pin!(within(QUERY_TIMEOUT, client.query_typed_raw(query, [(number, Type::INT8)])).await?);
@@ -54,7 +54,7 @@ pub async fn read_after(client: &Client, known: &State) -> Result<Option<State>,
     if first.as_ref() != Some(&known.revision) {
         // To read on after the end is an error.
         while first.is_some() && within(QUERY_TIMEOUT, rows.try_next()).await?.is_some() {}
-        return read_all(client, known).await.map(Some);
+        return read_all(client).await.map(Some);
     }
     let mut latest: Option<State> = None;
     while let Some(row) = within(QUERY_TIMEOUT, rows.try_next()).await? {
@@ -66,7 +66,7 @@ pub async fn read_after(client: &Client, known: &State) -> Result<Option<State>,
 }
 
 /// In one statement, so that the records are those of the change that comes first.
-async fn read_all(client: &Client, known: &State) -> Result<State, StateError> {
+async fn read_all(client: &Client) -> Result<State, StateError> {
     // After a switchover, a connection may still lead to the old server, which would hide a revocation.
     let takes_writes = "SELECT WHERE current_setting('transaction_read_only') = 'off'";
     if execute(client, takes_writes, &[]).await?.is_empty() {
@@ -83,7 +83,7 @@ async fn read_all(client: &Client, known: &State) -> Result<State, StateError> {
     if state.secret.is_empty() {
         return Err(StateError::Damaged("secret".to_owned()));
     }
-    known.pass_on_last_use(&state);
+
     Ok(state)
 }
 

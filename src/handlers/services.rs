@@ -1,38 +1,41 @@
 //! The services that a visitor may use, for the dashboard; and which one they are going to, for the sign-in page.
 
+use std::sync::Arc;
+
 use maud::{Markup, html};
 
 use crate::config::Service;
 use crate::message::{BaseUrl, before, host_name};
-use crate::web::context::RouteContext;
-use crate::web::layout::table;
-use crate::web::usage_report::{UsageReport, UsageRow};
+use crate::runtime::Backend;
+use crate::web::{RouteContext, UsageReport, UsageRow, table};
 
 /// `survey` is for admins.
 pub async fn card(ctx: &RouteContext, report: Option<&UsageReport<'_>>) -> Markup {
-    let (services, caller) = (&ctx.snapshot.config.services, ctx.caller.as_ref());
-    let may_use = |service: &&Service| {
+    let generation = ctx.runtime.generation();
+    let (services, caller) = (&generation.snapshot.config.services, ctx.caller.as_ref());
+    let may_use = |service: &Service| {
         ctx.snapshot.open
             || caller.is_some_and(|caller| {
                 caller.audience().is_none() && caller.permissions_at(&service.name).is_some()
             })
     };
-    let exists = |service: &&Service| !service.is_default() || !service.upstream.endpoints.is_empty();
-    let usable: Vec<&Service> = services.iter().filter(exists).filter(may_use).collect();
+    let exists = |service: &Service| !service.is_default() || !service.upstream.endpoints.is_empty();
+    let usable: Vec<_> =
+        generation.services().filter(|(service, _)| exists(service) && may_use(service)).collect();
     if (services.named.is_empty() && report.is_none()) || usable.is_empty() {
         return html! {};
     }
     #[cfg(feature = "cli")]
     crate::runtime::health::refresh(&usable).await;
     let rows = html! {
-        @for service in usable {
+        @for (service, state) in usable {
             @let address = ctx.client().service_url(service, &format!("{}/", service.path));
             tr {
                 td .name { @if let Some(address) = &address { a href=(address) { (service.name) } } @else { (service.name) }
                     @if let Some(address) = &address { p .hint { (address) } }
                 }
-                td .tight { (state_of(service)) }
-                @if let Some(report) = report { (report.service(service).cells()) }
+                td .tight { (health_tag(&state.backends)) }
+                @if let Some(report) = report { (report.service(service, state).cells()) }
             }
         }
     };
@@ -47,15 +50,14 @@ pub async fn card(ctx: &RouteContext, report: Option<&UsageReport<'_>>) -> Marku
     }
 }
 
-fn state_of(service: &Service) -> Markup {
-    let endpoints = &service.upstream.endpoints;
-    let known: Vec<bool> = endpoints.iter().filter_map(|endpoint| endpoint.health.is_up()).collect();
+fn health_tag(backends: &[Arc<Backend>]) -> Markup {
+    let known: Vec<bool> = backends.iter().filter_map(|backend| backend.is_up()).collect();
     let up = known.iter().filter(|&&is_up| is_up).count();
     html! {
-        @if endpoints.is_empty() { span .tag title="Another proxy carries its traffic" { "not checked" } }
+        @if backends.is_empty() { span .tag title="Another proxy carries its traffic" { "not checked" } }
         @else if known.is_empty() { span .tag { "no answer yet" } }
         @else if up == 0 { span .tag.bad { "down" } }
-        @else if up < endpoints.len() { span .tag.bad { (up) " of " (endpoints.len()) " up" } }
+        @else if up < backends.len() { span .tag.bad { (up) " of " (backends.len()) " up" } }
         @else { span .tag.good { "up" } }
     }
 }

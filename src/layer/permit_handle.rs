@@ -6,15 +6,12 @@ use std::task::{Context, Poll};
 
 use axum::body::Body;
 use bytes::Bytes;
-use http::header::SET_COOKIE;
-use http::{HeaderMap, HeaderValue};
 use http_body::{Body as _, Frame, SizeHint};
 
-use crate::auth::{Permit, TransferKind, identity_headers};
-use crate::message::Headers;
+use crate::auth::{Permit, TransferKind};
+use crate::pipeline::sanitize_trailers;
 use crate::runtime::{InFlightGuard, Runtime};
-
-pub type Boxed<T> = Pin<Box<dyn Future<Output = T> + Send>>;
+use crate::web::BoxFuture;
 
 #[derive(Clone)]
 pub struct PermitHandle {
@@ -45,7 +42,7 @@ impl PermitHandle {
             return body;
         }
         let (pass, of_upload) = (self.clone(), in_flight.is_none().then(|| self.clone()));
-        let lapse: Boxed<()> = Box::pin(async move { pass.lapse(span).await });
+        let lapse: BoxFuture<'static, ()> = Box::pin(async move { pass.lapse(span).await });
         Body::new(RevocableBody { body, of_upload, in_flight, lapse: Some(lapse) })
     }
 }
@@ -57,7 +54,7 @@ struct RevocableBody {
     of_upload: Option<PermitHandle>,
     in_flight: Option<InFlightGuard>,
     /// `None` once it has.
-    lapse: Option<Boxed<()>>,
+    lapse: Option<BoxFuture<'static, ()>>,
 }
 
 impl http_body::Body for RevocableBody {
@@ -77,11 +74,7 @@ impl http_body::Body for RevocableBody {
         if let Some(PermitHandle { runtime, permit, .. }) = &self.of_upload
             && let Some(trailers) = next.as_mut().and_then(|frame| frame.as_mut().ok()?.trailers_mut())
         {
-            let mut kept = Headers::from(&*trailers);
-            kept.remove_where(|name| {
-                !identity_headers::is_harmless_trailer(name, &runtime.snapshot(), permit)
-            });
-            replace(trailers, &kept);
+            sanitize_trailers(trailers, &runtime.snapshot(), permit);
         }
         Poll::Ready(next)
     }
@@ -92,13 +85,5 @@ impl http_body::Body for RevocableBody {
 
     fn size_hint(&self) -> SizeHint {
         self.body.size_hint()
-    }
-}
-
-/// Cookies, and whatever another layer has marked as sensitive, stay out of the app's logs.
-pub fn replace(map: &mut HeaderMap, headers: &Headers) {
-    let old = std::mem::replace(map, headers.to_map());
-    for (name, value) in map {
-        value.set_sensitive(name == SET_COOKIE || old.get(name).is_some_and(HeaderValue::is_sensitive));
     }
 }

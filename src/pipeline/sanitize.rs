@@ -1,24 +1,20 @@
-//! What the service behind the gate is told about the caller, and what it is never shown.
+//! What a service is told about the caller, and what is removed from a request before the service sees it.
 
 use std::borrow::Cow;
 
+use http::HeaderMap;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use super::authenticate::token_headers;
-use super::{
-    Caller, Permit, Snapshot, authorization_is_foreign, cookies, query_of, url_token, without_url_token,
-};
+use crate::auth::{Caller, Permit, Snapshot, cookies, query_of, token_headers, url_token, without_url_token};
 use crate::config::Service;
 use crate::message::{
-    Headers, Name, is_copy_source, is_method_override, matches_normalized, starts_with_normalized,
+    Headers, Name, SCRIPT_NAME, is_copy_source, is_forwarding, is_method_override, matches_normalized,
+    starts_with_normalized,
 };
 
 const USER: &str = "x-auth-request-user";
 const ROLE: &str = "x-auth-request-role";
 const EMAIL: &str = "x-auth-request-email";
-
-/// Some WSGI apps cut its value off the front of the path.
-const SCRIPT_NAME: &str = "x-script-name";
 
 const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
 
@@ -37,30 +33,45 @@ fn is_reserved(name: &[u8]) -> bool {
     }
 }
 
-/// What only a proxy has any business saying.
-pub fn is_forwarding(name: &[u8]) -> bool {
-    starts_with_normalized(name, "x-forwarded-")
-        || ["x-real-ip", SCRIPT_NAME, "forwarded"].iter().any(|meant| matches_normalized(name, meant))
-}
-
 /// Trailers come after the decision, and some servers merge them into the headers.
 pub fn is_harmless_trailer(name: &[u8], snapshot: &Snapshot, permit: &Permit) -> bool {
-    let mut carriers = named_carriers(snapshot, permit.request().service(&snapshot.config));
+    let mut ours = credential_headers(snapshot, permit.request().service(&snapshot.config));
     let is_judged = matches!(name, b"authorization" | b"proxy-authorization" | b"cookie" | b"destination")
-        || carriers.any(|source| name == source.as_bytes())
+        || ours.any(|source| name == source.as_bytes())
         || is_method_override(name)
         || is_copy_source(name);
     !(is_reserved(name) || is_forwarding(name) || is_judged)
 }
 
-/// Takes out the gate's credentials and whatever only the gate may say.
-pub fn scrub(headers: &mut Headers, snapshot: &Snapshot, permit: &Permit) {
-    headers.remove_where(is_withheld(headers, snapshot, permit));
+/// Removes the gate's credentials and the headers that only the gate may set, and adds the caller's identity.
+pub fn sanitize_request(headers: &mut Headers, snapshot: &Snapshot, permit: &Permit) {
+    let (service, keeps_authorization) =
+        (permit.request().service(&snapshot.config), permit.keeps_authorization());
+    headers.remove_where(|name| {
+        is_reserved(name)
+            || (!snapshot.open && credential_headers(snapshot, service).any(|ours| name == ours.as_bytes()))
+            || (!keeps_authorization && name == b"authorization")
+    });
     if headers.has("cookie") {
         cookies::remove(headers, |name| name == snapshot.config.auth.session.cookie_name.as_bytes());
     }
     if let Some(page) = referer_with_token(headers, snapshot) {
         headers.set("referer", without_url_token(snapshot, page));
+    }
+    if let Some(caller) = permit.caller() {
+        headers.put(&const { Name::new(USER) }, &*escaped(caller.name()));
+        headers.put(&const { Name::new(ROLE) }, caller.role().as_str());
+        if let Some(email) = caller.email() {
+            headers.append(EMAIL, &*escaped(email));
+        }
+    }
+}
+
+/// Removes the trailers that [`is_harmless_trailer`] does not allow.
+pub fn sanitize_trailers(trailers: &mut HeaderMap, snapshot: &Snapshot, permit: &Permit) {
+    let is_unsafe = |name: &&http::HeaderName| !is_harmless_trailer(name.as_ref(), snapshot, permit);
+    for name in trailers.keys().filter(is_unsafe).cloned().collect::<Vec<_>>() {
+        trailers.remove(name);
     }
 }
 
@@ -70,21 +81,21 @@ fn referer_with_token<'a>(headers: &'a Headers, snapshot: &Snapshot) -> Option<&
 }
 
 /// The headers in which a request has the gate's credentials.
-pub fn carriers<'a>(
+pub fn headers_with_credentials<'a>(
     headers: &'a Headers,
     snapshot: &'a Snapshot,
     permit: &'a Permit,
 ) -> impl Iterator<Item = &'a str> {
     let service = permit.request().service(&snapshot.config);
-    let has_authorization = !authorization_is_foreign(snapshot, service, headers);
+    let has_authorization = !permit.keeps_authorization();
     let has_referer = referer_with_token(headers, snapshot).is_some();
-    let named = named_carriers(snapshot, service)
+    let named = credential_headers(snapshot, service)
         .filter(move |name| !snapshot.open && headers.all(name).next().is_some());
     named.chain(has_authorization.then_some("authorization")).chain(has_referer.then_some("referer"))
 }
 
-fn named_carriers<'a>(snapshot: &'a Snapshot, service: &'a Service) -> impl Iterator<Item = &'a str> {
-    token_headers(service).chain(snapshot.config.features.carriers.iter().map(String::as_str))
+fn credential_headers<'a>(snapshot: &'a Snapshot, service: &'a Service) -> impl Iterator<Item = &'a str> {
+    token_headers(service).chain(snapshot.config.extensions.credential_headers.iter().map(String::as_str))
 }
 
 /// The other names that another proxy should take out, besides those that it overwrites with the gate's answer.
@@ -94,30 +105,6 @@ pub fn headers_to_remove(headers: &Headers) -> impl Iterator<Item = &[u8]> {
     names.filter(move |name| {
         (is_reserved(name) || matches_normalized(name, SCRIPT_NAME)) && !is_overwritten(name)
     })
-}
-
-fn is_withheld<'a>(
-    headers: &Headers,
-    snapshot: &'a Snapshot,
-    permit: &'a Permit,
-) -> impl Fn(&[u8]) -> bool + use<'a> {
-    let service = permit.request().service(&snapshot.config);
-    let (is_open, keeps_authorization) =
-        (snapshot.open, authorization_is_foreign(snapshot, service, headers));
-    move |name| {
-        is_reserved(name)
-            || (!is_open && named_carriers(snapshot, service).any(|source| name == source.as_bytes()))
-            || (!keeps_authorization && name == b"authorization")
-    }
-}
-
-/// For a request that has been through [`scrub`].
-pub fn inject_identity(headers: &mut Headers, caller: &Caller) {
-    headers.put(&const { Name::new(USER) }, &*escaped(caller.name()));
-    headers.put(&const { Name::new(ROLE) }, caller.role().as_str());
-    if let Some(email) = caller.email() {
-        headers.append(EMAIL, &*escaped(email));
-    }
 }
 
 /// Empty where there is nothing to say, so that a proxy overwrites whatever the client sent under these names.

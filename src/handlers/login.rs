@@ -5,13 +5,11 @@ use maud::{Markup, html};
 
 use super::services;
 use super::session::sign_in_with_token;
+use crate::auth::Authenticated;
 use crate::credential::Token;
-use crate::extensions::users;
 use crate::policy::Requirement;
 use crate::response::{ApiError, LOGIN, LOGOUT, safe_next, see_other, with_cookie};
-use crate::web::context::{Form, RouteContext};
-use crate::web::layout::{Layout, error_notice, open_notice, page};
-use crate::web::route::Route;
+use crate::web::{Form, Layout, Route, RouteContext, error_notice, open_notice, page, sign_out};
 
 const SHADOWING: &str = "If the service has a /login of its own, the gate's hides it. Set server.mount to /_gate to move the gate's aside.";
 
@@ -23,11 +21,26 @@ pub fn routes() -> Vec<Route> {
 }
 
 async fn show(ctx: RouteContext) -> Response {
-    match users::sign_in_elsewhere(&ctx).await {
-        Some(Ok(onward)) => onward,
-        Some(Err(problem)) => problem.with_body(login_page(&ctx, Some((&problem, &Form::default())))),
-        None => login_page(&ctx, None),
+    for method in ctx.login_methods() {
+        match method.redirect(&ctx).await {
+            Some(Ok(response)) => return response,
+            Some(Err(problem)) => {
+                return problem.with_body(login_page(&ctx, Some((&problem, &Form::default()))));
+            }
+            None => {}
+        }
     }
+    login_page(&ctx, None)
+}
+
+/// `None` unless the form is a login method's.
+async fn submit_to_method(ctx: &RouteContext, form: &Form) -> Option<Result<Authenticated, ApiError>> {
+    for method in ctx.login_methods() {
+        if let Some(attempt) = method.submit(ctx, form).await {
+            return Some(attempt);
+        }
+    }
+    None
 }
 
 pub async fn submit(ctx: RouteContext, form: Form) -> Response {
@@ -36,7 +49,7 @@ pub async fn submit(ctx: RouteContext, form: Form) -> Response {
     if ctx.snapshot.open {
         return onward;
     }
-    let attempt = match users::sign_in_by_form(&ctx, &form).await {
+    let attempt = match submit_to_method(&ctx, &form).await {
         Some(attempt) => attempt,
         // Somebody else's form. It is not a guess at a token.
         None if form.get("token").is_none() && may_shadow(&ctx) => {
@@ -74,7 +87,7 @@ pub async fn confirm_logout(ctx: RouteContext) -> Response {
 
 pub async fn logout(ctx: RouteContext) -> Response {
     let login = format!("{}?signed_out=1", ctx.link(LOGIN));
-    users::sign_out(&ctx, see_other(&login)).await
+    sign_out(&ctx, see_other(&login)).await
 }
 
 /// Someone who has signed in has no other reason to be here.
@@ -87,7 +100,7 @@ fn may_shadow(ctx: &RouteContext) -> bool {
 fn login_page(ctx: &RouteContext, failure: Option<(&ApiError, &Form)>) -> Response {
     let snapshot = &ctx.snapshot;
     let next = safe_next(&snapshot.config, ctx.next().as_deref());
-    let title = users::sign_in_title(ctx).unwrap_or("Sign in");
+    let title = ctx.login_methods().find_map(|method| method.setup_title(ctx)).unwrap_or("Sign in");
     let content = html! {
         section .card {
             @if snapshot.open {
@@ -120,7 +133,8 @@ fn login_page(ctx: &RouteContext, failure: Option<(&ApiError, &Form)>) -> Respon
 
 /// With no `action`, a form posts to this very URL, which keeps `next` and even the deep link's `#fragment`.
 fn methods(ctx: &RouteContext, failed: Option<&Form>) -> Vec<Markup> {
-    let mut methods = users::sign_in_methods(ctx, failed);
+    let mut methods: Vec<Markup> =
+        ctx.login_methods().filter_map(|method| method.form(ctx, failed)).collect();
     if methods.is_empty() || ctx.snapshot.token_count() > 0 {
         methods
             .push(token_form(methods.is_empty(), failed.is_some_and(|form| !form.text("token").is_empty())));

@@ -11,8 +11,7 @@ use crate::policy::Requirement;
 use crate::response::{ApiError, METRICS, READYZ};
 use crate::runtime::{Changes, Reloaded, Trigger, prometheus};
 use crate::util::time::format_time;
-use crate::web::context::{RouteContext, blocking};
-use crate::web::route::Route;
+use crate::web::{Route, RouteContext, blocking};
 
 #[derive(Serialize, ToSchema)]
 pub struct Health {
@@ -79,7 +78,7 @@ pub async fn readyz(ctx: RouteContext) -> Result<Json<Health>, ApiError> {
 
 pub async fn metrics(ctx: RouteContext) -> Result<impl IntoResponse, ApiError> {
     #[cfg(feature = "cli")]
-    crate::runtime::health::refresh(&ctx.snapshot.config.services.iter().collect::<Vec<_>>()).await;
+    crate::runtime::health::refresh(&ctx.runtime.generation().services().collect::<Vec<_>>()).await;
     let text = blocking(move || prometheus::render(&ctx.runtime)).await?.map_err(|_| ApiError::internal())?;
     Ok(([(CONTENT_TYPE, prometheus::CONTENT_TYPE)], text))
 }

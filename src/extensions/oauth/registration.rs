@@ -4,10 +4,10 @@ use axum::Json;
 use http::StatusCode;
 use serde_json::{Value, json};
 
+use super::Redirect;
 use super::clients::{Registration, name_in, redirect_uris_in};
 use super::metadata::{AUTH_METHODS, GRANT_TYPES};
 use super::protocol::{CLIENT_ID, OauthError, settings};
-use super::redirect::Redirect;
 use crate::credential::Token;
 use crate::response::ApiError;
 use crate::util::time;

@@ -8,12 +8,10 @@ use utoipa::ToSchema;
 
 use crate::auth::{Authenticated, Caller, Snapshot};
 use crate::credential::Token;
-use crate::extensions::users::sign_out;
 use crate::policy::{Requirement, Role};
 use crate::response::{ApiError, WHOAMI, with_cookie};
-use crate::web::context::{JsonBody, RouteContext};
-use crate::web::route::{RoleName, Route};
-use crate::web::sign_in::{cookie_for, sign_in};
+use crate::web::sign_out;
+use crate::web::{JsonBody, RoleName, Route, RouteContext, cookie_for, sign_in};
 
 #[derive(Serialize, ToSchema)]
 pub struct Whoami {

@@ -7,11 +7,10 @@ use maud::{Markup, html};
 use super::{operations, services};
 use crate::policy::Requirement;
 use crate::response::{DASHBOARD, ICON, STYLESHEET, TOKENS_PAGE, redirect_to};
-use crate::web::chart::{chart, format_thousands};
-use crate::web::context::RouteContext;
-use crate::web::layout::{LOGO, Layout, STYLE, asset, error_notice, open_notice, page, relative_time, table};
-use crate::web::route::Route;
-use crate::web::usage_report::{UsageReport, UsageRow};
+use crate::web::{
+    LOGO, Layout, Route, RouteContext, STYLE, UsageReport, UsageRow, asset, chart, error_notice,
+    format_thousands, open_notice, page, relative_time, table,
+};
 
 const RELOAD_BUTTON: &str = "/auth/reload";
 const MAX_TOP_TOKENS: usize = 8;

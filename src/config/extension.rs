@@ -1,0 +1,111 @@
+//! How extensions add sections to the config.
+
+use super::Result;
+use std::any::Any;
+use std::sync::Arc;
+
+use super::{Config, Field, Services};
+use crate::policy::BodyPolicy;
+
+/// The sections that extensions have registered.
+#[derive(Clone, Default)]
+pub struct Sections {
+    pub global: Vec<Section>,
+    pub body_policy: Option<BodyPolicySection>,
+}
+
+/// What a section's reader returns. `None` means that the extension is off.
+pub type SectionResult = Result<Option<Arc<dyn ExtensionConfig>>>;
+
+/// An extension's section of the config.
+#[derive(Clone, Copy)]
+pub struct Section {
+    /// Such as `auth.oidc`.
+    pub key: &'static str,
+    /// Also gets the core's sections, which have been read by then.
+    pub read: fn(Field<'_>, &Config) -> SectionResult,
+}
+
+/// An extension's section within each service.
+#[derive(Clone, Copy)]
+pub struct BodyPolicySection {
+    pub key: &'static str,
+    /// Also gets the prefixes that rules' paths may have in a request, and the prefixes that only the client or the upstream sees.
+    pub read: fn(Field<'_>, &[&str], &[&str]) -> Result<Option<Box<dyn BodyPolicy>>>,
+}
+
+/// Whom an extension lets in without a token.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Admits {
+    #[default]
+    Nobody,
+    Programs,
+    /// People, who get an account page.
+    Users,
+}
+
+/// The settings of an extension that is on. Like the rest of the config, they never change.
+pub trait ExtensionConfig: Any + Send + Sync {
+    /// Anything but `Nobody` closes a gate that has no tokens.
+    fn admits(&self) -> Admits;
+
+    fn needs_state(&self, config: &Config) -> bool;
+
+    fn warnings(&self, _services: &Services) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// Headers that hold nothing but the extension's credential, and so never reach a service.
+    fn credential_headers(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// Whether its clients run in browsers, so that the gate must answer CORS requests.
+    fn needs_cors(&self) -> bool {
+        false
+    }
+}
+
+/// The settings of all extensions that are on, and the sum of what they mean for the core.
+#[derive(Default)]
+pub struct ExtensionConfigs {
+    all: Vec<Arc<dyn ExtensionConfig>>,
+    pub admits: Admits,
+    pub needs_state: bool,
+    pub needs_cors: bool,
+    pub credential_headers: Vec<String>,
+}
+
+impl Sections {
+    /// The keys that extensions add to the section `parent`.
+    pub(super) fn keys_in(&self, parent: &str) -> impl Iterator<Item = &'static str> {
+        self.global.iter().filter_map(move |section| section.key.strip_prefix(parent)?.strip_prefix('.'))
+    }
+
+    pub(super) fn read_into(&self, root: &Field<'_>, config: &mut Config) -> Result<()> {
+        for section in &self.global {
+            let field = section.key.split('.').fold(root.clone(), |parent, name| parent.get(name));
+            let Some(settings) = (section.read)(field, config)? else { continue };
+            config.warnings.extend(settings.warnings(&config.services));
+            config.extensions.needs_state |= settings.needs_state(config);
+            let extensions = &mut config.extensions;
+            extensions.admits = extensions.admits.max(settings.admits());
+            extensions.needs_cors |= settings.needs_cors();
+            extensions.credential_headers.extend(settings.credential_headers());
+            extensions.all.push(settings);
+        }
+        Ok(())
+    }
+}
+
+impl ExtensionConfigs {
+    /// `None` if that extension is off.
+    pub fn get<T: ExtensionConfig>(&self) -> Option<&T> {
+        self.all.iter().find_map(|settings| (&**settings as &dyn Any).downcast_ref())
+    }
+
+    /// For live state that outlasts the config.
+    pub fn get_shared<T: ExtensionConfig>(&self) -> Option<Arc<T>> {
+        self.all.iter().find_map(|settings| (settings.clone() as Arc<dyn Any + Send + Sync>).downcast().ok())
+    }
+}

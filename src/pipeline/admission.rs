@@ -1,0 +1,211 @@
+//! Takes a request from its head to a permit or a response.
+
+use axum::response::IntoResponse;
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::response::Response;
+
+use super::builtin::BuiltinCall;
+use super::enforce::Enforcer;
+use super::{BodyFilter, Filter, PreAuthFuture, share_link};
+use crate::auth::{
+    AccessRequest, BodyCoverage, ClientInfo, Peer, Permit, Target, TransferKind, without_url_token,
+};
+use crate::config::Admits;
+use crate::message::{Head, Headers, RequestTarget};
+use crate::policy::Calls;
+use crate::response::ApiError;
+use crate::runtime::{Acquired, Generation, InFlightGuard, Runtime, Waiter};
+use crate::web::{Route, Router};
+
+/// The running gate with its routes and its extensions' filters. The proxy and the layer each hold one.
+pub struct Pipeline {
+    pub runtime: Runtime,
+    pub router: Arc<Router>,
+    pub filters: Vec<Arc<dyn Filter>>,
+    pub body_filter: Option<Arc<dyn BodyFilter>>,
+}
+
+/// A request on its way through the pipeline, which may change its target and replace its body.
+pub struct IncomingRequest {
+    pub head: Head,
+    pub body: Body,
+    pub peer: Peer,
+    /// What the request is decided by. It is replaced after any wait that comes before the decision.
+    pub generation: Arc<Generation>,
+}
+
+pub enum Admission {
+    Ready(Outcome),
+    /// Hand it to [`Pipeline::complete`].
+    Pending(Wait),
+}
+
+/// What becomes of a request.
+pub enum Outcome {
+    /// It goes on to the protected service.
+    Forward(Permit, InFlightGuard),
+    /// A forward-auth call is answered with 200 and these headers.
+    ForwardAuthOk(Headers),
+    /// A denial, a redirect, or the response of a built-in route.
+    Respond(Response),
+}
+
+/// What a request has to wait for.
+pub enum Wait {
+    PreAuth(PreAuthFuture),
+    /// Its body, which the decision depends on.
+    Body,
+    /// A slot under its concurrency limit.
+    Slot(Box<(Permit, Waiter)>),
+    Handler(Box<BuiltinCall>),
+}
+
+impl From<Response> for Admission {
+    fn from(response: Response) -> Self {
+        Self::Ready(Outcome::Respond(response))
+    }
+}
+
+impl Pipeline {
+    /// Does all that needs no waiting, which for most requests is everything. They then need no future.
+    #[inline]
+    pub fn admit(&self, request: &mut IncomingRequest) -> Admission {
+        let snapshot = &request.generation.snapshot;
+        if snapshot.config.extensions.admits != Admits::Nobody {
+            let ctx = self.runtime.request_context(snapshot, &request.head.headers, request.peer);
+            if let Some(work) = self.filters.iter().find_map(|filter| filter.before_auth(&self.runtime, &ctx))
+            {
+                return Admission::Pending(Wait::PreAuth(work));
+            }
+        }
+        self.authorize(request, None)
+    }
+
+    /// Does the rest, waiting as often as it takes.
+    pub async fn complete(&self, mut admission: Admission, request: &mut IncomingRequest) -> Outcome {
+        loop {
+            admission = match admission {
+                Admission::Ready(outcome) => return outcome,
+                Admission::Pending(Wait::PreAuth(work)) => {
+                    work.await;
+                    request.generation = self.runtime.generation();
+                    self.authorize(request, None)
+                }
+                Admission::Pending(Wait::Body) => self.authorize_by_body(request).await,
+                Admission::Pending(Wait::Slot(queued)) => {
+                    let (permit, waiter) = *queued;
+                    let recheck = || self.runtime.still_allows(&permit, TransferKind::Bounded);
+                    let slot = self.runtime.limiter().wait(waiter, recheck).await;
+                    let IncomingRequest { head, peer, generation, .. } = &*request;
+                    let mut enforcer = Enforcer::new(&self.runtime, generation, &head.headers, *peer);
+                    match slot {
+                        Ok(slot) => {
+                            let in_flight = enforcer.begin(&permit, Some(slot));
+                            forward(permit, in_flight, request)
+                        }
+                        Err(reason) => self.deny(&mut enforcer, &permit.deny(reason), head).into(),
+                    }
+                }
+                Admission::Pending(Wait::Handler(call)) => self.call_handler(*call, request).await.into(),
+            };
+        }
+    }
+
+    async fn authorize_by_body(&self, request: &mut IncomingRequest) -> Admission {
+        let Some(filter) = &self.body_filter else { return ApiError::internal().into_response().into() };
+        let read = filter.request_body_filter(&mut request.head, std::mem::take(&mut request.body)).await;
+        request.generation = self.runtime.generation();
+        match read {
+            Ok((calls, body)) => {
+                request.body = body;
+                self.authorize(request, Some(Box::new(calls)))
+            }
+            Err(error) => {
+                let mut response = self.reject_body(request, &error);
+                filter.error_filter(&mut response, &error);
+                response.into()
+            }
+        }
+    }
+
+    /// `calls` is what the body asks for, once that has been read.
+    fn authorize(&self, incoming: &mut IncomingRequest, calls: Option<Box<Calls>>) -> Admission {
+        let IncomingRequest { head, peer, generation, .. } = &*incoming;
+        let (snapshot, path) = (&*generation.snapshot, head.target.path());
+        // `from_utf8` is much quicker than the lossy form on valid text.
+        let text = str::from_utf8(path).map_or_else(|_| String::from_utf8_lossy(path), Cow::from);
+        let builtin = self
+            .router
+            .find(&ClientInfo { config: &snapshot.config, headers: &head.headers, peer: *peer }, &text);
+        if let Some((Route { forward_auth: Some(mode), .. }, rest)) = builtin {
+            return Admission::Ready(self.forward_auth(*mode, text.len() - rest.len(), incoming));
+        }
+        let mut enforcer = Enforcer::new(&self.runtime, generation, &head.headers, *peer);
+        let target = builtin.map_or(Target::Service, |(route, _)| route.target());
+        let mut request = AccessRequest::new(target, head.method.clone(), path, &head.headers);
+        let url_token = share_link::find_token(snapshot, &mut request, head.target.query());
+        if request.is_preflight
+            && let Some(response) =
+                self.filters.iter().find_map(|filter| filter.preflight_filter(&enforcer.ctx, &request))
+        {
+            return response.into();
+        }
+        let mut needs_body = false;
+        if !snapshot.open
+            && let Some(coverage) = enforcer.ctx.client.body_coverage(&request)
+        {
+            // The first decision assumes an empty body, so no body is read for a caller who may send nothing at all.
+            needs_body = calls.is_none();
+            let calls = request.calls.insert(calls.unwrap_or_default());
+            if coverage == BodyCoverage::Partial {
+                calls.count_as_write();
+            }
+        }
+        let permit = match enforcer.decide(request) {
+            Ok(_) if needs_body => return Admission::Pending(Wait::Body),
+            Ok(permit) => permit,
+            Err(denied) => return self.deny(&mut enforcer, &denied, head).into(),
+        };
+        if let Some(token) = url_token
+            && let Some(redirect) =
+                self.exchange_for_cookie(&enforcer.ctx, &permit, &token, head.target.as_bytes())
+        {
+            enforcer.record_allowed(&permit);
+            return redirect.into();
+        }
+        if let Some((route, rest)) = builtin {
+            enforcer.record_allowed(&permit);
+            let call = BuiltinCall { permit, handlers: route.handlers.clone(), rest: rest.to_owned() };
+            return Admission::Pending(Wait::Handler(Box::new(call)));
+        }
+        let slot = match enforcer.limits_of(&permit).map(|limits| self.runtime.limiter().acquire(limits)) {
+            None => None,
+            Some(Ok(Acquired::Admitted(slot))) => Some(slot),
+            Some(Ok(Acquired::Queued(waiter))) => {
+                return Admission::Pending(Wait::Slot(Box::new((permit, waiter))));
+            }
+            Some(Err(reason)) => return self.deny(&mut enforcer, &permit.deny(reason), head).into(),
+        };
+        let in_flight = enforcer.begin(&permit, slot);
+        forward(permit, in_flight, incoming)
+    }
+}
+
+/// The token leaves the URL here, so that no later step can leak it.
+#[inline(always)]
+fn forward(permit: Permit, in_flight: InFlightGuard, request: &mut IncomingRequest) -> Admission {
+    if permit.request().url_token.is_some() {
+        let target = without_url_token(&request.generation.snapshot, request.head.target.as_bytes());
+        request.head.target = RequestTarget::new(&target);
+    }
+    Admission::Ready(Outcome::Forward(permit, in_flight))
+}
+
+impl std::fmt::Debug for Pipeline {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.debug_struct("Gate").field("open", &self.runtime.snapshot().open).finish_non_exhaustive()
+    }
+}

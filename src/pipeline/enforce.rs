@@ -1,0 +1,104 @@
+//! The enforcement steps: decide, apply limits, and record the verdict in metrics, usage and the audit log.
+
+use std::sync::Arc;
+
+use crate::auth::{AccessRequest, Caller, Denied, DenyReason, Peer, Permit, RequestContext, Target, decide};
+use crate::message::Headers;
+use crate::response::ApiError;
+use crate::runtime::{Decision, Generation, InFlightGuard, LimitRequest, Runtime, SlotGuard, Usage};
+
+/// Applies the steps to one request.
+pub struct Enforcer<'a> {
+    pub ctx: RequestContext<'a>,
+    runtime: &'a Runtime,
+    generation: &'a Generation,
+    /// The counters of the token that authenticated the request, so that they are looked up once.
+    token_usage: Option<Arc<Usage>>,
+}
+
+impl<'a> Enforcer<'a> {
+    #[inline]
+    pub fn new(runtime: &'a Runtime, generation: &'a Generation, headers: &'a Headers, peer: Peer) -> Self {
+        Self {
+            ctx: runtime.request_context(&generation.snapshot, headers, peer),
+            runtime,
+            generation,
+            token_usage: None,
+        }
+    }
+
+    #[inline(always)]
+    #[expect(clippy::result_large_err, reason = "no larger than the permit")]
+    pub fn decide(&mut self, request: AccessRequest) -> Result<Permit, Denied> {
+        let decided = decide(&self.ctx, request);
+        let request = decided.as_ref().map_or_else(|denied| &denied.request, Permit::request);
+        self.token_usage = request.token_id.map(|id| self.runtime.usage().touch(id, self.ctx.now));
+        decided
+    }
+
+    /// The limits that apply to the request. `None` if neither the caller nor the service has any.
+    #[inline]
+    pub fn limits_of(&self, permit: &Permit) -> Option<LimitRequest> {
+        let request = permit.request();
+        self.runtime.limiter().claim(
+            permit.caller(),
+            request.service(self.ctx.client.config),
+            request.address,
+        )
+    }
+
+    /// Records a request that goes on to a service. It counts as open until the guard is dropped.
+    #[inline(always)]
+    pub fn begin(&mut self, permit: &Permit, slot: Option<SlotGuard>) -> InFlightGuard {
+        self.record_allowed(permit);
+        self.track(permit.request(), permit.caller(), slot)
+    }
+
+    #[inline]
+    pub fn record_allowed(&self, permit: &Permit) {
+        let request = permit.request();
+        // Health probes and stylesheets would drown out the real traffic.
+        if permit.is_public() && matches!(request.target, Target::Builtin { .. }) {
+            return;
+        }
+        self.runtime.metrics().count_decision(if permit.is_public() {
+            Decision::Public
+        } else {
+            Decision::Allowed
+        });
+        let only_reads = request.calls.as_ref().is_some_and(|calls| calls.list.is_empty());
+        if request.target == Target::Service && request.is_write() && !only_reads && permit.caller().is_some()
+        {
+            self.runtime.audit().write(permit, self.ctx.client.address());
+        }
+    }
+
+    pub fn record_denied(&mut self, denied: &Denied) {
+        let status = ApiError::from(denied.reason).status;
+        self.runtime.metrics().count_decision(match (denied.reason, status.as_u16()) {
+            (DenyReason::Other(custom), _) if !custom.is_authenticated => Decision::Unauthorized,
+            (_, 400) => Decision::Invalid,
+            (_, 403) => Decision::Forbidden,
+            (_, 429) => Decision::Limited,
+            _ => Decision::Unauthorized,
+        });
+        if denied.request.target == Target::Service {
+            self.track(&denied.request, denied.caller.as_ref(), None).record_rejected(status);
+        }
+        self.runtime.audit().denied(denied, &self.ctx.client);
+    }
+
+    #[inline]
+    fn track(
+        &mut self,
+        request: &AccessRequest,
+        caller: Option<&Caller>,
+        slot: Option<SlotGuard>,
+    ) -> InFlightGuard {
+        let service = self.generation.state_of(request.service(self.ctx.client.config)).clone();
+        let token = caller.and_then(|caller| {
+            self.token_usage.take().or_else(|| Some(self.runtime.usage().of_token(caller.token_id()?)))
+        });
+        InFlightGuard::new(service, token, slot)
+    }
+}

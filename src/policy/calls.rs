@@ -1,0 +1,69 @@
+//! Authorization by a request's body, for services where one path takes calls of many kinds, as an MCP endpoint does.
+
+use std::any::Any;
+use std::fmt;
+
+use serde_json::Value;
+
+use super::{PathVariants, Role};
+use crate::credential::redact;
+
+/// Which paths of a service take calls, and the role that each call needs. An extension implements it.
+pub trait BodyPolicy: Any + Send + Sync {
+    /// Whether some server could take the path for an endpoint's, or for one below it.
+    fn may_match(&self, path: &PathVariants<'_>) -> bool;
+
+    /// Whether every server takes the path for an endpoint's.
+    fn is_endpoint(&self, path: &PathVariants<'_>) -> bool;
+
+    /// `calls` is `None` where the gate cannot see the body, which could then hold any call.
+    fn required_role(&self, calls: Option<&Calls>) -> Role;
+}
+
+/// A call that may change something.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Call {
+    Tool(Box<str>),
+    /// A method that is not known to only read.
+    Unknown(Box<str>),
+    /// The request may do more than its body says.
+    OtherWrite,
+}
+
+/// What the body of one request asks for.
+#[derive(Clone, Debug, Default)]
+pub struct Calls {
+    /// All but those that only read.
+    pub list: Vec<Call>,
+    /// For an error to answer with. Null unless the body is one request.
+    pub id: Value,
+    pub may_list_tools: bool,
+    pub subscribes: bool,
+}
+
+/// For the log, and so never with arguments.
+impl fmt::Display for Calls {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.list.iter().try_for_each(|call| match call {
+            Call::Tool(name) => write!(formatter, ", tool {}", redact(name)),
+            Call::Unknown(method) => write!(formatter, ", method {}", redact(method)),
+            Call::OtherWrite => Ok(()),
+        })
+    }
+}
+
+impl Calls {
+    pub fn of_tool(name: &str) -> Self {
+        Self { list: vec![Call::Tool(name.into())], ..Self::default() }
+    }
+
+    /// For a write that may not be MCP's. Whatever its body says, it does not only read.
+    pub fn count_as_write(&mut self) {
+        self.list.extend(self.list.is_empty().then_some(Call::OtherWrite));
+    }
+
+    /// For a credential that is held to the tools in `allowed`.
+    pub fn are_among(&self, allowed: &[Box<str>]) -> bool {
+        self.list.iter().all(|call| matches!(call, Call::Tool(name) if allowed.contains(name)))
+    }
+}

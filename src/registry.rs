@@ -1,0 +1,56 @@
+//! What extensions add to the gate. Each part goes to the one layer that calls it.
+
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use crate::auth::Authenticator;
+use crate::config::{Config, ConfigError, ConfigLoader, Field, Section, SectionResult, Sections};
+use crate::handlers;
+use crate::pipeline::{BodyFilter, Filter, Pipeline};
+use crate::runtime::{Lifecycle, Runtime};
+use crate::web::{LoginMethod, Route, Router};
+
+/// Extensions fill this in when they are registered. Within each list, earlier entries are asked first.
+#[derive(Default)]
+pub struct Registry {
+    pub sections: Sections,
+    pub authenticators: Vec<Arc<dyn Authenticator>>,
+    pub lifecycles: Vec<Arc<dyn Lifecycle>>,
+    pub routes: Vec<Route>,
+    pub login_methods: Vec<Arc<dyn LoginMethod>>,
+    pub filters: Vec<Arc<dyn Filter>>,
+    pub body_filter: Option<Arc<dyn BodyFilter>>,
+    #[cfg(feature = "cli")]
+    pub commands: Vec<ExtensionCommand>,
+}
+
+/// A subcommand that an extension adds to the binary.
+#[cfg(feature = "cli")]
+pub struct ExtensionCommand {
+    /// The command that it goes under, such as `auth`.
+    pub parent: &'static str,
+    pub definition: clap::Command,
+    /// Gets the parent's arguments, then its own.
+    pub run: fn(&clap::ArgMatches, &clap::ArgMatches, &Sections) -> ExitCode,
+}
+
+impl Registry {
+    pub fn add_section(&mut self, key: &'static str, read: fn(Field<'_>, &Config) -> SectionResult) {
+        self.sections.global.push(Section { key, read });
+    }
+
+    /// Takes the routes and login methods, and adds the core's.
+    pub fn take_router(&mut self) -> Router {
+        Router::new(
+            handlers::routes(std::mem::take(&mut self.routes)),
+            std::mem::take(&mut self.login_methods),
+        )
+    }
+
+    /// Loads the config and starts a gate with these extensions.
+    pub fn start(mut self, loader: ConfigLoader) -> Result<Arc<Pipeline>, ConfigError> {
+        let router = Arc::new(self.take_router());
+        let runtime = Runtime::start(loader, self.sections, self.authenticators, self.lifecycles)?;
+        Ok(Arc::new(Pipeline { runtime, router, filters: self.filters, body_filter: self.body_filter }))
+    }
+}

@@ -1,0 +1,31 @@
+//! The hooks of an extension that has live state or background work.
+
+use std::any::Any;
+use std::io;
+use std::sync::Arc;
+
+use super::Runtime;
+use crate::auth::Snapshot;
+use crate::config::Config;
+
+/// One instance lives as long as the gate, and owns the extension's caches and threads.
+pub trait Lifecycle: Any + Send + Sync {
+    /// Called with each new config, before requests see it.
+    fn on_config(&self, _config: &Config) {}
+
+    /// Logs what an operator must know, at the start and after a reload.
+    fn log_status(&self, _snapshot: &Snapshot) {}
+
+    fn on_minute(&self, _now: u64) {}
+
+    /// Called once the binary's listeners are open. An app that uses the layer never calls it.
+    fn on_listen(&self, _runtime: &Runtime) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// The TLS settings for listeners whose certificates are not in files.
+    #[cfg(feature = "cli")]
+    fn tls_config(&self, _runtime: &Runtime) -> Option<Arc<rustls::ServerConfig>> {
+        None
+    }
+}
