@@ -1,4 +1,4 @@
-//! A request or a reply on its way out.
+//! Writes an HTTP/1.1 message to a connection, framing its body and applying backpressure.
 
 use std::io::{self, IoSlice, Write};
 use std::pin::Pin;
@@ -10,16 +10,17 @@ use http::HeaderMap;
 use http_body::{Body as _, Frame};
 use tokio::io::AsyncWrite;
 
-use super::types::put;
+use super::types::append;
 use super::{Framing, Writer};
 use crate::message::split_list;
 
-/// No more of the body is taken while this much waits to be written.
-const ENOUGH: usize = 64 * 1024;
-/// A part of the body this large is written from where it lies.
-const NOT_WORTH_COPYING: usize = 8 * 1024;
+/// Backpressure: the body is not polled while this many bytes are buffered.
+const HIGH_WATERMARK: usize = 64 * 1024;
+/// Unchunked data of this size or more is sent with a vectored write instead of being copied.
+const MIN_ZERO_COPY_SIZE: usize = 8 * 1024;
 
-/// A recipient that merged these into the head would frame, route or cache the message otherwise.
+/// Fields that are never sent as trailers (RFC 9110 §6.5.1). A recipient that merged them into the head would
+/// frame, route or cache the message differently.
 pub const NEVER_TRAILERS: [&str; 12] = [
     "authorization",
     "cache-control",
@@ -35,139 +36,129 @@ pub const NEVER_TRAILERS: [&str; 12] = [
     "transfer-encoding",
 ];
 
+/// Why a message could not be written completely.
 #[derive(Debug)]
 pub enum SendError {
-    /// The body failed, or was not as long as it said.
+    /// The body returned an error, or did not match its declared length.
     Body(axum::Error),
     Io(io::Error),
 }
 
+/// One outgoing request or response, and the progress of writing it.
 pub struct Encoder {
-    buffer: Vec<u8>,
-    /// How much of a request's first buffer comes before its framing.
-    addressing: usize,
-    /// How much of `buffer` has left.
+    pub(super) buffer: Vec<u8>,
+    /// Where the framing header starts in a request's head. Failover replaces everything before it.
+    pub(super) framing_offset: usize,
+    /// Bytes of `buffer` already written.
     written: usize,
-    /// What is left of the large part that follows `buffer`.
-    large: Bytes,
-    /// How much of the whole message has.
+    /// The unwritten rest of a large data frame, which follows `buffer` on the wire.
+    zero_copy: Bytes,
+    /// Bytes of the whole message already written.
     sent: u64,
-    /// Dropped as soon as all of it is taken.
+    /// `None` as soon as the body has ended.
     body: Option<Body>,
-    failure: Option<axum::Error>,
-    /// A length counts down.
+    error: Option<axum::Error>,
+    /// `Framing::Length` holds the bytes still expected from the body.
     framing: Framing,
     announced_trailers: Vec<u8>,
 }
 
 impl Encoder {
-    /// `head` must announce `framing`. Of the body's trailers, only those that `announced_trailers` lists are sent.
+    /// `head` must declare `framing`. Only trailers named in `announced_trailers` are sent, which is stricter
+    /// than RFC 9110 §6.6.2.
     pub(super) fn new(head: Vec<u8>, body: Body, framing: Framing, announced_trailers: Vec<u8>) -> Self {
         let body = (framing != Framing::Length(0)).then_some(body);
         Self {
             buffer: head,
-            addressing: 0,
+            framing_offset: 0,
             written: 0,
-            large: Bytes::new(),
+            zero_copy: Bytes::new(),
             sent: 0,
             body,
-            failure: None,
+            error: None,
             framing,
             announced_trailers,
         }
     }
 
-    pub(super) fn addressed_by(self, addressing: usize) -> Self {
-        Self { addressing, ..self }
-    }
-
-    pub(super) fn replace_addressing(&mut self, text: Vec<u8>) {
-        let old = std::mem::replace(&mut self.addressing, text.len());
-        self.buffer.splice(..old, text);
-    }
-
-    /// The bytes as they come, with no head.
+    /// Copies `body` with no head and no framing, for a tunnel.
     pub fn raw(body: Body) -> Self {
         Self::new(Vec::new(), body, Framing::UntilClose, Vec::new())
     }
 
-    /// While this is 0, the message can still go to another connection.
+    /// Bytes written so far. While this is 0, the message can be retried on another connection.
     pub fn sent(&self) -> u64 {
         self.sent
     }
 
-    /// Whether only closing the connection tells the recipient where the body ends.
+    /// Whether the body is close-delimited.
     pub fn ends_with_connection(&self) -> bool {
         self.framing == Framing::UntilClose
     }
 
-    /// Whether all that there is has left, and it is for the body's source to go on.
+    /// Whether everything buffered is written and the encoder is waiting for more of the body.
     pub fn awaits_body(&self) -> bool {
         self.body.is_some() && self.is_written()
     }
 
-    /// Whether all of it can be written without waiting for its source.
-    pub fn is_buffered(&mut self, context: &mut Context<'_>) -> bool {
-        self.take_from_body(context);
-        self.body.is_none() && self.failure.is_none()
+    /// Whether the whole message is buffered, so that writing need not wait for the body.
+    pub fn is_buffered(&mut self, cx: &mut Context<'_>) -> bool {
+        self.fill_buffer(cx);
+        self.body.is_none() && self.error.is_none()
     }
 
     fn is_written(&self) -> bool {
-        self.written == self.buffer.len() && self.large.is_empty()
+        self.written == self.buffer.len() && self.zero_copy.is_empty()
     }
 
-    /// Makes it ready to be sent again, unless some of what left is no longer at hand.
+    /// Prepares the message for a retry. Returns false if some written bytes are no longer buffered.
     pub fn rewind(&mut self) -> bool {
-        let is_whole = self.sent == self.written as u64;
-        if is_whole {
+        let is_replayable = self.sent == self.written as u64;
+        if is_replayable {
             (self.written, self.sent) = (0, 0);
         }
-        is_whole
+        is_replayable
     }
 
-    /// Frees what has left, which then cannot be sent again.
+    /// Frees the buffer if all of it is written. The message then cannot be rewound.
     pub fn shrink(&mut self) {
         if self.written == self.buffer.len() {
             (self.buffer, self.written) = (Vec::new(), 0);
         }
     }
 
-    /// Writes each part of the body as it comes, together with any that are ready behind it.
-    pub fn poll_send(
-        &mut self,
-        context: &mut Context<'_>,
-        writer: &mut Writer,
-    ) -> Poll<Result<(), SendError>> {
+    /// Writes body frames as they arrive, coalescing frames that are ready together.
+    pub fn poll_send(&mut self, cx: &mut Context<'_>, writer: &mut Writer) -> Poll<Result<(), SendError>> {
         let mut writer = Pin::new(writer);
         loop {
-            self.take_from_body(context);
+            self.fill_buffer(cx);
             if self.is_written() {
-                ready!(writer.poll_flush(context)).map_err(SendError::Io)?;
+                ready!(writer.poll_flush(cx)).map_err(SendError::Io)?;
                 if self.body.is_some() {
                     self.shrink();
                     return Poll::Pending;
                 }
-                return Poll::Ready(self.failure.take().map_or(Ok(()), |error| Err(SendError::Body(error))));
+                return Poll::Ready(self.error.take().map_or(Ok(()), |error| Err(SendError::Body(error))));
             }
             while !self.is_written() {
                 let rest = &self.buffer[self.written..];
-                let outcome = match self.large.is_empty() {
-                    true => writer.as_mut().poll_write(context, rest),
-                    false => writer
-                        .as_mut()
-                        .poll_write_vectored(context, &[IoSlice::new(rest), IoSlice::new(&self.large)]),
+                let result = if self.zero_copy.is_empty() {
+                    writer.as_mut().poll_write(cx, rest)
+                } else {
+                    let slices = [IoSlice::new(rest), IoSlice::new(&self.zero_copy)];
+                    writer.as_mut().poll_write_vectored(cx, &slices)
                 };
-                let count = match ready!(outcome) {
+                let count = match ready!(result) {
                     Ok(0) => return Poll::Ready(Err(SendError::Io(io::ErrorKind::WriteZero.into()))),
                     result => result.map_err(SendError::Io)?,
                 };
-                let of_buffer = count.min(rest.len());
-                self.written += of_buffer;
-                self.large.advance(count - of_buffer);
+                let from_buffer = count.min(rest.len());
+                self.written += from_buffer;
+                self.zero_copy.advance(count - from_buffer);
                 self.sent += count as u64;
             }
-            // Its source can then use the room again.
-            self.large = Bytes::new();
+            // Drop the reference, so that the reader can reuse its buffer.
+            self.zero_copy = Bytes::new();
             if self.body.is_some() {
                 self.buffer.clear();
                 self.written = 0;
@@ -175,65 +166,70 @@ impl Encoder {
         }
     }
 
-    fn take_from_body(&mut self, context: &mut Context<'_>) {
-        while let Some(body) =
-            self.body.as_mut().filter(|_| self.buffer.len() < ENOUGH && self.large.is_empty())
-            && let Poll::Ready(next) = Pin::new(body).poll_frame(context)
+    fn fill_buffer(&mut self, cx: &mut Context<'_>) {
+        while let Some(body) = &mut self.body
+            && self.buffer.len() < HIGH_WATERMARK
+            && self.zero_copy.is_empty()
+            && let Poll::Ready(next) = Pin::new(body).poll_frame(cx)
         {
             match next.transpose().map(|frame| frame.map(Frame::into_data)) {
-                Ok(Some(Ok(data))) => self.put_data(data),
-                Ok(Some(Err(frame))) => self.put_end(frame.trailers_ref()),
-                Ok(None) => self.put_end(None),
+                Ok(Some(Ok(data))) => self.append_data(data),
+                Ok(Some(Err(frame))) => self.finish_body(frame.trailers_ref()),
+                Ok(None) => self.finish_body(None),
                 Err(error) => self.fail(error),
             }
         }
     }
 
-    fn put_data(&mut self, data: Bytes) {
+    fn append_data(&mut self, data: Bytes) {
         match self.framing {
-            // An empty chunk would end the body.
+            // A chunk of size zero would end the body (RFC 9112 §7.1).
             _ if data.is_empty() => {}
-            Framing::Length(left) => {
-                let Some(left) = left.checked_sub(data.len() as u64) else {
-                    return self.fail(axum::Error::new("it is longer than it said"));
+            Framing::Length(remaining) => {
+                let Some(remaining) = remaining.checked_sub(data.len() as u64) else {
+                    return self.fail(axum::Error::new("the body is longer than its Content-Length"));
                 };
-                self.put_unframed(data);
-                self.framing = Framing::Length(left);
-                self.body.take_if(|_| left == 0);
+                self.append_unframed(data);
+                self.framing = Framing::Length(remaining);
+                self.body.take_if(|_| remaining == 0);
             }
             Framing::Chunked => {
                 // Writing to a vector cannot fail.
                 let _ = write!(self.buffer, "{:x}\r\n", data.len());
-                put(&mut self.buffer, [&data, b"\r\n"]);
+                append(&mut self.buffer, [&data, b"\r\n"]);
             }
-            Framing::UntilClose => self.put_unframed(data),
+            Framing::UntilClose => self.append_unframed(data),
         }
     }
 
-    fn put_unframed(&mut self, data: Bytes) {
-        if data.len() < NOT_WORTH_COPYING { put(&mut self.buffer, [&data]) } else { self.large = data }
+    fn append_unframed(&mut self, data: Bytes) {
+        if data.len() < MIN_ZERO_COPY_SIZE {
+            append(&mut self.buffer, [&data])
+        } else {
+            self.zero_copy = data
+        }
     }
 
-    fn put_end(&mut self, trailers: Option<&HeaderMap>) {
+    fn finish_body(&mut self, trailers: Option<&HeaderMap>) {
         self.body = None;
         match self.framing {
-            Framing::Length(_) => self.fail(axum::Error::new("it is shorter than it said")),
+            Framing::Length(_) => self.fail(axum::Error::new("the body is shorter than its Content-Length")),
             Framing::Chunked => {
-                put(&mut self.buffer, [b"0\r\n"]);
+                append(&mut self.buffer, [b"0\r\n"]);
                 for (name, value) in trailers.into_iter().flatten() {
                     let is_announced = split_list(&self.announced_trailers)
                         .any(|item| item.eq_ignore_ascii_case(name.as_ref()));
                     if is_announced && !NEVER_TRAILERS.contains(&name.as_str()) {
-                        put(&mut self.buffer, [name.as_ref(), b": ", value.as_bytes(), b"\r\n"]);
+                        append(&mut self.buffer, [name.as_ref(), b": ", value.as_bytes(), b"\r\n"]);
                     }
                 }
-                put(&mut self.buffer, [b"\r\n"]);
+                append(&mut self.buffer, [b"\r\n"]);
             }
             Framing::UntilClose => {}
         }
     }
 
     fn fail(&mut self, error: axum::Error) {
-        (self.body, self.failure) = (None, Some(error));
+        (self.body, self.error) = (None, Some(error));
     }
 }

@@ -1,4 +1,4 @@
-//! Writes the head of a request or a reply, and chooses how its body is framed.
+//! Serializes request and response heads, and chooses the framing of their bodies.
 
 use std::cell::RefCell;
 use std::time::{Duration, UNIX_EPOCH};
@@ -7,89 +7,100 @@ use axum::body::Body;
 use http::StatusCode;
 use http_body::Body as _;
 
-use super::types::put;
+use super::types::append;
 use super::{Encoder, Framing, MAX_TRAILERS, ResponseHead, allows_body};
 use crate::message::{Head, Headers};
 use crate::util::time;
 
-const FIRST_CAPACITY: usize = 512;
+const INITIAL_CAPACITY: usize = 512;
 
-/// What a request said about how to answer it.
+/// The properties of a request that determine how its response is encoded.
 #[derive(Clone, Copy, Default)]
 pub struct ResponseContext {
-    /// HTTP/1.1, not 1.0.
-    pub is_modern: bool,
-    pub asked_for_head: bool,
-    pub takes_trailers: bool,
+    /// False for HTTP/1.0.
+    pub is_http11: bool,
+    pub is_head_request: bool,
+    /// The request had `TE: trailers` (RFC 9110 §10.1.4).
+    pub accepts_trailers: bool,
     pub keeps_alive: bool,
 }
 
 impl Encoder {
-    /// `base` goes in front of the path.
+    /// Encodes a request, with `base` prefixed to its path. Content-Length is preferred to chunked encoding
+    /// whenever the length is known (RFC 9112 §6.3).
     pub fn request(base: &str, head: &Head, body: Body) -> Self {
         let framing = known_length(&body).map_or(Framing::Chunked, Framing::Length);
-        let mut text = Vec::with_capacity(FIRST_CAPACITY);
-        let spelling = put_request(&mut text, base, head);
-        let addressing = text.len();
+        let mut text = Vec::with_capacity(INITIAL_CAPACITY);
+        let length_name = append_request_head(&mut text, base, head);
+        let framing_offset = text.len();
         if framing != Framing::Length(0) || head.headers.has("content-length") {
-            put_framing(&mut text, framing, spelling);
+            append_framing(&mut text, framing, length_name);
         }
-        put(&mut text, [b"\r\n"]);
-        Self::new(text, body, framing, announced_trailers(&head.headers, framing)).addressed_by(addressing)
+        append(&mut text, [b"\r\n"]);
+        let mut encoder = Self::new(text, body, framing, announced_trailers(&head.headers, framing));
+        encoder.framing_offset = framing_offset;
+        encoder
     }
 
-    /// Gives a request of which nothing is sent, or that was rewound, another head with the same framing.
+    /// Replaces the request line and headers for failover, keeping the framing. The request must be unsent or
+    /// rewound.
     pub fn readdress(&mut self, base: &str, head: &Head) {
         let mut text = Vec::new();
-        put_request(&mut text, base, head);
-        self.replace_addressing(text);
+        append_request_head(&mut text, base, head);
+        let old_offset = std::mem::replace(&mut self.framing_offset, text.len());
+        self.buffer.splice(..old_offset, text);
     }
 
-    /// Clears `to.keeps_alive` if the connection must close after this reply.
-    pub fn reply(head: &ResponseHead, body: Body, to: &mut ResponseContext) -> Self {
+    /// Encodes a response. Clears `client.keeps_alive` if the connection must close afterwards.
+    pub fn reply(head: &ResponseHead, body: Body, client: &mut ResponseContext) -> Self {
         let ResponseHead { status, reason, headers } = head;
-        let mut text = Vec::with_capacity(FIRST_CAPACITY);
+        let mut text = Vec::with_capacity(INITIAL_CAPACITY);
         let reason = reason.as_deref().or(status.canonical_reason()).unwrap_or_default();
-        put(&mut text, [b"HTTP/1.1 ", status.as_str().as_bytes(), b" ", reason.as_bytes(), b"\r\n"]);
-        let spelling = put_fields(&mut text, headers);
+        append(&mut text, [b"HTTP/1.1 ", status.as_str().as_bytes(), b" ", reason.as_bytes(), b"\r\n"]);
+        let length_name = append_fields(&mut text, headers);
+        // A forwarded response must have a Date (RFC 9110 §6.6.1).
         if !headers.has("date") {
-            with_date(|date| put(&mut text, [b"Date: ", date.as_bytes(), b"\r\n"]));
+            with_date(|date| append(&mut text, [b"Date: ", date.as_bytes(), b"\r\n"]));
         }
 
-        let open_ended = if to.is_modern { Framing::Chunked } else { Framing::UntilClose };
-        let mut framing = known_length(&body).map_or(open_ended, Framing::Length);
-        if !to.asked_for_head && allows_body(*status) {
-            put_framing(&mut text, framing, spelling);
+        // An HTTP/1.0 client must not be sent Transfer-Encoding (RFC 9112 §6.1).
+        let unknown_length = if client.is_http11 { Framing::Chunked } else { Framing::UntilClose };
+        let mut framing = known_length(&body).map_or(unknown_length, Framing::Length);
+        if !client.is_head_request && allows_body(*status) {
+            append_framing(&mut text, framing, length_name);
         } else {
-            // These may say how long the body is that a plain GET would have brought.
-            let may_tell_length = allows_body(*status) || *status == StatusCode::NOT_MODIFIED;
+            // A 304 or a response to HEAD may state the length that a plain GET would return. A 1xx or 204 must
+            // not have Content-Length (RFC 9110 §8.6).
+            let allows_length = allows_body(*status) || *status == StatusCode::NOT_MODIFIED;
             match (headers.get("content-length"), framing) {
-                _ if !may_tell_length => {}
-                (Some(length), _) => put(&mut text, [spelling, b": ", length, b"\r\n"]),
-                (None, Framing::Length(1..)) => put_framing(&mut text, framing, spelling),
+                _ if !allows_length => {}
+                (Some(length), _) => append(&mut text, [length_name, b": ", length, b"\r\n"]),
+                (None, Framing::Length(1..)) => append_framing(&mut text, framing, length_name),
                 (None, _) => {}
             }
             framing = Framing::Length(0);
         }
 
-        to.keeps_alive &= framing != Framing::UntilClose;
+        // A close-delimited body ends the connection (RFC 9112 §9.3), and closing is announced (§9.6).
+        client.keeps_alive &= framing != Framing::UntilClose;
         if headers.has("connection") {
-            to.keeps_alive &= !headers.lists("connection", "close");
-        } else if !to.keeps_alive {
-            put(&mut text, [b"Connection: close\r\n"]);
-        } else if !to.is_modern {
-            put(&mut text, [b"Connection: keep-alive\r\n"]);
+            client.keeps_alive &= !headers.lists("connection", "close");
+        } else if !client.keeps_alive {
+            append(&mut text, [b"Connection: close\r\n"]);
+        } else if !client.is_http11 {
+            append(&mut text, [b"Connection: keep-alive\r\n"]);
         }
-        put(&mut text, [b"\r\n"]);
-        let trailers = if to.takes_trailers { announced_trailers(headers, framing) } else { Vec::new() };
+        append(&mut text, [b"\r\n"]);
+        let trailers =
+            if client.accepts_trailers { announced_trailers(headers, framing) } else { Vec::new() };
         Self::new(text, body, framing, trailers)
     }
 }
 
-fn put_request<'a>(text: &mut Vec<u8>, base: &str, head: &'a Head) -> &'a [u8] {
+fn append_request_head<'a>(text: &mut Vec<u8>, base: &str, head: &'a Head) -> &'a [u8] {
     let (method, target) = (head.method.as_str().as_bytes(), head.target.as_bytes());
-    put(text, [method, b" ", base.as_bytes(), target, b" HTTP/1.1\r\n"]);
-    put_fields(text, &head.headers)
+    append(text, [method, b" ", base.as_bytes(), target, b" HTTP/1.1\r\n"]);
+    append_fields(text, &head.headers)
 }
 
 fn known_length(body: &Body) -> Option<u64> {
@@ -104,37 +115,38 @@ fn announced_trailers(headers: &Headers, framing: Framing) -> Vec<u8> {
     }
 }
 
-/// All but the framing headers, which must say how the body is really written. Gives the spelling of `Content-Length`.
-fn put_fields<'a>(text: &mut Vec<u8>, headers: &'a Headers) -> &'a [u8] {
-    let mut spelling: &[u8] = b"Content-Length";
+/// Appends all fields except Content-Length and Transfer-Encoding, which must describe the body as written.
+/// Returns the name `Content-Length` in its original case.
+fn append_fields<'a>(text: &mut Vec<u8>, headers: &'a Headers) -> &'a [u8] {
+    let mut length_name: &[u8] = b"Content-Length";
     for (name, line) in headers.lines() {
         match name {
-            b"content-length" => spelling = &line[..name.len()],
+            b"content-length" => length_name = &line[..name.len()],
             b"transfer-encoding" => {}
-            _ => put(text, [line]),
+            _ => append(text, [line]),
         }
     }
-    spelling
+    length_name
 }
 
-fn put_framing(text: &mut Vec<u8>, framing: Framing, content_length: &[u8]) {
+fn append_framing(text: &mut Vec<u8>, framing: Framing, length_name: &[u8]) {
     match framing {
         Framing::Length(length) => {
-            put(text, [content_length, b": ", itoa::Buffer::new().format(length).as_bytes(), b"\r\n"])
+            append(text, [length_name, b": ", itoa::Buffer::new().format(length).as_bytes(), b"\r\n"])
         }
-        Framing::Chunked => put(text, [b"Transfer-Encoding: chunked\r\n"]),
+        Framing::Chunked => append(text, [b"Transfer-Encoding: chunked\r\n"]),
         Framing::UntilClose => {}
     }
 }
 
-/// Lends the value of a `Date` header.
-pub fn with_date(user: impl FnOnce(&str)) {
-    thread_local!(static LAST: RefCell<(u64, String)> = const { RefCell::new((u64::MAX, String::new())) });
+/// Calls `f` with the current `Date` value, which each thread formats once per second.
+pub fn with_date(f: impl FnOnce(&str)) {
+    thread_local!(static CACHE: RefCell<(u64, String)> = const { RefCell::new((u64::MAX, String::new())) });
     let now = time::now();
-    LAST.with_borrow_mut(|(second, date)| {
+    CACHE.with_borrow_mut(|(second, date)| {
         if *second != now {
             (*second, *date) = (now, httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_secs(now)));
         }
-        user(date);
+        f(date);
     });
 }

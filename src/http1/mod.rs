@@ -1,7 +1,8 @@
-//! HTTP/1.1 on the wire, for both sides of the proxy. httparse reads the heads; the framing of bodies is here.
+//! The HTTP/1.1 codec (RFC 9112), for clients and upstreams. httparse parses heads; body framing is done here.
 //!
-//! Each message is taken apart and written anew, with framing headers that say how its body is really written,
-//! so the next hop cannot see another message in it than the gate did.
+//! To prevent request smuggling (RFC 9112 §11.2), no framing is forwarded as received. Each message is decoded
+//! and re-encoded with framing headers that match the body as written, so the next hop sees the same message
+//! boundaries as the gate.
 
 mod decoder;
 mod encoder;
@@ -9,6 +10,8 @@ mod head_encoder;
 mod lenient;
 mod parse;
 mod reader;
+#[cfg(test)]
+mod tests;
 mod types;
 
 pub use self::decoder::Decoder;

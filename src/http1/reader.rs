@@ -1,4 +1,4 @@
-//! The receiving half of a connection.
+//! Buffered reading of HTTP/1.1 heads and bodies from a connection.
 
 use std::any::Any;
 use std::io;
@@ -14,29 +14,32 @@ use tokio::net::TcpStream;
 use super::{Decoder, Framing, Malformed, Parse, ReadError, Writer};
 use crate::net::Socket;
 
-/// How much one read may bring.
-const HEAD_READ: usize = 4 * 1024;
+/// The most bytes requested by one read.
+const HEAD_READ_SIZE: usize = 4 * 1024;
 pub const BODY_READ: usize = 64 * 1024;
 
-/// Past this, an unfinished head is parsed again only when its end has come. It is enough to spot another protocol.
-const GLANCE: usize = 256;
+/// An incomplete head is re-parsed after every read up to this size, which is enough to detect another protocol.
+/// A longer head is parsed again only when its empty line has arrived.
+const EAGER_PARSE_SIZE: usize = 256;
 
+/// The read half of a connection, with the bytes that are received but not yet consumed.
 pub struct Reader {
     socket: Box<dyn AsyncRead + Send + Sync + Unpin>,
     buffer: BytesMut,
-    /// How far the end of the head has been looked for, so that a trickle does not cost quadratic time.
+    /// Bytes already searched for the end of the head, so that a slow sender (Slowloris) cannot cause quadratic
+    /// work.
     searched: usize,
 }
 
-/// Plain TCP has halves that share no lock.
+/// Splits a connection into halves. Plain TCP is special-cased to avoid the lock in `tokio::io::split`.
 pub fn split(socket: Socket) -> (Reader, Writer) {
     if (&*socket as &dyn Any).is::<TcpStream>() {
-        let Ok(stream) = (socket as Box<dyn Any>).downcast::<TcpStream>() else { unreachable!("it is one") };
-        let (reading, writing) = stream.into_split();
-        return (Reader::new(reading), Box::new(writing));
+        let stream = (socket as Box<dyn Any>).downcast::<TcpStream>().expect("the type was just checked");
+        let (read_half, write_half) = stream.into_split();
+        return (Reader::new(read_half), Box::new(write_half));
     }
-    let (reading, writing) = tokio::io::split(socket);
-    (Reader::new(reading), Box::new(writing))
+    let (read_half, write_half) = tokio::io::split(socket);
+    (Reader::new(read_half), Box::new(write_half))
 }
 
 impl Reader {
@@ -44,7 +47,8 @@ impl Reader {
         Self { socket: Box::new(socket), buffer: BytesMut::new(), searched: 0 }
     }
 
-    /// Whether part of a next message has come. The blank line that some clients send after a body is none.
+    /// Whether part of another message is buffered. The extra CRLF that some clients send after a body does not
+    /// count (RFC 9112 §2.2).
     pub fn has_unread(&self) -> bool {
         !matches!(self.buffer[..], [] | [b'\r'] | [b'\r', b'\n'])
     }
@@ -53,27 +57,28 @@ impl Reader {
         self.buffer.starts_with(bytes)
     }
 
-    pub fn poll_head<H: Parse>(&mut self, context: &mut Context<'_>) -> Poll<Result<H, ReadError>> {
+    pub fn poll_head<H: Parse>(&mut self, cx: &mut Context<'_>) -> Poll<Result<H, ReadError>> {
         if self.buffer.is_empty() {
-            // Most heads come in one read, and need no buffer.
-            let mut scratch = [const { MaybeUninit::uninit() }; HEAD_READ];
+            // Fast path: most heads arrive in one read, and are parsed from the stack.
+            let mut scratch = [const { MaybeUninit::uninit() }; HEAD_READ_SIZE];
             let mut next = ReadBuf::uninit(&mut scratch);
-            let read = ready!(self.poll_into(context, &mut next));
-            if !has_more(read.map(|()| next.filled().len()))? {
+            let read = ready!(self.poll_read_unbuffered(cx, &mut next));
+            if unclean_close_as_eof(read.map(|()| next.filled().len()))? == 0 {
                 return Poll::Ready(Err(ReadError::Closed));
             }
-            let whole = H::parse(next.filled()).ok().flatten();
-            self.buffer = BytesMut::from(&next.filled()[whole.as_ref().map_or(0, |(_, length)| *length)..]);
-            if let Some((head, _)) = whole {
+            let parsed = H::parse(next.filled()).ok().flatten();
+            self.buffer = BytesMut::from(&next.filled()[parsed.as_ref().map_or(0, |(_, length)| *length)..]);
+            if let Some((head, _)) = parsed {
                 return Poll::Ready(Ok(head));
             }
         }
         loop {
-            let blanks = self.buffer.iter().take_while(|byte| matches!(byte, b'\r' | b'\n')).count();
-            self.buffer.advance(blanks);
+            // Empty lines before the start line are ignored (RFC 9112 §2.2).
+            let newlines = self.buffer.iter().take_while(|byte| matches!(byte, b'\r' | b'\n')).count();
+            self.buffer.advance(newlines);
             let start = &self.buffer[..self.buffer.len().min(H::MAX_HEAD_SIZE)];
             if self.searched < start.len()
-                && (self.searched < GLANCE || has_empty_line(start, self.searched))
+                && (self.searched < EAGER_PARSE_SIZE || has_empty_line(start, self.searched))
                 && let Some((head, length)) = H::parse(start)?
             {
                 self.buffer.advance(length);
@@ -84,13 +89,13 @@ impl Reader {
             if self.searched == H::MAX_HEAD_SIZE {
                 return Poll::Ready(Err(Malformed::HeadTooLarge(H::MAX_HEAD_SIZE).into()));
             }
-            if !ready!(self.poll_fill(context, HEAD_READ))? {
+            if ready!(self.poll_fill(cx, HEAD_READ_SIZE))? == 0 {
                 return Poll::Ready(Err(ReadError::Closed));
             }
         }
     }
 
-    /// A short body has usually arrived with its head.
+    /// Takes the body if all of it is buffered, as a short body usually is.
     pub fn take_whole_body(&mut self, framing: Framing) -> Option<Bytes> {
         match framing {
             Framing::Length(0) => Some(Bytes::new()),
@@ -104,112 +109,117 @@ impl Reader {
         }
     }
 
-    /// Reads at most `room` bytes ahead.
+    /// Returns the next body frame, reading at most `limit` bytes ahead. Unless the body is close-delimited, an
+    /// early EOF is an error (RFC 9112 §8).
     pub fn poll_frame(
         &mut self,
-        context: &mut Context<'_>,
+        cx: &mut Context<'_>,
         decoder: &mut Decoder,
-        room: usize,
+        limit: usize,
     ) -> Poll<Result<Option<Frame<Bytes>>, ReadError>> {
-        // What came with the head can leave in one write with what has come since. The next read meets any error again.
+        // Top up the buffer, so that the bytes that came with the head are forwarded in one write with later
+        // bytes. An error can be ignored here, because the next read reports it again.
         if decoder.remaining() > Some(self.buffer.len() as u64) && !self.buffer.is_empty() {
-            let _ = self.poll_fill(context, room);
+            let _ = self.poll_fill(cx, limit);
         }
         loop {
             if let Poll::Ready(frame) = decoder.decode(&mut self.buffer)? {
                 if decoder.is_done() {
-                    // Lets go of the large buffer.
+                    // Release the large read buffer.
                     self.buffer = BytesMut::from(&self.buffer[..]);
                 }
                 return Poll::Ready(Ok(frame));
             }
-            if !ready!(self.poll_fill(context, room))? {
+            if ready!(self.poll_fill(cx, limit))? == 0 {
                 return Poll::Ready(decoder.ends_with_connection().then_some(None).ok_or(ReadError::Closed));
             }
         }
     }
 
-    /// Between messages: ready once the other side has gone. If it sends more, its going is not noticed.
-    pub fn poll_gone(&mut self, context: &mut Context<'_>) -> Poll<()> {
+    /// Between messages: ready when the peer closes the connection. A close that follows pipelined data is not
+    /// detected.
+    pub fn poll_gone(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         while !self.has_unread() {
-            if !ready!(self.poll_fill(context, HEAD_READ)).unwrap_or(false) {
+            if let Ok(0) | Err(_) = ready!(self.poll_fill(cx, HEAD_READ_SIZE)) {
                 return Poll::Ready(());
             }
         }
         Poll::Pending
     }
 
-    /// Between messages: ready once the other side has gone, or has sent anything.
-    pub fn poll_unexpected_read(&mut self, context: &mut Context<'_>) -> Poll<()> {
-        if self.poll_gone(context).is_ready() || self.has_unread() { Poll::Ready(()) } else { Poll::Pending }
+    /// Between messages: ready when the peer closes the connection or sends anything.
+    pub fn poll_unexpected_read(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if self.poll_gone(cx).is_ready() || self.has_unread() { Poll::Ready(()) } else { Poll::Pending }
     }
 
-    fn poll_fill(&mut self, context: &mut Context<'_>, room: usize) -> Poll<io::Result<bool>> {
-        if room > HEAD_READ || !self.buffer.is_empty() {
-            return poll_append(context, &mut self.socket, &mut self.buffer, room);
+    fn poll_fill(&mut self, cx: &mut Context<'_>, limit: usize) -> Poll<io::Result<usize>> {
+        if limit > HEAD_READ_SIZE || !self.buffer.is_empty() {
+            return poll_append(cx, &mut self.socket, &mut self.buffer, limit);
         }
-        // Most of these reads find nothing.
-        let mut scratch = [const { MaybeUninit::uninit() }; HEAD_READ];
+        // Most of these reads return `Pending`, so allocate only once data has arrived.
+        let mut scratch = [const { MaybeUninit::uninit() }; HEAD_READ_SIZE];
         let mut next = ReadBuf::uninit(&mut scratch);
-        let read = ready!(self.poll_into(context, &mut next));
+        let read = ready!(self.poll_read_unbuffered(cx, &mut next));
         self.buffer = BytesMut::from(next.filled());
-        Poll::Ready(has_more(read.map(|()| self.buffer.len())))
+        Poll::Ready(unclean_close_as_eof(read.map(|()| self.buffer.len())))
     }
 
-    /// The buffer, which must be empty, is given back.
+    /// Reads into `buf`, and frees the internal buffer, which must be empty.
     #[inline]
-    fn poll_into(&mut self, context: &mut Context<'_>, into: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read_unbuffered(&mut self, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         (self.buffer, self.searched) = (BytesMut::new(), 0);
-        Pin::new(&mut *self.socket).poll_read(context, into)
+        Pin::new(&mut *self.socket).poll_read(cx, buf)
     }
 }
 
-/// The bytes as they are, from the first that was not part of a message.
+/// Raw access after an upgrade: first the buffered bytes, then the socket.
 impl AsyncRead for Reader {
     fn poll_read(
         mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        into: &mut ReadBuf<'_>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         if self.buffer.is_empty() {
-            return Pin::new(&mut self.socket).poll_read(context, into);
+            return Pin::new(&mut self.socket).poll_read(cx, buf);
         }
-        let length = self.buffer.len().min(into.remaining());
-        into.put_slice(&self.buffer.split_to(length));
+        let length = self.buffer.len().min(buf.remaining());
+        buf.put_slice(&self.buffer.split_to(length));
         Poll::Ready(Ok(()))
     }
 }
 
-/// Whether one that follows another line ends at `from` or later. httparse takes a bare LF for a line's end too.
+/// Whether the empty line that ends a head finishes at or after `from`. Like httparse, this accepts a bare LF as
+/// a line end (RFC 9112 §2.2).
 fn has_empty_line(bytes: &[u8], from: usize) -> bool {
     let mut line_feeds = memchr::memchr_iter(b'\n', &bytes[from..]);
     line_feeds.any(|index| matches!(bytes[..from + index], [.., b'\n'] | [.., b'\n', b'\r']))
 }
 
-/// Reads at most `room` bytes onto the end of `buffer`. False at the end of the connection.
+/// Appends at most `limit` bytes to `buffer` and returns their number, which is 0 at EOF.
 ///
-/// While nothing comes, an empty buffer is given back, so that idle connections hold none.
+/// An empty buffer is freed while the read is pending, so that idle connections hold no memory.
 pub fn poll_append(
-    context: &mut Context<'_>,
+    cx: &mut Context<'_>,
     socket: &mut (impl AsyncRead + Unpin),
     buffer: &mut BytesMut,
-    room: usize,
-) -> Poll<io::Result<bool>> {
-    // The last message may still be using the buffer's start. Its rest will do for now.
-    if !buffer.try_reclaim(room) && buffer.capacity() - buffer.len() < room / 4 {
-        buffer.reserve(room);
+    limit: usize,
+) -> Poll<io::Result<usize>> {
+    // The previous frame may still reference the start of the allocation. Use the rest while it is large enough.
+    if !buffer.try_reclaim(limit) && buffer.capacity() - buffer.len() < limit / 4 {
+        buffer.reserve(limit);
     }
-    let read = pin!(socket.read_buf(&mut (&mut *buffer).limit(room))).poll(context);
+    let read = pin!(socket.read_buf(&mut (&mut *buffer).limit(limit))).poll(cx);
     if read.is_pending() && buffer.is_empty() {
         *buffer = BytesMut::new();
     }
-    read.map(has_more)
+    read.map(unclean_close_as_eof)
 }
 
-fn has_more(read: io::Result<usize>) -> io::Result<bool> {
+fn unclean_close_as_eof(read: io::Result<usize>) -> io::Result<usize> {
     match read {
-        // Many peers close TLS without saying so. Framing, where there is any, still shows a message that was cut.
-        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(false),
-        read => read.map(|count| count > 0),
+        // Many peers close TLS without close_notify. Content-Length and chunked framing still reveal truncation.
+        // More lenient than RFC 9112 §9.8: a close-delimited body counts as complete.
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(0),
+        read => read,
     }
 }

@@ -1,6 +1,7 @@
-//! Ending a client's connection without losing what was sent on it.
+//! Lingering close (RFC 9112 §9.6): closing a client connection without losing the last response.
 //!
-//! Input that meets a closed socket resets the connection, and takes with it what the client has not read yet.
+//! Data that arrives at a closed socket triggers a TCP reset, which can discard a response that the client has
+//! not read yet.
 
 use std::time::Duration;
 
@@ -8,28 +9,29 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
-/// How long a client that is still sending may pause.
+/// How long a lingering close waits for the client's next bytes.
 const LINGER_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// How long a client that is owed nothing may hold up the gate.
+/// The total lingering time when the client is not entitled to any more data.
 pub const SHORT_LINGER: Duration = Duration::from_secs(1);
 
-/// How long a connection that has yet to bring a request may hold up the gate's stopping.
+/// How long a connection that has not sent its first request may delay shutdown.
 pub const FIRST_REQUEST_GRACE: Duration = Duration::from_millis(1500);
 
-/// Completes that long after the gate has begun to stop.
+/// Completes `delay` after graceful shutdown begins.
 pub async fn into_drain(draining: &watch::Receiver<bool>, delay: Duration) {
     let _ = draining.clone().wait_for(|&draining| draining).await;
     sleep(delay).await;
 }
 
-/// Throws input away until it ends.
+/// Discards input until EOF.
 pub async fn discard(input: &mut (impl AsyncRead + Unpin)) {
     let _ = tokio::io::copy(input, &mut tokio::io::sink()).await;
 }
 
-/// The same, or until it pauses. Many clients read a refusal only after they have sent their whole upload.
-pub async fn discard_while_it_flows(input: &mut (impl AsyncRead + Unpin)) {
-    let mut scrap = vec![0; 16 * 1024];
-    while let Ok(Ok(1..)) = timeout(LINGER_TIMEOUT, input.read(&mut scrap)).await {}
+/// Discards input until EOF or a pause of [`LINGER_TIMEOUT`]. Many clients read an error response only after they
+/// have sent their whole upload.
+pub async fn discard_until_idle(input: &mut (impl AsyncRead + Unpin)) {
+    let mut scratch = vec![0; 16 * 1024];
+    while let Ok(Ok(1..)) = timeout(LINGER_TIMEOUT, input.read(&mut scratch)).await {}
 }

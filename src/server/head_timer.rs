@@ -1,4 +1,4 @@
-//! The time limits on waiting for an HTTP/1.1 request.
+//! The header read timeout and keep-alive timeout of an HTTP/1.1 connection.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -9,60 +9,64 @@ use tokio::time::{Instant, Sleep, sleep_until};
 
 use super::closing::FIRST_REQUEST_GRACE;
 
-/// The one limit on duration: a head is small, and nobody is known to have a right to the wait until it has come.
+/// The only limit on total duration, against Slowloris: a head is small, and the client is unauthenticated until
+/// the head has arrived.
 pub const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Longer than the 60 s for which load balancers keep their connections.
+/// The keep-alive timeout. It exceeds the 60 s of common load balancers, so that they close first.
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
 
+/// Applies [`IDLE_TIMEOUT`] between requests, and [`HEAD_TIMEOUT`] from the first byte of a head.
 pub struct HeadTimer {
     deadline: Instant,
     is_idle: bool,
-    /// Never later than `deadline`.
-    alarm: Pin<Box<Sleep>>,
+    /// Fires at or before `deadline`, and is re-armed if it fires early.
+    sleep: Pin<Box<Sleep>>,
 }
 
 impl HeadTimer {
-    /// The first request gets no idle time.
+    /// Starts [`HEAD_TIMEOUT`] at once: the first request gets no idle time.
     pub fn start() -> Self {
         let deadline = Instant::now() + HEAD_TIMEOUT;
-        Self { deadline, is_idle: false, alarm: Box::pin(sleep_until(deadline)) }
+        Self { deadline, is_idle: false, sleep: Box::pin(sleep_until(deadline)) }
     }
 
-    /// Only a number changes here; the alarm finds out when it next rings.
+    /// Starts the keep-alive timeout. Only `deadline` changes, which saves a timer reset for each request.
     pub fn begin_idle(&mut self) {
         (self.deadline, self.is_idle) = (Instant::now() + IDLE_TIMEOUT, true);
     }
 
     pub fn poll_expired(
         &mut self,
-        context: &mut Context<'_>,
-        head_has_begun: bool,
+        cx: &mut Context<'_>,
+        has_partial_head: bool,
         is_draining: bool,
     ) -> Poll<()> {
-        if self.is_idle && head_has_begun {
+        if self.is_idle && has_partial_head {
             self.is_idle = false;
             self.set(Instant::now() + HEAD_TIMEOUT);
         }
-        match is_draining {
-            true if self.is_idle => return Poll::Ready(()),
-            true => self.set(self.deadline.min(Instant::now() + FIRST_REQUEST_GRACE)),
-            false => {}
-        }
-        loop {
-            // An endless run of blank lines would use up the task's turn, and the alarm would never be heard.
-            ready!(Pin::new(&mut unconstrained(self.alarm.as_mut())).poll(context));
-            if self.alarm.deadline() >= self.deadline {
+        if is_draining {
+            if self.is_idle {
                 return Poll::Ready(());
             }
-            self.alarm.as_mut().reset(self.deadline);
+            self.set(self.deadline.min(Instant::now() + FIRST_REQUEST_GRACE));
+        }
+        loop {
+            // `unconstrained`: endless empty lines would exhaust the task's cooperative budget, and the timer
+            // would never fire.
+            ready!(Pin::new(&mut unconstrained(self.sleep.as_mut())).poll(cx));
+            if self.sleep.deadline() >= self.deadline {
+                return Poll::Ready(());
+            }
+            self.sleep.as_mut().reset(self.deadline);
         }
     }
 
     fn set(&mut self, deadline: Instant) {
         self.deadline = deadline;
-        if self.alarm.deadline() != deadline {
-            self.alarm.as_mut().reset(deadline);
+        if self.sleep.deadline() != deadline {
+            self.sleep.as_mut().reset(deadline);
         }
     }
 }

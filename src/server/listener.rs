@@ -1,4 +1,4 @@
-//! A listening socket. It hands out connections that no runtime knows yet, so that any worker can take them.
+//! A listening socket. Accepted connections are not yet registered with a runtime, so any worker can take them.
 
 use std::io;
 use std::net::{SocketAddr, TcpStream};
@@ -12,10 +12,12 @@ use crate::net::set_socket_options;
 
 const BACKLOG: i32 = 4096;
 
-/// By itself the kernel takes megabytes for a slow client, which then seems to stall while they leave.
+/// TCP_NOTSENT_LOWAT. By default the kernel buffers megabytes for a slow client, and writes seem to stall while
+/// that buffer drains.
 #[cfg(target_os = "linux")]
 const MAX_UNSENT_BYTES: u32 = 256 * 1024;
 
+/// A non-blocking TCP listener.
 pub struct Listener(AsyncFd<mio::net::TcpListener>);
 
 impl Listener {
@@ -23,7 +25,7 @@ impl Listener {
         let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
         socket.set_reuse_address(true)?;
         socket.set_nonblocking(true)?;
-        // Connections inherit these.
+        // On Linux, accepted connections inherit these options.
         #[cfg(target_os = "linux")]
         {
             let _ = socket.set_tcp_notsent_lowat(MAX_UNSENT_BYTES);
@@ -31,10 +33,7 @@ impl Listener {
         }
         socket.bind(&address.into())?;
         socket.listen(BACKLOG)?;
-        #[allow(
-            deprecated,
-            reason = "it is unsound only if the descriptor is replaced, and this one never is"
-        )]
+        #[allow(deprecated, reason = "unsound only if the descriptor is replaced, which never happens")]
         AsyncFd::with_interest(mio::net::TcpListener::from_std(socket.into()), Interest::READABLE).map(Self)
     }
 
@@ -42,11 +41,10 @@ impl Listener {
         self.0.get_ref().local_addr()
     }
 
-    pub fn poll_accept(&self, context: &mut Context<'_>) -> Poll<io::Result<(TcpStream, SocketAddr)>> {
+    pub fn poll_accept(&self, cx: &mut Context<'_>) -> Poll<io::Result<(TcpStream, SocketAddr)>> {
         loop {
-            if let Ok(accepted) =
-                ready!(self.0.poll_read_ready(context))?.try_io(|listener| listener.get_ref().accept())
-            {
+            let mut guard = ready!(self.0.poll_read_ready(cx))?;
+            if let Ok(accepted) = guard.try_io(|listener| listener.get_ref().accept()) {
                 let (stream, peer) = accepted?;
                 if !cfg!(target_os = "linux") {
                     set_socket_options(&SockRef::from(&stream));

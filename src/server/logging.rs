@@ -1,4 +1,6 @@
-//! Logs, to standard error. A thread of their own writes them, so that requests never wait.
+//! Non-blocking logging to standard error: a dedicated thread writes, so requests never wait for the log.
+//!
+//! tracing-appender is not used: it bounds its queue in lines instead of bytes, and does not log dropped lines.
 
 use std::io::{self, Write};
 use std::sync::{Condvar, Mutex, PoisonError};
@@ -9,15 +11,16 @@ use tracing::level_filters::LevelFilter;
 
 use crate::util::lock;
 
-/// When the reader of the log stalls, this much waits and later lines are dropped.
+/// If standard error blocks, this many bytes are queued and further lines are dropped.
 const MAX_QUEUED_BYTES: usize = 4 * 1024 * 1024;
-/// A lone line leaves at once. Those that follow it within this time leave together.
-const PAUSE_BETWEEN_WRITES: Duration = Duration::from_millis(10);
+/// A single line is written at once. Lines that follow within this interval are written as one batch.
+const BATCH_INTERVAL: Duration = Duration::from_millis(10);
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
-static QUEUE: Mutex<Queue> = Mutex::new(Queue { lines: Vec::new(), dropped: 0, is_being_written: false });
-static NEWS: Condvar = Condvar::new();
+static QUEUE: Mutex<LogQueue> = Mutex::new(LogQueue { lines: Vec::new(), dropped: 0, is_writer_busy: false });
+static QUEUE_CHANGED: Condvar = Condvar::new();
 
+/// The format of log lines.
 #[derive(Clone, Copy, Default)]
 pub enum LogFormat {
     #[default]
@@ -25,51 +28,50 @@ pub enum LogFormat {
     Json,
 }
 
-struct Queue {
+struct LogQueue {
     lines: Vec<u8>,
     dropped: u64,
-    is_being_written: bool,
+    is_writer_busy: bool,
 }
 
-/// Each write is one whole line.
-struct Enqueue;
+/// Appends to [`QUEUE`]. tracing-subscriber writes one complete line per call.
+struct QueueWriter;
 
-/// Dropping it writes out what is still waiting.
-pub struct Log;
+/// Flushes the queue when dropped, waiting at most [`FLUSH_TIMEOUT`].
+pub struct LogGuard;
 
-pub fn start(format: LogFormat) -> io::Result<Log> {
-    thread::Builder::new().name("tokengate-log".to_owned()).spawn(write_out)?;
-    let builder = tracing_subscriber::fmt().with_writer(|| Enqueue).with_max_level(LevelFilter::INFO);
+pub fn start(format: LogFormat) -> io::Result<LogGuard> {
+    thread::Builder::new().name("tokengate-log".to_owned()).spawn(run_writer)?;
+    let builder = tracing_subscriber::fmt().with_writer(|| QueueWriter).with_max_level(LevelFilter::INFO);
     match format {
         LogFormat::Text => builder.init(),
         LogFormat::Json => builder.json().flatten_event(true).init(),
     }
-    Ok(Log)
+    Ok(LogGuard)
 }
 
-fn write_out() {
+fn run_writer() {
     loop {
-        let mut queue = NEWS
-            .wait_while(lock(&QUEUE), |queue| !queue.is_being_written)
-            .unwrap_or_else(PoisonError::into_inner);
+        let woken = QUEUE_CHANGED.wait_while(lock(&QUEUE), |queue| !queue.is_writer_busy);
+        let mut queue = woken.unwrap_or_else(PoisonError::into_inner);
         let (lines, dropped) = (mem::take(&mut queue.lines), mem::take(&mut queue.dropped));
-        queue.is_being_written = !lines.is_empty();
+        queue.is_writer_busy = !lines.is_empty();
         drop(queue);
         if lines.is_empty() {
-            NEWS.notify_all();
+            QUEUE_CHANGED.notify_all();
             continue;
         }
-        // There is nowhere to say that this failed.
+        // A failure to write the log cannot be reported anywhere.
         let _ = io::stderr().write_all(&lines);
         drop(lines);
         if dropped > 0 {
             tracing::warn!("{dropped} lines of this log were dropped, as its reader did not keep up");
         }
-        thread::sleep(PAUSE_BETWEEN_WRITES);
+        thread::sleep(BATCH_INTERVAL);
     }
 }
 
-impl Write for Enqueue {
+impl Write for QueueWriter {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         let mut queue = lock(&QUEUE);
         if queue.lines.len() < MAX_QUEUED_BYTES {
@@ -77,8 +79,8 @@ impl Write for Enqueue {
         } else {
             queue.dropped += 1;
         }
-        if !mem::replace(&mut queue.is_being_written, true) {
-            NEWS.notify_all();
+        if !mem::replace(&mut queue.is_writer_busy, true) {
+            QUEUE_CHANGED.notify_all();
         }
         Ok(line.len())
     }
@@ -88,8 +90,8 @@ impl Write for Enqueue {
     }
 }
 
-impl Drop for Log {
+impl Drop for LogGuard {
     fn drop(&mut self) {
-        drop(NEWS.wait_timeout_while(lock(&QUEUE), FLUSH_TIMEOUT, |queue| queue.is_being_written));
+        drop(QUEUE_CHANGED.wait_timeout_while(lock(&QUEUE), FLUSH_TIMEOUT, |queue| queue.is_writer_busy));
     }
 }

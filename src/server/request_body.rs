@@ -1,4 +1,4 @@
-//! The reading half of a client's HTTP/1.1 connection, which is lent to a request's body while that arrives.
+//! HTTP/1.1 request bodies. A streaming body owns the connection's reader, and returns it when dropped.
 
 use std::future::poll_fn;
 use std::mem;
@@ -12,17 +12,21 @@ use tokio::sync::oneshot;
 
 use crate::http1::{BODY_READ, Decoder, Framing, ReadError, Reader};
 
+/// Who holds the connection's reader, and whether another request can be read from it.
 pub enum ReadState {
     /// The next byte starts a request.
     Ready(Reader),
+    /// The request body holds the reader, and sends the next state when dropped.
     InBody(oneshot::Receiver<Self>),
-    /// The body was dropped before its end, so no next request can be found.
+    /// The body was dropped before its end, so the connection must close (RFC 9112 §9.3).
     Desynced(Reader),
+    /// The reader is no longer available.
     Lost,
 }
 
 impl ReadState {
-    /// `on_first_read` is told when the body is asked for, unless all of it has come already.
+    /// Creates the request body. `on_first_read` triggers `100 Continue`: it is signalled when the body is first
+    /// polled, unless the whole body is already buffered.
     pub fn open_body(
         mut reader: Reader,
         framing: Framing,
@@ -32,50 +36,47 @@ impl ReadState {
             Some(whole) if whole.is_empty() => (Self::Ready(reader), Body::empty()),
             Some(whole) => (Self::Ready(reader), whole.into()),
             None => {
-                let (lender, returned) = oneshot::channel();
-                let body = RequestBody {
-                    loan: Some((reader, lender)),
-                    decoder: Decoder::new(framing),
-                    on_first_read,
-                };
-                (Self::InBody(returned), Body::new(body))
+                let (return_tx, return_rx) = oneshot::channel();
+                let decoder = Decoder::new(framing);
+                let body = RequestBody { inner: Some((reader, return_tx)), decoder, on_first_read };
+                (Self::InBody(return_rx), Body::new(body))
             }
         }
     }
 
-    /// Ready when the client has gone, so that nobody works on for it.
-    pub fn poll_gone(&mut self, context: &mut Context<'_>) -> Poll<()> {
-        ready!(self.poll_returned(context));
-        if let Self::Ready(reader) = self { reader.poll_gone(context) } else { Poll::Pending }
+    /// Ready when the client has disconnected, so that its request can be cancelled.
+    pub fn poll_gone(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        ready!(self.poll_returned(cx));
+        if let Self::Ready(reader) = self { reader.poll_gone(cx) } else { Poll::Pending }
     }
 
-    /// Whether the body has been given up on, as far as is known now.
+    /// Whether the body has already been dropped before its end. Does not wait.
     pub fn is_desynced(&mut self) -> bool {
-        if let Self::InBody(returned) = self
-            && let Ok(state) = returned.try_recv()
+        if let Self::InBody(return_rx) = self
+            && let Ok(state) = return_rx.try_recv()
         {
             *self = state;
         }
         matches!(self, Self::Desynced(_))
     }
 
-    /// An upload may go on after its reply.
+    /// Waits for the body to return the reader. An upload may continue after its response.
     pub async fn returned(&mut self) -> Self {
-        poll_fn(|context| self.poll_returned(context)).await;
+        poll_fn(|cx| self.poll_returned(cx)).await;
         mem::replace(self, Self::Lost)
     }
 
-    fn poll_returned(&mut self, context: &mut Context<'_>) -> Poll<()> {
-        if let Self::InBody(returned) = self {
-            *self = ready!(Pin::new(returned).poll(context)).unwrap_or(Self::Lost);
+    fn poll_returned(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if let Self::InBody(return_rx) = self {
+            *self = ready!(Pin::new(return_rx).poll(cx)).unwrap_or(Self::Lost);
         }
         Poll::Ready(())
     }
 }
 
 struct RequestBody {
-    /// Taken only when this is dropped.
-    loan: Option<(Reader, oneshot::Sender<ReadState>)>,
+    /// The reader and the channel that returns it. `None` only during `drop`.
+    inner: Option<(Reader, oneshot::Sender<ReadState>)>,
     decoder: Decoder,
     on_first_read: Option<oneshot::Sender<()>>,
 }
@@ -86,14 +87,14 @@ impl http_body::Body for RequestBody {
 
     fn poll_frame(
         self: Pin<&mut Self>,
-        context: &mut Context<'_>,
+        cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, ReadError>>> {
         let this = self.get_mut();
-        if let Some(listener) = this.on_first_read.take() {
-            let _ = listener.send(());
+        if let Some(sender) = this.on_first_read.take() {
+            let _ = sender.send(());
         }
-        let Some((reader, _)) = &mut this.loan else { return Poll::Ready(Some(Err(ReadError::Closed))) };
-        reader.poll_frame(context, &mut this.decoder, BODY_READ).map(Result::transpose)
+        let Some((reader, _)) = &mut this.inner else { return Poll::Ready(Some(Err(ReadError::Closed))) };
+        reader.poll_frame(cx, &mut this.decoder, BODY_READ).map(Result::transpose)
     }
 
     fn size_hint(&self) -> SizeHint {
@@ -103,10 +104,10 @@ impl http_body::Body for RequestBody {
 
 impl Drop for RequestBody {
     fn drop(&mut self) {
-        if let Some((reader, lender)) = self.loan.take() {
-            // If the connection is no longer served, this closes it.
+        if let Some((reader, return_tx)) = self.inner.take() {
+            // If the connection's task has ended, the send fails and drops the reader.
             let state = if self.decoder.is_done() { ReadState::Ready } else { ReadState::Desynced };
-            let _ = lender.send(state(reader));
+            let _ = return_tx.send(state(reader));
         }
     }
 }

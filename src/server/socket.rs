@@ -1,4 +1,4 @@
-//! The sending half of a client's TCP connection, below TLS and every version of HTTP.
+//! The write half of a client's TCP connection, below TLS and HTTP.
 
 use std::any::Any;
 use std::io::{self, IoSlice};
@@ -13,10 +13,12 @@ use tokio::net::tcp::OwnedWriteHalf;
 use crate::http1::Writer;
 use crate::proxy::IdleTimeout;
 
-/// Writing fails if the client takes nothing for too long. Dropped without a shutdown, the connection is reset, so
-/// that the kernel does not go on sending to a client that was cut off, and no reply that was cut looks whole.
+/// A TCP write half with a send timeout.
+///
+/// Dropping it without a shutdown resets the connection (SO_LINGER 0). The kernel then stops sending to a revoked
+/// client, and a truncated response cannot look complete.
 pub struct ClientWriter {
-    /// Taken only when this is dropped.
+    /// `None` only during `drop`.
     half: Option<OwnedWriteHalf>,
     idle_timeout: IdleTimeout,
     is_shut_down: bool,
@@ -27,7 +29,7 @@ impl ClientWriter {
         Self { half: Some(half), idle_timeout: IdleTimeout::default(), is_shut_down: false }
     }
 
-    /// Has the last bytes of a plain connection leave in one packet with its end.
+    /// Sets TCP_CORK on a cleartext connection, so that the last bytes and the FIN share a packet.
     pub fn hold_for_shutdown(writer: &Writer) {
         if let Some(Self { half: Some(_half), .. }) = (&**writer as &dyn Any).downcast_ref() {
             #[cfg(target_os = "linux")]
@@ -39,13 +41,13 @@ impl ClientWriter {
         self.half.as_mut().map(Pin::new).ok_or_else(|| io::ErrorKind::NotConnected.into())
     }
 
-    fn watch(
+    fn apply_timeout(
         &mut self,
-        context: &mut Context<'_>,
+        cx: &mut Context<'_>,
         written: Poll<io::Result<usize>>,
     ) -> Poll<io::Result<usize>> {
         if written.is_pending() {
-            return self.idle_timeout.poll_expired(context).map(|()| Err(io::ErrorKind::TimedOut.into()));
+            return self.idle_timeout.poll_expired(cx).map(|()| Err(io::ErrorKind::TimedOut.into()));
         }
         self.idle_timeout.note_progress();
         written
@@ -53,43 +55,41 @@ impl ClientWriter {
 }
 
 impl AsyncWrite for ClientWriter {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        let written = self.half()?.poll_write(context, bytes);
-        self.watch(context, written)
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+        let written = self.half()?.poll_write(cx, buf);
+        self.apply_timeout(cx, written)
     }
 
     fn poll_write_vectored(
         mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
+        cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let written = self.half()?.poll_write_vectored(context, slices);
-        self.watch(context, written)
+        let written = self.half()?.poll_write_vectored(cx, slices);
+        self.apply_timeout(cx, written)
     }
 
     fn is_write_vectored(&self) -> bool {
         true
     }
 
-    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.half()?.poll_flush(context)
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.half()?.poll_flush(cx)
     }
 
-    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.is_shut_down = true;
-        self.half()?.poll_shutdown(context)
+        self.half()?.poll_shutdown(cx)
     }
 }
 
 impl Drop for ClientWriter {
     fn drop(&mut self) {
-        if let Some(half) = self.half.take().filter(|_| !self.is_shut_down) {
+        if !self.is_shut_down
+            && let Some(half) = self.half.take()
+        {
             let _ = SockRef::from(half.as_ref()).set_linger(Some(Duration::ZERO));
-            // Dropping it would end the stream in good order first.
+            // Dropping the half would send a FIN before the reset.
             half.forget();
         }
     }

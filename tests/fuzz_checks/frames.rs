@@ -1,4 +1,4 @@
-//! What must hold for taking targets out of HTTP/2 frames. h2 by itself gives the second opinion.
+//! Differential checks of the HTTP/2 `:path` rewriter against unmodified h2.
 
 use bytes::Bytes;
 use http::{HeaderMap, Method};
@@ -8,11 +8,11 @@ use super::wire::{Trickle, run};
 use tokengate::internals::{RawPaths, RequestTarget, wrap_io};
 
 /// Stream, method, fields and target.
-type Found = (u32, Method, HeaderMap, Option<Bytes>);
+type AcceptedRequest = (u32, Method, HeaderMap, Option<Bytes>);
 
 const GET_HTTPS: &[u8] = b"\x82\x87";
 
-/// Each frame is given as its flags, its length and its payload. These cover each way of writing `:path`.
+/// Each frame is encoded as flags, length and payload. The seeds cover every HPACK representation of `:path`.
 pub fn seeds() -> Vec<Vec<u8>> {
     let frame =
         |flags: u8, parts: &[&[u8]]| [&[flags, parts.concat().len() as u8], &parts.concat()[..]].concat();
@@ -30,29 +30,30 @@ pub fn seeds() -> Vec<Vec<u8>> {
     vec![frames.concat(), [&frames[..3], &frames[5..]].concat().concat()]
 }
 
-/// However the bytes are cut up, each request that h2 alone finds is found with the same fields and target.
+/// Checks that every request that plain h2 accepts has the same fields and target after rewriting, whatever the
+/// read boundaries.
 pub fn requests(input: &[u8]) {
     run(async {
         let (wire, has_continuation) = frames_of(input);
-        let ours = sifted(&wire, usize::MAX).await;
-        assert_eq!(ours, sifted(&wire, 1).await);
-        let normal = |target: &Option<Bytes>| {
+        let ours = accepted_after_rewrite(&wire, usize::MAX).await;
+        assert_eq!(ours, accepted_after_rewrite(&wire, 1).await);
+        let normalize = |target: &Option<Bytes>| {
             target.as_ref().map(|target| RequestTarget::new(target).as_bytes().to_vec())
         };
         for (stream, method, fields, target) in accepted(Trickle::new(&wire, usize::MAX), None).await {
             let Some(same) = ours.iter().find(|found| found.0 == stream) else {
-                // What h2 makes of a malformed head in several frames depends on where a field is split.
-                assert!(has_continuation, "h2 alone finds a request more");
+                // With CONTINUATION frames, h2's handling of a malformed head depends on where a field is split.
+                assert!(has_continuation, "the rewriter lost a request that h2 accepts");
                 continue;
             };
-            // h2 makes up a target for a request that has none, which the gate refuses.
+            // h2 substitutes `/` for a missing target. The gate rejects such a request.
             let target = target.filter(|target| same.3.is_some() || target != "/");
-            assert_eq!((&same.1, &same.2, normal(&same.3)), (&method, &fields, normal(&target)));
+            assert_eq!((&same.1, &same.2, normalize(&same.3)), (&method, &fields, normalize(&target)));
         }
     });
 }
 
-/// Also whether any head is continued in a second frame.
+/// Returns the bytes of a connection, and whether they include a CONTINUATION frame.
 fn frames_of(mut input: &[u8]) -> (Vec<u8>, bool) {
     let mut wire = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0".to_vec();
     let (mut stream, mut is_continued, mut has_continuation) = (1u32, false, false);
@@ -75,23 +76,26 @@ fn frames_of(mut input: &[u8]) -> (Vec<u8>, bool) {
     (wire, has_continuation)
 }
 
-async fn sifted(wire: &[u8], step: usize) -> Vec<Found> {
-    let targets = RawPaths::default();
+async fn accepted_after_rewrite(wire: &[u8], step: usize) -> Vec<AcceptedRequest> {
+    let raw_paths = RawPaths::default();
     accepted(
-        wrap_io(tokio::io::join(Trickle::new(wire, step), tokio::io::sink()), targets.clone()),
-        Some(&targets),
+        wrap_io(tokio::io::join(Trickle::new(wire, step), tokio::io::sink()), raw_paths.clone()),
+        Some(&raw_paths),
     )
     .await
 }
 
-/// The input never ends, as h2 would then drop the requests that it has not handed out.
-async fn accepted(input: impl AsyncRead + Unpin, targets: Option<&RawPaths>) -> Vec<Found> {
-    let (_open, silence) = tokio::io::duplex(1);
-    let socket = join(tokio::io::AsyncReadExt::chain(input, silence), sink());
-    collect(socket, targets).await
+/// Withholds EOF, on which h2 would drop the requests that it has not yielded yet.
+async fn accepted(input: impl AsyncRead + Unpin, raw_paths: Option<&RawPaths>) -> Vec<AcceptedRequest> {
+    let (_open, pending) = tokio::io::duplex(1);
+    let socket = join(tokio::io::AsyncReadExt::chain(input, pending), sink());
+    collect(socket, raw_paths).await
 }
 
-async fn collect(socket: impl AsyncRead + AsyncWrite + Unpin, targets: Option<&RawPaths>) -> Vec<Found> {
+async fn collect(
+    socket: impl AsyncRead + AsyncWrite + Unpin,
+    raw_paths: Option<&RawPaths>,
+) -> Vec<AcceptedRequest> {
     let (mut connection, mut found) = (h2::server::handshake(socket).await.unwrap(), Vec::new());
     while let Some(Some(Ok((request, responder)))) =
         futures_util::FutureExt::now_or_never(connection.accept())
@@ -102,18 +106,18 @@ async fn collect(socket: impl AsyncRead + AsyncWrite + Unpin, targets: Option<&R
             stream,
             head.method,
             head.headers,
-            targets.map_or(as_sent, |targets| targets.take(stream)),
+            raw_paths.map_or(as_sent, |raw_paths| raw_paths.take(stream)),
         ));
     }
     found
 }
 
 #[test]
-fn the_seed_is_read_as_it_was_meant() {
+fn seed_parses_as_expected() {
     run(async {
-        let found = sifted(&frames_of(&seeds()[0]).0, 1).await;
-        let targets: Vec<Bytes> = found.into_iter().filter_map(|found| found.3).collect();
+        let found = accepted_after_rewrite(&frames_of(&seeds()[0]).0, 1).await;
+        let raw_paths: Vec<Bytes> = found.into_iter().filter_map(|found| found.3).collect();
         let long = format!("/{}", "a".repeat(129));
-        assert_eq!(targets, ["/a?b=\"c\"", "/a?b=\"c\"", "/hello", "/spl", "/n", &long, "/index.html"]);
+        assert_eq!(raw_paths, ["/a?b=\"c\"", "/a?b=\"c\"", "/hello", "/spl", "/n", &long, "/index.html"]);
     });
 }

@@ -1,4 +1,4 @@
-//! What must hold for the HTTP/1.1 reader and writer. hyper gives the second opinion.
+//! Differential checks of the HTTP/1.1 codec against hyper.
 
 use std::future::poll_fn;
 use std::io::{self, Cursor};
@@ -17,8 +17,8 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, ReadBuf, duplex, join, s
 
 use tokengate::internals::*;
 
-/// More than the gate takes, with those that it adds.
-const HYPERS_FIELDS: usize = 2000;
+/// More than the gate's limit plus the fields that the gate adds.
+const HYPER_MAX_HEADERS: usize = 2000;
 
 /// The method and path, or the status; and the body.
 type Message = (String, Vec<u8>);
@@ -27,11 +27,12 @@ pub fn request_seeds() -> Vec<Vec<u8>> {
     let chunked = "POST /a?b HTTP/1.1\r\nTransfer-Encoding: chunked\r\nTrailer: x\r\n\r\n2;a=b\r\nhi\r\nA\r\n0\r\n\r\nGET /\r\n0\r\nX: 1\r\n\r\n";
     let sized = "\r\nPUT http://h/c HTTP/1.0\r\nContent-Length: 05\r\nConnection: keep-alive\r\n\r\nhello";
     let plain = "GET / HTTP/1.1\nHost: h\n\n";
-    let sloppy = b"\r\n\r\nPUT  /\xe9`?<\"> HTTP/1.2 \r\nNo-Colon\r\nX(y): 1\r\nContent-Length: 2\r\n\r\nhi";
+    let malformed =
+        b"\r\n\r\nPUT  /\xe9`?<\"> HTTP/1.2 \r\nNo-Colon\r\nX(y): 1\r\nContent-Length: 2\r\n\r\nhi";
     vec![
         [chunked, plain].concat().into(),
         [sized, plain, chunked].concat().into(),
-        [sloppy, plain.as_bytes()].concat(),
+        [malformed, plain.as_bytes()].concat(),
     ]
 }
 
@@ -47,10 +48,11 @@ pub fn reply_seeds() -> Vec<Vec<u8>> {
     .into()
 }
 
-/// However the bytes are cut up, the same requests are found, hyper finds no others, and each is passed on as one.
+/// Checks against request smuggling: parsing is independent of read boundaries, agrees with hyper, and each
+/// request is forwarded as exactly one request.
 pub fn requests(input: &[u8]) {
     run(async {
-        let (found, passed_on): (Vec<Message>, Vec<Vec<u8>>) =
+        let (found, forwarded): (Vec<Message>, Vec<Vec<u8>>) =
             read_requests(input, usize::MAX).await.into_iter().unzip();
         let trickled: Vec<Message> =
             read_requests(input, 1).await.into_iter().map(|(message, _)| message).collect();
@@ -58,8 +60,8 @@ pub fn requests(input: &[u8]) {
         for (ours, theirs) in found.iter().zip(requests_by_hyper(input).await) {
             assert_eq!(*ours, theirs);
         }
-        for (message, wire) in found.into_iter().zip(passed_on) {
-            // hyper takes fewer bytes in a target, so that is checked here and then put out of its way.
+        for (message, wire) in found.into_iter().zip(forwarded) {
+            // hyper accepts fewer bytes in a target, so the target is checked here and then replaced with `/`.
             let mut words = wire.splitn(3, |&byte| byte == b' ');
             let [method, target, rest] = [(); 3].map(|()| words.next().unwrap());
             assert!(!target.iter().any(u8::is_ascii_control) && rest.starts_with(b"HTTP/1.1\r\n"));
@@ -70,15 +72,15 @@ pub fn requests(input: &[u8]) {
     });
 }
 
-/// The same for a reply.
+/// The same checks as [`requests`], for a response.
 pub fn replies(input: &[u8]) {
     run(async {
-        let found = read_reply(input, usize::MAX).await;
-        let trickled = read_reply(input, 1).await;
+        let found = read_response(input, usize::MAX).await;
+        let trickled = read_response(input, 1).await;
         assert_eq!(found.as_ref().map(|(message, _)| message), trickled.as_ref().map(|(message, _)| message));
-        let Some((message, passed_on)) = found else { return };
-        assert!(reply_by_hyper(input.to_vec()).await.is_none_or(|theirs| theirs == message));
-        assert_eq!(reply_by_hyper(passed_on).await, Some(message));
+        let Some((message, forwarded)) = found else { return };
+        assert!(response_by_hyper(input.to_vec()).await.is_none_or(|theirs| theirs == message));
+        assert_eq!(response_by_hyper(forwarded).await, Some(message));
     });
 }
 
@@ -89,46 +91,45 @@ pub fn run(check: impl Future<Output = ()>) {
         .block_on(tokio::task::coop::unconstrained(check));
 }
 
-/// Each with what would be written for it. Those that the decision refuses by their form end the list.
+/// Returns each request with its re-encoded bytes. Stops at a target that is not a path, which the gate rejects.
 async fn read_requests(input: &[u8], step: usize) -> Vec<(Message, Vec<u8>)> {
     let (mut reader, mut found) = (reader_of(input, step), Vec::new());
-    while let Ok(ParsedRequest { head, framing, .. }) = poll_fn(|context| reader.poll_head(context)).await
+    while let Ok(ParsedRequest { head, framing, .. }) = poll_fn(|cx| reader.poll_head(cx)).await
         && head.target.path().starts_with(b"/")
         && let Some((data, body)) = read_body(&mut reader, framing).await
     {
         let message = (format!("{} {}", head.method, as_text(head.target.path())), data);
-        found.push((message, written(Encoder::request("", &head, body)).await));
+        found.push((message, encode(Encoder::request("", &head, body)).await));
     }
     found
 }
 
-async fn read_reply(input: &[u8], step: usize) -> Option<(Message, Vec<u8>)> {
+async fn read_response(input: &[u8], step: usize) -> Option<(Message, Vec<u8>)> {
     let mut reader = reader_of(input, step);
-    let reply = loop {
-        let reply: ParsedResponse = poll_fn(|context| reader.poll_head(context)).await.ok()?;
-        if !reply.is_interim() {
-            break Some(reply).filter(|reply| reply.head.status != StatusCode::SWITCHING_PROTOCOLS)?;
+    let response = loop {
+        let response: ParsedResponse = poll_fn(|cx| reader.poll_head(cx)).await.ok()?;
+        if !response.is_interim() {
+            break Some(response)
+                .filter(|response| response.head.status != StatusCode::SWITCHING_PROTOCOLS)?;
         }
     };
-    let (data, body) = read_body(&mut reader, reply.framing(false)).await?;
+    let (data, body) = read_body(&mut reader, response.framing(false)).await?;
     let mut client = ResponseContext {
-        is_modern: true,
-        takes_trailers: true,
+        is_http11: true,
+        accepts_trailers: true,
         keeps_alive: true,
         ..ResponseContext::default()
     };
     Some((
-        (reply.head.status.to_string(), data),
-        written(Encoder::reply(&reply.head, body, &mut client)).await,
+        (response.head.status.to_string(), data),
+        encode(Encoder::reply(&response.head, body, &mut client)).await,
     ))
 }
 
-/// Its data, and a body that gives the same frames.
+/// Returns the body's data, and a `Body` that yields the same frames.
 async fn read_body(reader: &mut Reader, framing: Framing) -> Option<(Vec<u8>, Body)> {
     let (mut decoder, mut frames) = (Decoder::new(framing), Vec::new());
-    while let Some(frame) =
-        poll_fn(|context| reader.poll_frame(context, &mut decoder, BODY_READ)).await.ok()?
-    {
+    while let Some(frame) = poll_fn(|cx| reader.poll_frame(cx, &mut decoder, BODY_READ)).await.ok()? {
         frames.push(frame);
     }
     let data: Vec<u8> = frames.iter().filter_map(|frame| frame.data_ref()).flatten().copied().collect();
@@ -139,13 +140,13 @@ async fn read_body(reader: &mut Reader, framing: Framing) -> Option<(Vec<u8>, Bo
     Some((data, body))
 }
 
-async fn written(mut message: Encoder) -> Vec<u8> {
-    let (near, mut far) = duplex(usize::MAX);
-    let (reader, mut writer) = split(Box::new(near));
-    poll_fn(|context| message.poll_send(context, &mut writer)).await.unwrap();
+async fn encode(mut message: Encoder) -> Vec<u8> {
+    let (local, mut remote) = duplex(usize::MAX);
+    let (reader, mut writer) = split(Box::new(local));
+    poll_fn(|cx| message.poll_send(cx, &mut writer)).await.unwrap();
     drop((reader, writer));
     let mut wire = Vec::new();
-    far.read_to_end(&mut wire).await.unwrap();
+    remote.read_to_end(&mut wire).await.unwrap();
     wire
 }
 
@@ -159,29 +160,29 @@ async fn requests_by_hyper(wire: &[u8]) -> Vec<Message> {
     });
     let socket = TokioIo::new(join(wire, sink()));
     let mut server = hyper::server::conn::http1::Builder::new();
-    let _ = server.half_close(true).max_headers(HYPERS_FIELDS).serve_connection(socket, service).await;
+    let _ = server.half_close(true).max_headers(HYPER_MAX_HEADERS).serve_connection(socket, service).await;
     found.into_inner().unwrap()
 }
 
-async fn reply_by_hyper(wire: Vec<u8>) -> Option<Message> {
-    let (near, mut far) = duplex(usize::MAX);
+async fn response_by_hyper(wire: Vec<u8>) -> Option<Message> {
+    let (local, mut remote) = duplex(usize::MAX);
     let mut client = hyper::client::conn::http1::Builder::new();
     let (mut sender, connection) =
-        client.max_headers(HYPERS_FIELDS).handshake(TokioIo::new(near)).await.ok()?;
+        client.max_headers(HYPER_MAX_HEADERS).handshake(TokioIo::new(local)).await.ok()?;
     tokio::spawn(connection);
     tokio::spawn(async move {
-        far.read_u8().await?;
-        far.write_all(&wire).await
+        remote.read_u8().await?;
+        remote.write_all(&wire).await
     });
-    let reply = sender.send_request(Request::new(Empty::<Bytes>::new())).await.ok()?;
-    Some((reply.status().to_string(), reply.into_body().collect().await.ok()?.to_bytes().into()))
+    let response = sender.send_request(Request::new(Empty::<Bytes>::new())).await.ok()?;
+    Some((response.status().to_string(), response.into_body().collect().await.ok()?.to_bytes().into()))
 }
 
 fn reader_of(input: &[u8], step: usize) -> Reader {
     split(Box::new(join(Trickle::new(input, step), sink()))).0
 }
 
-/// Gives at most so many bytes at a time.
+/// A reader that returns at most `step` bytes per read.
 pub struct Trickle(Cursor<Vec<u8>>, usize);
 
 impl Trickle {
@@ -194,21 +195,21 @@ impl AsyncRead for Trickle {
     fn poll_read(
         mut self: Pin<&mut Self>,
         _: &mut Context<'_>,
-        into: &mut ReadBuf<'_>,
+        buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let room = into.initialize_unfilled_to(self.1.min(into.remaining()));
-        Poll::Ready(io::Read::read(&mut self.0, room).map(|count| into.advance(count)))
+        let unfilled = buf.initialize_unfilled_to(self.1.min(buf.remaining()));
+        Poll::Ready(io::Read::read(&mut self.0, unfilled).map(|count| buf.advance(count)))
     }
 }
 
 #[test]
-fn the_seeds_are_read_as_they_were_meant() {
+fn seeds_parse_as_expected() {
     run(async {
         let found = read_requests(&request_seeds()[1], 1).await;
         let messages: Vec<(&str, &[u8])> = found.iter().map(|((name, body), _)| (&**name, &**body)).collect();
         assert_eq!(messages, [("PUT /c", &b"hello"[..]), ("GET /", b""), ("POST /a", b"hi0\r\n\r\nGET /")]);
         for (seed, body) in reply_seeds().iter().zip(["hi", "hi", "to the end", "", "hi"]) {
-            assert_eq!(read_reply(seed, 1).await.unwrap().0.1, body.as_bytes());
+            assert_eq!(read_response(seed, 1).await.unwrap().0.1, body.as_bytes());
         }
     });
 }

@@ -1,8 +1,9 @@
-//! Takes each request's target out of the frames on their way to h2.
+//! Extracts each request's `:path` from the incoming frames before h2 parses them.
 //!
-//! h2 holds a target to `http::Uri`, and resets a request for `?query=up{job="db"}`, which curl sends as it is.
-//! So h2 gets `*` in place of every target, and the real one waits in [`RawPaths`]. If it were lost, the request
-//! would be refused. Nothing else in the bytes is changed or checked: all errors are h2's to find.
+//! h2 validates `:path` with `http::Uri`, and so resets a request for `?query=up{job="db"}`, which curl sends
+//! unescaped. h2 is therefore given `*` for every path, and the real path is queued in [`RawPaths`]. A request
+//! whose path is missing from the queue is rejected. Nothing else is changed or validated here: h2 detects all
+//! protocol errors.
 
 use std::collections::VecDeque;
 use std::io;
@@ -19,6 +20,7 @@ use crate::util::lock;
 
 pub const MAX_FRAME_SIZE: usize = 16 * 1024;
 
+// RFC 9113: connection preface (§3.4), frame header (§4.1), HEADERS and its flags (§6.2), CONTINUATION (§6.10).
 const PREFACE_LENGTH: usize = 24;
 const HEADER_LENGTH: usize = 9;
 const HEADERS: u8 = 0x1;
@@ -26,44 +28,46 @@ const CONTINUATION: u8 = 0x9;
 const PADDED: u8 = 0x8;
 const PRIORITY: u8 = 0x20;
 
-/// h2 reads all that has arrived before it hands out a request, and it drops some without a word.
+/// Bounds [`RawPaths`]: h2 reads all available frames before it yields a request, and drops some requests
+/// silently.
 const MAX_QUEUED_BYTES: usize = 4 * 1024 * 1024;
-const OVERHEAD: usize = 64;
+const ENTRY_OVERHEAD: usize = 64;
 
-/// The targets of requests that h2 has not handed out yet, by stream.
+/// The `:path` values of requests that h2 has not yielded yet, by stream id.
 #[derive(Clone, Default)]
-pub struct RawPaths(Arc<Mutex<Waiting>>);
+pub struct RawPaths(Arc<Mutex<PathQueue>>);
 
 #[derive(Default)]
-struct Waiting {
-    targets: VecDeque<(u32, Bytes)>,
+struct PathQueue {
+    paths: VecDeque<(u32, Bytes)>,
     bytes: usize,
 }
 
 impl RawPaths {
-    /// Requests come in the order of their streams, so any earlier one that is still here was dropped.
+    /// Takes the path of `stream`. Stream ids only increase (RFC 9113 §5.1.1), so entries with lower ids belong
+    /// to dropped requests and are discarded.
     pub fn take(&self, stream: u32) -> Option<Bytes> {
-        let mut waiting = lock(&self.0);
-        while waiting.targets.front()?.0 < stream {
-            waiting.pop();
+        let mut queue = lock(&self.0);
+        while queue.paths.front()?.0 < stream {
+            queue.pop();
         }
-        if waiting.targets.front()?.0 == stream { waiting.pop() } else { None }
+        if queue.paths.front()?.0 == stream { queue.pop() } else { None }
     }
 
-    fn put(&self, stream: u32, target: Bytes) {
-        let mut waiting = lock(&self.0);
-        waiting.bytes += target.len() + OVERHEAD;
-        waiting.targets.push_back((stream, target));
-        while waiting.bytes > MAX_QUEUED_BYTES {
-            waiting.pop();
+    fn push(&self, stream: u32, target: Bytes) {
+        let mut queue = lock(&self.0);
+        queue.bytes += target.len() + ENTRY_OVERHEAD;
+        queue.paths.push_back((stream, target));
+        while queue.bytes > MAX_QUEUED_BYTES {
+            queue.pop();
         }
     }
 }
 
-impl Waiting {
+impl PathQueue {
     fn pop(&mut self) -> Option<Bytes> {
-        let (_, target) = self.targets.pop_front()?;
-        self.bytes -= target.len() + OVERHEAD;
+        let (_, target) = self.paths.pop_front()?;
+        self.bytes -= target.len() + ENTRY_OVERHEAD;
         Some(target)
     }
 }
@@ -71,71 +75,70 @@ impl Waiting {
 struct FrameRewriter<S> {
     socket: S,
     buffer: BytesMut,
-    /// How many bytes may go to h2 as they are, also of those still to come. A frame begins after them.
-    cleared: usize,
-    sieve: PathExtractor,
-    targets: RawPaths,
+    /// The number of bytes, buffered or still to arrive, to pass to h2 unchanged. The next frame starts after
+    /// them.
+    passthrough: usize,
+    extractor: PathExtractor,
+    raw_paths: RawPaths,
 }
 
-/// `socket` as h2 is to see it.
-pub fn wrap_io(
-    socket: impl AsyncRead + AsyncWrite,
-    targets: RawPaths,
-) -> impl AsyncRead + AsyncWrite + Unpin {
-    let ((socket, writing), sieve) = (tokio::io::split(socket), PathExtractor::default());
-    tokio::io::join(
-        FrameRewriter { socket, buffer: BytesMut::new(), cleared: PREFACE_LENGTH, sieve, targets },
-        writing,
-    )
+/// Wraps `io` so that each `:path` read from it is moved to `raw_paths`.
+pub fn wrap_io<S: AsyncRead + AsyncWrite>(io: S, raw_paths: RawPaths) -> impl AsyncRead + AsyncWrite + Unpin {
+    let (socket, write_half) = tokio::io::split(io);
+    let extractor = PathExtractor::default();
+    let rewriter =
+        FrameRewriter { socket, buffer: BytesMut::new(), passthrough: PREFACE_LENGTH, extractor, raw_paths };
+    tokio::io::join(rewriter, write_half)
 }
 
 impl<S> FrameRewriter<S> {
-    /// Clears the frame at the start of the buffer. `None` if more of it must come first.
-    fn clear_frame(&mut self) -> Option<()> {
+    /// Rewrites the frame at the start of the buffer if it has a field block, and sets `passthrough` to the
+    /// frame's length. Returns `None` if more input is needed.
+    fn rewrite_frame(&mut self) -> Option<()> {
         let mut header: [u8; HEADER_LENGTH] = *self.buffer.first_chunk()?;
         let [high, middle, low, kind, flags, stream @ ..] = header;
         let length = u32::from_be_bytes([0, high, middle, low]) as usize;
         if !matches!(kind, HEADERS | CONTINUATION) || length > MAX_FRAME_SIZE {
-            self.cleared = HEADER_LENGTH + length;
+            self.passthrough = HEADER_LENGTH + length;
             return Some(());
         }
         let payload = self.buffer.get(HEADER_LENGTH..HEADER_LENGTH + length)?;
         let has = |flag: u8| kind == HEADERS && flags & flag != 0;
-        let padding = payload.first().filter(|_| has(PADDED)).map_or(0, |&length| usize::from(length));
+        // The field block fragment follows the pad length (1 byte) and priority (5 bytes), and precedes the
+        // padding.
+        let padding = if has(PADDED) { payload.first().copied().map_or(0, usize::from) } else { 0 };
         let start = (usize::from(has(PADDED)) + 5 * usize::from(has(PRIORITY))).min(length);
         let end = length.saturating_sub(padding).max(start);
 
-        let mut sifted = Vec::with_capacity(length);
-        sifted.extend_from_slice(&payload[..start]);
+        let mut rewritten = Vec::with_capacity(length);
+        rewritten.extend_from_slice(&payload[..start]);
         let stream = u32::from_be_bytes(stream) & !(1 << 31);
-        self.sieve.rewrite(&payload[start..end], &mut sifted, |target| self.targets.put(stream, target));
-        sifted.extend_from_slice(&payload[end..]);
+        self.extractor
+            .rewrite(&payload[start..end], &mut rewritten, |target| self.raw_paths.push(stream, target));
+        rewritten.extend_from_slice(&payload[end..]);
 
-        // It is never longer than it was, and is put where it ends as before.
-        header[1..3].copy_from_slice(&(sifted.len() as u16).to_be_bytes());
-        self.buffer.advance(length - sifted.len());
-        self.cleared = HEADER_LENGTH + sifted.len();
+        // The frame never grows, so it is rewritten in place, aligned to its original end.
+        header[1..3].copy_from_slice(&(rewritten.len() as u16).to_be_bytes());
+        self.buffer.advance(length - rewritten.len());
+        self.passthrough = HEADER_LENGTH + rewritten.len();
         self.buffer[..HEADER_LENGTH].copy_from_slice(&header);
-        self.buffer[HEADER_LENGTH..self.cleared].copy_from_slice(&sifted);
+        self.buffer[HEADER_LENGTH..self.passthrough].copy_from_slice(&rewritten);
         Some(())
     }
 }
 
 impl<S: AsyncRead + Unpin> AsyncRead for FrameRewriter<S> {
-    fn poll_read(
-        self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        into: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        let (this, room) = (self.get_mut(), into.remaining());
-        while into.remaining() > 0 {
-            if !this.buffer.is_empty() && (this.cleared > 0 || this.clear_frame().is_some()) {
-                let length = this.cleared.min(this.buffer.len()).min(into.remaining());
-                into.put_slice(&this.buffer[..length]);
+    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let this = self.get_mut();
+        let capacity = buf.remaining();
+        while buf.remaining() > 0 {
+            if !this.buffer.is_empty() && (this.passthrough > 0 || this.rewrite_frame().is_some()) {
+                let length = this.passthrough.min(this.buffer.len()).min(buf.remaining());
+                buf.put_slice(&this.buffer[..length]);
                 this.buffer.advance(length);
-                this.cleared -= length;
-            } else if into.remaining() < room
-                || !ready!(poll_append(context, &mut this.socket, &mut this.buffer, MAX_FRAME_SIZE))?
+                this.passthrough -= length;
+            } else if buf.remaining() < capacity
+                || ready!(poll_append(cx, &mut this.socket, &mut this.buffer, MAX_FRAME_SIZE))? == 0
             {
                 break;
             }

@@ -1,4 +1,5 @@
-//! Serves one HTTP/2 connection. The protocol is h2's; the limits and the way that a connection ends are here.
+//! Serves one HTTP/2 connection (RFC 9113). The h2 crate implements the protocol; this module sets the limits and
+//! manages shutdown.
 
 mod frame_rewriter;
 mod hpack;
@@ -30,16 +31,17 @@ use crate::net::Socket;
 
 const MAX_STREAMS: u32 = 256;
 
-/// How far one upload may run ahead of the upstream: 5 MB/s at a round trip of 50 ms.
+/// The flow control window of one upload (RFC 9113 §6.9). It allows 5 MB/s at a round trip of 50 ms.
 const STREAM_WINDOW: u32 = 256 * 1024;
 
-/// How far all may together. Until 64 have stalled, the others go on.
+/// The flow control window shared by all uploads. It takes 64 stalled streams to block the rest.
 const CONNECTION_WINDOW: u32 = 64 * STREAM_WINDOW;
 
-/// A GOAWAY that cannot be written by then is given up on.
-const LAST_WRITE: Duration = Duration::from_millis(250);
+/// How long closing waits for the final GOAWAY to be written.
+const GOAWAY_TIMEOUT: Duration = Duration::from_millis(250);
 
-/// There are no pings: one would wait behind the data of a slow download. TCP's keep-alive finds a vanished client.
+/// Keep-alive PINGs are off, because a PING would queue behind a slow download. TCP keepalive detects dead
+/// clients.
 fn settings() -> Builder {
     let mut builder = Builder::new();
     builder
@@ -48,23 +50,25 @@ fn settings() -> Builder {
         .initial_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW)
         .max_frame_size(frame_rewriter::MAX_FRAME_SIZE as u32)
-        // About 4,000 unread frames of one byte, each of which can keep a read buffer alive.
+        // Allows about 4,000 unread one-byte DATA frames, each of which can pin a read buffer.
         .data_frame_budget(1024 * 1024)
-        // So that one fast reply leaves room in the outbox for others.
-        .max_send_buffer_size(send_budget::SIZE / 2)
-        // A page that is left cancels all its requests at once. The default of 20 takes that for an attack.
+        // One fast response must leave part of the send budget to other streams.
+        .max_send_buffer_size(send_budget::CAPACITY / 2)
+        // A browser that leaves a page cancels all its requests at once. h2's default of 20 mistakes that for a
+        // Rapid Reset attack.
         .max_pending_accept_reset_streams(2 * MAX_STREAMS as usize)
-        // What was on its way to a stream that the gate reset is ignored for this long.
+        // Frames in flight to a stream that the gate has reset are ignored for this many streams and this long.
         .max_concurrent_reset_streams(2 * MAX_STREAMS as usize)
         .reset_stream_duration(Duration::from_secs(10))
-        // Malformed requests, over the connection's life.
+        // The number of malformed requests allowed over the connection's lifetime.
         .max_local_error_reset_streams(Some(1024));
     builder
 }
 
+/// Serves `socket` until the connection ends, then does a lingering close.
 pub async fn serve(mut socket: Socket, session: Arc<ConnectionContext>, draining: &watch::Receiver<bool>) {
-    let targets = RawPaths::default();
-    let handshake = timeout(HEAD_TIMEOUT, settings().handshake(wrap_io(&mut socket, targets.clone())));
+    let raw_paths = RawPaths::default();
+    let handshake = timeout(HEAD_TIMEOUT, settings().handshake(wrap_io(&mut socket, raw_paths.clone())));
     let connection = tokio::select! {
         handshake = handshake => match handshake {
             Ok(Ok(connection)) => connection,
@@ -73,105 +77,112 @@ pub async fn serve(mut socket: Socket, session: Arc<ConnectionContext>, draining
         },
         () = into_drain(draining, FIRST_REQUEST_GRACE) => return,
     };
-    if let Some(until) = serve_connection(connection, &targets, &session, draining).await {
+    if let Some(until) = serve_connection(connection, &raw_paths, &session, draining).await {
         let _ = timeout_at(until, discard(&mut socket)).await;
     }
 }
 
 #[derive(Clone, Copy, PartialEq)]
 enum Phase {
-    AwaitingFirst,
+    AwaitingFirstRequest,
     Serving,
-    /// GOAWAY is sent: open streams run on, and the client takes new ones elsewhere.
+    /// GOAWAY has been sent (RFC 9113 §6.8): open streams continue, and the client opens new streams elsewhere.
     Closing {
         had_streams: bool,
     },
-    /// The same, but its last stream lost its right, so the client is not waited for.
-    CuttingOff,
+    /// Like `Closing`, but the last stream was aborted, so the gate does not wait for the client to finish
+    /// reading.
+    Aborting,
 }
 
-/// Gives the time until which the client may still be reading, and so acknowledging, what was sent.
+/// Returns the deadline for a lingering close: until then the client may still be reading responses and sending
+/// acknowledgements.
 async fn serve_connection(
     mut connection: Connection<impl AsyncRead + AsyncWrite + Unpin, Chunk>,
-    targets: &RawPaths,
+    raw_paths: &RawPaths,
     session: &Arc<ConnectionContext>,
     draining: &watch::Receiver<bool>,
 ) -> Option<Instant> {
     let (send_budget, mut streams) = (Arc::new(SendBudget::default()), JoinSet::new());
-    let (mut phase, mut is_draining) = (Phase::AwaitingFirst, false);
-    // Until then, the client may be reading a reply that it has a right to.
-    let mut owed_until = Instant::now();
-    let mut drain_begins = pin!(into_drain(draining, Duration::ZERO));
-    // Counts only while no stream is open.
-    let mut alarm = pin!(sleep_until(Instant::now() + HEAD_TIMEOUT));
+    let (mut phase, mut is_draining) = (Phase::AwaitingFirstRequest, false);
+    // Until this time the client may still be reading a response that was not aborted.
+    let mut linger_until = Instant::now();
+    let mut drain_started = pin!(into_drain(draining, Duration::ZERO));
+    // This timer is polled only while no stream is open.
+    let mut timer = pin!(sleep_until(Instant::now() + HEAD_TIMEOUT));
     loop {
         let mut next_phase = phase;
-        // The client comes last, or it could keep the others from their turn.
+        // `accept` is polled last, so that a busy client cannot starve the other branches.
         tokio::select! {
             biased;
-            () = &mut drain_begins, if !is_draining => {
+            () = &mut drain_started, if !is_draining => {
                 is_draining = true;
-                let soon = alarm.deadline().min(Instant::now() + FIRST_REQUEST_GRACE);
-                alarm.as_mut().reset(soon);
+                let deadline = timer.deadline().min(Instant::now() + FIRST_REQUEST_GRACE);
+                timer.as_mut().reset(deadline);
             }
             Some(ended) = streams.join_next() => {
-                let was_cut_off = matches!(ended, Ok(stream::Ended::CutOff));
-                if !was_cut_off {
-                    owed_until = send_budget.read_by();
+                let was_aborted = matches!(ended, Ok(stream::StreamEnd::Aborted));
+                if !was_aborted {
+                    linger_until = send_budget.drain_deadline();
                 }
                 if streams.is_empty() {
-                    let patience = if phase == Phase::Serving { IDLE_TIMEOUT } else { SHORT_LINGER };
-                    alarm.as_mut().reset(Instant::now() + patience);
-                    if was_cut_off && owed_until <= Instant::now() {
-                        next_phase = Phase::CuttingOff;
+                    let delay = if phase == Phase::Serving { IDLE_TIMEOUT } else { SHORT_LINGER };
+                    timer.as_mut().reset(Instant::now() + delay);
+                    if was_aborted && linger_until <= Instant::now() {
+                        next_phase = Phase::Aborting;
                     }
                 }
             }
-            () = &mut alarm, if streams.is_empty() => match phase {
+            () = &mut timer, if streams.is_empty() => match phase {
                 Phase::Serving => next_phase = Phase::Closing { had_streams: false },
-                Phase::Closing { .. } if send_budget.read_by() > Instant::now() => alarm.as_mut().reset(send_budget.read_by()),
+                Phase::Closing { .. } if send_budget.drain_deadline() > Instant::now() => {
+                    timer.as_mut().reset(send_budget.drain_deadline());
+                }
                 _ => {
                     connection.abrupt_shutdown(Reason::NO_ERROR);
-                    let _ = timeout(LAST_WRITE, poll_fn(|context| connection.poll_closed(context))).await;
+                    let _ = timeout(GOAWAY_TIMEOUT, poll_fn(|cx| connection.poll_closed(cx))).await;
                     return None;
                 }
             },
             accepted = connection.accept() => match accepted {
                 Some(Ok((request, responder))) => {
-                    let target = targets.take(responder.stream_id().as_u32());
-                    // Boxed, as spawning would move it several times.
-                    streams.spawn(Box::pin(stream::serve(session.clone(), send_budget.clone(), (request, target), responder)));
+                    let target = raw_paths.take(responder.stream_id().as_u32());
+                    // Boxed, because spawning would copy the large future several times.
+                    let (session, budget) = (session.clone(), send_budget.clone());
+                    streams.spawn(Box::pin(stream::serve(session, budget, request, target, responder)));
                     next_phase = match phase {
-                        Phase::AwaitingFirst | Phase::Serving => Phase::Serving,
-                        Phase::Closing { .. } | Phase::CuttingOff => Phase::Closing { had_streams: true },
+                        Phase::AwaitingFirstRequest | Phase::Serving => Phase::Serving,
+                        Phase::Closing { .. } | Phase::Aborting => Phase::Closing { had_streams: true },
                     };
                 }
                 Some(Err(error)) => {
                     log_error(session, &error);
-                    send_budget.note_failure(&error);
-                    // Each stream finds out, and says why it ended.
+                    send_budget.record_error(&error);
+                    // Dropping the connection fails each stream, whose task then logs why it ended.
                     drop(connection);
                     streams.detach_all();
                     return (!error.is_io()).then(|| Instant::now() + SHORT_LINGER);
                 }
-                // The answer to the ping that goes with GOAWAY shows that all before it has been read.
-                None if phase == (Phase::Closing { had_streams: false }) => return Some(Instant::now() + LAST_WRITE),
-                None => return Some(send_budget.read_by().max(Instant::now() + SHORT_LINGER)),
+                // The client has acknowledged the PING sent with GOAWAY, so it has read all earlier frames.
+                None if phase == (Phase::Closing { had_streams: false }) => {
+                    return Some(Instant::now() + GOAWAY_TIMEOUT);
+                }
+                None => return Some(send_budget.drain_deadline().max(Instant::now() + SHORT_LINGER)),
             },
         }
-        send_budget.note_streams(streams.len());
+        send_budget.set_stream_count(streams.len());
         if is_draining && next_phase == Phase::Serving {
             next_phase = Phase::Closing { had_streams: !streams.is_empty() || connection.has_streams() };
         }
         if next_phase != phase && next_phase != Phase::Serving {
             connection.graceful_shutdown();
-            alarm.as_mut().reset(Instant::now() + SHORT_LINGER);
+            timer.as_mut().reset(Instant::now() + SHORT_LINGER);
         }
         phase = next_phase;
     }
 }
 
-/// Clients often just hang up, and the streams that this cuts off have lines of their own.
+/// Logs protocol errors and timeouts. Disconnects are common, and the interrupted streams log them.
 fn log_error(session: &ConnectionContext, error: &h2::Error) {
     if error.get_io().is_none_or(|error| error.kind() == io::ErrorKind::TimedOut) && !error.is_remote() {
         session.log_unreadable(&format_args!("The HTTP/2 connection was ended: {error}."));

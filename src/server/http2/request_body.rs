@@ -1,4 +1,5 @@
-//! The body of an HTTP/2 request. The client may send more only as fast as this is read.
+//! HTTP/2 request bodies. Flow control credit is released only as the body is read, which applies backpressure to
+//! the client (RFC 9113 §6.9).
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -10,15 +11,15 @@ use http_body::{Frame, SizeHint};
 use tokio::sync::oneshot;
 
 pub struct H2RequestBody {
-    /// Taken only when this is dropped.
-    loan: Option<(RecvStream, oneshot::Sender<RecvStream>)>,
-    /// h2 holds the client to it.
+    /// The stream and the channel that returns it. `None` only during `drop`.
+    inner: Option<(RecvStream, oneshot::Sender<RecvStream>)>,
+    /// The rest of the Content-Length, which h2 enforces (RFC 9113 §8.1.1).
     remaining: Option<u64>,
     on_first_read: Option<oneshot::Sender<()>>,
 }
 
 impl H2RequestBody {
-    /// The receiver gets the stream back when the body is no longer wanted.
+    /// Returns the body, and a receiver that gets the stream back when the body is dropped.
     pub fn open(
         stream: RecvStream,
         length: Option<u64>,
@@ -27,12 +28,13 @@ impl H2RequestBody {
         if stream.is_end_stream() {
             return (Body::empty(), None);
         }
-        let (lender, returned) = oneshot::channel();
-        (Body::new(Self { loan: Some((stream, lender)), remaining: length, on_first_read }), Some(returned))
+        let (return_tx, return_rx) = oneshot::channel();
+        let body = Self { inner: Some((stream, return_tx)), remaining: length, on_first_read };
+        (Body::new(body), Some(return_rx))
     }
 }
 
-/// Throws away the rest of a body.
+/// Reads and discards the rest of a body.
 pub async fn discard(mut stream: RecvStream) {
     while let Some(Ok(data)) = stream.data().await {
         let _ = stream.flow_control().release_capacity(data.len());
@@ -45,17 +47,16 @@ impl http_body::Body for H2RequestBody {
 
     fn poll_frame(
         self: Pin<&mut Self>,
-        context: &mut Context<'_>,
+        cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, h2::Error>>> {
         let this = self.get_mut();
-        if let Some(listener) = this.on_first_read.take() {
-            let _ = listener.send(());
+        if let Some(sender) = this.on_first_read.take() {
+            let _ = sender.send(());
         }
-        let Some((stream, _)) = &mut this.loan else { return Poll::Ready(None) };
-        let Some(data) = ready!(stream.poll_data(context)?) else {
-            return stream
-                .poll_trailers(context)
-                .map(|trailers| trailers.map(|some| some.map(Frame::trailers)).transpose());
+        let Some((stream, _)) = &mut this.inner else { return Poll::Ready(None) };
+        let Some(data) = ready!(stream.poll_data(cx)?) else {
+            let trailers = ready!(stream.poll_trailers(cx)?);
+            return Poll::Ready(trailers.map(Frame::trailers).map(Ok));
         };
         stream.flow_control().release_capacity(data.len())?;
         this.remaining = this.remaining.map(|remaining| remaining.saturating_sub(data.len() as u64));
@@ -63,7 +64,7 @@ impl http_body::Body for H2RequestBody {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.loan.as_ref().is_none_or(|(stream, _)| stream.is_end_stream())
+        self.inner.as_ref().is_none_or(|(stream, _)| stream.is_end_stream())
     }
 
     fn size_hint(&self) -> SizeHint {
@@ -73,8 +74,8 @@ impl http_body::Body for H2RequestBody {
 
 impl Drop for H2RequestBody {
     fn drop(&mut self) {
-        if let Some((stream, lender)) = self.loan.take() {
-            let _ = lender.send(stream);
+        if let Some((stream, return_tx)) = self.inner.take() {
+            let _ = return_tx.send(stream);
         }
     }
 }

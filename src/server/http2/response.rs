@@ -1,4 +1,4 @@
-//! The reply on an HTTP/2 stream, sent only as fast as the client takes it.
+//! Sends a response on an HTTP/2 stream, with backpressure from the client's flow control.
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
@@ -18,33 +18,34 @@ use crate::http1::{NEVER_TRAILERS, ResponseHead, allows_body, with_date};
 use crate::message::Headers;
 use crate::proxy::{IDLE_TIMEOUT, ProxyError, TransferGuard};
 
-/// Parts of a reply that are ready together share a frame up to this size.
-const SMALL: usize = 1024;
+/// Body frames that are ready together are coalesced until they reach this size.
+const COALESCE_SIZE: usize = 1024;
 
-/// HTTP/2 forbids these.
-const OF_THE_CONNECTION: [&str; 6] =
+/// Connection-specific fields, which an HTTP/2 response must not have (RFC 9113 §8.2.2).
+const CONNECTION_SPECIFIC: [&str; 6] =
     ["connection", "keep-alive", "proxy-connection", "te", "transfer-encoding", "upgrade"];
 
 pub async fn send(
     head: ResponseHead,
     body: Body,
-    asked_for_head: bool,
+    is_head_request: bool,
     guard: Option<&TransferGuard>,
     send_budget: &Arc<SendBudget>,
     responder: &mut SendResponse<Chunk>,
 ) -> Result<(), ProxyError> {
     let ResponseHead { status, mut headers, .. } = head;
-    headers.remove_where(|name| OF_THE_CONNECTION.map(str::as_bytes).contains(&name));
+    headers.remove_where(|name| CONNECTION_SPECIFIC.map(str::as_bytes).contains(&name));
     if !headers.has("date") {
         with_date(|date| headers.append("date", date));
     }
     match body.size_hint().exact() {
+        // A 204 must not have Content-Length (RFC 9110 §8.6).
         _ if status == StatusCode::NO_CONTENT => headers.remove("content-length"),
         Some(length @ 1..) => headers.set("content-length", itoa::Buffer::new().format(length)),
         _ => {}
     }
-    let has_body = !asked_for_head && allows_body(status) && !body.is_end_stream();
-    let stream = responder.send_response(response(status, headers.to_map()), !has_body);
+    let has_body = !is_head_request && allows_body(status) && !body.is_end_stream();
+    let stream = responder.send_response(build_response(status, headers.to_map()), !has_body);
     drop(headers);
     let stream = stream
         .map_err(|_| ProxyError::ClosedBeforeResponse)
@@ -52,44 +53,46 @@ pub async fn send(
     if !has_body {
         return Ok(());
     }
-    let mut sender = Sender { stream, send_budget };
+    let mut sender = BodySender { stream, send_budget };
     let sent = TransferGuard::guard(guard, sender.send_body(body)).await;
-    sent.inspect_err(|failure| sender.break_off(failure, guard.is_some_and(|guard| guard.style.is_grpc)))
+    sent.inspect_err(|error| sender.abort(error, guard.is_some_and(|guard| guard.style.is_grpc)))
 }
 
-pub fn response(status: StatusCode, headers: HeaderMap) -> Response<()> {
+pub fn build_response(status: StatusCode, headers: HeaderMap) -> Response<()> {
     let mut response = Response::new(());
     (*response.status_mut(), *response.headers_mut()) = (status, headers);
     response
 }
 
-struct Sender<'a> {
+struct BodySender<'a> {
     stream: SendStream<Chunk>,
     send_budget: &'a Arc<SendBudget>,
 }
 
-impl Sender<'_> {
-    fn break_off(&mut self, failure: &ProxyError, is_grpc: bool) {
+impl BodySender<'_> {
+    /// Ends a failed response: with `grpc-status` trailers if they can explain the failure, or else with
+    /// RST_STREAM.
+    fn abort(&mut self, error: &ProxyError, is_grpc: bool) {
         let mut status = Headers::default();
-        failure.to_problem().grpc_status().into_iter().for_each(|(name, value)| status.append(name, value));
-        let is_worth_saying = is_grpc && matches!(failure, ProxyError::Revoked(_) | ProxyError::Truncated(_));
-        if !is_worth_saying || self.stream.send_trailers(status.to_map()).is_err() {
-            // Not REFUSED_STREAM, which would have the client send the request again.
+        error.to_problem().grpc_status().into_iter().for_each(|(name, value)| status.append(name, value));
+        let has_grpc_status = is_grpc && matches!(error, ProxyError::Revoked(_) | ProxyError::Truncated(_));
+        if !has_grpc_status || self.stream.send_trailers(status.to_map()).is_err() {
+            // Not REFUSED_STREAM, which would invite the client to retry the request (RFC 9113 §8.7).
             self.stream.send_reset(Reason::INTERNAL_ERROR);
         }
     }
 
     async fn send_body(&mut self, mut body: Body) -> Result<(), ProxyError> {
         loop {
-            let (data, end) = self.unless_reset(gather(&mut body)).await?;
+            let (data, end) = self.unless_reset(coalesce(&mut body)).await?;
             let is_last = matches!(end, Some(Ok(None))) || (end.is_none() && body.is_end_stream());
             self.send_data(data, is_last).await?;
             match end.transpose().map_err(ProxyError::of_reply)?.flatten() {
                 Some(mut trailers) => {
-                    let is_unwanted = |name: &&HeaderName| {
-                        NEVER_TRAILERS.iter().chain(&OF_THE_CONNECTION).any(|&never| name.as_str() == never)
+                    let is_forbidden = |name: &&HeaderName| {
+                        NEVER_TRAILERS.iter().chain(&CONNECTION_SPECIFIC).any(|&never| name.as_str() == never)
                     };
-                    while let Some(name) = trailers.keys().find(is_unwanted).cloned() {
+                    while let Some(name) = trailers.keys().find(is_forbidden).cloned() {
                         trailers.remove(name);
                     }
                     return self.stream.send_trailers(trailers).map_err(|_| ProxyError::ClosedDuringResponse);
@@ -100,64 +103,66 @@ impl Sender<'_> {
         }
     }
 
-    /// Only as much as the client's windows allow is handed to h2, so nothing in the outbox waits for them.
+    /// Gives h2 only as much data as flow control allows, so a blocked stream does not hold the shared send
+    /// budget.
     async fn send_data(&mut self, mut data: Bytes, is_last: bool) -> Result<(), ProxyError> {
-        let mut must_end = is_last;
-        while !data.is_empty() || must_end {
+        let mut needs_end_stream = is_last;
+        while !data.is_empty() || needs_end_stream {
             let (send_budget, since) = (self.send_budget, Instant::now());
             let next = async {
                 self.stream.reserve_capacity(data.len());
                 while !data.is_empty() && self.stream.capacity() == 0 {
-                    let granted = poll_fn(|context| self.stream.poll_capacity(context)).await;
+                    let granted = poll_fn(|cx| self.stream.poll_capacity(cx)).await;
                     granted.and_then(Result::ok).ok_or(ProxyError::ClosedDuringResponse)?;
                 }
-                let length = self.stream.capacity().min(data.len()).min(send_budget::SIZE / 2);
-                self.unless_reset(send_budget.admit(data.split_to(length))).await
+                let length = self.stream.capacity().min(data.len()).min(send_budget::CAPACITY / 2);
+                self.unless_reset(send_budget.reserve(data.split_to(length))).await
             };
             let stalled = async {
                 while send_budget.write_deadline(since) > Instant::now() {
                     sleep_until(send_budget.write_deadline(since).min(Instant::now() + IDLE_TIMEOUT)).await;
                 }
             };
-            let piece = tokio::select! {
+            let chunk = tokio::select! {
                 biased;
-                piece = next => piece?,
+                chunk = next => chunk?,
                 () = stalled => return Err(ProxyError::WriteTimeout),
             };
             let ends = is_last && data.is_empty();
-            self.stream.send_data(piece, ends).map_err(|_| ProxyError::ClosedDuringResponse)?;
-            must_end &= !ends;
+            self.stream.send_data(chunk, ends).map_err(|_| ProxyError::ClosedDuringResponse)?;
+            needs_end_stream &= !ends;
         }
         Ok(())
     }
 
-    async fn unless_reset<T>(&mut self, wait: impl Future<Output = T>) -> Result<T, ProxyError> {
-        let mut wait = pin!(wait);
-        poll_fn(|context| match self.stream.poll_reset(context) {
+    async fn unless_reset<T>(&mut self, future: impl Future<Output = T>) -> Result<T, ProxyError> {
+        let mut future = pin!(future);
+        poll_fn(|cx| match self.stream.poll_reset(cx) {
             Poll::Ready(_) => Poll::Ready(Err(ProxyError::ClosedDuringResponse)),
-            Poll::Pending => wait.as_mut().poll(context).map(Ok),
+            Poll::Pending => future.as_mut().poll(cx).map(Ok),
         })
         .await
     }
 }
 
-/// How a body ended: with trailers, without, or in failure.
-type End = Result<Option<HeaderMap>, axum::Error>;
+/// How a body ended: with trailers, without trailers, or with an error.
+type BodyEnd = Result<Option<HeaderMap>, axum::Error>;
 
-/// The next data, and the end if that came with it. Small parts are copied, or each would keep a read buffer alive.
-async fn gather(body: &mut Body) -> (Bytes, Option<End>) {
-    let mut gathered = BytesMut::new();
+/// Returns the next data, and the end of the body if that is ready too. Small frames are copied, because each
+/// would otherwise pin a whole read buffer.
+async fn coalesce(body: &mut Body) -> (Bytes, Option<BodyEnd>) {
+    let mut buffer = BytesMut::new();
     let mut large = None;
-    let end = poll_fn(|context| {
-        while gathered.len() < SMALL {
-            match Pin::new(&mut *body).poll_frame(context).map_ok(Frame::into_data) {
-                Poll::Pending if gathered.is_empty() => return Poll::Pending,
+    let end = poll_fn(|cx| {
+        while buffer.len() < COALESCE_SIZE {
+            match Pin::new(&mut *body).poll_frame(cx).map_ok(Frame::into_data) {
+                Poll::Pending if buffer.is_empty() => return Poll::Pending,
                 Poll::Pending => break,
-                Poll::Ready(Some(Ok(Ok(data)))) if gathered.is_empty() && data.len() >= SMALL => {
+                Poll::Ready(Some(Ok(Ok(data)))) if buffer.is_empty() && data.len() >= COALESCE_SIZE => {
                     large = Some(data);
                     break;
                 }
-                Poll::Ready(Some(Ok(Ok(data)))) => gathered.extend_from_slice(&data),
+                Poll::Ready(Some(Ok(Ok(data)))) => buffer.extend_from_slice(&data),
                 Poll::Ready(Some(Ok(Err(frame)))) => {
                     return Poll::Ready(Some(Ok(frame.into_trailers().ok())));
                 }
@@ -168,5 +173,5 @@ async fn gather(body: &mut Body) -> (Bytes, Option<End>) {
         Poll::Ready(None)
     })
     .await;
-    (large.unwrap_or_else(|| gathered.freeze()), end)
+    (large.unwrap_or_else(|| buffer.freeze()), end)
 }

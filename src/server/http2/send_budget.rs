@@ -1,6 +1,7 @@
-//! What the streams of one connection have handed to h2, and h2 has yet to write.
+//! Limits the response data that one connection has queued in h2 but not yet written.
 //!
-//! h2 bounds that for each stream, but a client that grants large windows and does not read could fill all of them.
+//! h2 has only a per-stream limit. A client that grants large flow control windows and never reads could fill the
+//! buffer of every stream.
 
 use std::io;
 use std::sync::{Arc, Mutex};
@@ -13,29 +14,33 @@ use tokio::time::Instant;
 use crate::proxy::IDLE_TIMEOUT;
 use crate::util::lock;
 
-pub const SIZE: usize = 256 * 1024;
+/// In bytes, per connection.
+pub const CAPACITY: usize = 256 * 1024;
 
-/// What h2 keeps for each frame besides its data.
-const OVERHEAD: usize = 512;
+/// The memory that h2 uses for each queued frame, besides its data.
+const FRAME_OVERHEAD: usize = 512;
 
-/// Written is not yet read: sockets hold megabytes. Closing allows for a client this slow, for this long at most.
-const SLOWEST_BYTES_PER_SECOND: f64 = 32_768.0;
-const MAX_CATCH_UP: Duration = Duration::from_secs(120);
+/// Socket buffers hold megabytes, so written data may be unread. Closing waits for a client that reads at this
+/// rate, for at most [`MAX_DRAIN_TIME`].
+const MIN_READ_BYTES_PER_SECOND: f64 = 32_768.0;
+const MAX_DRAIN_TIME: Duration = Duration::from_secs(120);
 
+/// The send buffer accounting and write progress of one connection.
 pub struct SendBudget {
-    /// Fair, so that streams take turns.
-    room: Semaphore,
-    progress: Mutex<Progress>,
+    /// One permit per byte. The semaphore is FIFO, so no stream starves.
+    permits: Semaphore,
+    progress: Mutex<WriteProgress>,
 }
 
-struct Progress {
+struct WriteProgress {
     last_write: Instant,
-    read_by: Instant,
+    /// When a slow client will have read the data written so far.
+    drained_at: Instant,
     streams: u32,
     has_timed_out: bool,
 }
 
-/// Part of a reply. h2 drops it once it is written, which makes room for more.
+/// Response data that counts against the budget until h2 has written and dropped it.
 pub struct Chunk {
     data: Bytes,
     length: usize,
@@ -45,41 +50,43 @@ pub struct Chunk {
 impl Default for SendBudget {
     fn default() -> Self {
         let now = Instant::now();
-        let progress = Progress { last_write: now, read_by: now, streams: 0, has_timed_out: false };
-        Self { room: Semaphore::new(SIZE), progress: Mutex::new(progress) }
+        let progress = WriteProgress { last_write: now, drained_at: now, streams: 0, has_timed_out: false };
+        Self { permits: Semaphore::new(CAPACITY), progress: Mutex::new(progress) }
     }
 }
 
 impl SendBudget {
-    /// Waits until there is room for `data`, which must be no more than half of [`SIZE`].
-    pub async fn admit(self: &Arc<Self>, data: Bytes) -> Chunk {
-        if let Ok(room) = self.room.acquire_many((data.len() + OVERHEAD) as u32).await {
-            room.forget();
+    /// Waits until the budget can hold `data`, which must be at most half of [`CAPACITY`].
+    pub async fn reserve(self: &Arc<Self>, data: Bytes) -> Chunk {
+        if let Ok(permits) = self.permits.acquire_many((data.len() + FRAME_OVERHEAD) as u32).await {
+            permits.forget();
         }
         Chunk { length: data.len(), data, send_budget: self.clone() }
     }
 
-    /// When a stream that has been waiting to send since then is given up on.
+    /// The write deadline of a stream that has been blocked since `waiting_since`.
     ///
-    /// While the connection moves, it may only be waiting behind the others, so it gets their time too.
+    /// While the connection makes progress, the stream may only be queued behind other streams, so the timeout
+    /// scales with the number of streams.
     pub fn write_deadline(&self, waiting_since: Instant) -> Instant {
         let progress = lock(&self.progress);
-        let own_turn = waiting_since + IDLE_TIMEOUT * progress.streams.max(1);
-        own_turn.min(waiting_since.max(progress.last_write) + IDLE_TIMEOUT)
+        let fair_share = waiting_since + IDLE_TIMEOUT * progress.streams.max(1);
+        fair_share.min(waiting_since.max(progress.last_write) + IDLE_TIMEOUT)
     }
 
-    /// When even a slow client will have read all that there is.
-    pub fn read_by(&self) -> Instant {
+    /// The time by which even a slow client will have read everything sent so far.
+    pub fn drain_deadline(&self) -> Instant {
         let progress = lock(&self.progress);
-        let is_empty = self.room.available_permits() == SIZE;
-        if is_empty { progress.read_by } else { progress.read_by.max(progress.last_write + IDLE_TIMEOUT) }
+        let is_empty = self.permits.available_permits() == CAPACITY;
+        let WriteProgress { drained_at, last_write, .. } = *progress;
+        if is_empty { drained_at } else { drained_at.max(last_write + IDLE_TIMEOUT) }
     }
 
-    pub fn note_streams(&self, count: usize) {
+    pub fn set_stream_count(&self, count: usize) {
         lock(&self.progress).streams = count as u32;
     }
 
-    pub fn note_failure(&self, error: &h2::Error) {
+    pub fn record_error(&self, error: &h2::Error) {
         lock(&self.progress).has_timed_out =
             error.get_io().is_some_and(|error| error.kind() == io::ErrorKind::TimedOut);
     }
@@ -106,11 +113,11 @@ impl Buf for Chunk {
 
 impl Drop for Chunk {
     fn drop(&mut self) {
-        self.send_budget.room.add_permits(self.length + OVERHEAD);
+        self.send_budget.permits.add_permits(self.length + FRAME_OVERHEAD);
         if self.data.is_empty() {
             let (mut progress, now) = (lock(&self.send_budget.progress), Instant::now());
-            let reading = Duration::from_secs_f64(self.length as f64 / SLOWEST_BYTES_PER_SECOND);
-            progress.read_by = (progress.read_by.max(now) + reading).min(now + MAX_CATCH_UP);
+            let read_time = Duration::from_secs_f64(self.length as f64 / MIN_READ_BYTES_PER_SECOND);
+            progress.drained_at = (progress.drained_at.max(now) + read_time).min(now + MAX_DRAIN_TIME);
             progress.last_write = now;
         }
     }

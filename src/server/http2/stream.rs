@@ -1,4 +1,4 @@
-//! One HTTP/2 request, from its head to the end of its reply.
+//! Serves one HTTP/2 stream, from the request head to the end of the response.
 
 use std::future::poll_fn;
 use std::pin::Pin;
@@ -14,98 +14,105 @@ use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use super::request_body::{self, H2RequestBody};
-use super::response::{response, send};
+use super::response::{build_response, send};
 use super::send_budget::{Chunk, SendBudget};
 use crate::message::{Head, RequestTarget};
 use crate::proxy::{AfterResponse, ProxyError, ProxyResponse};
 use crate::response::ApiError;
 use crate::server::dispatch::ConnectionContext;
 
-/// Some clients lose a refusal if the reset that stops their upload comes right behind it.
-const UNWANTED_UPLOAD: Duration = Duration::from_secs(1);
+/// How long an unread upload is discarded before the stream is reset. RFC 9113 §8.1 allows resetting right after
+/// the response, but some clients then lose that response.
+const UPLOAD_DISCARD_TIMEOUT: Duration = Duration::from_secs(1);
 
-pub enum Ended {
-    Usually,
-    /// The caller lost the right.
-    CutOff,
+/// How a stream ended, which decides whether the connection waits for the client to finish reading.
+pub enum StreamEnd {
+    Normal,
+    /// The client's access was revoked.
+    Aborted,
 }
 
 pub async fn serve(
     session: Arc<ConnectionContext>,
     send_budget: Arc<SendBudget>,
-    (request, target): (Request<RecvStream>, Option<Bytes>),
+    request: Request<RecvStream>,
+    target: Option<Bytes>,
     mut responder: SendResponse<Chunk>,
-) -> Ended {
+) -> StreamEnd {
     let (parts, incoming) = request.into_parts();
     let mut head = Head::from(&parts);
     drop(parts);
-    let asked_for_head = head.method == Method::HEAD;
+    let is_head_request = head.method == Method::HEAD;
     let length = head.headers.text("content-length").and_then(|length| length.parse().ok());
-    let (on_first_read, body_is_wanted) =
+    let (on_first_read, continue_rx) =
         head.headers.lists("expect", "100-continue").then(oneshot::channel).unzip();
     let (body, returned) = H2RequestBody::open(incoming, length, on_first_read);
 
-    let reply = match target
-        .filter(|target| target.starts_with(b"/") && target.iter().all(|&byte| byte > b' ' && byte != 0x7f))
-    {
+    let response = match target.filter(|target| is_origin_form(target)) {
         Some(target) => {
             head.target = RequestTarget::new(&target);
-            // Boxed, so that a reply that streams for hours does not keep its room.
-            await_reply(
+            // Boxed, so that a response that streams for hours does not hold this future's memory.
+            await_response(
                 Box::pin(async { session.handle(head, body).reply().await }),
-                body_is_wanted,
+                continue_rx,
                 &mut responder,
             )
             .await
         }
         None => {
-            let problem = ApiError::invalid(
+            let error = ApiError::invalid(
                 "The request target must be a path of up to 64 KiB, without blanks or control characters.",
             );
-            session.log_unreadable(&problem.message);
+            session.log_unreadable(&error.message);
             drop(body);
-            Some(problem.into())
+            Some(error.into())
         }
     };
-    let Some(ProxyResponse { head, body, mut guard, after }) = reply else { return Ended::Usually };
-    let outcome = match send(head, body, asked_for_head, guard.as_ref(), &send_budget, &mut responder).await {
+    let Some(ProxyResponse { head, body, mut guard, after }) = response else { return StreamEnd::Normal };
+    let result = match send(head, body, is_head_request, guard.as_ref(), &send_budget, &mut responder).await {
         Err(ProxyError::ClosedDuringResponse) if send_budget.has_timed_out() => Err(ProxyError::WriteTimeout),
-        outcome => outcome,
+        result => result,
     };
     if let Some(guard) = &mut guard {
-        guard.end(outcome.as_ref().err());
+        guard.end(result.as_ref().err());
     }
 
-    if matches!(outcome, Err(ProxyError::Revoked(_))) || matches!(after, AfterResponse::Abort) {
-        return Ended::CutOff;
+    if matches!(result, Err(ProxyError::Revoked(_))) || matches!(after, AfterResponse::Abort) {
+        return StreamEnd::Aborted;
     }
-    // An upload may go on after its reply.
+    // An upload may continue after its response.
     if let Some(returned) = returned
         && let Ok(rest) = returned.await
     {
-        let _ = timeout(UNWANTED_UPLOAD, request_body::discard(rest)).await;
+        let _ = timeout(UPLOAD_DISCARD_TIMEOUT, request_body::discard(rest)).await;
     }
-    Ended::Usually
+    StreamEnd::Normal
 }
 
-/// `None` if the client cancels first. A request that is cancelled already is not even begun.
-async fn await_reply(
-    mut reply: impl Future<Output = ProxyResponse> + Unpin,
-    mut body_is_wanted: Option<oneshot::Receiver<()>>,
+/// Waits for `response`, and sends `100 Continue` when the body is first read (RFC 9110 §10.1.1). Returns `None`
+/// if the client resets the stream first. A request that is already reset is never started.
+async fn await_response(
+    mut response: impl Future<Output = ProxyResponse> + Unpin,
+    mut continue_rx: Option<oneshot::Receiver<()>>,
     responder: &mut SendResponse<Chunk>,
 ) -> Option<ProxyResponse> {
-    poll_fn(|context| {
-        if responder.poll_reset(context).is_ready() {
+    poll_fn(|cx| {
+        if responder.poll_reset(cx).is_ready() {
             return Poll::Ready(None);
         }
-        if let Some(Poll::Ready(heard)) = body_is_wanted.as_mut().map(|wanted| Pin::new(wanted).poll(context))
-        {
-            body_is_wanted = None;
-            if heard.is_ok() {
-                let _ = responder.send_informational(response(StatusCode::CONTINUE, HeaderMap::new()));
+        if let Some(Poll::Ready(signal)) = continue_rx.as_mut().map(|wanted| Pin::new(wanted).poll(cx)) {
+            continue_rx = None;
+            if signal.is_ok() {
+                let _ = responder.send_informational(build_response(StatusCode::CONTINUE, HeaderMap::new()));
             }
         }
-        Pin::new(&mut reply).poll(context).map(Some)
+        Pin::new(&mut response).poll(cx).map(Some)
     })
     .await
+}
+
+/// Whether `target` is a path that is safe in an HTTP/1.1 request line. Stricter than RFC 9113 §8.3.1, which also
+/// allows `*` for OPTIONS; more lenient in that any visible or non-ASCII byte may be unescaped.
+fn is_origin_form(target: &[u8]) -> bool {
+    target.starts_with(b"/") && target.iter().all(|&byte| byte > b' ' && byte != 0x7f)
 }
