@@ -1,41 +1,42 @@
-//! The sign-in cookie's value. Its format is in `docs/cookies.md`.
+//! Seals (encrypts and authenticates) and opens session cookies. The format is in `docs/cookies.md`.
 
 use zeroize::Zeroizing;
 
-use super::fernet::{Fernet, Opened};
+use super::fernet::{Decrypted, Fernet};
 use super::{Token, TokenHash, TokenId, random_bytes};
 
-const TOKEN_PURPOSE: &str = "tokengate token cookie v1";
+const TOKEN_COOKIE_INFO: &str = "tokengate token cookie v1";
 
 /// How far another replica's clock may run ahead, in seconds.
 pub const CLOCK_SKEW: u64 = 60;
 
-/// Renewing on every reply would cost a cipher run and defeat caches, for no gain.
+/// In seconds. Renewing the cookie on every response would cost an encryption and defeat caching, for no gain.
 const MAX_RENEWAL_INTERVAL: u64 = 3600;
 
-/// Names one sign-in. It stays the same when the cookie is renewed.
+/// Identifies one sign-in. The id stays the same when the cookie is renewed.
 pub type SessionId = [u8; 16];
 
-/// Tells secrets apart. `None` stands for no secret.
+/// Identifies a cookie secret. `None` means that no secret is configured.
 type SecretId = Option<TokenId>;
 
-/// What every cookie says about itself.
+/// The metadata common to all session cookies.
 #[derive(Clone, Copy)]
 pub struct Session {
     pub id: SessionId,
     pub sealed_at: u64,
-    opened_with: SecretId,
+    /// The secret that opened the cookie, so that removing the secret ends the session.
+    secret_id: SecretId,
 }
 
 impl Session {
     pub fn begin(now: u64) -> Self {
-        Self { id: random_bytes(), sealed_at: now, opened_with: SecretId::default() }
+        Self { id: random_bytes(), sealed_at: now, secret_id: SecretId::default() }
     }
 
-    /// The session at the start of a cookie's plaintext, and the rest.
-    fn read(opened: &Opened, opened_with: SecretId) -> Option<(Self, &[u8])> {
-        let (id, rest) = opened.plaintext.split_first_chunk::<16>()?;
-        Some((Self { id: *id, sealed_at: opened.sealed_at, opened_with }, rest))
+    /// Splits a cookie's plaintext into the session and the payload.
+    fn read(decrypted: &Decrypted, secret_id: SecretId) -> Option<(Self, &[u8])> {
+        let (id, rest) = decrypted.plaintext.split_first_chunk::<16>()?;
+        Some((Self { id: *id, sealed_at: decrypted.sealed_at, secret_id }, rest))
     }
 
     pub fn renewed(self, now: u64) -> Self {
@@ -43,7 +44,7 @@ impl Session {
     }
 
     pub fn is_live(&self, max_age: u64, now: u64) -> bool {
-        is_within(self.sealed_at, max_age, now)
+        is_fresh(self.sealed_at, max_age, now)
     }
 
     pub fn is_due_for_renewal(&self, max_age: u64, now: u64) -> bool {
@@ -51,24 +52,24 @@ impl Session {
     }
 }
 
-fn is_within(sealed_at: u64, lifetime: u64, now: u64) -> bool {
+fn is_fresh(sealed_at: u64, lifetime: u64, now: u64) -> bool {
     sealed_at <= now.saturating_add(CLOCK_SKEW) && now.saturating_sub(sealed_at) <= lifetime
 }
 
-/// A kind of value that is sealed with the secret alone.
+/// Domain separation for one kind of value that is sealed with the cookie secret alone.
 #[derive(Clone, Copy)]
 pub struct SealContext {
-    /// What the sealed text starts with.
+    /// The plaintext prefix of the sealed value.
     pub prefix: &'static str,
-    /// HKDF's info. Each kind must have its own, so that none can pass for another.
+    /// The HKDF `info`. It must be unique, so that one kind of value cannot be opened as another.
     pub info: &'static str,
 }
 
-/// The cookie secrets: the first seals, and all open.
+/// The cookie secrets. The first seals and any of them opens, which allows rotation.
 #[derive(Default)]
-pub struct CookieSecrets(Vec<Secret>);
+pub struct CookieSecrets(Vec<CookieSecret>);
 
-struct Secret {
+struct CookieSecret {
     id: SecretId,
     bytes: Zeroizing<Vec<u8>>,
 }
@@ -76,14 +77,14 @@ struct Secret {
 impl CookieSecrets {
     const MIN_LENGTH: usize = 32;
 
-    /// One secret a line.
+    /// Parses one secret per line.
     pub fn parse(text: &str) -> Result<Self, &'static str> {
         let lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
-        let read = |line: &str| Secret {
+        let read = |line: &str| CookieSecret {
             id: Some(TokenHash::of(line.as_bytes()).id()),
             bytes: Zeroizing::new(line.into()),
         };
-        let secrets: Vec<Secret> = lines.map(read).collect();
+        let secrets: Vec<CookieSecret> = lines.map(read).collect();
         if secrets.is_empty() || secrets.iter().any(|secret| secret.bytes.len() < Self::MIN_LENGTH) {
             return Err(
                 "each cookie secret needs at least 32 bytes; make one with `openssl rand -base64 32`",
@@ -96,62 +97,60 @@ impl CookieSecrets {
         self.0.is_empty()
     }
 
-    /// `None` without a secret.
-    fn seal(&self, purpose: SealContext, plaintext: &[u8], now: u64) -> Option<String> {
-        let SealContext { prefix, info } = purpose;
-        Some(format!("{prefix}{}", Fernet::derive(self.sealing()?, None, info).seal(plaintext, now)))
+    /// Returns `None` if no secret is configured.
+    fn seal(&self, context: SealContext, plaintext: &[u8], now: u64) -> Option<String> {
+        let SealContext { prefix, info } = context;
+        Some(format!("{prefix}{}", Fernet::derive(self.sealing_secret()?, None, info).seal(plaintext, now)))
     }
 
-    fn open_with_any(&self, purpose: SealContext, text: &[u8]) -> Option<(Opened, SecretId)> {
-        let SealContext { prefix, info } = purpose;
+    fn open_with_any(&self, context: SealContext, text: &[u8]) -> Option<(Decrypted, SecretId)> {
+        let SealContext { prefix, info } = context;
         let sealed = text.strip_prefix(prefix.as_bytes())?;
-        let open = |secret: &Secret| Fernet::derive(&secret.bytes, None, info).open(sealed);
+        let open = |secret: &CookieSecret| Fernet::derive(&secret.bytes, None, info).open(sealed);
         self.0.iter().find_map(|secret| Some((open(secret)?, secret.id)))
     }
 
     /// A cookie that holds no token: `<prefix><Fernet(session id ‖ payload)>`.
-    pub fn seal_session(&self, purpose: SealContext, session: Session, payload: &[u8]) -> Option<String> {
-        self.seal(purpose, &Zeroizing::new([&session.id, payload].concat()), session.sealed_at)
+    pub fn seal_session(&self, context: SealContext, session: Session, payload: &[u8]) -> Option<String> {
+        self.seal(context, &Zeroizing::new([&session.id, payload].concat()), session.sealed_at)
     }
 
-    pub fn open_session(&self, purpose: SealContext, value: &[u8]) -> Option<(Session, Zeroizing<Vec<u8>>)> {
-        let (opened, secret) = self.open_with_any(purpose, value)?;
-        let (session, payload) = Session::read(&opened, secret)?;
+    pub fn open_session(&self, context: SealContext, value: &[u8]) -> Option<(Session, Zeroizing<Vec<u8>>)> {
+        let (decrypted, secret) = self.open_with_any(context, value)?;
+        let (session, payload) = Session::read(&decrypted, secret)?;
         Some((session, Zeroizing::new(payload.to_vec())))
     }
 
-    /// Whether the cookie that `session` was read from would open now.
+    /// Whether the secret that opened `session` is still configured.
     pub fn still_open(&self, session: &Session) -> bool {
-        self.opening().any(|(id, _)| id == session.opened_with)
+        self.opening_secrets().any(|(id, _)| id == session.secret_id)
     }
 
-    fn sealing(&self) -> Option<&[u8]> {
+    fn sealing_secret(&self) -> Option<&[u8]> {
         self.0.first().map(|secret| secret.bytes.as_slice())
     }
 
     /// Each secret, or one `None` if there are no secrets.
-    fn opening(&self) -> impl Iterator<Item = (SecretId, Option<&[u8]>)> {
+    fn opening_secrets(&self) -> impl Iterator<Item = (SecretId, Option<&[u8]>)> {
         let secrets = self.0.iter().map(|secret| (secret.id, Some(secret.bytes.as_slice())));
         secrets.chain(self.0.is_empty().then(Default::default))
     }
-}
 
-#[cfg(any(feature = "oidc", feature = "oauth"))]
-impl CookieSecrets {
-    pub fn seal_json(&self, purpose: SealContext, value: &impl serde::Serialize, now: u64) -> Option<String> {
-        self.seal(purpose, &Zeroizing::new(serde_json::to_vec(value).ok()?), now)
+    pub fn seal_json(&self, context: SealContext, value: &impl serde::Serialize, now: u64) -> Option<String> {
+        self.seal(context, &Zeroizing::new(serde_json::to_vec(value).ok()?), now)
     }
 
-    /// What was sealed, unless that is more than `lifetime` seconds ago.
+    /// Opens a value from [`Self::seal_json`], unless it is older than `lifetime` seconds.
     pub fn open_json<T: serde::de::DeserializeOwned>(
         &self,
-        purpose: SealContext,
+        context: SealContext,
         text: &[u8],
         lifetime: u64,
         now: u64,
     ) -> Option<T> {
-        let (opened, _) = self.open_with_any(purpose, text)?;
-        serde_json::from_slice(&opened.plaintext).ok().filter(|_| is_within(opened.sealed_at, lifetime, now))
+        let (decrypted, _) = self.open_with_any(context, text)?;
+        let is_valid = is_fresh(decrypted.sealed_at, lifetime, now);
+        if is_valid { serde_json::from_slice(&decrypted.plaintext).ok() } else { None }
     }
 }
 
@@ -167,24 +166,26 @@ impl TokenCookie {
         Self { session, payload: Zeroizing::new([&session.id, token.expose().as_bytes()].concat()) }
     }
 
-    /// The id of the token that `value` claims to hold, and the sealed rest.
+    /// Splits a cookie value into its unverified token id and the Fernet token.
     pub fn split(value: &[u8]) -> Option<(TokenId, &[u8])> {
         let (id, rest) = value.split_at_checked(16)?;
         Some((TokenId::parse(id)?, rest.strip_prefix(b".")?))
     }
 
     pub fn open(sealed: &[u8], hash: &TokenHash, secrets: &CookieSecrets) -> Option<Self> {
-        let open =
-            |(id, secret)| Some((Fernet::derive(hash.as_bytes(), secret, TOKEN_PURPOSE).open(sealed)?, id));
-        let (opened, secret) = secrets.opening().find_map(open)?;
-        let (session, token) = Session::read(&opened, secret)?;
-        // Whoever reads the config can derive the keys. Only the token inside proves anything.
-        (TokenHash::of(token) == *hash).then_some(Self { session, payload: opened.plaintext })
+        let open = |(id, secret)| {
+            Some((Fernet::derive(hash.as_bytes(), secret, TOKEN_COOKIE_INFO).open(sealed)?, id))
+        };
+        let (decrypted, secret) = secrets.opening_secrets().find_map(open)?;
+        let (session, token) = Session::read(&decrypted, secret)?;
+        // Anyone who can read the config can derive the keys, so only the enclosed token authenticates the
+        // cookie.
+        (TokenHash::of(token) == *hash).then_some(Self { session, payload: decrypted.plaintext })
     }
 
     pub fn seal(&self, hash: &TokenHash, secrets: &CookieSecrets, now: u64) -> String {
-        let sealed =
-            Fernet::derive(hash.as_bytes(), secrets.sealing(), TOKEN_PURPOSE).seal(&self.payload, now);
+        let sealed = Fernet::derive(hash.as_bytes(), secrets.sealing_secret(), TOKEN_COOKIE_INFO)
+            .seal(&self.payload, now);
         format!("{}.{sealed}", hash.id())
     }
 }
@@ -198,7 +199,7 @@ mod tests {
     }
 
     #[test]
-    fn the_hash_alone_forges_nothing() {
+    fn a_cookie_cannot_be_forged_from_the_token_hash() {
         let hash = Token::mint().hash();
         let secrets = CookieSecrets::default();
         let forged = TokenCookie::new(&Token::from_input(&hash.expose()), 1).seal(&hash, &secrets, 1);
@@ -219,7 +220,7 @@ mod tests {
     }
 
     #[test]
-    fn a_session_is_live_between_a_little_skew_and_its_age_limit() {
+    fn a_session_is_valid_within_clock_skew_and_max_age() {
         let session = Session::begin(1000);
         let live: Vec<bool> = [939, 940, 1100, 1101].map(|now| session.is_live(100, now)).into();
         assert_eq!(live, [false, true, true, false]);

@@ -19,18 +19,19 @@ const VERSION: u8 = 0x80;
 /// A signing key followed by an encryption key.
 pub struct Fernet(Zeroizing<[[u8; 16]; 2]>);
 
-/// What a genuine Fernet token held.
-pub struct Opened {
+/// The contents of an authenticated Fernet token.
+pub struct Decrypted {
     pub plaintext: Zeroizing<Vec<u8>>,
     pub sealed_at: u64,
 }
 
 impl Fernet {
-    /// HKDF-SHA256, with `purpose` as its info, so that what is sealed for one use opens for no other.
-    pub fn derive(material: &[u8], salt: Option<&[u8]>, purpose: &str) -> Self {
+    /// Derives the keys with HKDF-SHA256. `info` separates domains: a token sealed for one use opens for no
+    /// other.
+    pub fn derive(material: &[u8], salt: Option<&[u8]>, info: &str) -> Self {
         let mut keys = Zeroizing::new([[0; 16]; 2]);
         Hkdf::<Sha256>::new(salt, material)
-            .expand(purpose.as_bytes(), keys.as_flattened_mut())
+            .expand(info.as_bytes(), keys.as_flattened_mut())
             .expect("32 bytes is within HKDF's output limit");
         Self(keys)
     }
@@ -45,8 +46,8 @@ impl Fernet {
         URL_SAFE.encode(token)
     }
 
-    /// Every failure looks the same, and nothing is decrypted before the signature is checked.
-    pub fn open(&self, token: &[u8]) -> Option<Opened> {
+    /// Verifies the MAC before decrypting, and reports all failures alike, so there is no padding oracle.
+    pub fn open(&self, token: &[u8]) -> Option<Decrypted> {
         let token = URL_SAFE.decode(token).ok()?;
         let (signed, tag) = token.split_last_chunk::<32>()?;
         self.mac(signed).verify_slice(tag).ok()?;
@@ -55,7 +56,7 @@ impl Fernet {
         let plaintext = cbc::Decryptor::<Aes128>::new((&self.0[1]).into(), iv.into())
             .decrypt_padded_vec::<Pkcs7>(ciphertext)
             .ok()?;
-        Some(Opened { plaintext: Zeroizing::new(plaintext), sealed_at: u64::from_be_bytes(*timestamp) })
+        Some(Decrypted { plaintext: Zeroizing::new(plaintext), sealed_at: u64::from_be_bytes(*timestamp) })
     }
 
     fn mac(&self, signed: &[u8]) -> Hmac<Sha256> {
@@ -73,8 +74,8 @@ mod tests {
     fn only_the_unaltered_token_opens_and_only_for_its_purpose() {
         let fernet = Fernet::derive(b"material", None, "a");
         let token = fernet.seal(b"hello", 7).into_bytes();
-        let opened = fernet.open(&token).unwrap();
-        assert_eq!((opened.plaintext.as_slice(), opened.sealed_at), (&b"hello"[..], 7));
+        let decrypted = fernet.open(&token).unwrap();
+        assert_eq!((decrypted.plaintext.as_slice(), decrypted.sealed_at), (&b"hello"[..], 7));
         assert!(Fernet::derive(b"material", None, "b").open(&token).is_none());
         for index in 0..token.len() {
             let mut altered = token.clone();

@@ -1,4 +1,4 @@
-//! Tokens, their hashes, and sealing. Nothing here reads a file or a clock.
+//! Tokens, token hashes, encrypted cookies and JWTs. Nothing here reads a file or a clock.
 
 mod cookie;
 mod fernet;

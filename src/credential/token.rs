@@ -14,10 +14,11 @@ use super::random_bytes;
 const TOKEN_PREFIX: &str = "tg_";
 const HASH_PREFIX: &str = "sha256:";
 
-/// The second is what `echo "$UNSET" | sha256sum` hashes.
-static OF_NOTHING: LazyLock<[TokenHash; 2]> = LazyLock::new(|| [TokenHash::of(b""), TokenHash::of(b"\n")]);
+/// Hashes of an empty token. The second is the output of `echo "$UNSET" | sha256sum`.
+static EMPTY_TOKEN_HASHES: LazyLock<[TokenHash; 2]> =
+    LazyLock::new(|| [TokenHash::of(b""), TokenHash::of(b"\n")]);
 
-/// A plaintext token. It cannot be printed by accident, and is wiped when dropped.
+/// A plaintext token. It implements neither `Debug` nor `Display`, and is zeroized on drop.
 pub struct Token(Zeroizing<String>);
 
 impl Token {
@@ -29,11 +30,11 @@ impl Token {
         Self(text)
     }
 
-    /// A token as typed or pasted: without the blanks and invisible marks that come along with a copy.
+    /// A typed or pasted token, trimmed of the whitespace and invisible characters that copying adds.
     pub fn from_input(text: &str) -> Self {
-        let stray =
+        let is_blank =
             |c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}'..='\u{200f}' | '\u{2060}');
-        Self(Zeroizing::new(text.trim_matches(stray).to_owned()))
+        Self(Zeroizing::new(text.trim_matches(is_blank).to_owned()))
     }
 
     pub fn expose(&self) -> &str {
@@ -49,7 +50,7 @@ impl Token {
 #[derive(Clone, Copy, Eq)]
 pub struct TokenHash([u8; 32]);
 
-/// Why a text is not a hash. No message repeats the text, which may be a secret.
+/// Why a string is not a token hash. No message echoes the input, which may be a secret.
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum HashError {
     #[error("this is a plaintext token, not its hash; pipe it to `tokengate auth hash` and use the output")]
@@ -59,7 +60,7 @@ pub enum HashError {
     #[error("a hash is `sha256:` and 64 hex digits; pipe the token to `tokengate auth hash` to get it")]
     Malformed,
     #[error("this is the hash of an empty token, as an unset variable gives; use `tokengate auth add-token`")]
-    OfNothing,
+    EmptyToken,
 }
 
 impl TokenHash {
@@ -79,7 +80,7 @@ impl TokenHash {
             _ => return Err(HashError::Malformed),
         }
         let hash = Self(digest);
-        if OF_NOTHING.contains(&hash) { Err(HashError::OfNothing) } else { Ok(hash) }
+        if EMPTY_TOKEN_HASHES.contains(&hash) { Err(HashError::EmptyToken) } else { Ok(hash) }
     }
 
     pub fn id(&self) -> TokenId {
@@ -108,8 +109,8 @@ impl PartialEq for TokenHash {
 }
 
 impl fmt::Debug for TokenHash {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "TokenHash({}…)", self.id())
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "TokenHash({}…)", self.id())
     }
 }
 
@@ -126,16 +127,17 @@ impl TokenId {
 }
 
 impl fmt::Display for TokenId {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{:016x}", self.0)
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
     }
 }
 
-/// Whether `text` starts with the form of a token that the gate makes. A chat may have added a full stop to a link.
+/// Whether `text` starts with a token in the gate's format. Trailing bytes are allowed, because a chat app may
+/// append a full stop to a link.
 pub fn has_token_prefix(text: &[u8]) -> bool {
-    let is_plain =
+    let is_base64url =
         |rest: &[u8]| rest.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-_=".contains(byte));
-    text.strip_prefix(TOKEN_PREFIX.as_bytes()).is_some_and(|rest| rest.get(..43).is_some_and(is_plain))
+    text.strip_prefix(TOKEN_PREFIX.as_bytes()).is_some_and(|rest| rest.get(..43).is_some_and(is_base64url))
 }
 
 /// Whether `text` holds something shaped like a minted token or a whole hash.
@@ -173,7 +175,7 @@ mod tests {
     }
 
     #[test]
-    fn every_digit_counts_in_a_comparison() {
+    fn comparison_covers_every_byte() {
         for index in 0..32 {
             let mut other = TokenHash::of(b"abc");
             other.0[index] ^= 1;
@@ -182,7 +184,7 @@ mod tests {
     }
 
     #[test]
-    fn hashes_are_read_as_people_write_them() {
+    fn hash_parsing_ignores_case_and_whitespace() {
         for text in [format!(" sha256:{ABC}\n"), format!("SHA256: {}", ABC.to_uppercase())] {
             assert_eq!(TokenHash::parse(&text), Ok(TokenHash::of(b"abc")));
         }
@@ -190,11 +192,11 @@ mod tests {
         assert_eq!(TokenHash::parse(Token::mint().expose()), Err(HashError::Plaintext));
         assert_eq!(TokenHash::parse("sha256:abc"), Err(HashError::Malformed));
         assert_eq!(TokenHash::parse("sha25é…"), Err(HashError::Malformed));
-        assert_eq!(TokenHash::parse(&TokenHash::of(b"").expose()), Err(HashError::OfNothing));
+        assert_eq!(TokenHash::parse(&TokenHash::of(b"").expose()), Err(HashError::EmptyToken));
     }
 
     #[test]
-    fn secrets_are_cut_from_text() {
+    fn secrets_are_redacted() {
         let token = Token::mint();
         assert_eq!(redact(&format!("/a/{}/sha256:{ABC}", token.expose())), "/a/[redacted]/sha256:[redacted]");
         assert!(!looks_secret("tg_bot on the laptop"));

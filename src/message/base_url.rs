@@ -5,6 +5,7 @@ use std::fmt;
 use http::Uri;
 use http::uri::Authority;
 
+/// A normalized `http` or `https` URL without userinfo, query or fragment.
 #[derive(Clone, Debug, PartialEq)]
 pub struct BaseUrl {
     pub https: bool,
@@ -40,11 +41,12 @@ impl BaseUrl {
         Ok(Self { https, authority: authority.map_err(|_| NOT_A_URL)?, path: parse_base_path(uri.path())? })
     }
 
-    /// Any URL's site, and the rest of it as written.
+    /// Splits an absolute URL into its origin and the unparsed rest.
     pub fn split(url: &str) -> Option<(Self, &str)> {
         let host_start = url.find("://")? + "://".len();
-        let (site, rest) = url.split_at(host_start + url[host_start..].split(['/', '?', '#']).next()?.len());
-        Some((Self::parse(site).ok()?, rest))
+        let host_length = url[host_start..].split(['/', '?', '#']).next()?.len();
+        let (origin, rest) = url.split_at(host_start + host_length);
+        Some((Self::parse(origin).ok()?, rest))
     }
 
     /// Scheme and authority.
@@ -52,7 +54,7 @@ impl BaseUrl {
         format!("{}://{}", if self.https { "https" } else { "http" }, self.authority)
     }
 
-    /// Whether a `Host` header names this URL's site.
+    /// Whether a `Host` header value matches this URL's authority.
     pub fn has_host(&self, host: &str) -> bool {
         without_default_port(host, self.https).eq_ignore_ascii_case(self.authority.as_str())
     }
@@ -70,8 +72,8 @@ impl BaseUrl {
 }
 
 impl fmt::Display for BaseUrl {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{}{}", self.origin(), self.path)
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", self.origin(), self.path)
     }
 }
 
@@ -79,7 +81,7 @@ pub fn without_default_port(authority: &str, https: bool) -> &str {
     authority.strip_suffix(if https { ":443" } else { ":80" }).unwrap_or(authority)
 }
 
-/// A path that can be put in front of others, in links and headers, without escaping.
+/// Validates a path prefix that is safe in links and headers without escaping.
 pub fn parse_base_path(text: &str) -> Result<String, &'static str> {
     let path = text.trim().trim_end_matches('/');
     let is_plain = |segment: &str| {

@@ -1,16 +1,18 @@
-//! A request's head, whichever way it came in.
+//! The request head shared by HTTP/1.1, HTTP/2 and the tower layer.
 
 use http::request::Parts;
 use http::{Method, Version};
 
 use super::{Headers, RequestTarget};
 
+/// The request line and headers of a request.
 #[derive(Clone)]
 pub struct Head {
     pub method: Method,
     pub target: RequestTarget,
     pub version: Version,
-    /// HTTP/2 and absolute request targets name the host elsewhere. It is put into `Host`, which alone counts.
+    /// `Host` is the only source of the host name. It is overwritten by `:authority` (RFC 9113 §8.3.1) or by the
+    /// authority of an absolute-form target (RFC 9112 §3.2.2).
     pub headers: Headers,
 }
 

@@ -1,38 +1,41 @@
-//! The header fields of a message, in the order that they came.
+//! The header fields of a message, in their original order and case.
 //!
-//! A `HeaderMap` hashes each name and allocates for many, which costs more than the whole decision. A head has
-//! few fields, so these share one buffer and are searched in turn.
+//! `HeaderMap` hashes every name and allocates for many of them, which costs more than authorizing the request. A
+//! head has few fields, so `Headers` keeps them in one buffer and searches linearly.
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 const SEPARATOR: &[u8] = b": ";
 const LINE_END: &[u8] = b"\r\n";
 
-/// Room for the fields that the gate adds.
+/// Spare capacity for the fields that the gate adds.
 const SPARE_FIELDS: usize = 8;
 const SPARE_BYTES: usize = 384;
-const USUAL_FIELD_BYTES: usize = 64;
+const TYPICAL_FIELD_BYTES: usize = 64;
 
-/// Names are given and looked for in lower case, but written as they were spelt. No value holds a line break.
+/// A list of header fields. Methods take and return names in lower case; the original case is kept for
+/// serialization. No value contains CR or LF.
 #[derive(Clone, Default)]
 pub struct Headers {
-    /// For each field, also one that was removed: its name in lower case, and its line of HTTP/1.1.
+    /// Append-only storage: each field's lower-case name and its HTTP/1.1 field line. Removal leaves the bytes
+    /// here.
     lines: Vec<u8>,
-    fields: Vec<Field>,
-    /// Has the [`mark`] of each name that was ever here, so that most that are not need no search.
-    marks: u64,
+    fields: Vec<FieldSpan>,
+    /// A Bloom filter of every name ever added (see [`filter_bit`]), so most lookups of absent names skip the
+    /// search.
+    name_filter: u64,
 }
 
-/// Places in `lines`.
+/// One field, as offsets into `Headers::lines`.
 #[derive(Clone, Copy)]
-struct Field {
+struct FieldSpan {
     name_start: u32,
     name_length: u32,
     line_start: u32,
     end: u32,
 }
 
-/// A name of up to 31 bytes, in lower case and then as its line starts. Made at compile time, it costs one copy.
+/// A header name of up to 31 bytes, laid out at compile time as `nameName: ` so that adding it is one copy.
 pub struct Name {
     spellings: [u8; 64],
     length: usize,
@@ -42,7 +45,7 @@ impl Name {
     pub const fn new(name: &str) -> Self {
         let (name, mut spellings, mut index) = (name.as_bytes(), [b' '; 64], 0);
         while index < name.len() {
-            (spellings[index], spellings[name.len() + index]) = (name[index], capitalised(name, index));
+            (spellings[index], spellings[name.len() + index]) = (name[index], title_case_at(name, index));
             index += 1;
         }
         spellings[2 * name.len()] = b':';
@@ -50,8 +53,8 @@ impl Name {
     }
 }
 
-/// Some servers know a name only in its usual spelling.
-const fn capitalised(name: &[u8], index: usize) -> u8 {
+/// The byte at `index` in Title-Case. Some servers recognize a header name only in that case.
+const fn title_case_at(name: &[u8], index: usize) -> u8 {
     if index == 0 || name[index - 1] == b'-' { name[index].to_ascii_uppercase() } else { name[index] }
 }
 
@@ -60,48 +63,44 @@ impl Headers {
         Self {
             lines: Vec::with_capacity(bytes + SPARE_BYTES),
             fields: Vec::with_capacity(fields + SPARE_FIELDS),
-            marks: 0,
+            name_filter: 0,
         }
     }
 
-    /// `parsed` are the fields of `head`, and httparse has checked every byte of them.
+    /// `parsed` must be the fields that httparse found and validated in `head`.
     #[cfg(feature = "cli")]
     pub fn from_parsed(parsed: &[httparse::Header<'_>], head: &[u8]) -> Self {
         let offset_of = |part: &[u8]| part.as_ptr().addr().wrapping_sub(head.as_ptr().addr());
         let skipped = parsed.first().map_or(head.len(), |first| offset_of(first.name.as_bytes()));
         let block = head.get(skipped..).unwrap_or_default();
-        // To copy all of it twice is less work than to pick out each name.
+        // Copying the whole block twice, once in lower case, is faster than copying each name. The padding lets
+        // the lower-casing run on whole 16-byte vectors.
         let mut headers = Self::with_room_for(parsed.len(), 2 * block.len());
         headers.lines.extend_from_slice(block);
         headers.lines.extend_from_slice(&[0; 16]);
-        headers
-            .lines
-            .as_chunks_mut::<16>()
-            .0
-            .iter_mut()
-            .for_each(|chunk| *chunk = chunk.map(|byte| byte.to_ascii_lowercase()));
+        for chunk in headers.lines.as_chunks_mut::<16>().0 {
+            *chunk = chunk.map(|byte| byte.to_ascii_lowercase());
+        }
         headers.lines.truncate(block.len());
         headers.lines.extend_from_slice(block);
         for field in parsed {
             let (name, value) = (field.name.as_bytes(), field.value);
             let start = offset_of(name).wrapping_sub(skipped);
-            let (name_end, value_end) =
-                (start + name.len(), start + name.len() + SEPARATOR.len() + value.len());
-            let is_usual = block.get(name_end..name_end + 2) == Some(SEPARATOR)
+            let name_end = start + name.len();
+            let value_end = name_end + SEPARATOR.len() + value.len();
+            // A line of exactly `name: value CRLF` is referenced in place. Any other line is rebuilt in that
+            // form.
+            let is_canonical = block.get(name_end..name_end + 2) == Some(SEPARATOR)
                 && offset_of(value) == skipped + name_end + SEPARATOR.len()
                 && block.get(value_end..value_end + 2) == Some(LINE_END);
-            if is_usual {
-                headers.marks |= mark(name);
-                headers.fields.push(Field::new(
-                    start,
-                    name.len(),
-                    block.len() + start,
-                    block.len() + value_end + LINE_END.len(),
-                ));
+            if is_canonical {
+                headers.name_filter |= filter_bit(name);
+                let end = block.len() + value_end + LINE_END.len();
+                headers.fields.push(FieldSpan::new(start, name.len(), block.len() + start, end));
             } else {
                 let line_start = headers.lines.len();
                 headers.lines.extend([name, SEPARATOR].concat());
-                headers.end_line(start, name.len(), line_start, value);
+                headers.finish_field(start, name.len(), line_start, value);
             }
         }
         headers
@@ -111,10 +110,10 @@ impl Headers {
         self.to_map_without(|_| false)
     }
 
-    pub fn to_map_without(&self, is_unwanted: impl Fn(&[u8]) -> bool) -> HeaderMap {
+    pub fn to_map_without(&self, should_remove: impl Fn(&[u8]) -> bool) -> HeaderMap {
         let mut map = HeaderMap::try_with_capacity(self.fields.len()).unwrap_or_default();
-        for (name, value) in self.iter().filter(|(name, _)| !is_unwanted(name)) {
-            // Only a name or a number of fields beyond what a map can hold is left out.
+        for (name, value) in self.iter().filter(|(name, _)| !should_remove(name)) {
+            // A field is skipped only if its name or the number of fields exceeds the limits of `HeaderMap`.
             if let (Ok(name), Ok(value)) = (HeaderName::from_bytes(name), HeaderValue::from_bytes(value)) {
                 let _ = map.try_append(name, value);
             }
@@ -126,12 +125,10 @@ impl Headers {
         self.fields.iter().map(|field| (field.name(&self.lines), field.value(&self.lines)))
     }
 
-    /// Each name with its whole line.
-    #[cfg(feature = "cli")]
+    /// Each lower-case name with its complete field line, including CRLF.
     pub fn lines(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
-        self.fields.iter().map(|field| {
-            (field.name(&self.lines), &self.lines[field.line_start as usize..field.end as usize])
-        })
+        let line = |field: &FieldSpan| &self.lines[field.line_start as usize..field.end as usize];
+        self.fields.iter().map(move |field| (field.name(&self.lines), line(field)))
     }
 
     #[inline(always)]
@@ -147,7 +144,8 @@ impl Headers {
         Some(self.candidates(name).iter().find(|field| field.is_named(name, &self.lines))?.value(&self.lines))
     }
 
-    /// Of two values one is the client's, and there is no telling which.
+    /// The value of a field that occurs exactly once and is not empty. With duplicates, a trusted proxy's value
+    /// cannot be told from a value that the client spoofed.
     #[inline(always)]
     pub fn only(&self, name: &'static str) -> Option<&[u8]> {
         let mut found = None;
@@ -170,33 +168,34 @@ impl Headers {
         self.get(name).is_some()
     }
 
-    /// The members of a comma-separated header.
+    /// The members of a comma-separated list, across all fields of that name (RFC 9110 §5.3).
     #[inline]
     pub fn items(&self, name: &'static str) -> impl Iterator<Item = &[u8]> {
         self.all(name).flat_map(split_list)
     }
 
+    /// Whether the list header `name` contains `wanted`, ignoring case.
     #[inline]
-    #[cfg(feature = "cli")]
     pub fn lists(&self, name: &'static str, wanted: &str) -> bool {
         self.items(name).any(|item| item.eq_ignore_ascii_case(wanted.as_bytes()))
     }
 
     pub fn append(&mut self, name: &'static str, value: impl AsRef<[u8]>) {
         debug_assert!(!name.contains(char::is_uppercase));
-        self.push_capitalised(name.as_bytes(), safe(value.as_ref()));
+        self.push_title_case(name.as_bytes(), sanitize_value(value.as_ref()));
     }
 
-    /// For the fields that every request gets. The value must be escaped, or come from other fields.
+    /// A faster `append` for the fields that every request gets. The value is not sanitized, so it must be
+    /// escaped already or come from another field.
     #[inline(always)]
     pub fn put(&mut self, name: &Name, value: impl AsRef<[u8]>) {
         let start = self.lines.len();
         self.lines.extend_from_slice(&name.spellings[..2 * name.length + SEPARATOR.len()]);
-        debug_assert!(safe(value.as_ref()) == value.as_ref());
-        self.end_line(start, name.length, start + name.length, value.as_ref());
+        debug_assert!(sanitize_value(value.as_ref()) == value.as_ref());
+        self.finish_field(start, name.length, start + name.length, value.as_ref());
     }
 
-    /// The field keeps the place and the spelling of the first that it replaces.
+    /// Replaces all fields of that name. The new field keeps the position and name case of the first.
     #[inline]
     pub fn set(&mut self, name: &'static str, value: impl AsRef<[u8]>) {
         let Some(index) = self.fields.iter().position(|field| field.is_named(name, &self.lines)) else {
@@ -204,12 +203,11 @@ impl Headers {
         };
         let (old, line_start) = (self.fields[index], self.lines.len());
         self.lines.extend_from_within(old.line_start as usize..old.value_start());
-        self.end_line(old.name_start as usize, name.len(), line_start, safe(value.as_ref()));
+        self.finish_field(old.name_start as usize, name.len(), line_start, sanitize_value(value.as_ref()));
         self.fields.swap_remove(index);
         if self.fields[index + 1..].iter().any(|field| field.is_named(name, &self.lines)) {
-            self.fields.retain(|field| {
-                field.line_start as usize == line_start || !field.is_named(name, &self.lines)
-            });
+            let is_new = |field: &FieldSpan| field.line_start as usize == line_start;
+            self.fields.retain(|field| is_new(field) || !field.is_named(name, &self.lines));
         }
     }
 
@@ -218,11 +216,11 @@ impl Headers {
         self.fields.retain(|field| !field.is_named(name, &self.lines));
     }
 
-    pub fn remove_where(&mut self, is_unwanted: impl Fn(&[u8]) -> bool) {
-        self.fields.retain(|field| !is_unwanted(field.name(&self.lines)));
+    pub fn remove_where(&mut self, should_remove: impl Fn(&[u8]) -> bool) {
+        self.fields.retain(|field| !should_remove(field.name(&self.lines)));
     }
 
-    fn push_capitalised(&mut self, name: &[u8], value: &[u8]) {
+    fn push_title_case(&mut self, name: &[u8], value: &[u8]) {
         let start = self.lines.len();
         self.lines.extend_from_slice(name);
         self.lines.extend_from_slice(name);
@@ -233,48 +231,48 @@ impl Headers {
             }
         }
         self.lines.extend_from_slice(SEPARATOR);
-        self.end_line(start, name.len(), start + name.len(), value);
+        self.finish_field(start, name.len(), start + name.len(), value);
     }
 
     #[inline(always)]
-    fn end_line(&mut self, name_start: usize, name_length: usize, line_start: usize, value: &[u8]) {
+    fn finish_field(&mut self, name_start: usize, name_length: usize, line_start: usize, value: &[u8]) {
         self.lines.extend_from_slice(value);
         self.lines.extend_from_slice(LINE_END);
-        self.fields.push(Field::new(name_start, name_length, line_start, self.lines.len()));
-        self.marks |= mark(&self.lines[name_start..name_start + name_length]);
+        self.fields.push(FieldSpan::new(name_start, name_length, line_start, self.lines.len()));
+        self.name_filter |= filter_bit(&self.lines[name_start..name_start + name_length]);
     }
 
     #[inline(always)]
-    fn candidates(&self, name: &str) -> &[Field] {
-        if self.marks & mark(name.as_bytes()) == 0 { &[] } else { &self.fields }
+    fn candidates(&self, name: &str) -> &[FieldSpan] {
+        if self.name_filter & filter_bit(name.as_bytes()) == 0 { &[] } else { &self.fields }
     }
 }
 
-/// One bit of 64, the same for a name in any case.
+/// The bit of `name` in `Headers::name_filter`. Case-insensitive.
 #[inline(always)]
-fn mark(name: &[u8]) -> u64 {
+fn filter_bit(name: &[u8]) -> u64 {
     1 << ((name.len() * 7 + usize::from(name.last().map_or(0, |last| last | 0x20))) % 64)
 }
 
-/// A value that could end its line is left empty.
+/// Prevents header injection: a value with a control character other than tab becomes empty (RFC 9110 §5.5).
 #[inline(always)]
-fn safe(value: &[u8]) -> &[u8] {
-    // With no early exit, this looks at many bytes at a time.
+fn sanitize_value(value: &[u8]) -> &[u8] {
+    // Without an early exit, the compiler vectorizes this loop.
     let is_safe =
-        value.iter().fold(true, |so_far, &byte| so_far & (!byte.is_ascii_control() | (byte == b'\t')));
+        value.iter().fold(true, |is_safe, &byte| is_safe & (!byte.is_ascii_control() | (byte == b'\t')));
     if is_safe { value } else { b"" }
 }
 
 impl From<&HeaderMap> for Headers {
     fn from(map: &HeaderMap) -> Self {
-        let mut headers = Self::with_room_for(map.len(), map.len() * USUAL_FIELD_BYTES);
-        map.iter().for_each(|(name, value)| headers.push_capitalised(name.as_ref(), value.as_bytes()));
+        let mut headers = Self::with_room_for(map.len(), map.len() * TYPICAL_FIELD_BYTES);
+        map.iter().for_each(|(name, value)| headers.push_title_case(name.as_ref(), value.as_bytes()));
         headers
     }
 }
 
-impl Field {
-    /// Heads are limited to far less than 32 bits can count.
+impl FieldSpan {
+    /// The casts are lossless, because head size limits are far below 4 GiB.
     #[inline(always)]
     fn new(name_start: usize, name_length: usize, line_start: usize, end: usize) -> Self {
         Self {
@@ -306,6 +304,7 @@ impl Field {
     }
 }
 
+/// Splits a comma-separated value. Empty members are kept, and quoted strings get no special treatment.
 pub fn split_list(value: &[u8]) -> impl Iterator<Item = &[u8]> {
     value.split(|&byte| byte == b',').map(<[u8]>::trim_ascii)
 }

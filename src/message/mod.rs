@@ -1,4 +1,4 @@
-//! The head of a request, however it came in.
+//! Request heads, header fields and URLs, independent of the HTTP version.
 
 mod base_url;
 mod head;

@@ -1,4 +1,5 @@
-//! URLs as clients send them. `http::Uri` refuses bytes that curl, Grafana and old browsers do not escape.
+//! Lenient parsing of request targets and URLs. `http::Uri` rejects bytes that curl, Grafana and old browsers
+//! leave unescaped.
 
 use std::borrow::Cow;
 
@@ -12,14 +13,14 @@ pub struct RequestTarget {
 }
 
 impl RequestTarget {
-    /// A fragment is the client's own business, and is left out.
-    pub fn new(sent: &[u8]) -> Self {
-        let path_length = sent.iter().position(|byte| matches!(byte, b'?' | b'#')).unwrap_or(sent.len());
-        let sent = &sent[..path_length + before(&sent[path_length..], b"#").len()];
+    /// Drops a fragment, which is not part of the target URI (RFC 9110 §7.1). An empty path becomes `/`.
+    pub fn new(raw: &[u8]) -> Self {
+        let path_length = raw.iter().position(|byte| matches!(byte, b'?' | b'#')).unwrap_or(raw.len());
+        let raw = &raw[..path_length + before(&raw[path_length..], b"#").len()];
         if path_length == 0 {
-            return Self { bytes: [b"/", sent].concat().into(), path_length: 1 };
+            return Self { bytes: [b"/", raw].concat().into(), path_length: 1 };
         }
-        Self { bytes: sent.into(), path_length }
+        Self { bytes: raw.into(), path_length }
     }
 
     pub fn as_bytes(&self) -> &[u8] {
@@ -30,8 +31,7 @@ impl RequestTarget {
         &self.bytes[..self.path_length]
     }
 
-    /// The same without the first `length` bytes of its path.
-    #[cfg(feature = "cli")]
+    /// This target without the first `length` bytes of its path.
     pub fn without(&self, length: usize) -> Self {
         Self::new(&self.bytes[length.min(self.path_length)..])
     }
@@ -44,12 +44,12 @@ impl RequestTarget {
 
 impl From<&http::Uri> for RequestTarget {
     fn from(uri: &http::Uri) -> Self {
-        // CONNECT's target has no path, and must not be taken for the root.
+        // A CONNECT target has no path, and must not be mistaken for `/`.
         Self::new(uri.path_and_query().map_or("*", |target| target.as_str()).as_bytes())
     }
 }
 
-/// An absolute URL, cut into its parts and not checked any further.
+/// An absolute URL, split into its components but not validated.
 #[derive(Clone, Copy)]
 pub struct Url<'a> {
     pub scheme: &'a [u8],
@@ -62,12 +62,13 @@ impl<'a> Url<'a> {
     pub fn split(text: &'a [u8]) -> Option<Self> {
         let (scheme, after) =
             text.split_at(text.iter().take_while(|byte| byte.is_ascii_alphabetic()).count());
-        let after = after.strip_prefix(b"://").filter(|_| !scheme.is_empty())?;
+        let after = after.strip_prefix(b"://")?;
         let (authority, rest) = after.split_at(before(after, b"/?#").len());
-        Some(Self { scheme, authority, rest })
+        if scheme.is_empty() { None } else { Some(Self { scheme, authority, rest }) }
     }
 
-    /// The same, only if no parser could find another path in it.
+    /// Like [`Self::split`], but requires a valid authority followed by `/`, so that all URL parsers agree on the
+    /// path.
     pub fn split_plain(text: &'a [u8]) -> Option<Self> {
         Self::split(text).filter(|url| is_host(url.authority) && url.rest.starts_with(b"/"))
     }
@@ -77,7 +78,7 @@ impl<'a> Url<'a> {
     }
 }
 
-/// A path as it is, or the path and query of a URL.
+/// The path and query of an absolute path or an absolute URL.
 pub fn path_in(reference: &[u8]) -> Option<&[u8]> {
     if reference.starts_with(b"/") {
         Some(reference)
@@ -86,7 +87,8 @@ pub fn path_in(reference: &[u8]) -> Option<&[u8]> {
     }
 }
 
-/// Whether this is a name or an address with an optional port, as `Host` must be.
+/// Whether `authority` is a host name or IP address with an optional port, as `Host` requires (RFC 9110 §7.2).
+/// Stricter than the grammar: no percent-encoding, sub-delimiters or empty labels.
 pub fn is_host(authority: &[u8]) -> bool {
     let (name, port) = split_port(authority);
     let is_name = match name {
@@ -107,15 +109,15 @@ pub fn is_host(authority: &[u8]) -> bool {
     is_name && port.len() <= "65535".len() && port.iter().all(u8::is_ascii_digit)
 }
 
-/// The name in a `Host`, as services are looked up by it: in lower case, without port or final dot.
+/// The host name used for routing: in lower case, without the port or a trailing dot.
 pub fn host_name(authority: &[u8]) -> Option<Cow<'_, str>> {
-    let name = str::from_utf8(split_port(authority).0).ok().filter(|_| is_host(authority))?;
+    if !is_host(authority) {
+        return None;
+    }
+    let name = str::from_utf8(split_port(authority).0).ok()?;
     let name = name.strip_suffix('.').unwrap_or(name);
-    Some(if name.bytes().any(|byte| byte.is_ascii_uppercase()) {
-        name.to_ascii_lowercase().into()
-    } else {
-        name.into()
-    })
+    let has_uppercase = name.bytes().any(|byte| byte.is_ascii_uppercase());
+    Some(if has_uppercase { name.to_ascii_lowercase().into() } else { name.into() })
 }
 
 /// The host, and the port without its colon.
@@ -126,12 +128,12 @@ pub fn split_port(authority: &[u8]) -> (&[u8], &[u8]) {
     }
 }
 
-/// The same URL, with whatever is not ASCII escaped.
+/// Converts a URL to text by percent-encoding control and non-ASCII bytes.
 pub fn as_text(bytes: &[u8]) -> Cow<'_, str> {
     percent_encode(bytes, CONTROLS).into()
 }
 
-/// A path and query as the browser knows them: with the sub-path that a proxy in front may have removed.
+/// The path and query as the browser sees them: restores `base` if a proxy in front has stripped it.
 pub fn with_base(base: &str, received: &str) -> String {
     let has_base =
         received.strip_prefix(base).is_some_and(|rest| rest.is_empty() || rest.starts_with(['/', '?']));
@@ -142,10 +144,10 @@ pub fn query_value(query: &[u8], name: &str) -> Option<String> {
     form_urlencoded::parse(query).find(|(key, _)| key == name).map(|(_, value)| value.into_owned())
 }
 
-/// Up to the first of `marks`, or all of it.
+/// The bytes before the first delimiter, or all bytes if there is no delimiter.
 #[inline]
-pub fn before<'a>(bytes: &'a [u8], marks: &[u8]) -> &'a [u8] {
-    &bytes[..bytes.iter().position(|byte| marks.contains(byte)).unwrap_or(bytes.len())]
+pub fn before<'a>(bytes: &'a [u8], delimiters: &[u8]) -> &'a [u8] {
+    &bytes[..bytes.iter().position(|byte| delimiters.contains(byte)).unwrap_or(bytes.len())]
 }
 
 #[cfg(test)]
@@ -153,7 +155,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_url_gives_its_path_only_if_the_host_cannot_hide_another() {
+    fn path_is_extracted_only_after_a_valid_authority() {
         for url in ["/a?b", "http://h/a?b", "HTTPS://[::1]:8443/a?b", "http://my_app.:/a?b"] {
             assert_eq!(path_in(url.as_bytes()), Some(&b"/a?b"[..]), "{url}");
         }

@@ -1,8 +1,9 @@
-//! Taking a lock.
+//! Mutex locking that ignores poisoning.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-/// No lock here guards a value that a panic could leave half changed, and revoking must keep working.
+/// Ignores poisoning: no mutex in this crate guards a value that a panic could leave inconsistent, and revocation
+/// must keep working after a panic.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -1,4 +1,4 @@
-//! Text files as editors and shells save them.
+//! Reads text files in the encodings that editors and shells produce: UTF-8 and UTF-16.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -7,6 +7,7 @@ use zeroize::Zeroizing;
 
 const MAX_FILE_SIZE: u64 = 64 * 1024 * 1024;
 
+/// The detected encoding of a file, kept so that an edit can write it back unchanged.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Encoding {
     Utf8,
@@ -15,7 +16,7 @@ pub enum Encoding {
     Utf16Be,
 }
 
-/// Reads a file of at most 64 MiB. The error says what to do, but does not name the file.
+/// Reads a file of at most 64 MiB. The error suggests a fix; the caller adds the file name.
 pub fn read_text(file: io::Result<File>) -> Result<(Zeroizing<String>, Encoding), String> {
     let file = file.map_err(describe)?;
     let length = file.metadata().map_or(0, |metadata| metadata.len());
@@ -57,13 +58,14 @@ fn decode_utf8(bytes: Vec<u8>) -> Result<String, String> {
 }
 
 fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
-    let (pairs, odd_byte) = bytes.as_chunks::<2>();
-    let text: Option<String> = char::decode_utf16(pairs.iter().copied().map(unit)).map(Result::ok).collect();
-    text.filter(|_| odd_byte.is_empty())
-        .ok_or("the file is broken UTF-16; save it again, as UTF-8".to_owned())
+    const INVALID: &str = "the file is broken UTF-16; save it again, as UTF-8";
+    let (pairs, []) = bytes.as_chunks::<2>() else { return Err(INVALID.to_owned()) };
+    char::decode_utf16(pairs.iter().copied().map(unit))
+        .collect::<Result<_, _>>()
+        .map_err(|_| INVALID.to_owned())
 }
 
-/// `line:column` of a byte offset, both from 1.
+/// The 1-based `line:column` of a byte offset.
 pub fn position(text: &str, offset: usize) -> String {
     let before = &text[..text.floor_char_boundary(offset)];
     let column = before.rsplit('\n').next().unwrap_or_default().chars().count() + 1;

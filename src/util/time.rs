@@ -1,4 +1,4 @@
-//! Times and durations, as whole seconds (since 1970, UTC).
+//! Parses and formats times (Unix seconds) and durations (seconds).
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -49,14 +49,14 @@ pub fn parse_duration(text: &str) -> Result<u64, &'static str> {
 /// `just now`, `3 min ago`, `in 12 days`.
 pub fn relative(time: u64, now: u64) -> String {
     let seconds = time.abs_diff(now);
-    let about = |unit: u64| (seconds + unit / 2) / unit;
+    let rounded = |unit: u64| (seconds + unit / 2) / unit;
     let span = match seconds {
         0..60 if time <= now => return "just now".to_owned(),
         0..60 => format!("{seconds} s"),
-        60..5400 => format!("{} min", about(60)),
-        5400..129_600 => format!("{} hours", about(3600)),
-        129_600..63_072_000 => format!("{} days", about(86_400)),
-        _ => format!("{} years", about(31_557_600)),
+        60..5400 => format!("{} min", rounded(60)),
+        5400..129_600 => format!("{} hours", rounded(3600)),
+        129_600..63_072_000 => format!("{} days", rounded(86_400)),
+        _ => format!("{} years", rounded(31_557_600)),
     };
     if time > now { format!("in {span}") } else { format!("{span} ago") }
 }
@@ -87,12 +87,12 @@ mod tests {
     }
 
     #[test]
-    fn a_time_is_told_by_its_distance() {
+    fn relative_times_are_rounded() {
         let now = 1_000_000_000;
-        let told = [now, now - 59, now + 5, now - 190, now + 3600, now - 7300, now + 90 * 86_400 - 1, 0]
+        let formatted = [now, now - 59, now + 5, now - 190, now + 3600, now - 7300, now + 90 * 86_400 - 1, 0]
             .map(|time| relative(time, now));
         assert_eq!(
-            told,
+            formatted,
             [
                 "just now",
                 "just now",

@@ -1,6 +1,6 @@
-//! An issuer's public keys (RFC 7517), and whether one of them made a signature.
+//! JWK Sets (RFC 7517) and JWT signature verification.
 //!
-//! The checks are aws-lc-rs's own, which rustls brings anyway. `jsonwebtoken`, on top of it, lacks ES512.
+//! Verification calls aws-lc-rs directly, which rustls already brings in. The `jsonwebtoken` crate lacks ES512.
 
 use std::sync::Arc;
 
@@ -12,31 +12,34 @@ use super::{Jwt, quote};
 
 const MAX_KEYS: usize = 100;
 
-/// Bounds the work for a JWT that names no key.
+/// Bounds the verification work for a JWT without a `kid`.
 const MAX_KEYS_TRIED: usize = 4;
 
+/// An issuer's signature verification keys.
 #[derive(Default)]
 pub struct KeySet(Vec<Arc<Key>>);
 
+/// One public key (JWK).
 #[derive(PartialEq)]
 pub struct Key {
     id: Option<String>,
-    /// Set if it is for this one alone.
+    /// The key's `alg`, which restricts the key to that algorithm.
     algorithm: Option<String>,
-    material: Material,
+    material: KeyMaterial,
 }
 
 #[derive(PartialEq)]
-enum Material {
+enum KeyMaterial {
     Rsa { modulus: Vec<u8>, exponent: Vec<u8> },
     Curve { name: String, point: Vec<u8> },
 }
 
-enum Scheme {
+enum JwsAlgorithm {
     Rsa(&'static lc::RsaParameters),
     Curve(&'static str, &'static dyn VerificationAlgorithm),
 }
 
+/// Why a JWT's signature was rejected.
 #[derive(Debug, thiserror::Error)]
 pub enum BadSignature {
     #[error("its signature has the algorithm {0}, which is not accepted")]
@@ -48,11 +51,10 @@ pub enum BadSignature {
 }
 
 impl KeySet {
-    /// `None` unless `document` has a list of keys. Those that cannot check a signature are left out.
+    /// Returns `None` unless `document` has a `keys` array. Keys that cannot verify signatures are skipped.
     pub fn read(document: &Value) -> Option<Self> {
-        Some(Self(
-            document["keys"].as_array()?.iter().filter_map(Key::read).take(MAX_KEYS).map(Arc::new).collect(),
-        ))
+        let keys = document["keys"].as_array()?.iter().filter_map(Key::read);
+        Some(Self(keys.take(MAX_KEYS).map(Arc::new).collect()))
     }
 
     pub fn is_empty(&self) -> bool {
@@ -63,19 +65,19 @@ impl KeySet {
         self.0.iter().any(|own| Arc::ptr_eq(own, key) || own == key)
     }
 
+    /// Verifies the signature, and returns the key that made it.
     pub fn signer_of(&self, jwt: &Jwt<'_>) -> Result<&Arc<Key>, BadSignature> {
-        let scheme = Scheme::of(&jwt.algorithm)
+        let scheme = JwsAlgorithm::of(&jwt.algorithm)
             .ok_or_else(|| BadSignature::Algorithm(quote(&jwt.algorithm.as_str().into())))?;
-        let is_named = |key: &&Arc<Key>| key.id.is_none() || jwt.key_id.is_none() || key.id == jwt.key_id;
-        let fits = |key: &&Arc<Key>| {
-            key.algorithm.as_ref().is_none_or(|only| *only == jwt.algorithm) && key.is_for(&scheme)
+        let matches_kid = |key: &&Arc<Key>| key.id.is_none() || jwt.key_id.is_none() || key.id == jwt.key_id;
+        let matches_alg = |key: &&Arc<Key>| {
+            key.algorithm.as_ref().is_none_or(|only| *only == jwt.algorithm) && key.supports(&scheme)
         };
-        let named = || self.0.iter().filter(is_named);
-        match named().filter(fits).take(MAX_KEYS_TRIED).find(|key| key.has_signed(jwt, &scheme)) {
+        let has_same_kid = |key: &Arc<Key>| key.id.is_some() && key.id == jwt.key_id;
+        let candidates = || self.0.iter().filter(matches_kid);
+        match candidates().filter(matches_alg).take(MAX_KEYS_TRIED).find(|key| key.verifies(jwt, &scheme)) {
             Some(key) => Ok(key),
-            None if named().any(|key| key.id.is_some() && key.id == jwt.key_id) => {
-                Err(BadSignature::Mismatch)
-            }
+            None if candidates().any(has_same_kid) => Err(BadSignature::Mismatch),
             None => Err(BadSignature::UnknownKey(format!("kid {}", quote(&jwt.key_id.clone().into())))),
         }
     }
@@ -92,8 +94,8 @@ impl Key {
             return None;
         }
         let material = match key["kty"].as_str()? {
-            "RSA" => Material::Rsa { modulus: number("n")?, exponent: number("e")? },
-            "OKP" => Material::Curve { name: text("crv")?, point: bytes("x")? },
+            "RSA" => KeyMaterial::Rsa { modulus: number("n")?, exponent: number("e")? },
+            "OKP" => KeyMaterial::Curve { name: text("crv")?, point: bytes("x")? },
             "EC" => {
                 let name = text("crv")?;
                 let length = name.strip_prefix("P-")?.parse::<u16>().ok()?.div_ceil(8).into();
@@ -101,31 +103,30 @@ impl Key {
                 let padded =
                     |part: Vec<u8>| Some([vec![0; usize::checked_sub(length, part.len())?], part].concat());
                 const UNCOMPRESSED: u8 = 4;
-                Material::Curve {
-                    point: [vec![UNCOMPRESSED], padded(number("x")?)?, padded(number("y")?)?].concat(),
-                    name,
-                }
+                let point = [vec![UNCOMPRESSED], padded(number("x")?)?, padded(number("y")?)?].concat();
+                KeyMaterial::Curve { name, point }
             }
             _ => return None,
         };
         Some(Self { id: text("kid"), algorithm: text("alg").filter(|name| !name.is_empty()), material })
     }
 
-    fn is_for(&self, scheme: &Scheme) -> bool {
+    fn supports(&self, scheme: &JwsAlgorithm) -> bool {
         match (&self.material, scheme) {
-            (Material::Curve { name, .. }, Scheme::Curve(curve, _)) => name == curve,
-            (material, scheme) => matches!((material, scheme), (Material::Rsa { .. }, Scheme::Rsa(_))),
+            (KeyMaterial::Curve { name, .. }, JwsAlgorithm::Curve(curve, _)) => name == curve,
+            (material, scheme) => {
+                matches!((material, scheme), (KeyMaterial::Rsa { .. }, JwsAlgorithm::Rsa(_)))
+            }
         }
     }
 
-    fn has_signed(&self, jwt: &Jwt<'_>, scheme: &Scheme) -> bool {
+    fn verifies(&self, jwt: &Jwt<'_>, scheme: &JwsAlgorithm) -> bool {
         match (&self.material, scheme) {
-            (Material::Rsa { modulus, exponent }, Scheme::Rsa(padding)) => {
-                RsaPublicKeyComponents { n: modulus, e: exponent }
-                    .verify(padding, jwt.signed, &jwt.signature)
-                    .is_ok()
+            (KeyMaterial::Rsa { modulus, exponent }, JwsAlgorithm::Rsa(padding)) => {
+                let key = RsaPublicKeyComponents { n: modulus, e: exponent };
+                key.verify(padding, jwt.signed, &jwt.signature).is_ok()
             }
-            (Material::Curve { point, .. }, Scheme::Curve(_, algorithm)) => {
+            (KeyMaterial::Curve { point, .. }, JwsAlgorithm::Curve(_, algorithm)) => {
                 UnparsedPublicKey::new(*algorithm, point).verify(jwt.signed, &jwt.signature).is_ok()
             }
             _ => false,
@@ -133,7 +134,7 @@ impl Key {
     }
 }
 
-impl Scheme {
+impl JwsAlgorithm {
     fn of(algorithm: &str) -> Option<Self> {
         Some(match algorithm {
             "RS256" => Self::Rsa(&lc::RSA_PKCS1_2048_8192_SHA256),

@@ -1,6 +1,7 @@
-//! A signed JWT (RFC 7519), and the checks of its claims that every use of one has in common.
+//! Parses a signed JWT (RFC 7519) and validates its time claims.
 //!
-//! Of its header, only `alg`, `kid` and `crit` are read, so that it can neither bring a key nor say where to get one.
+//! Only `alg`, `kid` and `crit` are read from the header, so a JWT cannot supply its own key (`jwk`, `x5c`) or
+//! key URL (`jku`, `x5u`).
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -12,15 +13,16 @@ use crate::util::time::format_time;
 
 const MAX_QUOTE_LEN: usize = 200;
 
-/// The year 9999. A later time counts as this one.
-const END_OF_TIME: f64 = 253_370_764_800.0;
+/// The year 9999. Later times are clamped to this value.
+const MAX_TIMESTAMP: f64 = 253_370_764_800.0;
 
-/// Nothing in it is to be believed until its signature has been checked.
+/// A parsed JWT. Every field is untrusted until the signature has been verified.
 pub struct Jwt<'a> {
     pub algorithm: String,
     pub key_id: Option<String>,
-    /// An object.
+    /// Always a JSON object.
     pub claims: Value,
+    /// The signing input: `header.payload`, still encoded.
     pub signed: &'a [u8],
     pub signature: Vec<u8>,
 }
@@ -33,10 +35,8 @@ impl<'a> Jwt<'a> {
         };
         let signed = &text[..header.len() + 1 + claims.len()];
         let object = |part| {
-            decode(part)
-                .and_then(|json| serde_json::from_slice(&json).ok())
-                .filter(Value::is_object)
-                .ok_or(MALFORMED)
+            let json = decode(part).ok_or(MALFORMED)?;
+            serde_json::from_slice(&json).ok().filter(Value::is_object).ok_or(MALFORMED)
         };
         let header = object(header)?;
         if header.get("crit").is_some() {
@@ -51,21 +51,21 @@ impl<'a> Jwt<'a> {
         })
     }
 
-    /// Gives its `exp`, which may be `grace` seconds past.
+    /// Validates `nbf`, `iat` and `exp`, and returns `exp`, which may be up to `grace` seconds in the past.
     pub fn check_times(&self, now: u64, grace: u64) -> Result<u64, String> {
         let time = |name: &str| match &self.claims[name] {
             Value::Null => Ok(None),
             value => seconds(value).map(Some).ok_or_else(|| format!("its {name} is not a time")),
         };
-        let advice = || format!("the gate's clock says {}, so check both clocks", format_time(now));
+        let hint = || format!("the gate's clock says {}, so check both clocks", format_time(now));
         for name in ["nbf", "iat"] {
             if let Some(start) = time(name)?.filter(|&start| start > now + CLOCK_SKEW) {
-                return Err(format!("its {name} is in the future, at {}; {}", format_time(start), advice()));
+                return Err(format!("its {name} is in the future, at {}; {}", format_time(start), hint()));
             }
         }
         match time("exp")? {
             Some(end) if now < end + grace => Ok(end),
-            Some(end) => Err(format!("it expired at {}; {}", format_time(end), advice())),
+            Some(end) => Err(format!("it expired at {}; {}", format_time(end), hint())),
             None => Err("it has no exp".to_owned()),
         }
     }
@@ -76,7 +76,7 @@ pub fn each_of(claim: &Value) -> &[Value] {
     claim.as_array().map_or(std::slice::from_ref(claim), Vec::as_slice)
 }
 
-/// A claim, fit for a log.
+/// Formats a claim for a log: redacted and truncated.
 pub fn quote(claim: &Value) -> String {
     if claim.is_null() {
         return "missing".to_owned();
@@ -88,8 +88,8 @@ pub fn decode(base64url: &[u8]) -> Option<Vec<u8>> {
     URL_SAFE_NO_PAD.decode(base64url).ok()
 }
 
-/// Some providers write a time as text.
+/// Reads a NumericDate, or the timestamp string that some providers send instead.
 fn seconds(time: &Value) -> Option<u64> {
-    let written = || Some(time.as_str()?.parse::<jiff::Timestamp>().ok()?.as_second() as f64);
-    time.as_f64().or_else(written).map(|seconds| seconds.clamp(0.0, END_OF_TIME) as u64)
+    let from_text = || Some(time.as_str()?.parse::<jiff::Timestamp>().ok()?.as_second() as f64);
+    time.as_f64().or_else(from_text).map(|seconds| seconds.clamp(0.0, MAX_TIMESTAMP) as u64)
 }

@@ -1,4 +1,4 @@
-//! One connection to the database, and the thread that keeps all of them moving.
+//! A PostgreSQL connection, and the background runtime that drives all connections.
 
 use std::error::Error;
 use std::future::poll_fn;
@@ -15,44 +15,45 @@ use tokio::task::AbortHandle;
 use tokio_postgres::Client;
 use tokio_postgres::error::SqlState;
 
-use super::tls::Connector;
+use super::tls::PgTlsConnector;
 use crate::config::DatabaseUrl;
 use crate::state::error::StateError;
 
 pub const QUERY_TIMEOUT: Duration = Duration::from_secs(3);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// A client, and the task that does its I/O. Dropping it closes the connection.
 pub struct PgConnection {
     pub client: Client,
     pub url: Arc<DatabaseUrl>,
     task: AbortHandle,
 }
 
-/// Its thread ends when it is dropped.
-pub struct Driver {
-    executor: Handle,
+/// A tokio runtime on a dedicated thread, which stops when this is dropped.
+pub struct PgExecutor {
+    runtime: Handle,
     _stop: oneshot::Sender<()>,
 }
 
-struct Unpark(Thread);
+struct ThreadWaker(Thread);
 
 impl PgConnection {
-    /// `news` is told of each change that another replica makes.
-    pub async fn open(url: &Arc<DatabaseUrl>, news: Option<&SyncSender<()>>) -> Result<Self, StateError> {
-        let (client, mut connection) =
-            within(CONNECT_TIMEOUT, url.settings.connect(Connector::new(url.tls.clone()))).await?;
-        let wake = news.cloned();
+    /// Connects. With `notify`, also listens for changes by other replicas and signals each on that channel.
+    pub async fn open(url: &Arc<DatabaseUrl>, notify: Option<&SyncSender<()>>) -> Result<Self, StateError> {
+        let (client, mut socket) =
+            with_timeout(CONNECT_TIMEOUT, url.settings.connect(PgTlsConnector::new(url.tls.clone()))).await?;
+        let sender = notify.cloned();
         let task = tokio::spawn(async move {
-            while let Some(Ok(_)) = poll_fn(|context| connection.poll_message(context)).await {
-                let _ = wake.as_ref().map(|wake| wake.try_send(()));
+            while let Some(Ok(_)) = poll_fn(|cx| socket.poll_message(cx)).await {
+                let _ = sender.as_ref().map(|sender| sender.try_send(()));
             }
         });
-        let link = Self { client, url: url.clone(), task: task.abort_handle() };
-        if news.is_some() {
-            // A pooler may refuse this, and is polled all the same.
-            let _ = within(QUERY_TIMEOUT, link.client.batch_execute("LISTEN tokengate")).await;
+        let connection = Self { client, url: url.clone(), task: task.abort_handle() };
+        if notify.is_some() {
+            // A connection pooler may reject LISTEN. Polling still finds the changes.
+            let _ = with_timeout(QUERY_TIMEOUT, connection.client.batch_execute("LISTEN tokengate")).await;
         }
-        Ok(link)
+        Ok(connection)
     }
 }
 
@@ -62,21 +63,23 @@ impl Drop for PgConnection {
     }
 }
 
-impl Driver {
+impl PgExecutor {
     pub fn start() -> std::io::Result<Self> {
-        let (executor, (stop, stopped)) =
-            (Builder::new_current_thread().enable_all().build()?, oneshot::channel());
-        let driver = Self { executor: executor.handle().clone(), _stop: stop };
-        thread::Builder::new().name("tokengate-sql".to_owned()).spawn(move || executor.block_on(stopped))?;
-        Ok(driver)
+        let runtime = Builder::new_current_thread().enable_all().build()?;
+        let (stop, stopped) = oneshot::channel();
+        let executor = Self { runtime: runtime.handle().clone(), _stop: stop };
+        thread::Builder::new().name("tokengate-sql".to_owned()).spawn(move || runtime.block_on(stopped))?;
+        Ok(executor)
     }
 
-    /// On the calling thread. Tokio's own `block_on` would panic in an app that makes its gate in `async fn main`.
-    pub fn run<T>(&self, work: impl Future<Output = T>) -> T {
-        let (_inside, waker) = (self.executor.enter(), Waker::from(Arc::new(Unpark(thread::current()))));
-        let mut work = pin!(tokio::task::unconstrained(work));
+    /// Runs `future` on the calling thread. tokio's `block_on` would panic in an application that builds its gate
+    /// in `async fn main`.
+    pub fn block_on<T>(&self, future: impl Future<Output = T>) -> T {
+        let _guard = self.runtime.enter();
+        let waker = Waker::from(Arc::new(ThreadWaker(thread::current())));
+        let mut future = pin!(tokio::task::unconstrained(future));
         loop {
-            match work.as_mut().poll(&mut Context::from_waker(&waker)) {
+            match future.as_mut().poll(&mut Context::from_waker(&waker)) {
                 Poll::Ready(result) => return result,
                 Poll::Pending => thread::park(),
             }
@@ -84,22 +87,23 @@ impl Driver {
     }
 }
 
-impl Wake for Unpark {
+impl Wake for ThreadWaker {
     fn wake(self: Arc<Self>) {
         self.0.unpark();
     }
 }
 
-pub async fn within<T>(
-    patience: Duration,
+/// Runs a database call with a timeout, and maps its error to a [`StateError`].
+pub async fn with_timeout<T>(
+    limit: Duration,
     call: impl Future<Output = Result<T, tokio_postgres::Error>>,
 ) -> Result<T, StateError> {
-    let late = |_| StateError::Unreachable(format!("no answer within {} s", patience.as_secs()));
-    tokio::time::timeout(patience, call).await.map_err(late)?.map_err(|error| match error.as_db_error() {
-        Some(said) if *said.code() == SqlState::UNDEFINED_TABLE => StateError::Missing,
-        Some(said) if *said.code() == SqlState::LOCK_NOT_AVAILABLE => StateError::Busy,
-        // Without its detail, which may quote a row.
-        Some(said) => StateError::Unreachable(said.message().to_owned()),
+    let timed_out = |_| StateError::Unreachable(format!("no response within {} s", limit.as_secs()));
+    tokio::time::timeout(limit, call).await.map_err(timed_out)?.map_err(|error| match error.as_db_error() {
+        Some(db_error) if *db_error.code() == SqlState::UNDEFINED_TABLE => StateError::Missing,
+        Some(db_error) if *db_error.code() == SqlState::LOCK_NOT_AVAILABLE => StateError::Busy,
+        // Omit the error's DETAIL, which may quote a row.
+        Some(db_error) => StateError::Unreachable(db_error.message().to_owned()),
         None => StateError::Unreachable(
             error.source().map_or(error.to_string(), |cause| format!("{error}: {cause}")),
         ),

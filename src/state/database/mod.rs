@@ -1,6 +1,6 @@
-//! The state in PostgreSQL: a row for each record, and a log of the latest changes, which replicas follow.
+//! The PostgreSQL state store: one row per record, and a log of recent changes that replicas follow.
 //!
-//! One connection reads and one writes, so that a writer who waits for the lock holds up no revocation.
+//! Reads and writes use separate connections, so a writer waiting for the lock cannot delay a revocation.
 
 mod connection;
 mod tables;
@@ -14,95 +14,99 @@ use std::time::Duration;
 
 use tokio_postgres::Client;
 
-use self::connection::{Driver, PgConnection};
+use self::connection::{PgConnection, PgExecutor};
 use super::in_memory::Revision;
 use super::record::Edit;
 use super::{State, StateError};
 use crate::config::DatabaseUrl;
 use crate::util::lock;
 
-/// A notification only makes a replica look sooner, since a pooler may lose it.
+/// Replicas always poll, because a connection pooler may lose notifications. NOTIFY only ends the wait early.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
-const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(500);
+const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 
+/// A blocking handle to the database. It connects and reconnects on demand.
 pub struct Database {
     url: Mutex<Arc<DatabaseUrl>>,
     reader: Mutex<Option<PgConnection>>,
     writer: Mutex<Option<PgConnection>>,
-    /// While reading fails, changes are refused at once, and do not pile up.
+    /// Set while reads fail. Writes then fail fast instead of queueing.
     is_down: AtomicBool,
-    news: (SyncSender<()>, Mutex<Receiver<()>>),
-    driver: Driver,
+    notify_tx: SyncSender<()>,
+    notify_rx: Mutex<Receiver<()>>,
+    executor: PgExecutor,
 }
 
-/// It holds the lock that all writers take.
+/// A write transaction, holding the advisory lock that serializes all writers. It rolls back if dropped.
 pub struct Transaction<'a> {
-    driver: &'a Driver,
+    executor: &'a PgExecutor,
     slot: MutexGuard<'a, Option<PgConnection>>,
     is_open: bool,
 }
 
 impl Database {
     pub fn new(url: Arc<DatabaseUrl>) -> std::io::Result<Self> {
-        let ((wake, woken), (reader, writer, is_down)) = (mpsc::sync_channel(1), Default::default());
+        let (notify_tx, notify_rx) = mpsc::sync_channel(1);
         Ok(Self {
             url: Mutex::new(url),
-            reader,
-            writer,
-            is_down,
-            news: (wake, Mutex::new(woken)),
-            driver: Driver::start()?,
+            reader: Mutex::new(None),
+            writer: Mutex::new(None),
+            is_down: AtomicBool::new(false),
+            notify_tx,
+            notify_rx: Mutex::new(notify_rx),
+            executor: PgExecutor::start()?,
         })
     }
 
-    /// As when its password is rotated.
+    /// Switches to a new URL, as after a password rotation. Each connection is reopened on its next use.
     pub fn move_to(&self, url: &Arc<DatabaseUrl>) {
         *lock(&self.url) = url.clone();
     }
 
     pub fn wait_for_notification(&self) {
-        let _ = lock(&self.news.1).recv_timeout(if self.is_down.load(Relaxed) {
-            PAUSE_AFTER_FAILURE
-        } else {
-            POLL_INTERVAL
-        });
+        let timeout = if self.is_down.load(Relaxed) { RETRY_INTERVAL } else { POLL_INTERVAL };
+        let _ = lock(&self.notify_rx).recv_timeout(timeout);
     }
 
     pub fn read_after(&self, known: &State) -> Result<Option<State>, StateError> {
-        let read = self.with_link(&mut lock(&self.reader), Some(&self.news.0), |client| {
-            self.driver.run(tables::read_after(client, known))
+        let read = self.with_connection(&mut lock(&self.reader), Some(&self.notify_tx), |client| {
+            self.executor.block_on(tables::read_after(client, known))
         });
         self.is_down.store(read.as_ref().is_err_and(|error| !matches!(error, StateError::Missing)), Relaxed);
         read
     }
 
     pub fn begin(&self) -> Result<Transaction<'_>, StateError> {
-        let mut transaction = Transaction { driver: &self.driver, slot: lock(&self.writer), is_open: true };
+        let mut transaction =
+            Transaction { executor: &self.executor, slot: lock(&self.writer), is_open: true };
         if self.is_down.load(Relaxed) {
             *transaction.slot = None;
-            return Err(StateError::Unreachable("it cannot be read".to_owned()));
+            return Err(StateError::Unreachable("the last read from the database failed".to_owned()));
         }
-        self.with_link(&mut transaction.slot, None, |client| self.driver.run(tables::begin(client)))?;
+        let begin = |client: &Client| self.executor.block_on(tables::begin(client));
+        self.with_connection(&mut transaction.slot, None, begin)?;
         Ok(transaction)
     }
 
-    /// A connection that has lain idle may be dead, so `work` gets a second try on a new one.
-    fn with_link<T>(
+    /// Runs `query`. An idle connection may be dead, so a failure on a reused connection is retried once on a new
+    /// connection.
+    fn with_connection<T>(
         &self,
         slot: &mut Option<PgConnection>,
-        news: Option<&SyncSender<()>>,
-        work: impl Fn(&Client) -> Result<T, StateError>,
+        notify: Option<&SyncSender<()>>,
+        query: impl Fn(&Client) -> Result<T, StateError>,
     ) -> Result<T, StateError> {
         let url = lock(&self.url).clone();
-        let mut old = slot.take().filter(|link| link.url == url);
+        let mut idle = slot.take().filter(|connection| connection.url == url);
         loop {
-            let is_last_try = old.is_none();
-            let link = old.take().map_or_else(|| self.driver.run(PgConnection::open(&url, news)), Ok)?;
-            match work(&link.client) {
-                Err(StateError::Unreachable(_)) if !is_last_try => {}
+            let is_last_attempt = idle.is_none();
+            let connection =
+                idle.take().map_or_else(|| self.executor.block_on(PgConnection::open(&url, notify)), Ok)?;
+            match query(&connection.client) {
+                Err(StateError::Unreachable(_)) if !is_last_attempt => {}
                 Err(error @ StateError::Unreachable(_)) => return Err(error),
                 result => {
-                    *slot = Some(link);
+                    *slot = Some(connection);
                     return result;
                 }
             }
@@ -112,34 +116,32 @@ impl Database {
 
 impl Transaction<'_> {
     pub fn with_tables(self) -> Result<Self, StateError> {
-        self.driver.run(tables::create(self.client()?))?;
+        self.executor.block_on(tables::create(self.client()?))?;
         Ok(self)
     }
 
     pub fn read_after(&self, known: &State) -> Result<Option<State>, StateError> {
-        self.driver.run(tables::read_after(self.client()?, known))
+        self.executor.block_on(tables::read_after(self.client()?, known))
     }
 
     pub(in crate::state) fn write(mut self, edits: &[Edit]) -> Result<Revision, StateError> {
-        self.driver.run(tables::write(self.client()?, edits)).inspect(|_| self.is_open = false)
+        self.executor.block_on(tables::write(self.client()?, edits)).inspect(|_| self.is_open = false)
     }
 
     pub(in crate::state) fn replace(mut self, state: &State) -> Result<Revision, StateError> {
-        self.driver.run(tables::replace(self.client()?, state)).inspect(|_| self.is_open = false)
+        self.executor.block_on(tables::replace(self.client()?, state)).inspect(|_| self.is_open = false)
     }
 
     fn client(&self) -> Result<&Client, StateError> {
-        self.slot
-            .as_ref()
-            .map(|link| &link.client)
-            .ok_or(StateError::Unreachable("the connection is closed".to_owned()))
+        let closed = || StateError::Unreachable("the connection is closed".to_owned());
+        Ok(&self.slot.as_ref().ok_or_else(closed)?.client)
     }
 }
 
 impl Drop for Transaction<'_> {
     fn drop(&mut self) {
         if self.is_open
-            && self.client().and_then(|client| self.driver.run(tables::roll_back(client))).is_err()
+            && self.client().and_then(|client| self.executor.block_on(tables::rollback(client))).is_err()
         {
             *self.slot = None;
         }

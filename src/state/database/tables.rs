@@ -1,4 +1,4 @@
-//! The SQL. No statement is prepared, so that a pooler may stand in between.
+//! The schema and queries. No statement is prepared, so they also work through a pooler such as PgBouncer.
 
 use std::collections::HashSet;
 use std::pin::pin;
@@ -10,31 +10,33 @@ use serde::de::DeserializeOwned;
 use tokio_postgres::types::{FromSql, ToSql, Type};
 use tokio_postgres::{Client, Row};
 
-use super::connection::{QUERY_TIMEOUT, within};
+use super::connection::{QUERY_TIMEOUT, with_timeout};
 use crate::state::error::StateError;
 use crate::state::in_memory::{Revision, State};
 use crate::state::record::Edit;
 use crate::state::state_file::{VERSION, check_version, random_id};
 
-/// For the lock, and for statements that touch many rows.
+/// For acquiring the advisory lock, and for statements that touch many rows.
 const BULK_TIMEOUT: Duration = Duration::from_secs(15);
 const ROWS_PER_STATEMENT: usize = 2000;
-/// A replica that is further behind reads everything anew.
-const CHANGES_KEPT: i64 = 1000;
+/// A replica that falls further behind reloads the whole state.
+const MAX_LOGGED_CHANGES: i64 = 1000;
 
-/// The lock's number spells "tokengat". A holder that vanishes is thrown out by the server.
+/// The advisory lock's key is "tokengat" in ASCII. The idle timeout releases the lock if its holder vanishes.
 const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED;
     SET LOCAL lock_timeout = '10s';
     SET LOCAL idle_in_transaction_session_timeout = '8s';
     SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off';
     SELECT pg_advisory_xact_lock(8390042714202661236)";
 
+type SqlParams<'a> = [(&'a (dyn ToSql + Sync), Type)];
+
 pub async fn begin(client: &Client) -> Result<(), StateError> {
-    within(BULK_TIMEOUT, client.batch_execute(BEGIN)).await
+    with_timeout(BULK_TIMEOUT, client.batch_execute(BEGIN)).await
 }
 
-pub async fn roll_back(client: &Client) -> Result<(), StateError> {
-    within(QUERY_TIMEOUT, client.batch_execute("ROLLBACK")).await
+pub async fn rollback(client: &Client) -> Result<(), StateError> {
+    with_timeout(QUERY_TIMEOUT, client.batch_execute("ROLLBACK")).await
 }
 
 pub async fn create(client: &Client) -> Result<(), StateError> {
@@ -42,42 +44,46 @@ pub async fn create(client: &Client) -> Result<(), StateError> {
             id text COLLATE \"C\" PRIMARY KEY, position bigint GENERATED ALWAYS AS IDENTITY, body text NOT NULL);
         CREATE TABLE IF NOT EXISTS tokengate_changes (
             number bigint PRIMARY KEY, mark text NOT NULL, version bigint NOT NULL, edits text NOT NULL)";
-    within(BULK_TIMEOUT, client.batch_execute(tables)).await
+    with_timeout(BULK_TIMEOUT, client.batch_execute(tables)).await
 }
 
+/// Returns the latest state, or `None` if `known` is current.
 pub async fn read_after(client: &Client, known: &State) -> Result<Option<State>, StateError> {
     let Revision::Change(number, _) = &known.revision else { return read_all(client).await.map(Some) };
     let query = "SELECT number, mark, version, CASE WHEN number > $1 THEN edits END
         FROM tokengate_changes WHERE number >= $1 AND current_setting('transaction_read_only') = 'off' ORDER BY number";
-    let mut rows = pin!(within(QUERY_TIMEOUT, client.query_typed_raw(query, [(number, Type::INT8)])).await?);
-    let first = within(QUERY_TIMEOUT, rows.try_next()).await?.as_ref().map(origin_of).transpose()?;
+    let mut rows =
+        pin!(with_timeout(QUERY_TIMEOUT, client.query_typed_raw(query, [(number, Type::INT8)])).await?);
+    let first = with_timeout(QUERY_TIMEOUT, rows.try_next()).await?.as_ref().map(revision_of).transpose()?;
     if first.as_ref() != Some(&known.revision) {
-        // To read on after the end is an error.
-        while first.is_some() && within(QUERY_TIMEOUT, rows.try_next()).await?.is_some() {}
+        // Drain the rows, unless the stream has ended: polling it again would be an error.
+        while first.is_some() && with_timeout(QUERY_TIMEOUT, rows.try_next()).await?.is_some() {}
         return read_all(client).await.map(Some);
     }
     let mut latest: Option<State> = None;
-    while let Some(row) = within(QUERY_TIMEOUT, rows.try_next()).await? {
+    while let Some(row) = with_timeout(QUERY_TIMEOUT, rows.try_next()).await? {
         let state = latest.get_or_insert_with(|| known.clone());
-        state.revision = origin_of(&row)?;
+        state.revision = revision_of(&row)?;
         parse::<Vec<Edit>>(&row)?.into_iter().try_for_each(|edit| state.apply(edit))?;
     }
     Ok(latest)
 }
 
-/// In one statement, so that the records are those of the change that comes first.
+/// Reads the latest revision and all records in one statement, so that both come from the same snapshot.
 async fn read_all(client: &Client) -> Result<State, StateError> {
-    // After a switchover, a connection may still lead to the old server, which would hide a revocation.
-    let takes_writes = "SELECT WHERE current_setting('transaction_read_only') = 'off'";
-    if execute(client, takes_writes, &[]).await?.is_empty() {
-        return Err(StateError::Unreachable("it takes no writes".to_owned()));
+    // After a switchover, a connection may still lead to the demoted primary, which would hide a revocation.
+    let is_primary = "SELECT WHERE current_setting('transaction_read_only') = 'off'";
+    if execute(client, is_primary, &[]).await?.is_empty() {
+        return Err(StateError::Unreachable("the server is read-only".to_owned()));
     }
     let query = "(SELECT number, mark, version, NULL AS body, 0 AS position FROM tokengate_changes ORDER BY number DESC LIMIT 1)
         UNION ALL SELECT NULL, NULL, NULL, body, position FROM tokengate_records ORDER BY position";
-    let mut rows = pin!(within(BULK_TIMEOUT, client.query_typed_raw(query, [] as [(i64, Type); 0])).await?);
+    let mut rows =
+        pin!(with_timeout(BULK_TIMEOUT, client.query_typed_raw(query, [] as [(i64, Type); 0])).await?);
     let mut state = State::default();
-    state.revision = origin_of(&within(BULK_TIMEOUT, rows.try_next()).await?.ok_or(StateError::Missing)?)?;
-    while let Some(row) = within(BULK_TIMEOUT, rows.try_next()).await? {
+    state.revision =
+        revision_of(&with_timeout(BULK_TIMEOUT, rows.try_next()).await?.ok_or(StateError::Missing)?)?;
+    while let Some(row) = with_timeout(BULK_TIMEOUT, rows.try_next()).await? {
         state.put(parse(&row)?)?;
     }
     if state.secret.is_empty() {
@@ -88,33 +94,33 @@ async fn read_all(client: &Client) -> Result<State, StateError> {
 }
 
 pub async fn write(client: &Client, edits: &[Edit]) -> Result<Revision, StateError> {
-    let (mut seen, mut gone, mut rows) = (HashSet::new(), Vec::new(), Vec::new());
-    // The last edit of a record is the one that counts.
+    let (mut seen, mut deleted, mut rows) = (HashSet::new(), Vec::new(), Vec::new());
+    // Only the last edit of each record is applied.
     for edit in edits.iter().rev() {
         match edit {
             Edit::Put(record) if seen.insert(json(&record.id())) => {
                 rows.push((json(&record.id()), json(record)))
             }
-            Edit::Remove(id) if seen.insert(json(id)) => gone.push(json(id)),
+            Edit::Remove(id) if seen.insert(json(id)) => deleted.push(json(id)),
             _ => {}
         }
     }
-    if !gone.is_empty() {
-        execute(client, "DELETE FROM tokengate_records WHERE id = ANY($1)", &[(&gone, Type::TEXT_ARRAY)])
+    if !deleted.is_empty() {
+        execute(client, "DELETE FROM tokengate_records WHERE id = ANY($1)", &[(&deleted, Type::TEXT_ARRAY)])
             .await?;
     }
-    put(client, rows.into_iter().rev()).await?;
-    commit(client, &json(&edits), CHANGES_KEPT).await
+    upsert(client, rows.into_iter().rev()).await?;
+    commit(client, &json(&edits), MAX_LOGGED_CHANGES).await
 }
 
-/// No earlier change is kept, so every replica reads it all anew.
+/// Replaces all records and truncates the change log, so every replica reloads the whole state.
 pub async fn replace(client: &Client, state: &State) -> Result<Revision, StateError> {
     execute(client, "DELETE FROM tokengate_records", &[]).await?;
-    put(client, state.records().map(|record| (json(&record.id()), json(&record)))).await?;
+    upsert(client, state.records().map(|record| (json(&record.id()), json(&record)))).await?;
     commit(client, "[]", 1).await
 }
 
-async fn put(client: &Client, mut rows: impl Iterator<Item = (String, String)>) -> Result<(), StateError> {
+async fn upsert(client: &Client, mut rows: impl Iterator<Item = (String, String)>) -> Result<(), StateError> {
     let statement = "INSERT INTO tokengate_records (id, body) SELECT * FROM unnest($1, $2)
         ON CONFLICT (id) DO UPDATE SET body = excluded.body";
     loop {
@@ -130,29 +136,22 @@ async fn commit(client: &Client, edits: &str, kept: i64) -> Result<Revision, Sta
     let statement = "WITH latest AS (SELECT coalesce(max(number), 0) + 1 AS number FROM tokengate_changes),
         old AS (DELETE FROM tokengate_changes WHERE number <= (SELECT number FROM latest) - $1)
         INSERT INTO tokengate_changes SELECT number, $2, $3, $4 FROM latest RETURNING number, mark, version";
-    let (mark, version) = (random_id(), VERSION as i64);
-    let rows = execute(
-        client,
-        statement,
-        &[(&kept, Type::INT8), (&mark, Type::TEXT), (&version, Type::INT8), (&edits, Type::TEXT)],
-    )
-    .await?;
-    let revision = origin_of(rows.first().ok_or(StateError::Missing)?)?;
-    match within(BULK_TIMEOUT, client.batch_execute("NOTIFY tokengate; COMMIT")).await {
+    let (nonce, version) = (random_id(), VERSION as i64);
+    let params: &SqlParams =
+        &[(&kept, Type::INT8), (&nonce, Type::TEXT), (&version, Type::INT8), (&edits, Type::TEXT)];
+    let rows = execute(client, statement, params).await?;
+    let revision = revision_of(rows.first().ok_or(StateError::Missing)?)?;
+    match with_timeout(BULK_TIMEOUT, client.batch_execute("NOTIFY tokengate; COMMIT")).await {
         Err(StateError::Unreachable(cause)) => Err(StateError::Unconfirmed(cause)),
         committed => committed.map(|()| revision),
     }
 }
 
-async fn execute(
-    client: &Client,
-    statement: &str,
-    values: &[(&(dyn ToSql + Sync), Type)],
-) -> Result<Vec<Row>, StateError> {
-    within(BULK_TIMEOUT, client.query_typed(statement, values)).await
+async fn execute(client: &Client, statement: &str, values: &SqlParams<'_>) -> Result<Vec<Row>, StateError> {
+    with_timeout(BULK_TIMEOUT, client.query_typed(statement, values)).await
 }
 
-fn origin_of(row: &Row) -> Result<Revision, StateError> {
+fn revision_of(row: &Row) -> Result<Revision, StateError> {
     check_version(column::<i64>(row, 2)?.try_into().unwrap_or(0))?;
     Ok(Revision::Change(column(row, 0)?, column(row, 1)?))
 }
@@ -161,7 +160,7 @@ fn column<'a, T: FromSql<'a>>(row: &'a Row, index: usize) -> Result<T, StateErro
     row.try_get(index).map_err(|_| StateError::Damaged("tokengate_changes".to_owned()))
 }
 
-/// serde's own message may quote a secret.
+/// Discards serde's error message, which may quote a secret.
 fn parse<T: DeserializeOwned>(row: &Row) -> Result<T, StateError> {
     serde_json::from_str(column(row, 3)?)
         .map_err(|_| StateError::Damaged("a row that this release cannot read".to_owned()))

@@ -1,4 +1,6 @@
-//! TLS for the database's connections, by rustls.
+//! Adapts rustls to tokio-postgres.
+//!
+//! tokio-postgres-rustls 0.14 is not used: it would add second versions of x509-cert and its DER crates.
 
 use std::io;
 use std::pin::Pin;
@@ -16,47 +18,45 @@ use x509_cert::Certificate;
 use x509_cert::der::Decode;
 use x509_cert::der::oid::db::rfc5912 as signatures;
 
-pub struct Connector {
-    trust: Option<Arc<ClientConfig>>,
+pub struct PgTlsConnector {
+    config: Option<Arc<ClientConfig>>,
     host: String,
 }
 
 pub struct PgTlsStream(tokio_rustls::client::TlsStream<Socket>);
 
-impl Connector {
-    pub fn new(trust: Option<Arc<ClientConfig>>) -> Self {
-        Self { trust, host: String::new() }
+impl PgTlsConnector {
+    pub fn new(config: Option<Arc<ClientConfig>>) -> Self {
+        Self { config, host: String::new() }
     }
 }
 
-impl MakeTlsConnect<Socket> for Connector {
+impl MakeTlsConnect<Socket> for PgTlsConnector {
     type Stream = PgTlsStream;
     type TlsConnect = Self;
     type Error = io::Error;
 
     fn make_tls_connect(&mut self, host: &str) -> io::Result<Self> {
-        Ok(Self { trust: self.trust.clone(), host: host.to_owned() })
+        Ok(Self { config: self.config.clone(), host: host.to_owned() })
     }
 }
 
-impl TlsConnect<Socket> for Connector {
+impl TlsConnect<Socket> for PgTlsConnector {
     type Stream = PgTlsStream;
     type Error = io::Error;
     type Future = Pin<Box<dyn Future<Output = io::Result<PgTlsStream>> + Send>>;
 
     fn connect(self, socket: Socket) -> Self::Future {
         Box::pin(async move {
-            let (trust, name) = (
-                self.trust.ok_or(io::ErrorKind::Unsupported)?,
-                ServerName::try_from(self.host).map_err(io::Error::other)?,
-            );
-            TlsConnector::from(trust).connect(name, socket).await.map(PgTlsStream)
+            let config = self.config.ok_or(io::ErrorKind::Unsupported)?;
+            let name = ServerName::try_from(self.host).map_err(io::Error::other)?;
+            TlsConnector::from(config).connect(name, socket).await.map(PgTlsStream)
         })
     }
 }
 
 impl TlsStream for PgTlsStream {
-    /// RFC 5929: the certificate's hash, by the function that its signature uses.
+    /// `tls-server-end-point` (RFC 5929): the certificate's hash, using the hash function of its signature.
     fn channel_binding(&self) -> ChannelBinding {
         let digest = || {
             let der = self.0.get_ref().1.peer_certificates()?.first()?;
@@ -77,27 +77,23 @@ impl TlsStream for PgTlsStream {
 impl AsyncRead for PgTlsStream {
     fn poll_read(
         mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_read(context, buffer)
+        Pin::new(&mut self.0).poll_read(cx, buf)
     }
 }
 
 impl AsyncWrite for PgTlsStream {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write(context, bytes)
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.0).poll_write(cx, buf)
     }
 
-    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_flush(context)
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_flush(cx)
     }
 
-    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_shutdown(context)
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_shutdown(cx)
     }
 }
