@@ -1,4 +1,4 @@
-//! A feature's own requests to another server.
+//! A one-shot HTTP client for the extensions' requests to identity providers, ACME servers and the like.
 
 use std::sync::Arc;
 
@@ -8,11 +8,12 @@ use http_body_util::{BodyExt, Limited};
 use rustls::ClientConfig;
 use tokio::time::timeout;
 
-use super::socket::{TIMEOUT, http1_handshake, tls_connect};
+use super::socket::{CLIENT_TIMEOUT, http1_handshake, tls_connect};
 use super::{NetError, connect, https_proxy};
 use crate::message::BaseUrl;
 
-/// One request to an absolute URL, and its whole reply of at most `limit` bytes, in 10 s. Follows no redirect.
+/// Sends a request to an absolute URL and buffers a response body of at most `limit` bytes. Times out after 10 s
+/// and does not follow redirects.
 pub async fn fetch(
     request: Request<Vec<u8>>,
     tls: Option<&Arc<ClientConfig>>,
@@ -21,7 +22,7 @@ pub async fn fetch(
     let (mut head, body) = request.into_parts();
     let origin =
         head.uri.scheme().zip(head.uri.authority()).map(|(scheme, host)| format!("{scheme}://{host}"));
-    let url = BaseUrl::parse(&origin.unwrap_or_default()).map_err(NetError::Unusable)?;
+    let url = BaseUrl::parse(&origin.unwrap_or_default()).map_err(NetError::Other)?;
     head.uri = head.uri.path_and_query().cloned().map_or_else(http::Uri::default, Into::into);
     head.headers.extend(HeaderValue::from_str(url.authority.as_str()).ok().map(|host| (HOST, host)));
     head.headers
@@ -34,8 +35,8 @@ pub async fn fetch(
         };
         let (head, body) = sender.send_request(Request::from_parts(head, body.into())).await?.into_parts();
         let body = Limited::new(body, limit).collect().await;
-        let body = body.map_err(|_| NetError::Unusable("the reply is too large or was cut off"))?;
+        let body = body.map_err(|_| NetError::Other("the response is too large or truncated"))?;
         Ok(Response::from_parts(head, body.to_bytes().into()))
     };
-    timeout(TIMEOUT, exchange).await.map_err(|_| NetError::Timeout)?
+    timeout(CLIENT_TIMEOUT, exchange).await.map_err(|_| NetError::Timeout)?
 }

@@ -1,11 +1,12 @@
-//! Trust in the certificates of a `ca_file`, as people make them with openssl.
+//! A server certificate verifier for `ca_file` that is more lenient than webpki.
 //!
-//! The web's rules are tried first. They refuse a server's certificate that is marked as a CA, has version 1, or
-//! gives its name only as the common name, and openssl's defaults do each. Such a one is trusted if the file holds
-//! either that very certificate or the one that signed it.
+//! webpki runs first. It rejects a leaf certificate that is marked as a CA, is X.509 version 1, or has its name
+//! only in the common name, and openssl's defaults produce all three. Such a certificate is accepted, with a
+//! warning, if the file contains that exact certificate (pinning) or its direct issuer.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use rustls::client::WebPkiServerVerifier;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
@@ -16,23 +17,33 @@ use rustls::pki_types::{
 use rustls::{CertificateError, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 use webpki::RawPublicKeyEntity;
 use x509_cert::der::asn1::AnyRef;
-use x509_cert::der::oid::AssociatedOid;
 use x509_cert::der::oid::db::rfc5280::ID_KP_SERVER_AUTH;
-use x509_cert::der::{Decode, Encode};
+use x509_cert::der::oid::{AssociatedOid, ObjectIdentifier};
+use x509_cert::der::{self, Decode, Encode};
 use x509_cert::ext::pkix::name::GeneralName;
 use x509_cert::ext::pkix::{BasicConstraints, ExtendedKeyUsage, KeyUsage, NameConstraints, SubjectAltName};
 use x509_cert::{Certificate, TbsCertificate};
 
+use crate::util::lock;
+
+/// Bounds [`WARNED_NAMES`]. Further server names are accepted without a warning.
+const MAX_WARNED_NAMES: usize = 1024;
+
+/// The servers that have been warned about. Process-wide, because a reload builds new verifiers.
+static WARNED_NAMES: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+
+/// Verifies with webpki, and falls back to the lenient check described above.
 #[derive(Debug)]
 pub struct LenientCertVerifier {
     webpki: Arc<WebPkiServerVerifier>,
-    listed: Vec<Certificate>,
+    /// The certificates in the `ca_file`.
+    trusted: Vec<Certificate>,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
 impl LenientCertVerifier {
     pub fn new(
-        listed: Vec<CertificateDer<'_>>,
+        trusted: Vec<CertificateDer<'_>>,
         roots: RootCertStore,
         provider: Arc<CryptoProvider>,
     ) -> Result<Self, String> {
@@ -40,48 +51,53 @@ impl LenientCertVerifier {
         let webpki = WebPkiServerVerifier::builder_with_provider(roots.into(), provider).build();
         Ok(Self {
             webpki: webpki.map_err(|error| error.to_string())?,
-            listed: listed.iter().filter_map(|der| Certificate::from_der(der).ok()).collect(),
+            trusted: trusted.iter().filter_map(|der| Certificate::from_der(der).ok()).collect(),
             algorithms,
         })
     }
 
-    fn is_signed_by(&self, certificate: &Certificate, signer: &TbsCertificate) -> Option<bool> {
-        let (content, signature) = (certificate.tbs_certificate(), certificate.signature().as_bytes()?);
-        // One that is limited to certain names is left to the web's rules, which know how to hold it to them.
-        let may_sign = signer.get_extension::<NameConstraints>().ok()?.is_none()
-            && signer.get_extension::<BasicConstraints>().ok()?.is_none_or(|(_, constraints)| constraints.ca);
-        let named = certificate.signature_algorithm().to_der().ok()?;
-        let named = AnyRef::from_der(&named).ok()?.value();
-        let algorithms =
-            self.algorithms.all.iter().filter(|algorithm| *algorithm.signature_alg_id() == *named);
-        let key = signer.subject_public_key_info().to_der().ok()?.into();
-        let is_issuer = may_sign && content.issuer() == signer.subject();
-        Some(is_issuer && verifies(algorithms, &key, &content.to_der().ok()?, signature))
+    fn is_signed_by(&self, certificate: &Certificate, issuer: &TbsCertificate) -> der::Result<bool> {
+        let tbs = certificate.tbs_certificate();
+        let Some(signature) = certificate.signature().as_bytes() else { return Ok(false) };
+        // Only webpki enforces name constraints, so an issuer that has any is not trusted here.
+        let may_sign = issuer.get_extension::<NameConstraints>()?.is_none()
+            && issuer.get_extension::<BasicConstraints>()?.is_none_or(|(_, constraints)| constraints.ca);
+        let algorithm_der = certificate.signature_algorithm().to_der()?;
+        let id = AnyRef::from_der(&algorithm_der)?.value();
+        let algorithms = self.algorithms.all.iter().filter(|algorithm| *algorithm.signature_alg_id() == *id);
+        let key = issuer.subject_public_key_info().to_der()?.into();
+        let is_issuer = may_sign && tbs.issuer() == issuer.subject();
+        Ok(is_issuer && verify_signature(algorithms, &key, &tbs.to_der()?, signature))
     }
 }
 
 impl ServerCertVerifier for LenientCertVerifier {
     fn verify_server_cert(
         &self,
-        sent: &CertificateDer<'_>,
+        end_entity: &CertificateDer<'_>,
         intermediates: &[CertificateDer<'_>],
         name: &ServerName<'_>,
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        self.webpki.verify_server_cert(sent, intermediates, name, ocsp, now).or_else(|reason| {
-            let certificate = Certificate::from_der(sent).map_err(|_| reason.clone())?;
-            let is_listed = self.listed.contains(&certificate);
-            let is_signed = |signer: &Certificate| {
-                self.is_signed_by(&certificate, signer.tbs_certificate()) == Some(true)
+        self.webpki.verify_server_cert(end_entity, intermediates, name, ocsp, now).or_else(|error| {
+            let certificate = Certificate::from_der(end_entity).map_err(|_| error.clone())?;
+            let is_pinned = self.trusted.contains(&certificate);
+            let is_signed = |issuer: &Certificate| {
+                self.is_signed_by(&certificate, issuer.tbs_certificate()).unwrap_or(false)
             };
-            if !is_listed && !self.listed.iter().any(is_signed) {
-                // The web's rules give up on such a certificate before they look for its issuer.
-                let is_odd = matches!(reason, Error::InvalidCertificate(CertificateError::Other(_)));
-                let is_unknown = is_odd && intermediates.is_empty();
-                return Err(if is_unknown { CertificateError::UnknownIssuer.into() } else { reason });
+            if !is_pinned && !self.trusted.iter().any(is_signed) {
+                // webpki rejects a nonconforming certificate before it looks for the issuer. An unknown issuer is
+                // the more useful error.
+                let is_nonconforming = matches!(error, Error::InvalidCertificate(CertificateError::Other(_)));
+                let is_unknown_issuer = is_nonconforming && intermediates.is_empty();
+                return Err(if is_unknown_issuer { CertificateError::UnknownIssuer.into() } else { error });
             }
-            validate_leaf(certificate.tbs_certificate(), name, now, is_listed)?;
+            validate_leaf(certificate.tbs_certificate(), name, now, is_pinned)?;
+            let name = name.to_str();
+            if should_warn(&mut lock(&WARNED_NAMES), &name) {
+                tracing::warn!("only the lenient check accepts the certificate of {name}; webpki: {error}");
+            }
             Ok(ServerCertVerified::assertion())
         })
     }
@@ -92,11 +108,12 @@ impl ServerCertVerifier for LenientCertVerifier {
         certificate: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.webpki.verify_tls12_signature(message, certificate, signed).or_else(|reason| {
+        self.webpki.verify_tls12_signature(message, certificate, signed).or_else(|error| {
             let schemes = self.algorithms.mapping.iter().filter(|(scheme, _)| *scheme == signed.scheme);
             let algorithms = schemes.flat_map(|(_, algorithms)| algorithms.iter());
-            let is_valid = verifies(algorithms, &public_key_of(certificate)?, message, signed.signature());
-            is_valid.then(HandshakeSignatureValid::assertion).ok_or(reason)
+            let is_valid =
+                verify_signature(algorithms, &public_key_of(certificate)?, message, signed.signature());
+            is_valid.then(HandshakeSignatureValid::assertion).ok_or(error)
         })
     }
 
@@ -117,13 +134,14 @@ impl ServerCertVerifier for LenientCertVerifier {
     }
 }
 
+/// Extracts the public key, also from a certificate that webpki cannot parse.
 pub fn public_key_of(certificate: &[u8]) -> Result<SubjectPublicKeyInfoDer<'static>, CertificateError> {
     let key = Certificate::from_der(certificate)
         .and_then(|parsed| parsed.tbs_certificate().subject_public_key_info().to_der());
     key.map(Into::into).map_err(|_| CertificateError::BadEncoding)
 }
 
-fn verifies<'a>(
+fn verify_signature<'a>(
     mut algorithms: impl Iterator<Item = &'a &'static dyn SignatureVerificationAlgorithm>,
     key: &SubjectPublicKeyInfoDer<'_>,
     message: &[u8],
@@ -134,43 +152,43 @@ fn verifies<'a>(
     })
 }
 
-/// Dates, purpose and name. One that is itself listed, and has no alternative names, stands for its key alone.
+/// Checks validity period, critical extensions, key usage and name. A pinned certificate without a subjectAltName
+/// is valid for any name.
 fn validate_leaf(
-    content: &TbsCertificate,
+    tbs: &TbsCertificate,
     name: &ServerName<'_>,
     now: UnixTime,
-    is_listed: bool,
+    is_pinned: bool,
 ) -> Result<(), CertificateError> {
-    const UNDERSTOOD: [x509_cert::spki::ObjectIdentifier; 4] =
+    const KNOWN_EXTENSIONS: [ObjectIdentifier; 4] =
         [BasicConstraints::OID, KeyUsage::OID, ExtendedKeyUsage::OID, SubjectAltName::OID];
-    let unreadable = |_| CertificateError::BadEncoding;
-    let validity = content.validity();
-    let purposes = content.get_extension::<ExtendedKeyUsage>().map_err(unreadable)?;
-    let usage = content.get_extension::<KeyUsage>().map_err(unreadable)?;
+    let bad_encoding = |_| CertificateError::BadEncoding;
+    let validity = tbs.validity();
+    let purposes = tbs.get_extension::<ExtendedKeyUsage>().map_err(bad_encoding)?;
+    let usage = tbs.get_extension::<KeyUsage>().map_err(bad_encoding)?;
     let is_for_servers = purposes.is_none_or(|(_, purposes)| purposes.0.contains(&ID_KP_SERVER_AUTH))
-        && (is_listed || usage.is_none_or(|(_, usage)| usage.digital_signature()));
-    let common_name = || content.subject().common_name();
-    let has_name = match content.get_extension::<SubjectAltName>().map_err(unreadable)? {
-        Some((_, names)) => names.0.iter().any(|given| is_alternative_name(given, name)),
-        None if is_listed => true,
-        None => common_name().map_err(unreadable)?.is_some_and(|given| is_name(&given.value(), name)),
+        && (is_pinned || usage.is_none_or(|(_, usage)| usage.digital_signature()));
+    let common_name = || tbs.subject().common_name();
+    let has_name = match tbs.get_extension::<SubjectAltName>().map_err(bad_encoding)? {
+        Some((_, names)) => names.0.iter().any(|given| matches_alt_name(given, name)),
+        None if is_pinned => true,
+        None => common_name().map_err(bad_encoding)?.is_some_and(|given| matches_name(&given.value(), name)),
     };
-    let mut extensions = content.extensions().into_iter().flatten();
+    let mut critical = tbs.extensions().into_iter().flatten().filter(|extension| extension.critical);
+    let has_unknown_extension = critical.any(|extension| !KNOWN_EXTENSIONS.contains(&extension.extn_id));
     Err(match now.as_secs() {
         now if now < validity.not_before.to_unix_duration().as_secs() => CertificateError::NotValidYet,
         now if now > validity.not_after.to_unix_duration().as_secs() => CertificateError::Expired,
-        _ if extensions.any(|extension| extension.critical && !UNDERSTOOD.contains(&extension.extn_id)) => {
-            CertificateError::UnhandledCriticalExtension
-        }
+        _ if has_unknown_extension => CertificateError::UnhandledCriticalExtension,
         _ if !is_for_servers => CertificateError::InvalidPurpose,
         _ if !has_name => CertificateError::NotValidForName,
         _ => return Ok(()),
     })
 }
 
-fn is_alternative_name(given: &GeneralName, name: &ServerName<'_>) -> bool {
+fn matches_alt_name(given: &GeneralName, name: &ServerName<'_>) -> bool {
     match (given, name) {
-        (GeneralName::DnsName(given), ServerName::DnsName(_)) => is_name(given.as_str(), name),
+        (GeneralName::DnsName(given), ServerName::DnsName(_)) => matches_name(given.as_str(), name),
         (GeneralName::IpAddress(given), ServerName::IpAddress(address)) => match IpAddr::from(*address) {
             IpAddr::V4(address) => given.as_bytes() == address.octets(),
             IpAddr::V6(address) => given.as_bytes() == address.octets(),
@@ -179,14 +197,37 @@ fn is_alternative_name(given: &GeneralName, name: &ServerName<'_>) -> bool {
     }
 }
 
-/// A wildcard stands for one label.
-fn is_name(given: &str, name: &ServerName<'_>) -> bool {
-    let wanted = name.to_str();
-    let wanted = wanted.trim_end_matches('.');
-    match (given.strip_prefix("*."), wanted.split_once('.'), name) {
+/// A wildcard matches exactly one label.
+fn matches_name(given: &str, name: &ServerName<'_>) -> bool {
+    let expected = name.to_str();
+    let expected = expected.trim_end_matches('.');
+    match (given.strip_prefix("*."), expected.split_once('.'), name) {
         (Some(domain), Some((_, parent)), ServerName::DnsName(_)) => {
             domain.contains('.') && domain.eq_ignore_ascii_case(parent)
         }
-        _ => given.eq_ignore_ascii_case(wanted),
+        _ => given.eq_ignore_ascii_case(expected),
+    }
+}
+
+/// True the first time that `name` is seen, as long as `warned` is not full.
+fn should_warn(warned: &mut BTreeSet<String>, name: &str) -> bool {
+    warned.len() < MAX_WARNED_NAMES && warned.insert(name.to_owned())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn warns_once_per_name_in_bounded_memory() {
+        let mut warned = BTreeSet::new();
+        assert_eq!(
+            ["a", "a", "b", "a"].map(|name| should_warn(&mut warned, name)),
+            [true, false, true, false]
+        );
+        for index in 0..2 * MAX_WARNED_NAMES {
+            should_warn(&mut warned, &index.to_string());
+        }
+        assert_eq!(warned.len(), MAX_WARNED_NAMES);
     }
 }

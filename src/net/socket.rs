@@ -1,4 +1,4 @@
-//! Connections that the gate itself makes: HTTP/1.1, with or without TLS.
+//! Outgoing TCP and TLS connections, and the HTTP/1.1 handshake for the gate's own requests.
 
 use std::any::Any;
 use std::io;
@@ -21,42 +21,44 @@ use tokio_rustls::TlsConnector;
 
 use crate::message::BaseUrl;
 
-pub const TIMEOUT: Duration = Duration::from_secs(10);
+/// Limits establishing a connection, and also a whole `fetch`.
+pub const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// How long an address has to itself before the next is tried beside it, as RFC 8305 suggests.
+/// The delay before the next address is tried in parallel (Happy Eyeballs, RFC 8305).
 const HAPPY_EYEBALLS_DELAY: Duration = Duration::from_millis(250);
 
 /// A connection, with or without TLS.
 pub type Socket = Box<dyn Io>;
 
+/// A byte stream that can be downcast to its concrete type.
 pub trait Io: Any + AsyncRead + AsyncWrite + Send + Sync + Unpin {}
 
 impl<S: Any + AsyncRead + AsyncWrite + Send + Sync + Unpin> Io for S {}
 
+/// Why an outgoing connection or request failed.
 #[derive(Debug, thiserror::Error)]
 pub enum NetError {
     #[error("cannot connect: {0}")]
     Connect(#[from] io::Error),
-    #[error("no answer within 10 s")]
+    #[error("no response within 10 s")]
     Timeout,
     #[error("{0}")]
-    Broken(#[from] hyper::Error),
-    #[cfg(feature = "_fetch")]
-    #[error("no way through HTTPS_PROXY: {0}")]
+    Http(#[from] hyper::Error),
+    #[error("cannot tunnel through HTTPS_PROXY: {0}")]
     Proxy(String),
     #[error("{0}")]
-    Unusable(&'static str),
+    Other(&'static str),
 }
 
-/// `tls` is needed if the URL is HTTPS.
+/// Resolves the host and connects, with TLS if the URL is HTTPS. `tls` is required in that case.
 pub async fn dial(url: &BaseUrl, tls: Option<&Arc<ClientConfig>>) -> Result<Socket, NetError> {
     let attempt = async {
         let (host, port) = url.address();
-        let stream = connect_to_any(lookup_host((host, port)).await?.collect()).await?;
+        let stream = happy_eyeballs_connect(lookup_host((host, port)).await?.collect()).await?;
         set_socket_options(&SockRef::from(&stream));
         tls_connect(stream, url, tls).await
     };
-    timeout(TIMEOUT, attempt).await.map_err(|_| NetError::Timeout)?
+    timeout(CLIENT_TIMEOUT, attempt).await.map_err(|_| NetError::Timeout)?
 }
 
 /// Adds TLS if the URL is HTTPS.
@@ -68,32 +70,32 @@ pub async fn tls_connect(
     if !url.https {
         return Ok(Box::new(stream));
     }
-    let tls = tls.ok_or(NetError::Unusable("there are no CA certificates; install ca-certificates"))?;
+    let tls = tls.ok_or(NetError::Other("there are no CA certificates; install ca-certificates"))?;
     let name = ServerName::try_from(url.address().0.to_owned()).map_err(io::Error::other)?;
     Ok(Box::new(TlsConnector::from(tls.clone()).connect(name, stream).await?))
 }
 
-/// The first connection that any of them takes. The error is that of the last to fail.
-async fn connect_to_any(addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {
+/// Returns the first connection to succeed, or the error of the last attempt to fail.
+async fn happy_eyeballs_connect(addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {
     if let [only] = addresses[..] {
         return TcpStream::connect(only).await;
     }
     let (mut untried, mut attempts) = (addresses.into_iter(), JoinSet::new());
-    let mut failure = io::Error::other("the name has no address");
+    let mut last_error = io::Error::other("the host name resolves to no address");
     loop {
         attempts.extend(untried.next().map(TcpStream::connect));
         match timeout(HAPPY_EYEBALLS_DELAY, attempts.join_next()).await {
-            Ok(None) => return Err(failure),
+            Ok(None) => return Err(last_error),
             Ok(Some(attempt)) => match attempt? {
                 Ok(stream) => return Ok(stream),
-                Err(error) => failure = error,
+                Err(error) => last_error = error,
             },
             Err(_) => {}
         }
     }
 }
 
-/// For the gate's own requests. The connection closes once the sender and the reply are dropped.
+/// Opens an HTTP/1.1 client connection, which closes when the sender and the response are dropped.
 pub async fn connect(
     url: &BaseUrl,
     tls: Option<&Arc<ClientConfig>>,
@@ -103,14 +105,15 @@ pub async fn connect(
 
 pub async fn http1_handshake(socket: Socket) -> Result<SendRequest<Full<Bytes>>, NetError> {
     let (sender, connection) = handshake(TokioIo::new(socket)).await?;
-    // An error of the connection also reaches the request or the body that it concerns.
+    // The result can be ignored: hyper also reports a connection error to the affected request or body.
     tokio::spawn(connection);
     Ok(sender)
 }
 
-/// Sends each event at once, and lets the kernel notice a vanished peer, since streams have no time limit.
+/// Sets TCP_NODELAY, so that streamed events are not delayed, and TCP keepalive, which detects a dead peer on
+/// streams that have no timeout.
 pub fn set_socket_options(socket: &socket2::Socket) {
-    // These fail only if the peer has gone already, which the next read reports.
+    // These calls fail only if the peer has already disconnected, which the next read reports.
     let _ = socket.set_tcp_nodelay(true);
     let _ = socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(60)));
 }

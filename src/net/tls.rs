@@ -17,7 +17,8 @@ pub fn server_config(certificates: Arc<dyn ResolvesServerCert>) -> Result<Server
     Ok(config)
 }
 
-/// rustls's own check of the pair refuses a version 1 certificate, as `openssl x509 -req` makes them.
+/// Pairs a certificate chain with its key. rustls's own match check rejects the version 1 certificates that
+/// `openssl x509 -req` produces, so the public keys are compared here as a fallback.
 pub fn certified(
     chain: Vec<CertificateDer<'static>>,
     key: PrivateKeyDer<'static>,
@@ -30,12 +31,13 @@ pub fn certified(
     Ok(pair)
 }
 
-/// Trusts the certificates in `ca_pem` alone, or else the system's.
+/// Trusts only the certificates in `ca_pem`, using [`LenientCertVerifier`]. Without `ca_pem`, trusts the system's
+/// CAs, using webpki alone.
 pub fn client_config(ca_pem: Option<&str>) -> Result<Arc<ClientConfig>, String> {
-    let named = ca_pem.map(parse_certificates).transpose()?;
+    let custom_cas = ca_pem.map(parse_certificates).transpose()?;
     let mut roots = RootCertStore::empty();
-    let of_system = || rustls_native_certs::load_native_certs().certs;
-    roots.add_parsable_certificates(named.clone().unwrap_or_else(of_system));
+    let system_cas = || rustls_native_certs::load_native_certs().certs;
+    roots.add_parsable_certificates(custom_cas.clone().unwrap_or_else(system_cas));
     if roots.is_empty() {
         return Err(
             "no usable CA certificate; install ca-certificates, or name a PEM file that has one".into()
@@ -43,24 +45,23 @@ pub fn client_config(ca_pem: Option<&str>) -> Result<Arc<ClientConfig>, String> 
     }
     let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
     let builder = builder.map_err(|error| error.to_string())?;
-    let builder = match named {
+    let builder = match custom_cas {
         None => builder.with_root_certificates(roots),
-        Some(named) => {
-            let trust = LenientCertVerifier::new(named, roots, provider())?;
-            builder.dangerous().with_custom_certificate_verifier(Arc::new(trust))
+        Some(custom_cas) => {
+            let verifier = LenientCertVerifier::new(custom_cas, roots, provider())?;
+            builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier))
         }
     };
     Ok(Arc::new(builder.with_no_client_auth()))
 }
 
 pub fn parse_certificates(text: &str) -> Result<Vec<CertificateDer<'static>>, &'static str> {
-    let chain: Option<Vec<_>> =
-        CertificateDer::pem_slice_iter(text.as_bytes()).map(std::result::Result::ok).collect();
+    let chain: Option<Vec<_>> = CertificateDer::pem_slice_iter(text.as_bytes()).map(Result::ok).collect();
     let chain = chain.filter(|chain| !chain.is_empty());
     chain.ok_or("no whole certificate; give a PEM file with BEGIN CERTIFICATE")
 }
 
-/// Named outright: an app that links a second provider leaves rustls without a default.
+/// The provider is explicit, because rustls has no default when an application links a second provider.
 fn provider() -> Arc<rustls::crypto::CryptoProvider> {
     Arc::new(rustls::crypto::aws_lc_rs::default_provider())
 }
