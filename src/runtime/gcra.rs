@@ -1,16 +1,17 @@
-//! What one caller has used of their rate. Times are nanoseconds since the start.
+//! GCRA (generic cell rate algorithm), the rate limiter for one caller. Times are nanoseconds since the start.
 
 use crate::policy::Rate;
 
-/// Each request puts `clear_at` off by its share of the period, and may if that is then within one period.
+/// Each request advances `tat` by `period / count`. A request is allowed if `tat` is then at most one period ahead.
 #[derive(Default)]
 pub struct Gcra {
     rate: Option<Rate>,
+    /// The theoretical arrival time: when the full burst is available again.
     tat: u64,
 }
 
 impl Gcra {
-    /// The number of requests that count stays as it is, up to the new burst.
+    /// Changes the rate. The number of used requests is kept, up to the new burst size.
     pub fn set_rate(&mut self, rate: Option<Rate>, now: u64) {
         if rate != self.rate {
             let used = self.used(now);
@@ -23,7 +24,7 @@ impl Gcra {
         self.rate.map_or(0, |rate| self.tat.saturating_sub(now).div_ceil(rate.nanos_each()))
     }
 
-    /// Fails with the seconds until there is room for a request.
+    /// Fails with the number of seconds until a request would be allowed.
     pub fn check(&self, now: u64) -> Result<(), u64> {
         let Some(rate) = self.rate else { return Ok(()) };
         match self.tat.saturating_sub(now + u64::from(rate.count.get() - 1) * rate.nanos_each()) {
@@ -53,7 +54,7 @@ mod tests {
     }
 
     #[test]
-    fn the_burst_is_the_count_and_it_comes_back_evenly() {
+    fn burst_equals_the_count_and_refills_evenly() {
         let gcra = &mut Gcra::default();
         assert_eq!(admitted(gcra, "7/m", 0), 7);
         assert_eq!(gcra.check(0), Err(9));
@@ -63,7 +64,7 @@ mod tests {
     }
 
     #[test]
-    fn another_rate_keeps_the_count() {
+    fn changing_the_rate_keeps_the_used_count() {
         let gcra = &mut Gcra::default();
         assert_eq!(admitted(gcra, "10/d", 0), 10);
         assert_eq!(admitted(gcra, "25/s", 0), 15);

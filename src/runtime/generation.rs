@@ -9,14 +9,14 @@ use super::usage_registry::UsageRegistry;
 use crate::auth::Snapshot;
 use crate::config::{Endpoint, Service};
 
-/// What a request is served by. A reload or a change to the state replaces it atomically.
+/// Everything that a request is served from. A reload or a state change replaces it atomically.
 pub struct Generation {
     pub snapshot: Arc<Snapshot>,
-    /// By `Service::index`.
+    /// Indexed by `Service::index`.
     services: Arc<[Arc<ServiceState>]>,
 }
 
-/// What changes about a service while its config stays the same.
+/// A service's mutable state, which is kept outside the immutable snapshot.
 pub struct ServiceState {
     pub usage: Arc<Usage>,
     pub backends: Vec<Arc<Backend>>,
@@ -26,13 +26,14 @@ pub struct ServiceState {
     pub has_origin_hint: AtomicBool,
 }
 
-/// One upstream server of a service, and what all threads have found out about it.
+/// One upstream server of a service, with its health and load. All worker threads share it.
 pub struct Backend {
     pub endpoint: Endpoint,
     pub is_down: AtomicBool,
-    /// When a connection was last tried, or 0.
+    /// The Unix time of the last connection attempt, or 0.
     pub tried_at: AtomicU64,
-    /// Each open request to one of several backends holds a clone, so the reference count is the load.
+    /// The load for least-connections balancing. If a service has several backends, each open request holds a clone,
+    /// so the reference count is the load.
     pub load: Arc<()>,
 }
 
@@ -41,23 +42,18 @@ impl Generation {
         let state_of = |service: &Service| {
             let known = previous.and_then(|previous| previous.find(&service.name));
             let known = known.map_or(&[][..], |state| &state.backends);
+            let endpoints = service.upstream.endpoints.iter();
             Arc::new(ServiceState {
                 usage: usage.of_service(&service.name),
-                backends: service
-                    .upstream
-                    .endpoints
-                    .iter()
-                    .map(|endpoint| Backend::reuse_or_new(endpoint, known))
-                    .collect(),
+                backends: endpoints.map(|endpoint| Backend::reuse_or_new(endpoint, known)).collect(),
                 next_backend: AtomicUsize::default(),
                 has_origin_hint: AtomicBool::default(),
             })
         };
-        let services = match previous {
-            Some(previous) if Arc::ptr_eq(&previous.snapshot.config, &snapshot.config) => {
-                previous.services.clone()
-            }
-            _ => snapshot.config.services.by_index().map(state_of).collect(),
+        let same_config = previous.filter(|old| Arc::ptr_eq(&old.snapshot.config, &snapshot.config));
+        let services = match same_config {
+            Some(previous) => previous.services.clone(),
+            None => snapshot.config.services.by_index().map(state_of).collect(),
         };
         Self { snapshot: Arc::new(snapshot), services }
     }
@@ -78,7 +74,8 @@ impl Generation {
 }
 
 impl Backend {
-    /// An unchanged endpoint keeps its health and pooled connections. HTTPS starts anew, as a reload may change the trusted CAs.
+    /// An unchanged endpoint keeps its health and pooled connections. An HTTPS endpoint never does, because a reload
+    /// may change the trusted CAs.
     fn reuse_or_new(endpoint: &Endpoint, known: &[Arc<Self>]) -> Arc<Self> {
         let Endpoint { url, socket, speaks_http2, .. } = endpoint;
         let is_same = |old: &Endpoint| {

@@ -1,4 +1,4 @@
-//! What all requests share.
+//! [`Runtime`], the handle to everything that requests share, and its accessors.
 
 use std::any::Any;
 use std::net::SocketAddr;
@@ -32,12 +32,12 @@ pub(super) struct Shared {
     pub sections: Sections,
     pub authenticators: Vec<Arc<dyn Authenticator>>,
     pub extensions: Vec<Arc<dyn Lifecycle>>,
-    /// The services' own, as they were at the start.
+    /// The services' listen addresses at startup. Changing them takes a restart.
     pub listeners: Vec<SocketAddr>,
     pub generation: ArcSwap<Generation>,
-    /// Told of each new snapshot.
+    /// Notified whenever a new snapshot is published.
     pub changed: Notify,
-    /// Held for the whole of any change to the snapshot, so that changes apply one at a time.
+    /// The watched config files. This lock is also held during every snapshot change, which serializes the changes.
     pub fingerprints: Mutex<FileFingerprints>,
     pub last_reload: Mutex<LastReload>,
     pub state: Option<StateHandle>,
@@ -50,16 +50,18 @@ pub(super) struct Shared {
     pub draining: AtomicBool,
 }
 
+/// The time and result of the latest config load.
 #[derive(Clone)]
 pub struct LastReload {
-    /// The start counts as the first.
+    /// Startup counts as the first load.
     pub at: u64,
     pub error: Option<ConfigError>,
 }
 
+/// The open state store.
 pub struct StateHandle {
     pub store: Store,
-    /// Held from reading it to publishing it, so that an older state never replaces a newer.
+    /// Held from reading a state until publishing it, so that an older state never replaces a newer state.
     pub write_lock: Mutex<()>,
 }
 
@@ -89,7 +91,7 @@ impl Runtime {
         &self.0.authenticators
     }
 
-    /// Whether somebody could still act as admin without the minted keys that `is_removed` picks.
+    /// Whether an admin credential would remain without the minted keys that match `is_removed`.
     pub fn has_admin_without(&self, snapshot: &Snapshot, is_removed: impl Fn(&MintedToken) -> bool) -> bool {
         let keys = snapshot.state.admin_keys.values().filter(|key| !is_removed(key)).map(|key| &key.entry);
         let (mut tokens, now) = (snapshot.config.tokens.set.iter().chain(keys), time::now());
@@ -106,7 +108,7 @@ impl Runtime {
         self.extensions().find_map(|extension| (extension as &dyn Any).downcast_ref())
     }
 
-    /// The caller holds `fingerprints`.
+    /// Makes `snapshot` current. The caller must hold the `fingerprints` lock.
     pub(super) fn publish(&self, snapshot: Snapshot) {
         let generation = Generation::new(snapshot, Some(&self.generation()), self.usage());
         self.0.generation.store(Arc::new(generation));

@@ -1,4 +1,4 @@
-//! Connecting to a service's upstream, and keeping track of which can be reached.
+//! Upstream health checks: connects to a backend, marks it up or down, and probes it while it is down.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
@@ -15,15 +15,16 @@ use crate::util::time;
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 
-/// What the dashboard shows may be this many seconds old, and it waits this long for news.
-const FRESH_FOR: u64 = 2;
+/// A health status that is this many seconds old is probed again before it is reported.
+const MAX_STATUS_AGE: u64 = 2;
+/// How long the dashboard or a metrics scrape waits for those probes.
 const REFRESH_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_CONCURRENT_PROBES: usize = 16;
 
-/// A backend that cannot be reached is marked down, and probed each second until it answers or leaves the config.
+/// Connects to `backend`. On failure it is marked down, and probed each second until it is up or leaves the config.
 pub async fn connect(backend: &Arc<Backend>) -> Result<Socket, NetError> {
     let endpoint = &backend.endpoint;
-    let socket = try_once(endpoint).await;
+    let socket = open_socket(endpoint).await;
     let was_down = backend.is_down.swap(socket.is_err(), Relaxed);
     match &socket {
         Err(error) if !was_down => {
@@ -37,7 +38,7 @@ pub async fn connect(backend: &Arc<Backend>) -> Result<Socket, NetError> {
     socket
 }
 
-async fn try_once(endpoint: &Endpoint) -> Result<Socket, NetError> {
+async fn open_socket(endpoint: &Endpoint) -> Result<Socket, NetError> {
     match &endpoint.socket {
         Some(path) => Ok(Box::new(UnixStream::connect(path).await?)),
         None => dial(&endpoint.url, endpoint.tls.as_ref()).await,
@@ -48,29 +49,29 @@ async fn probe(backend: Weak<Backend>) {
     loop {
         sleep(PROBE_INTERVAL).await;
         let Some(backend) = backend.upgrade().filter(|backend| backend.is_down.load(Relaxed)) else { return };
-        if try_once(&backend.endpoint).await.is_ok() && backend.is_down.swap(false, Relaxed) {
+        if open_socket(&backend.endpoint).await.is_ok() && backend.is_down.swap(false, Relaxed) {
             tracing::info!("{} is up again", backend.endpoint);
         }
     }
 }
 
-/// Probes the backends that have not been tried lately. Those that are down are being probed anyway.
+/// Probes the backends whose status is stale. A backend that is down already has a probe task.
 pub async fn refresh(services: &[(&Service, &ServiceState)]) {
     let is_stale = |backend: &&Arc<Backend>| {
-        !backend.is_down.load(Relaxed) && backend.tried_at.load(Relaxed) + FRESH_FOR <= time::now()
+        !backend.is_down.load(Relaxed) && backend.tried_at.load(Relaxed) + MAX_STATUS_AGE <= time::now()
     };
-    let stale: Vec<Arc<Backend>> =
-        services.iter().flat_map(|(_, state)| &state.backends).filter(is_stale).cloned().collect();
-    let mut tries = JoinSet::new();
+    let backends = services.iter().flat_map(|(_, state)| &state.backends);
+    let stale: Vec<Arc<Backend>> = backends.filter(is_stale).cloned().collect();
+    let mut probes = JoinSet::new();
     let all = async {
         for backend in stale {
-            if tries.len() == MAX_CONCURRENT_PROBES {
-                tries.join_next().await;
+            if probes.len() == MAX_CONCURRENT_PROBES {
+                probes.join_next().await;
             }
-            tries.spawn(async move { drop(connect(&backend).await) });
+            probes.spawn(async move { drop(connect(&backend).await) });
         }
-        while tries.join_next().await.is_some() {}
+        while probes.join_next().await.is_some() {}
     };
     let _ = timeout(REFRESH_TIMEOUT, all).await;
-    tries.detach_all();
+    probes.detach_all();
 }

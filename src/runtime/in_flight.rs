@@ -1,4 +1,4 @@
-//! Counts a request for a service from its verdict to its end.
+//! The RAII guard that counts a request to a service as in flight, from its admission to its end.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -42,12 +42,12 @@ impl InFlightGuard {
         self.usages().for_each(|usage| _ = usage.errors.fetch_add(1, Relaxed));
     }
 
-    /// The gate answers the request itself, with a denial or a redirect. That costs nothing of the caller's rate limit.
+    /// Records that the gate itself responded, with a denial or a redirect. The rate limit charge is refunded.
     pub fn record_rejected(self, status: StatusCode) {
         self.has_status.store(true, Relaxed);
         self.service.usage.count_status(status.as_u16());
-        self.usages()
-            .for_each(|usage| _ = usage.denials.fetch_add((!status.is_redirection()).into(), Relaxed));
+        let denials = u64::from(!status.is_redirection());
+        self.usages().for_each(|usage| _ = usage.denials.fetch_add(denials, Relaxed));
         self.slot.iter().for_each(SlotGuard::refund);
     }
 

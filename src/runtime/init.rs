@@ -1,4 +1,4 @@
-//! Making a gate.
+//! Constructs the [`Runtime`].
 
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex};

@@ -16,6 +16,7 @@ pub trait Lifecycle: Any + Send + Sync {
     /// Logs what an operator must know, at the start and after a reload.
     fn log_status(&self, _snapshot: &Snapshot) {}
 
+    /// Called once a minute, for housekeeping.
     fn on_minute(&self, _now: u64) {}
 
     /// Called once the binary's listeners are open. An app that uses the layer never calls it.

@@ -1,8 +1,10 @@
-//! Holds callers to their limits. The counts are kept apart from the snapshot, so a reload loses none.
+//! Per-caller rate limits (GCRA) and concurrency limits. The counters live outside the snapshot and survive a
+//! reload.
 
 use std::collections::{HashMap, VecDeque};
-use std::hash::{BuildHasher, BuildHasherDefault, Hash, RandomState};
+use std::hash::{BuildHasher, BuildHasherDefault, Hash, Hasher, RandomState};
 use std::net::IpAddr;
+use std::num::NonZeroU32;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
@@ -17,25 +19,26 @@ use crate::util::lock;
 const QUEUE_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_QUEUED: usize = 128;
 const SHARDS: usize = 64;
-/// In a shard this full, addresses that it does not know share one account for each service.
+/// Once a shard has this many buckets, new anonymous addresses share one overflow bucket per service.
 const MAX_ANONYMOUS_BUCKETS: usize = 896;
 
 type Shard = HashMap<LimitKey, Bucket, BuildHasherDefault<IdentityHasher>>;
 
+/// A sharded table with one bucket for each limited caller.
 pub struct Limiter {
     shards: Box<[Arc<Mutex<Shard>>]>,
     hasher: RandomState,
     epoch: Instant,
 }
 
-/// Keyed hashes of who is counted, and of the service if the limits are its.
+/// Identifies a bucket by keyed hashes: of the caller, and of the service if the limits are the service's.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct LimitKey {
     pub owner: u64,
     pub service: Option<u64>,
 }
 
-/// The limits that a request comes under.
+/// The limits that apply to one request, and the bucket that counts it.
 #[derive(Clone, Copy)]
 pub struct LimitRequest {
     key: LimitKey,
@@ -45,27 +48,33 @@ pub struct LimitRequest {
 
 #[derive(Default)]
 struct Bucket {
-    /// Those of its latest request.
+    /// The limits of the latest request in this bucket.
     limits: Limits,
     gcra: Gcra,
     slots: u32,
     queue: VecDeque<oneshot::Sender<SlotGuard>>,
 }
 
-/// A request's place under its limits. Dropping it frees its slot, if it has one.
+/// Proof that a request was admitted. Dropping it frees the request's concurrency slot, if it has one.
 pub struct SlotGuard {
     shard: Arc<Mutex<Shard>>,
     key: LimitKey,
     has_slot: bool,
 }
 
+/// The result of [`Limiter::acquire`].
 pub enum Acquired {
     Admitted(SlotGuard),
     Queued(Waiter),
 }
 
-pub struct Waiter(oneshot::Receiver<SlotGuard>, Limits);
+/// A request that is queued for a concurrency slot.
+pub struct Waiter {
+    slot: oneshot::Receiver<SlotGuard>,
+    max_concurrent: NonZeroU32,
+}
 
+/// A bucket's current usage, for the dashboard and metrics.
 #[derive(Clone, Copy, Default)]
 pub struct LimitStatus {
     pub limits: Limits,
@@ -76,16 +85,13 @@ pub struct LimitStatus {
 
 impl Default for Limiter {
     fn default() -> Self {
-        Self {
-            shards: (0..SHARDS).map(|_| Arc::default()).collect(),
-            hasher: RandomState::new(),
-            epoch: Instant::now(),
-        }
+        let shards = (0..SHARDS).map(|_| Arc::default()).collect();
+        Self { shards, hasher: RandomState::new(), epoch: Instant::now() }
     }
 }
 
 impl Limiter {
-    /// The caller's own, or else the service's. `None` if neither has any.
+    /// The caller's own limits, or else the service's. `None` if neither has any.
     #[inline]
     pub fn claim(
         &self,
@@ -106,50 +112,49 @@ impl Limiter {
     pub fn owner_key(&self, credential: &dyn Credential, limiting_entry: Option<&Permissions>) -> u64 {
         let mut hasher = self.hasher.build_hasher();
         credential.hash_limit_key(limiting_entry, &mut hasher);
-        std::hash::Hasher::finish(&hasher)
+        hasher.finish()
     }
 
     pub fn service_key(&self, service: &Service) -> u64 {
         self.hasher.hash_one(&service.name)
     }
 
-    /// For a request that another proxy carries, whose end the gate never sees.
-    pub fn charge(&self, claim: LimitRequest) -> Result<(), DenyReason> {
-        let (mut shard, key, now) = self.find(claim);
+    /// Applies only the rate limit. This is for forward auth, where the gate never sees a request end.
+    pub fn charge(&self, request: LimitRequest) -> Result<(), DenyReason> {
+        let (mut shard, key, now) = self.lock_shard(request);
         let bucket = shard.entry(key).or_default();
-        bucket.check_rate(claim.limits, now).map(|()| bucket.gcra.charge(now))
+        bucket.check_rate(request.limits, now).map(|()| bucket.gcra.charge(now))
     }
 
-    /// The rate is charged only once the request has a slot, so waiting in vain costs nothing.
-    pub fn acquire(&self, claim: LimitRequest) -> Result<Acquired, DenyReason> {
-        let (mut shard, key, now) = self.find(claim);
+    /// Admits or queues a request. The rate is charged only once it has a slot, so a timeout in the queue is free.
+    pub fn acquire(&self, request: LimitRequest) -> Result<Acquired, DenyReason> {
+        let (mut shard, key, now) = self.lock_shard(request);
         let bucket = shard.entry(key).or_default();
-        bucket.check_rate(claim.limits, now)?;
-        if let Some(max) = claim.limits.concurrent.filter(|max| bucket.slots >= max.get()) {
+        bucket.check_rate(request.limits, now)?;
+        if let Some(max) = request.limits.concurrent.filter(|max| bucket.slots >= max.get()) {
             bucket.queue.retain(|waiter| !waiter.is_closed());
             if bucket.queue.len() >= MAX_QUEUED {
                 return Err(DenyReason::ConcurrencyLimited(max));
             }
-            let (waiter, place) = oneshot::channel();
-            bucket.queue.push_back(waiter);
-            return Ok(Acquired::Queued(Waiter(place, claim.limits)));
+            let (sender, slot) = oneshot::channel();
+            bucket.queue.push_back(sender);
+            return Ok(Acquired::Queued(Waiter { slot, max_concurrent: max }));
         }
-        let has_slot = claim.limits.concurrent.is_some();
+        let has_slot = request.limits.concurrent.is_some();
         bucket.slots += u32::from(has_slot);
         bucket.gcra.charge(now);
         Ok(Acquired::Admitted(SlotGuard { shard: self.shard_of(key).clone(), key, has_slot }))
     }
 
-    /// `recheck` says whether the request has kept its right while it waited.
+    /// Waits for a slot. `recheck` then verifies that the request is still authorized.
     pub async fn wait(
         &self,
-        Waiter(place, limits): Waiter,
+        waiter: Waiter,
         recheck: impl FnOnce() -> Result<(), DenyReason>,
     ) -> Result<SlotGuard, DenyReason> {
-        let slot = tokio::time::timeout(QUEUE_TIMEOUT, place).await.ok().and_then(Result::ok);
+        let slot = tokio::time::timeout(QUEUE_TIMEOUT, waiter.slot).await.ok().and_then(Result::ok);
         recheck()?;
-        let slot = slot
-            .ok_or(DenyReason::ConcurrencyLimited(limits.concurrent.unwrap_or(std::num::NonZeroU32::MIN)))?;
+        let slot = slot.ok_or(DenyReason::ConcurrencyLimited(waiter.max_concurrent))?;
         let charged = lock(&slot.shard).get_mut(&slot.key).map_or(Ok(()), |bucket| {
             let now = self.now();
             bucket.check_rate(bucket.limits, now).map(|()| bucket.gcra.charge(now))
@@ -157,7 +162,7 @@ impl Limiter {
         charged.map(|()| slot)
     }
 
-    /// Forgets the accounts that are as new.
+    /// Removes idle buckets: no slot is held, and the full burst is available.
     pub fn sweep(&self) {
         for shard in &self.shards {
             let now = self.now();
@@ -169,26 +174,23 @@ impl Limiter {
         let mut statuses = Vec::new();
         for shard in &self.shards {
             let now = self.now();
-            statuses.extend(lock(shard).iter().map(|(key, bucket)| (*key, bucket.read(now))));
+            statuses.extend(lock(shard).iter().map(|(key, bucket)| (*key, bucket.status(now))));
         }
         statuses
     }
 
-    /// The clock is read under the lock, so that no account sees it run backwards.
-    fn find(&self, claim: LimitRequest) -> (MutexGuard<'_, Shard>, LimitKey, u64) {
-        let shard = lock(self.shard_of(claim.key));
-        if claim.is_anonymous && shard.len() >= MAX_ANONYMOUS_BUCKETS && !shard.contains_key(&claim.key) {
+    /// Locks the request's shard. The clock is read under the lock, so no bucket sees time run backwards.
+    fn lock_shard(&self, request: LimitRequest) -> (MutexGuard<'_, Shard>, LimitKey, u64) {
+        let shard = lock(self.shard_of(request.key));
+        if request.is_anonymous && shard.len() >= MAX_ANONYMOUS_BUCKETS && !shard.contains_key(&request.key) {
             drop(shard);
-            return self.find(LimitRequest {
-                key: LimitKey { owner: 0, ..claim.key },
-                is_anonymous: false,
-                ..claim
-            });
+            let overflow = LimitKey { owner: 0, ..request.key };
+            return self.lock_shard(LimitRequest { key: overflow, is_anonymous: false, ..request });
         }
-        (shard, claim.key, self.now())
+        (shard, request.key, self.now())
     }
 
-    /// By bits that the table within does not use.
+    /// Uses hash bits that the shard's own map does not use.
     fn shard_of(&self, key: LimitKey) -> &Arc<Mutex<Shard>> {
         &self.shards[(key.mixed() >> 32) as usize % SHARDS]
     }
@@ -205,7 +207,7 @@ impl LimitKey {
 }
 
 impl Hash for LimitKey {
-    fn hash<H: std::hash::Hasher>(&self, hasher: &mut H) {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
         hasher.write_u64(self.mixed());
     }
 }
@@ -219,21 +221,22 @@ impl Bucket {
         })
     }
 
-    /// Who gets a slot that has come free. With nobody, it is given up.
-    fn pass_on_slot(&mut self) -> Option<oneshot::Sender<SlotGuard>> {
+    /// The waiter who gets a freed slot. If there is none, the slot is released.
+    fn next_waiter(&mut self) -> Option<oneshot::Sender<SlotGuard>> {
         let has_room = self.limits.concurrent.is_none_or(|max| self.slots <= max.get());
         let next = has_room.then(|| self.queue.pop_front()).flatten();
         self.slots -= u32::from(next.is_none());
         next
     }
 
-    fn read(&self, now: u64) -> LimitStatus {
+    fn status(&self, now: u64) -> LimitStatus {
         let waiting = self.queue.iter().filter(|waiter| !waiter.is_closed()).count();
         LimitStatus { limits: self.limits, used: self.gcra.used(now), slots: self.slots, waiting }
     }
 }
 
 impl SlotGuard {
+    /// Returns the request's charge to the rate limit.
     pub fn refund(&self) {
         lock(&self.shard).entry(self.key).and_modify(|bucket| bucket.gcra.refund());
     }
@@ -245,8 +248,8 @@ impl Drop for SlotGuard {
             return;
         }
         loop {
-            // The lock is given up before sending, since a ticket that nobody takes is dropped in turn.
-            let Some(next) = lock(&self.shard).get_mut(&self.key).and_then(Bucket::pass_on_slot) else {
+            // The lock is released before sending, because a guard that nobody receives runs this `drop` too.
+            let Some(next) = lock(&self.shard).get_mut(&self.key).and_then(Bucket::next_waiter) else {
                 return;
             };
             match next.send(Self { shard: self.shard.clone(), key: self.key, has_slot: true }) {
@@ -263,7 +266,7 @@ mod tests {
     use crate::policy::Rate;
 
     #[test]
-    fn addresses_beyond_the_table_share_an_account_and_take_nothing_from_a_credential() {
+    fn anonymous_overflow_shares_a_bucket_and_does_not_affect_credentials() {
         let (limiter, limits) =
             (Limiter::default(), Limits { rate: Rate::parse("1/d").ok(), concurrent: None });
         let charge = |number: u32, is_anonymous| {

@@ -1,4 +1,4 @@
-//! How many lines of one kind the log takes in a window of time, so that no one address crowds others out.
+//! Limits log lines per time window, for each client address and in total, so that one address cannot flood the log.
 
 use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
@@ -11,34 +11,34 @@ use crate::policy::ip_bucket;
 const SLOTS: usize = 4096;
 
 pub struct LogRateLimiter {
-    most_each: u64,
-    most_in_all: u64,
+    max_per_address: u64,
+    max_total: u64,
     by_address: Box<[AtomicU64]>,
-    in_all: AtomicU64,
-    left_out: AtomicU64,
+    total: AtomicU64,
+    suppressed: AtomicU64,
     hasher: RandomState,
 }
 
 impl LogRateLimiter {
-    pub fn new(most_each: u64, most_in_all: u64) -> Self {
-        let (by_address, (in_all, left_out, hasher)) =
-            ((0..SLOTS).map(|_| AtomicU64::new(0)).collect(), Default::default());
-        Self { most_each, most_in_all, by_address, in_all, left_out, hasher }
+    pub fn new(max_per_address: u64, max_total: u64) -> Self {
+        let by_address = (0..SLOTS).map(|_| AtomicU64::new(0)).collect();
+        let (total, suppressed, hasher) = Default::default();
+        Self { max_per_address, max_total, by_address, total, suppressed, hasher }
     }
 
-    pub fn has_room_for(&self, address: Option<IpAddr>) -> bool {
+    pub fn allows(&self, address: Option<IpAddr>) -> bool {
         let slot = &self.by_address[self.hasher.hash_one(address.map(ip_bucket)) as usize % SLOTS];
-        let has_room = slot.fetch_add(1, Relaxed) < self.most_each
-            && self.in_all.fetch_add(1, Relaxed) < self.most_in_all;
-        self.left_out.fetch_add((!has_room).into(), Relaxed);
-        has_room
+        let is_allowed = slot.fetch_add(1, Relaxed) < self.max_per_address
+            && self.total.fetch_add(1, Relaxed) < self.max_total;
+        self.suppressed.fetch_add((!is_allowed).into(), Relaxed);
+        is_allowed
     }
 
-    /// Begins a new window, and gives the number of lines that the last had no room for.
-    pub fn renew(&self) -> u64 {
-        if self.in_all.swap(0, Relaxed) > 0 {
+    /// Starts a new window. Returns the number of lines that were suppressed in the previous window.
+    pub fn reset(&self) -> u64 {
+        if self.total.swap(0, Relaxed) > 0 {
             self.by_address.iter().for_each(|slot| slot.store(0, Relaxed));
         }
-        self.left_out.swap(0, Relaxed)
+        self.suppressed.swap(0, Relaxed)
     }
 }

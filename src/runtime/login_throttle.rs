@@ -1,4 +1,4 @@
-//! Slows down guessing at sign-in, per client address, in a table of fixed size.
+//! Brute-force protection for sign-in: limits failed attempts per client address, in a table of fixed size.
 
 use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
@@ -13,38 +13,31 @@ const SLOTS: usize = 16_384;
 const BURST: u64 = 10;
 const SECONDS_PER_FAILURE: u64 = 6;
 
-/// Each slot holds the time at which its failures will all be forgiven.
+/// GCRA over failures: each slot holds the time at which all of its failures have expired.
 pub struct LoginThrottle {
     slots: Box<[AtomicU64]>,
     hasher: RandomState,
     epoch: Instant,
 }
 
-/// One try, counted as failed from the start so that parallel tries cannot outrun the count.
+/// A sign-in attempt. It counts as failed from the start, so that parallel attempts cannot exceed the limit.
 #[must_use]
 pub struct Attempt<'a>(&'a AtomicU64);
 
 impl Default for LoginThrottle {
     fn default() -> Self {
-        Self {
-            slots: (0..SLOTS).map(|_| AtomicU64::new(0)).collect(),
-            hasher: RandomState::new(),
-            epoch: Instant::now(),
-        }
+        let slots = (0..SLOTS).map(|_| AtomicU64::new(0)).collect();
+        Self { slots, hasher: RandomState::new(), epoch: Instant::now() }
     }
 }
 
 impl LoginThrottle {
-    /// Fails with the seconds to wait.
+    /// Starts an attempt, or fails with the number of seconds to wait.
     pub fn attempt(&self, address: Option<IpAddr>) -> Result<Attempt<'_>, u64> {
-        self.attempt_at(address, self.epoch.elapsed().as_secs())
+        self.charge(address.map(ip_bucket), self.epoch.elapsed().as_secs())
     }
 
-    fn attempt_at(&self, address: Option<IpAddr>, now: u64) -> Result<Attempt<'_>, u64> {
-        self.charge(address.map(ip_bucket), now)
-    }
-
-    /// For a secret that belongs to one caller, who may come from many addresses.
+    /// Throttles by caller instead, for a secret that belongs to one caller and may be guessed from many addresses.
     pub fn attempt_by(&self, caller_id: &str) -> Result<Attempt<'_>, u64> {
         self.charge(caller_id, self.epoch.elapsed().as_secs())
     }
@@ -61,7 +54,7 @@ impl LoginThrottle {
 }
 
 impl Attempt<'_> {
-    /// Forgives this try alone: a sign-in with one token must not buy guesses at another.
+    /// Refunds only this attempt: signing in with one token must not earn more guesses at another.
     pub fn succeeded(self) {
         self.0.fetch_sub(SECONDS_PER_FAILURE, Ordering::Relaxed);
     }
@@ -74,9 +67,9 @@ mod tests {
     #[test]
     fn ten_failures_pass_then_one_every_six_seconds() {
         let throttle = LoginThrottle::default();
-        let wait = |address: &str, now| throttle.attempt_at(address.parse().ok(), now).err();
+        let wait = |address: &str, now| throttle.charge(address.parse().ok().map(ip_bucket), now).err();
         for _ in 0..100 {
-            throttle.attempt_at("2001:db8::1".parse().ok(), 50).unwrap().succeeded();
+            throttle.charge("2001:db8::1".parse().ok().map(ip_bucket), 50).unwrap().succeeded();
         }
         assert!((0..10).all(|host| wait(&format!("2001:db8::{host}"), 50).is_none()));
         assert_eq!(wait("2001:db8::ff", 52), Some(4));

@@ -1,4 +1,4 @@
-//! The running gate: it holds the snapshot, keeps that current, and records what happens.
+//! The running gate: the current snapshot, config reload, rate limits, upstream health, the audit log and metrics.
 
 mod audit;
 mod gcra;

@@ -1,19 +1,20 @@
-//! The metrics in Prometheus's form.
+//! Encodes all metrics in the Prometheus text format, at scrape time.
 
 use std::cmp::Reverse;
 use std::fmt;
-use std::sync::Arc;
+
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use prometheus_client::collector::Collector;
-use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text};
-use prometheus_client::metrics::MetricType;
+use prometheus_client::encoding::{DescriptorEncoder, EncodeLabelSet, NoLabelSet, prometheus_text};
+use prometheus_client::metrics::MetricType::{self, Counter, Gauge, Histogram};
 use prometheus_client::registry::Registry;
 
-use super::metrics::{BUCKET_MICROS, DECISIONS, Metrics, OUTCOMES, read};
-use super::{Counts, Runtime, ServiceState, Usage};
+use super::metrics::{BUCKET_MICROS, DECISIONS, Metrics, OUTCOMES};
+use super::{Runtime, Usage};
 use crate::policy::TokenEntry;
+use crate::util::time;
 
 pub const CONTENT_TYPE: &str = prometheus_text::CONTENT_TYPE;
 
@@ -36,177 +37,152 @@ impl fmt::Debug for Scrape {
 }
 
 impl Collector for Scrape {
-    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
-        encode_counters(&mut encoder, self.0.metrics())?;
-        encode_durations(&mut encoder, self.0.metrics())?;
-        encode_state(&mut encoder, &self.0)?;
-        encode_token_usage(&mut encoder, &self.0)?;
-        encode_services(&mut encoder, &self.0)?;
-        encode_certificates(&mut encoder, &self.0)
+    fn encode(&self, encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        let out = &mut MetricWriter(encoder);
+        encode_counters(out, self.0.metrics())?;
+        encode_durations(out, self.0.metrics())?;
+        encode_state(out, &self.0)?;
+        encode_token_usage(out, &self.0)?;
+        encode_services(out, &self.0)?;
+        encode_certificates(out, &self.0)
     }
 }
 
-fn encode_counters(encoder: &mut DescriptorEncoder<'_>, metrics: &Metrics) -> fmt::Result {
-    let mut family = |name: &str, help: &str, label: &str, values: &[&str], counters: &[AtomicU64]| {
-        let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
-        values.iter().zip(counters).try_for_each(|(value, counter)| {
-            family
-                .encode_family(&[(label, *value)])?
-                .encode_counter::<NoLabelSet, _, u64>(&read(counter), None)
+/// Writes one metric family per call.
+struct MetricWriter<'a>(DescriptorEncoder<'a>);
+
+impl MetricWriter<'_> {
+    fn gauge(&mut self, name: &str, help: &str, value: u64) -> fmt::Result {
+        self.0.encode_descriptor(name, help, None, Gauge)?.encode_gauge(&value)
+    }
+
+    /// A counter or gauge with one series for each set of labels.
+    fn family(
+        &mut self,
+        kind: MetricType,
+        name: &str,
+        help: &str,
+        mut series: impl Iterator<Item = (impl EncodeLabelSet, u64)>,
+    ) -> fmt::Result {
+        let mut family = self.0.encode_descriptor(name, help, None, kind)?;
+        series.try_for_each(|(labels, value)| match kind {
+            Counter => family.encode_family(&labels)?.encode_counter::<NoLabelSet, _, u64>(&value, None),
+            _ => family.encode_family(&labels)?.encode_gauge(&value),
         })
+    }
+}
+
+fn encode_counters(out: &mut MetricWriter<'_>, metrics: &Metrics) -> fmt::Result {
+    let mut family = |name: &str, help: &str, label: &str, values: &[&str], counters: &[AtomicU64]| {
+        let labels = values.iter().map(|&value| [(label, value)]);
+        out.family(Counter, name, help, labels.zip(counters.iter().map(|count| count.load(Relaxed))))
     };
-    family("tokengate_requests", "Requests judged.", "decision", &DECISIONS, &metrics.decisions)?;
+    family("tokengate_requests", "Requests by decision.", "decision", &DECISIONS, &metrics.decisions)?;
     family("tokengate_sign_ins", "Attempts to sign in.", "result", &OUTCOMES, &metrics.sign_ins)?;
     family("tokengate_reloads", "Reloads of the config.", "result", &OUTCOMES, &metrics.reloads)?;
     let help = "Requests the upstream did not answer in full.";
-    encoder
-        .encode_descriptor("tokengate_upstream_errors", help, None, MetricType::Counter)?
-        .encode_counter::<NoLabelSet, _, u64>(&read(&metrics.upstream_errors), None)
+    let mut errors = out.0.encode_descriptor("tokengate_upstream_errors", help, None, Counter)?;
+    errors.encode_counter::<NoLabelSet, _, u64>(&metrics.upstream_errors.load(Relaxed), None)
 }
 
-fn encode_durations(encoder: &mut DescriptorEncoder<'_>, metrics: &Metrics) -> fmt::Result {
+fn encode_durations(out: &mut MetricWriter<'_>, metrics: &Metrics) -> fmt::Result {
     let seconds = |micros: u64| if micros == u64::MAX { f64::MAX } else { micros as f64 / 1e6 };
-    let buckets: Vec<(f64, u64)> =
-        BUCKET_MICROS.into_iter().map(seconds).zip(metrics.duration_buckets.iter().map(read)).collect();
-    let count = buckets.iter().map(|(_, count)| count).sum();
-    let help = "Time from a request's head to its reply's head.";
-    encoder
-        .encode_descriptor("tokengate_request_duration_seconds", help, None, MetricType::Histogram)?
-        .encode_histogram::<NoLabelSet>(seconds(read(&metrics.duration_micros)), count, &buckets, None)
+    let counts = metrics.duration_buckets.each_ref().map(|count| count.load(Relaxed));
+    let buckets: Vec<(f64, u64)> = BUCKET_MICROS.into_iter().map(seconds).zip(counts).collect();
+    let sum = seconds(metrics.duration_micros.load(Relaxed));
+    let help = "Time from the request headers to the response headers.";
+    let mut histogram =
+        out.0.encode_descriptor("tokengate_request_duration_seconds", help, None, Histogram)?;
+    histogram.encode_histogram::<NoLabelSet>(sum, counts.iter().sum(), &buckets, None)
 }
 
-fn encode_state(encoder: &mut DescriptorEncoder<'_>, runtime: &Runtime) -> fmt::Result {
+fn encode_state(out: &mut MetricWriter<'_>, runtime: &Runtime) -> fmt::Result {
     let (snapshot, last_reload) = (runtime.snapshot(), runtime.last_reload());
     let (is_current, is_readable) = (last_reload.error.is_none(), snapshot.state_error.is_none());
-    for (name, help, value) in [
-        ("tokengate_tokens", "Tokens in force, expired ones included.", snapshot.token_count() as u64),
-        ("tokengate_open_mode", "1 if every request passes.", snapshot.open.into()),
-        ("tokengate_last_reload_successful", "0 if the last reload was refused.", is_current.into()),
-        ("tokengate_state_readable", "0 if the state file or database cannot be read.", is_readable.into()),
-        ("tokengate_last_reload_timestamp_seconds", "When the config was last read.", last_reload.at),
-    ] {
-        encoder.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&value)?;
-    }
+    out.gauge("tokengate_tokens", "Known tokens, expired ones included.", snapshot.token_count() as u64)?;
+    out.gauge("tokengate_open_mode", "1 if every request passes.", snapshot.open.into())?;
+    out.gauge("tokengate_last_reload_successful", "0 if the last reload was refused.", is_current.into())?;
+    let help = "0 if the state file or database cannot be read.";
+    out.gauge("tokengate_state_readable", help, is_readable.into())?;
+    out.gauge("tokengate_last_reload_timestamp_seconds", "When the config was last read.", last_reload.at)?;
 
-    // When there are too many, those that expire next matter most.
-    let now = crate::util::time::now();
-    let mut tokens: Vec<&TokenEntry> = snapshot.tokens().map(|entry| &**entry).collect();
+    // If there are too many tokens, keep the tokens that expire next.
+    let now = time::now();
+    let mut tokens: Vec<_> = snapshot.tokens().collect();
     tokens.sort_by_key(|entry| entry.expires_at.filter(|&expiry| expiry > now).unwrap_or(u64::MAX));
     tokens.truncate(MAX_TOKEN_SERIES);
-    let mut per_token = |name: &str, help: &str, value: &dyn Fn(&TokenEntry) -> Option<u64>| {
-        let mut family = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
-        tokens.iter().filter_map(|entry| Some((entry, value(entry)?))).try_for_each(|(entry, value)| {
-            let id = entry.hash.id().to_string();
-            family.encode_family(&[("id", id.as_str()), ("label", &*entry.label)])?.encode_gauge(&value)
-        })
-    };
-    per_token("tokengate_token_expiry_timestamp_seconds", "When a token expires.", &|entry| {
-        entry.expires_at
-    })?;
-    let help = "When a token was last used.";
-    per_token("tokengate_token_last_used_timestamp_seconds", help, &|entry| {
-        runtime.usage().last_used_anywhere(&snapshot, entry.hash.id())
-    })
+    let expiries = tokens.iter().filter_map(|entry| Some((token_labels(entry), entry.expires_at?)));
+    out.family(Gauge, "tokengate_token_expiry_timestamp_seconds", "When a token expires.", expiries)?;
+    let last_used = |entry: &TokenEntry| runtime.usage().last_used_anywhere(&snapshot, entry.hash.id());
+    let uses = tokens.iter().filter_map(|entry| Some((token_labels(entry), last_used(entry)?)));
+    out.family(Gauge, "tokengate_token_last_used_timestamp_seconds", "When a token was last used.", uses)
 }
 
-/// When there are too many, the busiest matter most. The others are there at 0, so that a first request shows.
-fn encode_token_usage(encoder: &mut DescriptorEncoder<'_>, runtime: &Runtime) -> fmt::Result {
-    let (snapshot, unused) = (runtime.snapshot(), Arc::new(Usage::default()));
-    let usage_of =
-        |entry: &TokenEntry| runtime.usage().find_token(entry.hash.id()).unwrap_or_else(|| unused.clone());
-    let mut tokens: Vec<&TokenEntry> = snapshot.tokens().map(|entry| &**entry).collect();
-    tokens.sort_by_cached_key(|entry| Reverse(usage_of(entry).requests.load(Relaxed)));
-    tokens.truncate(MAX_TOKEN_SERIES);
-    let labels: Vec<[(&str, String); 2]> = tokens
-        .iter()
-        .map(|entry| [("id", entry.hash.id().to_string()), ("label", entry.label.to_string())])
-        .collect();
-
-    let mut counter = |name: &str, help: &str, value: fn(Counts) -> u64| {
-        let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
-        tokens.iter().zip(&labels).try_for_each(|(entry, labels)| {
-            family
-                .encode_family(labels)?
-                .encode_counter::<NoLabelSet, _, u64>(&value(usage_of(entry).totals()), None)
-        })
-    };
-    counter("tokengate_token_requests", "A token's requests for services.", |counts| counts.requests)?;
-    counter("tokengate_token_refusals", "Those that the gate refused.", |counts| counts.denials)?;
-    counter("tokengate_token_errors", "Those that got a 5xx, or were cut off.", |counts| counts.errors)?;
-    let mut family = encoder.encode_descriptor(
-        "tokengate_token_open_requests",
-        "Those under way.",
-        None,
-        MetricType::Gauge,
-    )?;
-    tokens.iter().zip(&labels).try_for_each(|(entry, labels)| {
-        family.encode_family(labels)?.encode_gauge(&(usage_of(entry).open.load(Relaxed) as u64))
-    })
-}
-
-fn encode_services(encoder: &mut DescriptorEncoder<'_>, runtime: &Runtime) -> fmt::Result {
-    let (generation, statuses) = (runtime.generation(), runtime.limiter().statuses());
-    let help = "Requests for a service, by the status of the reply.";
-    let mut family =
-        encoder.encode_descriptor("tokengate_service_requests", help, None, MetricType::Counter)?;
-    for (service, state) in generation.services() {
-        for (status, count) in state.usage.statuses() {
-            let code = status.to_string();
-            family
-                .encode_family(&[("service", &*service.name), ("code", &code)])?
-                .encode_counter::<NoLabelSet, _, u64>(&count, None)?;
-        }
-    }
-    let mut gauge = |name: &str, help: &str, value: fn(&ServiceState) -> Option<u64>| {
-        let mut family = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
-        generation.services().filter_map(|(service, state)| Some((service, value(state)?))).try_for_each(
-            |(service, value)| family.encode_family(&[("service", &*service.name)])?.encode_gauge(&value),
-        )
-    };
-    gauge("tokengate_service_up", "1 if any of its addresses takes connections.", |state| {
-        state.backends.iter().filter_map(|backend| backend.is_up()).max().map(u64::from)
-    })?;
-    gauge("tokengate_service_open_requests", "Its requests that are under way.", |state| {
-        Some(state.usage.open.load(Relaxed) as u64)
-    })?;
-
-    let held: u64 = statuses.iter().map(|(_, status)| u64::from(status.slots)).sum();
-    let waiting: u64 = statuses.iter().map(|(_, status)| status.waiting as u64).sum();
-    [
-        ("tokengate_slots_held", "Requests that count against a concurrency limit.", held),
-        ("tokengate_requests_waiting", "Requests that wait for a slot.", waiting),
-    ]
-    .iter()
-    .try_for_each(|(name, help, value)| {
-        encoder.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(value)
-    })
-}
-
-fn encode_certificates(encoder: &mut DescriptorEncoder<'_>, runtime: &Runtime) -> fmt::Result {
+/// If there are too many tokens, keeps the busiest. An unused token is exported as 0, so that `rate()` sees its
+/// first request.
+fn encode_token_usage(out: &mut MetricWriter<'_>, runtime: &Runtime) -> fmt::Result {
+    type Getter = fn(&Usage) -> u64;
     let snapshot = runtime.snapshot();
-    let names = snapshot.config.acme_domains();
+    let read = |entry: &TokenEntry, get: Getter| {
+        runtime.usage().find_token(entry.hash.id()).map_or(0, |usage| get(&usage))
+    };
+    let mut tokens: Vec<_> = snapshot.tokens().collect();
+    tokens.sort_by_cached_key(|entry| Reverse(read(entry, |usage| usage.totals().requests)));
+    tokens.truncate(MAX_TOKEN_SERIES);
+    let series = |get: Getter| tokens.iter().map(move |entry| (token_labels(entry), read(entry, get)));
+
+    let requests = series(|usage| usage.totals().requests);
+    out.family(Counter, "tokengate_token_requests", "A token's requests for services.", requests)?;
+    let denials = series(|usage| usage.totals().denials);
+    out.family(Counter, "tokengate_token_refusals", "A token's requests that were denied.", denials)?;
+    let errors = series(|usage| usage.totals().errors);
+    out.family(Counter, "tokengate_token_errors", "A token's requests that got a 5xx or were cut.", errors)?;
+    let open = series(|usage| usage.open.load(Relaxed) as u64);
+    out.family(Gauge, "tokengate_token_open_requests", "A token's requests in progress.", open)
+}
+
+fn token_labels(entry: &TokenEntry) -> [(&'static str, String); 2] {
+    [("id", entry.hash.id().to_string()), ("label", entry.label.to_string())]
+}
+
+fn encode_services(out: &mut MetricWriter<'_>, runtime: &Runtime) -> fmt::Result {
+    let (generation, statuses) = (runtime.generation(), runtime.limiter().statuses());
+    let services = || generation.services().map(|(service, state)| (&*service.name, state));
+    let requests = services().flat_map(|(name, state)| {
+        let labels = move |code: u16| [("service", name.to_owned()), ("code", code.to_string())];
+        state.usage.statuses().map(move |(code, count)| (labels(code), count))
+    });
+    out.family(Counter, "tokengate_service_requests", "Requests for a service, by status code.", requests)?;
+    let up = services().filter_map(|(name, state)| {
+        Some(([("service", name)], state.backends.iter().filter_map(|backend| backend.is_up()).max()?.into()))
+    });
+    out.family(Gauge, "tokengate_service_up", "1 if any backend of the service accepts connections.", up)?;
+    let open = services().map(|(name, state)| ([("service", name)], state.usage.open.load(Relaxed) as u64));
+    out.family(Gauge, "tokengate_service_open_requests", "A service's requests in progress.", open)?;
+
+    let held = statuses.iter().map(|(_, status)| u64::from(status.slots)).sum();
+    out.gauge("tokengate_slots_held", "Requests that count against a concurrency limit.", held)?;
+    let waiting = statuses.iter().map(|(_, status)| status.waiting as u64).sum();
+    out.gauge("tokengate_requests_waiting", "Requests that wait for a slot.", waiting)
+}
+
+fn encode_certificates(out: &mut MetricWriter<'_>, runtime: &Runtime) -> fmt::Result {
+    let snapshot = runtime.snapshot();
+    let (names, certificates) = (snapshot.config.acme_domains(), &snapshot.state.certificates);
     if names.is_empty() {
         return Ok(());
     }
+    let expiries = names.iter().map(|&name| {
+        let issued = certificates.get(name).and_then(|known| known.issued.as_ref());
+        ([("name", name)], issued.map_or(0, |issued| issued.expires_at))
+    });
     let help = "When a name's certificate expires; 0 if it has none.";
-    let mut family = encoder.encode_descriptor(
-        "tokengate_certificate_expiry_timestamp_seconds",
-        help,
-        None,
-        MetricType::Gauge,
-    )?;
-    for &name in &names {
-        let expiry =
-            snapshot.state.certificates.get(name).and_then(|known| Some(known.issued.as_ref()?.expires_at));
-        family.encode_family(&[("name", name)])?.encode_gauge(&expiry.unwrap_or(0))?;
-    }
-    let help = "Orders that have failed in a row, with the reason of the last.";
-    let mut family =
-        encoder.encode_descriptor("tokengate_certificate_failures", help, None, MetricType::Gauge)?;
-    for &name in &names {
-        let failure = snapshot.state.certificates.get(name).and_then(|known| known.failure.as_ref());
+    out.family(Gauge, "tokengate_certificate_expiry_timestamp_seconds", help, expiries)?;
+    let failures = names.iter().map(|&name| {
+        let failure = certificates.get(name).and_then(|known| known.failure.as_ref());
         let (reason, count) = failure.map_or(("", 0), |failure| (&*failure.reason, failure.count));
-        family.encode_family(&[("name", name), ("reason", reason)])?.encode_gauge(&count)?;
-    }
-    Ok(())
+        ([("name", name), ("reason", reason)], count.into())
+    });
+    let help = "Consecutive failed ACME orders, with the reason for the last.";
+    out.family(Gauge, "tokengate_certificate_failures", help, failures)
 }

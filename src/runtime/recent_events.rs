@@ -1,19 +1,20 @@
-//! The latest events, for the dashboard. Repeats are folded into one.
+//! A small buffer of the latest audit events, for the dashboard. Repeated events are merged and counted.
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
 
 const MAX_EVENTS: usize = 25;
-/// Of one kind and from one address, so that a scan pushes out nothing else.
+/// The limit for one kind of event from one address, so that a scan does not evict other events.
 const MAX_SIMILAR: usize = 5;
 
+/// One row of the dashboard's event table.
 #[derive(Clone)]
 pub struct Event {
     pub at: u64,
     pub event: &'static str,
     pub who: Option<String>,
     pub address: Option<IpAddr>,
-    /// Of the latest of `count`.
+    /// The description of the latest of the `count` occurrences.
     pub what: String,
     pub count: u64,
 }
@@ -24,24 +25,24 @@ pub struct RecentEvents(pub VecDeque<Event>);
 
 impl RecentEvents {
     pub fn add(&mut self, mut new: Event) {
-        let alike: Vec<usize> = (0..self.0.len())
-            .filter(|&index| (self.0[index].event, self.0[index].address) == (new.event, new.address))
-            .collect();
-        let repeated = alike
-            .iter()
-            .find(|&&index| self.0[index].who == new.who && self.0[index].dedup_key() == new.dedup_key());
-        if let Some(earlier) = repeated.and_then(|&index| self.0.remove(index)) {
+        let events = &mut self.0;
+        let is_similar = |old: &Event| old.event == new.event && old.address == new.address;
+        let is_repeat = |old: &Event| old.who == new.who && old.dedup_key() == new.dedup_key();
+        let similar: Vec<usize> = (0..events.len()).filter(|&index| is_similar(&events[index])).collect();
+        let repeated = similar.iter().find(|&&index| is_repeat(&events[index]));
+        if let Some(earlier) = repeated.and_then(|&index| events.remove(index)) {
             new.count += earlier.count;
-        } else if let Some(&oldest) = alike.get(MAX_SIMILAR - 1) {
-            self.0.remove(oldest);
+        } else if let Some(&oldest) = similar.get(MAX_SIMILAR - 1) {
+            events.remove(oldest);
         }
-        self.0.truncate(MAX_EVENTS - 1);
-        self.0.push_front(new);
+        events.truncate(MAX_EVENTS - 1);
+        events.push_front(new);
     }
 }
 
 impl Event {
-    /// What went wrong with a request, without its path and without figures such as the time to wait.
+    /// The text by which repeats are recognised: the reason, without the path and without numbers such as a wait
+    /// time.
     fn dedup_key(&self) -> String {
         match (self.event, self.what.split_once(": ")) {
             ("refused" | "upstream_failed" | "sign_in_throttled", Some((_, why))) => {

@@ -1,4 +1,4 @@
-//! Reading the config again, and saying what that changed.
+//! Config reload: loads the new config, publishes it atomically, and reports what changed.
 
 use std::sync::Arc;
 use std::{fmt, io};
@@ -16,8 +16,9 @@ use crate::util::{lock, time};
 
 const MAX_LISTED: usize = 20;
 
+/// What caused a reload.
 pub enum Trigger {
-    /// Somebody asked. Only this can open a closed gate.
+    /// A signal, a command or an API call. Only an explicit reload can switch a closed gate to open mode.
     Explicit(Actor),
     Watcher,
 }
@@ -53,18 +54,16 @@ struct TokenName {
 
 impl Runtime {
     pub(crate) fn reload_on(&self, mut signals: Signals) -> io::Result<()> {
-        let shared = Arc::downgrade(&self.0);
-        std::thread::Builder::new().name("tokengate-sighup".to_owned()).spawn(move || {
+        self.spawn("tokengate-sighup", move |shared| {
             for runtime in signals.forever().map_while(|_| shared.upgrade().map(Runtime)) {
-                // A refusal is logged and shows in status and metrics; a signal has nobody to answer to.
+                // A failed reload is logged, and shows in the status and metrics.
                 let _ = runtime.reload_for(Trigger::Explicit(Actor::named("SIGHUP")));
             }
-        })?;
-        Ok(())
+        })
     }
 
     pub(crate) fn reload_for(&self, trigger: Trigger) -> Result<Reloaded, ConfigError> {
-        self.follow_directory();
+        self.refresh_file_state();
         let mut fingerprints = lock(&self.0.fingerprints);
         let (loaded, new_fingerprints) = self.0.loader.load(&self.0.sections);
         *fingerprints = new_fingerprints;
@@ -74,8 +73,8 @@ impl Runtime {
 
         // The watcher also wakes for a `touch`, or for a change that a signal has already applied.
         let error = result.as_ref().err().cloned();
-        let is_news = result.as_ref().is_ok_and(Reloaded::changed) || error != self.last_reload().error;
-        if explicit || is_news {
+        let is_notable = result.as_ref().is_ok_and(Reloaded::changed) || error != self.last_reload().error;
+        if explicit || is_notable {
             *lock(&self.0.last_reload) = LastReload { at: time::now(), error };
             self.report(trigger, &result);
         }
@@ -86,21 +85,20 @@ impl Runtime {
         let old = self.snapshot();
         if config.extensions.needs_state && !old.has_state() {
             let key = config.server.state.as_ref().map_or("server.state_dir", StateBackend::key);
-            return Err(ConfigError::new(key, "it takes a restart, and the new config needs it; restart"));
+            return Err(ConfigError::new(key, "the new config needs this, and enabling it takes a restart"));
         }
         let Config { server, services, warnings, .. } = &mut config;
         for key in server.retain_restart_only(&old.config.server) {
             warnings.push(format!("{key} changed, which takes a restart; the old value stays until then"));
         }
-        for address in services.listeners().filter(|address| !self.0.listeners.contains(address)) {
-            warnings.push(format!(
-                "listening on {address} takes a restart; until then its services cannot be reached"
-            ));
+        let (open, wanted): (_, Vec<_>) = (&self.0.listeners, services.listeners().collect());
+        for address in wanted.iter().filter(|address| !open.contains(address)) {
+            let effect = "until then its services cannot be reached";
+            warnings.push(format!("listening on {address} takes a restart; {effect}"));
         }
-        for address in
-            self.0.listeners.iter().filter(|&&open| !services.listeners().any(|named| named == open))
-        {
-            warnings.push(format!("no service is left on {address}, but it stays open, with the gate's own routes, until a restart"));
+        for address in open.iter().filter(|address| !wanted.contains(address)) {
+            let effect = "it stays open, with the gate's own routes, until a restart";
+            warnings.push(format!("no service is left on {address}, but {effect}"));
         }
         let new = old.reloaded(config, explicit)?;
         let reloaded = Reloaded(Changes::between(&old, &new));
@@ -143,7 +141,7 @@ impl Reloaded {
         self.0.changed
     }
 
-    /// What an operator should hear besides, such as a key that needs a restart.
+    /// Warnings for the operator, such as a changed key that needs a restart.
     pub fn warnings(&self) -> &[String] {
         &self.0.warnings
     }
@@ -157,13 +155,10 @@ impl Changes {
         };
         let (mut added, mut updated) = (Vec::new(), Vec::new());
         for entry in new.tokens() {
-            let Some(before) = old.token_by_hash(&entry.hash) else {
-                added.push(name(entry));
-                continue;
-            };
-
-            if !entry.same_attributes(before) {
-                updated.push(name(entry));
+            match old.token_by_hash(&entry.hash) {
+                None => added.push(name(entry)),
+                Some(before) if !entry.same_attributes(before) => updated.push(name(entry)),
+                Some(_) => {}
             }
         }
         let removed: Vec<TokenName> =
@@ -173,9 +168,9 @@ impl Changes {
         let lists = [("added", &added), ("removed", &removed), ("updated", &updated)];
         let lists = lists.iter().filter(|(_, names)| !names.is_empty());
         let mut parts: Vec<String> = lists.map(|(verb, names)| format!("{verb} {}", join(names))).collect();
-        parts.extend(
-            (!settings.is_empty()).then(|| format!("changed {}", name_some(settings.iter().cloned()))),
-        );
+        if !settings.is_empty() {
+            parts.push(format!("changed {}", join_truncated(settings.iter().cloned())));
+        }
         parts.extend((old.open != new.open).then(|| format!("now in {} mode", new.mode())));
         Self {
             changed: !parts.is_empty(),
@@ -198,10 +193,10 @@ impl fmt::Display for Reloaded {
 }
 
 fn join(names: &[TokenName]) -> String {
-    name_some(names.iter().map(|name| format!("{} ({})", name.label.escape_debug(), name.id)))
+    join_truncated(names.iter().map(|name| format!("{} ({})", name.label.escape_debug(), name.id)))
 }
 
-fn name_some(names: impl ExactSizeIterator<Item = String>) -> String {
+fn join_truncated(names: impl ExactSizeIterator<Item = String>) -> String {
     let rest = (names.len() > MAX_LISTED).then(|| format!("and {} more", names.len() - MAX_LISTED));
     names.take(MAX_LISTED).chain(rest).collect::<Vec<_>>().join(", ")
 }

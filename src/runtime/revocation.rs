@@ -1,4 +1,4 @@
-//! Whether a transfer that is under way still has its right.
+//! Rechecks a request in progress against the current snapshot, so that revoking a credential ends its streams.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -8,29 +8,30 @@ use super::Runtime;
 use crate::auth::{DenyReason, Permit, TransferKind};
 use crate::util::time;
 
-/// How often that is looked at, at most.
+/// The shortest time between two rechecks of a stream.
 pub const RECHECK_INTERVAL: Duration = Duration::from_millis(250);
-/// And at least, which bounds how long a jump of the clock goes unnoticed.
+/// The longest time between two rechecks. It bounds how long a clock jump goes unnoticed.
 const MAX_RECHECK_INTERVAL: Duration = Duration::from_secs(10);
 
 impl Runtime {
     /// Whether what `permit` allowed would still be allowed now.
-    pub(crate) fn still_allows(&self, permit: &Permit, span: TransferKind) -> Result<(), DenyReason> {
-        permit.recheck(&self.0.generation.load().snapshot, span, time::now())
+    pub(crate) fn still_allows(&self, permit: &Permit, kind: TransferKind) -> Result<(), DenyReason> {
+        permit.recheck(&self.0.generation.load().snapshot, kind, time::now())
     }
 
-    /// Waits until what `permit` allowed is allowed no longer.
-    pub(crate) async fn wait_revoked(&self, permit: &Permit, span: TransferKind) -> DenyReason {
+    /// Waits until `permit` is no longer valid, and returns the reason.
+    pub(crate) async fn wait_revoked(&self, permit: &Permit, kind: TransferKind) -> DenyReason {
         loop {
-            // Made first, so that it hears of any snapshot after the one that is asked.
+            // Created before the check, so that no snapshot published after the check is missed.
             let changed = self.0.changed.notified();
-            if let Err(reason) = self.still_allows(permit, span) {
+            if let Err(reason) = self.still_allows(permit, kind) {
                 return reason;
             }
             sleep(until_next_tick()).await;
-            let after_rest = time::now() + MAX_RECHECK_INTERVAL.as_secs() + 1;
+            // If only a new snapshot can revoke the permit in the next interval, wait for one instead of polling.
+            let next_check = time::now() + MAX_RECHECK_INTERVAL.as_secs() + 1;
             if permit.caller().is_none_or(|caller| caller.depends_only_on_snapshot())
-                && permit.recheck(&self.0.generation.load().snapshot, span, after_rest).is_ok()
+                && permit.recheck(&self.0.generation.load().snapshot, kind, next_check).is_ok()
             {
                 let _ = timeout(MAX_RECHECK_INTERVAL, changed).await;
             }
@@ -38,7 +39,7 @@ impl Runtime {
     }
 }
 
-/// All streams share their ticks, so that a thread wakes once for them.
+/// Ticks are aligned to the wall clock, so that a thread wakes once for all of its streams.
 fn until_next_tick() -> Duration {
     let nanos = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().subsec_nanos();
     RECHECK_INTERVAL - Duration::from_nanos((nanos % RECHECK_INTERVAL.subsec_nanos()).into())

@@ -1,4 +1,4 @@
-//! Keeps the snapshot in step with the state's home, which other instances may share.
+//! Writes changes to the state store, and keeps the snapshot in sync with what other instances write there.
 
 use std::sync::Mutex;
 
@@ -20,8 +20,8 @@ impl StateHandle {
 }
 
 impl Runtime {
-    /// Has `change` draft its edits to the latest state, and returns once they are on the disk and in force here.
-    /// If it fails, nothing is written. Blocks.
+    /// Runs `change` against the latest state, under the store's lock. Blocks until its edits are durable and
+    /// published in this process. If `change` fails, nothing is written.
     pub(crate) fn change_state<T, E: From<StateError>>(
         &self,
         change: impl FnOnce(&mut ChangeSet, &Snapshot) -> Result<T, E>,
@@ -29,7 +29,7 @@ impl Runtime {
         let state = self.0.state.as_ref().ok_or(StateError::NotConfigured)?;
         let log = |error: &StateError| tracing::error!("{}", state.store.with_context(error));
         let locked = state.store.lock().inspect_err(log)?;
-        let _turn = lock(&state.write_lock);
+        let _write_lock = lock(&state.write_lock);
         self.publish_state(Ok(locked.read(&self.snapshot().state).inspect_err(log)?));
         let (snapshot, mut changes) = (self.snapshot(), ChangeSet::default());
         let result = change(&mut changes, &snapshot)?;
@@ -39,10 +39,10 @@ impl Runtime {
         Ok(result)
     }
 
-    /// Takes up what another instance or a command has written. Blocks.
+    /// Loads and publishes what another instance or a CLI command has written. Blocks.
     pub(crate) fn refresh_state(&self) {
         let Some(state) = &self.0.state else { return };
-        let _turn = lock(&state.write_lock);
+        let _write_lock = lock(&state.write_lock);
         let known = self.snapshot();
         match state.store.read_after(&known.state) {
             Ok(Some(later)) => self.publish_state(Ok(later)),
@@ -52,13 +52,14 @@ impl Runtime {
         }
     }
 
-    /// For those who must not wait for a database, which a thread of its own follows.
-    pub(super) fn follow_directory(&self) {
+    /// Refreshes only a file store, for callers that must not wait for a database. A database has its own thread.
+    pub(super) fn refresh_file_state(&self) {
         if self.0.state.as_ref().is_some_and(|state| state.store.file().is_some()) {
             self.refresh_state();
         }
     }
 
+    /// Saves the keys' last-use times and removes expired records. Blocks.
     pub(crate) fn prune_state(&self) {
         let prune = |changes: &mut ChangeSet, snapshot: &Snapshot| {
             changes.save_last_use(&snapshot.state, |id| self.usage().last_used(id));
@@ -72,9 +73,9 @@ impl Runtime {
         }
     }
 
-    /// After a failed read, the last good state stays in force.
+    /// Publishes the result of a read. After a failed read, the last good state stays in use.
     fn publish_state(&self, read: Result<State, ConfigError>) {
-        let _changing = lock(&self.0.fingerprints);
+        let _publish_lock = lock(&self.0.fingerprints);
         let old = self.snapshot();
         match (&read, &old.state_error) {
             (Ok(_), Some(_)) => tracing::info!("the state can be read again"),

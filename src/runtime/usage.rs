@@ -1,4 +1,5 @@
-//! How much one token or one service is used. Requests only bump counters; the last hour is sampled from those.
+//! Usage counters of one token or service. Requests only increment atomics, which are sampled each minute for the
+//! chart.
 
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
@@ -10,10 +11,10 @@ use crate::util::lock;
 pub const MINUTES: usize = 60;
 const STATUSES: usize = 1000;
 
-/// Oldest first; the last is the minute under way.
+/// The last hour by minute, oldest first. The last entry is the current minute.
 pub type HourlySeries = [Counts; MINUTES];
 
-/// Refusals and errors are among the requests.
+/// Request counts. `requests` includes the denials and the errors.
 #[derive(Clone, Copy, Default, Debug, PartialEq)]
 pub struct Counts {
     pub requests: u64,
@@ -21,13 +22,14 @@ pub struct Counts {
     pub errors: u64,
 }
 
+/// The live counters of one token or service.
 #[derive(Default)]
 pub struct Usage {
     pub requests: AtomicU64,
     pub denials: AtomicU64,
     pub errors: AtomicU64,
     pub open: AtomicUsize,
-    /// In Unix seconds, or 0. Only for a token.
+    /// In Unix seconds, or 0 if never used. Set only for tokens.
     pub(super) last_used: AtomicU64,
     by_status: OnceLock<Box<[AtomicU64]>>,
     history: Mutex<History>,
@@ -35,9 +37,9 @@ pub struct Usage {
 
 #[derive(Default)]
 struct History {
-    /// The totals as the present minute began.
-    settled: Counts,
-    /// Only the minutes in which something happened, by their number.
+    /// The totals at the start of the current minute.
+    baseline: Counts,
+    /// The minutes that had traffic, each with its number.
     minutes: VecDeque<(usize, Counts)>,
 }
 
@@ -53,7 +55,7 @@ impl Usage {
         counts[usize::from(status) % STATUSES].fetch_add(1, Relaxed);
     }
 
-    /// Those that have occurred, each with its count.
+    /// The status codes that have occurred, each with its count.
     pub fn statuses(&self) -> impl Iterator<Item = (u16, u64)> {
         let counts = self.by_status.get().into_iter().flatten().map(|count| count.load(Relaxed));
         (0..).zip(counts).filter(|&(_, count)| count > 0)
@@ -62,16 +64,15 @@ impl Usage {
     pub fn end_minute(&self, minute: usize) {
         let mut history = lock(&self.history);
         let totals = self.totals();
-        let added = totals.since(std::mem::replace(&mut history.settled, totals));
+        let added = totals.since(std::mem::replace(&mut history.baseline, totals));
         history.minutes.retain(|&(earlier, _)| earlier + MINUTES > minute + 1);
         history.minutes.extend((added != Counts::default()).then_some((minute, added)));
     }
 
     pub fn hour_up_to(&self, minute: usize) -> HourlySeries {
         let (history, mut hour) = (lock(&self.history), [Counts::default(); MINUTES]);
-        for &(earlier, counts) in
-            history.minutes.iter().chain([&(minute, self.totals().since(history.settled))])
-        {
+        let current = (minute, self.totals().since(history.baseline));
+        for &(earlier, counts) in history.minutes.iter().chain([&current]) {
             if let Some(index) = (MINUTES - 1).checked_sub(minute.saturating_sub(earlier)) {
                 hour[index] = hour[index].plus(counts);
             }
@@ -81,8 +82,9 @@ impl Usage {
 }
 
 impl Counts {
-    pub fn of(hour: &HourlySeries) -> Self {
-        hour.iter().copied().fold(Self::default(), Self::plus)
+    /// The sum over `minutes`.
+    pub fn of(minutes: &[Self]) -> Self {
+        minutes.iter().copied().fold(Self::default(), Self::plus)
     }
 
     pub fn plus(self, other: Self) -> Self {
@@ -107,7 +109,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_minute_stays_for_an_hour() {
+    fn a_sample_is_kept_for_an_hour() {
         let usage = Usage::default();
         usage.requests.fetch_add(5, Relaxed);
         usage.end_minute(0);

@@ -1,7 +1,7 @@
 //! The usage counters of every token and service, by id and by name, so that they survive a reload.
 
 use std::collections::HashMap;
-use std::hash::BuildHasherDefault;
+use std::hash::{BuildHasher, BuildHasherDefault};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, PoisonError, RwLock};
@@ -16,9 +16,10 @@ const SHARDS: usize = 32;
 
 type TokenShard = RwLock<HashMap<TokenId, Arc<Usage>, BuildHasherDefault<IdentityHasher>>>;
 
+/// Owns all [`Usage`] counters, and the minute clock that samples them.
 #[derive(Default)]
 pub struct UsageRegistry {
-    /// Only tokens that have been used. Requests take a shared lock, except for a token's first.
+    /// Only tokens that have been used. A request takes a read lock, except on a token's first use.
     tokens: [TokenShard; SHARDS],
     services: Mutex<HashMap<Box<str>, Arc<Usage>>>,
     /// Minutes since the start.
@@ -53,7 +54,7 @@ impl UsageRegistry {
         usage
     }
 
-    /// The token's last use at this process.
+    /// The token's last use in this process.
     pub fn last_used(&self, id: TokenId) -> Option<u64> {
         Some(self.find_token(id)?.last_used.load(Relaxed)).filter(|&time| time != 0)
     }
@@ -74,7 +75,7 @@ impl UsageRegistry {
         })
     }
 
-    /// Samples the counters, and drops those that neither `snapshot` nor an open request needs.
+    /// Samples all counters, and drops the counters that neither `snapshot` nor an open request needs.
     pub fn end_minute(&self, snapshot: &Snapshot) {
         let minute = self.minute.fetch_add(1, Relaxed);
         let sample_and_is_held = |usage: &Arc<Usage>| {
@@ -88,9 +89,9 @@ impl UsageRegistry {
         }
     }
 
-    /// Chosen by bits that the map within does not use.
+    /// Uses hash bits that the shard's own map does not use.
     fn shard(&self, id: TokenId) -> &TokenShard {
-        let hash = std::hash::BuildHasher::hash_one(&BuildHasherDefault::<IdentityHasher>::new(), id);
+        let hash = BuildHasherDefault::<IdentityHasher>::new().hash_one(id);
         &self.tokens[(hash >> 32) as usize % SHARDS]
     }
 }

@@ -1,7 +1,7 @@
-//! The background thread: notices changed files, and does the little that is due by the clock.
+//! The background threads: watch the config and the state for changes, and run periodic housekeeping.
 //!
-//! Whether a file changed is judged by its stamp alone. File system events only make the thread look sooner, so
-//! a missed event, a swapped symlink or a file system without events costs half a second at most.
+//! Only a file's fingerprint decides whether it changed. File system events just wake the thread sooner, so a missed
+//! event, a swapped symlink or a file system without events delays a reload by half a second at most.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
@@ -14,7 +14,7 @@ use notify::{EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
 
 use super::handle::Shared;
 use super::{Runtime, Trigger};
-use crate::config::{FileFingerprint, FileFingerprints};
+use crate::config::FileFingerprint;
 use crate::util::files::directory_of;
 use crate::util::{lock, time};
 
@@ -26,49 +26,49 @@ const SETTLE_TIME: Duration = Duration::from_millis(50);
 const MINUTE: Duration = Duration::from_secs(60);
 
 pub fn start(runtime: &Runtime) -> io::Result<()> {
-    let shared = Arc::downgrade(&runtime.0);
-    thread::Builder::new().name("tokengate-watch".to_owned()).spawn(move || run(&shared))?;
-    #[cfg(feature = "postgres")]
+    runtime.spawn("tokengate-watch", watch_files)?;
     if runtime.snapshot().config.server.has_database() {
-        let shared = Arc::downgrade(&runtime.0);
-        thread::Builder::new().name("tokengate-follow".to_owned()).spawn(move || follow_database(&shared))?;
+        runtime.spawn("tokengate-follow", watch_database)?;
     }
     Ok(())
 }
 
-#[cfg(feature = "postgres")]
-fn follow_database(shared: &Weak<Shared>) {
-    use crate::config::StateBackend;
-    use crate::state::Store;
+impl Runtime {
+    /// Starts a background thread. Its reference is weak, so that the thread does not keep the gate alive.
+    pub(super) fn spawn(
+        &self,
+        name: &str,
+        run: impl FnOnce(&Weak<Shared>) + Send + 'static,
+    ) -> io::Result<()> {
+        let shared = Arc::downgrade(&self.0);
+        thread::Builder::new().name(name.to_owned()).spawn(move || run(&shared)).map(drop)
+    }
+}
 
+fn watch_database(shared: &Weak<Shared>) {
     while let Some(runtime) = shared.upgrade().map(Runtime) {
-        let Some(Store::Database(database)) = runtime.0.state.as_ref().map(|state| &state.store) else {
+        let Some(state) = runtime.0.state.as_ref().filter(|state| state.store.file().is_none()) else {
             return;
         };
-        database.wait_for_notification();
-        if let Some(StateBackend::Database(url)) = &runtime.snapshot().config.server.state {
-            database.move_to(url);
-        }
+        state.store.wait_for_change();
+        runtime.snapshot().config.server.state.iter().for_each(|backend| state.store.reconfigure(backend));
         runtime.refresh_state();
     }
 }
 
-fn run(shared: &Weak<Shared>) {
+fn watch_files(shared: &Weak<Shared>) {
     let (wake, woken) = mpsc::sync_channel(1);
     let mut events = FileEvents { wake, directories: BTreeSet::new(), _watcher: None };
     let mut next_minute = Instant::now() + MINUTE;
     while let Some(runtime) = shared.upgrade().map(Runtime) {
         runtime.audit().close_window(time::now());
-        let fingerprints: FileFingerprints = if runtime.snapshot().config.auth.watch {
-            lock(&runtime.0.fingerprints).clone()
-        } else {
-            Vec::new()
-        };
+        let is_watching = runtime.snapshot().config.auth.watch;
+        let fingerprints = if is_watching { lock(&runtime.0.fingerprints).clone() } else { Vec::new() };
         let state_file = runtime.0.state.as_ref().and_then(|state| state.store.file());
-        events.follow(fingerprints.iter().map(|(path, _)| path.as_path()).chain(state_file));
-        runtime.follow_directory();
+        events.set_files(fingerprints.iter().map(|(path, _)| path.as_path()).chain(state_file));
+        runtime.refresh_file_state();
         if fingerprints.iter().any(|(path, fingerprint)| FileFingerprint::of(path) != *fingerprint) {
-            // A refusal is logged and shows in status and metrics.
+            // A failed reload is logged, and shows in the status and metrics.
             let _ = runtime.reload_for(Trigger::Watcher);
         }
         if Instant::now() >= next_minute {
@@ -77,11 +77,10 @@ fn run(shared: &Weak<Shared>) {
             runtime.limiter().sweep();
             runtime.extensions().for_each(|extension| extension.on_minute(time::now()));
             if runtime.0.state.is_some() {
-                // It may wait for the lock, and watching must not.
+                // Pruning may wait for the store's lock, which must not stall this thread.
                 let runtime = runtime.clone();
-                let _ = thread::Builder::new()
-                    .name("tokengate-tidy".to_owned())
-                    .spawn(move || runtime.prune_state());
+                let thread = thread::Builder::new().name("tokengate-prune".to_owned());
+                let _ = thread.spawn(move || runtime.prune_state());
             }
         }
         drop(runtime);
@@ -99,7 +98,7 @@ struct FileEvents {
 
 impl FileEvents {
     /// Watches directories, not files: a watch on a file ends when the file is replaced.
-    fn follow<'a>(&mut self, files: impl Iterator<Item = &'a Path>) {
+    fn set_files<'a>(&mut self, files: impl Iterator<Item = &'a Path>) {
         let directories: BTreeSet<PathBuf> = files.map(|file| directory_of(file).to_owned()).collect();
         if directories != self.directories {
             self.directories = directories;
@@ -110,12 +109,12 @@ impl FileEvents {
 
     fn watch(&self) -> notify::Result<RecommendedWatcher> {
         let wake = self.wake.clone();
-        // Not reads: the service may be serving files from the same directory.
+        // Ignore read events: the service may be serving files from the same directory.
         let changes = notify::Config::default().with_event_kinds(EventKindMask::CORE);
         let mut watcher = RecommendedWatcher::new(move |_| _ = wake.try_send(()), changes)?;
-        self.directories
-            .iter()
-            .try_for_each(|directory| watcher.watch(directory, RecursiveMode::NonRecursive))?;
+        for directory in &self.directories {
+            watcher.watch(directory, RecursiveMode::NonRecursive)?;
+        }
         Ok(watcher)
     }
 }

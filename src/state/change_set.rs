@@ -1,13 +1,14 @@
-//! A change to the state, while it is being put together.
+//! A batch of edits to the state, and the edits for sign-out and pruning.
 
 use super::record::Edit;
 use super::state_file::SignOut;
 use super::{KeyRecord, Record, RecordId, State};
 use crate::credential::{CLOCK_SKEW, SessionId, TokenId};
 
-/// Beyond this many, one record that ends all of a caller's cookies takes their place.
+/// Above this count, a caller's sign-outs are replaced by one record that revokes all of their cookies.
 const MAX_SIGN_OUTS_PER_CALLER: usize = 1000;
 
+/// Edits that are written in one transaction.
 #[derive(Default)]
 pub struct ChangeSet(pub(super) Vec<Edit>);
 
@@ -24,16 +25,19 @@ impl ChangeSet {
         self.0.push(Edit::Remove(id.into()));
     }
 
+    /// Revokes one of a caller's sessions, or all of them if `session` is `None`.
     pub fn sign_out(&mut self, state: &State, caller: String, session: Option<SessionId>, now: u64) {
         let earlier = state.sign_outs.list_of(&caller);
-        let session = session.filter(|_| earlier.len() < MAX_SIGN_OUTS_PER_CALLER).map(hex::encode);
-        for replaced in earlier.iter().filter(|_| session.is_none()) {
-            self.remove(RecordId::SignOut(caller.clone(), replaced.session.clone()));
+        let session = if earlier.len() < MAX_SIGN_OUTS_PER_CALLER { session.map(hex::encode) } else { None };
+        if session.is_none() {
+            earlier
+                .iter()
+                .for_each(|old| self.remove(RecordId::SignOut(caller.clone(), old.session.clone())));
         }
         self.put(Record::SignOut(SignOut { caller, session, at: now }));
     }
 
-    /// Saves the time of each key's last use, where `last_used` knows a later one.
+    /// Saves each key's last-use time, if `last_used` has a later time than the state.
     pub fn save_last_use(&mut self, state: &State, last_used: impl Fn(TokenId) -> Option<u64>) {
         for key in state.keys.values() {
             let last_used_at = last_used(key.entry.hash.id());
@@ -46,14 +50,14 @@ impl ChangeSet {
     /// Removes the records that have expired.
     pub fn prune(&mut self, state: &State, cookie_lifetime: u64, now: u64) {
         let sign_outs = state.sign_outs.values().flat_map(|list| list.iter());
-        for ended in sign_outs.filter(|ended| ended.at < now.saturating_sub(cookie_lifetime + 2 * CLOCK_SKEW))
-        {
-            self.remove(RecordId::SignOut(ended.caller.clone(), ended.session.clone()));
+        let cutoff = now.saturating_sub(cookie_lifetime + 2 * CLOCK_SKEW);
+        for expired in sign_outs.filter(|sign_out| sign_out.at < cutoff) {
+            self.remove(RecordId::SignOut(expired.caller.clone(), expired.session.clone()));
         }
         for code in state.spent_codes.values().filter(|code| now > code.expires_at + 2 * CLOCK_SKEW) {
             self.remove(RecordId::SpentCode(code.grant.clone()));
         }
-        // By time alone: what is dead by this instance's config may be live by another's.
+        // Prune by expiry only: a grant that is invalid under this instance's config may be valid under another's.
         for grant in state.grants.values().filter(|grant| now >= grant.expires_at) {
             self.remove(RecordId::Grant(grant.id.clone()));
         }
@@ -82,7 +86,7 @@ mod tests {
     }
 
     #[test]
-    fn a_flood_of_sign_outs_becomes_one_record_and_each_runs_out() {
+    fn many_sign_outs_collapse_into_one_record_and_expire() {
         let mut state = State::new(StateFile::fresh()).unwrap();
         let session = Some(SessionId::default());
         change(&mut state, |changes, state| changes.sign_out(state, "other".into(), session, 5));

@@ -1,4 +1,4 @@
-//! A map that is cheap to copy and change, however large: copies share all but the parts that differ.
+//! A sharded copy-on-write hash map that remembers insertion order. Clones share all unchanged shards.
 
 use std::borrow::Borrow;
 use std::collections::HashMap;
@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 const SHARDS: usize = 256;
 
-/// Each value has the number of its arrival.
+/// Each value is stored with its insertion number.
 type Shard<K, V, S> = Arc<HashMap<K, (u32, V), S>>;
 
 #[derive(Clone)]
@@ -15,18 +15,14 @@ pub struct CowMap<K, V, S = RandomState> {
     shards: Arc<[Shard<K, V, S>; SHARDS]>,
     hasher: S,
     length: usize,
-    arrivals: u32,
+    insertions: u32,
 }
 
 impl<K, V, S: Default> Default for CowMap<K, V, S> {
     fn default() -> Self {
         let empty = Shard::default();
-        Self {
-            shards: Arc::new(std::array::from_fn(|_| empty.clone())),
-            hasher: S::default(),
-            length: 0,
-            arrivals: 0,
-        }
+        let shards = Arc::new(std::array::from_fn(|_| empty.clone()));
+        Self { shards, hasher: S::default(), length: 0, insertions: 0 }
     }
 }
 
@@ -38,14 +34,14 @@ impl<K: Clone + Eq + Hash, V: Clone, S: BuildHasher + Clone> CowMap<K, V, S> {
         Some(&self.shards[self.shard_of(key)].get(key)?.1)
     }
 
-    /// A value that replaces another takes its place in the order.
+    /// Replacing a value keeps its position in the insertion order.
     pub fn insert(&mut self, key: K, value: V) {
-        let earlier = self.shards[self.shard_of(&key)].get(&key).map(|&(arrival, _)| arrival);
+        let earlier = self.shards[self.shard_of(&key)].get(&key).map(|&(order, _)| order);
         if earlier.is_none() {
-            (self.length, self.arrivals) = (self.length + 1, self.arrivals.wrapping_add(1));
+            (self.length, self.insertions) = (self.length + 1, self.insertions.wrapping_add(1));
         }
-        let arrival = earlier.unwrap_or(self.arrivals);
-        self.own_shard(&key).insert(key, (arrival, value));
+        let order = earlier.unwrap_or(self.insertions);
+        self.shard_mut(&key).insert(key, (order, value));
     }
 
     pub fn remove<Q: Eq + Hash + ?Sized>(&mut self, key: &Q) -> Option<V>
@@ -54,7 +50,7 @@ impl<K: Clone + Eq + Hash, V: Clone, S: BuildHasher + Clone> CowMap<K, V, S> {
     {
         self.get(key)?;
         self.length -= 1;
-        Some(self.own_shard(key).remove(key)?.1)
+        Some(self.shard_mut(key).remove(key)?.1)
     }
 
     pub fn len(&self) -> usize {
@@ -65,34 +61,29 @@ impl<K: Clone + Eq + Hash, V: Clone, S: BuildHasher + Clone> CowMap<K, V, S> {
         self.length == 0
     }
 
-    /// In no order.
+    /// In arbitrary order.
     pub fn values(&self) -> impl Iterator<Item = &V> {
         self.shards.iter().flat_map(|shard| shard.values()).map(|(_, value)| value)
     }
 
     pub fn oldest_first(&self) -> impl DoubleEndedIterator<Item = &V> {
-        let mut rows: Vec<(u32, &V)> = self
-            .shards
-            .iter()
-            .flat_map(|shard| shard.values())
-            .map(|(arrival, value)| (*arrival, value))
-            .collect();
-        rows.sort_unstable_by_key(|&(arrival, _)| arrival);
+        let mut rows: Vec<&(u32, V)> = self.shards.iter().flat_map(|shard| shard.values()).collect();
+        rows.sort_unstable_by_key(|(order, _)| *order);
         rows.into_iter().map(|(_, value)| value)
     }
 
-    /// By bits that the map within does not use.
+    /// Uses hash bits that the shard's own map does not use.
     fn shard_of<Q: Hash + ?Sized>(&self, key: &Q) -> usize {
         (self.hasher.hash_one(key) >> 32) as usize % SHARDS
     }
 
-    fn own_shard<Q: Hash + ?Sized>(&mut self, key: &Q) -> &mut HashMap<K, (u32, V), S> {
+    fn shard_mut<Q: Hash + ?Sized>(&mut self, key: &Q) -> &mut HashMap<K, (u32, V), S> {
         let index = self.shard_of(key);
         Arc::make_mut(&mut Arc::make_mut(&mut self.shards)[index])
     }
 }
 
-/// A short list for each owner.
+/// A multimap: a short list of values for each key.
 impl<V: Clone> CowMap<String, Arc<Vec<V>>> {
     pub fn list_of(&self, owner: &str) -> &[V] {
         self.get(owner).map_or(&[], |list| list)
@@ -113,7 +104,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_changed_copy_keeps_the_order_and_shares_the_rest_with_its_original() {
+    fn a_modified_clone_keeps_insertion_order_and_shares_other_shards() {
         let mut original = CowMap::<u32, u32>::default();
         (0..10_000).for_each(|number| original.insert(number, number));
         let mut copy = original.clone();

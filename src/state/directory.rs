@@ -1,4 +1,5 @@
-//! The state as one file in a directory. Readers need no lock, as the file is only ever replaced whole.
+//! The file store: keeps the state as `state.json` in a directory. Readers need no lock, because the file is
+//! replaced atomically.
 
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io;
@@ -7,6 +8,8 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use super::in_memory::Revision;
+use super::record::Edit;
+use super::store::{Locked, Storage, WriteLock};
 use super::{State, StateError, StateFile};
 use crate::config::FileFingerprint;
 use crate::util::files::{self, Mode};
@@ -15,7 +18,7 @@ const LOCK_TIMEOUT: Duration = Duration::from_secs(10);
 const LOCK_RETRY: Duration = Duration::from_millis(2);
 
 pub struct Directory {
-    pub file: PathBuf,
+    file: PathBuf,
 }
 
 impl Directory {
@@ -23,37 +26,40 @@ impl Directory {
         Self { file: directory.join("state.json") }
     }
 
-    pub fn create(&self) -> Result<(), StateError> {
-        DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(files::directory_of(&self.file))
-            .map_err(StateError::Unwritable)
-    }
-
-    pub fn has_changed(&self, known: &State) -> bool {
-        known.revision == Revision::Nowhere || known.revision != self.revision()
-    }
-
-    pub fn read(&self) -> Result<State, StateError> {
+    fn read(&self) -> Result<State, StateError> {
         let revision = self.revision();
         let bytes = fs::read(&self.file).map_err(|error| match error.kind() {
             io::ErrorKind::NotFound if !self.file.is_symlink() => StateError::Missing,
             _ => StateError::Unreadable(error),
         })?;
         let mut state = State::new(StateFile::parse(&bytes)?)?;
-
         state.revision = revision;
         Ok(state)
     }
 
-    /// Locks the directory itself, so there is no lock file to get the wrong owner. A killed holder frees it.
-    pub fn lock(&self) -> Result<File, StateError> {
-        let directory = File::open(files::directory_of(&self.file)).map_err(StateError::Unwritable)?;
+    fn revision(&self) -> Revision {
+        FileFingerprint::of(&self.file).map_or(Revision::Nowhere, Revision::File)
+    }
+}
+
+impl Storage for Directory {
+    fn file(&self) -> Option<&Path> {
+        Some(&self.file)
+    }
+
+    fn read_after(&self, known: &State) -> Result<Option<State>, StateError> {
+        let has_changed = known.revision == Revision::Nowhere || known.revision != self.revision();
+        has_changed.then(|| self.read()).transpose()
+    }
+
+    /// Locks the directory itself (`flock`), so there is no lock file that could get the wrong owner. The kernel
+    /// releases the lock if its holder is killed.
+    fn lock(&self) -> Result<Locked<'_>, StateError> {
+        let handle = File::open(files::directory_of(&self.file)).map_err(StateError::Unwritable)?;
         let deadline = Instant::now() + LOCK_TIMEOUT;
         loop {
-            match directory.try_lock() {
-                Ok(()) => return Ok(directory),
+            match handle.try_lock() {
+                Ok(()) => return Ok(Locked(Box::new(DirectoryLock { directory: self, _handle: handle }))),
                 Err(TryLockError::WouldBlock) if Instant::now() < deadline => std::thread::sleep(LOCK_RETRY),
                 Err(TryLockError::WouldBlock) => return Err(StateError::Busy),
                 Err(TryLockError::Error(error)) => return Err(StateError::Unwritable(error)),
@@ -61,14 +67,27 @@ impl Directory {
         }
     }
 
-    /// The caller holds the lock.
-    pub(super) fn write(&self, state: &State) -> Result<Revision, StateError> {
-        files::replace(&self.file, state.to_document().to_text().as_bytes(), Mode::Private)
-            .map_err(StateError::Unwritable)?;
-        Ok(self.revision())
+    fn create_and_lock(&self) -> Result<Locked<'_>, StateError> {
+        let path = files::directory_of(&self.file);
+        DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(StateError::Unwritable)?;
+        self.lock()
+    }
+}
+
+struct DirectoryLock<'a> {
+    directory: &'a Directory,
+    _handle: File,
+}
+
+impl WriteLock for DirectoryLock<'_> {
+    fn read(&self, _known: &State) -> Result<State, StateError> {
+        self.directory.read()
     }
 
-    fn revision(&self) -> Revision {
-        FileFingerprint::of(&self.file).map_or(Revision::Nowhere, Revision::File)
+    fn commit(self: Box<Self>, state: &State, _edits: Option<&[Edit]>) -> Result<Revision, StateError> {
+        let text = state.to_document().to_text();
+        files::replace(&self.directory.file, text.as_bytes(), Mode::Private)
+            .map_err(StateError::Unwritable)?;
+        Ok(self.directory.revision())
     }
 }

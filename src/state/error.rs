@@ -2,7 +2,7 @@
 
 use std::io;
 
-/// Leaves out paths and addresses, so that it can go into a reply.
+/// A state error. Its message has no paths or addresses, so it is safe to send to a client.
 #[derive(Debug, thiserror::Error)]
 pub enum StateError {
     #[error("the state cannot be read: {0}")]
@@ -21,7 +21,7 @@ pub enum StateError {
     Busy,
     #[error("there is no state directory; set server.state_dir")]
     NotConfigured,
-    /// With the cause, for the log.
+    /// Holds the cause, which is only logged.
     #[error("the state's database cannot be used just now")]
     Unreachable(String),
     #[error("the state's database did not confirm the change, which may or may not have been made")]

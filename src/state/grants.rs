@@ -1,16 +1,17 @@
-//! What users have allowed OAuth clients to do.
+//! The stored records of the OAuth server: grants and redeemed authorization codes.
 
 use serde::{Deserialize, Serialize};
 
 use super::{Fingerprint, User};
 use crate::policy::Role;
 
+/// A user's consent for an OAuth client to access one resource.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Grant {
     pub id: String,
     pub client: Fingerprint,
-    /// Whether the client is one from the config, and so goes when it leaves the config.
+    /// Whether the client is defined in the config. If so, removing it there ends the grant.
     pub client_is_configured: bool,
     pub client_name: String,
     pub redirect_host: String,
@@ -18,14 +19,14 @@ pub struct Grant {
     pub scope: Role,
     /// An absolute URL.
     pub resource: String,
-    /// Absent for `default`.
+    /// Absent for the `default` service.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub service: Option<Box<str>>,
     pub created_at: u64,
     pub expires_at: u64,
-    /// Which refresh token is the current one.
+    /// The sequence number of the current refresh token.
     pub generation: u64,
-    /// When the latest rotations were, newest first.
+    /// The times of the latest refresh token rotations, newest first.
     pub rotated_at: Vec<u64>,
 }
 
@@ -38,7 +39,7 @@ pub enum Grantor {
     Sso { user: User },
 }
 
-/// A code that has been used, kept until it would have expired.
+/// A redeemed authorization code. It is kept until it expires, to detect replay.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct SpentCode {
@@ -47,7 +48,7 @@ pub struct SpentCode {
 }
 
 impl Grantor {
-    /// The same for all grants of one caller. For a user, their id.
+    /// A key that is the same for all grants of one caller. For an OIDC user, it is the user's id.
     pub fn owner(&self) -> String {
         match self {
             Self::Token { id } => id.clone(),

@@ -1,4 +1,4 @@
-//! The state as the decision uses it.
+//! The state in memory: validated, indexed for authentication, and copy-on-write.
 
 use std::hash::BuildHasherDefault;
 use std::sync::Arc;
@@ -17,7 +17,7 @@ use crate::policy::IdentityHasher;
 
 type Keys = CowMap<TokenId, Arc<MintedToken>, BuildHasherDefault<IdentityHasher>>;
 
-/// Checked and indexed. Empty for a gate that has no state. A copy costs the same at any size.
+/// All state records, with their indexes. Empty if the gate has no state store. Cloning is O(1).
 #[derive(Clone, Default)]
 pub struct State {
     pub secret: Arc<str>,
@@ -26,91 +26,86 @@ pub struct State {
     pub keys: Keys,
     pub admin_keys: Keys,
     pub grants: CowMap<Arc<str>, Arc<Grant>>,
-    /// By their grantor's `owner`, oldest first.
+    /// Keyed by `Grantor::owner`, oldest first.
     pub grants_by_owner: CowMap<String, Arc<Vec<Arc<Grant>>>>,
     pub spent_codes: CowMap<String, SpentCode>,
     /// By the caller's id.
     pub sign_outs: CowMap<String, Arc<Vec<SignOut>>>,
     pub certificates: CowMap<String, Arc<Certificate>>,
     pub acme_accounts: CowMap<String, AcmeAccount>,
-    /// With the number of sign-outs that name each.
-    ended_sessions: CowMap<SessionId, usize>,
-    /// By the caller's id: cookies sealed up to this time are dead.
+    /// The revoked sessions, each with the number of sign-out records that name it.
+    revoked_sessions: CowMap<SessionId, usize>,
+    /// By caller id: cookies sealed up to this time are revoked.
     revoked_before: CowMap<String, u64>,
     pub(super) revision: Revision,
 }
 
-/// Which version of its home a state was read from.
+/// The version of the store that a state was read from.
 #[derive(Clone, Default, PartialEq)]
 pub enum Revision {
     #[default]
     Nowhere,
     File(FileFingerprint),
-    /// A change's number, and its random mark, which tells it from one that has the same after a restore.
+    /// A database change's sequence number and random tag. The tag distinguishes changes that get the same number
+    /// after a restore from backup.
     Change(i64, String),
 }
 
 impl State {
-    pub fn new(document: StateFile) -> Result<Self, StateError> {
+    pub fn new(file: StateFile) -> Result<Self, StateError> {
         let mut state = Self::default();
-        state.put(Record::Secret(document.secret))?;
-        for (index, key) in document.keys.into_iter().enumerate() {
+        state.put(Record::Secret(file.secret))?;
+        for (index, key) in file.keys.into_iter().enumerate() {
             if state.put(key.into()).is_err() || state.keys.len() == index {
                 return Err(StateError::Damaged(format!("keys[{index}]")));
             }
         }
-        let mut others = (document.account.into_iter().map(Record::Account))
-            .chain(document.signed_out.into_iter().map(Record::SignOut))
-            .chain(document.grants.into_iter().map(Record::from))
-            .chain(document.spent_codes.into_iter().map(Record::SpentCode))
-            .chain(
-                document.certificates.into_iter().map(|certificate| Record::Certificate(certificate.into())),
-            )
-            .chain(document.acme_accounts.into_iter().map(Record::AcmeAccount));
+        let mut others = (file.account.into_iter().map(Record::Account))
+            .chain(file.signed_out.into_iter().map(Record::SignOut))
+            .chain(file.grants.into_iter().map(Record::from))
+            .chain(file.spent_codes.into_iter().map(Record::SpentCode))
+            .chain(file.certificates.into_iter().map(Box::new).map(Record::Certificate))
+            .chain(file.acme_accounts.into_iter().map(Record::AcmeAccount));
         others.try_for_each(|record| state.put(record))?;
         Ok(state)
     }
 
     pub fn records(&self) -> impl Iterator<Item = Record> {
         let mut sign_outs: Vec<&SignOut> = self.sign_outs.values().flat_map(|list| list.iter()).collect();
-        sign_outs.sort_by_key(|ended| (ended.at, &ended.caller));
+        sign_outs.sort_by_key(|sign_out| (sign_out.at, &sign_out.caller));
+        let certificates = self.certificates.oldest_first().map(|known| Box::new(Certificate::clone(known)));
         std::iter::once(Record::Secret(self.secret.to_string()))
             .chain(self.keys.oldest_first().map(|key| key.to_record().into()))
             .chain(self.account.as_deref().cloned().map(Record::Account))
             .chain(sign_outs.into_iter().cloned().map(Record::SignOut))
             .chain(self.grants.oldest_first().map(|grant| Grant::clone(grant).into()))
             .chain(self.spent_codes.oldest_first().cloned().map(Record::SpentCode))
-            .chain(
-                self.certificates
-                    .oldest_first()
-                    .map(|each| Record::Certificate(Certificate::clone(each).into())),
-            )
+            .chain(certificates.map(Record::Certificate))
             .chain(self.acme_accounts.oldest_first().cloned().map(Record::AcmeAccount))
     }
 
     pub fn to_document(&self) -> StateFile {
-        let mut document = StateFile::default();
+        let mut file = StateFile::default();
         for record in self.records() {
             match record {
-                Record::Secret(secret) => document.secret = secret,
-                Record::Key(key) => document.keys.push(*key),
-                Record::Account(account) => document.account = Some(account),
-                Record::SignOut(ended) => document.signed_out.push(ended),
-                Record::Grant(grant) => document.grants.push(*grant),
-                Record::SpentCode(code) => document.spent_codes.push(code),
-                Record::Certificate(certificate) => document.certificates.push(*certificate),
-                Record::AcmeAccount(account) => document.acme_accounts.push(account),
+                Record::Secret(secret) => file.secret = secret,
+                Record::Key(key) => file.keys.push(*key),
+                Record::Account(account) => file.account = Some(account),
+                Record::SignOut(sign_out) => file.signed_out.push(sign_out),
+                Record::Grant(grant) => file.grants.push(*grant),
+                Record::SpentCode(code) => file.spent_codes.push(code),
+                Record::Certificate(certificate) => file.certificates.push(*certificate),
+                Record::AcmeAccount(account) => file.acme_accounts.push(account),
             }
         }
-        StateFile { version: document.least_version(), ..document }
+        StateFile { version: file.least_version(), ..file }
     }
 
     pub fn is_signed_out(&self, session: &Session, caller_id: impl FnOnce() -> String) -> bool {
-        (!self.ended_sessions.is_empty() && self.ended_sessions.get(&session.id).is_some())
+        let covers_session = |time: u64| session.sealed_at <= time;
+        (!self.revoked_sessions.is_empty() && self.revoked_sessions.get(&session.id).is_some())
             || (!self.revoked_before.is_empty()
-                && self
-                    .sessions_revoked_before(&caller_id())
-                    .is_some_and(|sessions_revoked_before| session.sealed_at <= sessions_revoked_before))
+                && self.sessions_revoked_before(&caller_id()).is_some_and(covers_session))
     }
 
     pub fn sessions_revoked_before(&self, caller_id: &str) -> Option<u64> {
@@ -123,12 +118,10 @@ impl State {
 
     pub(super) fn apply(&mut self, edit: Edit) -> Result<(), StateError> {
         match edit {
-            Edit::Put(record) => self.put(record),
-            Edit::Remove(id) => {
-                self.remove(&id);
-                Ok(())
-            }
+            Edit::Put(record) => self.put(record)?,
+            Edit::Remove(id) => _ = self.remove(&id),
         }
+        Ok(())
     }
 
     pub(super) fn put(&mut self, record: Record) -> Result<(), StateError> {
@@ -140,22 +133,23 @@ impl State {
                 self.secret = secret.into();
             }
             Record::Key(record) => {
-                self.put_key(Arc::new(MintedToken::read(&record).ok_or_else(|| damaged("keys"))?))
+                self.put_key(Arc::new(MintedToken::from_record(&record).ok_or_else(|| damaged("keys"))?))
             }
             Record::Account(account) if is_password_hash(&account.password_hash) => {
                 self.account = Some(Arc::new(account))
             }
             Record::Account(_) => return Err(damaged("account.password_hash")),
-            Record::SignOut(ended) => {
+            Record::SignOut(sign_out) => {
                 self.remove(&id);
-                match ended.session.as_deref().map(parse_session) {
-                    None => self.revoked_before.insert(ended.caller.clone(), ended.at),
-                    Some(Some(session)) => self
-                        .ended_sessions
-                        .insert(session, self.ended_sessions.get(&session).unwrap_or(&0) + 1),
+                match sign_out.session.as_deref().map(parse_session) {
+                    None => self.revoked_before.insert(sign_out.caller.clone(), sign_out.at),
+                    Some(Some(session)) => {
+                        let count = self.revoked_sessions.get(&session).unwrap_or(&0) + 1;
+                        self.revoked_sessions.insert(session, count)
+                    }
                     Some(None) => return Err(damaged("signed_out")),
                 }
-                self.sign_outs.edit_list(&ended.caller.clone(), |list| list.push(ended));
+                self.sign_outs.edit_list(&sign_out.caller.clone(), |list| list.push(sign_out));
             }
             Record::Grant(grant) => self.put_grant(grant.into()),
             Record::SpentCode(code) => self.spent_codes.insert(code.grant.clone(), code),
@@ -169,7 +163,6 @@ impl State {
 
     fn put_key(&mut self, key: Arc<MintedToken>) {
         let id = key.entry.hash.id();
-
         self.admin_keys.remove(&id);
         if key.entry.permissions.is_admin() {
             self.admin_keys.insert(id, key.clone());
@@ -204,14 +197,13 @@ impl State {
             }
             RecordId::Account => self.account.take().map(drop),
             RecordId::SignOut(caller, session) => {
-                let index =
-                    self.sign_outs.list_of(caller).iter().position(|ended| ended.session == *session)?;
+                let index = self.sign_outs.list_of(caller).iter().position(|old| old.session == *session)?;
                 self.sign_outs.edit_list(caller, |list| list.remove(index));
                 let Some(session) = session.as_deref().and_then(parse_session) else {
                     return self.revoked_before.remove(caller).map(drop);
                 };
-                let others = self.ended_sessions.remove(&session)? - 1;
-                (others > 0).then(|| self.ended_sessions.insert(session, others))
+                let others = self.revoked_sessions.remove(&session)? - 1;
+                (others > 0).then(|| self.revoked_sessions.insert(session, others))
             }
             RecordId::Grant(id) => {
                 self.grants_by_owner

@@ -1,4 +1,4 @@
-//! A minted key, as it is written and as it is held.
+//! A minted API key, in its stored form and its in-memory form.
 
 use std::sync::Arc;
 
@@ -9,6 +9,7 @@ use crate::policy::{
     Allowlist, Limits, PathPrefix, Permissions, Role, TokenEntry, parse_each, parse_network, to_strings,
 };
 
+/// A minted key as it is serialized.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct KeyRecord {
@@ -33,12 +34,12 @@ pub struct KeyRecord {
     /// The id of the caller who minted it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub created_by: Option<String>,
-    /// The id of its successor. `expires_at` is then the end of its grace.
+    /// The id of the key that replaced this key. `expires_at` is then the end of the grace period.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rotated_to: Option<String>,
 }
 
-/// Holds nothing twice, as there may be very many.
+/// A minted key in memory. It duplicates nothing in `entry`, because there may be very many keys.
 pub struct MintedToken {
     pub entry: Arc<TokenEntry>,
     pub prefix: Box<str>,
@@ -50,7 +51,7 @@ pub struct MintedToken {
 }
 
 impl MintedToken {
-    pub(super) fn read(record: &KeyRecord) -> Option<Self> {
+    pub(super) fn from_record(record: &KeyRecord) -> Option<Self> {
         Some(Self {
             entry: Arc::new(record.to_entry().ok()?),
             prefix: record.prefix.as_str().into(),
@@ -94,24 +95,15 @@ impl KeyRecord {
         }
     }
 
-    /// The oldest state format that holds this key. An older gate refuses a newer format, and so cannot ignore a restriction.
+    /// The oldest state format that can hold this key. An older gate rejects a newer format, and so cannot ignore a
+    /// restriction.
     pub(super) fn least_version(&self) -> u64 {
+        // No `..`, so that a new field is a compile error until it is considered here.
+        #[rustfmt::skip]
         let Self {
-            services,
-            tools,
-            in_url,
-            limits,
-            networks,
-            rotated_to,
-            hash: _,
-            name: _,
-            prefix: _,
-            role: _,
-            paths: _,
-            created_at: _,
-            expires_at: _,
-            last_used_at: _,
-            created_by: _,
+            services, tools, in_url, limits, networks, rotated_to,
+            hash: _, name: _, prefix: _, role: _, paths: _,
+            created_at: _, expires_at: _, last_used_at: _, created_by: _,
         } = self;
         let is_restricted = services.is_some() || tools.is_some() || networks.is_some() || !limits.are_none();
         if is_restricted || *in_url || rotated_to.is_some() { 2 } else { 1 }

@@ -1,6 +1,6 @@
-//! What is made at run time and must outlive the process: minted keys, the account, sign-outs, grants, certificates.
+//! Persistent state that is created at run time: minted keys, the account, sign-outs, OAuth grants and certificates.
 //!
-//! In memory it is a [`State`]. A change is a list of [`Edit`]s, which a [`Store`] keeps in a directory or a database.
+//! In memory it is a [`State`]. A [`Store`] applies each [`ChangeSet`] to a directory or a database.
 
 mod certificates;
 mod change_set;
@@ -12,6 +12,8 @@ mod error;
 mod grants;
 mod in_memory;
 mod key;
+#[cfg(feature = "postgres")]
+mod postgres;
 mod record;
 mod state_file;
 mod store;

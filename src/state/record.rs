@@ -1,4 +1,4 @@
-//! The parts that the state is made of, and a change to one.
+//! The records that make up the state, their ids, and an edit to one record.
 
 use serde::{Deserialize, Serialize};
 
@@ -6,6 +6,7 @@ use super::state_file::SignOut;
 use super::{Account, AcmeAccount, Certificate, Grant, KeyRecord, SpentCode};
 use crate::credential::{TokenHash, TokenId};
 
+/// One stored item. In a database, it is one row.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Record {
@@ -19,7 +20,7 @@ pub enum Record {
     AcmeAccount(AcmeAccount),
 }
 
-/// Which record is meant.
+/// The primary key of a [`Record`].
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum RecordId {
@@ -37,7 +38,7 @@ pub enum RecordId {
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Edit {
-    /// In place of any with the same id.
+    /// Inserts the record, or replaces the record with the same id.
     Put(Record),
     Remove(RecordId),
 }
@@ -46,11 +47,12 @@ impl Record {
     pub fn id(&self) -> RecordId {
         match self {
             Self::Secret(_) => RecordId::Secret,
-            Self::Key(key) => RecordId::Key(
-                TokenHash::parse(&key.hash).map(|hash| hash.id().to_string()).unwrap_or_default(),
-            ),
+            Self::Key(key) => {
+                let id = TokenHash::parse(&key.hash).map(|hash| hash.id().to_string());
+                RecordId::Key(id.unwrap_or_default())
+            }
             Self::Account(_) => RecordId::Account,
-            Self::SignOut(ended) => RecordId::SignOut(ended.caller.clone(), ended.session.clone()),
+            Self::SignOut(sign_out) => RecordId::SignOut(sign_out.caller.clone(), sign_out.session.clone()),
             Self::Grant(grant) => RecordId::Grant(grant.id.clone()),
             Self::SpentCode(code) => RecordId::SpentCode(code.grant.clone()),
             Self::Certificate(certificate) => RecordId::Certificate(certificate.name.clone()),

@@ -1,6 +1,6 @@
-//! `state.json`, field for field. Its format is in `docs/state.md`.
+//! The serialized form of `state.json`, which `docs/state.md` describes.
 //!
-//! Unknown fields are refused rather than skipped, since writing the file back would lose them.
+//! Unknown fields are rejected rather than skipped, since writing the file back would lose them.
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -9,14 +9,15 @@ use serde::{Deserialize, Serialize};
 use super::{AcmeAccount, Certificate, Grant, KeyRecord, SpentCode, StateError};
 use crate::credential::random_bytes;
 
-/// The latest that can be read. See [`StateFile::least_version`].
+/// The newest format version that this build can read. See [`StateFile::least_version`].
 pub const VERSION: u64 = 2;
 
+/// The whole state as one JSON document. Exports use the same format.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct StateFile {
     pub version: u64,
-    /// Seals what holds no token, unless the config names a secret.
+    /// The key for sealed values that contain no token, unless the config sets a secret.
     pub secret: String,
     pub keys: Vec<KeyRecord>,
     pub account: Option<Account>,
@@ -31,6 +32,7 @@ pub struct StateFile {
     pub acme_accounts: Vec<AcmeAccount>,
 }
 
+/// The local account for password sign-in.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Account {
@@ -38,17 +40,18 @@ pub struct Account {
     pub username: String,
     /// Argon2id, as a PHC string.
     pub password_hash: String,
-    /// Every cookie of the account holds this, so a new one ends them all.
+    /// Every session cookie of the account contains this value, so changing it revokes all sessions.
     pub generation: String,
     pub created_at: u64,
 }
 
+/// Revokes one or all of a caller's cookie sessions.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct SignOut {
     /// The caller's id.
     pub caller: String,
-    /// In hex. If absent, every cookie that the caller got up to `at`.
+    /// The session id in hex. If absent, every cookie issued to the caller up to `at` is revoked.
     pub session: Option<String>,
     pub at: u64,
 }
@@ -58,14 +61,14 @@ impl StateFile {
         Self { version: 1, secret: URL_SAFE_NO_PAD.encode(random_bytes::<32>()), ..Self::default() }
     }
 
-    /// The oldest format that holds all of it, so that an older gate can share the file for as long as possible.
+    /// The oldest format that can hold this state, so that an older gate can share the file for as long as possible.
     pub fn least_version(&self) -> u64 {
         let is_newer = self.grants.iter().any(|grant| grant.service.is_some())
             || !(self.certificates.is_empty() && self.acme_accounts.is_empty());
         self.keys.iter().map(KeyRecord::least_version).fold(if is_newer { 2 } else { 1 }, u64::max)
     }
 
-    /// Nothing is quoted from it, since that could be a secret.
+    /// Errors never quote the input, which contains secrets.
     pub fn parse(bytes: &[u8]) -> Result<Self, StateError> {
         #[derive(Deserialize)]
         struct Versioned {

@@ -1,71 +1,81 @@
-//! The state's home, whichever it is. Every call blocks.
+//! The state store, and the traits that its two backends (a directory and PostgreSQL) implement. Every call blocks.
 
-use std::fs::File;
+use std::ops::Deref;
 use std::path::Path;
 
-#[cfg(feature = "postgres")]
-use super::database::{Database, Transaction};
 use super::directory::Directory;
+use super::in_memory::Revision;
+use super::record::Edit;
 use super::{ChangeSet, State, StateError, StateFile};
 use crate::config::{ConfigError, StateBackend};
 
-pub enum Store {
-    Directory(Directory),
-    #[cfg(feature = "postgres")]
-    Database(Box<Database>),
+const EMPTY_DATABASE: &str = "the database holds no state; restore it, or restart to begin with an empty one";
+
+/// The configured storage backend, with the logic that all backends share.
+pub struct Store(Box<dyn Storage>);
+
+/// A storage backend. Several gates and CLI commands may use the same storage at once.
+pub trait Storage: Send + Sync {
+    /// The file to watch for changes, if the state is in a file.
+    fn file(&self) -> Option<&Path>;
+
+    /// The latest state, or `None` if `known` is the latest.
+    fn read_after(&self, known: &State) -> Result<Option<State>, StateError>;
+
+    /// Takes the lock that excludes all other writers.
+    fn lock(&self) -> Result<Locked<'_>, StateError>;
+
+    /// Like [`lock`](Self::lock), but also creates the directory or the tables.
+    fn create_and_lock(&self) -> Result<Locked<'_>, StateError>;
+
+    /// For a backend without a file: waits until the state may have changed.
+    fn wait_for_change(&self) {}
+
+    /// Applies reloaded settings, such as a rotated database password.
+    fn reconfigure(&self, _settings: &StateBackend) {}
 }
 
-/// The right to write, until it is used or dropped.
-pub enum Locked<'a> {
-    Directory {
-        directory: &'a Directory,
-        _lock: File,
-    },
-    #[cfg(feature = "postgres")]
-    Database(Transaction<'a>),
+/// A backend's side of [`Locked`].
+pub(super) trait WriteLock {
+    fn read(&self, known: &State) -> Result<State, StateError>;
+
+    /// Stores `state`. `edits` is its difference from the stored state, or `None` to replace everything.
+    fn commit(self: Box<Self>, state: &State, edits: Option<&[Edit]>) -> Result<Revision, StateError>;
+}
+
+/// Exclusive write access to the store. Writing or dropping it releases the lock.
+pub struct Locked<'a>(pub(super) Box<dyn WriteLock + 'a>);
+
+impl Deref for Store {
+    type Target = dyn Storage;
+
+    fn deref(&self) -> &Self::Target {
+        &*self.0
+    }
 }
 
 impl Store {
-    pub fn new(home: &StateBackend) -> Result<Self, ConfigError> {
-        match home {
-            StateBackend::Directory(path) => Ok(Self::Directory(Directory::new(path))),
+    pub fn new(settings: &StateBackend) -> Result<Self, ConfigError> {
+        Ok(Self(match settings {
+            StateBackend::Directory(path) => Box::new(Directory::new(path)),
             #[cfg(feature = "postgres")]
-            StateBackend::Database(url) => match Database::new(url.clone()) {
-                Ok(database) => Ok(Self::Database(Box::new(database))),
-                Err(error) => Err(ConfigError::new(home.key(), error)),
-            },
-        }
+            StateBackend::Database(url) => {
+                let database = super::database::Database::new(url.clone());
+                Box::new(database.map_err(|error| ConfigError::new(settings.key(), error))?)
+            }
+        }))
     }
 
-    pub fn file(&self) -> Option<&Path> {
-        match self {
-            Self::Directory(directory) => Some(&directory.file),
-            #[cfg(feature = "postgres")]
-            Self::Database(_) => None,
-        }
-    }
-
-    /// `error` with its place and cause.
+    /// Adds the location and the cause to `error`, for the operator.
     pub fn with_context(&self, error: &StateError) -> ConfigError {
-        let place = self.file().map_or("server.state_url_file".to_owned(), |file| file.display().to_string());
+        let location =
+            self.file().map_or("server.state_url_file".to_owned(), |file| file.display().to_string());
         match error {
             StateError::Unreachable(cause) | StateError::Unconfirmed(cause) => {
-                ConfigError::new(place, format!("{error}: {cause}")).transient()
+                ConfigError::new(location, format!("{error}: {cause}")).transient()
             }
-            StateError::Missing if self.file().is_none() => ConfigError::new(
-                place,
-                "the database holds no state; restore it, or restart to begin with an empty one",
-            ),
-            _ => ConfigError::new(place, error),
-        }
-    }
-
-    /// `None` if `known` is the latest.
-    pub fn read_after(&self, known: &State) -> Result<Option<State>, StateError> {
-        match self {
-            Self::Directory(directory) => directory.has_changed(known).then(|| directory.read()).transpose(),
-            #[cfg(feature = "postgres")]
-            Self::Database(database) => database.read_after(known),
+            StateError::Missing if self.file().is_none() => ConfigError::new(location, EMPTY_DATABASE),
+            _ => ConfigError::new(location, error),
         }
     }
 
@@ -81,63 +91,33 @@ impl Store {
         let locked = self.create_and_lock()?;
         match locked.read(&State::default()) {
             Err(StateError::Missing) => {
-                let place =
+                let location =
                     self.file().map_or("the database's tables".to_owned(), |file| file.display().to_string());
-                tracing::info!("creating {place}: there are no keys and no account yet");
+                tracing::info!("creating {location}: there are no keys and no account yet");
                 locked.replace(State::new(StateFile::fresh())?)
             }
-            // Another instance was first.
+            // Another instance created the state first.
             found => found,
-        }
-    }
-
-    pub fn create_and_lock(&self) -> Result<Locked<'_>, StateError> {
-        match self {
-            Self::Directory(directory) => directory.create().and_then(|()| self.lock()),
-            #[cfg(feature = "postgres")]
-            Self::Database(database) => database.begin()?.with_tables().map(Locked::Database),
-        }
-    }
-
-    pub fn lock(&self) -> Result<Locked<'_>, StateError> {
-        match self {
-            Self::Directory(directory) => Ok(Locked::Directory { directory, _lock: directory.lock()? }),
-            #[cfg(feature = "postgres")]
-            Self::Database(database) => database.begin().map(Locked::Database),
         }
     }
 }
 
 impl Locked<'_> {
-    /// The latest, which `known` may help to find.
+    /// The latest state. A backend may use `known` to read only the changes since then.
     pub fn read(&self, known: &State) -> Result<State, StateError> {
-        match self {
-            Self::Directory { directory, .. } => directory.read(),
-            #[cfg(feature = "postgres")]
-            Self::Database(transaction) => {
-                Ok(transaction.read_after(known)?.unwrap_or_else(|| known.clone()))
-            }
-        }
+        self.0.read(known)
     }
 
-    /// Returns once it is on the disk. Nothing is written that could not be read back.
+    /// Returns once the changes are durable. They are applied in memory first, so nothing invalid is written.
     pub fn write(self, latest: &State, changes: &ChangeSet) -> Result<State, StateError> {
         let mut state = latest.clone();
         changes.0.iter().try_for_each(|edit| state.apply(edit.clone()))?;
-        state.revision = match self {
-            Self::Directory { directory, .. } => directory.write(&state)?,
-            #[cfg(feature = "postgres")]
-            Self::Database(transaction) => transaction.write(&changes.0)?,
-        };
+        state.revision = self.0.commit(&state, Some(&changes.0))?;
         Ok(state)
     }
 
     pub fn replace(self, mut state: State) -> Result<State, StateError> {
-        state.revision = match self {
-            Self::Directory { directory, .. } => directory.write(&state)?,
-            #[cfg(feature = "postgres")]
-            Self::Database(transaction) => transaction.replace(&state)?,
-        };
+        state.revision = self.0.commit(&state, None)?;
         Ok(state)
     }
 }

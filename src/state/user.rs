@@ -1,24 +1,29 @@
-//! A person whom a sign-in provider vouches for, as grants and cookies hold them.
+//! An OIDC user's identity, as stored in OAuth grants and session cookies.
 
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
 
-/// 96 bits of a name's SHA-256, where the name itself would take too much of a cookie.
+use crate::credential::TokenHash;
+
+/// The first 96 bits of a name's SHA-256, used where the full name would make a cookie too large.
 #[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Fingerprint(pub String);
 
 impl Fingerprint {
     pub fn of(name: &str) -> Self {
-        let digest = crate::credential::TokenHash::of(name.as_bytes());
-        Self(base64::Engine::encode(&base64::prelude::BASE64_URL_SAFE_NO_PAD, &digest.as_bytes()[..12]))
+        let digest = TokenHash::of(name.as_bytes());
+        Self(URL_SAFE_NO_PAD.encode(&digest.as_bytes()[..12]))
     }
 }
 
+/// A user whom an OIDC provider has authenticated.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct User {
     pub issuer: Fingerprint,
     pub sub: String,
-    /// Only a verified one.
+    /// Set only if the provider has verified the address.
     pub email: Option<String>,
     pub groups: Vec<Fingerprint>,
 }
