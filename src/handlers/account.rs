@@ -7,6 +7,7 @@ use maud::html;
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use crate::auth::Caller;
 use crate::config::Admits;
 use crate::policy::{Requirement, TokenEntry};
 use crate::web::{ACCOUNT_PAGE, Form, Layout, OkResponse, Route, RouteContext, UserInfo, page, sign_out};
@@ -33,13 +34,13 @@ pub fn routes() -> [Route; 3] {
         Route::new(ACCOUNT_PAGE, Requirement::READ)
             .get(async |ctx: RouteContext| account_page(&ctx, None).await)
             .post(async |ctx: RouteContext, form: Form| account_page(&ctx, Some(&form)).await)
-            .tab("Account", |_, caller| {
-                caller.is_some_and(|caller| {
-                    caller.session.is_some() && caller.downcast_ref::<TokenEntry>().is_none()
-                })
-            }),
+            .tab("Account", |_, caller| caller.is_some_and(has_account)),
     ]
     .map(|route| route.only_if(|config| config.extensions.admits == Admits::Users))
+}
+
+fn has_account(caller: &Caller) -> bool {
+    caller.session.is_some() && caller.downcast_ref::<TokenEntry>().is_none()
 }
 
 async fn me(ctx: RouteContext) -> Json<Me> {

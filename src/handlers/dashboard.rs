@@ -1,4 +1,4 @@
-//! The dashboard's overview.
+//! The dashboard's overview page, its reload button, and the static assets.
 
 use axum::response::Response;
 use http::StatusCode;
@@ -12,45 +12,45 @@ use crate::web::{
     format_thousands, open_notice, page, relative_time, table,
 };
 
-const RELOAD_BUTTON: &str = "/auth/reload";
+const RELOAD_ACTION: &str = "/auth/reload";
 const MAX_TOP_TOKENS: usize = 8;
 
 pub fn routes() -> Vec<Route> {
     vec![
-        // It shows a visitor no more than whoami does.
+        // Public, because it shows an anonymous visitor no more than whoami does.
         Route::new(DASHBOARD, Requirement::Public).get(show).tab("Overview", |_, _| true),
         Route::new("/auth", Requirement::Public)
             .get(async |ctx: RouteContext| redirect_to(StatusCode::FOUND, &ctx.link(DASHBOARD))),
-        Route::new(RELOAD_BUTTON, Requirement::ADMIN).post(reload),
+        Route::new(RELOAD_ACTION, Requirement::ADMIN).post(reload),
         Route::new(STYLESHEET, Requirement::Public).get(async || asset("text/css; charset=utf-8", STYLE)),
         Route::new(ICON, Requirement::Public).get(async || asset("image/svg+xml", LOGO)),
     ]
 }
 
-pub async fn show(ctx: RouteContext) -> Response {
+async fn show(ctx: RouteContext) -> Response {
     overview(&ctx, None).await
 }
 
-pub async fn reload(mut ctx: RouteContext) -> Response {
+async fn reload(mut ctx: RouteContext) -> Response {
     let result = operations::reload_config(ctx.clone()).await;
     ctx.snapshot = ctx.runtime.snapshot();
     match result {
         Ok(reloaded) => overview(&ctx, Some(&format!("Reloaded: {reloaded}."))).await,
-        Err(problem) => problem.with_body(overview(&ctx, None).await),
+        Err(error) => error.with_body(overview(&ctx, None).await),
     }
 }
 
-async fn overview(ctx: &RouteContext, news: Option<&str>) -> Response {
+async fn overview(ctx: &RouteContext, notice: Option<&str>) -> Response {
     let report = ctx.is_admin().then(|| UsageReport::of(&ctx.runtime));
     let services = services::card(ctx, report.as_ref()).await;
     let content = html! {
         div .heading {
             h1 { "Overview" }
             @if ctx.is_admin() {
-                form method="post" action=(ctx.link(RELOAD_BUTTON)) { button { "Reload config" } }
+                form method="post" action=(ctx.link(RELOAD_ACTION)) { button { "Reload config" } }
             }
         }
-        @if let Some(news) = news { p .notice role="status" { (news) } }
+        @if let Some(notice) = notice { p .notice role="status" { (notice) } }
         @if ctx.snapshot.open { (open_notice()) }
         @if let Some(report) = &report {
             (status(ctx)) (chart(&ctx.runtime.usage().last_hour_of_all())) (services)
@@ -72,7 +72,7 @@ fn status(ctx: &RouteContext) -> Markup {
     let (snapshot, last_reload) = (&ctx.snapshot, ctx.runtime.last_reload());
     html! {
         @if let Some(error) = &last_reload.error {
-            (error_notice(&format!("The last reload was refused, and the config before it stays in force. {error}")))
+            (error_notice(&format!("The last reload was refused, so the previous config is still in use. {error}")))
         }
         @if let Some(error) = &snapshot.state_error { (error_notice(&error.to_string())) }
         @for warning in snapshot.warnings() { p .notice.warning { (warning) } }

@@ -11,7 +11,7 @@ use crate::policy::Requirement;
 use crate::response::{ApiError, LOGIN, LOGOUT, safe_next, see_other, with_cookie};
 use crate::web::{Form, Layout, Route, RouteContext, error_notice, open_notice, page, sign_out};
 
-const SHADOWING: &str = "If the service has a /login of its own, the gate's hides it. Set server.mount to /_gate to move the gate's aside.";
+const SHADOWED_LOGIN_HINT: &str = "If the service has a /login of its own, the gate's hides it. Set server.mount to /_gate to move the gate's aside.";
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -24,16 +24,14 @@ async fn show(ctx: RouteContext) -> Response {
     for method in ctx.login_methods() {
         match method.redirect(&ctx).await {
             Some(Ok(response)) => return response,
-            Some(Err(problem)) => {
-                return problem.with_body(login_page(&ctx, Some((&problem, &Form::default()))));
-            }
+            Some(Err(error)) => return failure_page(&ctx, &error, &Form::default()),
             None => {}
         }
     }
     login_page(&ctx, None)
 }
 
-/// `None` unless the form is a login method's.
+/// Offers a posted form to each login method. `None` if no method recognises it.
 async fn submit_to_method(ctx: &RouteContext, form: &Form) -> Option<Result<Authenticated, ApiError>> {
     for method in ctx.login_methods() {
         if let Some(attempt) = method.submit(ctx, form).await {
@@ -43,30 +41,31 @@ async fn submit_to_method(ctx: &RouteContext, form: &Form) -> Option<Result<Auth
     None
 }
 
-pub async fn submit(ctx: RouteContext, form: Form) -> Response {
+async fn submit(ctx: RouteContext, form: Form) -> Response {
     let next = safe_next(&ctx.snapshot.config, form.get("next").or_else(|| ctx.next()).as_deref());
-    let onward = see_other(&next);
+    let redirect = see_other(&next);
     if ctx.snapshot.open {
-        return onward;
+        return redirect;
     }
     let attempt = match submit_to_method(&ctx, &form).await {
         Some(attempt) => attempt,
-        // Somebody else's form. It is not a guess at a token.
+        // Probably the upstream's own login form, so it does not count as a failed sign-in.
         None if form.get("token").is_none() && may_shadow(&ctx) => {
-            let problem =
-                ApiError::unauthorized("This is the gate's sign-in page, and that was not its form.");
-            ctx.runtime.audit().record_limited("hint", &ctx.actor(), || format!("POST {LOGIN}: {SHADOWING}"));
-            Err(problem)
+            let error = ApiError::unauthorized("The submitted form is not the gate's sign-in form.");
+            ctx.runtime
+                .audit()
+                .record_limited("hint", &ctx.actor(), || format!("POST {LOGIN}: {SHADOWED_LOGIN_HINT}"));
+            Err(error)
         }
         None => sign_in_with_token(&ctx, &Token::from_input(&form.text("token"))).await,
     };
     match attempt {
-        Ok(signed_in) => with_cookie(signed_in.cookie, onward),
-        Err(problem) => problem.with_body(login_page(&ctx, Some((&problem, &form)))),
+        Ok(signed_in) => with_cookie(signed_in.cookie, redirect),
+        Err(error) => failure_page(&ctx, &error, &form),
     }
 }
 
-pub async fn confirm_logout(ctx: RouteContext) -> Response {
+async fn confirm_logout(ctx: RouteContext) -> Response {
     let content = html! {
         section .card {
             h1 { "Log out" }
@@ -77,7 +76,7 @@ pub async fn confirm_logout(ctx: RouteContext) -> Response {
                     Some(caller) => p { "You are signed in as " strong { (caller.display_name()) } "." },
                     None => p { "You are not signed in. " a href=(ctx.link(LOGIN)) { "Sign in" } },
                 }
-                // Also for a visitor: it clears a cookie that no longer works.
+                // Shown to anonymous visitors too, so that they can clear an invalid cookie.
                 form method="post" { button .wide .primary[ctx.caller.is_some()] { "Log out" } }
             }
         }
@@ -85,16 +84,20 @@ pub async fn confirm_logout(ctx: RouteContext) -> Response {
     page(&ctx, Layout::Dialog, "Log out", content)
 }
 
-pub async fn logout(ctx: RouteContext) -> Response {
+async fn logout(ctx: RouteContext) -> Response {
     let login = format!("{}?signed_out=1", ctx.link(LOGIN));
     sign_out(&ctx, see_other(&login)).await
 }
 
-/// Someone who has signed in has no other reason to be here.
+/// Whether this page probably shadows the upstream's own `/login`: a signed-in user has no other reason to be here.
 fn may_shadow(ctx: &RouteContext) -> bool {
     ctx.caller.is_some()
         && ctx.client().site().mount.is_empty()
         && !ctx.snapshot.config.services.default.upstream.endpoints.is_empty()
+}
+
+fn failure_page(ctx: &RouteContext, error: &ApiError, form: &Form) -> Response {
+    error.with_body(login_page(ctx, Some((error, form))))
 }
 
 fn login_page(ctx: &RouteContext, failure: Option<(&ApiError, &Form)>) -> Response {
@@ -109,21 +112,21 @@ fn login_page(ctx: &RouteContext, failure: Option<(&ApiError, &Form)>) -> Respon
                 a .button.primary.wide href=(next) { "Continue" }
             } @else {
                 h1 { (title) }
-                @if let Some(service) = services::at(ctx, &next) { p .muted { "to continue to " strong { (service.name) } } }
-                @if let Some((problem, _)) = failure {
-                    (error_notice(&problem.message))
+                @if let Some(service) = services::find_by_url(ctx, &next) { p .muted { "to continue to " strong { (service.name) } } }
+                @if let Some((error, _)) = failure {
+                    (error_notice(&error.message))
                 } @else if let Some(caller) = &ctx.caller {
                     p .notice { "You are signed in as " strong { (caller.display_name()) } ". " a href=(next) { "Continue" } }
                 } @else if ctx.query("signed_out").is_some() {
                     p .notice role="status" { "You have logged out." }
                 }
-                @if may_shadow(ctx) { p .hint { (SHADOWING) } }
+                @if may_shadow(ctx) { p .hint { (SHADOWED_LOGIN_HINT) } }
                 @if snapshot.is_locked() {
                     p .notice.warning { "The gate is locked: it has no tokens. Its log tells the operator how to add one." }
                 }
-                @for (index, method) in methods(ctx, failure.map(|(_, form)| form)).iter().enumerate() {
+                @for (index, form) in forms(ctx, failure.map(|(_, form)| form)).iter().enumerate() {
                     @if index > 0 { p .divider { "or" } }
-                    (method)
+                    (form)
                 }
             }
         }
@@ -132,14 +135,13 @@ fn login_page(ctx: &RouteContext, failure: Option<(&ApiError, &Form)>) -> Respon
 }
 
 /// With no `action`, a form posts to this very URL, which keeps `next` and even the deep link's `#fragment`.
-fn methods(ctx: &RouteContext, failed: Option<&Form>) -> Vec<Markup> {
-    let mut methods: Vec<Markup> =
-        ctx.login_methods().filter_map(|method| method.form(ctx, failed)).collect();
-    if methods.is_empty() || ctx.snapshot.token_count() > 0 {
-        methods
-            .push(token_form(methods.is_empty(), failed.is_some_and(|form| !form.text("token").is_empty())));
+fn forms(ctx: &RouteContext, failed: Option<&Form>) -> Vec<Markup> {
+    let mut forms: Vec<Markup> = ctx.login_methods().filter_map(|method| method.form(ctx, failed)).collect();
+    if forms.is_empty() || ctx.snapshot.token_count() > 0 {
+        let token_failed = failed.is_some_and(|form| !form.text("token").is_empty());
+        forms.push(token_form(forms.is_empty(), token_failed));
     }
-    methods
+    forms
 }
 
 fn token_form(is_alone: bool, failed: bool) -> Markup {

@@ -1,4 +1,4 @@
-//! The routes that every gate has. An extension's routes are in its own folder.
+//! The handlers of the core's built-in routes. An extension's handlers are in its own folder.
 
 mod account;
 mod dashboard;
@@ -11,32 +11,25 @@ mod session;
 use crate::policy::Requirement;
 use crate::web::{ForwardAuthMode, Route};
 
-/// All routes. Their order is that of the dashboard's tabs.
-pub fn routes(of_extensions: Vec<Route>) -> Vec<Route> {
-    let others = vec![
-        Route::new("/api/auth/verify", Requirement::Public).verifies(
-            ForwardAuthMode::Forwarded,
-            "Authorize the request in X-Forwarded-Method and X-Forwarded-Uri",
-        ),
-        Route::new("/api/auth/verify-original", Requirement::Public).verifies(
-            ForwardAuthMode::Original,
-            "Authorize the request in X-Original-Method and X-Original-URL",
-        ),
-        Route::new("/api/auth/verify-path", Requirement::Public)
-            .followed_by(|rest, _| rest.is_empty() || rest.starts_with('/'))
-            .verifies(
-                ForwardAuthMode::Path,
-                "Authorize this call's method and the path that follows this one",
-            ),
-        openapi::route(),
-    ];
-    let lists = [
-        others,
-        operations::routes(),
-        session::routes(),
-        login::routes(),
-        dashboard::routes(),
-        of_extensions,
-    ];
-    lists.into_iter().flatten().chain(account::routes()).collect()
+/// All routes. Their order is the order of the dashboard's tabs.
+pub fn routes(extension_routes: Vec<Route>) -> Vec<Route> {
+    let mut routes = Vec::from(forward_auth_routes());
+    routes.push(openapi::route());
+    for list in [operations::routes(), session::routes(), login::routes(), dashboard::routes()] {
+        routes.extend(list);
+    }
+    routes.into_iter().chain(extension_routes).chain(account::routes()).collect()
+}
+
+fn forward_auth_routes() -> [Route; 3] {
+    let route = |path, mode, summary| Route::new(path, Requirement::Public).verifies(mode, summary);
+    let forwarded = "Authorize the request in X-Forwarded-Method and X-Forwarded-Uri";
+    let original = "Authorize the request in X-Original-Method and X-Original-URL";
+    let path = "Authorize this request's method and the path after this route's";
+    [
+        route("/api/auth/verify", ForwardAuthMode::Forwarded, forwarded),
+        route("/api/auth/verify-original", ForwardAuthMode::Original, original),
+        route("/api/auth/verify-path", ForwardAuthMode::Path, path)
+            .followed_by(|rest, _| rest.is_empty() || rest.starts_with('/')),
+    ]
 }

@@ -1,4 +1,4 @@
-//! The OpenAPI document, built from the routes that are on.
+//! Serves the OpenAPI document, which is built from the enabled routes.
 
 use axum::Json;
 use http::Method;

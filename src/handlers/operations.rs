@@ -1,4 +1,4 @@
-//! Health, metrics, status and reload.
+//! The operational endpoints: liveness, readiness, metrics, status and reload.
 
 use axum::Json;
 use axum::response::IntoResponse;
@@ -14,13 +14,13 @@ use crate::util::time::format_time;
 use crate::web::{Route, RouteContext, blocking};
 
 #[derive(Serialize, ToSchema)]
-pub struct Health {
+struct Health {
     status: &'static str,
 }
 
 #[derive(Serialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Status {
+struct Status {
     version: &'static str,
     mode: &'static str,
     /// In token mode, with no credential that could get in.
@@ -45,10 +45,10 @@ struct ReloadStatus {
 pub fn routes() -> Vec<Route> {
     vec![
         Route::new("/api/v1/healthz", Requirement::Public)
-            .api(Method::GET, healthz, "Whether the process runs")
+            .api(Method::GET, healthz, "Liveness check")
             .response::<Health>(200),
         Route::new(READYZ, Requirement::Public)
-            .api(Method::GET, readyz, "Whether it takes traffic")
+            .api(Method::GET, readyz, "Readiness check")
             .response::<Health>(200)
             .errors(&[503]),
         Route::new(METRICS, Requirement::READ)
@@ -65,25 +65,25 @@ pub fn routes() -> Vec<Route> {
     ]
 }
 
-pub async fn healthz() -> Json<Health> {
+async fn healthz() -> Json<Health> {
     Json(Health { status: "ok" })
 }
 
-pub async fn readyz(ctx: RouteContext) -> Result<Json<Health>, ApiError> {
+async fn readyz(ctx: RouteContext) -> Result<Json<Health>, ApiError> {
     if ctx.runtime.is_draining() {
         return Err(ApiError::new(503, "draining", "The gate is shutting down."));
     }
     Ok(healthz().await)
 }
 
-pub async fn metrics(ctx: RouteContext) -> Result<impl IntoResponse, ApiError> {
+async fn metrics(ctx: RouteContext) -> Result<impl IntoResponse, ApiError> {
     #[cfg(feature = "cli")]
     crate::runtime::health::refresh(&ctx.runtime.generation().services().collect::<Vec<_>>()).await;
     let text = blocking(move || prometheus::render(&ctx.runtime)).await?.map_err(|_| ApiError::internal())?;
     Ok(([(CONTENT_TYPE, prometheus::CONTENT_TYPE)], text))
 }
 
-pub async fn status(ctx: RouteContext) -> Json<Status> {
+async fn status(ctx: RouteContext) -> Json<Status> {
     let (snapshot, last) = (&ctx.snapshot, ctx.runtime.last_reload());
     let error = last.error.map(|error| error.to_string());
     Json(Status {
@@ -98,7 +98,7 @@ pub async fn status(ctx: RouteContext) -> Json<Status> {
     })
 }
 
-pub async fn reload(ctx: RouteContext) -> Result<Json<Changes>, ApiError> {
+async fn reload(ctx: RouteContext) -> Result<Json<Changes>, ApiError> {
     Ok(Json(reload_config(ctx).await?.0))
 }
 

@@ -1,23 +1,23 @@
-//! The services that a visitor may use, for the dashboard; and which one they are going to, for the sign-in page.
+//! The dashboard's list of services, and the lookup of the service that a sign-in leads to.
 
 use std::sync::Arc;
 
 use maud::{Markup, html};
 
+use crate::auth::Caller;
 use crate::config::Service;
 use crate::message::{BaseUrl, before, host_name};
 use crate::runtime::Backend;
 use crate::web::{RouteContext, UsageReport, UsageRow, table};
 
-/// `survey` is for admins.
+/// The services that the caller may use. `report` adds the usage columns, which only admins see.
 pub async fn card(ctx: &RouteContext, report: Option<&UsageReport<'_>>) -> Markup {
     let generation = ctx.runtime.generation();
     let (services, caller) = (&generation.snapshot.config.services, ctx.caller.as_ref());
     let may_use = |service: &Service| {
-        ctx.snapshot.open
-            || caller.is_some_and(|caller| {
-                caller.audience().is_none() && caller.permissions_at(&service.name).is_some()
-            })
+        let has_access =
+            |caller: &Caller| caller.audience().is_none() && caller.permissions_at(&service.name).is_some();
+        ctx.snapshot.open || caller.is_some_and(has_access)
     };
     let exists = |service: &Service| !service.is_default() || !service.upstream.endpoints.is_empty();
     let usable: Vec<_> =
@@ -45,7 +45,7 @@ pub async fn card(ctx: &RouteContext, report: Option<&UsageReport<'_>>) -> Marku
     html! {
         section .card {
             h2 { "Services" } (table("Services", &columns, rows))
-            @if is_limited { p .hint { "A service's limits apply to each caller that has none. Shown is the one nearest to them." } }
+            @if is_limited { p .hint { "A service's limits apply to each caller without limits of their own. The table shows the caller closest to them." } }
         }
     }
 }
@@ -62,11 +62,11 @@ fn health_tag(backends: &[Arc<Backend>]) -> Markup {
     }
 }
 
-/// The named service at `next`, which has been found safe.
-pub fn at<'a>(ctx: &'a RouteContext, next: &str) -> Option<&'a Service> {
+/// The named service that the validated redirect target `next` points to.
+pub fn find_by_url<'a>(ctx: &'a RouteContext, next: &str) -> Option<&'a Service> {
     let (config, path_of) = (&ctx.snapshot.config, |rest: &str| before(rest.as_bytes(), b"?#").to_vec());
     let found = match BaseUrl::split(next) {
-        Some((site, rest)) => config.service_at(&site, &path_of(rest)),
+        Some((origin, rest)) => config.service_at(&origin, &path_of(rest)),
         None => {
             let host = ctx.client().host().and_then(|host| host_name(host.as_bytes())).unwrap_or_default();
             config.services.route(ctx.peer.listener, &host, &path_of(next))

@@ -1,4 +1,4 @@
-//! Signing in with a token, asking who one is, and signing out.
+//! The JSON session API: whoami, sign-in with a token, and sign-out.
 
 use axum::Json;
 use axum::response::Response;
@@ -10,11 +10,10 @@ use crate::auth::{Authenticated, Caller, Snapshot};
 use crate::credential::Token;
 use crate::policy::{Requirement, Role};
 use crate::response::{ApiError, WHOAMI, with_cookie};
-use crate::web::sign_out;
-use crate::web::{JsonBody, RoleName, Route, RouteContext, cookie_for, sign_in};
+use crate::web::{JsonBody, RoleName, Route, RouteContext, cookie_for, sign_in, sign_out};
 
 #[derive(Serialize, ToSchema)]
-pub struct Whoami {
+struct Whoami {
     authenticated: bool,
     mode: &'static str,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -36,7 +35,7 @@ impl Whoami {
 }
 
 #[derive(Deserialize, ToSchema)]
-pub struct TokenSignIn {
+struct TokenSignIn {
     token: String,
 }
 
@@ -56,23 +55,23 @@ pub fn routes() -> Vec<Route> {
     ]
 }
 
-pub async fn whoami(ctx: RouteContext) -> Json<Whoami> {
+async fn whoami(ctx: RouteContext) -> Json<Whoami> {
     Json(Whoami::new(&ctx.snapshot, ctx.caller.as_ref()))
 }
 
-pub async fn create(
+async fn create(
     ctx: RouteContext,
     body: Result<JsonBody<TokenSignIn>, ApiError>,
 ) -> Result<Response, ApiError> {
     if ctx.snapshot.open {
         return Ok(with_cookie(None, whoami(ctx).await));
     }
-    let Authenticated { caller, cookie } =
-        sign_in_with_token(&ctx, &Token::from_input(&body?.0.token)).await?;
+    let token = Token::from_input(&body?.0.token);
+    let Authenticated { caller, cookie } = sign_in_with_token(&ctx, &token).await?;
     Ok(with_cookie(cookie, Json(Whoami::new(&ctx.snapshot, Some(&caller)))))
 }
 
-pub async fn delete(ctx: RouteContext) -> Response {
+async fn delete(ctx: RouteContext) -> Response {
     let signed_out = Whoami { authenticated: false, ..Whoami::new(&ctx.snapshot, None) };
     sign_out(&ctx, Json(signed_out)).await
 }

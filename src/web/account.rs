@@ -1,4 +1,4 @@
-//! What the ways of having an account share. Password fields are marked up so that password managers know which is which.
+//! Types and password form fields that the account pages share. The markup follows password managers' conventions.
 
 use maud::{Markup, html};
 use serde::{Deserialize, Serialize};
@@ -39,13 +39,13 @@ pub fn current_password(name: &str, label: &str) -> Markup {
     }
 }
 
-/// A new password and its repetition.
-pub fn new_password(name: &str, label: &str, shortest: Option<usize>) -> Markup {
+/// The fields for a new password and its confirmation.
+pub fn new_password(name: &str, label: &str, min_length: Option<usize>) -> Markup {
     html! {
         div .field {
             label for=(name) { (label) }
-            input id=(name) name=(name) type="password" autocomplete="new-password" minlength=[shortest] required;
-            @if let Some(shortest) = shortest { p .hint { "At least " (shortest) " characters." } }
+            input id=(name) name=(name) type="password" autocomplete="new-password" minlength=[min_length] required;
+            @if let Some(min_length) = min_length { p .hint { "At least " (min_length) " characters." } }
         }
         div .field {
             label for=(REPEAT) { "Type it again" }
@@ -56,14 +56,12 @@ pub fn new_password(name: &str, label: &str, shortest: Option<usize>) -> Markup 
 
 impl PasswordChange {
     pub fn typed_into(form: &Form) -> Result<Self, ApiError> {
-        Ok(Self {
-            current_password: form.text("currentPassword"),
-            new_password: confirmed(form, "newPassword")?,
-        })
+        let new_password = confirmed(form, "newPassword")?;
+        Ok(Self { current_password: form.text("currentPassword"), new_password })
     }
 }
 
-/// What was typed into [`new_password`]. A script may leave the repetition out.
+/// Reads the fields of [`new_password`] and checks that they match. A script may omit the confirmation.
 pub fn confirmed(form: &Form, name: &str) -> Result<String, ApiError> {
     let password = form.text(name);
     if form.get(REPEAT).is_some_and(|repeated| repeated != password) {
@@ -73,11 +71,11 @@ pub fn confirmed(form: &Form, name: &str) -> Result<String, ApiError> {
 }
 
 /// The form for changing a password. The hidden name tells a password manager which entry to update.
-pub fn password_change(username: &str, shortest: Option<usize>) -> Markup {
+pub fn password_change(username: &str, min_length: Option<usize>) -> Markup {
     html! {
         input name="username" value=(username) autocomplete="username" hidden;
         (current_password("currentPassword", "Current password"))
-        (new_password("newPassword", "New password", shortest))
+        (new_password("newPassword", "New password", min_length))
         button .primary { "Change password" }
     }
 }

@@ -1,4 +1,4 @@
-//! The last hour's requests, as stacked bars: large with a scale, or small enough for a table's row.
+//! SVG bar charts of the last hour's requests: a large chart with a scale, and a sparkline for table rows.
 
 use maud::{Markup, html};
 
@@ -35,11 +35,10 @@ pub fn chart(hour: &HourlySeries) -> Markup {
     }
 }
 
-/// With the hour's figures beside it.
+/// A small chart, with the hour's totals beside it.
 pub fn sparkline(hour: &HourlySeries) -> Markup {
-    let sum = |minutes: &[Counts]| minutes.iter().copied().fold(Counts::default(), Counts::plus);
-    let (total, bars): (Counts, Vec<Counts>) =
-        (sum(hour), hour.chunks(MINUTES_PER_SMALL_BAR).map(sum).collect());
+    let total = Counts::of(hour);
+    let bars: Vec<Counts> = hour.chunks(MINUTES_PER_SMALL_BAR).map(Counts::of).collect();
     html! {
         @if total == Counts::default() { span .muted { "no requests" } } @else {
             div .usage {
@@ -65,7 +64,7 @@ pub fn format_thousands(number: u64) -> String {
 }
 
 fn bar(slot: usize, counts: Counts, top: u64) -> Markup {
-    // One refusal among thousands must still show.
+    // A minimum height keeps one denial among thousands of requests visible.
     let height = |count: u64| if count == 0 { 0 } else { (count * HEIGHT / top).max(3) };
     let (good, denied, failed) = (height(served(counts)), height(counts.denials), height(counts.errors));
     let floor = HEIGHT.max(good + denied + failed);
@@ -77,7 +76,7 @@ fn bar(slot: usize, counts: Counts, top: u64) -> Markup {
     }
 }
 
-/// An error may fall in a later minute than its request.
+/// Saturates, because an error may be counted in a later minute than its request.
 fn served(counts: Counts) -> u64 {
     counts.requests.saturating_sub(counts.denials + counts.errors)
 }
@@ -86,7 +85,7 @@ fn peak(series: &[Counts]) -> u64 {
     series.iter().map(|counts| counts.requests.max(counts.denials + counts.errors)).max().unwrap_or(0)
 }
 
-/// To a round number whose half is whole.
+/// Rounds up to a round, even number, so that the scale's midpoint is an integer.
 fn round_up(peak: u64) -> u64 {
     let unit = 10_u64.pow(peak.max(1).ilog10());
     [2, 4, 6, 8].map(|factor| factor * unit).into_iter().find(|&top| top >= peak).unwrap_or(10 * unit)

@@ -1,4 +1,4 @@
-//! What a handler of one of the gate's own routes is given.
+//! The axum extractors for built-in routes: the request's context, and JSON and form bodies.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,23 +8,25 @@ use bytes::Bytes;
 use http::request::Parts;
 use http_body::Body;
 use http_body_util::BodyExt;
+use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{LoginMethod, Router};
 use crate::auth::{Caller, ClientInfo, DenyReason, Peer, RequestContext, Snapshot};
+use crate::credential::SealContext;
 use crate::message::{BaseUrl, Headers, Url, as_text, query_value};
 use crate::policy::TokenEntry;
 use crate::response::{ApiError, LOGIN, escape};
 use crate::runtime::{Actor, Runtime};
 use crate::state::ChangeSet;
-use crate::util::decode;
+use crate::util::{decode, time};
 
 const MAX_BODY_SIZE: usize = 64 * 1024;
-/// Two of their polls, in case the database's notification is lost.
-const TIME_TO_FOLLOW: Duration = Duration::from_millis(500);
+/// Two poll intervals of a replica, in case the database's notification is lost.
+const REPLICA_SYNC_DELAY: Duration = Duration::from_millis(500);
 const BODY_READ_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// A request that has passed the decision, with the snapshot that it was judged by.
+/// An authorized request for a built-in route, with the snapshot that authorized it.
 #[derive(Clone)]
 pub struct RouteContext {
     pub runtime: Runtime,
@@ -34,7 +36,7 @@ pub struct RouteContext {
     pub version: http::Version,
     pub headers: Headers,
     pub router: Arc<Router>,
-    /// What follows the route's own path, as sent.
+    /// The path suffix after the route's own path, not decoded.
     pub rest: String,
     pub query: String,
 }
@@ -48,7 +50,7 @@ impl RouteContext {
         self.runtime.request_context(&self.snapshot, &self.headers, self.peer)
     }
 
-    /// The login methods that are on.
+    /// The enabled login methods.
     pub fn login_methods(&self) -> impl Iterator<Item = &Arc<dyn LoginMethod>> {
         self.router.login_methods.iter().filter(|method| method.is_on(&self.snapshot.config))
     }
@@ -57,19 +59,14 @@ impl RouteContext {
         Actor::new(self.caller.as_ref(), self.client().address())
     }
 
+    /// Writes an audit event for this caller.
     pub fn record(&self, event: &'static str, what: &str) {
         self.runtime.audit().record(event, &self.actor(), what);
     }
 
-    pub fn seal(
-        &self,
-        kind: crate::credential::SealContext,
-        value: &impl serde::Serialize,
-    ) -> Result<String, ApiError> {
-        self.snapshot
-            .secrets()
-            .seal_json(kind, value, crate::util::time::now())
-            .ok_or_else(ApiError::internal)
+    /// Encrypts and authenticates `value`, for a cookie or a URL.
+    pub fn seal(&self, context: SealContext, value: &impl Serialize) -> Result<String, ApiError> {
+        self.snapshot.secrets().seal_json(context, value, time::now()).ok_or_else(ApiError::internal)
     }
 
     pub fn last_used(&self, token: &TokenEntry) -> Option<u64> {
@@ -80,6 +77,7 @@ impl RouteContext {
         is_admin(&self.snapshot, self.caller.as_ref())
     }
 
+    /// Changes the state on a blocking thread.
     pub async fn change_state<T: Send + 'static>(
         &self,
         change: impl FnOnce(&mut ChangeSet, &Snapshot) -> Result<T, ApiError> + Send + 'static,
@@ -88,7 +86,8 @@ impl RouteContext {
         blocking(move || runtime.change_state(change)).await?
     }
 
-    /// The same, unless the caller has lost their credential or a right since the request's head was judged.
+    /// Like [`change_state`](Self::change_state), but fails if the caller's credential was revoked or lost a
+    /// permission after the request was authorized.
     pub async fn change_state_as_caller<T: Send + 'static>(
         &self,
         change: impl FnOnce(&mut ChangeSet, &Snapshot) -> Result<T, ApiError> + Send + 'static,
@@ -96,45 +95,40 @@ impl RouteContext {
         let caller = self.caller.clone().ok_or(DenyReason::NoCredential)?;
         let address = self.client().address();
         self.change_state(move |changes, latest| {
-            let mut current =
-                caller.revalidated(latest, crate::util::time::now()).ok_or(DenyReason::InvalidToken)?;
+            let mut current = caller.revalidated(latest, time::now()).ok_or(DenyReason::InvalidToken)?;
             let is_allowed = current.restrict_to_ip(address).is_ok()
-                && current
-                    .permissions_at_gate()
-                    .zip(caller.permissions_at_gate())
-                    .is_some_and(|(now, then)| now.is_at_least(then));
+                && matches!(
+                    (current.permissions_at_gate(), caller.permissions_at_gate()),
+                    (Some(now), Some(before)) if now.is_at_least(before)
+                );
             if is_allowed { change(changes, latest) } else { Err(DenyReason::InvalidToken.into()) }
         })
         .await
     }
 
-    /// Before a reply that hands out what its client will at once show to another replica.
+    /// Waits for other replicas to see a state change. Call it before returning a credential that the client will
+    /// use at once.
     pub async fn let_replicas_follow(&self) {
         if self.snapshot.config.server.has_database() {
-            tokio::time::sleep(TIME_TO_FOLLOW).await;
+            tokio::time::sleep(REPLICA_SYNC_DELAY).await;
         }
     }
 
-    /// Scheme and host as the browser knows them.
+    /// The gate's origin as the browser sees it.
     pub fn origin(&self) -> String {
-        let client = self.client();
-        let seen = || BaseUrl::parse(&format!("{}://{}", client.scheme(), client.host()?)).ok();
-        let url = self
-            .snapshot
-            .config
-            .server
-            .public_url
-            .clone()
-            .filter(|_| !client.site().is_service_origin)
-            .or_else(seen);
-        url.map_or_else(|| format!("http://{}", self.snapshot.config.server.listen), |url| url.origin())
+        let (client, server) = (self.client(), &self.snapshot.config.server);
+        let from_request = || BaseUrl::parse(&format!("{}://{}", client.scheme(), client.host()?)).ok();
+        let configured = if client.site().is_service_origin { None } else { server.public_url.clone() };
+        configured
+            .or_else(from_request)
+            .map_or_else(|| format!("http://{}", server.listen), |url| url.origin())
     }
 
     pub fn link(&self, route: &str) -> String {
         self.client().site().link(route)
     }
 
-    /// The sign-in page, leading back to one of the gate's own.
+    /// The URL of the sign-in page, which then redirects to the built-in route `next`.
     pub fn login_link(&self, next: &str) -> String {
         format!("{}?next={}", self.link(LOGIN), escape(&self.link(next)))
     }
@@ -143,14 +137,14 @@ impl RouteContext {
         query_value(self.query.as_bytes(), name)
     }
 
-    /// Where to go after signing in, not yet checked. ingress-nginx calls it `rd`, and gives the whole URL.
+    /// The redirect target after sign-in, not yet validated. ingress-nginx names it `rd` and sends an absolute URL.
     pub fn next(&self) -> Option<String> {
         let next = self.query("next").or_else(|| self.query("rd"))?;
-        let is_here = |url: &Url<'_>| {
+        let is_same_host = |url: &Url<'_>| {
             self.client().host().is_some_and(|host| host.as_bytes().eq_ignore_ascii_case(url.authority))
         };
         let path =
-            Url::split_plain(next.as_bytes()).filter(is_here).map(|url| as_text(url.rest).into_owned());
+            Url::split_plain(next.as_bytes()).filter(is_same_host).map(|url| as_text(url.rest).into_owned());
         Some(path.unwrap_or(next))
     }
 }
@@ -167,7 +161,7 @@ impl<S: Sync> FromRequestParts<S> for RouteContext {
     }
 }
 
-/// A JSON body, whatever its `Content-Type` says: `curl -d` calls it a form.
+/// A JSON body. `Content-Type` is ignored, because `curl -d` labels JSON as a form.
 pub struct JsonBody<T>(pub T);
 
 impl<T: DeserializeOwned, S: Sync> FromRequest<S> for JsonBody<T> {
@@ -181,7 +175,7 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for JsonBody<T> {
             return Err(ApiError::invalid("The body must be a JSON object."));
         }
         serde_json::from_str(&text).map(Self).map_err(|error| {
-            // Only this one of serde's messages is sure to quote nothing from the body.
+            // "missing field" is the only serde message that never quotes the body, which may hold a secret.
             let message = error.to_string();
             let (line, column) = (error.line(), error.column());
             let missing = message.split(" at line").next().filter(|start| start.starts_with("missing field"));
@@ -228,14 +222,14 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stat
 }
 
 pub async fn read_body(mut body: axum::body::Body, limit: usize) -> Result<Bytes, ApiError> {
-    let too_large = || {
-        ApiError::new(413, "body_too_large", format!("The body is over the limit of {} KiB.", limit / 1024))
-    };
+    let kib = limit / 1024;
+    let too_large =
+        || ApiError::new(413, "body_too_large", format!("The body is over the limit of {kib} KiB."));
     if body.size_hint().lower() > limit as u64 {
         return Err(too_large());
     }
-    let too_slow = |_| ApiError::new(408, "timeout", "More of the body must arrive within 10 s.");
-    // Copied out, as a frame of one byte can keep a whole read buffer alive.
+    let too_slow = |_| ApiError::new(408, "timeout", "No request body data arrived for 10 s.");
+    // Each frame is copied, because a one-byte frame can keep a whole read buffer alive.
     let mut bytes = Vec::new();
     while let Some(frame) = tokio::time::timeout(BODY_READ_TIMEOUT, body.frame()).await.map_err(too_slow)? {
         let frame = frame.map_err(|_| ApiError::invalid("The body is malformed or ended early."))?;

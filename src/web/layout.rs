@@ -1,4 +1,4 @@
-//! What every page has in common.
+//! The HTML layout, security headers (CSP) and small components that all pages share.
 
 use axum::response::{Html, IntoResponse, Response};
 use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_FRAME_OPTIONS};
@@ -11,18 +11,20 @@ use crate::util::time::{format_time, now, relative};
 pub const STYLE: &str = include_str!("style.css");
 pub const LOGO: &str = include_str!("icon.svg");
 
-/// There is no `form-action`: Chrome applies it to every redirect after a form, and where sign-in leads back to,
-/// the protected service may well redirect elsewhere.
+/// `form-action` is omitted: Chrome applies it to every redirect after a form submission, and after sign-in the
+/// protected service may redirect to another origin.
 const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; base-uri 'none'; frame-ancestors 'none'";
 
+/// The kind of frame around a page's content.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Layout {
     /// One small card, for signing in and out.
     Dialog,
-    /// A page of the dashboard.
+    /// A dashboard page, with the path of its tab.
     Tab(&'static str),
 }
 
+/// Renders `content` as a complete HTML page.
 pub fn page(ctx: &RouteContext, layout: Layout, title: &str, content: Markup) -> Response {
     let document = html! {
         (DOCTYPE)
@@ -64,15 +66,15 @@ pub fn open_notice() -> Markup {
     }
 }
 
-/// A card that says what went wrong, with the problem's status.
+/// An error page with the status of `error`, and a button that leads on.
 pub fn problem_page(
     ctx: &RouteContext,
     title: &str,
-    problem: &ApiError,
-    (way_on, target): (&str, String),
+    error: &ApiError,
+    (label, target): (&str, String),
 ) -> Response {
-    let content = html! { section .card { h1 { (title) } (error_notice(&problem.message)) a .button.wide href=(target) { (way_on) } } };
-    problem.with_body(page(ctx, Layout::Dialog, title, content))
+    let content = html! { section .card { h1 { (title) } (error_notice(&error.message)) a .button.wide href=(target) { (label) } } };
+    error.with_body(page(ctx, Layout::Dialog, title, content))
 }
 
 /// `3 min ago`, with the exact time on hover.
@@ -81,7 +83,7 @@ pub fn relative_time(time: u64) -> Markup {
     html! { time datetime=(exact) title=(exact.replace('T', " ").replace('Z', " UTC")) { (relative(time, now())) } }
 }
 
-/// A table that scrolls by itself if it must. On a phone each row wraps, and cells show their `data-label`.
+/// A table that scrolls horizontally if needed. On a phone each row wraps, and cells show their `data-label`.
 pub fn table(label: &str, columns: &[&str], rows: Markup) -> Markup {
     html! {
         div .scroller role="region" aria-label=(label) tabindex="0" {

@@ -1,4 +1,4 @@
-//! How extensions add ways for people to sign in, besides pasting a token.
+//! The trait through which an extension adds a login method, such as passwords or OIDC.
 
 use std::pin::Pin;
 
@@ -14,16 +14,16 @@ pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
 /// An extension's part of the sign-in, sign-out and account pages.
 pub trait LoginMethod: Send + Sync {
-    /// No other method is called while this is false.
+    /// Whether this login method is enabled. Its other hooks are not called while it is disabled.
     fn is_on(&self, config: &Config) -> bool;
 
-    /// Its form or button on the sign-in page. `failed` is what was typed the last time.
+    /// The form or button for the sign-in page. `failed` holds the input of a failed attempt.
     fn form(&self, ctx: &RouteContext, failed: Option<&Form>) -> Option<Markup>;
 
-    /// The caller, if they signed in this way.
+    /// The current user, if they signed in with this method.
     fn user(&self, ctx: &RouteContext) -> Option<UserInfo>;
 
-    /// The account page of such a caller.
+    /// The account page for a user of this method.
     fn account_page<'a>(&self, ctx: &'a RouteContext, posted: Option<&'a Form>) -> BoxFuture<'a, Response>;
 
     /// The sign-in page's title while the method has yet to be set up.
@@ -45,8 +45,8 @@ pub trait LoginMethod: Send + Sync {
         Box::pin(async { None })
     }
 
-    /// For a method that has more to end than the cookie. It hands `response` back if the session is not its own.
-    #[expect(clippy::result_large_err, reason = "signing out is rare")]
+    /// For a method that has more to end than the cookie. Returns `response` as `Err` if the session belongs to
+    /// another method.
     fn sign_out<'a>(
         &self,
         _ctx: &'a RouteContext,

@@ -1,4 +1,4 @@
-//! One of the gate's own routes: its path, what it needs, when it is on, its handlers, and how it is documented.
+//! The builder for a built-in route: its path, required role, handlers and OpenAPI description.
 
 use axum::handler::Handler;
 use axum::routing::{MethodFilter, MethodRouter};
@@ -32,14 +32,15 @@ impl OkResponse {
     pub const OK: Self = Self { ok: true };
 }
 
-/// Whether what follows a route's path still belongs to it.
+/// Decides whether a suffix after a route's path belongs to the route.
 type SuffixMatcher = fn(&str, &ServerConfig) -> bool;
 
-/// Its name in the dashboard's bar, and whom that is shown to.
+/// A dashboard tab: its name, and whether a given caller sees it.
 type Tab = (&'static str, fn(&Snapshot, Option<&Caller>) -> bool);
 
+/// A route that the gate serves itself.
 pub struct Route {
-    /// As the OpenAPI document has it, so it may hold `{id}`.
+    /// In OpenAPI syntax, so it may contain `{id}`.
     pub path: &'static str,
     requirement: Requirement,
     pub suffix: Option<SuffixMatcher>,
@@ -47,15 +48,15 @@ pub struct Route {
     allows_cross_origin: bool,
     requires_global_scope: bool,
     pub tab: Option<Tab>,
-    /// Set if it is answered by a verdict on another request, and not by a handler.
+    /// Set for a forward-auth endpoint, which the pipeline serves without a handler.
     pub forward_auth: Option<ForwardAuthMode>,
     pub handlers: MethodRouter,
-    /// For the OpenAPI document, by method.
+    /// The OpenAPI operations, by HTTP method.
     operations: Vec<(String, Value)>,
 }
 
 impl Route {
-    /// The decision holds every request for `path` to `need` before a handler sees it.
+    /// Every request for `path` must meet `requirement` before a handler runs.
     pub fn new(path: &'static str, requirement: Requirement) -> Self {
         let wrong_method =
             async || ApiError::new(405, "method_not_allowed", "This route does not take that method.");
@@ -82,12 +83,12 @@ impl Route {
         }
     }
 
-    /// While it is off, its path is the upstream's.
+    /// Makes the route conditional. While it is disabled, requests for its path go to the upstream.
     pub fn only_if(self, is_on: fn(&Config) -> bool) -> Self {
         Self { is_on, ..self }
     }
 
-    /// It tells of the whole gate, so a credential that is only for some services is refused.
+    /// For a route that reports on the whole gate: denies credentials that are restricted to some services.
     pub fn requires_global_scope(self) -> Self {
         Self { requires_global_scope: true, ..self }
     }
@@ -96,7 +97,8 @@ impl Route {
         Self { suffix: Some(suffix), ..self }
     }
 
-    /// For programs on any site, so it must not act on the strength of the cookie. Its handlers come first.
+    /// Allows cross-origin requests (no CSRF check), so the handlers must not trust the cookie. Call this after
+    /// adding the handlers, which `wrap` wraps.
     pub fn cross_origin(self, wrap: fn(MethodRouter) -> MethodRouter) -> Self {
         Self { allows_cross_origin: true, handlers: wrap(self.handlers), ..self }
     }
@@ -113,12 +115,13 @@ impl Route {
         Self { handlers: self.handlers.post(handler), ..self }
     }
 
+    /// Makes this a forward-auth endpoint.
     pub fn verifies(self, mode: ForwardAuthMode, summary: &str) -> Self {
         let route = Self { forward_auth: Some(mode), ..self }.documented(&Method::GET, summary);
         route.responds(200, json!({})).responds(302, json!({})).errors(&[401, 403, 429])
     }
 
-    /// A handler that the OpenAPI document has too. The calls that follow describe it.
+    /// Adds a handler and an OpenAPI operation. The builder calls that follow describe that operation.
     pub fn api<T: 'static>(mut self, method: Method, handler: impl Handler<T, ()>, summary: &str) -> Self {
         if let Ok(filter) = MethodFilter::try_from(method.clone()) {
             self.handlers = self.handlers.on(filter, handler);
@@ -157,24 +160,22 @@ impl Route {
     }
 
     pub fn request_body<T: PartialSchema>(self) -> Self {
-        let body = json!({ "required": true, "content": json_content::<T>() });
+        let body = json!({ "required": true, "content": json_content(T::schema()) });
         self.describe(|operation| operation["requestBody"] = body).errors(&[400, 408, 413])
     }
 
     pub fn response<T: PartialSchema>(self, status: u16) -> Self {
-        self.responds(status, json_content::<T>())
+        self.responds(status, json_content(T::schema()))
     }
 
     pub fn response_list<T: PartialSchema>(self) -> Self {
-        self.responds(
-            200,
-            json!({ "application/json": { "schema": { "type": "array", "items": T::schema() } } }),
-        )
+        let schema = json!({ "type": "array", "items": T::schema() });
+        self.responds(200, json_content(schema))
     }
 
     pub fn errors(self, statuses: &[u16]) -> Self {
-        let problem = json!({ "application/json": { "schema": { "$ref": "#/components/schemas/Problem" } } });
-        statuses.iter().fold(self, |route, &status| route.responds(status, problem.clone()))
+        let content = json_content(json!({ "$ref": "#/components/schemas/Problem" }));
+        statuses.iter().fold(self, |route, &status| route.responds(status, content.clone()))
     }
 
     pub fn responds(self, status: u16, content: Value) -> Self {
@@ -184,27 +185,27 @@ impl Route {
     }
 }
 
-fn json_content<T: PartialSchema>() -> Value {
-    json!({ "application/json": { "schema": T::schema() } })
+fn json_content(schema: impl Serialize) -> Value {
+    json!({ "application/json": { "schema": schema } })
 }
 
 pub fn is_id(text: &str) -> bool {
     !text.is_empty() && !text.contains('/')
 }
 
-/// Where a forward-auth call states the request that it is about.
+/// Where a forward-auth request describes the original request.
 #[derive(Clone, Copy, PartialEq)]
 pub enum ForwardAuthMode {
     /// In `X-Forwarded-*`.
     Forwarded,
     /// In `X-Original-Method` and `X-Original-URL`.
     Original,
-    /// In its own method and host, and in what follows the route's path.
+    /// In the forward-auth request's own method and host, and in its path suffix.
     Path,
 }
 
 impl ForwardAuthMode {
-    /// Whether a request for this mode's route is plainly such a call, and not meant for a service.
+    /// Whether a request for this mode's route is clearly a forward-auth request, and not meant for a service.
     pub fn is_stated_in(self, headers: &Headers) -> bool {
         self == Self::Path || headers.has("x-forwarded-uri") || headers.has("x-original-url")
     }

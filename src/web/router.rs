@@ -1,4 +1,4 @@
-//! The table of the gate's own routes, and finding the route for a path.
+//! The router for the gate's built-in routes: finds the route for a request path.
 
 use std::sync::Arc;
 
@@ -12,13 +12,13 @@ const WELL_KNOWN: &str = "/.well-known/";
 pub struct Router {
     pub routes: Vec<Route>,
     pub login_methods: Vec<Arc<dyn LoginMethod>>,
-    /// Positions in `routes`, by the length of the path. Every request is looked up, and most match no route.
+    /// Indexes into `routes`, grouped by path length. This makes a miss cheap, and most requests match no route.
     by_length: Vec<Vec<usize>>,
-    /// The routes whose path may be followed by more, each with its fixed start.
+    /// The routes that accept a suffix: each route's fixed prefix, and its index.
     with_suffix: Vec<(&'static str, usize)>,
 }
 
-/// A route, and what follows its own path in the request's.
+/// A route, and the suffix that follows its path in the request.
 pub type RouteMatch<'r, 'p> = (&'r Route, &'p str);
 
 impl Router {
@@ -42,13 +42,14 @@ impl Router {
         if found.is_some() || !is_moved {
             return found;
         }
-        // A forward-auth call carries the host that it asks about. Proxied to that service, it could get a 200.
-        let is_call =
+        // A forward-auth request carries the `Host` of the service that it asks about. If it were proxied to that
+        // service, a 200 from there would read as "allowed".
+        let is_forward_auth =
             |route: &Route| route.forward_auth.is_some_and(|mode| mode.is_stated_in(client.headers));
-        self.find_at(config, plain, path).filter(|(route, _)| is_call(route))
+        self.find_at(config, plain, path).filter(|(route, _)| is_forward_auth(route))
     }
 
-    /// Whether a built-in route hides `path` of `upstream`, which a mount would prevent.
+    /// Whether a built-in route shadows the upstream's `path`, which setting `server.mount` would avoid.
     pub fn shadows(&self, config: &Config, path: &str) -> bool {
         let found = self.find_at(config, Mount::plain(config), path);
         config.server.mount.is_empty() && found.is_some_and(|(route, _)| !route.path.starts_with(WELL_KNOWN))
@@ -74,8 +75,8 @@ impl Router {
     }
 
     fn lookup<'p>(&self, path: &'p str, server: &ServerConfig) -> Option<RouteMatch<'_, 'p>> {
-        let mut same_length =
-            self.by_length.get(path.len()).into_iter().flatten().map(|&index| &self.routes[index]);
+        let indexes = self.by_length.get(path.len()).into_iter().flatten();
+        let mut same_length = indexes.map(|&index| &self.routes[index]);
         same_length.find(|route| route.path == path).map(|route| (route, "")).or_else(|| {
             self.with_suffix.iter().find_map(|&(start, index)| {
                 let (rest, route) = (path.strip_prefix(start)?, &self.routes[index]);

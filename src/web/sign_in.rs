@@ -1,4 +1,4 @@
-//! What signing in and out has in common, whatever the credential.
+//! Sign-in and sign-out steps that all login methods share: throttling, auditing, and the session cookie.
 
 use axum::response::{IntoResponse, Response};
 
@@ -12,28 +12,27 @@ use crate::util::time;
 /// Keeps the cookie under the 4096 bytes that browsers store.
 const MAX_COOKIE_TOKEN_LEN: usize = 2048;
 
+/// Verifies `token`, and starts a cookie session for it.
 pub fn cookie_for(
     snapshot: &Snapshot,
     client: &ClientInfo<'_>,
     token: &Token,
 ) -> Result<Authenticated, ApiError> {
     let now = time::now();
-    let entry = snapshot.live_token(&token.hash(), now).ok_or_else(|| wrong_token(snapshot, token))?;
+    let entry =
+        snapshot.live_token(&token.hash(), now).ok_or_else(|| invalid_token_error(snapshot, token))?;
     if token.expose().len() > MAX_COOKIE_TOKEN_LEN {
-        return Err(ApiError::invalid(
-            "A token of over 2048 bytes does not fit in a cookie; send it as a Bearer.",
-        ));
+        let message = "A token of over 2048 bytes does not fit in a cookie; send it as a Bearer.";
+        return Err(ApiError::invalid(message));
     }
 
     let cookie = TokenCookie::new(token, now);
     let value = cookie.seal(&entry.hash, &snapshot.config.auth.session.secrets, now);
-    Ok(Authenticated {
-        caller: Caller::new(entry.clone(), Some(cookie.session)),
-        cookie: cookies::set(client, &value),
-    })
+    let caller = Caller::new(entry.clone(), Some(cookie.session));
+    Ok(Authenticated { caller, cookie: cookies::set(client, &value) })
 }
 
-fn wrong_token(snapshot: &Snapshot, token: &Token) -> ApiError {
+fn invalid_token_error(snapshot: &Snapshot, token: &Token) -> ApiError {
     if let Some(expired) = snapshot.token_by_hash(&token.hash()) {
         return ApiError::unauthorized(format!("That token, {:?}, has expired.", expired.label));
     }
@@ -44,24 +43,23 @@ fn wrong_token(snapshot: &Snapshot, token: &Token) -> ApiError {
     })
 }
 
-/// Runs one check of a secret under the throttle, and records how it went.
+/// Runs a credential check under the login throttle, and records the outcome in the metrics and the audit log.
 pub async fn sign_in(
     ctx: &RouteContext,
     method: &str,
     check: impl Future<Output = Result<Authenticated, ApiError>>,
 ) -> Result<Authenticated, ApiError> {
     let (runtime, address) = (&ctx.runtime, ctx.client().address());
-    let fail = |event: &'static str, outcome: SignInOutcome, problem: ApiError| {
+    let fail = |event: &'static str, outcome: SignInOutcome, error: ApiError| {
         runtime.metrics().count_sign_in(outcome);
-        runtime
-            .audit()
-            .record_limited(event, &Actor::new(None, address), || describe_failure(method, &problem));
-        problem
+        let describe = || describe_failure(method, &error);
+        runtime.audit().record_limited(event, &Actor::new(None, address), describe);
+        error
     };
-    let attempt = runtime.throttle().attempt(address);
-    let attempt =
-        attempt.map_err(|wait| ApiError::too_many("Too many failed sign-ins from this address", wait));
-    let attempt = attempt.map_err(|problem| fail("sign_in_throttled", SignInOutcome::Throttled, problem))?;
+    let attempt = runtime.throttle().attempt(address).map_err(|wait| {
+        let error = ApiError::too_many("Too many failed sign-ins from this address", wait);
+        fail("sign_in_throttled", SignInOutcome::Throttled, error)
+    })?;
     let checked = check.await.and_then(|mut signed_in| {
         if let Some(id) = signed_in.caller.token_id() {
             runtime.usage().touch(id, time::now());
@@ -69,14 +67,14 @@ pub async fn sign_in(
         signed_in.caller.restrict_to_ip(address)?;
         Ok(signed_in)
     });
-    let signed_in = checked.map_err(|problem| fail("sign_in_failed", SignInOutcome::Failure, problem))?;
+    let signed_in = checked.map_err(|error| fail("sign_in_failed", SignInOutcome::Failure, error))?;
     attempt.succeeded();
     runtime.metrics().count_sign_in(SignInOutcome::Success);
     runtime.audit().record("sign_in", &Actor::new(Some(&signed_in.caller), address), method);
     Ok(signed_in)
 }
 
-/// Signs the browser out, and answers with `response` if that worked.
+/// Signs the browser out, and returns `response` on success.
 pub async fn sign_out(ctx: &RouteContext, response: impl IntoResponse) -> Response {
     let mut response = response.into_response();
     for method in ctx.login_methods() {
@@ -88,12 +86,13 @@ pub async fn sign_out(ctx: &RouteContext, response: impl IntoResponse) -> Respon
     end_session(ctx, cookie_holder(ctx), response).await
 }
 
-/// Whose cookie the request has, even if a header decided who the caller is.
+/// The owner of the request's session cookie, even if a header authenticated the request.
 pub fn cookie_holder(ctx: &RouteContext) -> Option<Caller> {
     authenticate_cookie(&ctx.request_context()).ok().map(|found| found.caller)
 }
 
-/// Clears the cookie in any case. With state, `response` is given only once copies of the cookie are revoked too.
+/// Always clears the cookie. With a state store, `response` is returned only after copies of the cookie are revoked
+/// too.
 pub async fn end_session(ctx: &RouteContext, holder: Option<Caller>, response: Response) -> Response {
     let revoke = async {
         let Some(caller) = holder else { return Ok(response) };
@@ -105,18 +104,15 @@ pub async fn end_session(ctx: &RouteContext, holder: Option<Caller>, response: R
             });
             recorded.await?;
         }
-        ctx.runtime.audit().record(
-            "sign_out",
-            &Actor::new(Some(&caller), ctx.client().address()),
-            "cookie cleared",
-        );
+        let actor = Actor::new(Some(&caller), ctx.client().address());
+        ctx.runtime.audit().record("sign_out", &actor, "cookie cleared");
         Ok::<_, ApiError>(response)
     };
     let result = revoke.await;
     with_cookie(cookies::clear(&ctx.client()), result)
 }
 
-/// The reason may quote what a provider or a query said.
-fn describe_failure(method: &str, problem: &ApiError) -> String {
-    redact(&format!("{method}: {}", problem.message)).chars().take(400).collect()
+/// Redacted and truncated, because the message may quote a provider's response or a query string.
+fn describe_failure(method: &str, error: &ApiError) -> String {
+    redact(&format!("{method}: {}", error.message)).chars().take(400).collect()
 }

@@ -1,4 +1,4 @@
-//! Who uses what, and how near their limits they are, as of one moment.
+//! The dashboard's usage table: requests, open requests and limit utilization for each token and service.
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
@@ -13,18 +13,20 @@ use crate::config::Service;
 use crate::policy::TokenEntry;
 use crate::runtime::{Counts, HourlySeries, LimitStatus, MINUTES, Runtime, ServiceState, Usage};
 
-/// From this share of a limit on, it stands out.
-const NEAR: f64 = 0.8;
+/// A limit is highlighted from this utilization on.
+const HIGHLIGHT_THRESHOLD: f64 = 0.8;
 
+/// A point-in-time view of the limiter, from which table rows are made.
 pub struct UsageReport<'a> {
     runtime: &'a Runtime,
 
-    /// The fullest of each owner, by whether the limits are their own.
+    /// Each caller's most utilized bucket. The flag is true for the caller's own limits, false for a service's.
     by_owner: HashMap<(u64, bool), LimitStatus>,
-    /// The fullest of a service's callers.
+    /// The most utilized bucket among each service's callers.
     by_service: HashMap<u64, LimitStatus>,
 }
 
+/// The usage of one token or service.
 pub struct UsageRow {
     pub hour: HourlySeries,
     pub open: usize,
@@ -34,35 +36,30 @@ pub struct UsageRow {
 impl<'a> UsageReport<'a> {
     pub fn of(runtime: &'a Runtime) -> Self {
         let mut statuses = runtime.limiter().statuses();
-        statuses.sort_by(|(_, one), (_, other)| fullness(one).total_cmp(&fullness(other)));
-        Self {
-            runtime,
-
-            by_owner: statuses
-                .iter()
-                .map(|&(key, status)| ((key.owner, key.service.is_none()), status))
-                .collect(),
-            by_service: statuses.iter().filter_map(|&(key, status)| Some((key.service?, status))).collect(),
+        statuses.sort_by(|(_, one), (_, other)| utilization(one).total_cmp(&utilization(other)));
+        let (mut by_owner, mut by_service) = (HashMap::new(), HashMap::new());
+        for (key, status) in statuses {
+            by_owner.insert((key.owner, key.service.is_none()), status);
+            by_service.extend(key.service.map(|service| (service, status)));
         }
+        Self { runtime, by_owner, by_service }
     }
 
     pub fn token(&self, entry: &TokenEntry) -> UsageRow {
         let own = entry.permissions.limits.if_any();
         let key = (self.runtime.limiter().owner_key(entry, None), own.is_some());
         let status = self.by_owner.get(&key).copied().unwrap_or_default();
-        self.figures(
-            self.runtime.usage().find_token(entry.hash.id()).as_ref(),
-            LimitStatus { limits: own.unwrap_or(status.limits), ..status },
-        )
+        let usage = self.runtime.usage().find_token(entry.hash.id());
+        self.row(usage.as_ref(), LimitStatus { limits: own.unwrap_or(status.limits), ..status })
     }
 
     pub fn service(&self, service: &Service, state: &ServiceState) -> UsageRow {
-        let status =
-            self.by_service.get(&self.runtime.limiter().service_key(service)).copied().unwrap_or_default();
-        self.figures(Some(&state.usage), LimitStatus { limits: service.limits, ..status })
+        let key = self.runtime.limiter().service_key(service);
+        let status = self.by_service.get(&key).copied().unwrap_or_default();
+        self.row(Some(&state.usage), LimitStatus { limits: service.limits, ..status })
     }
 
-    /// A key to sort by, which puts the busiest first. `None` for one with nothing to show.
+    /// A sort key that puts the busiest token first. `None` for a token without recent or open requests.
     pub fn rank(&self, entry: &TokenEntry) -> Option<Reverse<u64>> {
         let usage = self.runtime.usage().find_token(entry.hash.id())?;
         let requests =
@@ -70,7 +67,7 @@ impl<'a> UsageReport<'a> {
         (requests > 0).then_some(Reverse(requests))
     }
 
-    fn figures(&self, usage: Option<&Arc<Usage>>, status: LimitStatus) -> UsageRow {
+    fn row(&self, usage: Option<&Arc<Usage>>, status: LimitStatus) -> UsageRow {
         UsageRow {
             hour: usage.map_or([Counts::default(); MINUTES], |usage| self.runtime.usage().last_hour(usage)),
             open: usage.map_or(0, |usage| usage.open.load(Relaxed)),
@@ -98,20 +95,20 @@ impl UsageRow {
         let LimitStatus { limits, used, slots, .. } = self.status;
         html! {
             @if let Some(rate) = limits.rate { (meter(used, rate.count.get(), &rate.to_string())) }
-            @if let Some(most) = limits.concurrent { (meter(slots.into(), most.get(), &format!("{most} at once"))) }
+            @if let Some(max) = limits.concurrent { (meter(slots.into(), max.get(), &format!("{max} at once"))) }
             @if limits.are_none() { span .muted { "none" } }
         }
     }
 }
 
-fn meter(used: u64, most: u32, limit: &str) -> Markup {
-    let used = used.min(most.into());
+fn meter(used: u64, max: u32, limit: &str) -> Markup {
+    let used = used.min(max.into());
     html! {
-        label .gauge.near[used as f64 >= NEAR * f64::from(most)] { meter value=(used) max=(most) {} (format_thousands(used)) " of " (limit) }
+        label .gauge.near[used as f64 >= HIGHLIGHT_THRESHOLD * f64::from(max)] { meter value=(used) max=(max) {} (format_thousands(used)) " of " (limit) }
     }
 }
 
-fn fullness(status: &LimitStatus) -> f64 {
+fn utilization(status: &LimitStatus) -> f64 {
     let of_rate = status.limits.rate.map_or(0.0, |rate| status.used as f64 / f64::from(rate.count.get()));
-    of_rate.max(status.limits.concurrent.map_or(0.0, |most| f64::from(status.slots) / f64::from(most.get())))
+    of_rate.max(status.limits.concurrent.map_or(0.0, |max| f64::from(status.slots) / f64::from(max.get())))
 }
