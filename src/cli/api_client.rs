@@ -1,4 +1,4 @@
-//! Finding a running gate, and calling it.
+//! The HTTP client with which commands find and call a running gate.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::Path;
@@ -10,7 +10,7 @@ use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
 use serde_json::Value;
 
-use super::options::Server;
+use super::options::ServerArgs;
 use super::{ApiArgs, CliError};
 use crate::auth::Mount;
 use crate::config::{Config, ConfigLoader, Endpoint, Sections, TlsConfigCache, parse_bearer};
@@ -22,6 +22,7 @@ const MAX_JSON_SIZE: usize = 128 * 1024 * 1024;
 
 pub const NO_TOKEN: &str = "no token was sent; set TOKENGATE_TOKEN, or use --token-file";
 
+/// A running gate's address, and the token to send to it.
 pub struct ApiClient {
     pub endpoint: Endpoint,
     pub mount: String,
@@ -29,7 +30,7 @@ pub struct ApiClient {
 }
 
 impl ApiClient {
-    /// For `client` and its subcommands: the same as [`find`](Self::find), with the token.
+    /// Like [`find`](Self::find), and also reads the token. For `client` and its subcommands.
     pub fn from_args(sections: &Sections, args: &ApiArgs) -> Result<Self, CliError> {
         let token = match &args.token_file {
             Some(path) => Some(read(path)?),
@@ -39,46 +40,40 @@ impl ApiClient {
         Ok(Self { bearer, ..Self::find(sections, &args.server)? })
     }
 
-    pub fn find(sections: &Sections, server: &Server) -> Result<Self, CliError> {
+    /// Locates the gate by `--server`, or else from the config.
+    pub fn find(sections: &Sections, server: &ServerArgs) -> Result<Self, CliError> {
         let (url, mount) = match server.server.as_deref().filter(|url| !url.is_empty()) {
             Some(url) => (url.to_owned(), String::new()),
             None => {
-                // A gate runs on after refusing a broken file, so that is no reason to give up.
+                // Ignore a broken config file: a running gate would have rejected it and kept serving.
                 let environment = ConfigLoader::new().environment();
                 let with_file =
                     server.file.found().and_then(|path| environment.clone().file(path).load(sections).0.ok());
                 let config = with_file.map_or_else(|| environment.load(sections).0, Ok)?;
-                (
-                    local_url(&config),
-                    if config.server.tls.is_some() { Mount::home(&config) } else { Mount::plain(&config) }
-                        .mount
-                        .to_owned(),
-                )
+                let mount =
+                    if config.server.tls.is_some() { Mount::home(&config) } else { Mount::plain(&config) };
+                (local_url(&config), mount.mount.to_owned())
             }
         };
-        let url =
-            BaseUrl::parse(&url).map_err(|problem| CliError::bad_input(format!("--server: {problem}")))?;
+        let url = BaseUrl::parse(&url).map_err(CliError::bad_input_in("--server"))?;
         let ca_pem = server.ca_file.as_deref().map(read).transpose()?;
         let endpoint = Endpoint::new(url, ca_pem.as_deref(), false, &mut TlsConfigCache::default())
             .map_err(CliError::bad_input)?;
         Ok(Self { endpoint, mount: server.mount.clone().unwrap_or(mount), bearer: None })
     }
 
-    /// Calls one of the gate's own routes.
+    /// Calls a built-in route, and parses the JSON response.
     pub async fn call(&self, method: Method, route: &str, body: Option<Value>) -> Result<Value, CliError> {
         let body = self.send(method, &format!("{}{route}", self.mount.trim_end_matches('/')), body).await?;
-        read_json(body)
-            .await
-            .ok_or_else(|| CliError::new(format!("{} did not answer as a tokengate does", self.endpoint.url)))
+        let not_json = || CliError::new(format!("{} did not send a tokengate response", self.endpoint.url));
+        read_json(body).await.ok_or_else(not_json)
     }
 
-    /// Redirects are not followed, so the token goes nowhere but to the server that was named.
+    /// Redirects are not followed, so the token is sent only to the configured server.
     pub async fn send(&self, method: Method, path: &str, body: Option<Value>) -> Result<Incoming, CliError> {
         let url = &self.endpoint.url;
-        let mut request = Request::builder()
-            .method(method)
-            .uri(format!("{}{path}", url.path))
-            .header(HOST, &self.endpoint.host);
+        let uri = format!("{}{path}", url.path);
+        let mut request = Request::builder().method(method).uri(uri).header(HOST, &self.endpoint.host);
         if let Some(bearer) = &self.bearer {
             request = request.header(AUTHORIZATION, bearer);
         }
@@ -86,9 +81,8 @@ impl ApiClient {
             request = request.header(CONTENT_TYPE, "application/json");
         }
         let body: Full<Bytes> = body.map(|json| json.to_string()).unwrap_or_default().into();
-        let request = request
-            .body(body)
-            .map_err(|_| CliError::bad_input("the path has characters that need %-escapes"))?;
+        let bad_path = |_| CliError::bad_input("the path has characters that need %-escapes");
+        let request = request.body(body).map_err(bad_path)?;
 
         let exchange =
             async { Ok(connect(url, self.endpoint.tls.as_ref()).await?.send_request(request).await?) };
@@ -100,15 +94,14 @@ impl ApiClient {
         if status == StatusCode::UNAUTHORIZED && self.bearer.is_none() {
             return Err(CliError::new(format!("{url} answered {status}: {NO_TOKEN}")));
         }
-        let problem = read_json(body).await.unwrap_or_default();
-        let reason = problem["message"]
-            .as_str()
-            .map(|message| format!(": {}", message.replace(char::is_control, " ")));
+        let error = read_json(body).await.unwrap_or_default();
+        let reason =
+            error["message"].as_str().map(|text| format!(": {}", text.replace(char::is_control, " ")));
         Err(CliError::new(format!("{url} answered {status}{}", reason.unwrap_or_default())))
     }
 }
 
-/// Where a gate with this config listens, for this machine.
+/// The address at which this machine can reach a gate with this config.
 pub fn local_address(config: &Config) -> SocketAddr {
     let mut address = config.server.listen;
     if address.ip().is_unspecified() {
@@ -118,7 +111,7 @@ pub fn local_address(config: &Config) -> SocketAddr {
     address
 }
 
-/// Over TLS only the gate's public name fits the certificate.
+/// With TLS, `public_url` is preferred, because only that name matches the certificate.
 fn local_url(config: &Config) -> String {
     let address = local_address(config);
     match (&config.server.tls, &config.server.public_url) {
@@ -132,9 +125,8 @@ async fn read_json(body: Incoming) -> Option<Value> {
     serde_json::from_slice(&Limited::new(body, MAX_JSON_SIZE).collect().await.ok()?.to_bytes()).ok()
 }
 
-pub fn read(path: &Path) -> Result<String, CliError> {
-    let (text, _) = read_text(std::fs::File::open(path))
-        .map_err(|problem| CliError::bad_input(format!("{}: {problem}", path.display())))?;
+fn read(path: &Path) -> Result<String, CliError> {
+    let (text, _) = read_text(std::fs::File::open(path)).map_err(CliError::bad_input_in(path.display()))?;
     Ok(text.to_string())
 }
 

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 
-use super::options::{ConfigFile, Server, given};
+use super::options::{ConfigFile, ServerArgs, given};
 use super::{ApiArgs, PermissionArgs, Sources, parse_expiry};
 use crate::server::logging::LogFormat;
 use crate::util::time::parse_duration;
@@ -44,7 +44,7 @@ Any config key can also be set as TOKENGATE_SECTION__KEY, such as TOKENGATE_AUTH
     /// Make, list, rotate and revoke tokens
     #[command(subcommand)]
     Auth(AuthCommand),
-    /// Validate the config as a start would; exit 0 or 2
+    /// Validate the config as `serve` would; exit 0 or 2
     Check(Sources),
     /// List the presets, or print one
     Preset { name: Option<String> },
@@ -57,15 +57,15 @@ Any config key can also be set as TOKENGATE_SECTION__KEY, such as TOKENGATE_AUTH
     )]
     State(StateCommand),
     /// Make a running gate read its config again, and wait for the result
-    Reload(Control),
+    Reload(ControlArgs),
     /// Show which rule decides a request, and the verdict
     #[command(after_help = "Example:\n  tokengate explain POST /api/v1/query --label grafana")]
     Explain(Explain),
     /// Call a running gate with a token
     #[command(after_help = "Example:\n  TOKENGATE_TOKEN=tg_... tokengate client get /api/auth/status")]
     Client(ClientArgs),
-    /// Check a running gate; exit 0 if ready, 2 if not, 3 if it cannot be told
-    Health(Server),
+    /// Check a running gate; exit 0 if ready, 2 if not, 3 if unknown
+    Health(ServerArgs),
     /// Print a shell completion script
     Completions { shell: clap_complete::Shell },
     /// Print the man page
@@ -105,11 +105,11 @@ pub struct Serve {
     #[arg(long)]
     pub init: bool,
     #[command(flatten)]
-    pub domain: Domain,
+    pub domain: DomainArgs,
     #[command(flatten)]
     pub sources: Sources,
     #[command(flatten)]
-    pub control: Control,
+    pub control: ControlArgs,
     /// text or json [default: text]
     #[arg(long, env = "TOKENGATE_LOG_FORMAT", value_name = "FORMAT", value_parser = parse_log_format)]
     pub log_format: Option<LogFormat>,
@@ -117,7 +117,7 @@ pub struct Serve {
 
 #[derive(Args)]
 #[group(id = "https")]
-pub struct Domain {
+pub struct DomainArgs {
     /// With --init: serve this name by HTTPS on port 443, with a certificate from Let's Encrypt
     #[arg(long, value_name = "NAME", requires = "init")]
     pub domain: Option<String>,
@@ -147,7 +147,7 @@ pub enum StateCommand {
         /// A file, a state directory, or - for standard input
         #[arg(value_name = "FILE", default_value = "-")]
         from: PathBuf,
-        /// Also if there are keys, grants or an account already, which are then lost
+        /// Overwrite any existing keys, grants and account
         #[arg(long)]
         force: bool,
         #[command(flatten)]
@@ -156,13 +156,13 @@ pub enum StateCommand {
 }
 
 #[derive(Args)]
-pub struct Control {
+pub struct ControlArgs {
     /// The Unix socket over which `tokengate reload` reaches the gate
     #[arg(long, env = "TOKENGATE_CONTROL_SOCKET", value_name = "PATH", value_hint = ValueHint::FilePath)]
     control_socket: Option<OsString>,
 }
 
-impl Control {
+impl ControlArgs {
     pub fn socket(&self) -> Option<&Path> {
         given(self.control_socket.as_ref())
     }

@@ -1,4 +1,4 @@
-//! `client` and `health`: calls to a running gate.
+//! The `client` and `health` commands, which call a running gate.
 
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use http_body_util::BodyExt;
 use super::api_client::NO_TOKEN;
 use super::args::{ClientArgs, ClientCommand};
 use super::console::print_bytes;
-use super::options::Server;
+use super::options::ServerArgs;
 use super::{ApiClient, CliError, CliResult, block_on, print};
 use crate::config::Sections;
 use crate::response::{READYZ, WHOAMI};
@@ -27,38 +27,34 @@ pub fn run(sections: &Sections, options: &ClientArgs) -> CliResult {
     })
 }
 
-pub fn health(sections: &Sections, server: &Server) -> CliResult {
-    let verdict = ApiClient::find(sections, server)
-        .map_err(|failure| CliError { code: NAGIOS_UNKNOWN, ..failure })
-        .and_then(|api| {
-            let critical = |message: String| CliError { code: NAGIOS_CRITICAL, message };
-            let answer = block_on(async {
-                let checks = async {
-                    api.call(Method::GET, READYZ, None).await?;
-                    api.call(Method::GET, WHOAMI, None).await
-                };
-                let late = |_| CliError::new(format!("{} did not answer within 5 s", api.endpoint.url));
-                tokio::time::timeout(HEALTH_TIMEOUT, checks).await.map_err(late)?
-            });
-            let whoami = answer.map_err(|failure| critical(failure.message))?;
-            let mode = whoami["mode"]
-                .as_str()
-                .ok_or_else(|| critical(format!("{} is not a tokengate", api.endpoint.url)))?;
-            Ok(format!("{} is ready, in {mode} mode", api.endpoint.url))
-        });
-    match verdict {
-        Ok(message) => print(format!("OK: {message}")),
-        Err(CliError { code, message }) => {
-            print(format!("{}: {message}", if code == NAGIOS_CRITICAL { "CRITICAL" } else { "UNKNOWN" }))?;
-            Err(CliError { code, message: String::new() })
-        }
-    }
+/// Prints the result and sets the exit code as a Nagios plugin does.
+pub fn health(sections: &Sections, server: &ServerArgs) -> CliResult {
+    let (status, code, error) = match ApiClient::find(sections, server).map(|api| block_on(check_ready(&api)))
+    {
+        Ok(Ok(message)) => return print(format!("OK: {message}")),
+        Ok(Err(error)) => ("CRITICAL", NAGIOS_CRITICAL, error),
+        Err(error) => ("UNKNOWN", NAGIOS_UNKNOWN, error),
+    };
+    print(format!("{status}: {}", error.message))?;
+    Err(CliError { code, message: String::new() })
+}
+
+async fn check_ready(api: &ApiClient) -> Result<String, CliError> {
+    let url = &api.endpoint.url;
+    let requests = async {
+        api.call(Method::GET, READYZ, None).await?;
+        api.call(Method::GET, WHOAMI, None).await
+    };
+    let timed_out = |_| CliError::new(format!("{url} did not answer within 5 s"));
+    let whoami = tokio::time::timeout(HEALTH_TIMEOUT, requests).await.map_err(timed_out)??;
+    let mode = whoami["mode"].as_str().ok_or_else(|| CliError::new(format!("{url} is not a tokengate")))?;
+    Ok(format!("{url} is ready, in {mode} mode"))
 }
 
 async fn whoami(api: &ApiClient) -> CliResult {
-    let answer = api.call(Method::GET, WHOAMI, None).await?;
-    print(&answer)?;
-    match (answer["authenticated"].as_bool(), &api.bearer) {
+    let response = api.call(Method::GET, WHOAMI, None).await?;
+    print(&response)?;
+    match (response["authenticated"].as_bool(), &api.bearer) {
         (Some(true), _) => Ok(()),
         (_, Some(_)) => Err(CliError::new("the gate does not accept this token")),
         (_, None) => Err(CliError::new(NO_TOKEN)),
@@ -71,7 +67,7 @@ async fn get(api: &ApiClient, path: &str) -> CliResult {
     }
     let mut body = api.send(Method::GET, path, None).await?;
     while let Some(frame) = body.frame().await {
-        let frame = frame.map_err(|error| CliError::new(format!("the reply was cut off: {error}")))?;
+        let frame = frame.map_err(|error| CliError::new(format!("the response was truncated: {error}")))?;
         print_bytes(&frame.into_data().unwrap_or_default())?;
     }
     Ok(())

@@ -1,8 +1,7 @@
-//! What commands read, print and fail with.
+//! Terminal input and output for commands, and their error type.
 
 use std::fmt::Display;
-use std::io;
-use std::io::{Read, Write};
+use std::io::{self, Read, Write};
 use std::process::ExitCode;
 
 use zeroize::Zeroizing;
@@ -31,6 +30,11 @@ impl CliError {
     pub fn bad_input(message: impl Display) -> Self {
         Self { code: BAD_INPUT, message: message.to_string() }
     }
+
+    /// For `map_err`: a bad-input error that starts with the flag or file at fault.
+    pub fn bad_input_in<E: Display>(source: impl Display) -> impl FnOnce(E) -> Self {
+        move |error| Self::bad_input(format!("{source}: {error}"))
+    }
 }
 
 impl From<ConfigError> for CliError {
@@ -45,7 +49,7 @@ impl From<io::Error> for CliError {
     }
 }
 
-/// A line of a command's result, on standard output.
+/// Prints a line of a command's result to standard output.
 pub fn print(line: impl Display) -> CliResult {
     print_bytes(format!("{line}\n").as_bytes())
 }
@@ -53,23 +57,26 @@ pub fn print(line: impl Display) -> CliResult {
 pub fn print_bytes(bytes: &[u8]) -> CliResult {
     let mut output = io::stdout().lock();
     output.write_all(bytes).and_then(|()| output.flush()).map_err(|error| match error.kind() {
-        // As after `| head`, which wants no message.
+        // The reader closed the pipe, as `| head` does, so fail silently.
         io::ErrorKind::BrokenPipe => CliError::new(""),
         _ => CliError::new(format!("cannot write the output: {error}")),
     })
 }
 
-/// A line for the person, on standard error.
+/// Prints a message for the user to standard error.
 pub fn note(line: impl Display) {
     let _ = writeln!(io::stderr(), "{line}");
 }
 
-/// One line of standard input, however the shell encoded it.
+pub fn warn(warning: impl Display) {
+    note(format!("warning: {warning}"));
+}
+
+/// Reads one line from standard input, in UTF-8 or UTF-16.
 pub fn read_line(what: &str) -> Result<Zeroizing<String>, CliError> {
     let mut input = Vec::new();
     let length = io::stdin().take(MAX_INPUT_SIZE).read_to_end(&mut input)?;
-    let (text, _) =
-        decode(input).map_err(|problem| CliError::bad_input(format!("standard input: {problem}")))?;
+    let (text, _) = decode(input).map_err(CliError::bad_input_in("standard input"))?;
     let line = Zeroizing::new(text.trim_matches(['\r', '\n']).to_owned());
     if length as u64 == MAX_INPUT_SIZE || line.contains(['\r', '\n']) {
         return Err(CliError::bad_input(format!("expected one {what} on one line of standard input")));
@@ -77,7 +84,7 @@ pub fn read_line(what: &str) -> Result<Zeroizing<String>, CliError> {
     Ok(line)
 }
 
-/// Rows in aligned columns.
+/// Prints rows in aligned columns.
 pub fn print_table<const COLUMNS: usize>(rows: &[[String; COLUMNS]]) -> CliResult {
     let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
     let widths: [usize; COLUMNS] = std::array::from_fn(width);
@@ -94,11 +101,11 @@ impl From<clap::Error> for CliError {
     }
 }
 
-/// Prints a command's error, if it has one.
+/// Prints a command's error, if any, and returns its exit code.
 pub fn exit_code(result: CliResult) -> ExitCode {
     let Err(CliError { code, message }) = result else { return ExitCode::SUCCESS };
     if !message.is_empty() {
-        // A token given in the wrong place ends up in usage errors and file names.
+        // Redacted, because a token passed as the wrong argument appears in usage errors and file names.
         note(format!("error: {}", redact(&message)));
     }
     code.into()

@@ -1,4 +1,4 @@
-//! `check` and `explain`: what a config would do, without running it.
+//! The `check`, `preset` and `explain` commands, which show what a config would do without starting the gate.
 
 use std::path::Path;
 use std::{fs, io};
@@ -7,8 +7,9 @@ use http::Method;
 use zeroize::Zeroizing;
 
 use super::args::Explain;
+use super::console::warn;
 use super::tokens::find_live;
-use super::{CliError, CliResult, Sources, note, print, print_table};
+use super::{CliError, CliResult, Sources, print, print_table};
 use crate::auth::{AccessRequest, Caller, ClientInfo, Peer, RequestContext, Snapshot, Target};
 use crate::config::{ListenerId, PRESETS, Preset, Sections};
 use crate::message::Headers;
@@ -20,20 +21,18 @@ use crate::util::time;
 
 pub fn check(sections: &Sections, sources: &Sources) -> CliResult {
     let snapshot = load(sections, sources)?;
-    for warning in snapshot.warnings().iter().chain(&snapshot.mode_warning()) {
-        note(format!("warning: {warning}"));
-    }
+    snapshot.warnings().iter().chain(&snapshot.mode_warning()).for_each(warn);
     let checked = sources.file.found().map_or("no config file".to_owned(), |path| path.display().to_string());
     print(format!("{checked}: ok\n{}", snapshot.summary()))
 }
 
 pub fn preset(name: Option<&str>) -> CliResult {
-    match name {
-        Some(name) => print(Preset::find(name).map_err(CliError::bad_input)?.text.trim_end()),
-        None => {
-            print_table(&PRESETS.each_ref().map(|preset| [preset.name, preset.summary].map(String::from)))
-        }
-    }
+    let Some(name) = name else {
+        return print_table(
+            &PRESETS.each_ref().map(|preset| [preset.name, preset.summary].map(String::from)),
+        );
+    };
+    print(Preset::find(name).map_err(CliError::bad_input)?.text.trim_end())
 }
 
 pub fn explain(mut registry: Registry, options: &Explain) -> CliResult {
@@ -42,16 +41,11 @@ pub fn explain(mut registry: Registry, options: &Explain) -> CliResult {
     let services = &snapshot.config.services;
     let unknown =
         || CliError::bad_input("--service: no service has that name; use a key of `services`, or default");
-    let asked = options
-        .service
-        .as_deref()
-        .map_or(Some(&services.default), |name| services.get(name))
-        .ok_or_else(unknown)?;
+    let asked = options.service.as_deref().map_or(Some(&services.default), |name| services.get(name));
+    let asked = asked.ok_or_else(unknown)?;
     if !is_under(path.as_bytes(), asked.path.as_bytes()) && !asked.path.is_empty() {
-        return Err(CliError::bad_input(format!(
-            "that service is under {}; give the path as a client would send it",
-            asked.path
-        )));
+        let fix = "give the path as a client would send it";
+        return Err(CliError::bad_input(format!("that service is under {}; {fix}", asked.path)));
     }
     let mut headers = Headers::default();
     asked.hosts.first().inspect(|host| headers.append("host", host));
@@ -89,29 +83,24 @@ pub fn explain(mut registry: Registry, options: &Explain) -> CliResult {
     let who = caller.as_ref().map_or("no credential".to_owned(), |caller| {
         format!("{} ({}), role {}", caller.name().escape_debug(), caller.id().escape_debug(), caller.role())
     });
-    let ctx = RequestContext {
-        snapshot: &snapshot,
-        authenticators: &registry.authenticators,
-        client,
-        now: time::now(),
-    };
+    let authenticators = &registry.authenticators;
+    let ctx = RequestContext { snapshot: &snapshot, authenticators, client, now: time::now() };
     let (rule_match, reason) = crate::auth::explain(&ctx, &mut request, caller.as_ref());
     let service = request.service(&snapshot.config);
     let own = caller.and_then(|caller| Some(caller.limiting_entry(&service.name)?.limits));
-    let limits = own
-        .or(service.limits.if_any())
-        .filter(|_| target == Target::Service)
-        .map(|limits| format!("limits:  {limits}\n"))
-        .unwrap_or_default();
+    let limits = match own.or(service.limits.if_any()) {
+        Some(limits) if target == Target::Service => format!("limits:  {limits}\n"),
+        _ => String::new(),
+    };
     let verdict = match reason.map(ApiError::from) {
-        Some(problem) => {
-            format!("refused, {} {}: {}", problem.status.as_u16(), problem.error, problem.message)
+        Some(error) => {
+            format!("refused, {} {}: {}", error.status.as_u16(), error.error, error.message)
         }
         None if snapshot.open => "allowed, as the gate is open".to_owned(),
         None => "allowed".to_owned(),
     };
-    let grounds = rule_match.map(|rule_match| grounds(&snapshot, &request, rule_match)).unwrap_or_default();
-    print(format!("caller:  {who}\n{grounds}{limits}verdict: {verdict}"))
+    let rule = rule_match.map(|found| describe_rule(&snapshot, &request, found)).unwrap_or_default();
+    print(format!("caller:  {who}\n{rule}{limits}verdict: {verdict}"))
 }
 
 fn explain_jwt(registry: &Registry, snapshot: &Snapshot, jwt: &[u8]) -> Result<Caller, String> {
@@ -122,27 +111,22 @@ fn explain_jwt(registry: &Registry, snapshot: &Snapshot, jwt: &[u8]) -> Result<C
 
 fn read_jwt(path: &Path) -> Result<Zeroizing<String>, CliError> {
     let text = if path == "-" { io::read_to_string(io::stdin()) } else { fs::read_to_string(path) };
-    // The path may be the JWT itself, so it is not repeated.
-    text.map(Zeroizing::new).map_err(|error| {
-        CliError::bad_input(format!("--jwt: {error}; name a file, or pipe the JWT to --jwt -"))
-    })
+    // The error omits the path, in case the user passed the JWT itself.
+    let fix = "name a file, or pipe the JWT to --jwt -";
+    text.map(Zeroizing::new).map_err(|error| CliError::bad_input(format!("--jwt: {error}; {fix}")))
 }
 
-fn grounds(snapshot: &Snapshot, request: &AccessRequest, rule_match: RuleMatch) -> String {
+fn describe_rule(snapshot: &Snapshot, request: &AccessRequest, rule_match: RuleMatch) -> String {
     let service = request.service(&snapshot.config);
     let section = if service.is_default() { "auth".to_owned() } else { format!("services.{}", service.name) };
-    let rule = match (request.target, rule_match.rule) {
-        (Target::Builtin { .. }, _) => "none apply to the gate's own routes".to_owned(),
-        (_, Some(index)) if service.rules.0[index].is_from_preset => {
+    let rule = match (request.target, rule_match.rule, &request.calls) {
+        (Target::Builtin { .. }, ..) => "none apply to the gate's own routes".to_owned(),
+        (_, Some(index), _) if service.rules.0[index].is_from_preset => {
             format!("preset {} {}", service.preset.map_or("", |preset| preset.name), service.rules.0[index])
         }
-        (_, Some(index)) => format!("{section}.rules[{index}] {}", service.rules.0[index]),
-        (_, None) if request.calls.is_some() => format!(
-            "{}.mcp{}",
-            service.key(),
-            request.calls.as_ref().map(ToString::to_string).unwrap_or_default()
-        ),
-        (_, None) => "none matches, so the default: read for GET, HEAD and OPTIONS, else write".to_owned(),
+        (_, Some(index), _) => format!("{section}.rules[{index}] {}", service.rules.0[index]),
+        (_, None, Some(calls)) => format!("{}.mcp{calls}", service.key()),
+        _ => "none matches, so the default: read for GET, HEAD and OPTIONS, else write".to_owned(),
     };
     let requirement = match rule_match.requirement {
         Requirement::Public => "nothing",
@@ -156,7 +140,7 @@ fn grounds(snapshot: &Snapshot, request: &AccessRequest, rule_match: RuleMatch) 
 fn load(sections: &Sections, sources: &Sources) -> Result<Snapshot, CliError> {
     let config = sources.loader().load(sections).0?;
     let state = config.server.state.as_ref().map(Store::new).transpose()?.map(|store| match store.read() {
-        // A start would create it.
+        // `serve` would create the state.
         Err(StateError::Missing) => Ok(State::default()),
         read => read.map_err(|error| store.with_context(&error)),
     });

@@ -1,4 +1,4 @@
-//! The command line.
+//! The command line: argument parsing, and every core command.
 
 mod api_client;
 mod args;

@@ -1,4 +1,4 @@
-//! Flags that several commands have. The doc comments here are their `--help` text.
+//! Flags that several commands share. The doc comments on them are their `--help` text.
 
 use std::ffi::OsString;
 use std::num::NonZeroU32;
@@ -31,7 +31,7 @@ impl ConfigFile {
         self.named().unwrap_or(Path::new(DEFAULT_CONFIG))
     }
 
-    /// Anything at the default name counts, readable or not: passing over it could start an open gate.
+    /// Any file at the default path counts, even if it is unreadable: ignoring it could start the gate in open mode.
     pub fn found(&self) -> Option<&Path> {
         self.named().or_else(|| Some(self.or_default()).filter(|path| path.symlink_metadata().is_ok()))
     }
@@ -93,7 +93,7 @@ pub struct PermissionArgs {
     #[arg(long)]
     pub in_url: bool,
     #[command(flatten)]
-    pub bounds: BoundsFlags,
+    pub restrictions: BoundsFlags,
     /// When it expires: a duration such as 90d, or a date [default: never]
     #[arg(long, value_name = "WHEN", value_parser = parse_expiry)]
     pub expires: Option<u64>,
@@ -101,10 +101,10 @@ pub struct PermissionArgs {
 
 #[derive(Args)]
 pub struct BoundsFlags {
-    /// The most requests that it may make, such as 60/m; per s, m, h or d
+    /// Its rate limit, such as 60/m; per s, m, h or d
     #[arg(long, value_parser = Rate::parse)]
     rate: Option<Rate>,
-    /// The most requests that it may have open at once
+    /// Its maximum number of concurrent requests
     #[arg(long, value_name = "N", value_parser = parse_count)]
     concurrent: Option<NonZeroU32>,
     /// Let it work only from this address or network; may be repeated
@@ -119,8 +119,8 @@ impl PermissionArgs {
             services: unless_empty(&self.services),
             paths: unless_empty(&self.paths),
             tools: unless_empty(&self.tools),
-            networks: self.bounds.networks(),
-            limits: self.bounds.limits(),
+            networks: self.restrictions.networks(),
+            limits: self.restrictions.limits(),
             in_url: self.in_url,
         }
     }
@@ -136,13 +136,13 @@ impl BoundsFlags {
     }
 }
 
-/// A flag that is not given restricts nothing.
+/// An absent flag means no restriction.
 fn unless_empty<T: Clone>(values: &[T]) -> Option<Box<[T]>> {
     (!values.is_empty()).then(|| values.into())
 }
 
 #[derive(Args)]
-pub struct Server {
+pub struct ServerArgs {
     /// The gate's URL [default: from the config, else http://127.0.0.1:8080]
     #[arg(long, global = true, env = "TOKENGATE_SERVER", value_name = "URL")]
     pub server: Option<String>,
@@ -156,6 +156,11 @@ pub struct Server {
     pub file: ConfigFile,
 }
 
+/// Whether any of these environment variables is set and not empty.
+pub fn any_is_set(variables: &[&str]) -> bool {
+    variables.iter().any(|name| given(std::env::var_os(name).as_ref()).is_some())
+}
+
 /// An empty flag or variable counts as not given.
 pub fn given(value: Option<&OsString>) -> Option<&Path> {
     value.filter(|value| !value.is_empty()).map(Path::new)
@@ -165,14 +170,14 @@ pub fn parse_expiry(text: &str) -> Result<u64, &'static str> {
     let now = time::now();
     let expiry = parse_duration(text).map(|seconds| now + seconds).or_else(|_| parse_time(text));
     let expiry = expiry.map_err(|_| "write a duration such as 90d, or a date such as 2030-01-31")?;
-    if expiry > now { Ok(expiry) } else { Err("that is not in the future") }
+    if expiry > now { Ok(expiry) } else { Err("that time is not in the future") }
 }
 
 /// How `client` reaches the gate, and its credential.
 #[derive(Args)]
 pub struct ApiArgs {
     #[command(flatten)]
-    pub server: Server,
+    pub server: ServerArgs,
     /// The token. Other users can see flags, so prefer the variable or a file
     #[arg(long, global = true, env = "TOKENGATE_TOKEN", hide_env_values = true)]
     pub token: Option<String>,

@@ -1,4 +1,4 @@
-//! From the arguments to a command, and from its outcome to an exit code.
+//! The CLI's entry point: parses the arguments, dispatches to a command, and returns its exit code.
 
 use std::io;
 use std::process::ExitCode;
@@ -28,7 +28,7 @@ pub fn main(registry: Registry) -> ExitCode {
     exit_code(arguments.and_then(|given| run(given.command.unwrap_or(Command::Serve(given.serve)), registry)))
 }
 
-/// The core's commands with the extensions'.
+/// The clap definition of the core's commands and the extensions' commands.
 fn definition(registry: &Registry) -> clap::Command {
     let mut root = Arguments::command();
     for command in &registry.commands {

@@ -1,17 +1,18 @@
-//! `serve` and `reload`.
+//! The `serve` and `reload` commands.
 
 use std::io::ErrorKind;
 use std::path::Path;
 
-use super::args::{Control, Serve};
+use super::args::{ControlArgs, Serve};
+use super::console::warn;
 use super::init::init;
-use super::{CliError, CliResult, note, print};
+use super::{CliError, CliResult, print};
 use crate::registry::Registry;
 use crate::server::control::{ReloadResponse, request_reload};
 use crate::server::logging::{self, LogFormat};
 use crate::server::{SighupHandle, run};
 
-/// Where the Debian package's unit puts it.
+/// The control socket path in the Debian package's systemd unit.
 const PACKAGED_CONTROL_SOCKET: &str = "/run/tokengate/control.sock";
 
 pub fn serve(registry: Registry, options: &Serve) -> CliResult {
@@ -24,35 +25,34 @@ pub fn serve(registry: Registry, options: &Serve) -> CliResult {
     let on_ready = |url: &str| {
         if options.init {
             // A closed standard output is no reason to stop serving.
-            let _ = print(format!(
-                "Open {url}/ and paste your token, or send it as `Authorization: Bearer <token>`.\n"
-            ));
+            let alternative = "or send it as `Authorization: Bearer <token>`";
+            let _ = print(format!("Open {url}/ and paste your token, {alternative}.\n"));
         }
     };
     let outcome = registry.start(options.sources.loader()).map_err(CliError::from).and_then(|pipeline| {
         run(&pipeline, sighup, options.control.socket(), on_ready).map_err(CliError::new)
     });
     match (outcome, format) {
-        (Err(failure), LogFormat::Json) => {
-            tracing::error!("{}", crate::credential::redact(&failure.message));
-            Err(CliError { message: String::new(), ..failure })
+        (Err(error), LogFormat::Json) => {
+            tracing::error!("{}", crate::credential::redact(&error.message));
+            Err(CliError { message: String::new(), ..error })
         }
         (outcome, _) => outcome,
     }
 }
 
-pub fn reload(options: &Control) -> CliResult {
+pub fn reload(options: &ControlArgs) -> CliResult {
     let path = options.socket().unwrap_or(Path::new(PACKAGED_CONTROL_SOCKET));
-    let answer = request_reload(path).map_err(|error| {
-        let remedy = match error.kind() {
+    let response = request_reload(path).map_err(|error| {
+        let fix = match error.kind() {
             ErrorKind::PermissionDenied => "run this as root or as the gate's user",
-            _ => "check that the gate runs, with the same --control-socket; one that has none reloads on SIGHUP",
+            _ => "check that the gate runs with the same --control-socket, or send it SIGHUP",
         };
-        CliError::new(format!("no answer from the gate at {}: {error}; {remedy}", path.display()))
+        CliError::new(format!("no answer from the gate at {}: {error}; {fix}", path.display()))
     })?;
-    match answer {
+    match response {
         ReloadResponse::Reloaded { changes, state, warnings } => {
-            warnings.iter().for_each(|warning| note(format!("warning: {warning}")));
+            warnings.iter().for_each(warn);
             print(format!("{changes}\n{state}"))
         }
         ReloadResponse::Refused { reason } => {

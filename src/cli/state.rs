@@ -1,4 +1,4 @@
-//! `state export` and `state import`.
+//! The `state export` and `state import` commands, for backups and for moving between backends.
 
 use std::io::{self, Read};
 use std::path::Path;
@@ -18,48 +18,44 @@ pub fn export(sections: &Sections, sources: &Sources, file: Option<&Path>) -> Cl
             .map_err(|error| CliError::new(format!("cannot create {}: {error}", file.display())))?,
         None => print_bytes(text.as_bytes())?,
     }
-    note(format!("Exported {}. Keep it secret.", contents(&state)));
+    note(format!("Exported {}. Keep it secret.", summary(&state)));
     Ok(())
 }
 
 pub fn import(sections: &Sections, sources: &Sources, from: &Path, force: bool) -> CliResult {
-    let (store, file) =
-        (open(sections, sources)?, if from.is_dir() { from.join("state.json") } else { from.to_owned() });
+    let store = open(sections, sources)?;
+    let file = if from.is_dir() { from.join("state.json") } else { from.to_owned() };
     let mut bytes = Vec::new();
     let read =
         if from == "-" { io::stdin().read_to_end(&mut bytes).map(|_| bytes) } else { std::fs::read(&file) };
     let state = read.map_err(StateError::Unreadable).and_then(|bytes| State::new(StateFile::parse(&bytes)?));
     let state = state.map_err(|error| match error {
-        StateError::Damaged(place) => {
-            CliError::bad_input(format!("{}: not an exported state ({place})", file.display()))
-        }
-        _ => CliError::bad_input(format!("{}: {error}", file.display())),
-    })?;
+        StateError::Damaged(location) => format!("not an exported state ({location})"),
+        _ => error.to_string(),
+    });
+    let state = state.map_err(CliError::bad_input_in(file.display()))?;
 
     let failed = |error: StateError| CliError::new(store.with_context(&error));
     let locked = store.create_and_lock().map_err(failed)?;
     match (!force).then(|| locked.read(&State::default())) {
-        // A gate that has only been started has left nothing but a secret.
+        // The first record is the secret, which every gate creates at startup and which may be overwritten.
         Some(Ok(old)) if old.records().nth(1).is_some() => {
-            return Err(CliError::new(format!(
-                "the state already has {}; --force replaces all of it",
-                contents(&old)
-            )));
+            let old = summary(&old);
+            return Err(CliError::new(format!("the state already has {old}; --force replaces all of it")));
         }
         None | Some(Ok(_) | Err(StateError::Missing)) => {}
         Some(Err(error)) => return Err(failed(error)),
     }
-    print(format!("Imported {}.", contents(&locked.replace(state).map_err(failed)?)))
+    print(format!("Imported {}.", summary(&locked.replace(state).map_err(failed)?)))
 }
 
 fn open(sections: &Sections, sources: &Sources) -> Result<Store, CliError> {
     let config = sources.loader().load(sections).0?;
-    Ok(Store::new(
-        config.server.state.as_ref().ok_or_else(|| CliError::bad_input(StateError::NotConfigured))?,
-    )?)
+    let backend = config.server.state.as_ref().ok_or(StateError::NotConfigured);
+    Ok(Store::new(backend.map_err(CliError::bad_input)?)?)
 }
 
-fn contents(state: &State) -> String {
+fn summary(state: &State) -> String {
     let sign_outs: usize = state.sign_outs.values().map(|list| list.len()).sum();
     let counts = [
         (state.keys.len(), "key"),

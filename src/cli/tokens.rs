@@ -8,7 +8,8 @@ use serde_json::{Value, json};
 
 use super::api_client::local_address;
 use super::args::{AddToken, ListTokens, RevokeToken, RotateToken};
-use super::options::given;
+use super::console::warn;
+use super::options::{any_is_set, given};
 use super::{CliError, CliResult, note, print, print_table, read_line};
 use crate::auth::{ClientInfo, Peer};
 use crate::config::{ConfigLoader, Editor, ListenerId, Sections};
@@ -19,38 +20,27 @@ use crate::util::time::{self, format_time};
 
 pub fn add(sections: &Sections, options: &AddToken) -> CliResult {
     let label = options.label.as_deref().map(parse_label).transpose();
-    let label = label.map_err(|problem| CliError::bad_input(format!("--label: {problem}")))?;
+    let label = label.map_err(CliError::bad_input_in("--label"))?;
     let token = Token::mint();
-    let entry = TokenEntry::new(
-        token.hash(),
-        label,
-        options.permissions.to_permissions(),
-        options.permissions.expires,
-    );
-    entry
-        .permissions
-        .check_in_url()
-        .map_err(|problem| CliError::bad_input(format!("--in-url: {problem}")))?;
+    let permissions = options.permissions.to_permissions();
+    permissions.check_in_url().map_err(CliError::bad_input_in("--in-url"))?;
+    let entry = TokenEntry::new(token.hash(), label, permissions, options.permissions.expires);
 
     let file = given(options.config.as_ref());
     if let Some(path) = file {
         let mut editor = Editor::open(path)?;
         if editor.draft.tokens().iter().any(|other| other.label == entry.label) {
-            note("warning: another token has that label; to replace one, use `tokengate auth rotate-token`");
+            warn("another token has that label; to replace one, use `tokengate auth rotate-token`");
         }
         editor.draft.add(&entry)?;
         save(editor, path)?;
-        let config = entry
-            .permissions
-            .services
-            .as_ref()
-            .and_then(|_| ConfigLoader::new().file(path).load(sections).0.ok());
-        config
-            .iter()
-            .flat_map(|config| config.services.warnings_for(&entry))
-            .for_each(|warning| note(format!("warning: {warning}")));
+        if entry.permissions.services.is_some()
+            && let Ok(config) = ConfigLoader::new().file(path).load(sections).0
+        {
+            config.services.warnings_for(&entry).into_iter().for_each(warn);
+        }
     }
-    show_new(sections, &token, &entry, options.json, file)
+    print_new_token(sections, &token, &entry, options.json, file)
 }
 
 pub fn list(options: &ListTokens) -> CliResult {
@@ -67,8 +57,8 @@ pub fn list(options: &ListTokens) -> CliResult {
 
 fn to_json(entry: &TokenEntry) -> Value {
     let mut json = json!({
-        "id": entry.hash.id().to_string(), "label": entry.label, "role": entry.permissions.role, "paths": null,
-        "expires_at": entry.expires_at.map(format_time), "expired": !entry.is_live(time::now()),
+        "id": entry.hash.id().to_string(), "label": entry.label, "role": entry.permissions.role,
+        "paths": null, "expires_at": entry.expires_at.map(format_time), "expired": !entry.is_live(time::now()),
     });
     entry.permissions.restrictions().for_each(|(key, value)| json[key] = value);
     json
@@ -82,31 +72,28 @@ fn print_list(tokens: &[Arc<TokenEntry>]) -> CliResult {
         let Permissions { role, services, paths, tools, networks, limits, in_url } = &entry.permissions;
         let expiry = entry.expires_at.map_or("never".to_owned(), format_time);
         let tools = tools.as_ref().map(|names| format!(", tools {}", names.join(" "))).unwrap_or_default();
+        let services = services.as_ref().map(|names| names.join(" ").escape_debug().to_string());
         [
             entry.hash.id().to_string(),
             entry.label.escape_debug().to_string(),
             format!("{role}{}{tools}", if *in_url { ", in URL" } else { "" }),
             if entry.is_live(time::now()) { expiry } else { format!("{expiry} (expired)") },
             to_strings(paths).map_or("all".to_owned(), |paths| paths.join(" ")),
-            services
-                .as_ref()
-                .map_or(all_services.to_owned(), |names| names.join(" ").escape_debug().to_string()),
+            services.unwrap_or_else(|| all_services.to_owned()),
             describe_limits(*limits, networks),
         ]
     };
     let mut rows: Vec<_> = tokens.iter().map(row).collect();
     let limits_heading = if rows.iter().all(|[.., limits]| limits.is_empty()) { "" } else { "LIMITS" };
-    rows.insert(
-        0,
-        ["ID", "LABEL", "ROLE", "EXPIRES", "PATHS", services_heading, limits_heading].map(String::from),
-    );
+    let headings = ["ID", "LABEL", "ROLE", "EXPIRES", "PATHS", services_heading, limits_heading];
+    rows.insert(0, headings.map(String::from));
     print_table(&rows)
 }
 
 pub fn revoke(options: &RevokeToken) -> CliResult {
     let (path, now) = (options.file.or_default(), time::now());
     let mut editor = Editor::open(path)?;
-    let entry = only(&options.token, named(editor.draft.tokens().iter(), &options.token))?.clone();
+    let entry = exactly_one(&options.token, matching(editor.draft.tokens().iter(), &options.token))?.clone();
     let others_work =
         editor.draft.tokens().iter().any(|other| other.hash != entry.hash && other.is_live(now));
     if !options.force && (editor.draft.tokens().len() == 1 || (entry.is_live(now) && !others_work)) {
@@ -117,7 +104,7 @@ pub fn revoke(options: &RevokeToken) -> CliResult {
     }
     editor.draft.remove(entry.hash.id())?;
     if editor.draft.tokens().is_empty() {
-        note("warning: no token is left; unless auth.required is true, a reload or restart OPENS the gate");
+        warn("no token is left; unless auth.required is true, a reload or restart OPENS the gate");
     }
     save(editor, path)?;
     print(format!("Revoked {} ({}).", entry.label.escape_debug(), entry.hash.id()))
@@ -131,30 +118,30 @@ pub fn rotate(sections: &Sections, options: &RotateToken) -> CliResult {
     let successor = old.successor(token.hash(), options.expires);
     editor.draft.add(&successor)?;
 
-    // A grace never lengthens a token's life.
+    // The grace period never extends the old token's expiry.
     let end = (time::now() + options.grace).min(old.expires_at.unwrap_or(u64::MAX));
     if options.grace == 0 {
         editor.draft.remove(old.hash.id())?;
     } else {
         editor.draft.set_expiry(old.hash.id(), end)?;
     }
-    let namesakes: Vec<String> = named(editor.draft.tokens().iter(), &old.label)
+    let same_label: Vec<String> = matching(editor.draft.tokens().iter(), &old.label)
         .into_iter()
         .filter(|entry| entry.is_live(time::now()) && ![old.hash, successor.hash].contains(&entry.hash))
         .map(|entry| entry.hash.id().to_string())
         .collect();
     save(editor, path)?;
     note(format!("The old token ({}) stops working at {}.", old.hash.id(), format_time(end)));
-    if !namesakes.is_empty() {
-        note(format!(
-            "warning: other tokens with this label still work: {}; `tokengate auth revoke-token ID` ends one",
-            namesakes.join(", ")
+    if !same_label.is_empty() {
+        let ids = same_label.join(", ");
+        warn(format!(
+            "other tokens with this label still work: {ids}; `tokengate auth revoke-token ID` ends one"
         ));
     }
     if old.expires_at.is_some() && options.expires.is_none() {
-        note("warning: the old token had an expiry, and its successor has none; --expires gives it one");
+        warn("the old token had an expiry, and its successor has none; --expires gives it one");
     }
-    show_new(sections, &token, &successor, options.json, Some(path))
+    print_new_token(sections, &token, &successor, options.json, Some(path))
 }
 
 pub fn hash() -> CliResult {
@@ -166,19 +153,17 @@ pub fn hash() -> CliResult {
         return Err(CliError::bad_input("standard input is empty; pipe the token in"));
     }
     if token.expose().len() < 20 {
-        note(
-            "warning: a short token can be guessed from its hash; `tokengate auth add-token` makes a strong one",
-        );
+        warn("a short token can be guessed from its hash; `tokengate auth add-token` makes a strong one");
     }
     print(token.hash().expose())
 }
 
-/// The token called `name`. Of those that share a label after a rotation, the newest that still works.
+/// Finds a token by label or id. If rotation left several tokens with that label, picks the newest live token.
 pub fn find_live<'a>(
     tokens: impl Iterator<Item = &'a Arc<TokenEntry>>,
     name: &str,
 ) -> Result<&'a Arc<TokenEntry>, CliError> {
-    let mut matches = named(tokens, name);
+    let mut matches = matching(tokens, name);
     let is_rotation = |pair: &[&Arc<TokenEntry>]| {
         pair[0].expires_at.is_some() && pair[0].permissions == pair[1].permissions
     };
@@ -187,60 +172,52 @@ pub fn find_live<'a>(
         let newest = matches.iter().rposition(|entry| entry.is_live(now)).unwrap_or(matches.len() - 1);
         matches = vec![matches[newest]];
     }
-    only(name, matches)
+    exactly_one(name, matches)
 }
 
-fn named<'a>(tokens: impl Iterator<Item = &'a Arc<TokenEntry>>, name: &str) -> Vec<&'a Arc<TokenEntry>> {
-    tokens
-        .filter(|entry| *entry.label == *name || entry.hash.id().to_string().eq_ignore_ascii_case(name))
-        .collect()
+fn matching<'a>(tokens: impl Iterator<Item = &'a Arc<TokenEntry>>, name: &str) -> Vec<&'a Arc<TokenEntry>> {
+    let has_id = |entry: &TokenEntry| entry.hash.id().to_string().eq_ignore_ascii_case(name);
+    tokens.filter(|entry| *entry.label == *name || has_id(entry)).collect()
 }
 
-fn only<'a>(name: &str, matches: Vec<&'a Arc<TokenEntry>>) -> Result<&'a Arc<TokenEntry>, CliError> {
+fn exactly_one<'a>(name: &str, matches: Vec<&'a Arc<TokenEntry>>) -> Result<&'a Arc<TokenEntry>, CliError> {
     match matches[..] {
         [entry] => Ok(entry),
         [] => Err(CliError::new("no token has that label or id; see `tokengate auth list-tokens`")),
         _ => {
             let ids: Vec<String> = matches.iter().map(|entry| entry.hash.id().to_string()).collect();
-            Err(CliError::new(format!(
-                "{} tokens are called {name:?}; name one by its id: {}",
-                ids.len(),
-                ids.join(", ")
-            )))
+            let (count, ids) = (ids.len(), ids.join(", "));
+            Err(CliError::new(format!("{count} tokens are called {name:?}; name one by its id: {ids}")))
         }
     }
 }
 
 fn save(editor: Editor, path: &Path) -> CliResult {
     editor.save().map_err(CliError::new)?;
-    note(format!(
-        "Saved {}. A running gate applies it within a second, or on reload if auth.watch is off.",
-        path.display()
-    ));
+    let effect = "A running gate applies it within a second, or on reload if auth.watch is off.";
+    note(format!("Saved {}. {effect}", path.display()));
     warn_if_shadowed();
     Ok(())
 }
 
 fn warn_if_shadowed() {
-    if std::env::var_os("TOKENGATE_ADMIN_TOKEN_HASHES").is_some_and(|list| !list.is_empty()) {
-        note(
-            "warning: TOKENGATE_ADMIN_TOKEN_HASHES is set here; a gate that has it ignores the file's tokens",
-        );
+    if any_is_set(&["TOKENGATE_ADMIN_TOKEN_HASHES"]) {
+        warn("TOKENGATE_ADMIN_TOKEN_HASHES is set here; a gate that has it ignores the file's tokens");
     }
 }
 
-/// As a browser on this machine would open it, unless the config has a `public_url` or hosts.
+/// A URL that contains the token. It uses the local listen address, unless the config has a `public_url` or hosts.
 fn share_link(sections: &Sections, token: &Token, entry: &TokenEntry, file: Option<&Path>) -> Option<String> {
-    let config =
-        file.into_iter().fold(ConfigLoader::new().environment(), ConfigLoader::file).load(sections).0.ok()?;
+    let loader = file.into_iter().fold(ConfigLoader::new().environment(), ConfigLoader::file);
+    let config = loader.load(sections).0.ok()?;
     let mut headers = Headers::default();
-    let home = config.server.public_url.as_ref().map(|url| url.authority.to_string());
-    headers.append("host", home.unwrap_or_else(|| local_address(&config).to_string()));
+    let host = config.server.public_url.as_ref().map(|url| url.authority.to_string());
+    headers.append("host", host.unwrap_or_else(|| local_address(&config).to_string()));
     let peer = Peer { address: None, tls: config.server.tls.is_some(), listener: ListenerId::Main };
     ClientInfo { config: &config, headers: &headers, peer }.share_link(entry, token)
 }
 
-fn show_new(
+fn print_new_token(
     sections: &Sections,
     token: &Token,
     entry: &TokenEntry,
