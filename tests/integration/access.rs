@@ -1,10 +1,10 @@
-//! Who gets in where.
+//! Authentication and authorization: which callers may reach which paths.
 
 use serde_json::{Value, json};
 
 use crate::support::*;
 
-pub fn ruled() -> Value {
+pub fn gate_with_rules() -> Value {
     json!({"auth": {
         "admin_tokens": [
             entry("admin"),
@@ -30,7 +30,7 @@ pub fn ruled() -> Value {
 }
 
 #[test]
-fn open_mode_lets_everyone_in_and_says_so() {
+fn open_mode_allows_everyone_and_reports_it() {
     let gate = Gate::start(json!({}));
     gate.expect_log("auth: open mode");
     assert_eq!(gate.get("/api/v1/whoami").send().json(), json!({"authenticated": true, "mode": "open"}));
@@ -91,7 +91,7 @@ fn a_script_with_a_wrong_token_gets_json_and_a_challenge() {
     assert_eq!(gate.get("/pub/api/v1/x").by("b").status(), 200);
 }
 
-/// `tests/interop` puts the same table to each forward-auth recipe.
+/// `tests/interop` runs the same table against each forward-auth recipe.
 #[test]
 fn the_proxy_and_the_layer_give_the_verdicts_in_the_table() {
     let table: Value = serde_json::from_str(include_str!("../verdicts.json")).unwrap();
@@ -99,7 +99,7 @@ fn the_proxy_and_the_layer_give_the_verdicts_in_the_table() {
         .as_object()
         .unwrap()
         .iter()
-        .map(|(name, terms)| entry_with(name, terms.clone()))
+        .map(|(name, permissions)| entry_with(name, permissions.clone()))
         .collect();
     let gate = Gate::start(json!({"auth": merged(table["auth"].clone(), json!({"admin_tokens": list}))}));
     let layered = layered(&gate.site, app());
@@ -123,7 +123,7 @@ fn the_proxy_and_the_layer_give_the_verdicts_in_the_table() {
 
 #[test]
 fn rules_never_apply_to_the_gates_own_routes() {
-    let gate = Gate::start(ruled());
+    let gate = Gate::start(gate_with_rules());
     let callers = ["", "expired", "scraper", "scoped", "read", "write", "admin"];
     for (method, path, expected) in [
         ("GET", "/api/v1/healthz", [200; 7]),
@@ -145,12 +145,12 @@ fn rules_never_apply_to_the_gates_own_routes() {
 }
 
 #[test]
-fn a_preflight_passes_only_when_allowed_and_real() {
+fn only_a_real_cors_preflight_passes_and_only_if_enabled() {
     let preflight = |gate: &Gate| {
         gate.request("OPTIONS", "/x")
             .headers(&[("Origin", "https://app.example"), ("Access-Control-Request-Method", "PUT")])
     };
-    let (off, on) = (Gate::start(tokens(&["a"])), Gate::start(ruled()));
+    let (off, on) = (Gate::start(tokens(&["a"])), Gate::start(gate_with_rules()));
     assert_eq!(
         [preflight(&off).status(), preflight(&on).status(), preflight(&on).body("x").status()],
         [401, 200, 401]
@@ -158,7 +158,7 @@ fn a_preflight_passes_only_when_allowed_and_real() {
 }
 
 #[test]
-fn without_an_upstream_a_path_is_404_only_past_the_gate() {
+fn without_an_upstream_404_comes_only_after_authorization() {
     let gate = Site::with(&tokens(&["a"])).serve(&[]);
     assert_eq!((gate.get("/x").status(), gate.get("/x").by("a").status()), (401, 404));
     assert_eq!(gate.get("/").by("a").send().location(), "/auth/");
@@ -175,7 +175,7 @@ fn a_mount_frees_the_usual_paths_for_the_upstream() {
 
 #[test]
 fn explain_names_the_rule_and_agrees_with_the_gate() {
-    let gate = Gate::start(ruled());
+    let gate = Gate::start(gate_with_rules());
     for (label, method, path, rule) in [
         ("read", "POST", "/api/v1/query?x=1", "auth.rules[5] /api/v1/query (POST): read"),
         ("write", "GET", "/site/%61dmin", "auth.rules[3] /site/admin (any method): admin"),

@@ -18,7 +18,7 @@ fn login(gate: &Gate, username: &str, password: &str) -> Reply {
 }
 
 #[test]
-fn with_public_read_a_write_needs_set_up_and_then_a_credential() {
+fn with_public_read_a_write_needs_setup_and_then_a_credential() {
     let rules = json!({"auth": {"rules": [{"path": "/", "methods": ["GET", "HEAD"], "access": "public"}]}});
     let gate = Gate::start(with_password(merged(tokens(&["a"]), rules)));
     let me = || gate.get("/api/auth/me");
@@ -46,7 +46,7 @@ fn with_public_read_a_write_needs_set_up_and_then_a_credential() {
 }
 
 #[test]
-fn of_several_set_ups_at_once_exactly_one_wins() {
+fn exactly_one_concurrent_setup_succeeds() {
     let site = Site::with(&with_password(json!({})));
     let gates = [site.serve(&[]), site.serve(&[])];
     let mut calls: Vec<_> = (0..8)
@@ -125,7 +125,7 @@ fn sign_in_change_of_password_and_sign_out() {
 }
 
 #[test]
-fn reset_password_is_the_way_back_in() {
+fn reset_password_restores_access() {
     let gate = Gate::start(with_password(json!({})));
     let reset = |input: &str| finish(&mut gate.site.command(&["auth", "reset-password"]), input.as_bytes());
     assert_has(&reset("").err, &["--username"]);
@@ -136,12 +136,12 @@ fn reset_password_is_the_way_back_in() {
     assert_eq!(gate.get("/x").cookie(&cookie).status(), 401);
     assert_eq!(login(&gate, "ada", "piped in here").status, 200);
     let made_up = reset("").out;
-    gate.hang_up();
+    gate.send_sighup();
     assert_eq!(login(&gate, "ada", made_up.split_whitespace().last().unwrap()).status, 200);
 }
 
 #[test]
-fn turning_it_off_ends_its_cookies_and_frees_its_routes() {
+fn disabling_passwords_revokes_sessions_and_frees_the_routes() {
     let gate = Gate::unwatched(with_password(tokens(&["a"])));
     let cookie = setup(&gate).send().cookie().unwrap();
     gate.reload_to(stateful(tokens(&["a"])));
@@ -175,7 +175,7 @@ fn a_version_1_state_opens_whole_and_unchanged() {
 }
 
 #[test]
-fn a_set_up_that_was_held_open_fails_once_its_token_is_revoked() {
+fn a_slow_setup_request_fails_once_its_token_is_revoked() {
     let gate = Gate::start(with_password(tokens(&["a", "b"])));
     let body = json!({"username": "ada", "password": "long enough"}).to_string();
     let head = gate.post("/api/auth/setup").by("a").header("Via", "proxy").header("Expect", "100-continue");

@@ -1,4 +1,4 @@
-//! The commands around the gate.
+//! The CLI commands other than `serve`.
 
 use std::fs;
 use std::os::unix::fs::{PermissionsExt, symlink};
@@ -39,7 +39,7 @@ fn init_protects_a_service_shows_its_token_once_and_never_overwrites() {
     assert_eq!(site.read(CONFIG), config);
 
     site.write(CONFIG, config.lines().filter(|line| !line.contains("sha256")).collect::<String>());
-    first.hang_up();
+    first.send_sighup();
     assert_eq!((first.get("/x").status(), first.get("/x").bearer(&plaintext).status()), (401, 401));
 }
 
@@ -147,12 +147,12 @@ fn revoking_the_last_or_an_ambiguous_token_is_refused() {
 }
 
 #[test]
-fn rotation_keeps_the_terms_and_lets_the_old_token_run_out() {
-    let terms = json!({"role": "read", "paths": ["/api/v1/metrics"]});
-    let gate = Gate::unwatched(json!({"auth": {"admin_tokens": [entry_with("a", terms)]}}));
+fn rotation_keeps_permissions_and_expires_the_old_token() {
+    let permissions = json!({"role": "read", "paths": ["/api/v1/metrics"]});
+    let gate = Gate::unwatched(json!({"auth": {"admin_tokens": [entry_with("a", permissions)]}}));
     let second = mint(&gate.site, &["rotate-token", "a", "--grace", "1h"]);
     let third = mint(&gate.site, &["rotate-token", "a", "--grace", "0s"]);
-    gate.hang_up();
+    gate.send_sighup();
     let status = |minted: &Value, path| gate.get(path).bearer(minted["token"].as_str().unwrap()).status();
     assert_eq!(
         [status(&second, "/api/v1/metrics"), status(&third, "/api/v1/metrics"), status(&third, "/x")],
@@ -164,7 +164,7 @@ fn rotation_keeps_the_terms_and_lets_the_old_token_run_out() {
     mint(&gate.site, &["rotate-token", &id("a"), "--grace", "9d"]);
     assert_eq!(listed(&gate.site)[0]["expires_at"], expiry);
     mint(&gate.site, &["rotate-token", &id("a"), "--grace", "1s"]);
-    gate.hang_up();
+    gate.send_sighup();
     eventually("the grace ends", || !gate.admits("a"));
 }
 
@@ -225,7 +225,7 @@ fn the_client_sends_its_token_from_any_source() {
 }
 
 #[test]
-fn health_speaks_nagios_and_finds_the_gate_by_its_config() {
+fn health_uses_nagios_exit_codes_and_finds_the_gate_by_its_config() {
     let gate = Gate::start(merged(tokens(&["a"]), json!({"server": {"mount": "/_gate"}})));
     let health = |arguments: &[&str]| {
         let done = finish(

@@ -1,4 +1,4 @@
-//! The config as people save it, and what they are told when it is wrong.
+//! Config loading: encodings, source precedence, and error messages.
 
 use std::os::unix::fs::PermissionsExt;
 
@@ -27,7 +27,7 @@ fn error_for(config: impl AsRef<[u8]>) -> String {
 }
 
 #[test]
-fn every_way_of_saving_reads_like_the_clean_file() {
+fn every_encoding_and_syntax_variant_parses_the_same() {
     for saved in [
         format!("\u{feff}{}", clean()).into_bytes(),
         utf16(&clean(), u16::to_le_bytes),
@@ -45,7 +45,7 @@ fn every_way_of_saving_reads_like_the_clean_file() {
 }
 
 #[test]
-fn errors_give_file_place_and_remedy_but_never_the_value() {
+fn errors_give_file_position_and_fix_but_never_the_value() {
     let (digits, plaintext) = (&hash("a")[7..], format!("tg_{}", "x".repeat(43)));
     let with_hash = |value: &str| clean().replace(&hash("a"), value);
     for (config, expected) in [
@@ -121,7 +121,7 @@ fn a_bad_or_missing_config_stops_the_start() {
 }
 
 #[test]
-fn slips_that_leave_the_gate_closed_are_warnings() {
+fn mistakes_that_leave_the_gate_closed_are_warnings() {
     let site = Site::with(&merged(tokens(&["a"]), json!({"comment": "x"})));
     std::fs::set_permissions(site.path(CONFIG), std::fs::Permissions::from_mode(0o644)).unwrap();
     let checked = site.run(&["check"]);
@@ -144,13 +144,13 @@ fn a_later_source_replaces_the_list_and_says_what_it_shadows() {
     let gate = serve(&from_env, "");
     assert_eq!(admitted(&gate), [false, true, false]);
     assert_eq!(gate.get("/api/auth/status").by("env").send().json()["source"], "environment");
-    gate.hang_up();
+    gate.send_sighup();
     let warning = "TOKENGATE_ADMIN_TOKEN_HASHES shadows 1 token in tokengate.json (\"file\")";
     eventually("a second warning", || gate.log().matches(warning).count() == 2);
 }
 
 #[test]
-fn a_slip_in_the_environment_never_opens_the_gate() {
+fn a_mistake_in_the_environment_never_opens_the_gate() {
     for (name, value, expected) in [
         ("TOKENGATE_ADMIN_TOKEN_HASH", hash("a").as_str(), "did you mean TOKENGATE_ADMIN_TOKEN_HASHES"),
         ("TOKENGATE_ADMIN_TOKEN_HASHES", ",", "has no hash"),
@@ -170,7 +170,7 @@ fn a_slip_in_the_environment_never_opens_the_gate() {
 }
 
 #[test]
-fn file_then_environment_then_flag() {
+fn flags_override_the_environment_which_overrides_the_file() {
     let config = json!({"server": {"listen": "nonsense", "mount": "/file"}, "auth": {"session": {"cookie_name": "kept"}}});
     let site = Site::with(&merged(tokens(&["a"]), config));
     let gate = site.launch(site.command(&["--listen", "127.0.0.1:0"]).envs([

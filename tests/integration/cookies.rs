@@ -5,7 +5,7 @@ use serde_json::json;
 use crate::support::*;
 
 #[test]
-fn a_cookie_works_after_a_restart_and_on_a_replica_until_its_hash_goes() {
+fn a_cookie_works_after_a_restart_and_on_a_replica_until_its_token_is_removed() {
     let cookie = Gate::start(tokens(&["a"])).cookie_for("a");
     assert!(!cookie.contains(&token("a")));
     let replica = Gate::unwatched(tokens(&["b", "a"]));
@@ -16,7 +16,7 @@ fn a_cookie_works_after_a_restart_and_on_a_replica_until_its_hash_goes() {
 }
 
 #[test]
-fn it_is_secure_exactly_when_the_browser_uses_https() {
+fn the_cookie_is_secure_exactly_when_the_browser_uses_https() {
     let attributes = |server, headers: &[(&str, &str)]| {
         let gate = Gate::start(merged(tokens(&["a"]), json!({ "server": server })));
         let reply = gate.post("/api/v1/session").headers(headers).json(json!({"token": token("a")})).send();
@@ -49,7 +49,7 @@ fn expiry_is_enforced_by_the_server_and_slides_with_use() {
 }
 
 #[test]
-fn other_cookies_neither_get_in_the_way_nor_get_lost() {
+fn other_cookies_are_ignored_and_forwarded() {
     let gate = Gate::start(tokens(&["a"]));
     let (ours, large) = (gate.cookie_for("a"), format!("app={}", "x".repeat(16 * 1024)));
     let request = gate
@@ -80,7 +80,7 @@ fn the_secret_rotates_without_signing_anyone_out() {
     assert_eq!(stream.head().unwrap().status, 200);
     for (secrets, expected) in [(format!("{new}\r\n{old}\r\n"), 200), (new, 401)] {
         site.write("secret", secrets);
-        gate.hang_up();
+        gate.send_sighup();
         assert_eq!(gate.get("/api/v1/metrics").cookie(&cookie).status(), expected);
     }
     crate::streams::assert_cut(&mut stream);

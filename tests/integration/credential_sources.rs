@@ -1,4 +1,4 @@
-//! The ways to carry a token besides a Bearer and the cookie, and refusals that clients can read.
+//! Tokens in Basic auth, custom headers and URLs, and the error formats for specific clients.
 
 use base64::Engine;
 use serde_json::{Value, json};
@@ -48,7 +48,7 @@ fn basic_takes_the_token_as_password_or_lone_name_and_never_passes_it_on() {
 }
 
 #[test]
-fn only_a_program_is_asked_for_a_password() {
+fn only_non_browser_clients_get_a_basic_challenge() {
     let gate = Gate::start(tokens(&["a"]));
     let challenges = |headers: &[(&str, &str)]| {
         let sent = gate
@@ -120,7 +120,7 @@ fn a_token_in_the_url_reaches_no_service_log_or_referer() {
 }
 
 #[test]
-fn a_browser_trades_a_link_for_the_cookie_unless_it_has_a_better_one() {
+fn a_browser_exchanges_a_url_token_for_a_cookie_unless_its_cookie_allows_more() {
     let gate = Gate::start(with_link());
     let follow = |path: &str| gate.get(&format!("{path}?a&access_token={}", token("link"))).navigating();
     let traded = follow("/feed/x").send();
@@ -135,11 +135,11 @@ fn a_browser_trades_a_link_for_the_cookie_unless_it_has_a_better_one() {
 }
 
 #[test]
-fn a_token_for_urls_must_be_narrow_and_comes_with_its_link() {
-    for (terms, why) in
+fn a_url_token_must_be_restricted_and_comes_with_its_link() {
+    for (permissions, why) in
         [(json!({"paths": ["/a"]}), "cannot be an admin"), (json!({"role": "read"}), "paths or services")]
     {
-        let list = [entry_with("a", merged(terms, json!({"in_url": true})))];
+        let list = [entry_with("a", merged(permissions, json!({"in_url": true})))];
         assert_has(
             &Site::with(&json!({"auth": {"admin_tokens": list}})).run(&["check"]).err,
             &["admin_tokens[0].in_url", why],
@@ -180,7 +180,7 @@ fn a_token_for_urls_must_be_narrow_and_comes_with_its_link() {
 }
 
 #[test]
-fn a_refusal_takes_the_form_that_its_client_reads() {
+fn a_denial_uses_the_clients_error_format() {
     let service = |format: &str| json!({"url": "unix://gone.sock", "path": format!("/{format}"), "error_format": format});
     let config =
         merged(tokens(&["a"]), json!({"services": {"a": service("openai"), "b": service("ollama")}}));
@@ -201,7 +201,7 @@ fn a_refusal_takes_the_form_that_its_client_reads() {
 }
 
 #[test]
-fn no_carrier_passes_as_a_trailer() {
+fn no_credential_header_is_forwarded_as_a_trailer() {
     let gate = Gate::start(merged(tokens(&["a"]), json!({"upstream": {"token_headers": ["api-key"]}})));
     let announced =
         gate.get("/x").by("a").header("Trailer", "Api-Key, X-API-Key, Proxy-Authorization, X-Sum");

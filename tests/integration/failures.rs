@@ -1,4 +1,4 @@
-//! What is sent again, which connections are used again, and what the log says when a request comes to nothing.
+//! Retries, upstream connection reuse, and the logging of failed requests.
 
 use std::io::Write;
 use std::time::Duration;
@@ -8,7 +8,7 @@ use crate::support::*;
 
 const OK: &str = "HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok";
 
-/// A client's connection, and the upstream's end of the idle one that its next request will take.
+/// A client connection, and the upstream's end of the pooled connection that the next request will use.
 fn warmed_up(gate: &Gate, upstream: &Puppet) -> (Connection, Connection) {
     let mut client = gate.get("/").by("a").open();
     let mut server = upstream.accept();
@@ -18,7 +18,7 @@ fn warmed_up(gate: &Gate, upstream: &Puppet) -> (Connection, Connection) {
 }
 
 #[test]
-fn only_a_bodiless_idempotent_request_is_sent_again_when_it_crosses_a_close() {
+fn only_a_bodiless_idempotent_request_is_retried_on_a_stale_connection() {
     let upstream = Puppet::new();
     let gate = before(&upstream);
     let farewell = "HTTP/1.1 408 Request Timeout\r\nConnection: close\r\nContent-Length: 0\r\n\r\n";
@@ -37,7 +37,7 @@ fn only_a_bodiless_idempotent_request_is_sent_again_when_it_crosses_a_close() {
         server.write(last_words);
         drop(server);
         if is_repeated {
-            // It fails again, and there is no third try.
+            // The retry fails too, and there is no third attempt.
             assert_eq!(upstream.hear().1, first);
         }
         assert_eq!((client.reply().unwrap().status, upstream.is_called()), (502, false), "{first}");
@@ -51,7 +51,7 @@ fn only_a_bodiless_idempotent_request_is_sent_again_when_it_crosses_a_close() {
 }
 
 #[test]
-fn a_connection_is_closed_after_any_doubt_about_where_a_message_ended() {
+fn a_connection_is_closed_after_ambiguous_framing() {
     let upstream = Puppet::new();
     let gate = before(&upstream);
     for (request, answer) in [
@@ -109,7 +109,7 @@ fn a_request_that_fails_or_is_abandoned_is_logged_with_its_path_and_the_reason()
 }
 
 #[test]
-fn a_flood_of_refusals_does_not_crowd_out_a_failure() {
+fn a_flood_of_denials_does_not_suppress_a_failure_log() {
     let upstream = Puppet::new();
     let gate = before(&upstream);
     (0..50).for_each(|_| assert_eq!(gate.get("/").status(), 401));
@@ -118,9 +118,9 @@ fn a_flood_of_refusals_does_not_crowd_out_a_failure() {
     gate.expect_log("GET /unanswered: the connection closed");
 }
 
-/// The pauses are the input here.
+/// The sleeps are deliberate: they simulate a slow upload.
 #[test]
-fn a_client_reads_its_refusal_after_a_long_upload() {
+fn a_client_receives_its_denial_after_a_long_upload() {
     let gate = Gate::start(tokens(&["a"]));
     let mut client = gate.post("/x").header("Content-Length", "300000").open();
     for _ in 0..30 {

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::access::ruled;
+use crate::access::gate_with_rules;
 use crate::support::*;
 
 fn ask(gate: &Gate, query: &str, method: &str, uri: &str) -> Request {
@@ -11,8 +11,8 @@ fn ask(gate: &Gate, query: &str, method: &str, uri: &str) -> Request {
 }
 
 #[test]
-fn it_judges_the_forwarded_request_and_always_sends_every_identity_header() {
-    let gate = Gate::start(ruled());
+fn verify_authorizes_the_forwarded_request_and_sends_every_identity_header() {
+    let gate = Gate::start(gate_with_rules());
     let identity = |reply: Reply| {
         ["user", "role", "email"]
             .map(|part| reply.header(&format!("x-auth-request-{part}")).unwrap().to_owned())
@@ -27,8 +27,8 @@ fn it_judges_the_forwarded_request_and_always_sends_every_identity_header() {
 }
 
 #[test]
-fn a_call_that_does_not_say_what_it_is_about_needs_admin() {
-    let gate = Gate::start(ruled());
+fn verify_without_the_original_request_needs_admin() {
+    let gate = Gate::start(gate_with_rules());
     for request in [
         gate.get("/api/auth/verify"),
         gate.get("/api/auth/verify").headers(&[("X-Forwarded-Uri", "/site"), ("X-Original-Method", "GET")]),
@@ -43,14 +43,14 @@ fn a_call_that_does_not_say_what_it_is_about_needs_admin() {
 }
 
 #[test]
-fn it_answers_from_the_head_without_waiting_for_a_body() {
-    let gate = Gate::start(ruled());
+fn verify_responds_without_waiting_for_a_body() {
+    let gate = Gate::start(gate_with_rules());
     assert_eq!(ask(&gate, "", "PUT", "/x").by("write").header("Content-Length", "999999").status(), 200);
 }
 
 #[test]
 fn only_a_navigation_is_redirected_and_only_on_request() {
-    let gate = Gate::start(ruled());
+    let gate = Gate::start(gate_with_rules());
     let sent_on = ask(&gate, "?redirect=1", "GET", "/graph?a=1&b=2").navigating().send();
     assert_eq!((sent_on.status, sent_on.location()), (302, "/login?next=%2Fgraph%3Fa%3D1%26b%3D2"));
     let endless = format!("/graph?{}", "&".repeat(9000));
@@ -86,8 +86,8 @@ fn ask_as_ingress(gate: &Gate, route: &str, method: &str, url: &str) -> Request 
 }
 
 #[test]
-fn with_both_families_of_headers_both_readings_must_be_allowed() {
-    let gate = Gate::start(ruled());
+fn with_forwarded_and_original_headers_both_requests_must_be_allowed() {
+    let gate = Gate::start(gate_with_rules());
     let trap = |method, url| ask_as_ingress(&gate, "/api/auth/verify", method, url).headers(&SPOOF);
     let statuses = |request: Request| ["", "read", "write"].map(|name| request.clone().by(name).status());
     assert_eq!(statuses(trap("DELETE", "https://app.test/admin/x")), [401, 403, 200]);
@@ -104,7 +104,7 @@ fn with_both_families_of_headers_both_readings_must_be_allowed() {
 
 #[test]
 fn verify_original_reads_its_two_headers_alone() {
-    let gate = Gate::start(ruled());
+    let gate = Gate::start(gate_with_rules());
     let ask = |method, url| ask_as_ingress(&gate, "/api/auth/verify-original", method, url);
     assert_eq!(ask("DELETE", "http://app.test/admin/x").headers(&SPOOF).status(), 401);
     assert_eq!(ask("GET", "http://app.test/site").header("X-Forwarded-Uri", "/site/admin").status(), 200);
@@ -126,7 +126,7 @@ fn verify_original_reads_its_two_headers_alone() {
 
 #[test]
 fn verify_path_reads_its_own_method_host_and_path_alone() {
-    let gate = Gate::start(ruled());
+    let gate = Gate::start(gate_with_rules());
     let ask = |method, rest: &str| {
         gate.request(method, &format!("/api/auth/verify-path{rest}")).header("Host", "app.test")
     };

@@ -1,4 +1,4 @@
-//! Where each HTTP/1.1 message ends, on both sides of the proxy.
+//! HTTP/1.1 message framing and request smuggling, on both sides of the proxy.
 
 use std::io::Write;
 use std::net::Shutdown;
@@ -17,7 +17,7 @@ fn sending(gate: &Gate, bytes: impl AsRef<[u8]>) -> Connection {
 }
 
 #[test]
-fn a_head_that_could_be_read_in_two_ways_is_refused_with_the_reason_and_ends_the_connection() {
+fn an_ambiguous_head_is_rejected_with_the_reason_and_closes_the_connection() {
     let gate = Gate::start(json!({}));
     let (length, syntax) = ("one clear length", "not valid HTTP/1.1");
     for (version, fields, status, reason) in [
@@ -52,7 +52,7 @@ fn a_head_that_could_be_read_in_two_ways_is_refused_with_the_reason_and_ends_the
 }
 
 #[test]
-fn chunks_that_could_be_read_in_two_ways_are_refused_and_end_the_connection() {
+fn ambiguous_chunks_are_rejected_and_close_the_connection() {
     let upstream = Puppet::new();
     let gate = before(&upstream);
     let (long_extension, many_trailers) =
@@ -81,7 +81,7 @@ fn chunks_that_could_be_read_in_two_ways_are_refused_and_end_the_connection() {
 }
 
 #[test]
-fn the_body_of_a_refused_request_is_never_taken_for_a_request() {
+fn the_body_of_a_denied_request_cannot_smuggle_a_request() {
     let gate = Gate::start(tokens(&["a"]));
     let mut whole = gate.post("/x").body(HIDDEN).open();
     assert_eq!(whole.reply().unwrap().status, 401);
@@ -95,7 +95,7 @@ fn the_body_of_a_refused_request_is_never_taken_for_a_request() {
 }
 
 #[test]
-fn pipelined_requests_are_each_judged_and_answered_in_order() {
+fn pipelined_requests_are_each_authorized_and_answered_in_order() {
     let gate = Gate::start(tokens(&["a"]));
     let chunked = gate.post("/3").by("a").header("Transfer-Encoding", "chunked");
     let requests = [
@@ -116,7 +116,7 @@ fn pipelined_requests_are_each_judged_and_answered_in_order() {
 }
 
 #[test]
-fn a_reply_without_a_body_keeps_its_length_and_both_connections() {
+fn a_bodiless_response_keeps_its_content_length_and_both_connections() {
     let upstream = Puppet::new();
     let gate = before(&upstream);
     let mut client = gate.request("HEAD", "/").by("a").open();
@@ -172,7 +172,7 @@ fn old_clients_and_old_upstreams_get_framing_that_they_understand() {
 }
 
 #[test]
-fn an_upload_goes_on_after_an_early_reply() {
+fn an_upload_continues_after_an_early_response() {
     let upstream = Puppet::new();
     let gate = before(&upstream);
     let mut client = gate.post("/").by("a").header("Transfer-Encoding", "chunked").open();
@@ -185,7 +185,7 @@ fn an_upload_goes_on_after_an_early_reply() {
 }
 
 #[test]
-fn a_refusal_from_the_upstream_gets_through_an_upload_that_never_pauses() {
+fn an_upstream_error_response_arrives_during_a_continuous_upload() {
     let upstream = Puppet::new();
     let gate = before(&upstream);
     let mut client = gate.post("/").by("a").header("Transfer-Encoding", "chunked").open();
@@ -196,7 +196,7 @@ fn a_refusal_from_the_upstream_gets_through_an_upload_that_never_pauses() {
     (0..40).for_each(|_| client.write(&quarter_mib));
 
     answer.write_all(b"HTTP/1.1 413 Content Too Large\r\nContent-Length: 0\r\n\r\n").unwrap();
-    // More than the sockets on the way can hold.
+    // More than the socket buffers can hold.
     let is_answered = (0..400).any(|_| {
         client.write(&quarter_mib);
         client.has_input()
@@ -206,7 +206,7 @@ fn a_refusal_from_the_upstream_gets_through_an_upload_that_never_pauses() {
 }
 
 #[test]
-fn a_long_list_of_trailers_is_cut_to_as_many_as_can_come() {
+fn a_long_trailer_list_is_truncated_to_the_limit() {
     let gate = Gate::start(json!({}));
     let seen = gate.get("/").header("Trailer", ",x,".repeat(20_000)).send().seen();
     assert_eq!(seen["trailer"], ["x"; 100].join(", "));
@@ -228,7 +228,7 @@ fn a_stalled_upload_ends_when_the_upstream_gives_up_on_it() {
 }
 
 #[test]
-fn a_client_that_leaves_takes_its_upstream_connection_along() {
+fn a_client_disconnect_closes_the_upstream_connection() {
     let upstream = Puppet::new();
     let gate = before(&upstream);
     for start_of_reply in ["", "HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n"] {

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::streams::Held;
+use crate::streams::OpenStreams;
 use crate::support::*;
 
 pub const STATE: &str = "state/state.json";
@@ -18,8 +18,8 @@ pub fn stateful(config: Value) -> Value {
 }
 
 /// The id and the key.
-pub fn mint(gate: &Gate, terms: Value) -> (String, String) {
-    let reply = gate.post("/api/auth/keys").by("a").json(terms).send();
+pub fn mint(gate: &Gate, permissions: Value) -> (String, String) {
+    let reply = gate.post("/api/auth/keys").by("a").json(permissions).send();
     assert_eq!((reply.status, reply.header("cache-control")), (201, Some("no-store")), "{reply:?}");
     let text = |field: &str| reply.json()[field].as_str().unwrap().to_owned();
     (text("id"), text("key"))
@@ -30,7 +30,7 @@ fn revoke(gate: &Gate, id: &str) -> Request {
 }
 
 #[test]
-fn a_key_is_shown_once_works_like_a_token_and_dies_on_every_instance() {
+fn a_key_is_shown_once_works_like_a_token_and_is_revoked_on_every_instance() {
     let site = Site::with(&stateful(tokens(&["a"])));
     let (gate, other) = (site.serve(&[]), site.serve(&[]));
     fs::set_permissions(site.path(STATE), fs::Permissions::from_mode(0o644)).unwrap();
@@ -39,7 +39,7 @@ fn a_key_is_shown_once_works_like_a_token_and_dies_on_every_instance() {
     assert_eq!(gate.get("/api/auth/keys").bearer(&key).status(), 403);
     eventually("the other instance", || other.get("/x").bearer(&key).status() == 200);
     let cookie = other.post("/api/v1/session").json(json!({ "token": key })).send().cookie().unwrap();
-    let mut held = Held::open(other.address, &key);
+    let mut held = OpenStreams::open(other.address, &key);
 
     let listed = gate.get("/api/auth/keys").by("a").send();
     let [minted, configured] = [0, 1].map(|index| listed.json()[index].clone());
@@ -58,9 +58,9 @@ fn a_key_is_shown_once_works_like_a_token_and_dies_on_every_instance() {
 }
 
 #[test]
-fn bad_terms_are_refused_rather_than_widened() {
+fn invalid_permissions_are_rejected_rather_than_widened() {
     let gate = Gate::start(stateful(tokens(&["a"])));
-    for terms in [
+    for permissions in [
         json!({}),
         json!({"name": " "}),
         json!({"name": "x", "role": "root"}),
@@ -69,7 +69,11 @@ fn bad_terms_are_refused_rather_than_widened() {
         json!({"name": "x", "expiresAt": "2001-01-01"}),
         json!({"name": "x", "expires_at": "2999-01-01"}),
     ] {
-        assert_eq!(gate.post("/api/auth/keys").by("a").json(terms.clone()).status(), 400, "{terms}");
+        assert_eq!(
+            gate.post("/api/auth/keys").by("a").json(permissions.clone()).status(),
+            400,
+            "{permissions}"
+        );
     }
 }
 
@@ -103,7 +107,7 @@ fn no_call_mints_in_open_mode_opens_the_gate_or_removes_the_last_admin() {
     gate.reload_to(stateful(tokens(&[])));
     assert!(!gate.admits("") && !gate.site.serve(&[]).admits(""));
 
-    // Its head is judged now, and its body comes after its key is revoked.
+    // The request is authorized now, and its body arrives after its key is revoked.
     let mut late = gate
         .post("/api/auth/keys")
         .bearer(&first)
@@ -129,7 +133,7 @@ fn last_use_is_saved_on_stopping_and_not_on_each_request() {
 }
 
 #[test]
-fn signing_out_kills_copies_of_that_cookie_only() {
+fn signing_out_revokes_copies_of_that_cookie_only() {
     let gate = Gate::start(stateful(tokens(&["a"])));
     let [kept, by_api, by_form] = [(); 3].map(|()| gate.cookie_for("a"));
     gate.request("DELETE", "/api/v1/session").cookie(&by_api).by("a").send();

@@ -1,4 +1,4 @@
-//! HTTP as it is really spoken. `tests/interop/test_like_nginx.py` holds much more of it to nginx.
+//! Non-conforming HTTP that real peers send. `tests/interop/test_like_nginx.py` compares more cases with nginx.
 
 use serde_json::json;
 
@@ -23,7 +23,7 @@ fn a_target_is_forwarded_as_sent() {
 }
 
 #[test]
-fn a_path_in_latin1_is_as_guarded_as_what_a_server_may_make_of_it() {
+fn a_latin1_path_is_checked_in_every_interpretation() {
     let rules = json!([{"path": "/", "access": "public"}, {"path": "/café", "access": "admin"}, {"path": "/admin", "access": "admin"}]);
     let gate = Gate::start(json!({"auth": {"required": true, "rules": rules}}));
     for (path, status) in
@@ -36,7 +36,7 @@ fn a_path_in_latin1_is_as_guarded_as_what_a_server_may_make_of_it() {
 }
 
 #[test]
-fn names_keep_their_spelling_both_ways() {
+fn header_name_case_is_preserved_in_both_directions() {
     let upstream = Puppet::new();
     let gate = before(&upstream);
     let handshake =
@@ -58,7 +58,7 @@ fn names_keep_their_spelling_both_ways() {
 }
 
 #[test]
-fn a_sloppy_reply_is_mended_unless_its_length_is_unclear() {
+fn a_malformed_response_is_normalized_unless_its_length_is_ambiguous() {
     let upstream = Puppet::new();
     let gate = before(&upstream);
     let links = "Link: </a>\r\n".repeat(120);
@@ -82,7 +82,7 @@ fn a_sloppy_reply_is_mended_unless_its_length_is_unclear() {
 }
 
 #[test]
-fn a_redirect_to_the_upstream_is_rewritten_in_the_scheme_that_it_was_told() {
+fn a_redirect_to_the_upstream_is_rewritten_with_the_forwarded_scheme() {
     let upstream = Puppet::new();
     let gate = before(&upstream);
     let secure = upstream.url().replace("http:", "HTTPS:");

@@ -1,4 +1,4 @@
-//! Each limit gives a refusal that names it, and the gate carries on.
+//! Size, time and connection limits: each error names its limit, and the gate keeps serving.
 
 use serde_json::json;
 

@@ -1,4 +1,4 @@
-//! What MCP clients send that cannot be run here, rebuilt from their requests.
+//! Replays the OAuth requests of MCP clients that cannot be run here.
 
 use serde_json::json;
 
@@ -65,7 +65,7 @@ fn vs_code_names_its_loopback_uri_with_and_without_a_slash() {
 }
 
 #[test]
-fn a_scope_is_narrowed_to_what_may_be_given() {
+fn a_scope_is_narrowed_to_what_can_be_granted() {
     let gate = start();
     assert_has(gate.get("/mcp").send().header("www-authenticate").unwrap(), &[r#"scope="read write""#]);
     for (who, asked, given) in [
@@ -93,7 +93,7 @@ fn a_resource_that_is_named_late_narrows_the_grant() {
 }
 
 #[test]
-fn a_grant_for_the_older_transport_covers_its_second_path() {
+fn a_grant_for_the_legacy_sse_transport_covers_its_message_path() {
     let paths = json!({"url": Upstream::shared().url(), "path": "/odd", "strip_path": true, "mcp": {"path": ["/stream", "/post"]}});
     let gate = Site::with(&with_oauth(json!({"services": {"odd": paths}}))).serve(&[]);
     let statuses = |resource: &str, paths: [&str; 2]| {
@@ -117,7 +117,7 @@ fn a_probe_for_a_document_that_is_not_there_gets_404() {
 }
 
 #[test]
-fn a_page_gets_past_the_preflight_but_never_with_a_cookie() {
+fn cors_allows_a_page_but_never_with_a_cookie() {
     let rules = json!({"auth": {"rules": [{"path": "/hook", "methods": ["POST"], "access": "public"}]}});
     let gate = Site::with(&with_oauth(rules)).serve(&[]);
     let preflight = |path| {

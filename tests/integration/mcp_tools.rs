@@ -96,7 +96,7 @@ fn each_call_needs_its_own_role_in_the_proxy_and_the_layer() {
 }
 
 #[test]
-fn what_could_be_read_in_two_ways_gets_a_json_rpc_error_even_for_an_admin() {
+fn an_ambiguous_message_gets_a_json_rpc_error_even_for_an_admin() {
     let upstream = Puppet::new();
     let gate = Site::with(&config()).serve(&["--upstream", &upstream.url()]);
     let outcome = |request: Request| {
@@ -127,7 +127,7 @@ fn what_could_be_read_in_two_ways_gets_a_json_rpc_error_even_for_an_admin() {
     }
     assert_eq!(outcome(post(gate.address, "/mcp", method("ping")).header("Content-Encoding", "gzip")).0, 415);
     assert_eq!(outcome(gate.get("/mcp").json(call("a"))).0, 400);
-    // Neither waits for its body.
+    // Neither response waits for the request body.
     let oversized = || gate.post("/mcp").header("Content-Length", "4194305");
     assert_eq!((outcome(oversized()).0, oversized().status()), (413, 401));
     assert!(!upstream.is_called());
@@ -213,7 +213,7 @@ fn only_an_app_that_could_step_up_is_told_to() {
 }
 
 #[test]
-fn forward_auth_sees_no_body_and_demands_the_most() {
+fn forward_auth_sees_no_body_and_requires_the_highest_role() {
     let gate = Site::with(&config()).serve(&[]);
     let ask = |uri| {
         gate.get("/api/auth/verify").headers(&[
@@ -248,7 +248,7 @@ fn a_minted_key_keeps_its_tools_in_a_state_that_an_older_gate_refuses() {
 }
 
 #[test]
-fn the_older_transport_is_for_readers_only_where_it_is_listed_and_can_be_turned_off() {
+fn legacy_sse_is_open_to_readers_only_where_listed_and_can_be_disabled() {
     let with = |mcp: Value| Site::with(&merged(config(), json!({"upstream": {"mcp": mcp}}))).serve(&[]);
     let listed = with(json!({"path": ["/sse", "/messages"]}));
     assert_eq!(

@@ -6,7 +6,7 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::keys::{STATE, stateful};
-use crate::streams::Held;
+use crate::streams::OpenStreams;
 use crate::support::*;
 
 const SITE: &str = "https://gate.test";
@@ -151,12 +151,12 @@ fn an_instance_with_another_config_leaves_a_grant_alone() {
     let mut other = gate.site.serve(&["--admin-token-hashes", &hash("a")]);
     other.signal(Signal::TERM);
     other.child.wait().unwrap();
-    gate.hang_up();
+    gate.send_sighup();
     assert!(works(&gate, &access));
 }
 
 #[test]
-fn a_stranger_signs_in_first_and_the_consent_page_tells_all() {
+fn an_anonymous_user_signs_in_first_and_the_consent_page_shows_the_details() {
     let gate = start(json!({}));
     let login = gate.get(&authorize_url(&[])).send();
     let signed_in = gate.post(login.location()).form(&[("token", &token("a"))]).send();
@@ -329,7 +329,7 @@ fn an_access_token_is_for_its_resource_and_scope_and_no_more_than_its_grantor() 
 }
 
 #[test]
-fn refresh_tokens_rotate_with_a_grace_and_reuse_after_it_kills_the_grant() {
+fn refresh_tokens_rotate_and_reuse_after_the_grace_period_revokes_the_grant() {
     let gate = start(json!({"refresh_grace": "3s"}));
     let (_, first) = connect(&gate, "a", &[]);
     assert_eq!(
@@ -367,7 +367,7 @@ fn codes_tokens_and_grants_expire_and_are_pruned() {
 }
 
 #[test]
-fn a_grant_survives_a_restart_and_dies_with_its_credential_client_or_revocation() {
+fn a_grant_survives_a_restart_and_ends_with_its_credential_client_or_revocation() {
     let first = start(json!({}));
     let [of_a, of_b, by_access, by_refresh] = ["a", "b", "a", "a"].map(|who| connect(&first, who, &[]));
     let site = first.site.clone();
@@ -385,7 +385,7 @@ fn a_grant_survives_a_restart_and_dies_with_its_credential_client_or_revocation(
     let grant = serde_json::from_str::<Value>(&site.read(STATE)).unwrap()["grants"][0]["id"].clone();
     assert_eq!(gate.post("/auth/apps").by("read").form(&[("id", grant.as_str().unwrap())]).status(), 404);
 
-    let mut held = Held::open(gate.address, &of_b.0);
+    let mut held = OpenStreams::open(gate.address, &of_b.0);
     gate.reload_to(with_oauth(tokens(&["a"])));
     held.assert_ends();
     assert_eq!([refresh(&gate, &of_b.1, &[]).status, refresh(&gate, &of_a.1, &[]).status], [400, 200]);

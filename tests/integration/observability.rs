@@ -48,7 +48,7 @@ fn the_audit_log_says_who_did_what_from_where_and_shows_no_secret() {
 }
 
 #[test]
-fn a_flood_of_refusals_is_summarised() {
+fn a_flood_of_denials_is_summarised() {
     let gate = Gate::start(tokens(&["a"]));
     let mut connection = Connection::to(gate.address);
     for _ in 0..500 {
@@ -68,7 +68,7 @@ fn metrics_count_decisions_and_describe_at_most_1000_tokens() {
     for request in [gate.get("/x"), gate.post("/x").by("soon"), gate.get("/pub/api/v1"), gate.get("/..")] {
         request.send();
     }
-    gate.hang_up();
+    gate.send_sighup();
     let metrics = gate.get("/api/v1/metrics").by("0").send().body;
     for decision in ["allowed", "public", "unauthorized", "forbidden", "invalid"] {
         assert_has(&metrics, &[&format!("tokengate_requests_total{{decision=\"{decision}\"}} 1\n")]);
@@ -88,7 +88,7 @@ fn metrics_count_decisions_and_describe_at_most_1000_tokens() {
 }
 
 #[test]
-fn an_odd_label_stays_text_everywhere() {
+fn a_label_with_special_characters_is_escaped_everywhere() {
     let label = "<script>\"é\\\nINFO forged";
     let gate = Gate::start(json!({"auth": {"admin_tokens": [{"label": label, "hash": hash("a")}]}}));
     assert_eq!(

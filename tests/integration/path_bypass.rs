@@ -1,10 +1,10 @@
-//! Seeded property tests: dressing a request up never gets it more than its plain form.
+//! Seeded property tests: re-encoding a path or adding headers never gives a request more access.
 
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 
-use crate::access::ruled;
+use crate::access::gate_with_rules;
 use crate::support::*;
 
 const PATHS: [&str; 8] = [
@@ -35,8 +35,8 @@ pub fn runner() -> TestRunner {
     })
 }
 
-/// Each choice leaves a character alone, or spells it in a way that some server reads as the same.
-pub fn respell(path: &str, choices: &[u8]) -> String {
+/// Each choice keeps a character, or encodes it in a way that some server treats as equivalent.
+pub fn encode_variant(path: &str, choices: &[u8]) -> String {
     let spell = |(index, (c, choice)): (usize, (char, &u8))| match (c, choice) {
         ('/', 0) => "//".to_owned(),
         ('/', 1) => "/./".to_owned(),
@@ -58,13 +58,13 @@ pub fn respell(path: &str, choices: &[u8]) -> String {
 }
 
 #[test]
-fn no_spelling_of_a_path_gets_more_access() {
-    let gate = Gate::start(ruled());
+fn no_encoding_of_a_path_gets_more_access() {
+    let gate = Gate::start(gate_with_rules());
     let endings =
         select(&["", "", "", "/", ";x", "%00", "%3f/help", "%23/help", ".", "%20", "?/help", "#/help"][..]);
     let strategy = (plain_requests(), prop::collection::vec(0..32u8, 20), endings);
     let property = |((caller, method, path), choices, ending): ((_, _, &str), Vec<u8>, &str)| {
-        let target = respell(path, &choices) + ending;
+        let target = encode_variant(path, &choices) + ending;
         if gate.request(method, path).by(caller).status() != 200 {
             prop_assert_ne!(gate.request(method, &target).by(caller).status(), 200, "{}", &target);
             let verify = gate
@@ -80,7 +80,8 @@ fn no_spelling_of_a_path_gets_more_access() {
 #[test]
 fn no_added_header_gets_more_access() {
     // The one exception, a CORS preflight, is opt-in.
-    let gate = Gate::start(merged(ruled(), serde_json::json!({"auth": {"allow_preflight": false}})));
+    let gate =
+        Gate::start(merged(gate_with_rules(), serde_json::json!({"auth": {"allow_preflight": false}})));
     let names = select(
         &[
             "X-Forwarded-Uri",

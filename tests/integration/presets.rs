@@ -1,4 +1,4 @@
-//! Presets, rules on the end of a path, the gate's own `Origin`, and the hints in the log.
+//! Presets, suffix rules, the gate's own `Origin`, and the hints in the log.
 
 use axum::response::Redirect;
 use http::{HeaderMap, StatusCode};
@@ -21,7 +21,7 @@ fn need(gate: &Gate, request: &str) -> &'static str {
 }
 
 #[test]
-fn each_preset_demands_what_it_always_has() {
+fn each_preset_keeps_its_role_requirements() {
     let rows = include_str!("../fixtures/presets.txt").lines().filter(|line| !line.starts_with('#'));
     let rows: Vec<Vec<&str>> = rows.map(|row| row.splitn(3, ' ').collect()).collect();
     let mut pinned = Vec::new();
@@ -29,7 +29,7 @@ fn each_preset_demands_what_it_always_has() {
         let gate = Gate::start(with_roles(json!({"upstream": {"preset": rows[0][0]}})));
         rows.iter().for_each(|row| assert_eq!(need(&gate, row[2]), row[1], "{row:?}"));
         assert_ne!(need(&gate, "GET /pub/api/v1"), "", "{}", rows[0][0]);
-        // What is printed can stand in the preset's place.
+        // The printed preset can replace the preset in a config.
         let printed: Value = serde_json::from_str(&gate.site.run(&["preset", rows[0][0]]).out).unwrap();
         assert_eq!(Site::with(&json!({"upstream": printed})).run(&["check"]).code, Some(0));
         pinned.push(rows[0][0]);
@@ -79,7 +79,7 @@ fn a_presets_rules_follow_the_service_to_its_path() {
 }
 
 #[test]
-fn a_rule_on_the_end_of_a_path_holds_for_every_reading() {
+fn a_suffix_rule_applies_to_every_path_variant() {
     let rules = json!([
         {"path": "/", "ends_with": "/pack", "methods": ["POST"], "access": "read"},
         {"path": "/a", "ends_with": "/secret", "access": "admin"},
@@ -102,7 +102,7 @@ fn a_rule_on_the_end_of_a_path_holds_for_every_reading() {
 }
 
 #[test]
-fn the_gate_drops_only_an_origin_that_it_can_vouch_for() {
+fn the_gate_drops_only_an_origin_that_it_has_verified() {
     let gate = Site::new().serve(&["--init", "--upstream", &Upstream::shared().url()]);
     eventually("the token", || gate.out().contains("tg_"));
     let secret = gate.out().split_whitespace().find(|word| word.starts_with("tg_")).unwrap().to_owned();
@@ -116,7 +116,7 @@ fn the_gate_drops_only_an_origin_that_it_can_vouch_for() {
     };
     assert!(!arrives("app.test:81", "http://app.test:81", true));
     assert!(!arrives("127.0.0.1:81", "http://127.0.0.1:81", false));
-    // A stranger's name that leads here.
+    // A foreign host name that resolves to this gate (DNS rebinding).
     assert!(arrives("rebound.test", "http://rebound.test", false));
     for foreign in ["http://app.test:82", "http://evil.test", "null"] {
         assert!(arrives("app.test:81", foreign, true), "{foreign}");
@@ -133,7 +133,7 @@ fn init_takes_a_preset() {
 }
 
 #[test]
-fn the_log_and_the_page_name_the_remedy() {
+fn the_log_and_the_page_name_the_fix() {
     let app = axum::Router::new()
         .route("/lab", axum::routing::get(async || Redirect::to("/login?next=%2Flab")))
         .fallback(

@@ -1,4 +1,4 @@
-//! What the proxy does to requests and replies, and how it takes a failing upstream.
+//! How the proxy rewrites requests and responses, and how it handles a failing upstream.
 
 use serde_json::json;
 
@@ -36,7 +36,7 @@ fn the_upstream_gets_the_identity_but_no_credential_or_hop_header() {
 }
 
 #[test]
-fn a_trusted_proxy_is_believed_and_the_host_can_be_kept() {
+fn a_trusted_proxys_headers_are_used_and_the_host_can_be_kept() {
     let gate = Gate::start(json!({"upstream": {"preserve_host": true}}));
     let headers = [
         ("Host", "inner"),
@@ -100,7 +100,7 @@ fn trailers_pass_both_ways_but_cannot_claim_an_identity() {
 }
 
 #[test]
-fn a_refusal_comes_before_any_body_is_asked_for() {
+fn a_denial_is_sent_before_100_continue() {
     let gate = Gate::start(tokens(&["a"]));
     let upload = gate.post("/x").headers(&[("Content-Length", "2"), ("Expect", "100-continue")]);
     assert_eq!(upload.open().head().unwrap().status, 401);
@@ -126,7 +126,7 @@ fn upstream_connections_are_kept_alive() {
 }
 
 #[test]
-fn an_upstream_that_is_down_or_speaks_out_of_turn_is_a_502() {
+fn an_upstream_that_is_down_or_violates_the_protocol_is_a_502() {
     // Nothing listens on a port that is bound to a connected socket.
     let taken = std::net::TcpStream::connect(Upstream::shared().0).unwrap();
     let gate = Site::new().serve(&["--upstream", &format!("http://{}", taken.local_addr().unwrap())]);
@@ -150,7 +150,7 @@ fn an_upstream_that_is_down_or_speaks_out_of_turn_is_a_502() {
 }
 
 #[test]
-fn a_reply_that_the_upstream_cuts_off_does_not_look_whole() {
+fn a_truncated_upstream_response_does_not_look_complete() {
     let upstream = Puppet::new();
     let gate = before(&upstream);
     for start in ["Content-Length: 10\r\n\r\nhalf", "Transfer-Encoding: chunked\r\n\r\n4\r\nhalf\r\n"] {
@@ -161,7 +161,7 @@ fn a_reply_that_the_upstream_cuts_off_does_not_look_whole() {
 }
 
 #[test]
-fn a_connection_that_the_upstream_closed_or_spoiled_is_not_used_again() {
+fn a_closed_or_desynced_upstream_connection_is_not_reused() {
     let upstream = Puppet::new();
     let gate = before(&upstream);
     let ok = |body: &str| format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n{body}", body.len());
@@ -181,7 +181,7 @@ fn a_connection_that_the_upstream_closed_or_spoiled_is_not_used_again() {
 }
 
 #[test]
-fn two_hosts_are_refused_and_connection_cannot_take_a_body_its_length() {
+fn two_hosts_are_rejected_and_connection_cannot_strip_content_length() {
     let gate = Gate::start(tokens(&["a"]));
     let public = || gate.post("/pub/api/v1/x");
     assert_eq!(public().headers(&[("Host", "a"), ("Host", "b")]).status(), 400);

@@ -11,7 +11,7 @@ use serde_json::json;
 use crate::support::*;
 
 #[test]
-fn fifty_rotations_under_64_busy_connections_fail_no_request_and_let_no_stranger_in() {
+fn fifty_rotations_under_load_fail_no_valid_request_and_allow_no_invalid_one() {
     let gate = Gate::start(tokens(&["steady", "0"]));
     let (done, served) = (AtomicBool::new(false), AtomicUsize::new(0));
     let poll = |name: &str, expected: u16| {
@@ -31,7 +31,7 @@ fn fifty_rotations_under_64_busy_connections_fail_no_request_and_let_no_stranger
             let before = served.load(Ordering::Relaxed);
             // Written in place, so that the watcher also meets the file empty and half-written.
             fs::write(gate.site.path(CONFIG), tokens(&["steady", &round.to_string()]).to_string()).unwrap();
-            gate.hang_up();
+            gate.send_sighup();
             assert!(gate.admits(&round.to_string()) && !gate.admits(&(round - 1).to_string()));
             eventually("traffic", || served.load(Ordering::Relaxed) > before + 64);
         }
@@ -43,7 +43,7 @@ fn fifty_rotations_under_64_busy_connections_fail_no_request_and_let_no_stranger
 fn a_refused_reload_keeps_the_old_set_and_shows_everywhere() {
     let gate = Gate::unwatched(tokens(&["a"]));
     gate.site.write(CONFIG, "{ \"auth\": ");
-    gate.hang_up();
+    gate.send_sighup();
     gate.expect_log("reload refused: tokengate.json:1:");
     assert_eq!(gate.post("/api/auth/reload").by("a").send().problem(), (422, "reload_refused".into()));
     let status = gate.get("/api/auth/status").by("a").send().json();
@@ -57,7 +57,7 @@ fn a_refused_reload_keeps_the_old_set_and_shows_everywhere() {
     assert_eq!(gate.get("/api/v1/readyz").status(), 200);
 
     fs::remove_file(gate.site.path(CONFIG)).unwrap();
-    gate.hang_up();
+    gate.send_sighup();
     assert!(gate.admits("a") && !gate.admits(""));
     gate.reload_to(tokens(&["b"]));
     assert_eq!(gate.get("/api/auth/status").by("b").send().json()["lastReload"]["ok"], true);
@@ -72,7 +72,7 @@ fn only_an_explicit_reload_of_an_empty_list_opens_the_gate() {
     ] {
         let gate = Gate::unwatched(tokens(&["a"]));
         gate.reload_to(config);
-        gate.hang_up();
+        gate.send_sighup();
         assert!(!gate.admits("a") && !gate.admits(""));
         gate.expect_log("the gate is locked");
     }
@@ -82,7 +82,7 @@ fn only_an_explicit_reload_of_an_empty_list_opens_the_gate() {
     gate.expect_log("the gate is locked");
     assert!(!gate.admits("a") && !gate.admits(""));
     assert_eq!(gate.get("/api/v1/whoami").send().json(), json!({"authenticated": false, "mode": "token"}));
-    gate.hang_up();
+    gate.send_sighup();
     gate.expect_log("auth: open mode");
     assert!(gate.admits(""));
 
@@ -96,7 +96,7 @@ fn an_unknown_top_level_key_keeps_the_gate_from_opening_but_not_from_revoking() 
     let gate = Gate::start(with_slip(tokens(&["a"])));
     gate.site.configure(&with_slip(tokens(&[])));
     eventually("the revocation", || !gate.admits("a"));
-    gate.hang_up();
+    gate.send_sighup();
     gate.expect_log("because the gate would be open");
     assert!(!gate.admits(""));
 }
@@ -104,7 +104,7 @@ fn an_unknown_top_level_key_keeps_the_gate_from_opening_but_not_from_revoking() 
 #[test]
 fn sighup_without_a_file_does_not_kill() {
     let gate = Site::new().serve(&["--admin-token-hashes", &hash("a")]);
-    gate.hang_up();
+    gate.send_sighup();
     assert!(gate.admits("a") && !gate.admits(""));
 }
 
@@ -159,7 +159,7 @@ fn the_watcher_follows_kubernetes_symlink_swaps() {
         fs::remove_dir_all(site.path(old)).unwrap();
         eventually(new, || gate.admits(new) && !gate.admits(old));
     }
-    // No event comes from behind a symlink, so this is the poll's.
+    // A change behind a symlink causes no file event, so only polling detects it.
     site.write(&format!("v3/{CONFIG}"), tokens(&["v4"]).to_string());
     eventually("v4", || gate.admits("v4"));
 }
@@ -177,12 +177,12 @@ fn a_half_written_file_changes_nothing_until_it_is_whole() {
 }
 
 #[test]
-fn the_reload_command_waits_and_tells_the_truth() {
+fn the_reload_command_waits_and_reports_the_result() {
     let site = Site::with(&unwatched(tokens(&["a"])));
     let socket = ["--control-socket", "control.sock"];
     let reload = || site.run(&["reload", socket[0], socket[1]]);
     assert_has(&reload().err, &["no answer from the gate"]);
-    // The first is killed, and leaves its socket behind.
+    // The first gate is killed, and leaves its socket file behind.
     drop(site.serve(&socket));
     let mut gate = site.serve(&socket);
     assert_eq!(site.run(&["--listen", "127.0.0.1:0", socket[0], socket[1]]).code, Some(1));

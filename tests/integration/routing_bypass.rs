@@ -1,4 +1,4 @@
-//! Seeded property tests: however its place is spelt, a request is sent only to the service that it was judged for.
+//! Seeded property tests: however its host and path are encoded, a request reaches only the service it was authorized for.
 //! `tests/interop/test_services.py` does the same with HTTP/2's `:authority`.
 
 use std::cell::RefCell;
@@ -9,7 +9,7 @@ use proptest::prelude::*;
 use proptest::sample::select;
 use serde_json::json;
 
-use crate::path_bypass::{respell, runner};
+use crate::path_bypass::{encode_variant, runner};
 use crate::services::{NAMES, reserve_port, several};
 use crate::support::*;
 
@@ -34,7 +34,8 @@ const HOST_HEADERS: [&str; 6] =
     ["Host", "Host", "X-Forwarded-Host", "X-Forwarded-Host", "X_Forwarded_Host", "Forwarded"];
 
 fn requests() -> impl Strategy<Value = (&'static str, String, Vec<(&'static str, &'static str)>)> {
-    let path = (select(&PATHS[..]), vec(0u8..120, 16)).prop_map(|(path, choices)| respell(path, &choices));
+    let path =
+        (select(&PATHS[..]), vec(0u8..120, 16)).prop_map(|(path, choices)| encode_variant(path, &choices));
     let target = (prop::option::weighted(0.25, select(&HOSTS[..])), path)
         .prop_map(|(host, path)| host.map_or(path.clone(), |host| format!("http://{host}{path}")));
     (select(&NAMES[..]), target, vec((select(&HOST_HEADERS[..]), select(&HOSTS[..])), 0..3))
@@ -78,7 +79,7 @@ fn the_proxy_sends_a_token_only_to_its_own_service() {
 }
 
 #[test]
-fn an_app_behind_the_layer_can_read_only_the_place_that_was_judged() {
+fn an_app_behind_the_layer_sees_only_the_authorized_host_and_path() {
     for trusted in [json!([]), json!(["127.0.0.1"])] {
         let site = Site::with(&merged(
             several(([127, 0, 0, 1], 1).into()),

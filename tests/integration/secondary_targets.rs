@@ -1,4 +1,4 @@
-//! Headers that name a path besides the request's own.
+//! Headers that name a second path, such as WebDAV's `Destination`.
 
 use serde_json::json;
 
@@ -21,7 +21,7 @@ fn guarded() -> serde_json::Value {
 }
 
 #[test]
-fn a_copy_is_judged_at_both_ends_and_all_the_way_down() {
+fn a_copy_is_authorized_recursively_at_source_and_destination() {
     let gate = Gate::start(guarded());
     for (name, method, path, destination, status) in [
         ("mine", "MOVE", "/mine/a", "/mine/b", 200),
@@ -66,7 +66,7 @@ fn a_copy_is_judged_at_both_ends_and_all_the_way_down() {
 }
 
 #[test]
-fn a_destination_is_also_judged_without_the_sub_path_that_a_proxy_takes_off() {
+fn a_destination_is_also_authorized_without_the_sub_path_that_a_proxy_strips() {
     let gate = Gate::start(merged(guarded(), json!({"server": {"public_url": "https://gate.test/dav"}})));
     for from in ["/x", "/david", "/dav/x"] {
         let copy = |to: &str| gate.request("COPY", from).by("write").header("Destination", to).status();
@@ -75,7 +75,7 @@ fn a_destination_is_also_judged_without_the_sub_path_that_a_proxy_takes_off() {
 }
 
 #[test]
-fn the_upstream_gets_webdav_urls_in_its_own_terms() {
+fn webdav_urls_are_rewritten_for_the_upstream() {
     let upstream = Upstream::shared().url();
     let gate = Site::new().serve(&["--upstream", &format!("{upstream}/base")]);
     for (sent, expected) in [

@@ -54,7 +54,7 @@ fn at(address: SocketAddr, host: &str, target: &str) -> Request {
 }
 
 #[test]
-fn a_request_goes_by_port_then_host_then_path_and_each_token_opens_its_own() {
+fn requests_are_routed_by_port_host_and_path_and_each_token_reaches_only_its_service() {
     let (gate, llm, _port) = start(json!({}));
     for (address, host, target, arrives) in [
         (gate.address, "other.test", "/x?q", "/default/x?q"),
@@ -96,7 +96,7 @@ fn rules_belong_to_one_service_and_match_the_path_that_it_gets() {
         assert_eq!(request.status(), 401);
     }
     assert_eq!(gate.get("/prom/open").send().seen()["x-forwarded-prefix"], "/prom");
-    // What is left of the last would be read as a host and a path.
+    // After stripping, the last path would be parsed as a host and a path.
     for target in ["/prom/admin", "/prom/Admin", "/prom//x/admin"] {
         assert_eq!(gate.get(target).by("read").status(), 403, "{target}");
     }
@@ -203,7 +203,7 @@ fn with_a_public_url_a_port_of_its_host_signs_in_there_and_comes_back() {
 }
 
 #[test]
-fn a_credential_with_a_list_is_no_admin_and_an_unknown_name_only_warns() {
+fn a_credential_limited_to_services_is_not_admin_and_an_unknown_service_only_warns() {
     let (gate, llm, _port) = start(json!({}));
     for route in ["/api/auth/status", "/api/auth/keys", "/auth/tokens", "/api/v1/metrics"] {
         assert_eq!([gate.get(route).by("default").status(), gate.get(route).by("all").status()], [403, 200]);
@@ -321,7 +321,7 @@ fn a_grant_is_for_one_service() {
 }
 
 #[test]
-fn forward_auth_judges_by_the_stated_host_and_never_guesses_it() {
+fn forward_auth_routes_by_the_forwarded_host_and_never_guesses_it() {
     let (gate, _, _port) = start(json!({"server": {"trusted_proxies": []}}));
     let ask = |headers: &[(&str, &str)], uri: &str, who: &str| {
         let call =
@@ -352,11 +352,11 @@ fn forward_auth_judges_by_the_stated_host_and_never_guesses_it() {
 }
 
 #[test]
-fn a_request_turns_to_the_next_upstream_only_if_that_is_safe() {
+fn a_request_fails_over_only_if_that_is_safe() {
     let dying = Puppet::new();
     let urls = json!({"upstream": {"url": ["unix://gone.sock", dying.url(), url_of("second")]}});
     let gate = Site::with(&merged(tokens(&["a"]), urls)).serve(&[]);
-    // The first in turn is the socket, and then the puppet.
+    // Round robin picks the socket first, and then the scripted upstream.
     let mut reading = gate.get("/x").by("a").open();
     drop(dying.accept());
     let reply = reading.reply().unwrap().json();
@@ -368,7 +368,7 @@ fn a_request_turns_to_the_next_upstream_only_if_that_is_safe() {
 
     let mut writing = gate.post("/x").by("a").body("once").open();
     let held = dying.accept();
-    // The puppet is busy now. On one connection, each of these is over before the next begins.
+    // The scripted upstream is busy now. These requests share one connection, so each ends before the next begins.
     for _ in 0..4 {
         assert_eq!(reading.exchange(&gate.post("/x").by("a").body("b")).unwrap().json()["body"], "b");
     }

@@ -38,7 +38,7 @@ fn a_deep_link_survives_exactly() {
 }
 
 #[test]
-fn next_never_leaves_the_site() {
+fn next_is_not_an_open_redirect() {
     let gate =
         Gate::start(merged(tokens(&["a"]), json!({"auth": {"session": {"cookie_domain": "corp.test"}}})));
     let lands = |next: &str| {
@@ -78,7 +78,7 @@ fn a_sub_path_works_whether_or_not_the_proxy_in_front_strips_it() {
 }
 
 #[test]
-fn another_site_cannot_sign_in_or_out_or_write_with_the_cookie() {
+fn csrf_cannot_sign_in_or_out_or_write_with_the_cookie() {
     let gate = Gate::start(tokens(&["a"]));
     let (cookie, own) = (gate.cookie_for("a"), gate.url());
     let guarded = [

@@ -1,4 +1,4 @@
-//! Streams, uploads and WebSockets: carried as they come, ended with their credential, and drained.
+//! Streams, uploads and WebSockets: forwarded without buffering, closed on revocation, and drained on shutdown.
 
 use std::net::{SocketAddr, TcpStream};
 
@@ -13,12 +13,12 @@ use crate::proxy::before;
 use crate::support::*;
 
 /// An event stream and a WebSocket under one token.
-pub struct Held {
+pub struct OpenStreams {
     events: Connection,
     socket: WebSocket<TcpStream>,
 }
 
-impl Held {
+impl OpenStreams {
     pub fn open(address: SocketAddr, plaintext: &str) -> Self {
         let mut request = format!("ws://{address}/socket").into_client_request().unwrap();
         request.headers_mut().insert("x-api-key", plaintext.parse().unwrap());
@@ -59,7 +59,7 @@ pub fn assert_cut(events: &mut Connection) {
 }
 
 #[test]
-fn each_event_is_passed_on_before_the_next_exists() {
+fn events_are_forwarded_without_buffering() {
     let upstream = Puppet::new();
     let gate = before(&upstream);
     let mut client = gate.post("/").by("a").header("Transfer-Encoding", "chunked").open();
@@ -79,7 +79,7 @@ fn each_event_is_passed_on_before_the_next_exists() {
 #[test]
 fn revoking_one_token_ends_just_its_stream_and_socket() {
     let gate = Gate::unwatched(tokens(&["a", "b"]));
-    let [mut a, mut b] = ["a", "b"].map(|name| Held::open(gate.address, &token(name)));
+    let [mut a, mut b] = ["a", "b"].map(|name| OpenStreams::open(gate.address, &token(name)));
     gate.reload_to(tokens(&["b"]));
     a.assert_ends();
     b.assert_events_flow();
@@ -90,7 +90,7 @@ fn revoking_one_token_ends_just_its_stream_and_socket() {
 #[test]
 fn demotion_ends_only_what_needed_the_lost_role() {
     let gate = Gate::unwatched(tokens(&["a"]));
-    let mut held = Held::open(gate.address, &token("a"));
+    let mut held = OpenStreams::open(gate.address, &token("a"));
     gate.reload_to(json!({"auth": {"admin_tokens": [entry_with("a", json!({"role": "read"}))]}}));
     eventually("the socket closes", || !held.echoes());
     held.assert_events_flow();
@@ -99,7 +99,7 @@ fn demotion_ends_only_what_needed_the_lost_role() {
 #[test]
 fn expiry_a_stricter_rule_and_closing_the_gate_end_streams_too() {
     let gate = Gate::unwatched(tokens(&["a"]));
-    let mut held = Held::open(gate.address, &token("a"));
+    let mut held = OpenStreams::open(gate.address, &token("a"));
     gate.reload_to(
         json!({"auth": {"admin_tokens": [entry_with("a", json!({"expires_at": in_seconds(2)}))]}}),
     );
@@ -109,14 +109,14 @@ fn expiry_a_stricter_rule_and_closing_the_gate_end_streams_too() {
         [json!({}), merged(tokens(&["a"]), json!({"auth": {"rules": [{"path": "/", "access": "public"}]}}))]
     {
         let gate = Gate::unwatched(start);
-        let mut anonymous = Held::open(gate.address, "none");
+        let mut anonymous = OpenStreams::open(gate.address, "none");
         gate.reload_to(tokens(&["a"]));
         anonymous.assert_ends();
     }
 }
 
 #[test]
-fn revoking_ends_an_upload_and_a_reply_that_nobody_reads() {
+fn revoking_ends_an_upload_and_an_unread_response() {
     let upstream = Puppet::new();
     let gate = before(&upstream);
     let mut uploader = gate.post("/").by("a").header("Content-Length", "1000").open();
@@ -191,7 +191,7 @@ fn sigterm_lets_open_requests_finish_and_fails_readyz_meanwhile() {
 #[test]
 fn an_endless_stream_does_not_outlast_the_drain_timeout() {
     let mut gate = Gate::start(json!({"server": {"drain_timeout": "1s"}}));
-    let mut held = Held::open(gate.address, "none");
+    let mut held = OpenStreams::open(gate.address, "none");
     gate.signal(Signal::TERM);
     held.assert_ends();
     assert!(gate.child.wait().unwrap().success());
@@ -212,7 +212,7 @@ fn a_revoked_client_that_never_reads_is_dropped() {
 }
 
 #[test]
-fn a_connection_from_just_before_sigterm_gets_one_answer() {
+fn a_connection_from_just_before_sigterm_gets_one_response() {
     let mut gate = Gate::start(json!({}));
     let [mut early, mut silent, mut idle] = [(); 3].map(|()| Connection::to(gate.address));
     idle.exchange(&gate.get("/x")).unwrap();

@@ -1,4 +1,4 @@
-//! Rates, concurrency and networks.
+//! Rate limits, concurrency limits and network restrictions.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
@@ -11,7 +11,7 @@ use crate::oauth::{connect, with_oauth};
 use crate::support::*;
 
 fn limited(list: &[(&str, Value)]) -> Value {
-    let entries = list.iter().map(|(name, terms)| entry_with(name, terms.clone()));
+    let entries = list.iter().map(|(name, permissions)| entry_with(name, permissions.clone()));
     json!({"auth": {"admin_tokens": entries.chain([entry("a")]).collect::<Value>()}})
 }
 
@@ -23,7 +23,7 @@ fn at_once(most: u32) -> Value {
     json!({"limits": {"concurrent": most}})
 }
 
-/// The sum of the series whose lines start so.
+/// The sum of the metric series that start with the given prefix.
 fn metric(gate: &Gate, start: &str) -> u64 {
     let text = gate.get("/api/v1/metrics").by("a").send().body;
     let lines: Vec<&str> = text.lines().filter(|line| line.starts_with(start)).collect();
@@ -39,7 +39,7 @@ fn streaming(request: Request) -> Connection {
 
 #[test]
 fn a_rate_of_n_admits_exactly_n_from_64_connections_while_reloading() {
-    // One more is due every 86 s.
+    // The rate refills one request every 86 s.
     let config = |extra: usize| limited(&[("b", rate("1000/d")), (&format!("extra-{extra}"), json!({}))]);
     let (gate, is_done) = (Gate::unwatched(config(0)), AtomicBool::new(false));
     let (statuses, reloads): (Vec<u16>, usize) = thread::scope(|scope| {
@@ -103,7 +103,7 @@ fn no_slot_is_held_after_10_000_requests_that_end_in_every_way() {
         }
         scope.spawn(|| {
             let _holder = streaming(events("narrow"));
-            // More than the queue takes: the rest are refused at once.
+            // More than the queue holds: the rest are denied immediately.
             for mut waiting in (0..200).map(|_| events("narrow").open()).collect::<Vec<_>>() {
                 assert_eq!(waiting.reply().unwrap().problem(), (429, "rate_limited".to_owned()));
             }
@@ -154,10 +154,10 @@ fn a_request_waits_for_a_slot_in_the_proxy_and_in_the_layer_and_others_do_not() 
 }
 
 #[test]
-fn a_refused_request_costs_no_budget() {
-    let terms =
+fn a_denied_request_does_not_count_against_the_rate() {
+    let permissions =
         json!({"role": "read", "networks": ["127.0.0.1"], "limits": {"rate": "2/d", "concurrent": 1}});
-    let gate = Gate::start(limited(&[("b", terms)]));
+    let gate = Gate::start(limited(&[("b", permissions)]));
     let holder = streaming(gate.get("/events").by("b"));
     assert_eq!(gate.post("/x").by("b").status(), 403);
     assert_eq!(gate.get("/a/../b").by("b").status(), 400);
@@ -170,8 +170,8 @@ fn a_refused_request_costs_no_budget() {
 
 #[test]
 fn a_cookie_basic_and_a_grant_count_against_their_token_and_keep_to_its_networks() {
-    let terms = merged(rate("4/d"), json!({"networks": ["127.0.0.0/8"]}));
-    let gate = Site::with(&with_oauth(limited(&[("b", terms)]))).serve(&[]);
+    let permissions = merged(rate("4/d"), json!({"networks": ["127.0.0.0/8"]}));
+    let gate = Site::with(&with_oauth(limited(&[("b", permissions)]))).serve(&[]);
     let (cookie, (access, _)) = (gate.cookie_for("b"), connect(&gate, "b", &[]));
     let basic = base64::Engine::encode(&base64::prelude::BASE64_STANDARD, format!("x:{}", token("b")));
     let get = || gate.get("/mcp");
@@ -193,7 +193,7 @@ fn a_cookie_basic_and_a_grant_count_against_their_token_and_keep_to_its_networks
 }
 
 #[test]
-fn a_services_limits_hold_each_caller_without_their_own_and_each_anonymous_address() {
+fn service_limits_apply_per_caller_without_own_limits_and_per_anonymous_address() {
     let gate = Gate::start(merged(
         limited(&[("b", json!({})), ("own", rate("3/d"))]),
         json!({"upstream": rate("2/d")}),
@@ -208,7 +208,7 @@ fn a_services_limits_hold_each_caller_without_their_own_and_each_anonymous_addre
 }
 
 #[test]
-fn forward_auth_holds_to_rates_and_to_networks_only_through_a_trusted_proxy() {
+fn forward_auth_enforces_rates_and_accepts_networks_only_through_a_trusted_proxy() {
     let config = limited(&[("b", merged(rate("1/d"), json!({"networks": ["10.0.0.0/8", "127.0.0.1"]})))]);
     let ask = |gate: &Gate, query: &str, from: &str| {
         let stated = [("X-Forwarded-Method", "GET"), ("X-Forwarded-Uri", "/x"), ("X-Forwarded-For", from)];
@@ -227,13 +227,13 @@ fn forward_auth_holds_to_rates_and_to_networks_only_through_a_trusted_proxy() {
 }
 
 #[test]
-fn one_address_does_not_crowd_another_out_of_the_log() {
+fn one_address_does_not_suppress_anothers_log_lines() {
     let gate = Gate::start(tokens(&["a"]));
     let mut flood = Connection::to(gate.address);
     for index in 0..2000 {
         flood.exchange(&gate.get(&format!("/scan/{index}")).header("X-Forwarded-For", "192.0.2.1")).unwrap();
     }
-    // Two, as one in 4,096 shares the flood's share.
+    // Two addresses, since one in 4,096 shares a slot with the flooding address.
     for address in ["192.0.2.2", "192.0.2.3"] {
         gate.get("/the-one").header("X-Forwarded-For", address).send();
     }
@@ -308,14 +308,14 @@ fn the_commands_write_and_show_limits_and_a_bad_one_is_refused_with_its_place() 
     let explain = |from: &str| site.run(&["explain", "GET", "/x", "--label", "b", "--from", from]).out;
     assert_has(&explain("10.1.2.3"), &["limits:  60/m, 4 at once", "verdict: allowed"]);
     assert_has(&explain("192.0.2.1"), &["403 forbidden"]);
-    for (terms, said) in [
+    for (permissions, said) in [
         (rate("60/minute"), "limits.rate: not a rate"),
         (at_once(0), "limits.concurrent: not a count"),
         (json!({"limits": {"rat": "1/s"}}), "did you mean \"rate\""),
         (json!({"networks": []}), "networks: "),
         (json!({"networks": ["10.0.0.0/33"]}), "networks[0]: not an address"),
     ] {
-        let checked = Site::with(&limited(&[("b", terms)])).run(&["check"]);
+        let checked = Site::with(&limited(&[("b", permissions)])).run(&["check"]);
         assert_eq!(checked.code, Some(2));
         assert_has(&checked.err, &[said]);
     }
@@ -334,7 +334,7 @@ fn a_key_has_one_successor_also_after_a_restart() {
 }
 
 #[test]
-fn a_request_that_was_held_open_cannot_undo_the_networks_that_its_key_was_given_meanwhile() {
+fn a_slow_request_cannot_undo_a_network_restriction_added_to_its_key_meanwhile() {
     let gate = Site::with(&stateful(tokens(&["a"]))).serve(&[]);
     let key = gate.post("/api/auth/keys").json(json!({"name": "k"})).by("a").send().json();
     let (path, plaintext) =

@@ -151,7 +151,7 @@ impl Gate {
     }
 
     /// Sends SIGHUP and waits for the reload, applied or refused.
-    pub fn hang_up(&self) {
+    pub fn send_sighup(&self) {
         let count = || self.log().matches("SIGHUP\"").count();
         let before = count();
         self.signal(Signal::HUP);
@@ -160,7 +160,7 @@ impl Gate {
 
     pub fn reload_to(&self, config: Value) {
         self.site.configure(&unwatched(config));
-        self.hang_up();
+        self.send_sighup();
     }
 
     pub fn out(&self) -> String {

@@ -1,4 +1,4 @@
-//! An HTTP/1.1 client that sends exactly the bytes it is given; real ones tidy up what these tests must not.
+//! An HTTP/1.1 client that sends exactly the bytes it is given. Real clients would normalize them.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -70,7 +70,7 @@ impl Request {
         [&bytes[..], b"\r\n", &self.body].concat()
     }
 
-    /// Sends it, and leaves the reply unread.
+    /// Sends the request, and leaves the response unread.
     pub fn open(&self) -> Connection {
         let mut connection = Connection::to(self.address);
         connection.write(self.bytes());
@@ -101,7 +101,7 @@ impl Connection {
     }
 
     pub fn exchange(&mut self, request: &Request) -> io::Result<Reply> {
-        // A refusal may come, and close the connection, before all is written.
+        // The gate may deny the request and close the connection before everything is written.
         let _ = self.0.get_mut().write_all(&request.bytes());
         if request.line.starts_with("HEAD ") { self.head() } else { self.reply() }
     }
@@ -119,12 +119,12 @@ impl Connection {
         peeked.is_ok()
     }
 
-    /// Of a request.
+    /// Skips a request's head.
     pub fn skip_head(&mut self) {
         self.raw_head();
     }
 
-    /// With each byte as the character of that number.
+    /// The head, decoded as Latin-1.
     pub fn raw_head(&mut self) -> String {
         let mut head = Vec::new();
         while !head.ends_with(b"\r\n\r\n") {
@@ -133,7 +133,7 @@ impl Connection {
         head.into_iter().map(char::from).collect()
     }
 
-    /// A whole reply. Trailers are added to its headers.
+    /// Reads a whole response. Trailers are added to its headers.
     pub fn reply(&mut self) -> io::Result<Reply> {
         let mut reply = self.head()?;
         if reply.header("transfer-encoding").is_some() {
@@ -157,7 +157,7 @@ impl Connection {
         Ok(Some(chunk))
     }
 
-    /// Reads until the other side closes, and gives what came.
+    /// Reads until the peer closes, and returns the data.
     pub fn rest(&mut self) -> String {
         let mut rest = Vec::new();
         if let Err(error) = self.0.read_to_end(&mut rest) {

@@ -11,7 +11,7 @@ pub use self::gate::*;
 pub use self::http::*;
 pub use self::upstream::*;
 
-/// Far longer than anything should take, so that only a real fault runs into it.
+/// Far longer than anything should take, so that only a real fault times out.
 pub const PATIENCE: Duration = Duration::from_secs(30);
 
 /// Tests name a token by a word, which is also its label.
@@ -35,8 +35,8 @@ pub fn entry(name: &str) -> Value {
     json!({ "label": name, "hash": hash(name) })
 }
 
-pub fn entry_with(name: &str, terms: Value) -> Value {
-    merged(entry(name), terms)
+pub fn entry_with(name: &str, permissions: Value) -> Value {
+    merged(entry(name), permissions)
 }
 
 /// A config with these admin tokens.

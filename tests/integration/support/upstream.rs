@@ -85,7 +85,7 @@ async fn socket(upgrade: WebSocketUpgrade) -> Response {
     })
 }
 
-/// An upstream that the test plays by hand.
+/// A raw TCP upstream, whose every byte the test scripts.
 pub struct Puppet(TcpListener);
 
 impl Puppet {
@@ -104,7 +104,7 @@ impl Puppet {
         self.hear().0
     }
 
-    /// The same, and that head as it came.
+    /// Like `accept`, and also returns the raw head.
     pub fn hear(&self) -> (Connection, String) {
         let mut accepted = None;
         super::eventually("a connection", || {
