@@ -147,7 +147,7 @@ def test_parallel_requests_survive_rechecks_and_a_disabled_user_does_not(lab, ec
     assert setup.cookie(page) != cookie
     setup.set_accounts({})
     eventually_revoked(lambda: setup.status(setup.cookie(page)) == 401)
-    eventually(lambda: "no longer vouches" in setup.gate.log())
+    eventually(lambda: "no longer accepts" in setup.gate.log())
 
 
 def test_a_stopped_provider_and_then_new_keys(lab, echo, page):

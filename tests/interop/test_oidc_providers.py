@@ -102,7 +102,7 @@ def test_a_dead_refresh_token_ends_grants_only_if_it_did_not_just_expire(
     grant = connect(browser, gate, "app")
     provider.refresh_error = {"error": error, "error_description": description}, 400
     eventually(lambda: not is_signed_in(browser, gate))
-    gate.expect_log("no longer vouches")
+    gate.expect_log("no longer accepts")
     assert description[-10:] in gate.log()
     assert "the-refresh-token" not in gate.log()
     assert requests.post(f"{gate.url}/mcp", headers=grant).status_code == (200 if grant_lives else 401)
@@ -154,10 +154,10 @@ def test_roles_keyed_by_name_count_and_an_overage_is_explained(lab, provider):
 @pytest.mark.parametrize(
     ("in_id_token", "later_userinfo", "outcome"),
     [
-        (True, {"sub": "ada_1"}, "stays"),
-        (True, None, "stays"),
-        (False, None, "stays"),
-        (False, {"sub": "ada_1"}, "is gone"),
+        (True, {"sub": "ada_1"}, "is kept"),
+        (True, None, "is kept"),
+        (False, None, "is kept"),
+        (False, {"sub": "ada_1"}, "is removed"),
     ],
 )
 def test_groups_outlast_only_the_silence_of_their_source_and_not_for_ever(
@@ -173,7 +173,7 @@ def test_groups_outlast_only_the_silence_of_their_source_and_not_for_ever(
     provider.refreshes_id_token, provider.userinfo = False, later_userinfo
     eventually(lambda: (is_signed_in(browser, gate), "gave no groups claim" in gate.log())[1])
     assert outcome in gate.log().split("gave no groups claim")[1].splitlines()[0]
-    assert is_signed_in(browser, gate) == (outcome == "stays")
+    assert is_signed_in(browser, gate) == (outcome == "is kept")
     eventually(lambda: not is_signed_in(browser, gate))
 
 

@@ -139,7 +139,7 @@ def test_no_secret_leaks_over_http2_and_grpc_by_any_credential_source_with_certi
         "auth": tokens("a", issuers=[platform.config(entry={"role": "write"})]),
     }
     gate = lab.gate(config, port=port, scheme="https")
-    gate.expect_log("has a new one")
+    gate.expect_log("has a new certificate")
 
     addresses = iter(range(256))
 

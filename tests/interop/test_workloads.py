@@ -94,8 +94,8 @@ def test_a_jwt_passes_and_each_flaw_is_denied_with_its_reason(lab, echo, shape):
     ]:
         assert status(gate, bad) == 401, reason
         assert reason in explain(gate, bad)
-    gate.expect_log("it fits no entry")
-    assert next(iter(wrong)) in gate.log().split("it fits no entry")[1].splitlines()[0]
+    gate.expect_log("it matches no allow entry")
+    assert next(iter(wrong)) in gate.log().split("it matches no allow entry")[1].splitlines()[0]
     assert stranger.fetches == 0 and signature not in gate.log()
 
 
@@ -235,7 +235,7 @@ def test_unknown_keys_share_few_fetches_and_an_outage_loses_nothing(lab, echo):
     with ThreadPoolExecutor(32) as pool:
         assert set(pool.map(lambda _: status(gate, platform.sign(key=Key("ES256"))), range(64))) == {401}
     assert 2 <= platform.fetches <= 2 + (time.monotonic() - began) / 3
-    gate.expect_log("the known ones stay")
+    gate.expect_log("the cached keys stay in use")
     gate.hang_up()
     assert status(gate, platform.sign()) == 200
 

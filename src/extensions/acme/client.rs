@@ -1,4 +1,4 @@
-//! One order at the authority: the account, the proof, the certificate.
+//! Runs one ACME order: registers the account, completes the TLS-ALPN-01 challenge and downloads the certificate.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -21,20 +21,21 @@ use super::resolver::self_signed;
 use super::settings::AcmeConfig;
 use crate::net::fetch;
 use crate::runtime::Runtime;
-use crate::state::{AcmeAccount, CertAndKey, Certificate, Record, RecordId, StateError};
+use crate::state::{AcmeAccount, CertAndKey, Certificate, ChangeSet, Record, RecordId, StateError};
 
 const POLLING: RetryPolicy = RetryPolicy::new().backoff(1.3).timeout(Duration::from_secs(120));
-/// By then every replica has the proof.
-const TIME_TO_SPREAD: Duration = Duration::from_secs(1);
+/// The time that replicas get to load the challenge certificate from the state.
+const PROPAGATION_DELAY: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub struct AcmeClient {
+    pub runtime: Runtime,
     pub config: Arc<AcmeConfig>,
-    /// The seconds that its latest refusal asked the gate to wait.
-    pub pause: Arc<AtomicU64>,
+    /// The `Retry-After` of the CA's latest 429 or 503, in seconds.
+    pub retry_after_secs: Arc<AtomicU64>,
 }
 
-/// Changes the name's record in the state.
+/// Updates the state's record for the domain `name`, and creates the record if there is none.
 pub fn update_certificate<T>(
     runtime: &Runtime,
     name: &str,
@@ -53,48 +54,31 @@ pub fn update_certificate<T>(
 }
 
 impl AcmeClient {
-    /// `old` is the certificate that the new one replaces, if it is from here.
-    pub async fn order(
-        &self,
-        runtime: &Runtime,
-        name: &str,
-        old: Option<&CertAndKey>,
-    ) -> Result<CertAndKey, Error> {
+    /// `old` is the certificate that the new one replaces, if the same CA issued it.
+    pub async fn order(&self, name: &str, old: Option<&CertAndKey>) -> Result<CertAndKey, Error> {
         let names = [Identifier::Dns(name.to_owned())];
-        let mut order = match self.begin(runtime, &names, old).await {
+        let mut order = match self.new_order(&names, old).await {
             Err(Error::Api(problem))
                 if problem.r#type.as_ref().is_some_and(|kind| kind.ends_with(":accountDoesNotExist")) =>
             {
                 let id = RecordId::AcmeAccount(self.config.directory_url.clone());
-                runtime
-                    .change_state(|changes, _| {
-                        changes.remove(id);
-                        Ok::<(), StateError>(())
-                    })
-                    .map_err(other)?;
-                self.begin(runtime, &names, None).await?
+                write_state(&self.runtime, |changes| changes.remove(id))?;
+                self.new_order(&names, None).await?
             }
             begun => begun?,
         };
-        prove(runtime, name, &mut order).await?;
+        complete_challenge(&self.runtime, name, &mut order).await?;
 
-        let (key, mut params) = (
-            rcgen::KeyPair::generate().map_err(other)?,
-            rcgen::CertificateParams::new([name.to_owned()]).map_err(other)?,
-        );
+        let key = rcgen::KeyPair::generate().map_err(other)?;
+        let mut params = rcgen::CertificateParams::new([name.to_owned()]).map_err(other)?;
         params.distinguished_name = rcgen::DistinguishedName::new();
         order.finalize_csr(params.serialize_request(&key).map_err(other)?.der()).await?;
         Ok(CertAndKey { chain: order.poll_certificate(&POLLING).await?, key: key.serialize_pem() })
     }
 
-    async fn begin(
-        &self,
-        runtime: &Runtime,
-        names: &[Identifier],
-        old: Option<&CertAndKey>,
-    ) -> Result<Order, Error> {
-        let account = self.account(runtime).await?;
-        // Naming the old one lifts rate limits, but an authority may not know of it, or of the field.
+    async fn new_order(&self, names: &[Identifier], old: Option<&CertAndKey>) -> Result<Order, Error> {
+        let account = self.account().await?;
+        // `replaces` exempts the order from rate limits, but a CA may not know the old certificate or the field.
         if let Some(old) = old.and_then(identifier)
             && let Ok(order) = account.new_order(&NewOrder::new(names).replaces(old)).await
         {
@@ -103,19 +87,14 @@ impl AcmeClient {
         account.new_order(&NewOrder::new(names)).await
     }
 
-    async fn account(&self, runtime: &Runtime) -> Result<Account, Error> {
+    async fn account(&self) -> Result<Account, Error> {
         let AcmeConfig { directory_url, email, .. } = &*self.config;
         let contact = email.as_ref().map(|email| format!("mailto:{email}"));
         let (contact, builder) = (contact.as_deref(), Account::builder_with_http(Box::new(self.clone())));
-        let (account, key) = match runtime.snapshot().state.acme_accounts.get(directory_url).cloned() {
+        let (account, key) = match self.runtime.snapshot().state.acme_accounts.get(directory_url).cloned() {
             Some(known) => {
-                let account = builder
-                    .from_parts(
-                        known.url,
-                        STANDARD.decode(&known.key).map_err(other)?.into(),
-                        known.directory_url,
-                    )
-                    .await?;
+                let key = STANDARD.decode(&known.key).map_err(other)?;
+                let account = builder.from_parts(known.url, key.into(), known.directory_url).await?;
                 if known.email == *email {
                     return Ok(account);
                 }
@@ -123,56 +102,51 @@ impl AcmeClient {
                 (account, known.key)
             }
             None => {
-                let new = NewAccount {
-                    contact: contact.as_slice(),
-                    terms_of_service_agreed: true,
-                    only_return_existing: false,
-                };
+                let contact = contact.as_slice();
+                let new = NewAccount { contact, terms_of_service_agreed: true, only_return_existing: false };
                 let (account, credentials) = builder.create(&new, directory_url.clone(), None).await?;
                 (account, STANDARD.encode(credentials.private_key().secret_pkcs8_der()))
             }
         };
-        let record = AcmeAccount {
-            directory_url: directory_url.clone(),
-            url: account.id().to_owned(),
-            key,
-            email: email.clone(),
-        };
-        runtime
-            .change_state(|changes, _| {
-                changes.put(Record::AcmeAccount(record));
-                Ok::<(), StateError>(())
-            })
-            .map_err(other)?;
+        let url = account.id().to_owned();
+        let record = AcmeAccount { directory_url: directory_url.clone(), url, key, email: email.clone() };
+        write_state(&self.runtime, |changes| changes.put(Record::AcmeAccount(record)))?;
         Ok(account)
     }
 }
 
-async fn prove(runtime: &Runtime, name: &str, order: &mut Order) -> Result<(), Error> {
+async fn complete_challenge(runtime: &Runtime, name: &str, order: &mut Order) -> Result<(), Error> {
     if let Some(mut authorization) = order.authorizations().next().await.transpose()?
         && authorization.status != AuthorizationStatus::Valid
     {
-        let mut challenge = authorization
-            .challenge(ChallengeType::TlsAlpn01)
-            .ok_or(Error::Unsupported("the tls-alpn-01 challenge"))?;
+        let challenge = authorization.challenge(ChallengeType::TlsAlpn01);
+        let mut challenge = challenge.ok_or(Error::Unsupported("the tls-alpn-01 challenge"))?;
         let proof =
             self_signed(name, Some(challenge.key_authorization().digest().as_ref())).map_err(other)?;
         update_certificate(runtime, name, |record| record.proof = Some(proof)).map_err(other)?;
-        tokio::time::sleep(TIME_TO_SPREAD).await;
+        tokio::time::sleep(PROPAGATION_DELAY).await;
         challenge.set_ready().await?;
     }
     let outcome = order.poll_ready(&POLLING).await;
     if matches!(outcome, Ok(OrderStatus::Ready)) {
         return Ok(());
     }
-    // The challenge says why, where the order may not.
+    // The challenge has the reason for the failure, which the order may lack.
     if let Some(Ok(mut authorization)) = order.authorizations().next().await
         && let Some(problem) =
             authorization.refresh().await?.challenges.iter().find_map(|challenge| challenge.error.clone())
     {
         return Err(problem.into());
     }
-    Err(outcome.err().unwrap_or(Error::Other("the authority did not accept the proof".into())))
+    Err(outcome.err().unwrap_or(Error::Other("the authority did not validate the challenge".into())))
+}
+
+fn write_state(runtime: &Runtime, change: impl FnOnce(&mut ChangeSet)) -> Result<(), Error> {
+    let result: Result<(), StateError> = runtime.change_state(|changes, _| {
+        change(changes);
+        Ok(())
+    });
+    result.map_err(other)
 }
 
 fn other(error: impl std::error::Error + Send + Sync + 'static) -> Error {
@@ -184,16 +158,16 @@ impl HttpClient for AcmeClient {
         &self,
         request: Request<BodyWrapper<Bytes>>,
     ) -> Pin<Box<dyn Future<Output = Result<BytesResponse, Error>> + Send>> {
-        let Self { config, pause } = self.clone();
+        let Self { config, retry_after_secs, .. } = self.clone();
         Box::pin(async move {
             let (head, body) = request.into_parts();
             let Ok(body) = body.collect().await;
             let request = Request::from_parts(head, body.to_bytes().into());
-            let reply = fetch(request, config.trust.as_ref(), MAX_RESPONSE_SIZE).await.map_err(other)?;
-            if matches!(reply.status().as_u16(), 429 | 503) {
-                pause.store(retry_after(reply.headers()).unwrap_or(0), Relaxed);
+            let response = fetch(request, config.trust.as_ref(), MAX_RESPONSE_SIZE).await.map_err(other)?;
+            if matches!(response.status().as_u16(), 429 | 503) {
+                retry_after_secs.store(retry_after(response.headers()).unwrap_or(0), Relaxed);
             }
-            Ok(reply.map(Full::<Bytes>::from).into())
+            Ok(response.map(Full::<Bytes>::from).into())
         })
     }
 }

@@ -1,4 +1,5 @@
-//! Certificates from an ACME authority, proved over the TLS port alone (RFC 8737). Each name has its own, in the state.
+//! Obtains and renews TLS certificates by ACME with the TLS-ALPN-01 challenge (RFC 8737). Each domain has its own
+//! certificate, stored in the state.
 
 mod ari;
 mod client;
@@ -22,9 +23,9 @@ pub fn register(registry: &mut Registry) {
 
 #[derive(Default)]
 struct Acme {
-    /// The last settings that any config had, because turning TLS off takes a restart.
+    /// The most recent ACME settings. They are kept if a reload removes them, because turning TLS off takes a restart.
     config: Mutex<Option<Arc<AcmeConfig>>>,
-    /// Built for the first client.
+    /// Built on the first connection.
     tls: Mutex<Option<Arc<rustls::ServerConfig>>>,
 }
 

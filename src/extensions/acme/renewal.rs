@@ -1,4 +1,5 @@
-//! The thread that sees to it that each name has a certificate. Of several replicas, one does each job.
+//! The background thread that orders and renews each domain's certificate. A lease in the state lets only one replica
+//! run each job.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -15,8 +16,8 @@ use crate::runtime::{Actor, Runtime};
 use crate::state::{Certificate, Issued, OrderFailure};
 use crate::util::time::{self, format_time};
 
-const LOOK_INTERVAL: Duration = Duration::from_secs(1);
-/// A replica that is at work renews its claim well before this many seconds are over. One that died does not.
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
+/// A replica renews its lease while it works, so the lease expires only if the replica has died.
 const LEASE_SECS: u64 = 20;
 const INITIAL_BACKOFF: u64 = 60;
 const MAX_BACKOFF: u64 = 2 * 3600;
@@ -25,7 +26,7 @@ const MAX_RETRY_AFTER: u64 = 86_400;
 #[derive(Clone, Copy)]
 enum Job {
     Order,
-    AskForAdvice,
+    PollRenewalInfo,
 }
 
 /// `settings` returns the current settings.
@@ -33,50 +34,47 @@ pub fn start(runtime: &Runtime, settings: fn(&Runtime) -> Option<Arc<AcmeConfig>
     if runtime.snapshot().config.server.tls.is_none() {
         return Ok(());
     }
-    let (runtime, executor) =
-        (runtime.clone(), tokio::runtime::Builder::new_current_thread().enable_all().build()?);
+    let runtime = runtime.clone();
+    let executor = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     thread::Builder::new().name("tokengate-acme".to_owned()).spawn(move || {
-        let (mut authority, mut chosen_at) = (None, 0);
+        let (mut current_url, mut chosen_at) = (None, 0);
         while !runtime.is_draining() {
             let (config, acme) = (runtime.snapshot().config.clone(), settings(&runtime));
-            let named = acme.as_ref().map(|acme| acme.directory_url.clone());
-            if authority != named {
-                (authority, chosen_at) = (named, time::now());
+            let url = acme.as_ref().map(|acme| acme.directory_url.clone());
+            if current_url != url {
+                (current_url, chosen_at) = (url, time::now());
             }
             for (name, acme) in config.acme_domains().into_iter().zip(acme.iter().cycle()) {
                 executor.block_on(ensure_certificate(&runtime, acme, chosen_at, name));
             }
-            thread::sleep(LOOK_INTERVAL);
+            thread::sleep(POLL_INTERVAL);
         }
     })?;
     Ok(())
 }
 
-/// `chosen_at` is since when this replica has named its authority.
+/// `chosen_at` is when this replica's config switched to its current CA.
 async fn ensure_certificate(
     runtime: &Runtime,
     config: &Arc<AcmeConfig>,
     chosen_at: u64,
     name: &str,
 ) -> Option<()> {
-    let (snapshot, due) = (runtime.snapshot(), |record: &Certificate| {
-        job_for(record, (config, chosen_at), runtime.last_reload().at, time::now())
-    });
-    snapshot
-        .state
-        .certificates
-        .get(name)
-        .map_or(Some(Job::Order), |record| due(record))
-        .filter(|_| snapshot.state_error.is_none())?;
+    let snapshot = runtime.snapshot();
+    let due =
+        |record: &Certificate| job_for(record, config, chosen_at, runtime.last_reload().at, time::now());
+    let is_idle = snapshot.state.certificates.get(name).is_some_and(|record| due(record).is_none());
+    if is_idle || snapshot.state_error.is_some() {
+        return None;
+    }
     let lease = |record: &mut Certificate| record.busy_until = time::now() + LEASE_SECS;
-    let (job, old) = update_certificate(runtime, name, |record| {
-        Some((due(record).inspect(|_| lease(record))?, record.issued.clone()))
-    })
-    .ok()??;
+    let claim =
+        |record: &mut Certificate| Some((due(record).inspect(|_| lease(record))?, record.issued.clone()));
+    let (job, old) = update_certificate(runtime, name, claim).ok()??;
 
     let work = async {
         match (job, &old) {
-            (Job::AskForAdvice, Some(issued)) => Ok(ari::revised(config, issued).await),
+            (Job::PollRenewalInfo, Some(issued)) => Ok(ari::reschedule(config, issued).await),
             _ => order(runtime, config, name, old.as_ref()).await,
         }
     };
@@ -87,45 +85,44 @@ async fn ensure_certificate(
         }
     };
     let outcome = tokio::select! { outcome = work => outcome, never = renew_lease => never };
-    // A certificate that is lost would have to be ordered again.
+    // Retry until the result is stored, because a lost certificate would have to be ordered again.
     let warning = loop {
         match update_certificate(runtime, name, |record| record_result(record, &outcome)) {
             Ok(warning) => break warning,
-            Err(_) => thread::sleep(LOOK_INTERVAL),
+            Err(_) => thread::sleep(POLL_INTERVAL),
         }
     };
     warning.inspect(|warning| tracing::warn!("{warning}"));
     if let (Job::Order, Ok(issued)) = (job, outcome) {
-        runtime.audit().record(
-            "certificate",
-            &Actor::default(),
-            &format!("{name} has a new one, until {}", format_time(issued.expires_at)),
-        );
+        let summary = format!("{name} has a new certificate, valid until {}", format_time(issued.expires_at));
+        runtime.audit().record("certificate", &Actor::default(), &summary);
     }
     Some(())
 }
 
 fn job_for(
     record: &Certificate,
-    (config, chosen_at): (&AcmeConfig, u64),
+    config: &AcmeConfig,
+    chosen_at: u64,
     reloaded_at: u64,
     now: u64,
 ) -> Option<Job> {
-    // After a reload or a restart, the operator may have mended the cause.
-    let is_pausing =
+    // A reload or a restart ends the backoff, because the operator may have fixed the cause.
+    let is_backing_off =
         record.failure.as_ref().is_some_and(|failure| now < failure.retry_at && reloaded_at <= failure.at);
-    // Only a choice that is newer than a certificate overrules its authority, or two replicas would take turns for ever.
-    let stands =
+    // A certificate from another CA is replaced only if this replica switched CAs after it was issued. Otherwise two
+    // replicas with different configs would replace each other's certificates forever.
+    let is_acceptable =
         |issued: &&Issued| issued.directory_url == config.directory_url || chosen_at < issued.obtained_at;
-    match record.issued.as_ref().filter(stands).filter(|issued| now < issued.renew_at) {
-        _ if now < record.busy_until || is_pausing => None,
+    match record.issued.as_ref().filter(is_acceptable).filter(|issued| now < issued.renew_at) {
+        _ if now < record.busy_until || is_backing_off => None,
         Some(issued) => (now >= issued.ask_at && issued.directory_url == config.directory_url)
-            .then_some(Job::AskForAdvice),
+            .then_some(Job::PollRenewalInfo),
         None => Some(Job::Order),
     }
 }
 
-/// The failure is as if it were the first, with only the pause that the authority asks for.
+/// A failure has a count of 1 and only the CA's `Retry-After` as its delay. `record_result` adds the backoff.
 async fn order(
     runtime: &Runtime,
     config: &Arc<AcmeConfig>,
@@ -133,64 +130,54 @@ async fn order(
     old: Option<&Issued>,
 ) -> Result<Issued, OrderFailure> {
     tracing::info!("ordering a certificate for {name} from {}", config.directory_url);
-    let authority = AcmeClient { config: config.clone(), pause: Arc::default() };
+    let client =
+        AcmeClient { runtime: runtime.clone(), config: config.clone(), retry_after_secs: Arc::default() };
     let replaced = old.filter(|old| old.directory_url == config.directory_url).map(|old| &old.pair);
-    let issued = authority.order(runtime, name, replaced).await.and_then(|pair| {
+    let issued = client.order(name, replaced).await.and_then(|pair| {
         let usable = resolver::load(&pair).and_then(|_| ari::schedule(pair, &config.directory_url));
         usable.ok_or(Error::Other("the authority sent a certificate that cannot be used".into()))
     });
     issued.map_err(|error| {
         let ((reason, message), at) = (explain(&error), time::now());
-        let retry_at = at + authority.pause.load(Relaxed).min(MAX_RETRY_AFTER);
-        OrderFailure {
-            at,
-            count: 1,
-            retry_at,
-            reason,
-            message: message.replace(char::is_control, " ").chars().take(600).collect(),
-        }
+        let retry_at = at + client.retry_after_secs.load(Relaxed).min(MAX_RETRY_AFTER);
+        let message = message.replace(char::is_control, " ").chars().take(600).collect();
+        OrderFailure { at, count: 1, retry_at, reason, message }
     })
 }
 
-/// Gives the warning, if one is due.
+/// Stores the outcome and releases the lease. Returns a warning to log, if there is one.
 fn record_result(record: &mut Certificate, outcome: &Result<Issued, OrderFailure>) -> Option<String> {
     (record.busy_until, record.proof) = (0, None);
     let earlier = record.failure.take().map_or(0, |failure| failure.count);
     match outcome {
         Ok(issued) => record.issued = Some(issued.clone()),
         Err(failure) => {
-            // A short-lived certificate gets several tries before it ends.
+            // The backoff is capped at a tenth of the lifetime, so that a short-lived certificate gets several
+            // attempts.
             let lifetime =
                 record.issued.as_ref().map(|issued| issued.expires_at.saturating_sub(issued.obtained_at));
-            let pause = (INITIAL_BACKOFF * 4_u64.pow(earlier.min(8)))
-                .min(MAX_BACKOFF)
-                .min(lifetime.map_or(u64::MAX, |lifetime| lifetime / 10 + 1));
-            record.failure = Some(OrderFailure {
-                count: earlier + 1,
-                retry_at: failure.retry_at.max(failure.at + pause),
-                ..failure.clone()
-            });
+            let max_backoff = lifetime.map_or(MAX_BACKOFF, |lifetime| MAX_BACKOFF.min(lifetime / 10 + 1));
+            let backoff = max_backoff.min(INITIAL_BACKOFF * 4_u64.pow(earlier.min(8)));
+            let retry_at = failure.retry_at.max(failure.at + backoff);
+            record.failure = Some(OrderFailure { count: earlier + 1, retry_at, ..failure.clone() });
         }
     }
     record.warning()
 }
 
-/// A word for the metric, and a sentence.
+/// Returns the metric's `reason` label, and a message.
 fn explain(error: &Error) -> (String, String) {
     match error {
         Error::Api(problem) => {
             let kind = problem.r#type.as_deref().unwrap_or_default().rsplit(':').next().unwrap_or_default();
-            let is_about_us = matches!(kind, "connection" | "dns" | "tls" | "unauthorized");
-            let remedy = if is_about_us {
-                "; the name must lead to this gate on port 443, with nothing in between that ends TLS"
-            } else {
-                ""
+            let fix = match kind {
+                "connection" | "dns" | "tls" | "unauthorized" => {
+                    "; the name must lead to this gate on port 443, with nothing in between that ends TLS"
+                }
+                _ => "",
             };
-            let said = problem.detail.as_deref().unwrap_or(kind);
-            (
-                kind.chars().filter(char::is_ascii_alphabetic).take(40).collect(),
-                format!("the authority says \"{said}\"{remedy}"),
-            )
+            let reason = kind.chars().filter(char::is_ascii_alphabetic).take(40).collect();
+            (reason, format!("the authority says \"{}\"{fix}", problem.detail.as_deref().unwrap_or(kind)))
         }
         Error::Other(cause) if cause.is::<NetError>() => {
             ("unreachable".to_owned(), format!("the authority cannot be reached: {cause}"))
@@ -204,21 +191,21 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_pause_grows_with_each_failure_and_heeds_the_authority() {
+    fn backoff_grows_with_each_failure_and_respects_retry_after() {
         let mut record = Certificate::default();
-        let pauses = [0, 0, 0, 0, 0, 0, 9000].map(|asked| {
+        let delays = [0, 0, 0, 0, 0, 0, 9000].map(|retry_after| {
             record_result(
                 &mut record,
                 &Err(OrderFailure {
                     at: 0,
                     count: 1,
-                    retry_at: asked,
+                    retry_at: retry_after,
                     reason: String::new(),
                     message: String::new(),
                 }),
             );
             record.failure.as_ref().unwrap().retry_at
         });
-        assert_eq!(pauses, [60, 240, 960, 3840, 7200, 7200, 9000]);
+        assert_eq!(delays, [60, 240, 960, 3840, 7200, 7200, 9000]);
     }
 }

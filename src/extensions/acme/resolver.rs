@@ -1,4 +1,5 @@
-//! Which certificate a handshake gets. It asks the latest snapshot, so a new one applies at once and drops no connection.
+//! Selects the certificate for a TLS handshake by SNI and ALPN. It reads the latest snapshot, so a new certificate
+//! applies at once and no connection is dropped.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, OnceLock};
@@ -18,8 +19,7 @@ const ACME_TLS_ALPN: &[u8] = b"acme-tls/1";
 
 struct CertResolver {
     runtime: Runtime,
-
-    /// By name, each with the chain that it was made of.
+    /// Parsed certificates by domain, each with the PEM chain that it was parsed from.
     loaded: Mutex<HashMap<String, (String, Arc<CertifiedKey>)>>,
     fallback_cert: OnceLock<Option<Arc<CertifiedKey>>>,
 }
@@ -37,7 +37,7 @@ pub(super) fn load(pair: &CertAndKey) -> Option<Arc<CertifiedKey>> {
     certified(parse_certificates(&pair.chain).ok()?, key).ok().map(Arc::new)
 }
 
-/// With `digest`, it proves to an authority that the name is ours.
+/// With `digest`, this is the TLS-ALPN-01 challenge certificate. Without, it is a placeholder.
 pub(super) fn self_signed(name: &str, digest: Option<&[u8]>) -> Result<CertAndKey, rcgen::Error> {
     let (key, mut params) = (rcgen::KeyPair::generate()?, rcgen::CertificateParams::new([name.to_owned()])?);
     params.distinguished_name.push(rcgen::DnType::CommonName, "tokengate has no certificate yet");
@@ -46,8 +46,8 @@ pub(super) fn self_signed(name: &str, digest: Option<&[u8]>) -> Result<CertAndKe
 }
 
 impl CertResolver {
-    /// For a client that names no known host: `public_url`'s certificate, or else the first.
-    fn of_default_name(&self) -> Option<Arc<CertifiedKey>> {
+    /// The certificate for a client with no SNI or an unknown one: that of `public_url`, or else of the first domain.
+    fn default_cert(&self) -> Option<Arc<CertifiedKey>> {
         let config = &self.runtime.snapshot().config;
         let public = config.server.public_url.as_ref().map(|url| url.authority.host());
         self.issued(config.acme_domains().into_iter().min_by_key(|&name| Some(name) != public)?)
@@ -55,8 +55,8 @@ impl CertResolver {
 
     fn issued(&self, name: &str) -> Option<Arc<CertifiedKey>> {
         let snapshot = self.runtime.snapshot();
-        let (pair, mut loaded) =
-            (&snapshot.state.certificates.get(name)?.issued.as_ref()?.pair, lock(&self.loaded));
+        let pair = &snapshot.state.certificates.get(name)?.issued.as_ref()?.pair;
+        let mut loaded = lock(&self.loaded);
         if loaded.get(name).is_none_or(|(chain, _)| *chain != pair.chain) {
             loaded.insert(name.to_owned(), (pair.chain.clone(), load(pair)?));
         }
@@ -67,15 +67,14 @@ impl CertResolver {
 impl ResolvesServerCert for CertResolver {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         if hello.alpn().is_some_and(|protocols| protocols.eq([ACME_TLS_ALPN])) {
-            return load(
-                self.runtime.snapshot().state.certificates.get(hello.server_name()?)?.proof.as_ref()?,
-            );
+            let snapshot = self.runtime.snapshot();
+            return load(snapshot.state.certificates.get(hello.server_name()?)?.proof.as_ref()?);
         }
-        // Without a stand-in, a balancer's health check would fail, and the authority could never get through.
+        // Without a placeholder, a load balancer's health check would fail, and the CA could never reach the gate.
         let fallback_cert =
             || self.fallback_cert.get_or_init(|| load(&self_signed("tokengate.invalid", None).ok()?)).clone();
-        let asked = hello.server_name().and_then(|name| self.issued(name));
-        asked.or_else(|| self.of_default_name()).or_else(fallback_cert)
+        let by_sni = hello.server_name().and_then(|name| self.issued(name));
+        by_sni.or_else(|| self.default_cert()).or_else(fallback_cert)
     }
 }
 

@@ -1,6 +1,7 @@
-//! Listing, minting and revoking keys.
+//! The JSON API that lists, mints and revokes keys. The dashboard's pages call the same functions.
 
 use axum::Json;
+use axum::response::{IntoResponse, Response};
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -21,7 +22,6 @@ use crate::web::{JsonBody, OkResponse, RoleName, RouteContext, blocking};
 pub const KEYS: &str = "/api/auth/keys";
 
 const PREFIX_LENGTH: usize = 8;
-const MINTED: &str = "minted";
 
 #[derive(Serialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
@@ -124,10 +124,10 @@ impl Key {
             in_url: in_url.then_some(true),
             limits: limits.if_any().map(|limits| KeyLimits {
                 rate: limits.rate.map(String::from),
-                concurrent: limits.concurrent.map(|most| most.get().into()),
+                concurrent: limits.concurrent.map(|max| max.get().into()),
             }),
             networks: to_strings(networks),
-            source: if record.is_some() { MINTED } else { ctx.snapshot.source() },
+            source: if record.is_some() { "minted" } else { ctx.snapshot.source() },
             created_at: record.map(|record| format_time(record.created_at)),
             expires_at: entry.expires_at.map(format_time),
             last_used_at: ctx.last_used(entry).map(format_time),
@@ -135,11 +135,11 @@ impl Key {
     }
 }
 
-pub async fn list(ctx: RouteContext) -> Result<axum::response::Response, ApiError> {
-    // With 100,000 tokens this takes long enough to hold up other requests.
+pub async fn list(ctx: RouteContext) -> Result<Response, ApiError> {
+    // With 100,000 tokens, this takes long enough to stall the worker's other requests.
     blocking(move || {
         let keys: Vec<Key> = all(&ctx.snapshot).into_iter().map(|key| Key::new(&ctx, key)).collect();
-        axum::response::IntoResponse::into_response(Json(keys))
+        Json(keys).into_response()
     })
     .await
 }
@@ -158,26 +158,23 @@ pub async fn delete(ctx: RouteContext) -> Result<Json<OkResponse>, ApiError> {
 
 pub async fn mint(ctx: &RouteContext, new: &NewKey) -> Result<MintedKey, ApiError> {
     if ctx.snapshot.open {
-        return Err(ApiError::forbidden(
-            "Nobody can mint keys while the gate is open; use `tokengate auth add-token`.",
-        ));
+        let message = "Nobody can mint keys while the gate is open; use `tokengate auth add-token`.";
+        return Err(ApiError::forbidden(message));
     }
     let (token, now) = (Token::mint(), time::now());
     let entry = entry_for(new, &token, now)?;
     let stored = ctx.snapshot.has_state();
     if stored {
         let record = KeyRecord::new(&entry, prefix_of(&token), ctx.actor().id, now);
-        let kept = ctx.change_state_as_caller(|changes, _| {
+        let write = ctx.change_state_as_caller(|changes, _| {
             changes.put(record);
             Ok(())
         });
-        kept.await?;
+        write.await?;
     }
     let note = if stored { "" } else { ", not stored" };
-    ctx.record(
-        "mint",
-        &format!("{} ({}), role {}{note}", entry.label, entry.hash.id(), entry.permissions.role),
-    );
+    let summary = format!("{} ({}), role {}{note}", entry.label, entry.hash.id(), entry.permissions.role);
+    ctx.record("mint", &summary);
     Ok(MintedKey::new(ctx, &entry, &token))
 }
 
@@ -191,7 +188,7 @@ impl MintedKey {
             prefix: prefix_of(token).to_owned(),
             link: ctx.client().share_link(entry, token),
             stored,
-            entry: serde_json::from_str(&entry.to_config_line()).ok().filter(|_| !stored),
+            entry: if stored { None } else { serde_json::from_str(&entry.to_config_line()).ok() },
             warnings: ctx.snapshot.config.services.warnings_for(entry),
         }
     }
@@ -202,19 +199,18 @@ pub fn prefix_of(token: &Token) -> &str {
 }
 
 pub fn id_in_path(ctx: &RouteContext) -> String {
-    percent_encoding::percent_decode_str(ctx.rest.split('/').next().unwrap_or_default())
-        .decode_utf8_lossy()
-        .into_owned()
+    let segment = ctx.rest.split('/').next().unwrap_or_default();
+    percent_encoding::percent_decode_str(segment).decode_utf8_lossy().into_owned()
 }
 
-/// The id, if it could be a minted key's. `verb` is what to do in the config otherwise.
+/// Parses the id of a minted key. For a configured token, the error says to `verb` it in the config instead.
 pub fn minted_id(ctx: &RouteContext, id: &str, verb: &str) -> Result<TokenId, ApiError> {
     let id = TokenId::parse(id.as_bytes()).ok_or_else(no_such_key)?;
     let tokens = &ctx.snapshot.config.tokens;
     if tokens.set.by_id(id).is_some() {
         return Err(ApiError::conflict(format!("This token is set in {}; {verb} it there.", tokens.origin)));
     }
-    Some(id).filter(|_| ctx.snapshot.has_state()).ok_or_else(no_such_key)
+    if ctx.snapshot.has_state() { Ok(id) } else { Err(no_such_key()) }
 }
 
 pub async fn revoke(ctx: &RouteContext, id: &str) -> Result<(), ApiError> {
@@ -227,8 +223,7 @@ pub async fn revoke(ctx: &RouteContext, id: &str) -> Result<(), ApiError> {
         changes.remove(id);
         Ok(key.entry.label.clone())
     });
-    let what = format!("{} ({id})", revoked.await?);
-    ctx.record("revoke", &what);
+    ctx.record("revoke", &format!("{} ({id})", revoked.await?));
     Ok(())
 }
 
@@ -237,7 +232,7 @@ pub fn no_such_key() -> ApiError {
 }
 
 fn entry_for(new: &NewKey, token: &Token, now: u64) -> Result<TokenEntry, ApiError> {
-    let name = parse_label(&new.name).map_err(|problem| invalid("name", problem))?;
+    let name = parse_label(&new.name).map_err(|error| invalid("name", error))?;
     if name.is_empty() {
         return Err(invalid("name", "it is empty"));
     }
@@ -251,6 +246,6 @@ fn entry_for(new: &NewKey, token: &Token, now: u64) -> Result<TokenEntry, ApiErr
         tools: read_list("tools", new.tools.as_deref(), parse_tool)?,
         in_url: new.in_url.unwrap_or(false),
     };
-    permissions.check_in_url().map_err(|problem| invalid("permissions", problem))?;
+    permissions.check_in_url().map_err(|error| invalid("permissions", error))?;
     Ok(TokenEntry::new(token.hash(), Some(name), permissions, expires_at))
 }

@@ -1,4 +1,4 @@
-//! Changing a minted key's limits, and rotating it.
+//! The JSON API that changes a minted key's limits and networks, and rotates a key.
 
 use axum::Json;
 use http::StatusCode;
@@ -14,16 +14,16 @@ use crate::state::KeyRecord;
 use crate::util::time::{self, format_time, parse_duration};
 use crate::web::{JsonBody, RouteContext};
 
-const USUAL_GRACE: &str = "1h";
+const DEFAULT_GRACE: &str = "1h";
 
 /// What is left out stays as it is, and null removes it.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct KeyChange {
-    #[serde(default, deserialize_with = "given")]
+    #[serde(default, deserialize_with = "present")]
     #[schema(value_type = Option<KeyLimits>, inline)]
     pub limits: Option<Option<KeyLimits>>,
-    #[serde(default, deserialize_with = "given")]
+    #[serde(default, deserialize_with = "present")]
     #[schema(value_type = Option<Vec<String>>)]
     pub networks: Option<Option<Vec<String>>>,
 }
@@ -51,11 +51,8 @@ pub async fn post_rotation(
 pub async fn limit(ctx: &RouteContext, id: &str, change: &KeyChange) -> Result<Key, ApiError> {
     let id = minted_id(ctx, id, "change")?;
     let limits = change.limits.as_ref().map(|limits| read_limits(limits.as_ref())).transpose()?;
-    let networks = change
-        .networks
-        .as_ref()
-        .map(|list| read_list("networks", list.as_deref(), parse_network))
-        .transpose()?;
+    let read_networks = |list: &Option<Vec<String>>| read_list("networks", list.as_deref(), parse_network);
+    let networks = change.networks.as_ref().map(read_networks).transpose()?;
     let own_address = (ctx.actor().id == Some(id.to_string())).then(|| ctx.client().address());
     let changed = ctx.change_state_as_caller(move |changes, latest| {
         let key = latest.state.keys.get(&id).ok_or_else(no_such_key)?;
@@ -63,9 +60,7 @@ pub async fn limit(ctx: &RouteContext, id: &str, change: &KeyChange) -> Result<K
         new.limits = limits.unwrap_or(new.limits);
         new.networks = networks.unwrap_or(new.networks);
         if own_address.is_some_and(|address| !new.allows_address(address)) {
-            return Err(ApiError::conflict(
-                "That would shut out this very request; use another admin credential.",
-            ));
+            return Err(ApiError::conflict("That would block your address; use another admin credential."));
         }
         changes.put(KeyRecord { limits: new.limits, networks: to_strings(&new.networks), ..key.to_record() });
         let summary = describe_limits(new.limits, &new.networks);
@@ -78,21 +73,20 @@ pub async fn limit(ctx: &RouteContext, id: &str, change: &KeyChange) -> Result<K
 
 pub async fn rotate(ctx: &RouteContext, id: &str, rotation: &Rotation) -> Result<MintedKey, ApiError> {
     let (id, token, now) = (minted_id(ctx, id, "rotate")?, Token::mint(), time::now());
-    let grace = parse_duration(rotation.grace.as_deref().unwrap_or(USUAL_GRACE))
-        .map_err(|problem| invalid("grace", problem))?;
+    let grace = parse_duration(rotation.grace.as_deref().unwrap_or(DEFAULT_GRACE))
+        .map_err(|error| invalid("grace", error))?;
     let expiry = read_expiry(rotation.expires_at.as_deref(), now)?;
     let (hash, prefix, creator) = (token.hash(), prefix_of(&token).to_owned(), ctx.actor().id);
     let rotated = ctx.change_state_as_caller(move |changes, latest| {
         let key = latest.state.keys.get(&id).ok_or_else(no_such_key)?;
         if let Some(successor) = &key.rotated_to {
-            return Err(ApiError::conflict(format!(
-                "This key has been rotated already; rotate its successor, {successor}."
-            )));
+            let message = format!("This key has been rotated already; rotate its successor, {successor}.");
+            return Err(ApiError::conflict(message));
         }
         let old = key.to_record();
         let expires_at = expiry.or(old.expires_at.map(|end| now + end.saturating_sub(old.created_at)));
         let successor = key.entry.successor(hash, expires_at);
-        // A grace never lengthens a key's life.
+        // The grace period never extends the old key's lifetime.
         let end = (now + grace).min(old.expires_at.unwrap_or(u64::MAX));
         if end > now {
             changes.put(KeyRecord { expires_at: Some(end), rotated_to: Some(hash.id().to_string()), ..old });
@@ -103,17 +97,12 @@ pub async fn rotate(ctx: &RouteContext, id: &str, rotation: &Rotation) -> Result
         Ok((successor, end))
     });
     let (successor, end) = rotated.await?;
-    let what = format!(
-        "{} ({id}) ends at {}; its successor is {}",
-        successor.label,
-        format_time(end),
-        successor.hash.id()
-    );
-    ctx.record("rotate", &what);
+    let (label, new_id, end) = (&successor.label, successor.hash.id(), format_time(end));
+    ctx.record("rotate", &format!("{label} ({id}) ends at {end}; its successor is {new_id}"));
     Ok(MintedKey::new(ctx, &successor, &token))
 }
 
-/// Tells null from absent.
-fn given<'de, D: Deserializer<'de>, T: Deserialize<'de>>(from: D) -> Result<Option<T>, D::Error> {
-    T::deserialize(from).map(Some)
+/// Distinguishes a `null` field (`Some(None)`) from an absent one (`None`).
+fn present<'de, D: Deserializer<'de>, T: Deserialize<'de>>(deserializer: D) -> Result<Option<T>, D::Error> {
+    T::deserialize(deserializer).map(Some)
 }

@@ -1,4 +1,4 @@
-//! `client keys`.
+//! The `tokengate client keys` command, which calls the keys API of a running gate.
 
 use clap::{CommandFactory, FromArgMatches, Parser};
 use http::Method;
@@ -38,7 +38,7 @@ enum KeysCommand {
     Limit {
         id: String,
         #[command(flatten)]
-        bounds: BoundsFlags,
+        restrictions: BoundsFlags,
     },
     /// Mint a successor to a key, and let the old one expire
     Rotate {
@@ -58,10 +58,10 @@ enum KeysCommand {
 }
 
 pub fn command() -> ExtensionCommand {
-    let run = |parent: &_, own: &_, sections: &_| {
+    let run = |parent: &_, matches: &_, sections: &_| {
         exit_code(block_on(async {
             let api = ApiClient::from_args(sections, &ApiArgs::from_arg_matches(parent)?)?;
-            run(&api, &KeysCommand::from_arg_matches(own)?).await
+            run(&api, &KeysCommand::from_arg_matches(matches)?).await
         }))
     };
     ExtensionCommand { parent: "client", definition: KeysCommand::command(), run }
@@ -75,21 +75,19 @@ async fn run(api: &ApiClient, command: &KeysCommand) -> CliResult {
         }
         KeysCommand::Create { name, permissions, json } => {
             let minted = api.call(Method::POST, KEYS, Some(new_key(name, permissions))).await?;
-            minted["warnings"].as_array().into_iter().flatten().for_each(|warning| {
-                note(format!(
-                    "warning: {}",
-                    warning.as_str().unwrap_or_default().replace(char::is_control, " ")
-                ))
-            });
+            for warning in minted["warnings"].as_array().into_iter().flatten() {
+                let warning = warning.as_str().unwrap_or_default().replace(char::is_control, " ");
+                note(format!("warning: {warning}"));
+            }
             if *json { print(minted) } else { print_minted(&minted) }
         }
-        KeysCommand::Limit { id, bounds } => {
-            let (limits, networks) = (bounds.limits(), bounds.networks());
+        KeysCommand::Limit { id, restrictions } => {
+            let (limits, networks) = (restrictions.limits(), restrictions.networks());
             let change = json!({ "limits": limits.if_any(), "networks": to_strings(&networks) });
             api.call(Method::PATCH, &path_of(id)?, Some(change)).await?;
             print(match describe_limits(limits, &networks).as_str() {
                 "" => format!("{id} has no limits of its own."),
-                summary => format!("{id} is held to {summary}."),
+                summary => format!("{id} is limited to {summary}."),
             })
         }
         KeysCommand::Rotate { id, grace, expires, json } => {
@@ -111,7 +109,7 @@ fn path_of(id: &str) -> Result<String, CliError> {
 
 fn new_key(name: &str, args: &PermissionArgs) -> Value {
     let mut key = json!({ "name": name, "role": args.role, "expiresAt": args.expires.map(format_time) });
-    // Restrictions that are not set are left out, because an older gate refuses a field that it does not know.
+    // Unset restrictions are omitted, because an older gate rejects unknown fields.
     for (field, value) in args.to_permissions().restrictions() {
         key[if field == "in_url" { "inUrl" } else { field }] = value;
     }
@@ -130,12 +128,8 @@ fn print_minted(minted: &Value) -> CliResult {
     if let Some(link) = minted.get("link") {
         print(format!("Link to share:\n  {}", text(link)))?;
     }
-    match minted.get("entry") {
-        Some(entry) => {
-            print(format!("The gate has no state directory, so add this to auth.admin_tokens:\n  {entry}"))
-        }
-        None => Ok(()),
-    }
+    let Some(entry) = minted.get("entry") else { return Ok(()) };
+    print(format!("The gate has no state directory, so add this to auth.admin_tokens:\n  {entry}"))
 }
 
 fn text(value: &Value) -> String {

@@ -1,4 +1,4 @@
-//! The fields of a request about a key, each read into a valid value or an error that names it.
+//! Validates the fields of a request to the keys API. Each error names the field.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -20,7 +20,7 @@ pub struct KeyLimits {
 }
 
 pub fn read_expiry(text: Option<&str>, now: u64) -> Result<Option<u64>, ApiError> {
-    match text.map(parse_time).transpose().map_err(|problem| invalid("expiry", problem))? {
+    match text.map(parse_time).transpose().map_err(|error| invalid("expiry", error))? {
         Some(expiry) if expiry <= now => Err(invalid("expiry", "it is not in the future")),
         expiry => Ok(expiry),
     }
@@ -28,13 +28,10 @@ pub fn read_expiry(text: Option<&str>, now: u64) -> Result<Option<u64>, ApiError
 
 pub fn read_limits(given: Option<&KeyLimits>) -> Result<Limits, ApiError> {
     let Some(given) = given else { return Ok(Limits::default()) };
-    let rate =
-        given.rate.as_deref().map(Rate::parse).transpose().map_err(|problem| invalid("rate", problem))?;
-    let concurrent =
-        given.concurrent.map(count_of).transpose().map_err(|problem| invalid("concurrency", problem))?;
-    Limits { rate, concurrent }
-        .if_any()
-        .ok_or_else(|| invalid("limits", "they limit nothing; give rate or concurrent, or null"))
+    let rate = given.rate.as_deref().map(Rate::parse).transpose().map_err(|error| invalid("rate", error))?;
+    let concurrent = given.concurrent.map(count_of).transpose();
+    let limits = Limits { rate, concurrent: concurrent.map_err(|error| invalid("concurrency", error))? };
+    limits.if_any().ok_or_else(|| invalid("limits", "none is set; give rate or concurrent, or null"))
 }
 
 pub fn read_list<T>(
@@ -45,9 +42,9 @@ pub fn read_list<T>(
     if list.is_some_and(<[String]>::is_empty) {
         return Err(invalid(field, "the list is empty; leave it out to allow all"));
     }
-    parse_each(list, parse).map_err(|problem| invalid(field, problem))
+    parse_each(list, parse).map_err(|error| invalid(field, error))
 }
 
-pub fn invalid(field: &str, problem: &str) -> ApiError {
-    ApiError::invalid(format!("Check the {field}: {problem}."))
+pub fn invalid(field: &str, reason: &str) -> ApiError {
+    ApiError::invalid(format!("Check the {field}: {reason}."))
 }

@@ -1,4 +1,4 @@
-//! The list of tokens, the busiest first.
+//! The dashboard page that lists tokens, busiest first, with search, status filters and paging.
 
 use axum::response::Response;
 use maud::{Markup, html};
@@ -30,7 +30,7 @@ pub async fn submit(ctx: RouteContext, form: Form) -> Response {
     }
     match async { api::mint(&ctx, &new_page::read(&form)?).await }.await {
         Ok(minted) => new_page::minted_page(&ctx, &minted),
-        Err(problem) => problem.with_body(tokens_page(&ctx, Some((&problem, &form)))),
+        Err(error) => error.with_body(tokens_page(&ctx, Some((&error, &form)))),
     }
 }
 
@@ -40,9 +40,9 @@ fn tokens_page(ctx: &RouteContext, failure: Option<(&ApiError, &Form)>) -> Respo
             h1 { "Tokens" }
             @if !ctx.snapshot.open && failure.is_none() { a .button.primary href="#new" { "New token" } }
         }
-        @if let Some((problem, typed)) = failure {
-            (error_notice(&problem.message))
-            @if !ctx.snapshot.open { (new_page::form(ctx, Some(typed))) (listing(ctx)) }
+        @if let Some((error, submitted)) = failure {
+            (error_notice(&error.message))
+            @if !ctx.snapshot.open { (new_page::form(ctx, Some(submitted))) (listing(ctx)) }
         } @else if ctx.snapshot.open {
             (open_notice())
         } @else {
@@ -54,25 +54,25 @@ fn tokens_page(ctx: &RouteContext, failure: Option<(&ApiError, &Form)>) -> Respo
 }
 
 fn listing(ctx: &RouteContext) -> Markup {
-    let (search, shown) = (ctx.query("q").unwrap_or_default(), ctx.query("show").unwrap_or_default());
-    let (wanted, report, now) = (search.trim().to_lowercase(), UsageReport::of(&ctx.runtime), time::now());
+    let (search, filter) = (ctx.query("q").unwrap_or_default(), ctx.query("show").unwrap_or_default());
+    let (needle, report, now) = (search.trim().to_lowercase(), UsageReport::of(&ctx.runtime), time::now());
     let mut found = api::all(&ctx.snapshot);
     found.retain(|(entry, record)| {
-        wanted.is_empty()
-            || entry.label.to_lowercase().contains(&wanted)
-            || TokenId::parse(wanted.as_bytes()) == Some(entry.hash.id())
-            || record.is_some_and(|record| record.prefix.to_lowercase().starts_with(&wanted))
+        needle.is_empty()
+            || entry.label.to_lowercase().contains(&needle)
+            || TokenId::parse(needle.as_bytes()) == Some(entry.hash.id())
+            || record.is_some_and(|record| record.prefix.to_lowercase().starts_with(&needle))
     });
-    let counts = KeyStatus::ALL
-        .map(|(concern, ..)| found.iter().filter(|&&key| concern.applies(ctx, key, now)).count());
-    let chosen = KeyStatus::ALL.iter().find(|(_, value, _)| *value == shown).map(|&(concern, ..)| concern);
-    found.retain(|&key| chosen.is_none_or(|concern| concern.applies(ctx, key, now)));
+    let count = |status: KeyStatus| found.iter().filter(|&&key| status.applies(ctx, key, now)).count();
+    let counts = KeyStatus::ALL.map(|(status, ..)| count(status));
+    let chosen = KeyStatus::ALL.iter().find(|(_, value, _)| *value == filter).map(|&(status, ..)| status);
+    found.retain(|&key| chosen.is_none_or(|status| status.applies(ctx, key, now)));
     found.sort_by_cached_key(|(entry, _)| report.rank(entry).ok_or(()));
 
     let pages = found.len().div_ceil(ROWS_PER_PAGE).max(1);
     let number = ctx.query("page").and_then(|number| number.parse().ok()).unwrap_or(1).clamp(1, pages);
-    let link = |shown: &str, number: usize| {
-        format!("{}?q={}&show={}&page={number}", ctx.link(TOKENS_PAGE), escape(&search), escape(shown))
+    let link = |filter: &str, number: usize| {
+        format!("{}?q={}&show={}&page={number}", ctx.link(TOKENS_PAGE), escape(&search), escape(filter))
     };
     let rows = html! {
         @for &key in found.iter().skip((number - 1) * ROWS_PER_PAGE).take(ROWS_PER_PAGE) { (row(ctx, &report, key)) }
@@ -80,7 +80,7 @@ fn listing(ctx: &RouteContext) -> Markup {
     html! {
         section .card {
             div .heading {
-                h2 { (count_tokens(found.len())) @if !wanted.is_empty() || chosen.is_some() { " found" } }
+                h2 { (count_tokens(found.len())) @if !needle.is_empty() || chosen.is_some() { " found" } }
                 form .search role="search" {
                     input type="search" name="q" value=(search) placeholder="Name, prefix or id" aria-label="Name, prefix or id";
                     button { "Search" }
@@ -89,8 +89,8 @@ fn listing(ctx: &RouteContext) -> Markup {
             @if chosen.is_some() || counts != [0; 3] {
                 nav .actions.filters aria-label="Filters" {
                     a .button.small href=(link("", 1)) aria-current=[chosen.is_none().then_some("true")] { "All" }
-                    @for ((concern, value, name), count) in KeyStatus::ALL.into_iter().zip(counts).filter(|&(_, count)| count > 0) {
-                        a .button.small href=(link(value, 1)) aria-current=[(chosen == Some(concern)).then_some("true")] {
+                    @for ((status, value, name), count) in KeyStatus::ALL.into_iter().zip(counts).filter(|&(_, count)| count > 0) {
+                        a .button.small href=(link(value, 1)) aria-current=[(chosen == Some(status)).then_some("true")] {
                             (name) " " span .tag.warn { (format_thousands(count as u64)) }
                         }
                     }
@@ -101,25 +101,25 @@ fn listing(ctx: &RouteContext) -> Markup {
             }
             @if pages > 1 {
                 nav .actions aria-label="Pages" {
-                    @if number > 1 { a .button.small href=(link(&shown, number - 1)) { "Previous" } }
+                    @if number > 1 { a .button.small href=(link(&filter, number - 1)) { "Previous" } }
                     span .muted { "Page " (number) " of " (pages) }
-                    @if number < pages { a .button.small href=(link(&shown, number + 1)) { "Next" } }
+                    @if number < pages { a .button.small href=(link(&filter, number + 1)) { "Next" } }
                 }
             }
         }
     }
 }
 
-fn row(ctx: &RouteContext, report: &UsageReport<'_>, listed @ (entry, _): KeyRow<'_>) -> Markup {
+fn row(ctx: &RouteContext, report: &UsageReport<'_>, key @ (entry, _): KeyRow<'_>) -> Markup {
     html! {
         tr {
             td .name {
                 a href=(token_page::link(ctx, entry.hash.id())) { (entry.label) }
-                p .hint { (token_page::rights(entry)) }
+                p .hint { (token_page::describe_permissions(entry)) }
             }
             (report.token(entry).cells())
-            td .tight data-label="Expires" { (expiry(ctx, listed)) }
-            td .tight data-label="Last used" { (last_use(ctx, listed)) }
+            td .tight data-label="Expires" { (expiry(ctx, key)) }
+            td .tight data-label="Last used" { (last_use(ctx, key)) }
         }
     }
 }

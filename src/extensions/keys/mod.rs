@@ -1,4 +1,4 @@
-//! Minted keys: tokens that an admin makes at run time, and that live in the state.
+//! API keys that an admin mints at run time and that are stored in the state: their routes, pages and CLI command.
 
 mod api;
 mod change;

@@ -1,4 +1,4 @@
-//! Creating a token, and the one page that shows it.
+//! The dashboard's form for creating a token, and the page that shows the new token once.
 
 use axum::response::Response;
 use maud::{Markup, html};
@@ -25,15 +25,15 @@ const LIFETIMES: &[(&str, &str)] = &[
     ("never", "never"),
 ];
 
-/// `failed` is what was typed the last time, which is kept.
+/// `failed` is a submission that was rejected. Its values are filled in again.
 pub fn form(ctx: &RouteContext, failed: Option<&Form>) -> Markup {
-    let typed = |name: &str| failed.and_then(|form| form.get(name));
+    let submitted = |name: &str| failed.and_then(|form| form.get(name));
     let choice = |name: &str, label: &str, options: &[(&str, &str)]| {
         html! {
             div .field {
                 label for=(name) { (label) }
                 select id=(name) name=(name) {
-                    @for (value, text) in options { option value=(value) selected[typed(name).as_deref() == Some(value)] { (text) } }
+                    @for (value, text) in options { option value=(value) selected[submitted(name).as_deref() == Some(value)] { (text) } }
                 }
             }
         }
@@ -45,32 +45,32 @@ pub fn form(ctx: &RouteContext, failed: Option<&Form>) -> Markup {
                 div .columns {
                     div .field {
                         label for="name" { "Name" }
-                        input #name name="name" value=[typed("name")] maxlength="200" autocomplete="off" required;
+                        input #name name="name" value=[submitted("name")] maxlength="200" autocomplete="off" required;
                     }
                     (choice("role", "Role", ROLES))
                     (choice("expires", "Expires", LIFETIMES))
                     div .field {
                         label for="paths" { "Only under " span .muted { "(optional)" } }
-                        input #paths name="paths" value=[typed("paths")] placeholder="/api, /status" autocomplete="off";
+                        input #paths name="paths" value=[submitted("paths")] placeholder="/api, /status" autocomplete="off";
                     }
                     @if !ctx.snapshot.config.services.named.is_empty() {
                         div .field {
                             label for="services" { "Only for services " span .muted { "(optional)" } }
-                            input #services name="services" value=[typed("services")] autocomplete="off" autocapitalize="off"
+                            input #services name="services" value=[submitted("services")] autocomplete="off" autocapitalize="off"
                                 placeholder=[ctx.snapshot.config.services.named.keys().next()];
                         }
                     }
                     @if ctx.snapshot.config.services.has_body_policy {
                         div .field {
                             label for="tools" { "Only for tools " span .muted { "(optional)" } }
-                            input #tools name="tools" value=[typed("tools")] placeholder="search, fetch" autocomplete="off" autocapitalize="off";
+                            input #tools name="tools" value=[submitted("tools")] placeholder="search, fetch" autocomplete="off" autocapitalize="off";
                         }
                     }
                 }
-                (bounds_fields(&typed))
+                (limit_fields(&submitted))
                 div .field {
-                    label .choice { input type="checkbox" name="inUrl" checked[typed("inUrl").is_some()]; " Make a link to share" }
-                    p .hint { "The token then also works in a URL. Hold it to paths or services, and below admin." }
+                    label .choice { input type="checkbox" name="inUrl" checked[submitted("inUrl").is_some()]; " Make a link to share" }
+                    p .hint { "The token then also works in a URL. It needs paths or services, and a role below admin." }
                 }
                 button .primary { "Create token" }
             }
@@ -78,7 +78,8 @@ pub fn form(ctx: &RouteContext, failed: Option<&Form>) -> Markup {
     }
 }
 
-pub fn bounds_fields(typed: &dyn Fn(&str) -> Option<String>) -> Markup {
+/// The inputs for rate, concurrency and networks. `submitted` gives an input's value by its name.
+pub fn limit_fields(submitted: &dyn Fn(&str) -> Option<String>) -> Markup {
     let fields =
         [("rate", "Rate", "60/m"), ("concurrent", "At once", "4"), ("networks", "Only from", "10.0.0.0/8")];
     html! {
@@ -86,43 +87,40 @@ pub fn bounds_fields(typed: &dyn Fn(&str) -> Option<String>) -> Markup {
             @for (name, label, example) in fields {
                 div .field {
                     label for=(name) { (label) " " span .muted { "(optional)" } }
-                    input id=(name) name=(name) value=[typed(name)] placeholder={ "such as " (example) } autocomplete="off" autocapitalize="off";
+                    input id=(name) name=(name) value=[submitted(name)] placeholder={ "such as " (example) } autocomplete="off" autocapitalize="off";
                 }
             }
         }
     }
 }
 
-pub fn typed_limits(form: &Form) -> Result<Option<KeyLimits>, ApiError> {
+pub fn form_limits(form: &Form) -> Result<Option<KeyLimits>, ApiError> {
     let filled = |name: &str| form.get(name).filter(|text| !text.trim().is_empty());
-    let concurrent = filled("concurrent")
-        .as_deref()
-        .map(parse_count)
-        .transpose()
-        .map_err(|problem| invalid("concurrency", problem))?;
-    let limits = KeyLimits { rate: filled("rate"), concurrent: concurrent.map(|most| most.get().into()) };
+    let concurrent = filled("concurrent").as_deref().map(parse_count).transpose();
+    let concurrent = concurrent.map_err(|error| invalid("concurrency", error))?;
+    let limits = KeyLimits { rate: filled("rate"), concurrent: concurrent.map(|max| max.get().into()) };
     Ok(Some(limits).filter(|limits| limits.rate.is_some() || limits.concurrent.is_some()))
 }
 
-pub fn typed_list(form: &Form, name: &str) -> Option<Vec<String>> {
+pub fn form_list(form: &Form, name: &str) -> Option<Vec<String>> {
     let items = form.text(name);
     let items = items.split(',').map(str::trim).filter(|item| !item.is_empty()).map(String::from);
     Some(items.collect()).filter(|items: &Vec<String>| !items.is_empty())
 }
 
 pub fn read(form: &Form) -> Result<NewKey, ApiError> {
-    let invalid = |problem: &str| invalid("form", problem);
+    let invalid = |error: &str| invalid("form", error);
     let lifetime =
         form.get("expires").filter(|choice| choice != "never").as_deref().map(parse_duration).transpose();
-    let list = |name: &str| typed_list(form, name);
+
     Ok(NewKey {
         name: form.text("name"),
         role: Some(Role::parse(&form.text("role")).map_err(invalid)?),
-        paths: list("paths"),
-        services: list("services"),
-        tools: list("tools"),
-        limits: typed_limits(form)?,
-        networks: list("networks"),
+        paths: form_list(form, "paths"),
+        services: form_list(form, "services"),
+        tools: form_list(form, "tools"),
+        limits: form_limits(form)?,
+        networks: form_list(form, "networks"),
         in_url: Some(form.get("inUrl").is_some()),
         expires_at: lifetime.map_err(invalid)?.map(|seconds| format_time(time::now() + seconds)),
     })

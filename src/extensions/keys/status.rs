@@ -1,4 +1,4 @@
-//! What about a token should catch an operator's eye.
+//! Classifies a token as expiring, expired or unused, and renders the dashboard's badges for that.
 
 use maud::{Markup, html};
 
@@ -6,8 +6,8 @@ use super::api::KeyRow;
 use crate::util::time;
 use crate::web::{RouteContext, relative_time};
 
-const SOON: u64 = 14 * 86_400;
-const LONG_UNUSED: u64 = 30 * 86_400;
+const EXPIRING_WITHIN: u64 = 14 * 86_400;
+const UNUSED_AFTER: u64 = 30 * 86_400;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum KeyStatus {
@@ -17,7 +17,7 @@ pub enum KeyStatus {
 }
 
 impl KeyStatus {
-    /// Each with its value in a query, and its name on a page.
+    /// Each status, with its value in the query string and its label on the page.
     pub const ALL: [(Self, &'static str, &'static str); 3] = [
         (Self::Expiring, "expiring", "Expiring"),
         (Self::Unused, "unused", "Unused"),
@@ -25,31 +25,31 @@ impl KeyStatus {
     ];
 
     pub fn applies(self, ctx: &RouteContext, (entry, record): KeyRow<'_>, now: u64) -> bool {
-        // The use of a configured token is known only since the start.
+        // The last use of a configured token is known only since the gate started.
         let known_since = record.map_or(ctx.runtime.started_at(), |record| record.created_at);
         match self {
             Self::Expired => !entry.is_live(now),
-            Self::Expiring => entry.is_live(now) && !entry.is_live(now + SOON),
+            Self::Expiring => entry.is_live(now) && !entry.is_live(now + EXPIRING_WITHIN),
             Self::Unused => {
-                entry.is_live(now) && ctx.last_used(entry).unwrap_or(known_since) + LONG_UNUSED <= now
+                entry.is_live(now) && ctx.last_used(entry).unwrap_or(known_since) + UNUSED_AFTER <= now
             }
         }
     }
 }
 
-pub fn expiry(ctx: &RouteContext, listed @ (entry, _): KeyRow<'_>) -> Markup {
+pub fn expiry(ctx: &RouteContext, key @ (entry, _): KeyRow<'_>) -> Markup {
     html! {
         @match entry.expires_at {
             None => span .muted { "never" },
-            Some(_) if KeyStatus::Expired.applies(ctx, listed, time::now()) => span .tag.bad { "expired" },
-            Some(end) if KeyStatus::Expiring.applies(ctx, listed, time::now()) => span .tag.warn { (relative_time(end)) },
+            Some(_) if KeyStatus::Expired.applies(ctx, key, time::now()) => span .tag.bad { "expired" },
+            Some(end) if KeyStatus::Expiring.applies(ctx, key, time::now()) => span .tag.warn { (relative_time(end)) },
             Some(end) => (relative_time(end)),
         }
     }
 }
 
-pub fn last_use(ctx: &RouteContext, listed @ (entry, record): KeyRow<'_>) -> Markup {
-    let is_unused = KeyStatus::Unused.applies(ctx, listed, time::now());
+pub fn last_use(ctx: &RouteContext, key @ (entry, record): KeyRow<'_>) -> Markup {
+    let is_unused = KeyStatus::Unused.applies(ctx, key, time::now());
     html! {
         span .tag[is_unused] .warn[is_unused] .muted[!is_unused && ctx.last_used(entry).is_none()] {
             @match (ctx.last_used(entry), record) {

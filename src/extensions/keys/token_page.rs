@@ -1,11 +1,11 @@
-//! One token: its use, and limiting, rotating and revoking it.
+//! The dashboard page of one token: its usage, and the forms to limit, rotate and revoke it.
 
 use axum::response::Response;
 use maud::{Markup, html};
 
-use super::api::{self, KeyRow, no_such_key};
+use super::api::{self, no_such_key};
 use super::change::{self, KeyChange, Rotation};
-use super::new_page::{bounds_fields, minted_page, typed_limits, typed_list};
+use super::new_page::{form_limits, form_list, limit_fields, minted_page};
 use super::status::{expiry, last_use};
 use crate::credential::TokenId;
 use crate::policy::{Permissions, Source, TokenEntry, to_strings};
@@ -15,15 +15,15 @@ use crate::web::{
 };
 
 pub const REVOKE_PAGE: &str = "/auth/tokens/revoke";
-const GRACES: [(&str, &str); 4] =
+const GRACE_PERIODS: [(&str, &str); 4] =
     [("1h", "for an hour"), ("1d", "for a day"), ("7d", "for a week"), ("0s", "no longer")];
 
 pub fn link(ctx: &RouteContext, id: TokenId) -> String {
     format!("{}?id={id}", ctx.link(TOKENS_PAGE))
 }
 
-/// `read · for llm · only /api`
-pub fn rights(entry: &TokenEntry) -> String {
+/// A one-line summary, such as `read · for llm · only /api`.
+pub fn describe_permissions(entry: &TokenEntry) -> String {
     let Permissions { role, services, paths, tools, networks, in_url, limits: _ } = &entry.permissions;
     let parts = [
         Some(role.to_string()),
@@ -38,23 +38,22 @@ pub fn rights(entry: &TokenEntry) -> String {
 
 pub fn show(ctx: &RouteContext, id: &str, failure: Option<(&ApiError, &Form)>) -> Response {
     let id = TokenId::parse(id.as_bytes());
-    let Some(listed @ (entry, record)) =
-        api::all(&ctx.snapshot).into_iter().find(|(entry, _)| Some(entry.hash.id()) == id)
-    else {
-        return dead_end(ctx, "No such token", &no_such_key());
+    let found = api::all(&ctx.snapshot).into_iter().find(|(entry, _)| Some(entry.hash.id()) == id);
+    let Some(key @ (entry, record)) = found else {
+        return key_error_page(ctx, "No such token", &no_such_key());
     };
-    let figures = UsageReport::of(&ctx.runtime).token(entry);
+    let usage = UsageReport::of(&ctx.runtime).token(entry);
     let content = html! {
         h1 { (entry.label) }
-        @if let Some((problem, _)) = failure { (error_notice(&problem.message)) }
-        @else if ctx.query("saved").is_some() { p .notice role="status" { "The limits are saved, and in force." } }
+        @if let Some((error, _)) = failure { (error_notice(&error.message)) }
+        @else if ctx.query("saved").is_some() { p .notice role="status" { "The limits are saved." } }
         section .card aria-label="Facts" {
             dl .facts {
-                div { dt { "Rights" } dd { (rights(entry)) } }
-                div { dt { "Open now" } dd { (figures.open_now()) } }
-                div { dt { "Limits" } dd { (figures.meters()) } }
-                div { dt { "Expires" } dd { (expiry(ctx, listed)) } }
-                div { dt { "Last used" } dd { (last_use(ctx, listed)) } }
+                div { dt { "Rights" } dd { (describe_permissions(entry)) } }
+                div { dt { "Open now" } dd { (usage.open_now()) } }
+                div { dt { "Limits" } dd { (usage.meters()) } }
+                div { dt { "Expires" } dd { (expiry(ctx, key)) } }
+                div { dt { "Last used" } dd { (last_use(ctx, key)) } }
                 div { dt { "Id" } dd { code { (entry.hash.id()) } } }
                 @if let Some(record) = record {
                     div { dt { "Prefix" } dd { code { (record.prefix) "…" } } }
@@ -62,8 +61,8 @@ pub fn show(ctx: &RouteContext, id: &str, failure: Option<(&ApiError, &Form)>) -
                 }
             }
         }
-        (chart(&figures.hour))
-        @if record.is_some() { (forms(ctx, entry, failure.map(|(_, form)| form))) } @else { (commands(ctx, listed)) }
+        (chart(&usage.hour))
+        @if record.is_some() { (forms(ctx, entry, failure.map(|(_, form)| form))) } @else { (cli_instructions(ctx, entry)) }
     };
     page(ctx, Layout::Tab(TOKENS_PAGE), &entry.label, content)
 }
@@ -75,28 +74,26 @@ pub async fn submit(ctx: &RouteContext, id: &str, form: &Form) -> Response {
             return Ok(minted_page(ctx, &minted));
         }
         let change =
-            KeyChange { limits: Some(typed_limits(form)?), networks: Some(typed_list(form, "networks")) };
+            KeyChange { limits: Some(form_limits(form)?), networks: Some(form_list(form, "networks")) };
         let key = change::limit(ctx, id, &change).await?;
         Ok(see_other(&format!("{}?id={}&saved=1", ctx.link(TOKENS_PAGE), key.id)))
     };
-    done.await.unwrap_or_else(|problem: ApiError| problem.with_body(show(ctx, id, Some((&problem, form)))))
+    done.await.unwrap_or_else(|error: ApiError| error.with_body(show(ctx, id, Some((&error, form)))))
 }
 
 pub async fn confirm_revoke(ctx: RouteContext) -> Response {
     let id = ctx.query("id").unwrap_or_default();
-    let Some(key) =
-        TokenId::parse(id.as_bytes()).and_then(|id| Some(&ctx.snapshot.state.keys.get(&id)?.entry))
-    else {
-        return dead_end(&ctx, "Not revoked", &no_such_key());
+    let Some(key) = TokenId::parse(id.as_bytes()).and_then(|id| ctx.snapshot.state.keys.get(&id)) else {
+        return key_error_page(&ctx, "Not revoked", &no_such_key());
     };
     let content = html! {
         section .card {
             h1 { "Revoke this token?" }
-            p { strong { (key.label) } " stops working at once, with its sign-ins and open streams. This cannot be undone." }
+            p { strong { (key.entry.label) } " stops working at once, with its sign-ins and open streams. This cannot be undone." }
             form .actions method="post" {
                 input type="hidden" name="id" value=(id);
                 button .danger.primary { "Revoke token" }
-                a .button href=(link(&ctx, key.hash.id())) { "Cancel" }
+                a .button href=(link(&ctx, key.entry.hash.id())) { "Cancel" }
             }
         }
     };
@@ -106,18 +103,18 @@ pub async fn confirm_revoke(ctx: RouteContext) -> Response {
 pub async fn revoke(ctx: RouteContext, form: Form) -> Response {
     match api::revoke(&ctx, &form.text("id")).await {
         Ok(()) => see_other(&format!("{}?revoked=1", ctx.link(TOKENS_PAGE))),
-        Err(problem) => dead_end(&ctx, "Not revoked", &problem),
+        Err(error) => key_error_page(&ctx, "Not revoked", &error),
     }
 }
 
-fn dead_end(ctx: &RouteContext, title: &str, problem: &ApiError) -> Response {
-    problem_page(ctx, title, problem, ("Back to tokens", ctx.link(TOKENS_PAGE)))
+fn key_error_page(ctx: &RouteContext, title: &str, error: &ApiError) -> Response {
+    problem_page(ctx, title, error, ("Back to tokens", ctx.link(TOKENS_PAGE)))
 }
 
 fn forms(ctx: &RouteContext, entry: &TokenEntry, failed: Option<&Form>) -> Markup {
     let current = |name: &str| match name {
         "rate" => entry.permissions.limits.rate.map(String::from),
-        "concurrent" => entry.permissions.limits.concurrent.map(|most| most.to_string()),
+        "concurrent" => entry.permissions.limits.concurrent.map(|max| max.to_string()),
         _ => to_strings(&entry.permissions.networks).map(|names| names.join(", ")),
     };
     let action = link(ctx, entry.hash.id());
@@ -125,7 +122,7 @@ fn forms(ctx: &RouteContext, entry: &TokenEntry, failed: Option<&Form>) -> Marku
         section .card {
             h2 { "Limits" }
             form method="post" action=(action) {
-                (bounds_fields(&|name| failed.and_then(|form| form.get(name)).or_else(|| current(name))))
+                (limit_fields(&|name| failed.and_then(|form| form.get(name)).or_else(|| current(name))))
                 button .primary { "Save limits" }
             }
         }
@@ -135,7 +132,7 @@ fn forms(ctx: &RouteContext, entry: &TokenEntry, failed: Option<&Form>) -> Marku
             form method="post" action=(action) {
                 div .field.slim {
                     label for="grace" { "The old token keeps working" }
-                    select #grace name="grace" { @for (value, text) in GRACES { option value=(value) { (text) } } }
+                    select #grace name="grace" { @for (value, text) in GRACE_PERIODS { option value=(value) { (text) } } }
                 }
                 div .actions {
                     button { "Rotate" }
@@ -146,10 +143,10 @@ fn forms(ctx: &RouteContext, entry: &TokenEntry, failed: Option<&Form>) -> Marku
     }
 }
 
-/// The gate never writes its config, so for a token that is set there it can only say how.
-fn commands(ctx: &RouteContext, (entry, _): KeyRow<'_>) -> Markup {
+/// The gate never writes its config, so for a configured token the page only explains how to rotate or revoke it.
+fn cli_instructions(ctx: &RouteContext, entry: &TokenEntry) -> Markup {
     let tokens = &ctx.snapshot.config.tokens;
-    let file = ctx.runtime.config_file().filter(|_| tokens.source == Some(Source::File));
+    let file = if tokens.source == Some(Source::File) { ctx.runtime.config_file() } else { None };
     html! {
         section .card {
             h2 { "Rotate or revoke" }
@@ -157,7 +154,7 @@ fn commands(ctx: &RouteContext, (entry, _): KeyRow<'_>) -> Markup {
                 p { "This token is set in the config file, where its limits are too. On the gate's machine:" }
                 @for verb in ["rotate", "revoke"] {
                     div .snippet {
-                        pre id=(verb) { "tokengate auth " (verb) "-token " (entry.hash.id()) " --config " (quoted(&file.to_string_lossy())) }
+                        pre id=(verb) { "tokengate auth " (verb) "-token " (entry.hash.id()) " --config " (shell_quote(&file.to_string_lossy())) }
                     }
                 }
             } @else {
@@ -167,8 +164,7 @@ fn commands(ctx: &RouteContext, (entry, _): KeyRow<'_>) -> Markup {
     }
 }
 
-/// For a shell.
-fn quoted(word: &str) -> String {
+fn shell_quote(word: &str) -> String {
     let is_plain = word.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c));
     if is_plain { word.to_owned() } else { format!("'{}'", word.replace('\'', r"'\''")) }
 }

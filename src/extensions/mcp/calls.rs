@@ -1,9 +1,9 @@
-//! What the body of one request asks of an MCP server.
+//! Classifies MCP methods as read-only or not, and normalizes names for comparison.
 
 use crate::policy::{Call, Calls};
 
-/// They change nothing beyond the caller's own session.
-const READING: [&str; 23] = [
+/// Methods that change nothing beyond the caller's own session.
+const READ_ONLY_METHODS: [&str; 23] = [
     "initialize",
     "ping",
     "server/discover",
@@ -30,17 +30,17 @@ const READING: [&str; 23] = [
 ];
 
 impl Calls {
-    /// Any but `tools/call`.
+    /// Records a method other than `tools/call`.
     pub(super) fn add_method(&mut self, method: &str) {
         self.may_list_tools |= method == "tools/list";
         self.subscribes |= method == "subscriptions/listen";
-        if !READING.contains(&method) {
+        if !READ_ONLY_METHODS.contains(&method) {
             self.list.push(Call::Unknown(method.into()));
         }
     }
 }
 
-/// A name as the loosest of servers might match it.
+/// Reduces a name to what the most lenient server might compare: cut at NUL, case-folded, letters and digits only.
 pub fn normalize_name(name: &str) -> Vec<u8> {
     let start = name.split('\0').next().unwrap_or_default();
     let folded = crate::policy::fold_case(start.as_bytes());

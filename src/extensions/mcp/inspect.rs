@@ -1,4 +1,4 @@
-//! Takes in the body of a request to an MCP endpoint, and answers in JSON-RPC's form where that fails.
+//! Buffers and parses the body of a request to an MCP endpoint, and renders errors as JSON-RPC.
 
 use axum::Json;
 use axum::body::Body;
@@ -16,25 +16,25 @@ use crate::web::read_body;
 
 const MAX_MESSAGE_SIZE: usize = 4 * 1024 * 1024;
 
-/// So that the audit log can name them all.
+/// The limit on distinct calls in a batch, so that the audit log can name them all.
 const MAX_NAMES: usize = 16;
 
 const PARSE_ERROR: i32 = -32700;
 const INVALID_REQUEST: i32 = -32600;
 
-/// The calls, and the body to send on in place of the one that was read.
+/// Returns the calls in the request, and a body to forward in place of the consumed one.
 pub async fn read(head: &mut Head, body: Body) -> Result<(Calls, Body), ApiError> {
     if AccessRequest::new(Target::Service, head.method.clone(), b"/", &head.headers).action.websocket {
         return Err(ApiError::invalid("A WebSocket must be opened with GET."));
     }
     let bytes = read_body(body, MAX_MESSAGE_SIZE).await?;
     let mut calls = match (&head.method, bytes.is_empty()) {
-        (&Method::POST, _) => message::read_calls(&head.headers, &bytes).map_err(|why| match why {
-            ParseError::Encoding => ApiError::new(415, "invalid_request", why.to_string()),
-            ParseError::NotJson => ApiError::new(400, "parse_error", why.to_string()),
-            _ => ApiError::invalid(why.to_string()),
+        (&Method::POST, _) => message::read_calls(&head.headers, &bytes).map_err(|error| match error {
+            ParseError::Encoding => ApiError::new(415, "invalid_request", error.to_string()),
+            ParseError::NotJson => ApiError::new(400, "parse_error", error.to_string()),
+            _ => ApiError::invalid(error.to_string()),
         })?,
-        // The older transport answers on this stream, and the newer resumes one.
+        // The legacy SSE transport sends its responses on a GET stream, and Streamable HTTP resumes a stream with GET.
         (method, true) => Calls { may_list_tools: method == Method::GET, ..Calls::default() },
         (_, false) => return Err(ApiError::invalid("A message must be sent with POST.")),
     };
@@ -43,12 +43,11 @@ pub async fn read(head: &mut Head, body: Body) -> Result<(Calls, Body), ApiError
     if calls.list.len() > MAX_NAMES {
         return Err(ApiError::invalid(format!("A batch may name {MAX_NAMES} different tools.")));
     }
-    // Or the proxy would drop what the body was read by.
-    if head
-        .headers
-        .items("connection")
-        .any(|name| name.get(..8).is_some_and(|start| start.eq_ignore_ascii_case(b"content-")))
-    {
+    // The proxy strips the headers that `Connection` names, so the server would not see those that the body was parsed
+    // by.
+    let is_content_header =
+        |name: &[u8]| name.get(..8).is_some_and(|start| start.eq_ignore_ascii_case(b"content-"));
+    if head.headers.items("connection").any(is_content_header) {
         return Err(ApiError::invalid(ParseError::Encoding.to_string()));
     }
     if calls.may_list_tools {
@@ -61,22 +60,22 @@ pub async fn read(head: &mut Head, body: Body) -> Result<(Calls, Body), ApiError
     Ok((calls, bytes.into()))
 }
 
-/// Gives a refusal of a call the body that a client passes on to its caller.
+/// Turns the 403 for a call into a JSON-RPC error, which an MCP client passes on to its user.
 pub fn rewrite_denial(response: &mut Response, denied: &Denied) {
     let Some(calls) = denied.request.calls.as_deref().filter(|calls| !calls.list.is_empty()) else {
         return;
     };
-    let problem = ApiError::from(denied.reason);
-    if problem.status == 403 {
-        // A client would ask for more scope. If that can help, OAuth says so.
+    let error = ApiError::from(denied.reason);
+    if error.status == 403 {
+        // The challenge would make a client ask for more scope. The OAuth extension adds it where that can help.
         response.headers_mut().remove(WWW_AUTHENTICATE);
-        as_json_rpc(response, &problem, &calls.id);
+        as_json_rpc(response, &error, &calls.id);
     }
 }
 
-pub fn as_json_rpc(response: &mut Response, problem: &ApiError, id: &Value) {
-    let code = if problem.error == "parse_error" { PARSE_ERROR } else { INVALID_REQUEST };
-    let error = json!({ "jsonrpc": "2.0", "id": id, "error": { "code": code, "message": problem.message } });
+pub fn as_json_rpc(response: &mut Response, error: &ApiError, id: &Value) {
+    let code = if error.error == "parse_error" { PARSE_ERROR } else { INVALID_REQUEST };
+    let body = json!({ "jsonrpc": "2.0", "id": id, "error": { "code": code, "message": error.message } });
     response.headers_mut().remove(CONTENT_LENGTH);
-    *response.body_mut() = problem.with_body(Json(error)).into_body();
+    *response.body_mut() = error.with_body(Json(body)).into_body();
 }

@@ -1,4 +1,5 @@
-//! Reads a JSON-RPC message, or a batch of them, and refuses whatever a server might read in another way.
+//! Parses a JSON-RPC message or batch into the calls that it makes. Anything that a server might parse differently is
+//! rejected (parser differentials).
 
 use std::collections::HashSet;
 use std::fmt;
@@ -13,6 +14,7 @@ use crate::message::Headers;
 use crate::policy::{Call, Calls, fold_case, parse_tool};
 
 const TOOLS_CALL: &str = "tools/call";
+const MESSAGE_KEYS: [&str; 6] = ["jsonrpc", "id", "method", "params", "result", "error"];
 const MAX_BATCH_SIZE: usize = 1000;
 const MAX_KEYS: usize = 1000;
 const MAX_ID_LEN: usize = 1024;
@@ -27,10 +29,11 @@ pub enum ParseError {
     NotJsonRpc,
     #[error("A key or the method is repeated, or is spelt so that servers would read it in different ways.")]
     Ambiguous,
-    #[error("A call must name its tool in params.name, plainly.")]
+    #[error("A call must name its tool in params.name, as a plain string.")]
     NoTool,
 }
 
+/// Returns the calls that a POST makes, according to its body and its `Mcp-Method` and `Mcp-Name` headers.
 pub fn read_calls(headers: &Headers, body: &[u8]) -> Result<Calls, ParseError> {
     check_encoding(headers)?;
     let text = str::from_utf8(body).map_err(|_| ParseError::NotJson)?;
@@ -41,89 +44,78 @@ pub fn read_calls(headers: &Headers, body: &[u8]) -> Result<Calls, ParseError> {
         if !(1..=MAX_BATCH_SIZE).contains(&batch.len()) {
             return Err(ParseError::NotJsonRpc);
         }
-        batch.into_iter().try_for_each(|message| add(&mut calls, message).map(drop))?;
+        batch.into_iter().try_for_each(|message| add_message(&mut calls, message).map(drop))?;
     } else {
-        let id = add(&mut calls, whole)?.filter(|id| id.get().len() <= MAX_ID_LEN);
+        let id = add_message(&mut calls, whole)?.filter(|id| id.get().len() <= MAX_ID_LEN);
         calls.id = id.and_then(|id| serde_json::from_str(id.get()).ok()).unwrap_or_default();
     }
-    add_claims(&mut calls, headers)?;
+    add_header_calls(&mut calls, headers)?;
     Ok(calls)
 }
 
-/// Servers decode by the charset, and some read a form or gzip.
+/// Accepts only uncompressed UTF-8 JSON. Servers decode by the charset, and some accept a form or gzip.
 fn check_encoding(headers: &Headers) -> Result<(), ParseError> {
-    let mut parts = headers
-        .only("content-type")
-        .ok_or(ParseError::Encoding)?
-        .split(|&byte| byte == b';')
-        .map(<[u8]>::trim_ascii);
-    let is_utf8 = |part: &[u8]| {
-        ["", "charset=utf-8", "charset=\"utf-8\""]
-            .iter()
-            .any(|fine| part.eq_ignore_ascii_case(fine.as_bytes()))
-    };
+    const PARAMETERS: [&[u8]; 3] = [b"", b"charset=utf-8", b"charset=\"utf-8\""];
+    let content_type = headers.only("content-type").ok_or(ParseError::Encoding)?;
+    let mut parts = content_type.split(|&byte| byte == b';').map(<[u8]>::trim_ascii);
+    let is_utf8 = |part: &[u8]| PARAMETERS.iter().any(|allowed| part.eq_ignore_ascii_case(allowed));
     let is_json =
         parts.next().is_some_and(|kind| kind.eq_ignore_ascii_case(b"application/json")) && parts.all(is_utf8);
     let is_plain = headers.items("content-encoding").all(|coding| coding.eq_ignore_ascii_case(b"identity"));
     if is_json && is_plain { Ok(()) } else { Err(ParseError::Encoding) }
 }
 
-/// Gives the message's id.
-fn add<'a>(calls: &mut Calls, message: &'a RawValue) -> Result<Option<&'a RawValue>, ParseError> {
+/// Adds one message's call to `calls`, and returns the message's id.
+fn add_message<'a>(calls: &mut Calls, message: &'a RawValue) -> Result<Option<&'a RawValue>, ParseError> {
     let message = Members::of(message)?;
-    if message
-        .0
-        .iter()
-        .any(|(key, _)| !["jsonrpc", "id", "method", "params", "result", "error"].contains(&key.as_str()))
-    {
+    if message.0.iter().any(|(key, _)| !MESSAGE_KEYS.contains(&key.as_str())) {
         return Err(ParseError::Ambiguous);
     }
-    let is_answer = message.get("result").is_some() || message.get("error").is_some();
+    let is_response = message.get("result").is_some() || message.get("error").is_some();
     let params =
         message.get("params").filter(|params| params.get() != "null").map(Members::of).transpose()?;
-    match message.get("method").map(name_in) {
-        // To a question of the server's.
-        None if is_answer => {}
-        Some(Some(method)) if !is_answer && &*method == TOOLS_CALL => {
+    match message.get("method").map(parse_name) {
+        // The client's response to a request from the server.
+        None if is_response => {}
+        Some(Some(method)) if !is_response && &*method == TOOLS_CALL => {
             let params = params.ok_or(ParseError::NoTool)?;
-            if params
-                .0
-                .iter()
-                .any(|(key, _)| key == "__proto__" || (key != "name" && normalize_name(key) == b"name"))
-            {
+            let shadows_name =
+                |key: &str| key == "__proto__" || (key != "name" && normalize_name(key) == b"name");
+            if params.0.iter().any(|(key, _)| shadows_name(key)) {
                 return Err(ParseError::Ambiguous);
             }
-            calls.list.push(Call::Tool(params.get("name").and_then(name_in).ok_or(ParseError::NoTool)?));
+            calls.list.push(Call::Tool(params.get("name").and_then(parse_name).ok_or(ParseError::NoTool)?));
         }
-        Some(Some(method)) if normalize_name(&method) == normalize_name(TOOLS_CALL) => {
-            return Err(ParseError::Ambiguous);
-        }
-        Some(Some(method)) if !is_answer => calls.add_method(&method),
+        Some(Some(method)) if is_like_call(&method) => return Err(ParseError::Ambiguous),
+        Some(Some(method)) if !is_response => calls.add_method(&method),
         _ => return Err(ParseError::NotJsonRpc),
     }
     Ok(message.get("id"))
 }
 
-fn name_in(value: &RawValue) -> Option<Box<str>> {
+/// Whether a lenient server might take `method` for `tools/call`.
+fn is_like_call(method: &str) -> bool {
+    normalize_name(method) == normalize_name(TOOLS_CALL)
+}
+
+fn parse_name(value: &RawValue) -> Option<Box<str>> {
     let text: String = serde_json::from_str(value.get()).ok()?;
     parse_tool(&text).ok().filter(|name| **name == *text)
 }
 
-/// A server may go by these headers, so what they claim must be allowed too.
-fn add_claims(calls: &mut Calls, headers: &Headers) -> Result<(), ParseError> {
-    let claims_a_call = headers
-        .all("mcp-method")
-        .any(|method| normalize_name(&String::from_utf8_lossy(method)) == normalize_name(TOOLS_CALL));
-    if !claims_a_call && !calls.list.iter().any(|call| matches!(call, Call::Tool(_))) {
+/// A server may route by `Mcp-Method` and `Mcp-Name` instead of the body, so the tools that they name are authorized
+/// too.
+fn add_header_calls(calls: &mut Calls, headers: &Headers) -> Result<(), ParseError> {
+    let header_names_call =
+        headers.all("mcp-method").any(|name| is_like_call(&String::from_utf8_lossy(name)));
+    if !header_names_call && !calls.list.iter().any(|call| matches!(call, Call::Tool(_))) {
         return Ok(());
     }
     for name in headers.all("mcp-name") {
         let encoded = name.strip_prefix(b"=?base64?").and_then(|rest| rest.strip_suffix(b"?="));
         let name = encoded.map_or(Some(name.to_vec()), |encoded| STANDARD.decode(encoded).ok());
-        let tool = name
-            .and_then(|name| parse_tool(str::from_utf8(&name).ok()?).ok())
-            .map(Call::Tool)
-            .ok_or(ParseError::NoTool)?;
+        let tool = name.and_then(|name| parse_tool(str::from_utf8(&name).ok()?).ok());
+        let tool = Call::Tool(tool.ok_or(ParseError::NoTool)?);
         if calls.list.last() != Some(&tool) {
             calls.list.push(tool);
         }
@@ -131,16 +123,16 @@ fn add_claims(calls: &mut Calls, headers: &Headers) -> Result<(), ParseError> {
     Ok(())
 }
 
-/// An object's members, with their values left unread.
+/// The members of a JSON object, with their values unparsed.
 struct Members<'a>(Vec<(String, &'a RawValue)>);
 
 impl<'a> Members<'a> {
     fn of(object: &'a RawValue) -> Result<Self, ParseError> {
         let members: Self = serde_json::from_str(object.get()).map_err(|_| ParseError::NotJsonRpc)?;
-        // Go matches keys in any case, and parsers differ on which of two counts.
+        // Go matches keys case-insensitively, and parsers differ on which of two duplicate keys wins.
         let mut seen = HashSet::new();
-        let is_clear = members.0.iter().all(|(key, _)| seen.insert(fold_case(key.as_bytes()).into_owned()));
-        if is_clear { Ok(members) } else { Err(ParseError::Ambiguous) }
+        let is_unique = members.0.iter().all(|(key, _)| seen.insert(fold_case(key.as_bytes()).into_owned()));
+        if is_unique { Ok(members) } else { Err(ParseError::Ambiguous) }
     }
 
     fn get(&self, name: &str) -> Option<&'a RawValue> {

@@ -1,4 +1,5 @@
-//! An MCP server's tools, each with its own role. The gate judges a call by its body, and lists only what may be called.
+//! Per-tool authorization for MCP servers. The gate authorizes each call by its JSON-RPC body, and filters `tools/list`
+//! down to the tools that the caller may call.
 
 mod calls;
 mod inspect;

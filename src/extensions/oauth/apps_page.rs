@@ -1,4 +1,4 @@
-//! Connected apps: one's own, or everybody's for an admin.
+//! The "Connected apps" page, which lists and revokes OAuth grants: the caller's own, or all of them for an admin.
 
 use axum::response::Response;
 use maud::html;
@@ -48,7 +48,7 @@ pub async fn revoke(ctx: RouteContext, form: Form) -> Response {
     let back = ctx.link(APPS_PAGE);
     match remove(&ctx, form.text("id")).await {
         Ok(()) => see_other(&format!("{back}?revoked=1")),
-        Err(problem) => problem_page(&ctx, "Not revoked", &problem, ("Back to connected apps", back)),
+        Err(error) => problem_page(&ctx, "Not revoked", &error, ("Back to connected apps", back)),
     }
 }
 
@@ -60,7 +60,7 @@ async fn remove(ctx: &RouteContext, id: String) -> Result<(), ApiError> {
     Ok(())
 }
 
-/// The live grants that the visitor may see, newest first.
+/// The live grants that the caller may see, newest first, each with its grantor.
 fn visible(ctx: &RouteContext) -> Vec<(&Grant, Caller)> {
     let (own_id, now) = (ctx.actor().id, time::now());
     let grants = ctx.snapshot.state.grants.oldest_first().rev().map(|grant| &**grant);

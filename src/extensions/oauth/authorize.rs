@@ -1,4 +1,4 @@
-//! An authorization request, from checking it to the redirect that answers it.
+//! Validates an OAuth authorization request, and builds the redirect that carries the code or the error.
 
 use serde::{Deserialize, Serialize};
 
@@ -16,7 +16,7 @@ use crate::state::{Fingerprint, Grant, random_id};
 use crate::util::time;
 use crate::web::RouteContext;
 
-/// What a code holds. Nothing is stored until it is used.
+/// The contents of a sealed authorization code. Nothing is stored until the code is redeemed.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Code {
     pub grant: Grant,
@@ -25,69 +25,66 @@ pub(super) struct Code {
     pub expires_at: u64,
 }
 
-/// A request whose client and redirect URI are good, so that it is safe to answer it there.
-pub struct Request {
+/// An authorization request whose client and redirect URI are valid, so that redirecting there is safe.
+pub struct AuthorizationRequest {
     pub client: OauthClient,
     pub trust: ClientTrust,
     pub redirect_host: String,
-    /// What to say of it, if it is on the person's own device.
+    /// Describes the redirect's target on the consent page, if the target is on the user's own device.
     pub locality: Option<&'static str>,
-    /// Whether the redirect would start a program, which only the person's own click may do.
+    /// Whether the redirect would launch a native app, which must happen only after the user's click.
     pub opens_an_app: bool,
     redirect_uri: String,
     issuer: String,
     parameters: Parameters,
 }
 
-/// What the client asks of the caller.
+/// The access that the client requests, limited to what the user can grant.
 pub struct RequestedAccess {
     pub scope: Role,
-    /// Whether the person may give `admin` besides.
+    /// Whether the consent page may offer `admin` as well.
     pub offers_admin: bool,
     pub resource: String,
     pub service: Option<Box<str>>,
     challenge: String,
 }
 
-impl Request {
-    /// A problem here is for the person to read. It must never be sent to the redirect URI.
+impl AuthorizationRequest {
+    /// An error from this function is shown to the user. It must never be sent to the redirect URI (open redirect).
     pub async fn read(ctx: &RouteContext) -> Result<Self, ApiError> {
         let parameters = Parameters::parse(ctx.query.as_bytes());
         let invalid = |error: OauthError| ApiError::invalid(error.description);
         let (client, trust) = clients::find(ctx, parameters.require("client_id").map_err(invalid)?).await?;
-        let redirect_uri = match (parameters.get("redirect_uri").map_err(invalid)?, &client.redirect_uris[..])
-        {
+        let given_uri = parameters.get("redirect_uri").map_err(invalid)?;
+        let redirect_uri = match (given_uri, &client.redirect_uris[..]) {
             (Some(uri), _) => uri.to_owned(),
             (None, [only]) => only.clone(),
             (None, _) => return Err(ApiError::invalid("redirect_uri is missing.")),
         };
         let redirect = Redirect::parse(&redirect_uri)
-            .map_err(|problem| ApiError::invalid(format!("The app cannot be answered: {problem}.")))?;
+            .map_err(|error| ApiError::invalid(format!("The app's request is invalid: {error}.")))?;
         let redirect_host = redirect.shown();
-        if !client.redirect_uris.iter().any(|registered| Redirect::fits(registered, &redirect_uri)) {
-            let remedy = match trust {
+        if !client.redirect_uris.iter().any(|uri| Redirect::matches_registered(uri, &redirect_uri)) {
+            let fix = match trust {
                 ClientTrust::Configured => "Add it to the app's redirect_uris in auth.oauth.clients",
                 _ => "Remove the connector from the app and add it again",
             };
             return Err(ApiError::invalid(format!(
-                "The redirect URI, at {redirect_host}, is not one that this app has registered. {remedy}."
+                "The redirect URI, at {redirect_host}, is not one that this app has registered. {fix}."
             )));
         }
         let opens_an_app = matches!(redirect, Redirect::App(_));
         let locality = match redirect {
-            Redirect::Web(site, _) => site.is_loopback().then_some("a program on this computer"),
+            Redirect::Web(origin, _) => origin.is_loopback().then_some("a program on this computer"),
             Redirect::App(_) => Some("whichever program on this device opens such links"),
         };
         let issuer = settings(ctx)?.issuer.to_string();
         Ok(Self { client, trust, redirect_host, locality, opens_an_app, redirect_uri, issuer, parameters })
     }
 
-    pub fn requested_access(
-        &self,
-        ctx: &RouteContext,
-        caller: &Caller,
-    ) -> Result<RequestedAccess, OauthError> {
+    pub fn access(&self, ctx: &RouteContext, caller: &Caller) -> Result<RequestedAccess, OauthError> {
         let parameters = &self.parameters;
+        // Rejects a repeated `state`.
         parameters.get("state")?;
         if parameters.require("response_type")? != "code" {
             return Err(OauthError::new("unsupported_response_type", "response_type must be code."));
@@ -100,43 +97,36 @@ impl Request {
         }
         let resource = parameters.resource(&ctx.snapshot.config)?.unwrap_or_else(|| self.issuer.clone());
         let service = Resource::find(&ctx.snapshot.config, &resource).and_then(|resource| resource.service);
-        let at = ctx.snapshot.config.services.get(service.as_deref().unwrap_or(DEFAULT_SERVICE));
-        let most = at.and_then(|service| max_grantable_role(caller, service)).ok_or_else(|| {
+        let target = ctx.snapshot.config.services.get(service.as_deref().unwrap_or(DEFAULT_SERVICE));
+        let max_role = target.and_then(|service| max_grantable_role(caller, service)).ok_or_else(|| {
             OauthError::new("access_denied", "The person who consents may not use that service.")
         })?;
-        let scope = parameters.scope(most)?.unwrap_or(most.min(Role::Write));
-        Ok(RequestedAccess {
-            scope,
-            offers_admin: most == Role::Admin && scope == Role::Write,
-            resource,
-            service,
-            challenge: challenge.to_owned(),
-        })
+        let scope = parameters.scope(max_role)?.unwrap_or(max_role.min(Role::Write));
+        let offers_admin = max_role == Role::Admin && scope == Role::Write;
+        Ok(RequestedAccess { scope, offers_admin, resource, service, challenge: challenge.to_owned() })
     }
 
-    /// Where to send the browser, with a code.
+    /// Returns the URL to redirect the browser to, with an authorization code.
     pub fn approve(
         &self,
         ctx: &RouteContext,
         caller: &Caller,
-        requested_access: RequestedAccess,
+        access: RequestedAccess,
     ) -> Result<String, OauthError> {
         let (OauthConfig { code_lifetime, refresh_token_lifetime, .. }, now) = (settings(ctx)?, time::now());
+        let grantor = as_grantor(&ctx.snapshot, caller).ok_or_else(|| {
+            OauthError::new("access_denied", "A JWT cannot give consent; sign in with another credential.")
+        })?;
         let grant = Grant {
             id: random_id(),
             client: Fingerprint::of(&self.client.id),
             client_is_configured: self.trust == ClientTrust::Configured,
             client_name: self.client.name.clone(),
             redirect_host: self.redirect_host.clone(),
-            grantor: as_grantor(&ctx.snapshot, caller).ok_or_else(|| {
-                OauthError::new(
-                    "access_denied",
-                    "A JWT cannot give consent; sign in with another credential.",
-                )
-            })?,
-            scope: requested_access.scope,
-            resource: requested_access.resource,
-            service: requested_access.service,
+            grantor,
+            scope: access.scope,
+            resource: access.resource,
+            service: access.service,
             created_at: now,
             expires_at: now + refresh_token_lifetime,
             generation: 0,
@@ -144,9 +134,8 @@ impl Request {
         };
         ctx.record("consent", &grant.to_string());
         let (redirect_uri, expires_at) = (self.redirect_uri.clone(), now + code_lifetime);
-        let code = Code { grant, redirect_uri, challenge: requested_access.challenge, expires_at };
-        let code = ctx.seal(AUTHORIZATION_CODE, &code)?;
-        Ok(self.answer(&[("code", &code)]))
+        let code = Code { grant, redirect_uri, challenge: access.challenge, expires_at };
+        Ok(self.redirect_url(&[("code", &ctx.seal(AUTHORIZATION_CODE, &code)?)]))
     }
 
     pub fn deny(&self) -> String {
@@ -154,10 +143,10 @@ impl Request {
     }
 
     pub fn fail(&self, error: &OauthError) -> String {
-        self.answer(&[("error", error.code), ("error_description", &error.description)])
+        self.redirect_url(&[("error", error.code), ("error_description", &error.description)])
     }
 
-    fn answer(&self, pairs: &[(&str, &str)]) -> String {
+    fn redirect_url(&self, pairs: &[(&str, &str)]) -> String {
         let mut query = form_urlencoded::Serializer::new(String::new());
         query.extend_pairs(pairs).append_pair("iss", &self.issuer);
         query.extend_pairs(self.parameters.get("state").ok().flatten().map(|state| ("state", state)));

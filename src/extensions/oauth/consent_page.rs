@@ -1,9 +1,9 @@
-//! The page on which a signed-in person lets an app act for them.
+//! The OAuth consent page, on which a signed-in user allows or denies an app's authorization request.
 
 use axum::response::Response;
 use maud::html;
 
-use super::authorize::{Request, RequestedAccess};
+use super::authorize::{AuthorizationRequest, RequestedAccess};
 use super::clients::ClientTrust;
 use super::protocol::AUTHORIZE;
 use crate::auth::Caller;
@@ -22,68 +22,62 @@ pub async fn submit(ctx: RouteContext, form: Form) -> Response {
     respond(&ctx, Some(&form)).await
 }
 
-/// Signing in comes first, so that a stranger can make the gate neither fetch a document nor redirect anywhere.
+/// Requires a sign-in first, so that an anonymous client can trigger neither a document fetch nor a redirect.
 async fn respond(ctx: &RouteContext, posted: Option<&Form>) -> Response {
     if ctx.snapshot.open {
-        let why = "The gate is open, so there is nobody to give consent, and no app needs it.";
-        return refuse(ctx, &ApiError::forbidden(why));
+        let message = "The gate is open, so there is nobody to give consent, and no app needs it.";
+        return not_connected_page(ctx, &ApiError::forbidden(message));
     }
     let Some(caller) = &ctx.caller else {
         let here = format!("{}?{}", ctx.link(AUTHORIZE), ctx.query);
         return see_other(&format!("{}?next={}", ctx.link(LOGIN), escape(&here)));
     };
-    let request = match Request::read(ctx).await {
+    let audit = ctx.runtime.audit();
+    let request = match AuthorizationRequest::read(ctx).await {
         Ok(request) => request,
-        Err(problem) => {
-            ctx.runtime.audit().record_limited("consent_refused", &ctx.actor(), || redact(&problem.message));
-            return refuse(ctx, &problem);
+        Err(error) => {
+            audit.record_limited("consent_refused", &ctx.actor(), || redact(&error.message));
+            return not_connected_page(ctx, &error);
         }
     };
-    let answer = match (request.requested_access(ctx, caller), posted) {
-        (Ok(requested_access), None) => return consent_page(ctx, caller, &request, &requested_access),
-        (Ok(mut requested_access), Some(form)) if form.text("decision") == "allow" => {
-            if requested_access.offers_admin && form.get("admin").is_some() {
-                requested_access.scope = Role::Admin;
+    let location = match (request.access(ctx, caller), posted) {
+        (Ok(access), None) => return consent_page(ctx, caller, &request, &access),
+        (Ok(mut access), Some(form)) if form.text("decision") == "allow" => {
+            if access.offers_admin && form.get("admin").is_some() {
+                access.scope = Role::Admin;
             }
-            request.approve(ctx, caller, requested_access).unwrap_or_else(|error| request.fail(&error))
+            request.approve(ctx, caller, access).unwrap_or_else(|error| request.fail(&error))
         }
         (Ok(_), Some(_)) => request.deny(),
         (Err(error), _) => {
-            ctx.runtime
-                .audit()
-                .record_limited("consent_refused", &ctx.actor(), || error.description.to_string());
+            audit.record_limited("consent_refused", &ctx.actor(), || error.description.to_string());
             if request.opens_an_app {
-                return refuse(ctx, &ApiError::invalid(error.description));
+                return not_connected_page(ctx, &ApiError::invalid(error.description));
             }
             request.fail(&error)
         }
     };
-    see_other(&answer)
+    see_other(&location)
 }
 
-fn refuse(ctx: &RouteContext, problem: &ApiError) -> Response {
-    problem_page(ctx, "Not connected", problem, ("Go to the dashboard", ctx.link(DASHBOARD)))
+fn not_connected_page(ctx: &RouteContext, error: &ApiError) -> Response {
+    problem_page(ctx, "Not connected", error, ("Go to the dashboard", ctx.link(DASHBOARD)))
 }
 
 fn consent_page(
     ctx: &RouteContext,
     caller: &Caller,
-    request: &Request,
-    requested_access: &RequestedAccess,
+    request: &AuthorizationRequest,
+    access: &RequestedAccess,
 ) -> Response {
-    let service =
-        ctx.snapshot.config.services.get(requested_access.service.as_deref().unwrap_or(DEFAULT_SERVICE));
-    let own_tools = service.and_then(|service| caller.permissions_at(&service.name)?.tools.as_deref());
+    let service = ctx.snapshot.config.services.get(access.service.as_deref().unwrap_or(DEFAULT_SERVICE));
+    let listed_tools = service.and_then(|service| caller.permissions_at(&service.name)?.tools.as_deref());
     let tools_for = |role: Role| -> String {
         let Some(tools) = service.and_then(Tools::of) else { return String::new() };
-        let names =
-            own_tools.map_or_else(|| tools.roles.keys().collect(), |names| names.iter().collect::<Vec<_>>());
-        names
-            .into_iter()
-            .filter(|name| tools.role_of(name) == role)
-            .map(|name| &**name)
-            .collect::<Vec<_>>()
-            .join(", ")
+        let mut names: Vec<_> =
+            listed_tools.map_or_else(|| tools.roles.keys().cloned().collect(), <[_]>::to_vec);
+        names.retain(|name| tools.role_of(name) == role);
+        names.join(", ")
     };
     let [reading, writing, dangerous] = [Role::Read, Role::Write, Role::Admin].map(tools_for);
     let content = html! {
@@ -91,16 +85,16 @@ fn consent_page(
             h1 { "Connect " bdi { (request.client.name) } "?" }
             p { "It asks to act for you, " strong { (caller.display_name()) } "." }
             dl .facts.stacked {
-                div { dt { "On" } dd { (requested_access.resource) } }
+                div { dt { "On" } dd { (access.resource) } }
                 div {
                     dt { "It may" }
                     dd { span .tag { "read" } " see what is there" @if !reading.is_empty() { ", and call " (reading) } }
-                    @if requested_access.scope >= Role::Write && own_tools.is_none() {
+                    @if access.scope >= Role::Write && listed_tools.is_none() {
                         dd { span .tag { "write" } " make changes, and call " @if dangerous.is_empty() { "any tool" } @else { "any tool but " (dangerous) } }
-                    } @else if requested_access.scope >= Role::Write && !writing.is_empty() {
+                    } @else if access.scope >= Role::Write && !writing.is_empty() {
                         dd { span .tag { "write" } " call " (writing) }
                     }
-                    @if requested_access.scope == Role::Admin && !dangerous.is_empty() { dd { span .tag.bad { "admin" } " also call " (dangerous) } }
+                    @if access.scope == Role::Admin && !dangerous.is_empty() { dd { span .tag.bad { "admin" } " also call " (dangerous) } }
                 }
                 div {
                     dt { "Access goes to" }
@@ -113,7 +107,7 @@ fn consent_page(
                 ClientTrust::Registered => p .notice.warning { "The app chose its own name. Allow it only if you just asked to connect it." },
             }
             form method="post" {
-                @if requested_access.offers_admin && !dangerous.is_empty() {
+                @if access.offers_admin && !dangerous.is_empty() {
                     div .field { label .choice { input type="checkbox" name="admin"; " Also let it call " (dangerous) } }
                 }
                 div .actions {

@@ -1,6 +1,5 @@
-//! OAuth access tokens: checked against the snapshot alone, and never worth more than their grantor.
+//! Authenticates OAuth access tokens against the snapshot. A token never has more permissions than its grantor.
 
-use crate::policy::BodyPolicy;
 use std::hash::DefaultHasher;
 use std::sync::Arc;
 
@@ -15,13 +14,13 @@ use crate::config::{DEFAULT_SERVICE, Service};
 use crate::credential::{SealContext, Session, TokenHash, TokenId};
 use crate::extensions::mcp::{LEGACY_SSE_PATHS, Tools};
 use crate::extensions::password::account;
-use crate::policy::{Permissions, Role, TokenEntry};
+use crate::policy::{BodyPolicy, Permissions, Role, TokenEntry};
 use crate::state::{Account, Fingerprint, Grant, Grantor};
 
 pub const ACCESS_TOKEN: SealContext =
     SealContext { prefix: "tg_at_", info: "tokengate oauth access token v1" };
 
-/// What an access token holds.
+/// The contents of a sealed access token.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct AccessToken {
     pub grant: String,
@@ -29,7 +28,7 @@ pub struct AccessToken {
     pub expires_at: u64,
 }
 
-/// A client that acts for its grantor.
+/// The credential of an OAuth client that acts for its grantor.
 struct Delegation {
     token: AccessToken,
     grantor: Caller,
@@ -43,11 +42,11 @@ impl Authenticator for AccessTokens {
     fn authenticate_token(&self, ctx: &RequestContext<'_>, token: &[u8], _: &TokenHash) -> Option<Caller> {
         let RequestContext { snapshot, client, now, .. } = *ctx;
         let token = snapshot.secrets().open_json::<AccessToken>(ACCESS_TOKEN, token, u64::MAX, now)?;
-        // A named service is known by its host, but `default` is also whatever else another proxy asks about.
+        // A named service is identified by its host, but under forward auth `default` also stands for any unknown host.
         let is_for_default = snapshot.state.grant(&token.grant)?.service.is_none();
-        let is_elsewhere =
-            is_for_default && !client.site().is_service_origin && is_forwarded_for_another_site(&client);
-        if now >= token.expires_at || is_elsewhere {
+        let is_wrong_host =
+            is_for_default && !client.site().is_service_origin && is_for_another_host(&client);
+        if now >= token.expires_at || is_wrong_host {
             return None;
         }
         Some(Caller::new(resolve(snapshot, token, now)?, None))
@@ -58,10 +57,10 @@ impl Authenticator for AccessTokens {
     }
 }
 
-/// On the grant's present terms, whether or not the token has expired.
+/// Builds the credential from the grant's and the grantor's current state. Does not check the token's own expiry.
 fn resolve(snapshot: &Snapshot, token: AccessToken, now: u64) -> Option<Arc<dyn Credential>> {
     let grant = snapshot.state.grant(&token.grant)?;
-    let paths = Resource::find(&snapshot.config, &grant.resource)?.with_second_paths(&snapshot.config);
+    let paths = Resource::find(&snapshot.config, &grant.resource)?.with_related_paths(&snapshot.config);
     let service = grant.service.clone().unwrap_or(DEFAULT_SERVICE.into());
     let grantor = grantor_of(snapshot, grant, now)?;
     let permissions = grantor.permissions().iter().map(|entry| entry.delegated(token.scope)).collect();
@@ -106,22 +105,21 @@ impl Credential for Delegation {
     }
 
     fn is_expired_for_stream(&self, stream_path: Option<&[u8]>, now: u64) -> bool {
-        // The older transport's session lives and dies with this stream, and its results arrive there.
-        now >= self.token.expires_at
-            && !stream_path.is_some_and(|path| {
-                path.strip_suffix(b"/").unwrap_or(path).ends_with(LEGACY_SSE_PATHS[0].as_bytes())
-            })
+        // The legacy SSE stream is exempt, because the MCP session ends with that stream and all results arrive on it.
+        let is_legacy_stream =
+            |path: &[u8]| path.strip_suffix(b"/").unwrap_or(path).ends_with(LEGACY_SSE_PATHS[0].as_bytes());
+        now >= self.token.expires_at && !stream_path.is_some_and(is_legacy_stream)
     }
 }
 
-/// The most that `person` can let an app do at `service`. Only a tool can need an admin's consent.
-pub fn max_grantable_role(person: &Caller, service: &Service) -> Option<Role> {
-    let permissions = person.permissions_at(&service.name)?;
-    let most_needed = Tools::of(service).map_or(Role::Write, |tools| match &permissions.tools {
-        Some(theirs) => theirs.iter().map(|tool| tools.role_of(tool)).fold(Role::Write, Role::max),
+/// The highest role that `grantor` can grant to an app at `service`. It is `admin` only if a tool requires that.
+pub fn max_grantable_role(grantor: &Caller, service: &Service) -> Option<Role> {
+    let permissions = grantor.permissions_at(&service.name)?;
+    let max_required = Tools::of(service).map_or(Role::Write, |tools| match &permissions.tools {
+        Some(names) => names.iter().map(|tool| tools.role_of(tool)).fold(Role::Write, Role::max),
         None => tools.required_role(None),
     });
-    Some(permissions.role.min(most_needed))
+    Some(permissions.role.min(max_required))
 }
 
 /// The highest role that a new consent could give the client that was denied. `None` if the caller is not an OAuth client.
@@ -131,24 +129,23 @@ pub fn max_role_by_consent(denied: &Denied, service: &Service) -> Option<Role> {
     Some(allowed.and_then(|()| max_grantable_role(&grantor, service)).unwrap_or(Role::Read))
 }
 
-/// How a grant remembers who gave it.
+/// The record of `caller` that a grant stores. `None` if this kind of credential cannot give consent.
 pub fn as_grantor(snapshot: &Snapshot, caller: &Caller) -> Option<Grantor> {
     #[cfg(feature = "oidc")]
     if let Some(user) = crate::extensions::oidc::user_for_grant(snapshot, caller) {
         return Some(Grantor::Sso { user });
     }
-    let account = caller
-        .downcast_ref::<Account>()
-        .map(|account| Grantor::Account { generation: account.generation.clone() });
-    account.or_else(|| caller.downcast_ref::<TokenEntry>().map(|_| Grantor::Token { id: caller.id() }))
+    match caller.downcast_ref::<Account>() {
+        Some(account) => Some(Grantor::Account { generation: account.generation.clone() }),
+        None => caller.downcast_ref::<TokenEntry>().map(|_| Grantor::Token { id: caller.id() }),
+    }
 }
 
-/// Who stands behind a grant, on today's terms. `None` if the grant is dead.
+/// The grantor, with their current permissions. `None` if the grant has expired, or its client or grantor is gone.
 pub fn grantor_of(snapshot: &Snapshot, grant: &Grant, now: u64) -> Option<Caller> {
-    let oauth = snapshot.config.extensions.get::<OauthConfig>().filter(|_| now < grant.expires_at)?;
-    if grant.client_is_configured
-        && !oauth.clients.iter().any(|client| Fingerprint::of(&client.id) == grant.client)
-    {
+    let clients = &snapshot.config.extensions.get::<OauthConfig>()?.clients;
+    let has_client = || clients.iter().any(|client| Fingerprint::of(&client.id) == grant.client);
+    if now >= grant.expires_at || (grant.client_is_configured && !has_client()) {
         return None;
     }
     let credential: Arc<dyn Credential> = match &grant.grantor {
@@ -164,8 +161,8 @@ pub fn grantor_of(snapshot: &Snapshot, grant: &Grant, now: u64) -> Option<Caller
     Some(Caller::new(credential, None))
 }
 
-/// Whether a proxy asks on behalf of a host other than `public_url`'s. Some leave the port out.
-fn is_forwarded_for_another_site(client: &ClientInfo<'_>) -> bool {
+/// Whether `X-Forwarded-Host` names a host other than that of `public_url`. Some proxies omit the port.
+fn is_for_another_host(client: &ClientInfo<'_>) -> bool {
     let first = client.headers.text(ClientInfo::FORWARDED_HOST).and_then(|hosts| hosts.split(',').next());
     let is_public = (client.config.server.public_url.as_ref().zip(first.map(str::trim)))
         .is_some_and(|(url, host)| url.has_host(host) || host.eq_ignore_ascii_case(url.authority.host()));

@@ -1,8 +1,10 @@
-//! Keeping grants in the state.
+//! Adds, rotates and removes the OAuth grants in the state.
+
+use std::fmt;
 
 use crate::state::{ChangeSet, Grant, RecordId, State};
 
-/// Beyond this many, a grantor's oldest grant makes way.
+/// At this limit, a new grant evicts the grantor's oldest.
 const MAX_GRANTS_PER_OWNER: usize = 100;
 const MAX_ROTATIONS_KEPT: usize = 16;
 
@@ -22,9 +24,9 @@ impl Grant {
 
 impl ChangeSet {
     pub fn add_grant(&mut self, state: &State, grant: Grant) {
-        let theirs = state.grants_by_owner.list_of(&grant.grantor.owner());
-        if theirs.len() >= MAX_GRANTS_PER_OWNER {
-            self.remove_grant(state, &theirs[0].id);
+        let owned = state.grants_by_owner.list_of(&grant.grantor.owner());
+        if owned.len() >= MAX_GRANTS_PER_OWNER {
+            self.remove_grant(state, &owned[0].id);
         }
         self.put(grant);
     }
@@ -34,8 +36,8 @@ impl ChangeSet {
     }
 }
 
-impl std::fmt::Display for Grant {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+impl fmt::Display for Grant {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { client_name, redirect_host, scope, resource, .. } = self;
         write!(formatter, "{client_name} at {redirect_host}, {scope} on {resource}")
     }

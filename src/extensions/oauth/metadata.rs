@@ -1,4 +1,4 @@
-//! The two documents by which a client finds its way: RFC 9728 and RFC 8414.
+//! The OAuth discovery documents: protected resource metadata (RFC 9728) and authorization server metadata (RFC 8414).
 
 use axum::Json;
 use serde_json::{Value, json};
@@ -19,7 +19,7 @@ pub const GRANT_TYPES: [&str; 2] = ["authorization_code", "refresh_token"];
 
 pub async fn resource(ctx: RouteContext) -> Result<Json<Value>, ApiError> {
     let oauth = settings(&ctx)?;
-    let (origin, base) = site_of(&ctx.client(), oauth);
+    let (origin, base) = resource_base(&ctx.client(), oauth);
     let resource = origin + if ctx.rest.is_empty() { base } else { &ctx.rest };
     Resource::find(&ctx.snapshot.config, &resource)
         .ok_or_else(|| ApiError::not_found("That is not a resource of this gate."))?;
@@ -56,12 +56,12 @@ pub async fn server(ctx: RouteContext) -> Result<Json<Value>, ApiError> {
     Ok(Json(document))
 }
 
-/// The origin and sub-path of the resources that `client` is at.
-pub(super) fn site_of<'a>(client: &ClientInfo<'_>, oauth: &'a OauthConfig) -> (String, &'a str) {
+/// The origin and base path of the resources on the host that `client` addresses.
+pub(super) fn resource_base<'a>(client: &ClientInfo<'_>, oauth: &'a OauthConfig) -> (String, &'a str) {
     let scheme = if oauth.issuer.https { "https" } else { "http" };
     let seen = client.host().and_then(|host| BaseUrl::parse(&format!("{scheme}://{host}")).ok());
-    match seen.filter(|site| client.site().is_service_origin && client.config.has_site(site, None)) {
-        Some(site) => (site.origin(), ""),
+    match seen.filter(|url| client.site().is_service_origin && client.config.has_site(url, None)) {
+        Some(url) => (url.origin(), ""),
         None => (oauth.issuer.origin(), &oauth.issuer.path),
     }
 }

@@ -43,8 +43,8 @@ pub fn register(registry: &mut Registry) {
 }
 
 fn routes() -> impl Iterator<Item = Route> {
-    let for_programs = [
-        // These two are followed by the path of what they describe.
+    let endpoints = [
+        // These two paths are followed by the path of the resource or issuer that they describe.
         Route::new(RESOURCE_METADATA, Requirement::Public)
             .followed_by(|rest, _| rest.is_empty() || rest.starts_with('/'))
             .get(metadata::resource),
@@ -55,22 +55,21 @@ fn routes() -> impl Iterator<Item = Route> {
         Route::new(TOKEN, Requirement::Public).post(token::issue),
         Route::new(REVOKE, Requirement::Public).post(token::revoke),
     ];
+    let has_apps_tab = |_: &_, caller: Option<&Caller>| {
+        caller.and_then(Caller::permissions_at_gate).is_some_and(|entry| entry.paths.is_none())
+    };
+    let apps = Route::new(APPS_PAGE, Requirement::READ).get(apps_page::show).post(apps_page::revoke);
     let pages = [
         Route::new(AUTHORIZE, Requirement::Public).get(consent_page::show).post(consent_page::submit),
-        Route::new(APPS_PAGE, Requirement::READ).get(apps_page::show).post(apps_page::revoke).tab(
-            "Connected apps",
-            |_, caller| {
-                caller.and_then(Caller::permissions_at_gate).is_some_and(|entry| entry.paths.is_none())
-            },
-        ),
+        apps.tab("Connected apps", has_apps_tab),
     ];
-    let routes = for_programs.map(|route| route.cross_origin(from_any_site)).into_iter().chain(pages);
+    let routes = endpoints.map(|route| route.cross_origin(allow_any_origin)).into_iter().chain(pages);
     routes.map(|route| route.only_if(|config| config.extensions.get::<OauthConfig>().is_some()))
 }
 
-/// For clients that run in a browser. These routes never look at the cookie, so no site gains anything by it.
-fn from_any_site(route: MethodRouter) -> MethodRouter {
-    let open = [(ACCESS_CONTROL_ALLOW_ORIGIN, "*"), (ACCESS_CONTROL_ALLOW_HEADERS, "authorization, *")];
-    let mark = move |response: Response| std::future::ready((open.clone(), response));
-    route.options(async || StatusCode::NO_CONTENT).layer(axum::middleware::map_response(mark))
+/// CORS for clients that run in a browser. These routes ignore the cookie, so any origin may call them.
+fn allow_any_origin(route: MethodRouter) -> MethodRouter {
+    let headers = [(ACCESS_CONTROL_ALLOW_ORIGIN, "*"), (ACCESS_CONTROL_ALLOW_HEADERS, "authorization, *")];
+    let add_headers = move |response: Response| std::future::ready((headers.clone(), response));
+    route.options(async || StatusCode::NO_CONTENT).layer(axum::middleware::map_response(add_headers))
 }

@@ -1,4 +1,4 @@
-//! OAuth's own forms: its paths, what it seals, its errors and its parameters.
+//! What the OAuth endpoints share: their paths, seal contexts, error format and parameter parsing.
 
 use std::borrow::Cow;
 
@@ -23,12 +23,12 @@ pub const REGISTER: &str = "/oauth/register";
 pub const REVOKE: &str = "/oauth/revoke";
 
 pub const CLIENT_ID: SealContext = SealContext { prefix: "client_", info: "tokengate oauth client v1" };
-// These start as tokens do, so that they are kept out of logs as tokens are.
+// These start with `tg_`, like other tokens, so that logs redact them.
 pub const AUTHORIZATION_CODE: SealContext = SealContext { prefix: "tg_ac_", info: "tokengate oauth code v1" };
 pub const REFRESH_TOKEN: SealContext =
     SealContext { prefix: "tg_rt_", info: "tokengate oauth refresh token v1" };
 
-/// An error in OAuth's own terms.
+/// An error response in the format of RFC 6749, section 5.2.
 pub struct OauthError {
     pub status: StatusCode,
     pub code: &'static str,
@@ -44,23 +44,21 @@ impl OauthError {
 }
 
 impl From<ApiError> for OauthError {
-    fn from(problem: ApiError) -> Self {
-        let code =
-            if problem.status.is_server_error() { "temporarily_unavailable" } else { "invalid_request" };
-        Self { status: problem.status, code, description: problem.message }
+    fn from(error: ApiError) -> Self {
+        let code = if error.status.is_server_error() { "temporarily_unavailable" } else { "invalid_request" };
+        Self { status: error.status, code, description: error.message }
     }
 }
 
 impl IntoResponse for OauthError {
     fn into_response(self) -> Response {
-        let challenge = (self.status == StatusCode::UNAUTHORIZED)
-            .then_some([(WWW_AUTHENTICATE, r#"Basic realm="tokengate""#)]);
-        (self.status, challenge, Json(json!({ "error": self.code, "error_description": self.description })))
-            .into_response()
+        let challenge = [(WWW_AUTHENTICATE, r#"Basic realm="tokengate""#)];
+        let body = Json(json!({ "error": self.code, "error_description": self.description }));
+        (self.status, (self.status == StatusCode::UNAUTHORIZED).then_some(challenge), body).into_response()
     }
 }
 
-/// A query or a form. An empty value counts as absent, and a repeated name is an error.
+/// The parameters of a query or a form. An empty value counts as absent, and a repeated name is an error.
 pub struct Parameters(Vec<(String, String)>);
 
 impl Parameters {
@@ -80,27 +78,27 @@ impl Parameters {
         self.get(name)?.ok_or_else(|| OauthError::new("invalid_request", format!("{name} is missing.")))
     }
 
-    /// The role that `scope` asks for, narrowed to `limit`. Clients add scopes that mean nothing here.
+    /// The highest role in `scope`, capped at `limit`. Unknown scopes are ignored, because clients add their own.
     pub fn scope(&self, limit: Role) -> Result<Option<Role>, OauthError> {
         let names = self.get("scope")?.unwrap_or_default().split([' ', ',']);
         Ok(names.filter_map(|name| Role::parse(name).ok()).max().map(|asked| asked.min(limit)))
     }
 
-    /// `resource` in its usual spelling.
+    /// The `resource` parameter (RFC 8707) in canonical form.
     pub fn resource(&self, config: &Config) -> Result<Option<String>, OauthError> {
         let oauth = config.extensions.get::<OauthConfig>().ok_or_else(ApiError::internal)?;
         let canonical = |resource: &str| {
             Resource::find(config, resource)?;
-            BaseUrl::split(resource)
-                .map(|(site, path)| format!("{}{}", site.origin(), path.trim_end_matches('/')))
+            let (url, path) = BaseUrl::split(resource)?;
+            Some(format!("{}{}", url.origin(), path.trim_end_matches('/')))
         };
-        let problem = format!("The resource must be a plain URL under {}, or a service's.", oauth.issuer);
-        let unknown = || OauthError::new("invalid_target", problem);
+        let message = format!("The resource must be a plain URL under {}, or a service's.", oauth.issuer);
+        let unknown = || OauthError::new("invalid_target", message);
         self.get("resource")?.map(|resource| canonical(resource).ok_or_else(unknown)).transpose()
     }
 }
 
-/// The scopes that amount to a role.
+/// The `scope` value that corresponds to a role.
 pub fn scopes_of(role: Role) -> &'static str {
     match role {
         Role::Read => "read",

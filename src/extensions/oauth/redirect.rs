@@ -1,56 +1,59 @@
-//! Where a client may have its code sent.
+//! Validates and compares OAuth redirect URIs.
 
 use crate::message::BaseUrl;
 
-/// A browser would run, show or fetch these itself.
-const NO_APPS: &str = "about blob chrome content data file filesystem ftp http https intent jar javascript livescript mailto mocha resource sms tel vbscript view-source ws wss smb cifs afp nfs search-ms";
+/// Schemes that no app may use, because a browser would run, show or fetch such a URI itself.
+const RESERVED_SCHEMES: &str = "about blob chrome content data file filesystem ftp http https intent jar javascript livescript mailto mocha resource sms tel vbscript view-source ws wss smb cifs afp nfs search-ms";
 
-/// These hand the rest of the URI to a browser or to the system.
-const NO_APPS_START: [&str; 7] =
+/// Prefixes of schemes that pass the rest of the URI to a browser or to the operating system.
+const RESERVED_SCHEME_PREFIXES: [&str; 7] =
     ["web+", "googlechrome", "microsoft-edge", "firefox", "opera", "brave", "ms-"];
 
+/// A valid redirect URI.
 pub enum Redirect<'a> {
-    /// Its site, and the rest of it.
+    /// The origin, and the rest of the URI.
     Web(BaseUrl, &'a str),
-    /// A scheme that an app on the person's device has claimed (RFC 8252 section 7.1), with the host if one follows.
+    /// A native app's private-use scheme (RFC 8252, section 7.1), with the host if one follows.
     App(&'a str),
 }
 
 impl<'a> Redirect<'a> {
     pub fn parse(uri: &'a str) -> Result<Self, &'static str> {
-        // Browsers read a backslash as a slash, which could make the host another than the one that is shown.
+        // Browsers treat a backslash as a slash, so the real host could differ from the one on the consent page.
         let is_plain = uri.bytes().all(|byte| byte.is_ascii_graphic() && !b"#\\".contains(&byte));
-        let web = BaseUrl::split(uri)
-            .filter(|(site, _)| site.https || site.is_loopback())
-            .map(|(site, rest)| Self::Web(site, rest));
+        let web = BaseUrl::split(uri).filter(|(origin, _)| origin.https || origin.is_loopback());
         let app = || {
             let (scheme, rest) =
-                uri.split_once(":/").filter(|(scheme, _)| is_an_apps(&scheme.to_ascii_lowercase()))?;
+                uri.split_once(":/").filter(|(scheme, _)| is_app_scheme(&scheme.to_ascii_lowercase()))?;
             let host = rest.strip_prefix('/').and_then(|rest| rest.split(['/', '?']).next());
             let start = &uri[..scheme.len() + host.map_or(1, |host| 3 + host.len())];
             (start.len() <= 200 && !start.contains('@')).then_some(Self::App(start))
         };
-        web.or_else(app).filter(|_| is_plain).ok_or(
-            "a redirect URI must be https, http on loopback, or an app's own scheme, and have no fragment",
-        )
+        match web.map(|(origin, rest)| Self::Web(origin, rest)).or_else(app) {
+            Some(redirect) if is_plain => Ok(redirect),
+            _ => Err(
+                "a redirect URI must be https, http on loopback, or an app's own scheme, and have no fragment",
+            ),
+        }
     }
 
-    /// Letter for letter, except that on loopback an empty path is `/`.
+    /// Exact comparison, except that on loopback an empty path equals `/`.
     pub fn is_same(one: &str, other: &str) -> bool {
         one == other || loopback_parts(one).is_some_and(|parts| Some(parts) == loopback_parts(other))
     }
 
-    /// The same, except that a native app on loopback may also use any port (RFC 8252).
-    pub fn fits(registered: &str, given: &str) -> bool {
-        let without_port = |uri| loopback_parts(uri).map(|(site, rest)| (site.address().0.to_owned(), rest));
+    /// Like `is_same`, but a native app on loopback may use any port (RFC 8252, section 7.3).
+    pub fn matches_registered(registered: &str, given: &str) -> bool {
+        let without_port =
+            |uri| loopback_parts(uri).map(|(origin, rest)| (origin.address().0.to_owned(), rest));
         registered == given
             || without_port(registered).is_some_and(|parts| Some(parts) == without_port(given))
     }
 
-    /// For a person to judge by.
+    /// The redirect's target as the consent page shows it.
     pub fn shown(&self) -> String {
         match self {
-            Self::Web(site, _) => site.authority.to_string(),
+            Self::Web(origin, _) => origin.authority.to_string(),
             Self::App(start) => start.to_ascii_lowercase(),
         }
     }
@@ -58,16 +61,18 @@ impl<'a> Redirect<'a> {
 
 fn loopback_parts(uri: &str) -> Option<(BaseUrl, &str)> {
     match Redirect::parse(uri).ok()? {
-        Redirect::Web(site, rest) if !site.https => Some((site, rest.strip_prefix('/').unwrap_or(rest))),
+        Redirect::Web(origin, rest) if !origin.https => {
+            Some((origin, rest.strip_prefix('/').unwrap_or(rest)))
+        }
         _ => None,
     }
 }
 
-fn is_an_apps(scheme: &str) -> bool {
+fn is_app_scheme(scheme: &str) -> bool {
     scheme.starts_with(|first: char| first.is_ascii_alphabetic())
         && (2..=100).contains(&scheme.len())
         && scheme.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+-.".contains(&byte))
-        && !NO_APPS.split(' ').any(|taken| taken == scheme)
-        && !NO_APPS_START.iter().any(|start| scheme.starts_with(start))
+        && !RESERVED_SCHEMES.split(' ').any(|taken| taken == scheme)
+        && !RESERVED_SCHEME_PREFIXES.iter().any(|start| scheme.starts_with(start))
         && !scheme.contains("http")
 }

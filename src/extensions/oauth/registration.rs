@@ -1,11 +1,11 @@
-//! Dynamic client registration, RFC 7591.
+//! The endpoint for dynamic client registration (RFC 7591).
 
 use axum::Json;
 use http::StatusCode;
 use serde_json::{Value, json};
 
 use super::Redirect;
-use super::clients::{Registration, name_in, redirect_uris_in};
+use super::clients::{Registration, client_name, read_redirect_uris};
 use super::metadata::{AUTH_METHODS, GRANT_TYPES};
 use super::protocol::{CLIENT_ID, OauthError, settings};
 use crate::credential::Token;
@@ -13,7 +13,7 @@ use crate::response::ApiError;
 use crate::util::time;
 use crate::web::{JsonBody, RouteContext};
 
-/// They all go into the client's id, which must fit in a URL.
+/// The limit for all redirect URIs together. They are sealed into the client's id, which must fit in a URL.
 const MAX_URI_BYTES: usize = 1500;
 
 pub async fn register(
@@ -21,29 +21,28 @@ pub async fn register(
     body: Result<JsonBody<Value>, ApiError>,
 ) -> Result<(StatusCode, Json<Value>), OauthError> {
     if !settings(&ctx)?.dynamic_registration {
-        return Err(ApiError::forbidden("Registration is off; ask the operator to list this app in auth.oauth.clients, or to turn on auth.oauth.dynamic_registration.").into());
+        let message = "Registration is off; ask the operator to list this app in auth.oauth.clients, \
+                       or to turn on auth.oauth.dynamic_registration.";
+        return Err(ApiError::forbidden(message).into());
     }
     let JsonBody(metadata) =
-        body.map_err(|problem| OauthError { code: "invalid_client_metadata", ..problem.into() })?;
+        body.map_err(|error| OauthError { code: "invalid_client_metadata", ..error.into() })?;
     let bad_uri =
-        |problem: &str| OauthError::new("invalid_redirect_uri", format!("Check redirect_uris: {problem}."));
-    let redirect_uris = redirect_uris_in(&metadata)
-        .filter(|uris| !uris.is_empty())
-        .ok_or_else(|| bad_uri("name at least one"))?;
+        |error: &str| OauthError::new("invalid_redirect_uri", format!("Check redirect_uris: {error}."));
+    let redirect_uris = read_redirect_uris(&metadata).filter(|uris| !uris.is_empty());
+    let redirect_uris = redirect_uris.ok_or_else(|| bad_uri("name at least one"))?;
     redirect_uris.iter().try_for_each(|uri| Redirect::parse(uri).map(drop)).map_err(bad_uri)?;
     if redirect_uris.iter().map(String::len).sum::<usize>() > MAX_URI_BYTES {
-        return Err(bad_uri("together they may have 1500 bytes"));
+        return Err(bad_uri("their total length is limited to 1500 bytes"));
     }
-    // RFC 7591 lets the server answer with a method that it has.
-    let method = metadata["token_endpoint_auth_method"]
-        .as_str()
-        .filter(|method| AUTH_METHODS.contains(method))
-        .unwrap_or("none");
+    // RFC 7591 lets the server substitute a method that it supports.
+    let method = metadata["token_endpoint_auth_method"].as_str();
+    let method = method.filter(|method| AUTH_METHODS.contains(method)).unwrap_or("none");
 
     let (secret, now) = ((method != "none").then(Token::mint), time::now());
     let secret_hash = secret.as_ref().map(|secret| secret.hash().expose());
-    let registration = Registration { name: name_in(&metadata), redirect_uris, secret_hash };
-    let mut answer = json!({
+    let registration = Registration { name: client_name(&metadata), redirect_uris, secret_hash };
+    let mut response = json!({
         "client_id": ctx.seal(CLIENT_ID, &registration)?,
         "client_id_issued_at": now,
         "client_name": registration.name,
@@ -53,8 +52,8 @@ pub async fn register(
         "response_types": ["code"],
     });
     if let Some(secret) = secret {
-        answer["client_secret"] = secret.expose().into();
-        answer["client_secret_expires_at"] = 0.into();
+        response["client_secret"] = secret.expose().into();
+        response["client_secret_expires_at"] = 0.into();
     }
-    Ok((StatusCode::CREATED, Json(answer)))
+    Ok((StatusCode::CREATED, Json(response)))
 }

@@ -1,4 +1,4 @@
-//! What a grant is for: some paths of one service.
+//! Resolves a resource indicator (RFC 8707) to the service and paths that a grant covers.
 
 use super::settings::OauthConfig;
 use crate::config::{Config, DEFAULT_SERVICE};
@@ -11,7 +11,7 @@ const MAX_LEN: usize = 512;
 pub struct Resource {
     /// `None` stands for `default`.
     pub service: Option<Box<str>>,
-    /// As requests to the gate may name it.
+    /// The resource's path, in each form that a request to the gate may use.
     pub paths: Vec<PathPrefix>,
 }
 
@@ -20,21 +20,24 @@ impl Resource {
     pub fn find(config: &Config, url: &str) -> Option<Self> {
         let issuer = &config.extensions.get::<OauthConfig>()?.issuer;
         let is_plain = url.len() <= MAX_LEN && url.bytes().all(|byte| byte.is_ascii_graphic());
-        let (site, path) = BaseUrl::split(url).filter(|(site, _)| is_plain && site.https == issuer.https)?;
-        let paths = match site.authority == issuer.authority {
+        let (origin, path) =
+            BaseUrl::split(url).filter(|(origin, _)| is_plain && origin.https == issuer.https)?;
+        let paths = match origin.authority == issuer.authority {
             true => paths_under(&issuer.path, path)?,
-            false => vec![prefix(path).filter(|_| config.has_site(&site, None))?],
+            false if config.has_site(&origin, None) => vec![prefix(path)?],
+            false => return None,
         };
-        let services = paths.iter().map(|path| config.service_at(&site, path.as_bytes()).ok());
+        let services = paths.iter().map(|path| config.service_at(&origin, path.as_bytes()).ok());
         let named = services.collect::<Option<Vec<_>>>()?.into_iter().flatten().next();
-        if named.map_or(site.authority != issuer.authority, |service| service.is_default()) {
+        if named.map_or(origin.authority != issuer.authority, |service| service.is_default()) {
             return None;
         }
         Some(Self { service: named.map(|service| service.name.clone()), paths })
     }
 
-    /// Its paths, and those to which the older HTTP+SSE transport posts for a stream there.
-    pub fn with_second_paths(self, config: &Config) -> Vec<PathPrefix> {
+    /// The resource's paths, plus the paths to which the legacy SSE transport posts, and the MCP server's other
+    /// endpoints.
+    pub fn with_related_paths(self, config: &Config) -> Vec<PathPrefix> {
         let [stream, posts @ ..] = LEGACY_SSE_PATHS;
         let parents =
             self.paths.iter().filter_map(|path| path.to_string().strip_suffix(stream).map(String::from));
@@ -51,11 +54,11 @@ impl Resource {
     }
 }
 
-/// A proxy in front may have removed the gate's sub-path, so both count.
+/// A proxy in front may strip the gate's base path, so `path` counts both with and without `base`.
 fn paths_under(base: &str, path: &str) -> Option<Vec<PathPrefix>> {
     let below = path.strip_prefix(base).filter(|below| below.is_empty() || below.starts_with('/'))?;
     let (whole, stripped) = (prefix(path)?, prefix(below)?);
-    // Where the short form overlaps the sub-path, it would also cover other resources in their long form.
+    // If the stripped form overlaps the base path, it would also cover the unstripped form of other resources.
     let overlaps =
         stripped.depth() > 0 && (stripped.covers(base.as_bytes()) || prefix(base)?.covers(below.as_bytes()));
     Some(if overlaps { vec![whole] } else { vec![whole, stripped] })

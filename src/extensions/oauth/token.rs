@@ -1,4 +1,4 @@
-//! The token and revocation endpoints.
+//! The OAuth token endpoint (authorization code and refresh token grants) and revocation endpoint.
 
 use axum::Json;
 use base64::Engine;
@@ -14,7 +14,7 @@ use super::protocol::{AUTHORIZATION_CODE, OauthError, REFRESH_TOKEN, scopes_of, 
 use super::resource::Resource;
 use super::{Parameters, Redirect};
 use crate::credential::{SealContext, TokenHash};
-use crate::policy::{Role, is_under};
+use crate::policy::{PathPrefix, Role, is_under};
 use crate::response::ApiError;
 use crate::runtime::Actor;
 use crate::state::{Fingerprint, Grant, Grantor, Record, SpentCode};
@@ -27,40 +27,39 @@ struct RefreshToken {
     generation: u64,
 }
 
-/// How using a code or a refresh token went.
+/// The result of redeeming a code or a refresh token.
 enum Redemption {
-    Good(Grant),
-    Dead,
-    /// Two parties hold it, and one is a thief. The grant has been removed.
-    Repeated(Option<Grant>),
+    Valid(Grant),
+    Expired,
+    /// The code or token was used before, so it has probably been stolen. The grant has been revoked.
+    Replayed(Option<Grant>),
 }
 
 pub async fn issue(ctx: RouteContext, form: Result<Form, ApiError>) -> Result<Json<Value>, OauthError> {
     let issued = async {
         let form = Parameters::parse(form?.as_bytes());
         let client = Fingerprint::of(&authenticate(&ctx, &form)?);
-        let (used, scope) = match form.require("grant_type")? {
+        let (redemption, scope) = match form.require("grant_type")? {
             "authorization_code" => redeem(&ctx, &form, &client).await?,
             "refresh_token" => refresh(&ctx, &form, &client).await?,
             _ => Err(OauthError::new("unsupported_grant_type", "Use authorization_code or refresh_token."))?,
         };
-        match used {
-            Redemption::Good(grant) => Ok(tokens_for(&ctx, &grant, scope)?),
-            Redemption::Dead => Err(invalid_grant("The grant has expired or was revoked.")),
-            Redemption::Repeated(grant) => {
-                grant.inspect(|grant| log_end(&ctx, grant, "a code or refresh token was used twice"));
-                Err(invalid_grant("This was used before, so the grant is revoked."))
+        match redemption {
+            Redemption::Valid(grant) => Ok(tokens_for(&ctx, &grant, scope)?),
+            Redemption::Expired => Err(invalid_grant("The grant has expired or was revoked.")),
+            Redemption::Replayed(grant) => {
+                grant.inspect(|grant| log_revocation(&ctx, grant, "a code or refresh token was used twice"));
+                Err(invalid_grant("The code or refresh token was already used, so the grant is revoked."))
             }
         }
     };
     issued.await.map(Json).inspect_err(|error| {
-        ctx.runtime.audit().record_limited("token_refused", &ctx.actor(), || {
-            format!("{}: {}", error.code, error.description)
-        });
+        let describe = || format!("{}: {}", error.code, error.description);
+        ctx.runtime.audit().record_limited("token_refused", &ctx.actor(), describe);
     })
 }
 
-/// RFC 7009: a token that is not valid, or not this client's, gets the same answer as any.
+/// Responds with 200 even if the token is invalid or belongs to another client (RFC 7009).
 pub async fn revoke(ctx: RouteContext, form: Result<Form, ApiError>) -> Result<Json<Value>, OauthError> {
     let form = Parameters::parse(form?.as_bytes());
     let (client, token) = (Fingerprint::of(&authenticate(&ctx, &form)?), form.require("token")?);
@@ -70,7 +69,7 @@ pub async fn revoke(ctx: RouteContext, form: Result<Form, ApiError>) -> Result<J
             let own = latest.state.grant(&id).filter(|grant| grant.client == client);
             Ok(own.and_then(|_| changes.remove_grant(&latest.state, &id)))
         });
-        removed.await?.inspect(|grant| log_end(&ctx, grant, "the app revoked it"));
+        removed.await?.inspect(|grant| log_revocation(&ctx, grant, "the app revoked it"));
     }
     Ok(Json(json!({})))
 }
@@ -96,21 +95,20 @@ async fn redeem(
     grant.resource = resource_within(ctx, form, &grant)?;
 
     let scope = grant.scope;
-    let used = ctx
-        .change_state(move |changes, latest| {
-            if latest.state.spent_codes.get(&grant.id).is_some() {
-                return Ok(Redemption::Repeated(changes.remove_grant(&latest.state, &grant.id)));
-            }
-            if grantor_of(latest, &grant, time::now()).is_none() {
-                return Ok(Redemption::Dead);
-            }
-            changes.put(Record::SpentCode(SpentCode { grant: grant.id.clone(), expires_at }));
-            changes.add_grant(&latest.state, grant.clone());
-            Ok(Redemption::Good(grant))
-        })
-        .await?;
+    let change = ctx.change_state(move |changes, latest| {
+        if latest.state.spent_codes.get(&grant.id).is_some() {
+            return Ok(Redemption::Replayed(changes.remove_grant(&latest.state, &grant.id)));
+        }
+        if grantor_of(latest, &grant, time::now()).is_none() {
+            return Ok(Redemption::Expired);
+        }
+        changes.put(Record::SpentCode(SpentCode { grant: grant.id.clone(), expires_at }));
+        changes.add_grant(&latest.state, grant.clone());
+        Ok(Redemption::Valid(grant))
+    });
+    let redemption = change.await?;
     ctx.let_replicas_follow().await;
-    Ok((used, scope))
+    Ok((redemption, scope))
 }
 
 async fn refresh(
@@ -120,14 +118,14 @@ async fn refresh(
 ) -> Result<(Redemption, Role), OauthError> {
     let unknown = || invalid_grant("The refresh token is unknown, revoked or another client's.");
     let token: RefreshToken = open(ctx, REFRESH_TOKEN, form.require("refresh_token")?).ok_or_else(unknown)?;
-    // Another instance may have made the grant a moment ago.
+    // Another replica may have created the grant a moment ago.
     if ctx.snapshot.state.grant(&token.grant).is_none() && ctx.snapshot.state_error.is_none() {
         let runtime = ctx.runtime.clone();
         blocking(move || runtime.refresh_state()).await?;
     }
     let snapshot = ctx.runtime.snapshot();
     if snapshot.state.grant(&token.grant).is_none() && snapshot.state_error.is_some() {
-        // Told that its grant is gone, a client would throw the token away.
+        // A client would discard its refresh token on `invalid_grant`.
         Err(ApiError::new(503, "state_unavailable", "The state cannot be read just now; try again."))?;
     }
     let grant =
@@ -136,45 +134,41 @@ async fn refresh(
     resource_within(ctx, form, grant)?;
 
     let (lifetime, grace) = (settings(ctx)?.refresh_token_lifetime, settings(ctx)?.refresh_grace);
-    let used = ctx.change_state(move |changes, latest| {
+    let redemption = ctx.change_state(move |changes, latest| {
         let now = time::now();
         let grant = latest.state.grant(&token.grant).cloned();
         let Some(mut grant) = grant.filter(|grant| grantor_of(latest, grant, now).is_some()) else {
-            return Ok(Redemption::Dead);
+            return Ok(Redemption::Expired);
         };
         if token.generation == grant.generation {
             grant.rotate(now);
-            // The gate cannot ask the provider about a user who has no browser here, so their consent runs out.
+            // An OIDC user's grant is not extended, because the gate can recheck the user only through their browser's
+            // session.
             if !matches!(grant.grantor, Grantor::Sso { .. }) {
                 grant.expires_at = now + lifetime;
             }
             changes.put(grant.clone());
         } else if grant.replaced_at(token.generation).is_none_or(|replaced| now > replaced + grace) {
-            return Ok(Redemption::Repeated(changes.remove_grant(&latest.state, &token.grant)));
+            return Ok(Redemption::Replayed(changes.remove_grant(&latest.state, &token.grant)));
         }
-        Ok(Redemption::Good(grant))
+        Ok(Redemption::Valid(grant))
     });
-    Ok((used.await?, scope))
+    Ok((redemption.await?, scope))
 }
 
-/// Some clients name their resource only now. It may be a part of what the person consented to.
+/// Some clients send `resource` only at the token endpoint. It may narrow the resource that the user consented to.
 fn resource_within(ctx: &RouteContext, form: &Parameters, grant: &Grant) -> Result<String, OauthError> {
     let config = &ctx.snapshot.config;
     let Some(asked) = form.resource(config)? else { return Ok(grant.resource.clone()) };
     let resources = Resource::find(config, &asked).zip(Resource::find(config, &grant.resource));
     let is_covered = resources.is_some_and(|(asked, given)| {
-        let (is_same_service, given) = (asked.service == grant.service, given.with_second_paths(config));
-        is_same_service
-            && asked
-                .with_second_paths(config)
-                .iter()
-                .all(|path| given.iter().any(|whole| whole.covers(path.as_bytes())))
+        let given = given.with_related_paths(config);
+        let is_given = |path: &PathPrefix| given.iter().any(|whole| whole.covers(path.as_bytes()));
+        asked.service == grant.service && asked.with_related_paths(config).iter().all(is_given)
     });
     if !is_covered || !is_under(asked.as_bytes(), grant.resource.as_bytes()) {
-        return Err(OauthError::new(
-            "invalid_target",
-            "The grant is for another resource; name it when asking for consent.",
-        ));
+        let message = "The grant is for another resource; name it when asking for consent.";
+        return Err(OauthError::new("invalid_target", message));
     }
     Ok(asked)
 }
@@ -193,16 +187,16 @@ fn tokens_for(ctx: &RouteContext, grant: &Grant, scope: Role) -> Result<Value, A
     }))
 }
 
-/// Each kind carries or looks up its own expiry.
-fn open<T: DeserializeOwned>(ctx: &RouteContext, purpose: SealContext, text: &str) -> Option<T> {
-    ctx.snapshot.secrets().open_json(purpose, text.as_bytes(), u64::MAX, time::now())
+/// Unseals without an age limit, because each kind of token carries its own expiry or uses its grant's.
+fn open<T: DeserializeOwned>(ctx: &RouteContext, context: SealContext, text: &str) -> Option<T> {
+    ctx.snapshot.secrets().open_json(context, text.as_bytes(), u64::MAX, time::now())
 }
 
 fn invalid_grant(description: &'static str) -> OauthError {
     OauthError::new("invalid_grant", description)
 }
 
-fn log_end(ctx: &RouteContext, grant: &Grant, reason: &str) {
+fn log_revocation(ctx: &RouteContext, grant: &Grant, reason: &str) {
     let actor = Actor::new(None, ctx.client().address());
     ctx.runtime.audit().record("grant_revoked", &actor, &format!("{grant}: {reason}"));
 }

@@ -1,4 +1,4 @@
-//! Which of the provider's users get in.
+//! Maps an OIDC user to permissions, by the entries of `auth.oidc.users` and the default role.
 
 use std::cmp::Reverse;
 use std::num::NonZeroU32;
@@ -7,13 +7,14 @@ use crate::config::{Service, Services};
 use crate::policy::{Permissions, Rate, Role};
 use crate::state::{Fingerprint, User};
 
+/// Which users an entry applies to.
 pub enum Selector {
     Sub(String),
     Email(String),
     Group(Fingerprint),
 }
 
-/// Who gets in, and as what.
+/// Which users may sign in, and with which permissions.
 pub struct UserAllowlist {
     pub listed: Vec<(Selector, Permissions)>,
     pub default_role: Option<Role>,
@@ -22,7 +23,8 @@ pub struct UserAllowlist {
 impl UserAllowlist {
     /// The permissions of the entries that match, or else of the default role. Empty if the user may not sign in.
     ///
-    /// The first entry with limits sets a caller's limits. So the user's own come before a group's, then the most generous.
+    /// The first entry with limits sets a caller's limits, so a user's own entries come before those of their groups,
+    /// and generous limits before strict ones.
     pub fn permissions_of(&self, user: &User) -> Vec<Permissions> {
         let matches = |selector: &Selector| match selector {
             Selector::Sub(sub) => *sub == user.sub,
@@ -41,6 +43,7 @@ impl UserAllowlist {
         matching.into_iter().rev().map(|(_, permissions)| permissions.clone()).collect()
     }
 
+    /// Whether `changed` could not sign in, or would have a lower role than `user` at any service.
     pub fn would_lose_access(&self, user: &User, changed: &User, services: &Services) -> bool {
         let [before, after] = [user, changed].map(|user| self.permissions_of(user));
         let role_at = |entries: &[Permissions], service: &Service| {
@@ -54,14 +57,14 @@ impl UserAllowlist {
         self.groups().filter(|(listed, _)| *listed == group).map(|(_, entry)| entry.role).max()
     }
 
-    /// The user without the groups that count for nothing here.
-    pub fn essentials_of(&self, user: &User) -> User {
+    /// A copy of `user` with only the groups that the allowlist names.
+    pub fn with_listed_groups(&self, user: &User) -> User {
         let mut user = user.clone();
         user.groups.retain(|group| self.role_for_group(group).is_some());
         user
     }
 
-    /// Changes when the entries for groups do.
+    /// A fingerprint that changes whenever a group entry's group, role or services change.
     pub fn groups_fingerprint(&self) -> Fingerprint {
         let describe = |(group, entry): (&Fingerprint, &Permissions)| {
             format!("{}{}{}", group.0, entry.role, entry.services.as_deref().unwrap_or_default().join(","))

@@ -1,4 +1,5 @@
-//! The few claims that the gate uses, in the shapes that providers give them.
+//! Extracts the claims that the gate uses from the ID token and the userinfo response, in the formats of different
+//! providers.
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
@@ -13,52 +14,55 @@ pub enum ClaimSource {
     Userinfo,
 }
 
+/// The merged claims. Userinfo takes precedence over the ID token.
 pub struct Claims {
     pub sub: String,
-    /// Only a verified one.
+    /// Set only if the provider has verified the address.
     pub email: Option<String>,
     pub name: Option<String>,
     pub groups: Vec<String>,
     pub created_at: Option<u64>,
-    pub heard: Vec<ClaimSource>,
-    /// Where the claims `email` and the groups were, if anywhere.
+    /// The sources that the provider's response included.
+    pub sources: Vec<ClaimSource>,
+    /// The sources that had the `email` claim and the groups claim, if any.
     pub email_from: Option<ClaimSource>,
     pub groups_from: Option<ClaimSource>,
-    /// Entra says this in place of the groups of a user who has many.
+    /// Microsoft Entra's "group overage": the groups are omitted for a user who has many.
     pub has_too_many_groups: bool,
 }
 
 impl Claims {
-    pub(super) fn read(signed: Option<Value>, userinfo: Option<Value>, groups_claim: &str) -> Option<Self> {
-        let (mut claims, mut heard, mut email_from, mut groups_from) = (Map::new(), Vec::new(), None, None);
-        for (source, said) in [(ClaimSource::IdToken, signed), (ClaimSource::Userinfo, userinfo)] {
-            let Some(Value::Object(mut said)) = said else { continue };
-            heard.push(source);
-            email_from = said.get("email").map(|_| source).or(email_from);
-            groups_from = find(&said, groups_claim).map(|_| source).or(groups_from);
-            // One source's flag must not vouch for the other's address.
-            if said.get("email").is_some_and(|email| Some(email) != claims.get("email")) {
+    pub(super) fn read(id_token: Option<Value>, userinfo: Option<Value>, groups_claim: &str) -> Option<Self> {
+        let (mut claims, mut sources, mut email_from, mut groups_from) = (Map::new(), Vec::new(), None, None);
+        for (source, fields) in [(ClaimSource::IdToken, id_token), (ClaimSource::Userinfo, userinfo)] {
+            let Some(Value::Object(mut fields)) = fields else { continue };
+            sources.push(source);
+            email_from = fields.get("email").map(|_| source).or(email_from);
+            groups_from = find(&fields, groups_claim).map(|_| source).or(groups_from);
+            // One source's `email_verified` must not apply to the other source's address.
+            if fields.get("email").is_some_and(|email| Some(email) != claims.get("email")) {
                 claims.remove("email_verified");
-            } else if !said.contains_key("email") {
-                said.remove("email_verified");
+            } else if !fields.contains_key("email") {
+                fields.remove("email_verified");
             }
-            claims.extend(said);
+            claims.extend(fields);
         }
         let text = |name: &str| claims.get(name).and_then(Value::as_str).filter(|text| !text.is_empty());
         let id = |name: &str| {
             text(name).filter(|id| id.len() <= MAX_ID_LEN && !id.contains(char::is_control)).map(String::from)
         };
         let is_true = |name: &str| claims.get(name).is_some_and(|flag| *flag == true || flag == "true");
-        let is_elsewhere = claims.get("_claim_names").is_some_and(|names| names.get(groups_claim).is_some());
+        let is_distributed =
+            claims.get("_claim_names").is_some_and(|names| names.get(groups_claim).is_some());
         Some(Self {
             sub: id("sub")?,
-            email: id("email").filter(|_| is_true("email_verified")),
+            email: if is_true("email_verified") { id("email") } else { None },
             name: text("name").or(text("preferred_username")).or(text("username")).map(Self::shorten_name),
-            groups: find(&claims, groups_claim).map(names_in).unwrap_or_default(),
-            // Logto's, in milliseconds.
+            groups: find(&claims, groups_claim).map(group_names).unwrap_or_default(),
+            // A Logto claim, in milliseconds.
             created_at: claims.get("created_at").and_then(Value::as_u64).map(|millis| millis / 1000),
-            has_too_many_groups: groups_from.is_none() && (is_elsewhere || is_true("hasgroups")),
-            heard,
+            has_too_many_groups: groups_from.is_none() && (is_distributed || is_true("hasgroups")),
+            sources,
             email_from,
             groups_from,
         })
@@ -69,7 +73,7 @@ impl Claims {
     }
 }
 
-/// The claim of that very name, or else one nested like `realm_access.roles`.
+/// The claim with exactly that name, or else the nested claim at a path such as `realm_access.roles`.
 fn find<'a>(claims: &'a Map<String, Value>, name: &str) -> Option<&'a Value> {
     claims.get(name).or_else(|| {
         let (first, rest) = name.split_once('.')?;
@@ -77,16 +81,14 @@ fn find<'a>(claims: &'a Map<String, Value>, name: &str) -> Option<&'a Value> {
     })
 }
 
-fn names_in(groups: &Value) -> Vec<String> {
+fn group_names(groups: &Value) -> Vec<String> {
     match groups {
         Value::Array(groups) => groups.iter().filter_map(Value::as_str).map(String::from).collect(),
         Value::String(group) => vec![group.clone()],
-        // Zitadel's roles.
-        Value::Object(groups) => groups
-            .iter()
-            .filter(|(_, held)| !held.is_null() && **held != false)
-            .map(|(name, _)| name.clone())
-            .collect(),
+        // Zitadel sends roles as the keys of an object.
+        Value::Object(groups) => {
+            groups.keys().filter(|&name| !groups[name].is_null() && groups[name] != false).cloned().collect()
+        }
         _ => Vec::new(),
     }
 }
@@ -98,10 +100,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_verified_flag_stays_with_its_own_address() {
-        let signed = json!({"sub": "s", "email": "a@x", "email_verified": true});
+    fn email_verified_applies_only_to_its_own_source() {
+        let id_token = json!({"sub": "s", "email": "a@x", "email_verified": true});
         let email_after =
-            |userinfo: Value| Claims::read(Some(signed.clone()), Some(userinfo), "groups").unwrap().email;
+            |userinfo: Value| Claims::read(Some(id_token.clone()), Some(userinfo), "groups").unwrap().email;
         assert_eq!(email_after(json!({"email": "a@x"})).as_deref(), Some("a@x"));
         assert_eq!(email_after(json!({"email": "b@x"})), None);
         let (unverified, flag) = (json!({"sub": "s", "email": "a@x"}), json!({"email_verified": true}));

@@ -1,4 +1,4 @@
-//! A user of the provider as the decision knows them, and their cookie.
+//! An OIDC user as a `Credential`, and the authenticator for their session cookie.
 
 use std::hash::{DefaultHasher, Hash};
 use std::sync::Arc;
@@ -18,22 +18,22 @@ use crate::state::User;
 
 const SSO_COOKIE: SealContext = SealContext { prefix: "sso.", info: "tokengate oidc cookie v1" };
 
-const UNLISTED: DenyReason = DenyReason::Other(&CustomDenial {
+const NOT_ALLOWLISTED: DenyReason = DenyReason::Other(&CustomDenial {
     code: "forbidden",
     message: "You are signed in, but not among the users that this gate lets in.",
     is_authenticated: true,
 });
 
-/// A sign-in, with the rights that the config gives its user now.
+/// An OIDC session, with the permissions that the current config gives its user.
 pub struct OidcUser {
     pub sso: Arc<OidcSession>,
     permissions: Vec<Permissions>,
-    /// Where later versions of the session are. `None` for a user who has no session here.
+    /// The cache with newer revisions of the session. `None` for a grantor or a suspended user.
     sessions: Option<Arc<SessionCache>>,
 }
 
 impl OidcUser {
-    /// `None` unless the config lets them in.
+    /// `None` unless the allowlist admits the user.
     pub fn admit(
         snapshot: &Snapshot,
         sso: Arc<OidcSession>,
@@ -45,7 +45,7 @@ impl OidcUser {
         (!permissions.is_empty()).then(|| Arc::new(Self { sso, permissions, sessions: sessions.cloned() }))
     }
 
-    /// The caller's sign-in at the provider, if that is how they came in.
+    /// The caller's OIDC session, if the caller was authenticated by one.
     pub fn of(caller: &Caller) -> Option<(Session, &Arc<OidcSession>)> {
         Some((caller.session?, &caller.downcast_ref::<Self>()?.sso))
     }
@@ -93,7 +93,7 @@ impl Authenticator for Oidc {
         let (session, presented) = open_cookie(snapshot, &client, now)?;
         let current = current(snapshot, &self.sessions, &session, &presented, now)?;
         let Some(user) = OidcUser::admit(snapshot, current, Some(&self.sessions)) else {
-            return Some(Err(UNLISTED));
+            return Some(Err(NOT_ALLOWLISTED));
         };
         let is_outdated = user.sso.revision > presented.revision;
         let cookie =
@@ -110,7 +110,7 @@ impl Authenticator for Oidc {
 /// since the authorization code must fit in a URL.
 pub fn user_for_grant(snapshot: &Snapshot, caller: &Caller) -> Option<User> {
     let user = &caller.downcast_ref::<OidcUser>()?.sso.user;
-    Some(OidcConfig::of(&snapshot.config)?.allowlist.essentials_of(user))
+    Some(OidcConfig::of(&snapshot.config)?.allowlist.with_listed_groups(user))
 }
 
 /// The user who gave a grant at `granted_at`, unless they have been deleted since or are no longer allowed in.
@@ -121,7 +121,7 @@ pub fn grantor(snapshot: &Snapshot, user: &User, granted_at: u64) -> Option<Arc<
     OidcUser::admit(snapshot, Arc::new(OidcSession::new(user.clone(), granted_at)), None)
 }
 
-/// A user with no permissions, for signing out a cookie that does not count just now but might again.
+/// A caller without permissions, for signing out a session that is not accepted now but might be again.
 pub fn suspended_caller(session: Session, sso: Arc<OidcSession>) -> Caller {
     Caller::new(Arc::new(OidcUser { sso, permissions: Vec::new(), sessions: None }), Some(session))
 }
@@ -136,7 +136,8 @@ pub fn seal_cookie(
     cookies::set(client, &snapshot.secrets().seal_session(SSO_COOKIE, session, &payload)?)
 }
 
-/// The request's cookie, if it is genuine and has neither expired nor signed out. It may be overdue for a recheck.
+/// The session in the request's cookie, if it is authentic and is neither expired nor revoked. It may be overdue
+/// for a recheck.
 pub fn open_cookie(
     snapshot: &Snapshot,
     client: &ClientInfo<'_>,
@@ -153,7 +154,7 @@ pub fn open_cookie(
     })
 }
 
-/// The latest version of a sign-in, if it still counts.
+/// The latest revision of a session, unless it has ended or has gone too long without a recheck.
 fn current(
     snapshot: &Snapshot,
     sessions: &SessionCache,
@@ -162,5 +163,5 @@ fn current(
     now: u64,
 ) -> Option<Arc<OidcSession>> {
     let oidc = OidcConfig::of(&snapshot.config)?;
-    sessions.latest(session.id, known).filter(|latest| latest.holds(oidc, now))
+    sessions.latest(session.id, known).filter(|latest| latest.is_fresh_enough(oidc, now))
 }

@@ -1,4 +1,4 @@
-//! What the provider publishes about itself: its endpoints and its signing keys.
+//! Fetches and caches the provider's discovery document and signing keys (JWKS).
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -10,8 +10,8 @@ use super::provider::{OidcError, OidcResult, Provider, ProviderMetadata};
 use crate::credential::jwt::KeySet;
 use crate::message::BaseUrl;
 
-/// Also how long a key that the provider has withdrawn is still trusted.
-const CACHE_TIME: Duration = Duration::from_secs(600);
+/// The cache lifetime, and so also how long a key that the provider has revoked is still trusted.
+const CACHE_TTL: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Freshness {
@@ -28,42 +28,37 @@ impl ProviderMetadata {
         })
     }
 
-    /// The page at an endpoint, for a browser.
+    /// The URL of an endpoint with `parameters` appended, to redirect a browser to.
     pub fn page(&self, name: &str, parameters: &[(&str, &str)]) -> OidcResult<String> {
         let url = self.endpoint(name)?;
         let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(parameters).finish();
         Ok(format!("{url}{}{query}", if url.contains('?') { '&' } else { '?' }))
     }
 
-    /// `None` if it does not say.
+    /// Whether `<list>_supported` includes `name`. `None` if the provider does not publish that list.
     pub fn supports(&self, list: &str, name: &str) -> Option<bool> {
         Some(self.0[format!("{list}_supported")].as_array()?.iter().any(|listed| listed == name))
     }
 }
 
 impl Provider {
-    pub(super) async fn discover(&self, freshness: Freshness) -> OidcResult<Arc<ProviderMetadata>> {
-        let asked = Instant::now();
+    pub async fn discover(&self, freshness: Freshness) -> OidcResult<Arc<ProviderMetadata>> {
+        let started = Instant::now();
         let mut cache = self.metadata.lock().await;
-        let serves = |(at, result): &&(Instant, Result<_, _>)| {
-            *at > asked || (freshness == Freshness::Cached && result.is_ok() && at.elapsed() < CACHE_TIME)
+        let is_fresh = |(at, result): &&(Instant, Result<_, _>)| {
+            *at > started || (freshness == Freshness::Cached && result.is_ok() && at.elapsed() < CACHE_TTL)
         };
-        if let Some((_, result)) = cache.as_ref().filter(serves) {
+        if let Some((_, result)) = cache.as_ref().filter(is_fresh) {
             return result.clone();
         }
         let result = self.fetch_metadata().await.map(Arc::new);
         cache.insert((Instant::now(), result)).1.clone()
     }
 
-    pub(super) async fn keys(
-        &self,
-        metadata: &ProviderMetadata,
-        freshness: Freshness,
-    ) -> OidcResult<Arc<KeySet>> {
+    pub async fn keys(&self, metadata: &ProviderMetadata, freshness: Freshness) -> OidcResult<Arc<KeySet>> {
         let mut cache = self.keys.lock().await;
-        if let Some((_, keys)) =
-            cache.as_ref().filter(|(at, _)| freshness == Freshness::Cached && at.elapsed() < CACHE_TIME)
-        {
+        let cached = cache.as_ref().filter(|(at, _)| at.elapsed() < CACHE_TTL);
+        if let (Some((_, keys)), Freshness::Cached) = (cached, freshness) {
             return Ok(keys.clone());
         }
         let keys = KeySet::read(&self.fetch_document(metadata.endpoint("jwks_uri")?).await?);
@@ -74,9 +69,8 @@ impl Provider {
 
     async fn fetch_metadata(&self) -> OidcResult<ProviderMetadata> {
         let issuer = &self.config.issuer;
-        let document = self
-            .fetch_document(&format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/')))
-            .await?;
+        let url = format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/'));
+        let document = self.fetch_document(&url).await?;
         if document["issuer"] != *issuer {
             return Err(OidcError::Misconfigured(format!(
                 "The issuer does not match: the config says \"{issuer}\", but the provider calls itself {}. They must agree letter for letter.",

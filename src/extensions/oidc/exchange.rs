@@ -1,4 +1,5 @@
-//! The code flow and the refresh, up to verified claims.
+//! The authorization code flow with PKCE, and token refresh: calls the provider's token and userinfo endpoints and
+//! returns verified claims.
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -9,7 +10,7 @@ use serde_json::Value;
 use sha2::{Digest, Sha256};
 
 use super::claims::Claims;
-use super::client_auth::refuses_the_client;
+use super::client_auth::is_client_rejected;
 use super::discovery::Freshness;
 use super::provider::{ErrorDescription, OidcError, OidcResult, Provider, ProviderMetadata};
 use crate::credential::jwt::quote;
@@ -17,7 +18,7 @@ use crate::credential::random_bytes;
 
 pub const OFFLINE_ACCESS: &str = "offline_access";
 
-/// What must be remembered between sending a browser to the provider and its return.
+/// The state of an authorization request, kept in a cookie until the browser returns to the callback.
 #[derive(Serialize, Deserialize)]
 pub struct AuthRequestState {
     pub state: String,
@@ -26,7 +27,7 @@ pub struct AuthRequestState {
     pub redirect_uri: String,
 }
 
-/// The provider's answer. A new refresh token must be kept even if the claims could not be had.
+/// The result of a token request. A rotated refresh token must be kept even if `claims` is an error.
 pub struct TokenResponse {
     pub refresh_token: Option<String>,
     pub id_token: Option<String>,
@@ -35,13 +36,15 @@ pub struct TokenResponse {
 }
 
 impl Provider {
-    /// Where to send the browser. The provider is asked first, so that nobody is sent to a dead page.
+    /// Returns the authorization URL. Discovery is fetched anew, so that a browser is not sent to a provider that is
+    /// down.
     pub async fn begin(&self, redirect_uri: String) -> OidcResult<(String, AuthRequestState)> {
         let metadata = self.discover(Freshness::Latest).await?;
         let offers_offline = metadata.supports("scopes", OFFLINE_ACCESS) != Some(false);
-        let asked = self.config.scopes.iter().map(String::as_str);
-        let asked = asked.filter(|&scope| scope != "openid" && (scope != OFFLINE_ACCESS || offers_offline));
-        let scopes: Vec<&str> = std::iter::once("openid").chain(asked).collect();
+        let configured = self.config.scopes.iter().map(String::as_str);
+        let configured =
+            configured.filter(|&scope| scope != "openid" && (scope != OFFLINE_ACCESS || offers_offline));
+        let scopes: Vec<&str> = std::iter::once("openid").chain(configured).collect();
         let [state, nonce, verifier] = [(); 3].map(|()| URL_SAFE_NO_PAD.encode(random_bytes::<32>()));
         let (scope, challenge) = (scopes.join(" "), URL_SAFE_NO_PAD.encode(Sha256::digest(&verifier)));
         let mut parameters = vec![
@@ -57,10 +60,8 @@ impl Provider {
         let needed = (scopes.contains(&OFFLINE_ACCESS) && self.needs_consent(&metadata)).then_some("consent");
         let prompt = self.config.prompt.as_deref().or(needed).filter(|prompt| !prompt.is_empty());
         parameters.extend(prompt.map(|prompt| ("prompt", prompt)));
-        Ok((
-            metadata.page("authorization_endpoint", &parameters)?,
-            AuthRequestState { state, nonce, verifier, redirect_uri },
-        ))
+        let url = metadata.page("authorization_endpoint", &parameters)?;
+        Ok((url, AuthRequestState { state, nonce, verifier, redirect_uri }))
     }
 
     pub async fn finish(&self, flow: AuthRequestState, code: String) -> OidcResult<TokenResponse> {
@@ -71,79 +72,73 @@ impl Provider {
             ("code_verifier", &flow.verifier),
             ("redirect_uri", &flow.redirect_uri),
         ];
-        let tokens = self.tokens(&metadata, &form, Some(&flow.redirect_uri)).await?;
+        let tokens = self.request_tokens(&metadata, &form, Some(&flow.redirect_uri)).await?;
         if text(&tokens["id_token"]).is_none() {
             return Err(OidcError::BadIdToken("there is none".to_owned()));
         }
-        Ok(self.vouched(&metadata, &tokens, Some(&flow.nonce)).await)
+        Ok(self.read_tokens(&metadata, &tokens, Some(&flow.nonce)).await)
     }
 
     pub async fn refresh(&self, refresh_token: &str) -> OidcResult<TokenResponse> {
         let metadata = self.discover(Freshness::Cached).await?;
-        let tokens = self
-            .tokens(&metadata, &[("grant_type", "refresh_token"), ("refresh_token", refresh_token)], None)
-            .await?;
-        Ok(self.vouched(&metadata, &tokens, None).await)
+        let form = [("grant_type", "refresh_token"), ("refresh_token", refresh_token)];
+        let tokens = self.request_tokens(&metadata, &form, None).await?;
+        Ok(self.read_tokens(&metadata, &tokens, None).await)
     }
 
-    /// Logto, and all else built on npm's oidc-provider, gives no refresh token without a prompt. Its userinfo is at `/me`.
+    /// Logto, like any provider built on npm's oidc-provider, issues a refresh token only with `prompt=consent`. Such a
+    /// provider is recognized by its userinfo endpoint at `/me`.
     fn needs_consent(&self, metadata: &ProviderMetadata) -> bool {
-        let usual = format!("{}/me", self.config.issuer.trim_end_matches('/'));
-        self.config.logto.is_some() || metadata.endpoint("userinfo_endpoint").is_ok_and(|url| url == usual)
+        let userinfo_url = format!("{}/me", self.config.issuer.trim_end_matches('/'));
+        self.config.logto.is_some()
+            || metadata.endpoint("userinfo_endpoint").is_ok_and(|url| url == userinfo_url)
     }
 
-    /// `redirect_uri` is for a code alone.
-    async fn tokens(
+    /// Calls the token endpoint. `redirect_uri` is set when redeeming a code, and `None` for a refresh.
+    async fn request_tokens(
         &self,
         metadata: &ProviderMetadata,
         form: &[(&str, &str)],
         redirect_uri: Option<&str>,
     ) -> OidcResult<Value> {
-        let answer = self.post(metadata, "token_endpoint", form).await?;
-        let (status, body) = &answer;
-        // Some providers quote what they refuse.
-        let secrets = form
-            .iter()
-            .filter(|(name, _)| matches!(*name, "code" | "refresh_token"))
-            .map(|(_, secret)| *secret);
-        let secrets = secrets
-            .chain(self.config.client_secret.as_ref().map(|secret| secret.as_str()))
-            .filter(|secret| !secret.is_empty());
-        let said = ErrorDescription(
-            secrets.fold(text(&body["error_description"]).unwrap_or_default(), |said, secret| {
-                said.replace(secret, "[redacted]")
-            }),
-        );
+        let response = self.post(metadata, "token_endpoint", form).await?;
+        let (status, body) = &response;
+        // Some providers echo the secret that they reject.
+        let sent = form.iter().filter(|(name, _)| matches!(*name, "code" | "refresh_token"));
+        let client_secret = self.config.client_secret.as_deref().map(String::as_str);
+        let mut detail = ErrorDescription(text(&body["error_description"]).unwrap_or_default());
+        for secret in sent.map(|(_, secret)| *secret).chain(client_secret).filter(|secret| !secret.is_empty())
+        {
+            detail.0 = detail.0.replace(secret, "[redacted]");
+        }
+        let blames_redirect = detail.0.contains("redirect") && !detail.0.contains(RFC_WORDING);
         Err(match (status, body["error"].as_str(), redirect_uri) {
             (200, None, _) if text(&body["access_token"]).or(text(&body["id_token"])).is_some() => {
-                return Ok(answer.1);
+                return Ok(response.1);
             }
             (429 | 500.., ..) => OidcError::Unreachable(format!("its token endpoint answers {status}")),
-            (_, Some(error), Some(uri))
-                if error.contains("redirect")
-                    || said.0.contains("redirect") && !said.0.contains(RFC_WORDING) =>
-            {
+            (_, Some(error), Some(uri)) if error.contains("redirect") || blames_redirect => {
                 OidcError::Misconfigured(format!(
-                    "The provider does not accept the redirect URI {uri}. Register exactly that there.{said}"
+                    "The provider does not accept the redirect URI {uri}. Register exactly that there.{detail}"
                 ))
             }
-            _ if refuses_the_client(&answer) => OidcError::Misconfigured(format!(
-                "The provider does not accept the gate's client id and secret.{said}"
+            _ if is_client_rejected(&response) => OidcError::Misconfigured(format!(
+                "The provider does not accept the gate's client id and secret.{detail}"
             )),
-            // Dex calls a dead refresh token an invalid request.
+            // Dex reports an expired or revoked refresh token as `invalid_request`.
             (_, Some("invalid_grant"), _)
             | (_, Some("invalid_request" | "access_denied" | "interaction_required"), None) => {
-                OidcError::GrantRefused(said)
+                OidcError::GrantRejected(detail)
             }
             (_, Some(_), _) => OidcError::Misconfigured(format!(
-                "The provider's token endpoint answered {}.{said}",
+                "The provider's token endpoint answered {}.{detail}",
                 quote(&body["error"])
             )),
             (_, None, _) => OidcError::Unreachable("its token endpoint gave no usable answer".to_owned()),
         })
     }
 
-    async fn vouched(
+    async fn read_tokens(
         &self,
         metadata: &ProviderMetadata,
         tokens: &Value,
@@ -151,18 +146,19 @@ impl Provider {
     ) -> TokenResponse {
         let (refresh_token, id_token) = (text(&tokens["refresh_token"]), text(&tokens["id_token"]));
         let claims = async {
-            let signed = match &id_token {
+            let id_claims = match &id_token {
                 Some(id_token) => Some(self.verify(metadata, id_token, nonce).await?),
                 None => None,
             };
-            match (signed, self.userinfo(metadata, tokens).await?) {
+            match (id_claims, self.userinfo(metadata, tokens).await?) {
                 (None, None) => Ok(None),
-                (Some(signed), Some(userinfo)) if signed["sub"] != userinfo["sub"] => {
+                (Some(id_claims), Some(userinfo)) if id_claims["sub"] != userinfo["sub"] => {
                     Err(OidcError::BadIdToken("the userinfo is about someone else".to_owned()))
                 }
-                (signed, userinfo) => Claims::read(signed, userinfo, &self.config.groups_claim)
-                    .map(Some)
-                    .ok_or_else(|| OidcError::BadIdToken("it has no usable sub".to_owned())),
+                (id_claims, userinfo) => {
+                    let claims = Claims::read(id_claims, userinfo, &self.config.groups_claim);
+                    claims.map(Some).ok_or_else(|| OidcError::BadIdToken("it has no usable sub".to_owned()))
+                }
             }
         };
         TokenResponse { claims: claims.await, refresh_token, id_token }
@@ -170,30 +166,23 @@ impl Provider {
 
     /// Many providers keep email and groups out of the ID token.
     async fn userinfo(&self, metadata: &ProviderMetadata, tokens: &Value) -> OidcResult<Option<Value>> {
-        let Some((url, token)) =
-            metadata.endpoint("userinfo_endpoint").ok().zip(text(&tokens["access_token"]))
-        else {
-            return Ok(None);
-        };
-        match self
-            .call(Request::get(url).header(AUTHORIZATION, format!("Bearer {token}")), Vec::new())
-            .await?
-        {
+        let url = metadata.endpoint("userinfo_endpoint").ok();
+        let Some((url, token)) = url.zip(text(&tokens["access_token"])) else { return Ok(None) };
+        let request = Request::get(url).header(AUTHORIZATION, format!("Bearer {token}"));
+        match self.call(request, Vec::new()).await? {
             (200, userinfo) if userinfo.is_object() => Ok(Some(userinfo)),
             (status @ (429 | 500..), _) => {
                 Err(OidcError::Unreachable(format!("its userinfo answers {status}")))
             }
             (status, _) => {
-                tracing::warn!(
-                    "the provider's userinfo answers {status} with no claims, so only the ID token's count"
-                );
+                tracing::warn!("the provider's userinfo answers {status} with no claims; using the ID token");
                 Ok(None)
             }
         }
     }
 }
 
-/// How RFC 6749 lists every cause of `invalid_grant`. Some providers repeat it, whatever the cause.
+/// From RFC 6749's list of all causes of `invalid_grant`. Some providers quote the list, whatever the actual cause.
 const RFC_WORDING: &str = "invalid, expired, revoked";
 
 impl ErrorDescription {
@@ -202,6 +191,7 @@ impl ErrorDescription {
     }
 }
 
-fn text(field: &Value) -> Option<String> {
+/// The field's value, if it is a non-empty string.
+pub fn text(field: &Value) -> Option<String> {
     field.as_str().filter(|text| !text.is_empty()).map(String::from)
 }

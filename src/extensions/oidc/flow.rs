@@ -1,4 +1,5 @@
-//! Signing in through an OpenID provider.
+//! The browser's sign-in flow: the redirect to the provider, the cookie that holds the pending request, and the
+//! callback that starts a session.
 
 use std::sync::Arc;
 
@@ -9,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::credential::{OidcUser, seal_cookie};
 use super::exchange::{AuthRequestState, OFFLINE_ACCESS, TokenResponse};
 use super::provider::{ErrorDescription, Oidc, OidcError, Provider};
-use super::recheck::{TOO_MANY_GROUPS, new_session, update_grants};
+use super::recheck::{GrantUpdate, TOO_MANY_GROUPS, new_session, update_grants};
 use super::settings::OidcConfig;
 use crate::auth::{Authenticated, Caller, cookies};
 use crate::credential::jwt::quote;
@@ -25,7 +26,7 @@ const FLOW_COOKIE: SealContext = SealContext { prefix: "flow.", info: "tokengate
 const FLOW_LIFETIME: u64 = 15 * 60;
 const MAX_NEXT_LEN: usize = 2300;
 
-/// A sign-in under way. Each has a cookie of its own, so that several tabs can sign in at once.
+/// A sign-in in progress. Each has its own cookie, so that several tabs can sign in at once.
 #[derive(Serialize, Deserialize)]
 pub struct Pending {
     flow: AuthRequestState,
@@ -45,7 +46,7 @@ pub async fn begin(ctx: &RouteContext) -> Result<Response, ApiError> {
 }
 
 impl Pending {
-    /// The one that this browser began and the callback's `state` names.
+    /// The sign-in that the callback's `state` names, if this browser started it. This prevents login CSRF.
     pub fn find(ctx: &RouteContext) -> Result<Self, ApiError> {
         let state = ctx.query("state").unwrap_or_default();
         let name = flow_cookie_name(ctx, &state);
@@ -70,16 +71,21 @@ impl Pending {
         let provider = provider(ctx)?;
         sign_in(ctx, "oidc", async {
             let TokenResponse { refresh_token, id_token, claims } =
-                provider.finish(self.flow, code_from(ctx, &provider.config)?).await?;
+                provider.finish(self.flow, read_code(ctx, &provider.config)?).await?;
             let claims = claims?.ok_or_else(ApiError::internal)?;
             let has_too_many_groups = claims.has_too_many_groups;
-            if refresh_token.is_none() && provider.config.prompt.is_none() && provider.config.scopes.iter().any(|scope| scope == OFFLINE_ACCESS) {
-                tracing::info!("the provider gave no refresh token, so this sign-in cannot be rechecked; some need auth.oidc.prompt set to consent");
+            let config = &provider.config;
+            let wants_refresh = config.scopes.iter().any(|scope| scope == OFFLINE_ACCESS);
+            if refresh_token.is_none() && config.prompt.is_none() && wants_refresh {
+                tracing::info!(
+                    "the provider gave no refresh token, so this sign-in cannot be rechecked; \
+                     some need auth.oidc.prompt set to consent"
+                );
             }
-            let sso = Arc::new(new_session(&provider.config, claims, [refresh_token, id_token]));
-            update_grants(&ctx.runtime, &sso.user, true).await;
+            let sso = Arc::new(new_session(config, claims, refresh_token, id_token));
+            update_grants(&ctx.runtime, &sso.user, GrantUpdate::Refresh).await;
             let admitted = OidcUser::admit(&ctx.snapshot, sso.clone(), Some(&extension(ctx)?.sessions));
-let user = admitted.ok_or_else(|| not_listed(&sso.user, has_too_many_groups))?;
+            let user = admitted.ok_or_else(|| not_listed(&sso.user, has_too_many_groups))?;
             let session = Session::begin(time::now());
             let cookie = seal_cookie(&ctx.snapshot, &ctx.client(), &sso, session);
             Ok(Authenticated { caller: Caller::new(user, Some(session)), cookie })
@@ -87,10 +93,10 @@ let user = admitted.ok_or_else(|| not_listed(&sso.user, has_too_many_groups))?;
         .await
     }
 
-    /// Always `Lax`, as the browser comes back from another site; and for the callback's path alone.
+    /// Always `SameSite=Lax`, because the browser returns from another site. Limited to the callback's path.
     fn cookie(&self, ctx: &RouteContext, value: &str, max_age: u64) -> Option<HeaderValue> {
-        let (name, callback) =
-            (flow_cookie_name(ctx, &self.flow.state), self.flow.redirect_uri.parse::<Uri>().ok()?);
+        let name = flow_cookie_name(ctx, &self.flow.state);
+        let callback: Uri = self.flow.redirect_uri.parse().ok()?;
         let secure = if ctx.client().is_https() { "; Secure" } else { "" };
         let path = callback.path();
         format!("{name}={value}; Path={path}; Max-Age={max_age}; HttpOnly; SameSite=Lax{secure}").parse().ok()
@@ -107,40 +113,38 @@ pub fn provider(ctx: &RouteContext) -> Result<Arc<Provider>, ApiError> {
 
 impl From<OidcError> for ApiError {
     fn from(error: OidcError) -> Self {
+        let message = error.to_string();
         match error {
-            OidcError::GrantRefused(_) | OidcError::BadIdToken(_) => Self::unauthorized(error.to_string()),
-            OidcError::Timeout => Self::new(504, "gateway_timeout", error.to_string()),
-            OidcError::Unreachable(_) | OidcError::Misconfigured(_) => {
-                Self::new(502, "bad_gateway", error.to_string())
-            }
+            OidcError::GrantRejected(_) | OidcError::BadIdToken(_) => Self::unauthorized(message),
+            OidcError::Timeout => Self::new(504, "gateway_timeout", message),
+            OidcError::Unreachable(_) | OidcError::Misconfigured(_) => Self::new(502, "bad_gateway", message),
         }
     }
 }
 
-fn code_from(ctx: &RouteContext, config: &OidcConfig) -> Result<String, ApiError> {
+fn read_code(ctx: &RouteContext, config: &OidcConfig) -> Result<String, ApiError> {
     if let Some(issuer) = ctx.query("iss").filter(|issuer| *issuer != config.issuer) {
         return Err(ApiError::invalid(format!(
             "The answer comes from the issuer \"{issuer}\", but the config says \"{}\".",
             config.issuer
         )));
     }
-    let said = ErrorDescription(ctx.query("error_description").unwrap_or_default());
+    let detail = ErrorDescription(ctx.query("error_description").unwrap_or_default());
     match (ctx.query("error"), ctx.query("code")) {
         (None, Some(code)) => Ok(code),
         (Some(error), _) if error == "access_denied" => {
-            Err(ApiError::forbidden(format!("The sign-in was cancelled, or the provider denied it.{said}")))
+            Err(ApiError::forbidden(format!("The sign-in was cancelled, or the provider denied it.{detail}")))
         }
-        (error, _) => Err(ApiError::invalid(format!(
-            "The provider sent no code, and the error is {}.{said}",
-            quote(&error.into())
-        ))),
+        (error, _) => {
+            let error = quote(&error.into());
+            Err(ApiError::invalid(format!("The provider sent no code, and the error is {error}.{detail}")))
+        }
     }
 }
 
 fn not_listed(user: &User, has_too_many_groups: bool) -> ApiError {
-    let email = user.email.as_ref();
-    let email =
-        email.map_or("you have no verified email".to_owned(), |email| format!("your email is {email}"));
+    let email = user.email.as_ref().map(|email| format!("your email is {email}"));
+    let email = email.as_deref().unwrap_or("you have no verified email");
     let groups = if has_too_many_groups { format!(" {TOO_MANY_GROUPS}") } else { String::new() };
     ApiError::forbidden(format!(
         "You are not among the users that this gate lets in. Tell its operator that your sub is {} and {email}.{groups}",

@@ -1,4 +1,4 @@
-//! The checks of OpenID Connect Core 3.1.3.7.
+//! Validates an ID token's signature and claims (OpenID Connect Core, section 3.1.3.7).
 
 use aws_lc_rs::hmac;
 use serde_json::Value;
@@ -10,17 +10,17 @@ use crate::credential::jwt::{Jwt, each_of, quote};
 use crate::util::time;
 
 impl Provider {
-    /// Its claims. A refreshed token answers no request of the browser's, so it has no nonce to match.
-    pub(super) async fn verify(
+    /// Returns the token's claims. `nonce` is `None` for a refresh, which has no authorization request.
+    pub async fn verify(
         &self,
         metadata: &ProviderMetadata,
         id_token: &str,
         nonce: Option<&str>,
     ) -> OidcResult<Value> {
-        let jwt = Jwt::parse(id_token.as_bytes()).map_err(reason)?;
+        let jwt = Jwt::parse(id_token.as_bytes()).map_err(invalid)?;
         self.check_signature(metadata, &jwt).await?;
-        jwt.check_times(time::now(), CLOCK_SKEW).map_err(reason)?;
-        self.check_claims(&jwt.claims, nonce).map_err(reason)?;
+        jwt.check_times(time::now(), CLOCK_SKEW).map_err(invalid)?;
+        self.check_claims(&jwt.claims, nonce).map_err(invalid)?;
         Ok(jwt.claims)
     }
 
@@ -28,32 +28,25 @@ impl Provider {
         let is_listed = metadata.supports("id_token_signing_alg_values", &jwt.algorithm);
         if !is_listed.unwrap_or(!jwt.algorithm.starts_with("HS")) {
             let algorithm = quote(&jwt.algorithm.as_str().into());
-            return Err(reason(format!(
-                "its signature has the algorithm {algorithm}, which the provider does not list"
-            )));
+            let reason =
+                format!("its signature has the algorithm {algorithm}, which the provider does not list");
+            return Err(invalid(reason));
         }
-        let by_secret = match jwt.algorithm.as_str() {
+        let hmac_algorithm = match jwt.algorithm.as_str() {
             "HS256" => hmac::HMAC_SHA256,
             "HS384" => hmac::HMAC_SHA384,
             "HS512" => hmac::HMAC_SHA512,
             _ if self.keys(metadata, Freshness::Cached).await?.signer_of(jwt).is_ok() => return Ok(()),
             // The provider may have rotated its keys.
             _ => {
-                return self
-                    .keys(metadata, Freshness::Latest)
-                    .await?
-                    .signer_of(jwt)
-                    .map(drop)
-                    .map_err(reason);
+                let keys = self.keys(metadata, Freshness::Latest).await?;
+                return keys.signer_of(jwt).map(drop).map_err(invalid);
             }
         };
-        let secret = self
-            .config
-            .client_secret
-            .as_ref()
-            .ok_or_else(|| reason("its signature needs a client secret"))?;
-        hmac::verify(&hmac::Key::new(by_secret, secret.as_bytes()), jwt.signed, &jwt.signature)
-            .map_err(|_| reason("its signature is not by the client secret"))
+        let secret = self.config.client_secret.as_ref();
+        let secret = secret.ok_or_else(|| invalid("its signature needs a client secret"))?;
+        hmac::verify(&hmac::Key::new(hmac_algorithm, secret.as_bytes()), jwt.signed, &jwt.signature)
+            .map_err(|_| invalid("its signature does not match the client secret"))
     }
 
     fn check_claims(&self, claims: &Value, nonce: Option<&str>) -> Result<(), String> {
@@ -77,6 +70,6 @@ impl Provider {
     }
 }
 
-fn reason(why: impl ToString) -> OidcError {
-    OidcError::BadIdToken(why.to_string())
+fn invalid(reason: impl ToString) -> OidcError {
+    OidcError::BadIdToken(reason.to_string())
 }

@@ -1,4 +1,4 @@
-//! Ending a sign-in at the provider too.
+//! Signs an OIDC user out at the provider too: token revocation (RFC 7009) and RP-initiated logout.
 
 use std::sync::Arc;
 
@@ -16,7 +16,7 @@ use crate::response::LOGOUT;
 use crate::util::time;
 use crate::web::{RouteContext, cookie_holder, end_session};
 
-/// It goes in a URL.
+/// The `id_token_hint` must fit in a URL.
 const MAX_HINT_LEN: usize = 3500;
 
 /// Signs out here first, since the provider may take a while. `presented` is the session in the request's cookie.
@@ -40,16 +40,16 @@ pub async fn sign_out(
     }
 }
 
-/// Revokes the refresh token, so that no copy of the cookie passes a recheck. A redirect goes to the provider's page.
+/// Revokes the refresh token, so that no copy of the cookie passes a recheck. If `signed_out` is a redirect, points it
+/// to the provider's logout page.
 async fn finish(ctx: &RouteContext, sso: Arc<OidcSession>, mut signed_out: Response) -> Response {
-    let (task_ctx, has_browser) = (ctx.clone(), signed_out.status().is_redirection());
-    // In a task of its own, so that a browser that goes away cannot leave it half done.
+    let (ctx, has_browser) = (ctx.clone(), signed_out.status().is_redirection());
+    // Spawned, so that a client disconnect cannot cancel it halfway.
     let ended = tokio::spawn(async move {
-        end(&task_ctx, &sso, has_browser).await.unwrap_or_else(|error| {
-            task_ctx
-                .runtime
-                .audit()
-                .record_limited("provider_failed", &task_ctx.actor(), || format!("signing out: {error}"));
+        let result = end(&ctx, &sso, has_browser).await;
+        result.unwrap_or_else(|error| {
+            let describe = || format!("signing out: {error}");
+            ctx.runtime.audit().record_limited("provider_failed", &ctx.actor(), describe);
             None
         })
     });
@@ -59,25 +59,24 @@ async fn finish(ctx: &RouteContext, sso: Arc<OidcSession>, mut signed_out: Respo
     signed_out
 }
 
+/// Returns the URL of the provider's logout page, if the browser should go there.
 async fn end(ctx: &RouteContext, sso: &OidcSession, has_browser: bool) -> OidcResult<Option<String>> {
     const PAGE: &str = "end_session_endpoint";
     const REVOCATION: &str = "revocation_endpoint";
     let Ok(provider) = provider(ctx) else { return Ok(None) };
     let metadata = provider.discover(Freshness::Cached).await?;
-    let goes_on = has_browser && provider.config.logs_out_at_provider && metadata.endpoint(PAGE).is_ok()
-// Nobody is sent to a dead page.
-&& provider.discover(Freshness::Latest).await.is_ok();
+    let has_page = provider.config.logs_out_at_provider && metadata.endpoint(PAGE).is_ok();
+    // Discovery is fetched anew, so that a browser is not sent to a provider that is down.
+    let redirects = has_browser && has_page && provider.discover(Freshness::Latest).await.is_ok();
     let (mut refresh_token, mut hint) = (sso.refresh_token.clone(), sso.id_token.clone());
-    if let Some(token) = refresh_token.as_ref().filter(|_| goes_on && hint.is_none())
+    if let (true, Some(token), None) = (redirects, &refresh_token, &hint)
         && let Ok(fresh) = provider.refresh(token).await
     {
         (refresh_token, hint) = (fresh.refresh_token.or(refresh_token), fresh.id_token);
     }
-    if let Some(token) = refresh_token.filter(|_| metadata.endpoint(REVOCATION).is_ok()) {
-        let answer = provider
-            .post(&metadata, REVOCATION, &[("token", &token), ("token_type_hint", "refresh_token")])
-            .await;
-        match answer {
+    if let (Some(token), Ok(_)) = (refresh_token, metadata.endpoint(REVOCATION)) {
+        let form = [("token", token.as_str()), ("token_type_hint", "refresh_token")];
+        match provider.post(&metadata, REVOCATION, &form).await {
             Ok((200..300, _)) => {}
             Ok((status, _)) => {
                 tracing::warn!("the provider did not revoke a refresh token: it answers {status}")
@@ -86,11 +85,10 @@ async fn end(ctx: &RouteContext, sso: &OidcSession, has_browser: bool) -> OidcRe
         }
     }
     let callback = redirect_uri(ctx, &provider.config);
-    let way_back = format!("{}{LOGOUT}", callback.trim_end_matches(CALLBACK));
+    let return_url = format!("{}{LOGOUT}", callback.trim_end_matches(CALLBACK));
     let mut parameters =
-        vec![("client_id", provider.config.client_id.as_str()), ("post_logout_redirect_uri", &way_back)];
-    parameters.extend(
-        hint.as_deref().filter(|hint| hint.len() <= MAX_HINT_LEN).map(|hint| ("id_token_hint", hint)),
-    );
-    goes_on.then(|| metadata.page(PAGE, &parameters)).transpose()
+        vec![("client_id", provider.config.client_id.as_str()), ("post_logout_redirect_uri", &return_url)];
+    let hint = hint.as_deref().filter(|hint| hint.len() <= MAX_HINT_LEN);
+    parameters.extend(hint.map(|hint| ("id_token_hint", hint)));
+    redirects.then(|| metadata.page(PAGE, &parameters)).transpose()
 }

@@ -1,4 +1,4 @@
-//! The part of Logto's Management API that lets people manage their own account.
+//! A client for the part of Logto's Management API that users need to manage their own account.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -8,11 +8,10 @@ use http::{Method, Request};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 
-use super::client_auth::{FORM, basic, encode};
-use super::provider::{OidcError, Provider};
+use super::provider::{OidcError, OidcResult, Provider};
 use super::settings::LogtoConfig;
 
-/// A token this close to its end is not used any more.
+/// A management token is renewed this many seconds before it expires.
 const TOKEN_MARGIN: u64 = 60;
 
 #[derive(Debug, thiserror::Error)]
@@ -33,8 +32,8 @@ pub enum LogtoError {
     EmailInUse,
     #[error("The provider does not accept that value.")]
     Invalid,
-    #[error("The provider asks to slow down")]
-    SlowDown,
+    #[error("The provider's rate limit is reached")]
+    RateLimited,
 }
 
 type Result<T> = std::result::Result<T, LogtoError>;
@@ -55,81 +54,80 @@ impl Provider {
 
 impl LogtoUser<'_> {
     pub async fn read(&self) -> Result<Value> {
-        self.on_user(Method::GET, "", Value::Null).await
+        self.call_user(Method::GET, "", Value::Null).await
     }
 
     /// `None` leaves a field as it is.
     pub async fn update(&self, name: Option<&str>, avatar: Option<&str>, bio: Option<&str>) -> Result<()> {
-        let given = [("name", name), ("avatar", avatar)]
-            .into_iter()
-            .filter_map(|(key, value)| Some((key.to_owned(), json!(value?))));
-        // Logto refuses an empty change.
+        let fields = [("name", name), ("avatar", avatar)];
+        let given = fields.into_iter().filter_map(|(key, value)| Some((key, value?)));
+        // Logto rejects an empty change.
         if name.or(avatar).is_some() {
-            self.on_user(Method::PATCH, "", Value::Object(given.collect())).await?;
+            self.call_user(Method::PATCH, "", given.collect()).await?;
         }
         if let Some(bio) = bio {
             // This route merges; `customData` in the call above would replace all of it.
-            self.on_user(Method::PATCH, "/custom-data", json!({ "customData": { "bio": bio } })).await?;
+            self.call_user(Method::PATCH, "/custom-data", json!({ "customData": { "bio": bio } })).await?;
         }
         Ok(())
     }
 
     pub async fn verify_password(&self, password: &str) -> Result<()> {
-        if self.on_user(Method::GET, "/has-password", Value::Null).await?["hasPassword"] != true {
+        if self.call_user(Method::GET, "/has-password", Value::Null).await?["hasPassword"] != true {
             return Err(LogtoError::NoPassword);
         }
         let request = json!({ "password": password });
         match self.call(Method::POST, &self.user_path("/password/verify"), request).await? {
             (400 | 422, _) => Err(LogtoError::WrongPassword),
-            other => accept(other).map(drop),
+            other => check_status(other).map(drop),
         }
     }
 
-    /// Setting a password applies no policy, so that is asked first.
+    /// Logto does not apply its password policy when a password is set, so the policy is checked first.
     pub async fn set_password(&self, password: &str) -> Result<()> {
         let request = json!({ "password": password, "userId": self.sub });
-        let (status, answer) =
+        let (status, response) =
             self.call(Method::POST, "/sign-in-exp/default/check-password", request).await?;
-        if let Some(issues) = answer["issues"].as_array() {
+        if let Some(issues) = response["issues"].as_array() {
             let codes = issues.iter().filter_map(|issue| issue["code"].as_str());
-            let reasons: Vec<String> = codes
-                .map(|code| code.trim_start_matches("password_rejected.").replace(['_', '.'], " "))
-                .collect();
-            return Err(LogtoError::WeakPassword(reasons.join(", ")));
+            let describe =
+                |code: &str| code.trim_start_matches("password_rejected.").replace(['_', '.'], " ");
+            return Err(LogtoError::WeakPassword(codes.map(describe).collect::<Vec<_>>().join(", ")));
         }
-        if accept((status, answer))?["result"] != true {
+        if check_status((status, response))?["result"] != true {
             return Err(LogtoError::Invalid);
         }
-        self.on_user(Method::PATCH, "/password", json!({ "password": password })).await.map(drop)
+        self.call_user(Method::PATCH, "/password", json!({ "password": password })).await.map(drop)
     }
 
     pub async fn send_code(&self, email: &str) -> Result<()> {
-        accept(self.call(Method::POST, "/verification-codes", json!({ "email": email })).await?).map(drop)
+        check_status(self.call(Method::POST, "/verification-codes", json!({ "email": email })).await?)
+            .map(drop)
     }
 
-    /// Logto calls any address that it holds verified, so the code is checked before the address is set.
+    /// Logto treats any stored address as verified, so the code is checked before the address is set.
     pub async fn set_email(&self, email: &str, code: &str) -> Result<()> {
         let request = json!({ "email": email, "verificationCode": code });
         match self.call(Method::POST, "/verification-codes/verify", request).await? {
             (400, _) => return Err(LogtoError::WrongCode),
-            other => accept(other)?,
+            other => check_status(other)?,
         };
-        self.on_user(Method::PATCH, "", json!({ "primaryEmail": email })).await.map(drop)
+        self.call_user(Method::PATCH, "", json!({ "primaryEmail": email })).await.map(drop)
     }
 
     pub async fn delete(&self) -> Result<()> {
-        self.on_user(Method::DELETE, "", Value::Null).await.map(drop)
+        self.call_user(Method::DELETE, "", Value::Null).await.map(drop)
     }
 
-    async fn on_user(&self, method: Method, suffix: &str, body: Value) -> Result<Value> {
-        accept(self.call(method, &self.user_path(suffix), body).await?)
+    async fn call_user(&self, method: Method, suffix: &str, body: Value) -> Result<Value> {
+        check_status(self.call(method, &self.user_path(suffix), body).await?)
     }
 
     fn user_path(&self, suffix: &str) -> String {
         format!("/users/{}{suffix}", utf8_percent_encode(self.sub, NON_ALPHANUMERIC))
     }
 
-    /// A token may die early, so a 401 gets one more try with a new one.
+    /// The management token may be revoked before it expires, so a 401 is retried once with a new token.
     async fn call(&self, method: Method, path: &str, body: Value) -> Result<(u16, Value)> {
         let send = async || {
             let request =
@@ -138,55 +136,50 @@ impl LogtoUser<'_> {
             if body.is_null() {
                 return self.provider.call(request, Vec::new()).await;
             }
-            self.provider
-                .call(request.header(CONTENT_TYPE, "application/json"), body.to_string().into())
-                .await
+            let request = request.header(CONTENT_TYPE, "application/json");
+            self.provider.call(request, body.to_string().into()).await
         };
-        let mut answer = send().await?;
-        if answer.0 == 401 {
+        let mut response = send().await?;
+        if response.0 == 401 {
             *self.provider.management_token.lock().await = None;
-            answer = send().await?;
+            response = send().await?;
         }
-        Ok(answer)
+        Ok(response)
     }
 
-    async fn token(&self) -> std::result::Result<String, OidcError> {
-        if let Some((_, token)) =
-            self.provider.management_token.lock().await.as_ref().filter(|(end, _)| Instant::now() < *end)
-        {
+    async fn token(&self) -> OidcResult<String> {
+        let cache = &self.provider.management_token;
+        if let Some((_, token)) = cache.lock().await.as_ref().filter(|(end, _)| Instant::now() < *end) {
             return Ok(token.clone());
         }
         let LogtoConfig { endpoint, app_id, app_secret, resource } = &*self.config;
 
-        let request = Request::post(format!("{endpoint}/oidc/token"))
-            .header(AUTHORIZATION, basic(app_id, app_secret))
-            .header(CONTENT_TYPE, FORM);
-        let form = format!("grant_type=client_credentials&scope=all&resource={}", encode(resource));
-        let (status, answer) = self.provider.call(request, form.into()).await?;
-        let token = answer["access_token"].as_str().ok_or_else(|| {
+        let url = format!("{endpoint}/oidc/token");
+        let form = [("grant_type", "client_credentials"), ("scope", "all"), ("resource", resource)];
+        let (status, response) = self.provider.post_form(&url, &form, Some((app_id, app_secret))).await?;
+        let token = response["access_token"].as_str().ok_or_else(|| {
             OidcError::Misconfigured(format!(
                 "Logto gave the gate's M2M app no token ({status}). Check its id, secret and resource."
             ))
         })?;
-        let lifetime = answer["expires_in"].as_u64().unwrap_or(0).min(86_400).saturating_sub(TOKEN_MARGIN);
-        *self.provider.management_token.lock().await =
-            Some((Instant::now() + Duration::from_secs(lifetime), token.to_owned()));
+        let lifetime = response["expires_in"].as_u64().unwrap_or(0).min(86_400).saturating_sub(TOKEN_MARGIN);
+        *cache.lock().await = Some((Instant::now() + Duration::from_secs(lifetime), token.to_owned()));
         Ok(token.to_owned())
     }
 }
 
-fn accept((status, body): (u16, Value)) -> Result<Value> {
+fn check_status((status, body): (u16, Value)) -> Result<Value> {
     let misconfigured = |message: &str| OidcError::Misconfigured(message.to_owned()).into();
     Err(match (status, body["code"].as_str().unwrap_or_default()) {
         (200..=299, _) => return Ok(body),
-        // Without the code, a 404 may just mean a wrong endpoint.
+        // Without one of these error codes, a 404 may just mean that the endpoint is wrong.
         (404, code) if code.starts_with("entity.") || code.starts_with("user.") => LogtoError::NoSuchUser,
         (422, "user.email_already_in_use") => LogtoError::EmailInUse,
         (400, code) if code.starts_with("connector.") => {
             misconfigured("Logto could not send the email. Check its email connector.")
         }
         (400 | 422, _) => LogtoError::Invalid,
-        (429, _) => LogtoError::SlowDown,
+        (429, _) => LogtoError::RateLimited,
         (401 | 403, _) => misconfigured(
             "Logto refused the gate's M2M app. Give it a role with access to the Management API.",
         ),

@@ -1,4 +1,4 @@
-//! Single sign-on through an OpenID Connect provider, and managing one's account at Logto.
+//! Single sign-on through an OpenID Connect provider, and self-service account management through Logto.
 
 mod allowlist;
 mod claims;
@@ -39,7 +39,6 @@ pub fn register(registry: &mut Registry) {
     let script = Route::new(pages::SCRIPT, Requirement::Public)
         .get(async || asset("text/javascript; charset=utf-8", include_str!("onward.js")));
     registry.routes.extend(profile::routes());
-    registry
-        .routes
-        .extend([callback, script].map(|route| route.only_if(|config| OidcConfig::of(config).is_some())));
+    let is_on = |config: &_| OidcConfig::of(config).is_some();
+    registry.routes.extend([callback, script].map(|route| route.only_if(is_on)));
 }

@@ -1,7 +1,6 @@
-//! The browser's side of single sign-on.
+//! Single sign-on as a `LoginMethod`: the sign-in button, the interstitial page, the callback and sign-out.
 
 use axum::response::{IntoResponse, Response};
-
 use http::header::REFRESH;
 use maud::{Markup, html};
 
@@ -47,14 +46,10 @@ impl LoginMethod for Oidc {
         // Right after logging out, the provider might sign the user straight back in.
         let is_automatic = is_only_method && ctx.query("signed_out").is_none();
         Box::pin(async move {
-            match ctx
-                .query("with")
-                .map_or(is_automatic, |method| method == "oidc")
-                .then(|| interstitial(ctx))?
-            {
-                Some(page) => Some(Ok(page)),
-                None => Some(flow::begin(ctx).await),
+            if !ctx.query("with").map_or(is_automatic, |method| method == "oidc") {
+                return None;
             }
+            Some(if let Some(page) = interstitial(ctx) { Ok(page) } else { flow::begin(ctx).await })
         })
     }
 
@@ -70,7 +65,8 @@ impl LoginMethod for Oidc {
     }
 }
 
-/// For a browser on its way to the provider. Any other client gets the redirect itself.
+/// A page whose script saves the URL's fragment and then continues to the provider. `None` for a client that is not a
+/// browser, which is redirected directly.
 pub fn interstitial(ctx: &RouteContext) -> Option<Response> {
     let is_browser = ctx.headers.text("user-agent").is_some_and(|agent| agent.starts_with("Mozilla/"));
     (is_browser && is_navigation(&ctx.headers) && ctx.query("with").is_none()).then(|| {
@@ -78,11 +74,11 @@ pub fn interstitial(ctx: &RouteContext) -> Option<Response> {
     })
 }
 
-fn link(ctx: &RouteContext, goes_by_itself: bool) -> Markup {
+fn link(ctx: &RouteContext, auto_redirect: bool) -> Markup {
     let target =
         format!("?with=oidc&next={}", escape(&safe_next(&ctx.snapshot.config, ctx.next().as_deref())));
     html! {
-        a #onward .button.primary.wide href=(target) data-goes[goes_by_itself] { "Continue with single sign-on" }
+        a #onward .button.primary.wide href=(target) data-goes[auto_redirect] { "Continue with single sign-on" }
         script src=(ctx.link(SCRIPT)) {}
     }
 }
@@ -90,17 +86,18 @@ fn link(ctx: &RouteContext, goes_by_itself: bool) -> Markup {
 pub async fn callback(ctx: RouteContext) -> Response {
     let pending = match Pending::find(&ctx) {
         Ok(pending) => pending,
-        Err(problem) => return failed(&ctx, &problem, ""),
+        Err(error) => return failed(&ctx, &error, ""),
     };
     let (clearing, next) = (pending.clearing_cookie(&ctx), pending.next.clone());
     let response = match pending.finish(&ctx).await {
         Ok(signed_in) => with_cookie(signed_in.cookie, redirect_next(&ctx, &next)),
-        Err(problem) => failed(&ctx, &problem, &next),
+        Err(error) => failed(&ctx, &error, &next),
     };
     with_cookie(clearing, response)
 }
 
-/// A browser withholds a `Strict` cookie to the end of a chain of redirects that began on another site.
+/// A browser withholds a `SameSite=Strict` cookie throughout a redirect chain that began on another site. In that case,
+/// a page with a `Refresh` header starts a new navigation.
 fn redirect_next(ctx: &RouteContext, next: &str) -> Response {
     if ctx.snapshot.config.auth.session.same_site != "Strict" {
         return see_other(next);
@@ -110,7 +107,7 @@ fn redirect_next(ctx: &RouteContext, next: &str) -> Response {
     ([(REFRESH, format!("0; url={next}"))], page(ctx, Layout::Dialog, "Signed in", content)).into_response()
 }
 
-fn failed(ctx: &RouteContext, problem: &ApiError, next: &str) -> Response {
+fn failed(ctx: &RouteContext, error: &ApiError, next: &str) -> Response {
     let again = format!("{}?next={}", ctx.link(LOGIN), escape(next));
-    problem_page(ctx, "Not signed in", problem, ("Try again", again))
+    problem_page(ctx, "Not signed in", error, ("Try again", again))
 }

@@ -1,13 +1,15 @@
-//! A user's own account at Logto: profile, email, password, deletion.
+//! The JSON API with which users manage their own Logto account: profile, email, password and deletion.
+
+use std::sync::Arc;
 
 use axum::Json;
-use axum::response::Response;
 use http::{HeaderValue, Method};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::claims::Claims;
 use super::credential::OidcUser;
+use super::exchange::text;
 use super::flow::{extension, provider};
 use super::logto::{LogtoError, LogtoUser};
 use super::session::{OidcSession, SessionCache};
@@ -58,7 +60,7 @@ pub fn is_on(config: &Config) -> bool {
 }
 
 pub fn routes() -> [Route; 4] {
-    const FAULTS: &[u16] = &[400, 404, 409, 422, 429, 502, 503, 504];
+    const ERRORS: &[u16] = &[400, 404, 409, 422, 429, 502, 503, 504];
     let show = async |ctx: RouteContext| read(&ctx).await.map(Json);
     let edit = async |ctx: RouteContext, JsonBody(change): JsonBody<ProfileChange>| {
         update(&ctx, &change).await.map(|()| Json(OkResponse::OK))
@@ -69,14 +71,13 @@ pub fn routes() -> [Route; 4] {
     let email = async |ctx: RouteContext, JsonBody(change): JsonBody<EmailChange>| {
         change_email(&ctx, &change).await.map(|()| Json(OkResponse::OK))
     };
-    let remove = async |ctx: RouteContext| -> Result<Response, ApiError> {
-        Ok(with_cookie(delete(&ctx).await?, Json(OkResponse::OK)))
-    };
+    let remove =
+        async |ctx: RouteContext| delete(&ctx).await.map(|cookie| with_cookie(cookie, Json(OkResponse::OK)));
     [
         Route::new("/api/auth/profile", Requirement::READ)
             .api(Method::GET, show, "The user's profile")
             .response::<Profile>(200)
-            .errors(FAULTS)
+            .errors(ERRORS)
             .api(Method::PUT, edit, "Change the profile")
             .request_body::<ProfileChange>(),
         Route::new("/api/account/password", Requirement::READ)
@@ -87,12 +88,12 @@ pub fn routes() -> [Route; 4] {
             .request_body::<EmailChange>(),
         Route::new("/api/account", Requirement::READ).api(Method::DELETE, remove, "Delete the account"),
     ]
-    .map(|route| route.response::<OkResponse>(200).errors(FAULTS).only_if(is_on))
+    .map(|route| route.response::<OkResponse>(200).errors(ERRORS).only_if(is_on))
 }
 
 pub async fn read(ctx: &RouteContext) -> Result<Profile, ApiError> {
     let user = CurrentAccount::find(ctx)?.account.read().await?;
-    let text = |value: &serde_json::Value| value.as_str().filter(|text| !text.is_empty()).map(String::from);
+
     Ok(Profile {
         display_name: text(&user["name"]),
         bio: text(&user["customData"]["bio"]),
@@ -103,120 +104,115 @@ pub async fn read(ctx: &RouteContext) -> Result<Profile, ApiError> {
 }
 
 pub async fn update(ctx: &RouteContext, change: &ProfileChange) -> Result<(), ApiError> {
-    let own = CurrentAccount::find(ctx)?;
+    let current = CurrentAccount::find(ctx)?;
     let [name, bio, avatar] =
         [&change.display_name, &change.bio, &change.avatar].map(|field| field.as_deref().map(str::trim));
-    for (field, value, longest) in [("display name", name, 128), ("bio", bio, 1000), ("avatar", avatar, 2048)]
-    {
-        // Logto stores a value that is too long by this count, and then cannot list its users.
+    for (field, value, max) in [("display name", name, 128), ("bio", bio, 1000), ("avatar", avatar, 2048)] {
+        // Logto accepts a name or avatar that is too long in UTF-16 code units, and then fails to list its users.
         let length =
             |value: &str| if field == "bio" { value.chars().count() } else { value.encode_utf16().count() };
-        if value.is_some_and(|value| length(value) > longest) {
-            return Err(ApiError::invalid(format!(
-                "The {field} may have {longest} characters; an emoji can count as two."
-            )));
+        if value.is_some_and(|value| length(value) > max) {
+            let message = format!("The {field} may have {max} characters; an emoji can count as two.");
+            return Err(ApiError::invalid(message));
         }
     }
-    let is_https = |url: &str| BaseUrl::split(url).is_some_and(|(site, _)| site.https);
+    let is_https = |url: &str| BaseUrl::split(url).is_some_and(|(url, _)| url.https);
     if avatar.is_some_and(|url| !url.is_empty() && !is_https(url)) {
         return Err(ApiError::invalid("The avatar must be an https URL, or empty."));
     }
-    own.account.update(name, avatar, bio).await?;
+    current.account.update(name, avatar, bio).await?;
     if let Some(name) = name {
-        own.revise(|sso| sso.name = Some(Claims::shorten_name(name)).filter(|name| !name.is_empty())).await;
+        let name = Some(Claims::shorten_name(name)).filter(|name| !name.is_empty());
+        current.revise(|sso| sso.name = name).await;
     }
     ctx.record("profile_changed", "at the provider");
     Ok(())
 }
 
 pub async fn change_password(ctx: &RouteContext, change: &PasswordChange) -> Result<(), ApiError> {
-    let own = CurrentAccount::find(ctx)?;
+    let current = CurrentAccount::find(ctx)?;
     // Logto has no lockout of its own on this route.
-    let attempt = own.attempt()?;
-    own.account.verify_password(&change.current_password).await?;
+    let attempt = current.attempt()?;
+    current.account.verify_password(&change.current_password).await?;
     attempt.succeeded();
-    own.account.set_password(&change.new_password).await?;
+    current.account.set_password(&change.new_password).await?;
     ctx.record("password_changed", "at the provider");
     Ok(())
 }
 
 pub async fn change_email(ctx: &RouteContext, change: &EmailChange) -> Result<(), ApiError> {
-    let own = CurrentAccount::find(ctx)?;
+    let current = CurrentAccount::find(ctx)?;
     let email = change.email.trim();
-    if !email.contains('@')
-        || email.len() > 128
-        || email.contains(|c: char| c.is_whitespace() || c.is_control())
-    {
+    let has_bad_char = email.contains(|c: char| c.is_whitespace() || c.is_control());
+    if !email.contains('@') || email.len() > 128 || has_bad_char {
         return Err(ApiError::invalid("That is not an email address."));
     }
-    let changed = User { email: Some(email.to_owned()), ..own.sso.user.clone() };
-    if OidcConfig::of(&ctx.snapshot.config).is_some_and(|oidc| {
-        oidc.allowlist.would_lose_access(&own.sso.user, &changed, &ctx.snapshot.config.services)
-    }) {
+    let changed = User { email: Some(email.to_owned()), ..current.sso.user.clone() };
+    if current.oidc.allowlist.would_lose_access(&current.sso.user, &changed, &ctx.snapshot.config.services) {
         return Err(ApiError::conflict(format!(
             "This gate knows you by your email, so the change would lock you out. First have its operator list the new address, or your sub, {}.",
             changed.sub
         )));
     }
-    // Sending counts as a failure, so that nobody can have the provider flood a mailbox.
-    let attempt = own.attempt()?;
-    let Some(code) = &change.code else { return Ok(own.account.send_code(email).await?) };
-    own.account.set_email(email, code.trim()).await?;
+    // Sending a code counts as a failed attempt, so that nobody can make the provider flood a mailbox.
+    let attempt = current.attempt()?;
+    let Some(code) = &change.code else { return Ok(current.account.send_code(email).await?) };
+    current.account.set_email(email, code.trim()).await?;
     attempt.succeeded();
-    own.revise(|sso| sso.user.email = Some(email.to_owned())).await;
+    current.revise(|sso| sso.user.email = Some(email.to_owned())).await;
     ctx.record("email_changed", email);
     Ok(())
 }
 
-/// Gives the `Set-Cookie` that clears the cookie.
+/// Deletes the account, and returns the `Set-Cookie` value that clears the cookie.
 pub async fn delete(ctx: &RouteContext) -> Result<Option<HeaderValue>, ApiError> {
-    // In a task of its own, so that a browser that goes away cannot leave it half done.
+    // Spawned, so that a client disconnect cannot cancel it halfway.
     tokio::spawn(delete_everything(ctx.clone())).await.map_err(|_| ApiError::internal())??;
     Ok(cookies::clear(&ctx.client()))
 }
 
 async fn delete_everything(ctx: RouteContext) -> Result<(), ApiError> {
-    let own = CurrentAccount::find(&ctx)?;
-    let (id, snapshot) = (own.sso.user.id(), &ctx.snapshot);
-    let has_admin_without_theirs =
+    let current = CurrentAccount::find(&ctx)?;
+    let (id, snapshot) = (current.sso.user.id(), &ctx.snapshot);
+    let has_other_admin =
         ctx.runtime.has_admin_without(snapshot, |key| key.created_by.as_deref() == Some(&id));
-    if ctx.runtime.has_admin_without(snapshot, |_| false) && !has_admin_without_theirs {
-        return Err(ApiError::conflict(
-            "Your keys are the last admin credentials; have another one made first.",
-        ));
+    if ctx.runtime.has_admin_without(snapshot, |_| false) && !has_other_admin {
+        let message = "Your keys are the last admin credentials; have another one made first.";
+        return Err(ApiError::conflict(message));
     }
-    let forget = async |ends_cookies: bool| {
+    let purge = async |revoke_sessions: bool| {
         let id = id.clone();
         let change = ctx.change_state(move |changes, latest| {
-            let theirs = latest.state.keys.values().filter(|key| key.created_by.as_deref() == Some(&id));
-            theirs.for_each(|key| changes.remove(key.entry.hash.id()));
+            let keys = latest.state.keys.values().filter(|key| key.created_by.as_deref() == Some(&id));
+            keys.for_each(|key| changes.remove(key.entry.hash.id()));
             for grant in latest.state.grants_by_owner.list_of(&id) {
                 changes.remove(RecordId::Grant(grant.id.clone()));
             }
-            if ends_cookies {
+            if revoke_sessions {
                 changes.sign_out(&latest.state, id, None, time::now() + CLOCK_SKEW);
             }
             Ok(())
         });
         if snapshot.has_state() { change.await } else { Ok(()) }
     };
-    // Keys and grants go first, while a failure can still be retried: they would outlive the account.
-    forget(false).await?;
-    match own.account.delete().await {
-        Ok(()) | Err(LogtoError::NoSuchUser) => own.sessions.end_all_of(&own.sso.user),
+    // Keys and grants would outlive the account, so they are removed first, while the user can still retry.
+    purge(false).await?;
+    match current.account.delete().await {
+        Ok(()) | Err(LogtoError::NoSuchUser) => current.sessions.end_all_of(&current.sso.user),
         Err(error) => return Err(error.into()),
     }
     ctx.record("account_deleted", "with its keys and grants");
-    forget(true).await
+    purge(true).await
 }
 
 /// The caller's own account.
 struct CurrentAccount<'a> {
     ctx: &'a RouteContext,
     session: Session,
-    sso: &'a std::sync::Arc<OidcSession>,
+    sso: &'a Arc<OidcSession>,
     account: LogtoUser<'a>,
     sessions: &'a SessionCache,
+    oidc: &'a OidcConfig,
 }
 
 impl<'a> CurrentAccount<'a> {
@@ -224,10 +220,11 @@ impl<'a> CurrentAccount<'a> {
         let signed_in = ctx.caller.as_ref().and_then(OidcUser::of);
         let (session, sso) = signed_in
             .ok_or_else(|| ApiError::forbidden("This needs a sign-in through the provider, not a token."))?;
-        let account = provider(ctx)?
-            .account(&sso.user.sub)
-            .ok_or_else(|| ApiError::forbidden("The account is managed at the provider."))?;
-        Ok(Self { ctx, session, sso, account, sessions: &extension(ctx)?.sessions })
+        let account = provider(ctx)?.account(&sso.user.sub);
+        let account =
+            account.ok_or_else(|| ApiError::forbidden("The account is managed at the provider."))?;
+        let oidc = OidcConfig::of(&ctx.snapshot.config).ok_or_else(ApiError::internal)?;
+        Ok(Self { ctx, session, sso, account, sessions: &extension(ctx)?.sessions, oidc })
     }
 
     fn attempt(&self) -> Result<Attempt<'a>, ApiError> {
@@ -235,16 +232,14 @@ impl<'a> CurrentAccount<'a> {
         attempt.map_err(|wait| ApiError::too_many("Too many tries", wait))
     }
 
-    /// The browser gets the change with its next reply.
+    /// Updates the cached session. The browser gets the new cookie with its next response.
     async fn revise(&self, change: impl FnOnce(&mut OidcSession)) {
-        let turn = self.sessions.turn(self.session.id, time::now());
-        let _no_recheck_meanwhile = turn.lock().await;
-        if let Some((latest, oidc)) =
-            self.sessions.latest(self.session.id, self.sso).zip(OidcConfig::of(&self.ctx.snapshot.config))
-        {
+        let refresh_lock = self.sessions.refresh_lock(self.session.id, time::now());
+        let _guard = refresh_lock.lock().await;
+        if let Some(latest) = self.sessions.latest(self.session.id, self.sso) {
             let mut revised = OidcSession::clone(&latest);
             change(&mut revised);
-            revised.fit(&oidc.allowlist);
+            revised.shrink_to_fit(&self.oidc.allowlist);
             self.sessions.revise(self.session.id, revised, time::now());
         }
     }
@@ -260,7 +255,7 @@ impl From<LogtoError> for ApiError {
             LogtoError::NoPassword | LogtoError::EmailInUse => Self::conflict(message),
             LogtoError::WeakPassword(_) => Self::new(422, "password_rejected", message),
             LogtoError::WrongCode | LogtoError::Invalid => Self::invalid(message),
-            LogtoError::SlowDown => Self::too_many(&message, 60),
+            LogtoError::RateLimited => Self::too_many(&message, 60),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The account page of a user who signs in through the provider. It can be edited only with Logto's settings.
+//! The account page of an OIDC user. It is editable only if `auth.oidc.logto` is set.
 
 use axum::response::Response;
 use maud::{Markup, html};
@@ -15,13 +15,13 @@ const CONFIRMATION: &str = "delete";
 
 pub async fn respond(ctx: &RouteContext, posted: Option<&Form>) -> Response {
     let Some(form) = posted else { return profile_page(ctx, None, &Form::default()).await };
-    match act(ctx, form).await {
+    match apply_form(ctx, form).await {
         Ok(response) => response,
-        Err(problem) => problem.with_body(profile_page(ctx, Some(&problem), form).await),
+        Err(error) => error.with_body(profile_page(ctx, Some(&error), form).await),
     }
 }
 
-async fn act(ctx: &RouteContext, form: &Form) -> Result<Response, ApiError> {
+async fn apply_form(ctx: &RouteContext, form: &Form) -> Result<Response, ApiError> {
     match form.text("change").as_str() {
         "profile" => {
             let [display_name, bio, avatar] = ["displayName", "bio", "avatar"].map(|name| form.get(name));
@@ -43,8 +43,8 @@ async fn act(ctx: &RouteContext, form: &Form) -> Result<Response, ApiError> {
     Ok(see_other(&format!("{}?saved=1", ctx.link(ACCOUNT_PAGE))))
 }
 
-/// `typed` is the form that was just posted, whose values are kept.
-async fn profile_page(ctx: &RouteContext, problem: Option<&ApiError>, typed: &Form) -> Response {
+/// `submitted` is the form that was just posted. Its values are filled in again.
+async fn profile_page(ctx: &RouteContext, error: Option<&ApiError>, submitted: &Form) -> Response {
     let sso = ctx.caller.as_ref().and_then(OidcUser::of).map(|(_, sso)| sso);
     let fetched = if profile::is_on(&ctx.snapshot.config) { Some(profile::read(ctx).await) } else { None };
     let from_cookie = Profile {
@@ -55,13 +55,14 @@ async fn profile_page(ctx: &RouteContext, problem: Option<&ApiError>, typed: &Fo
     };
     let editable = fetched.as_ref().and_then(|fetched| fetched.as_ref().ok());
     let shown = editable.unwrap_or(&from_cookie);
-    let awaits_code = typed.get("email").is_some() && (problem.is_none() || typed.get("code").is_some());
+    let awaits_code =
+        submitted.get("email").is_some() && (error.is_none() || submitted.get("code").is_some());
     let content = html! {
         h1 { "Account" }
-        @if let Some(problem) = problem.or(fetched.as_ref().and_then(|fetched| fetched.as_ref().err())) {
-            (error_notice(&problem.message))
+        @if let Some(error) = error.or(fetched.as_ref().and_then(|fetched| fetched.as_ref().err())) {
+            (error_notice(&error.message))
         } @else if awaits_code {
-            p .notice role="status" { "A code is on its way to " strong { (typed.text("email")) } "." }
+            p .notice role="status" { "A code is on its way to " strong { (submitted.text("email")) } "." }
         } @else if ctx.query("saved").is_some() {
             p .notice role="status" { "Saved." }
         }
@@ -77,8 +78,8 @@ async fn profile_page(ctx: &RouteContext, problem: Option<&ApiError>, typed: &Fo
             @if fetched.is_none() { p .hint { "To change these, go to your sign-in provider." } }
         }
         @if let Some(profile) = editable {
-            (card(ctx, "Profile", "profile", profile_fields(profile, typed)))
-            (card(ctx, "Change email", "email", email_fields(typed, awaits_code)))
+            (card(ctx, "Profile", "profile", profile_fields(profile, submitted)))
+            (card(ctx, "Change email", "email", email_fields(submitted, awaits_code)))
             (card(ctx, "Change password", "password", password_change(shown.email.as_deref().unwrap_or_default(), None)))
             (card(ctx, "Delete account", "deletion", deletion_fields()))
         }
@@ -95,10 +96,11 @@ fn card(ctx: &RouteContext, title: &str, change: &str, fields: Markup) -> Markup
     }
 }
 
-/// The avatar is only a URL here: these pages load nothing from another site.
-fn profile_fields(profile: &Profile, typed: &Form) -> Markup {
-    let value =
-        |name: &str, saved: &Option<String>| typed.get(name).or_else(|| saved.clone()).unwrap_or_default();
+/// The avatar is shown as a URL, not as an image, because the CSP forbids loading from another origin.
+fn profile_fields(profile: &Profile, submitted: &Form) -> Markup {
+    let value = |name: &str, saved: &Option<String>| {
+        submitted.get(name).or_else(|| saved.clone()).unwrap_or_default()
+    };
     html! {
         div .field {
             label for="displayName" { "Display name" }
@@ -113,11 +115,11 @@ fn profile_fields(profile: &Profile, typed: &Form) -> Markup {
     }
 }
 
-fn email_fields(typed: &Form, awaits_code: bool) -> Markup {
+fn email_fields(submitted: &Form, awaits_code: bool) -> Markup {
     html! {
         div .field {
             label for="email" { "New address" }
-            input #email name="email" type="email" value=(typed.text("email")) readonly[awaits_code] required;
+            input #email name="email" type="email" value=(submitted.text("email")) readonly[awaits_code] required;
         }
         @if awaits_code {
             div .field {

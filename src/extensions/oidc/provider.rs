@@ -1,11 +1,13 @@
-//! The provider, calls to it, and what is cached of its responses.
+//! The OIDC extension's live state: the provider with its HTTP calls and cached documents, and the errors that calls
+//! can return.
 
-use arc_swap::ArcSwapOption;
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Instant;
 
+use arc_swap::ArcSwapOption;
+use http::request::Builder;
 use serde_json::Value;
 use tokio::sync::Mutex;
 
@@ -20,7 +22,10 @@ const MAX_RESPONSE_SIZE: usize = 4 * 1024 * 1024;
 
 pub type OidcResult<T> = Result<T, OidcError>;
 
-/// Each message is a sentence for the person at the browser, who may well be the operator.
+/// A response's status and body. The body is `null` unless it is JSON.
+pub type JsonResult = OidcResult<(u16, Value)>;
+
+/// A failed call to the provider. The message is shown in the browser, where the user may be the operator.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum OidcError {
     #[error("The sign-in provider cannot be reached: {0}.")]
@@ -29,14 +34,14 @@ pub enum OidcError {
     Timeout,
     #[error("{0}")]
     Misconfigured(String),
-    /// The code or refresh token is no good.
+    /// The provider rejected the code or the refresh token.
     #[error("The provider refused this sign-in: it was used already, has expired, or was revoked.{0}")]
-    GrantRefused(ErrorDescription),
+    GrantRejected(ErrorDescription),
     #[error("The provider's ID token was refused: {0}.")]
     BadIdToken(String),
 }
 
-/// The provider's `error_description`. It prints as a sentence to add to another, or as nothing.
+/// The provider's `error_description`. It displays as a sentence to append to a message, or as nothing if it is empty.
 #[derive(Clone, Debug, Default)]
 pub struct ErrorDescription(pub String);
 
@@ -90,9 +95,9 @@ pub struct Provider {
     pub config: Arc<OidcConfig>,
     pub(super) metadata: Cache<OidcResult<Arc<ProviderMetadata>>>,
     pub(super) keys: Cache<Arc<KeySet>>,
-    /// Set once it has shown that it takes the client secret in the other way than it says.
+    /// Set if the provider accepted only the client authentication method that its metadata did not suggest.
     pub(super) swaps_client_auth: AtomicBool,
-    /// Here the time is when it ends.
+    /// The token for Logto's Management API. Its `Instant` is the expiry.
     pub(super) management_token: Cache<String>,
 }
 
@@ -102,12 +107,7 @@ impl Provider {
         Arc::new(Self { config, metadata, keys, swaps_client_auth, management_token })
     }
 
-    /// The status, and the body if it is JSON.
-    pub(super) async fn call(
-        &self,
-        request: http::request::Builder,
-        body: Vec<u8>,
-    ) -> OidcResult<(u16, Value)> {
+    pub(super) async fn call(&self, request: Builder, body: Vec<u8>) -> JsonResult {
         let request = request.header(http::header::ACCEPT, "application/json").body(body);
         let request = request.map_err(|_| {
             OidcError::Misconfigured("The provider gave a URL or token that cannot be used.".to_owned())
@@ -117,7 +117,7 @@ impl Provider {
     }
 }
 
-/// The discovery document. A field is looked at only when it is needed.
+/// The discovery document. A field is validated only when it is needed.
 pub struct ProviderMetadata(pub Value);
 
 /// A value and when it was fetched.

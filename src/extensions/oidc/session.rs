@@ -1,4 +1,5 @@
-//! A sign-in at an OpenID provider: what its cookie holds, and how long it counts.
+//! An OIDC session: the contents of its cookie, when it is due for a recheck, and the in-memory cache of newer
+//! revisions.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Mutex};
@@ -12,31 +13,31 @@ use crate::credential::SessionId;
 use crate::state::{Fingerprint, User};
 use crate::util::lock;
 
-/// Sealed and with its attributes, this much JSON stays under the 4096 bytes that browsers keep.
+/// Once sealed and with the cookie's attributes, this much JSON stays under the browsers' limit of 4096 bytes.
 const MAX_PAYLOAD_SIZE: usize = 2750;
 
-const FORGET_AFTER: u64 = 86_400;
+const IDLE_TTL: u64 = 86_400;
 
-/// The whole of a sign-in. It lives in the cookie.
+/// All the data of an OIDC session. It is stored in the cookie, so the serialized field names must not change.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct OidcSession {
     pub user: User,
     pub name: Option<String>,
     pub member_since: Option<u64>,
-    /// Set if groups had to be left out: which entries of the config the rest were chosen for.
+    /// Set if groups were dropped to fit the cookie: the fingerprint of the allowlist by which the rest were chosen.
     pub groups_chosen_for: Option<Fingerprint>,
     pub refresh_token: Option<String>,
-    /// When the provider last vouched for the user.
+    /// When the provider last confirmed the user.
     pub checked_at: u64,
-    /// Counts up, so that of two versions the later is known.
+    /// Increases with each change, so that the newer of two copies can be identified.
     pub revision: u64,
     /// For signing out at the provider.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub id_token: Option<String>,
-    #[serde(default)]
-    pub email_heard: Option<ClaimOrigin>,
-    #[serde(default)]
-    pub groups_heard: Option<ClaimOrigin>,
+    #[serde(default, rename = "email_heard")]
+    pub email_origin: Option<ClaimOrigin>,
+    #[serde(default, rename = "groups_heard")]
+    pub groups_origin: Option<ClaimOrigin>,
 }
 
 /// Where and when the provider last gave a claim.
@@ -44,29 +45,28 @@ pub type ClaimOrigin = (ClaimSource, u64);
 
 impl OidcSession {
     pub fn new(user: User, checked_at: u64) -> Self {
-        let (name, member_since, groups_chosen_for, refresh_token, id_token, email_heard, groups_heard) =
-            Default::default();
         Self {
             user,
-            name,
-            member_since,
-            groups_chosen_for,
-            refresh_token,
+            name: None,
+            member_since: None,
+            groups_chosen_for: None,
+            refresh_token: None,
             checked_at,
             revision: 0,
-            id_token,
-            email_heard,
-            groups_heard,
+            id_token: None,
+            email_origin: None,
+            groups_origin: None,
         }
     }
 
-    /// Leaves out what does not fit in a cookie: first the ID token, then the groups that matter least, at worst the refresh token.
-    pub fn fit(&mut self, allowlist: &UserAllowlist) {
+    /// Drops data until the session fits in a cookie: first the ID token, then the groups with the lowest roles, and as
+    /// a last resort the refresh token.
+    pub fn shrink_to_fit(&mut self, allowlist: &UserAllowlist) {
         let length = |session: &Self| serde_json::to_vec(session).map_or(usize::MAX, |json| json.len());
-        // A refresh can bring another ID token, so there it is not worth a cookie that proxies' buffers hardly hold.
-        if length(self)
-            > if self.refresh_token.is_some() { MAX_PAYLOAD_SIZE * 2 / 3 } else { MAX_PAYLOAD_SIZE }
-        {
+        // With a refresh token a new ID token can be fetched, so the ID token is dropped earlier, to spare proxies'
+        // header buffers.
+        let max_size = if self.refresh_token.is_some() { MAX_PAYLOAD_SIZE * 2 / 3 } else { MAX_PAYLOAD_SIZE };
+        if length(self) > max_size {
             self.id_token = None;
         }
         if length(self) <= MAX_PAYLOAD_SIZE {
@@ -95,14 +95,15 @@ impl OidcSession {
         self.refresh_token.is_some() && (now >= self.checked_at + interval || lacks_groups())
     }
 
-    /// One missed recheck is forgiven, so that a short outage at the provider signs nobody out.
-    pub fn holds(&self, oidc: &OidcConfig, now: u64) -> bool {
+    /// Whether the last check is recent enough. One missed recheck is tolerated, so that a short outage at the provider
+    /// signs nobody out.
+    pub fn is_fresh_enough(&self, oidc: &OidcConfig, now: u64) -> bool {
         let limit = self.refresh_token.as_ref().map(|_| 2 * oidc.recheck_interval);
         now <= self.checked_at + limit.unwrap_or(oidc.max_age_without_refresh)
     }
 }
 
-/// What this process has heard from the provider lately, for requests that still carry an older cookie.
+/// The latest revision of each session, for requests that still carry an older cookie.
 ///
 /// Only a cache: without it, a request asks the provider again.
 #[derive(Default)]
@@ -116,22 +117,22 @@ struct CacheInner {
 
 #[derive(Default)]
 struct CachedSession {
-    turn: RefreshLock,
+    refresh_lock: RefreshLock,
     latest: Option<Arc<OidcSession>>,
     has_ended: bool,
     touched_at: u64,
 }
 
-/// Held while asking the provider, since a refresh token may work only once. Holds the time before which not to
-/// ask again after a failure.
+/// Held during a refresh, because a refresh token may be single-use. The value is the earliest time to retry after a
+/// failure.
 pub type RefreshLock = Arc<tokio::sync::Mutex<u64>>;
 
 impl SessionCache {
-    /// `None` if the sign-in has ended.
+    /// The newer of `known` and the cached revision. `None` if the session has ended.
     pub fn latest(&self, id: SessionId, known: &Arc<OidcSession>) -> Option<Arc<OidcSession>> {
-        let heard = lock(&self.0);
-        let entry = heard.sessions.get(&id);
-        let is_deleted = !heard.deleted_users.is_empty() && heard.deleted_users.contains(&known.user.id());
+        let cache = lock(&self.0);
+        let entry = cache.sessions.get(&id);
+        let is_deleted = !cache.deleted_users.is_empty() && cache.deleted_users.contains(&known.user.id());
         if is_deleted || entry.is_some_and(|entry| entry.has_ended) {
             return None;
         }
@@ -139,8 +140,8 @@ impl SessionCache {
         Some(latest.filter(|latest| latest.revision >= known.revision).unwrap_or(known).clone())
     }
 
-    pub fn turn(&self, id: SessionId, now: u64) -> RefreshLock {
-        self.touch(id, now, |entry| entry.turn.clone())
+    pub fn refresh_lock(&self, id: SessionId, now: u64) -> RefreshLock {
+        self.touch(id, now, |entry| entry.refresh_lock.clone())
     }
 
     pub fn revise(&self, id: SessionId, mut revised: OidcSession, now: u64) {
@@ -157,12 +158,12 @@ impl SessionCache {
     }
 
     pub fn prune(&self, now: u64) {
-        lock(&self.0).sessions.retain(|_, entry| now < entry.touched_at + FORGET_AFTER);
+        lock(&self.0).sessions.retain(|_, entry| now < entry.touched_at + IDLE_TTL);
     }
 
     fn touch<T>(&self, id: SessionId, now: u64, change: impl FnOnce(&mut CachedSession) -> T) -> T {
-        let mut heard = lock(&self.0);
-        let entry = heard.sessions.entry(id).or_default();
+        let mut cache = lock(&self.0);
+        let entry = cache.sessions.entry(id).or_default();
         entry.touched_at = now;
         change(entry)
     }

@@ -1,4 +1,4 @@
-//! The password account: setting it up, signing in, changing the password.
+//! The JSON API of the password account: setup, login and password change. The pages call the same functions.
 
 use std::sync::Arc;
 
@@ -41,11 +41,11 @@ pub struct Username {
 }
 
 pub async fn setup(ctx: RouteContext, JsonBody(setup): JsonBody<Setup>) -> Result<Response, ApiError> {
-    Ok(welcome(StatusCode::CREATED, set_up(&ctx, &setup).await?))
+    Ok(signed_in_response(StatusCode::CREATED, set_up(&ctx, &setup).await?))
 }
 
 pub async fn login(ctx: RouteContext, JsonBody(login): JsonBody<Login>) -> Result<Response, ApiError> {
-    Ok(welcome(StatusCode::OK, sign_in_with_password(&ctx, &login).await?))
+    Ok(signed_in_response(StatusCode::OK, sign_in_with_password(&ctx, &login).await?))
 }
 
 pub async fn password(
@@ -64,11 +64,10 @@ pub async fn set_up(ctx: &RouteContext, setup: &Setup) -> Result<Authenticated, 
     let password = new_password(ctx, &setup.password)?;
     sign_in(ctx, "set-up", async {
         let has_code =
-            setup.setup_code.as_ref().is_some_and(|code| same_text(code, &setup_code(&ctx.snapshot)));
+            setup.setup_code.as_ref().is_some_and(|code| eq_constant_time(code, &setup_code(&ctx.snapshot)));
         if !has_code && !may_set_up_without_code(ctx) {
-            return Err(ApiError::forbidden(
-                "Setting up from here needs the setup code in the gate's log, or an admin token.",
-            ));
+            let message = "Setting up from here needs the setup code in the gate's log, or an admin token.";
+            return Err(ApiError::forbidden(message));
         }
         let account = Account::new(username, hash(password).await?, time::now());
         let create = move |changes: &mut ChangeSet, latest: &Snapshot| {
@@ -92,12 +91,13 @@ pub fn may_set_up_without_code(ctx: &RouteContext) -> bool {
     ctx.is_admin() || is_direct(ctx)
 }
 
-/// A web page can point its own name at loopback, and a proxy on this machine passes on strangers.
+/// Whether the client is on this machine. A loopback peer is not enough: DNS rebinding lets a web page reach loopback,
+/// and a local proxy forwards remote clients.
 fn is_direct(ctx: &RouteContext) -> bool {
     let host = ctx.headers.text("host");
     let names_loopback =
         host.is_some_and(|host| BaseUrl::parse(&format!("http://{host}")).is_ok_and(|url| url.is_loopback()));
-    // A bare nginx `proxy_pass` adds no header, and only its HTTP/1.0 gives it away.
+    // A bare nginx `proxy_pass` adds no header, and can be recognized only by its use of HTTP/1.0.
     let is_proxied = ctx.version < Version::HTTP_11
         || ctx.headers.iter().any(|(name, _)| is_forwarding(name) || name == b"via");
     ctx.peer.address.is_some_and(|peer| peer.is_loopback()) && names_loopback && !is_proxied
@@ -106,10 +106,11 @@ fn is_direct(ctx: &RouteContext) -> bool {
 pub async fn sign_in_with_password(ctx: &RouteContext, login: &Login) -> Result<Authenticated, ApiError> {
     let account = account(&ctx.snapshot).ok_or(SETUP_REQUIRED)?;
     sign_in(ctx, "password", async {
-        // The password is checked whatever the name, so that the time tells nothing.
-        let knows_password = verify(account, &login.password).await?;
-        let knows_name = same_text(&parse_username(&login.username).unwrap_or_default(), &account.username);
-        if knows_password && knows_name {
+        // The password is verified even if the name is wrong, so that timing does not reveal the name.
+        let password_matches = verify(account, &login.password).await?;
+        let name_matches =
+            eq_constant_time(&parse_username(&login.username).unwrap_or_default(), &account.username);
+        if password_matches && name_matches {
             Ok(begin_session(ctx, account.clone()))
         } else {
             Err(ApiError::unauthorized("The user name or the password is wrong."))
@@ -118,12 +119,11 @@ pub async fn sign_in_with_password(ctx: &RouteContext, login: &Login) -> Result<
     .await
 }
 
-/// Ends every cookie of the account, and gives this browser a new one.
+/// Revokes every session of the account, and starts a new one for this browser.
 pub async fn change_password(ctx: &RouteContext, change: &PasswordChange) -> Result<Authenticated, ApiError> {
     let Some(account) = ctx.caller.as_ref().and_then(Caller::downcast_ref::<Account>) else {
-        return Err(ApiError::forbidden(
-            "Only the account itself, signed in with its password, can change that.",
-        ));
+        let message = "Only the account itself, signed in with its password, can change that.";
+        return Err(ApiError::forbidden(message));
     };
     let password = new_password(ctx, &change.new_password)?;
     let signed_in = sign_in(ctx, "password change", async {
@@ -131,14 +131,13 @@ pub async fn change_password(ctx: &RouteContext, change: &PasswordChange) -> Res
             return Err(ApiError::unauthorized("The current password is wrong."));
         }
         let password_hash = hash(password).await?;
-        let changed = ctx
-            .change_state_as_caller(|changes, latest| {
-                let mut account = latest.state.account.as_deref().cloned().ok_or(SETUP_REQUIRED)?;
-                account.set_password(password_hash);
-                changes.put(Record::Account(account.clone()));
-                Ok(account)
-            })
-            .await?;
+        let change = ctx.change_state_as_caller(|changes, latest| {
+            let mut account = latest.state.account.as_deref().cloned().ok_or(SETUP_REQUIRED)?;
+            account.set_password(password_hash);
+            changes.put(Record::Account(account.clone()));
+            Ok(account)
+        });
+        let changed = change.await?;
         ctx.let_replicas_follow().await;
         Ok(begin_session(ctx, Arc::new(changed)))
     })
@@ -162,8 +161,8 @@ async fn verify(account: &Account, text: &str) -> Result<bool, ApiError> {
     queue::queued(move || password.matches(&hash)).await
 }
 
-/// In constant time, and without regard to case.
-fn same_text(given: &str, known: &str) -> bool {
+/// Compares in constant time, ignoring case and surrounding whitespace.
+fn eq_constant_time(given: &str, known: &str) -> bool {
     let digest = |text: &str| TokenHash::of(text.trim().to_lowercase().as_bytes());
     digest(given) == digest(known)
 }
@@ -172,6 +171,6 @@ fn begin_session(ctx: &RouteContext, account: Arc<Account>) -> Authenticated {
     signed_in(&ctx.snapshot, &ctx.client(), account, Session::begin(time::now()))
 }
 
-fn welcome(status: StatusCode, signed_in: Authenticated) -> Response {
+fn signed_in_response(status: StatusCode, signed_in: Authenticated) -> Response {
     with_cookie(signed_in.cookie, (status, Json(Username { username: signed_in.caller.name().to_owned() })))
 }

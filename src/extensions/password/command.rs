@@ -1,8 +1,8 @@
-//! `auth reset-password`.
+//! The `tokengate auth reset-password` command, which writes to the state directly.
 
 use std::io::{self, IsTerminal};
 
-use clap::{CommandFactory, FromArgMatches, Parser};
+use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser};
 use zeroize::Zeroizing;
 
 use super::hash::{Password, parse_username};
@@ -29,29 +29,24 @@ struct ResetPassword {
 }
 
 pub fn command() -> ExtensionCommand {
-    let run = |_: &_, own: &_, sections: &_| {
-        exit_code(
-            ResetPassword::from_arg_matches(own)
-                .map_err(CliError::from)
-                .and_then(|args| reset(sections, &args)),
-        )
-    };
+    let run = |_: &_, matches: &_, sections: &_| exit_code(reset(sections, matches));
     ExtensionCommand { parent: "auth", definition: ResetPassword::command(), run }
 }
 
-/// Sets a password rather than removing the account, which would leave set-up open to whoever is first.
-fn reset(sections: &Sections, options: &ResetPassword) -> CliResult {
+/// Sets a password instead of removing the account, which would leave setup open to the first visitor.
+fn reset(sections: &Sections, matches: &ArgMatches) -> CliResult {
+    let options = ResetPassword::from_arg_matches(matches)?;
     let config = options.sources.loader().load(sections).0?;
-    let store = Store::new(
-        config.server.state.as_ref().ok_or_else(|| CliError::bad_input(StateError::NotConfigured))?,
-    )?;
+    let backend =
+        config.server.state.as_ref().ok_or_else(|| CliError::bad_input(StateError::NotConfigured))?;
+    let store = Store::new(backend)?;
     let username =
         options.username.as_deref().map(parse_username).transpose().map_err(CliError::bad_input)?;
 
     let piped = if io::stdin().is_terminal() { Zeroizing::default() } else { read_line("password")? };
-    let made_up = piped.is_empty().then(|| Zeroizing::new(hex::encode(random_bytes::<16>())));
-    let password = Password::new(made_up.as_ref().unwrap_or(&piped));
-    if made_up.is_none() {
+    let generated = piped.is_empty().then(|| Zeroizing::new(hex::encode(random_bytes::<16>())));
+    let password = Password::new(generated.as_ref().unwrap_or(&piped));
+    if generated.is_none() {
         password.check_length(PasswordConfig::of(&config).min_length).map_err(CliError::bad_input)?;
     }
     let hash = password.hash().ok_or_else(|| CliError::new("the password could not be hashed"))?;
@@ -60,20 +55,19 @@ fn reset(sections: &Sections, options: &ResetPassword) -> CliResult {
     let known = store.read_or_create().map_err(failed)?;
     let locked = store.lock().map_err(failed)?;
     let (latest, mut changes) = (locked.read(&known).map_err(failed)?, ChangeSet::default());
-    let username = username.or_else(|| latest.account.as_ref().map(|account| account.username.clone()));
-    let username =
-        username.ok_or_else(|| CliError::new("there is no account yet; give --username to create it"))?;
-    let mut account = latest
-        .account
-        .as_deref()
-        .cloned()
-        .unwrap_or_else(|| Account::new(username.clone(), hash.clone(), time::now()));
-    account.username.clone_from(&username);
+    let mut account = match (latest.account.as_deref(), username) {
+        (Some(old), username) => {
+            Account { username: username.unwrap_or_else(|| old.username.clone()), ..old.clone() }
+        }
+        (None, Some(username)) => Account::new(username, hash.clone(), time::now()),
+        (None, None) => return Err(CliError::new("there is no account yet; give --username to create it")),
+    };
+    let username = account.username.clone();
     account.set_password(hash);
     changes.put(Record::Account(account));
     locked.write(&latest, &changes).map_err(failed)?;
 
     print(format!("The password of {username} is set, and its sign-ins have ended."))?;
-    made_up
-        .map_or(Ok(()), |password| print(format!("The new password, shown only this once:\n  {}", *password)))
+    let Some(password) = generated else { return Ok(()) };
+    print(format!("The new password, shown only this once:\n  {}", *password))
 }

@@ -1,4 +1,4 @@
-//! The account as the decision knows it, and its cookie.
+//! The password account as a `Credential`, and the authenticator for its session cookie.
 
 use std::sync::Arc;
 
@@ -54,21 +54,22 @@ impl Credential for Account {
     }
 }
 
+/// `None` if the account is disabled or not set up.
 pub fn account(snapshot: &Snapshot) -> Option<&Arc<Account>> {
-    snapshot.state.account.as_ref().filter(|_| PasswordConfig::of(&snapshot.config).enabled)
+    if PasswordConfig::of(&snapshot.config).enabled { snapshot.state.account.as_ref() } else { None }
 }
 
 pub fn needs_setup(snapshot: &Snapshot) -> bool {
     PasswordConfig::of(&snapshot.config).enabled && snapshot.state.account.is_none()
 }
 
-/// Derived from the state's secret, so that every instance that shares it prints and accepts the same.
+/// The code is derived from the state's secret, so all replicas print and accept the same one.
 pub fn setup_code(snapshot: &Snapshot) -> String {
     let digest = TokenHash::of(format!("setup code {}", snapshot.state.secret).as_bytes());
     hex::encode(&digest.as_bytes()[..10])
 }
 
-/// The extension. All of its data is in the snapshot.
+/// The password extension. It has no fields, because all of its data is in the snapshot.
 pub struct PasswordAccount;
 
 impl Lifecycle for PasswordAccount {
@@ -105,6 +106,7 @@ impl Authenticator for PasswordAccount {
     }
 }
 
+/// The account as a caller, with the cookie for `session`.
 pub fn signed_in(
     snapshot: &Snapshot,
     client: &ClientInfo<'_>,

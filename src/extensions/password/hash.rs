@@ -1,4 +1,5 @@
-//! Passwords, hashed with Argon2id. Hashing takes 46 MiB and tens of milliseconds.
+//! Password hashing with Argon2id, and validation of passwords and user names. A hash takes 46 MiB and tens of
+//! milliseconds.
 
 use argon2::password_hash::phc::PasswordHash;
 use argon2::password_hash::{PasswordHasher, PasswordVerifier};
@@ -8,25 +9,23 @@ use zeroize::Zeroizing;
 
 const MAX_LEN: usize = 1024;
 
-/// One pass over 46 MiB is among OWASP's settings. In an app that uses glibc's allocator, a block of under 32 MiB
-/// would stay on the heap, where a flood fragments it.
+/// One pass over 46 MiB is one of OWASP's recommended settings. With glibc's allocator, a block under 32 MiB would stay
+/// on the heap, which a flood of logins would fragment.
 const MEMORY_KIB: u32 = 47_104;
 
-/// It cannot be printed, and is wiped when dropped.
-#[derive(PartialEq)]
+/// A plaintext password. It has no `Debug` or `Display`, and is zeroized on drop.
 pub struct Password(Zeroizing<String>);
 
 impl Password {
-    /// Normalised, since keyboards differ in how they encode an accent.
+    /// Normalizes to NFC, since keyboards differ in how they encode an accent.
     pub fn new(text: &str) -> Self {
         Self(Zeroizing::new(text.nfc().collect()))
     }
 
-    /// Whether it will do as a new password.
-    pub fn check_length(&self, shortest: usize) -> Result<(), String> {
-        let fits = (shortest..=MAX_LEN).contains(&self.0.chars().count());
-        fits.then_some(())
-            .ok_or_else(|| format!("The password must have {shortest} to {MAX_LEN} characters."))
+    /// Validates the length of a new password.
+    pub fn check_length(&self, min: usize) -> Result<(), String> {
+        let is_valid = (min..=MAX_LEN).contains(&self.0.chars().count());
+        is_valid.then_some(()).ok_or_else(|| format!("The password must have {min} to {MAX_LEN} characters."))
     }
 
     /// A PHC string, with a fresh salt.
@@ -43,8 +42,10 @@ impl Password {
 
 pub fn parse_username(text: &str) -> Result<String, &'static str> {
     let name: String = text.trim().nfc().collect();
-    let fits = (1..=64).contains(&name.chars().count())
+    let is_valid = (1..=64).contains(&name.chars().count())
         && !name.contains(char::is_control)
         && !crate::credential::looks_secret(&name);
-    fits.then_some(name).ok_or("The user name must have 1 to 64 characters, on one line, and not be a token.")
+    is_valid
+        .then_some(name)
+        .ok_or("The user name must have 1 to 64 characters, on one line, and not be a token.")
 }

@@ -1,4 +1,4 @@
-//! The password account: one admin, who signs in with a name and a password.
+//! The password account: a single admin who signs in with a user name and a password.
 
 mod api;
 #[cfg(feature = "cli")]

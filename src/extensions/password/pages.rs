@@ -1,4 +1,4 @@
-//! The account's part of the sign-in page, and its own page.
+//! The password form on the sign-in page, and the password account's own page.
 
 use axum::response::Response;
 use maud::{Markup, html};
@@ -82,32 +82,28 @@ async fn submit(ctx: &RouteContext, form: &Form) -> Option<Result<Authenticated,
         return None;
     }
     let (username, password) = (form.text("username"), form.get("password")?);
-    Some(match needs_setup(&ctx.snapshot).then(|| confirmed(form, "password")) {
-        Some(Ok(password)) => {
-            set_up(ctx, &Setup { username, password, setup_code: form.get("setupCode") }).await
-        }
-        Some(Err(problem)) => Err(problem),
-        None => sign_in_with_password(ctx, &Login { username, password }).await,
-    })
+    if !needs_setup(&ctx.snapshot) {
+        return Some(sign_in_with_password(ctx, &Login { username, password }).await);
+    }
+    let setup_code = form.get("setupCode");
+    let setup = confirmed(form, "password").map(|password| Setup { username, password, setup_code });
+    Some(async { set_up(ctx, &setup?).await }.await)
 }
 
 async fn account_page(ctx: &RouteContext, posted: Option<&Form>) -> Response {
     let Some(form) = posted else { return show(ctx, None) };
     let changed = async { change_password(ctx, &PasswordChange::typed_into(form)?).await };
     match changed.await {
-        Ok(signed_in) => {
-            let done = format!("{}?changed=1", ctx.link(ACCOUNT_PAGE));
-            with_cookie(signed_in.cookie, see_other(&done))
-        }
-        Err(problem) => problem.with_body(show(ctx, Some(&problem))),
+        Ok(user) => with_cookie(user.cookie, see_other(&format!("{}?changed=1", ctx.link(ACCOUNT_PAGE)))),
+        Err(error) => error.with_body(show(ctx, Some(&error))),
     }
 }
 
-fn show(ctx: &RouteContext, problem: Option<&ApiError>) -> Response {
+fn show(ctx: &RouteContext, error: Option<&ApiError>) -> Response {
     let content = html! {
         h1 { "Account" }
-        @if let Some(problem) = problem {
-            (error_notice(&problem.message))
+        @if let Some(error) = error {
+            (error_notice(&error.message))
         } @else if ctx.query("changed").is_some() {
             p .notice role="status" { "The password is changed, and your other browsers are signed out." }
         }

@@ -1,4 +1,5 @@
-//! A few threads and a short queue for password hashing, so that a flood takes neither the cores nor the memory.
+//! A small thread pool with a bounded queue for password hashing, so that a flood of logins cannot exhaust CPU or
+//! memory.
 
 use std::sync::mpsc::{self, SyncSender};
 use std::sync::{Arc, LazyLock, Mutex};
@@ -21,25 +22,24 @@ static QUEUE: LazyLock<SyncSender<Job>> = LazyLock::new(|| {
     for _ in 0..half_the_cores.clamp(1, MAX_THREADS) {
         let receiver = receiver.clone();
         let jobs = std::iter::from_fn(move || lock(&receiver).recv().ok());
-        if let Err(error) =
-            thread::Builder::new().name("tokengate-hash".to_owned()).spawn(|| jobs.for_each(|job| job()))
-        {
+        let builder = thread::Builder::new().name("tokengate-hash".to_owned());
+        if let Err(error) = builder.spawn(|| jobs.for_each(|job| job())) {
             tracing::error!("cannot start a thread for hashing passwords: {error}");
         }
     }
     sender
 });
 
+/// Runs `work` on the pool. Fails with 429 if the queue is full.
 pub async fn queued<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, ApiError> {
-    let (reply, result) = oneshot::channel();
+    let (sender, result) = oneshot::channel();
     let job = move || {
-        // Nobody may be waiting any more.
-        if !reply.is_closed() {
-            let _ = reply.send(work());
+        // Skip the work if the request was cancelled while it was queued.
+        if !sender.is_closed() {
+            let _ = sender.send(work());
         }
     };
-    QUEUE
-        .try_send(Box::new(job))
-        .map_err(|_| ApiError::too_many("Too many password checks are waiting", 1))?;
+    let sent = QUEUE.try_send(Box::new(job));
+    sent.map_err(|_| ApiError::too_many("Too many password checks are waiting", 1))?;
     result.await.map_err(|_| ApiError::internal())
 }

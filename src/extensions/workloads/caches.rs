@@ -11,13 +11,14 @@ use crate::config::Config;
 use crate::credential::jwt::KeySet;
 use crate::runtime::Lifecycle;
 
-/// The extension. Credentials keep the caches too, since a stream must end when its key is withdrawn.
+/// The workload identity extension. Each credential also holds the caches, because a stream must end when its signing
+/// key is revoked.
 pub struct Workloads(pub Arc<Caches>);
 
 #[derive(Default)]
 pub struct Caches {
     pub jwts: JwtCache,
-    /// One for each source that has been asked for, so that a reload during an issuer's outage loses no keys.
+    /// One cache for each source in use, so that a reload during an issuer's outage loses no keys.
     jwks: ArcSwap<Vec<Arc<JwksCache>>>,
 }
 

@@ -1,4 +1,4 @@
-//! An issuer's keys, kept current by a thread of their own.
+//! Caches an issuer's signing keys (JWKS), which a background thread fetches and refreshes.
 
 use std::fs::File;
 use std::path::PathBuf;
@@ -19,11 +19,11 @@ use crate::message::BaseUrl;
 use crate::net::fetch;
 use crate::util::read_text;
 
-/// Also how long a withdrawn key is still trusted.
-const REFRESH: Duration = Duration::from_secs(300);
-const RETRY: Duration = Duration::from_secs(15);
+/// The refresh interval, and so also how long a revoked key is still trusted.
+const REFRESH_INTERVAL: Duration = Duration::from_secs(300);
+const RETRY_INTERVAL: Duration = Duration::from_secs(15);
 
-/// Between two fetches, whatever anybody sends.
+/// The minimum time between two fetches, however many unknown keys clients present.
 const MIN_FETCH_INTERVAL: Duration = Duration::from_secs(3);
 const FETCH_WAIT_TIMEOUT: Duration = Duration::from_secs(6);
 
@@ -36,13 +36,14 @@ pub struct JwksCache {
     progress: watch::Sender<FetchProgress>,
 }
 
+/// Where and how an issuer's keys are fetched. Issuers with equal sources share a cache.
 #[derive(Clone)]
 pub struct JwksSource {
     /// The issuer's name.
     pub issuer: String,
     pub location: JwksLocation,
     pub bearer_file: Option<PathBuf>,
-    /// What `tls` was made of.
+    /// The PEM that `tls` was built from, since `tls` itself cannot be compared.
     pub ca: Option<String>,
     pub tls: Option<Arc<rustls::ClientConfig>>,
 }
@@ -55,7 +56,7 @@ pub enum JwksLocation {
 
 #[derive(Default)]
 struct FetchProgress {
-    begun: u64,
+    started: u64,
     finished: u64,
     failure: Option<String>,
 }
@@ -73,66 +74,65 @@ impl JwksCache {
 
     pub fn start(self: &Arc<Self>) {
         self.fetcher.get_or_init(|| {
-            let ((ask, asked), keys, source) = (sync_channel(1), Arc::downgrade(self), self.source.clone());
-            let started = thread::Builder::new()
-                .name("tokengate-keys".to_owned())
-                .spawn(move || keep_current(&keys, &source, &asked));
-            if let Err(error) = started {
+            let (sender, requests) = sync_channel(1);
+            let (cache, source) = (Arc::downgrade(self), self.source.clone());
+            let builder = thread::Builder::new().name("tokengate-keys".to_owned());
+            if let Err(error) = builder.spawn(move || refresh_loop(&cache, &source, &requests)) {
                 tracing::error!("an issuer's keys cannot be fetched: {error}");
             }
-            ask
+            sender
         });
     }
 
-    /// Brings the next fetch forward.
-    pub fn ask_again(self: &Arc<Self>) {
+    /// Requests a fetch ahead of schedule.
+    pub fn request_fetch(self: &Arc<Self>) {
         self.start();
         // If the channel is full, a fetch is due anyway.
         self.fetcher.get().inspect(|fetcher| _ = fetcher.try_send(()));
     }
 
-    /// Waits a little for keys that are newer than this call, or for any at all. Says whether they came.
+    /// Requests a fetch, and waits briefly for keys that are newer than this call, or for any keys if there are none
+    /// yet. Returns whether they arrived.
     pub async fn renew(self: &Arc<Self>) -> bool {
         let (mut progress, has_none) = (self.progress.subscribe(), self.current.load().is_empty());
-        let begun = progress.borrow().begun;
-        self.ask_again();
-        let is_over =
-            |now: &FetchProgress| now.finished > begun || (has_none && !self.current.load().is_empty());
-        timeout(FETCH_WAIT_TIMEOUT, progress.wait_for(is_over))
-            .await
-            .is_ok_and(|over| over.is_ok_and(|now| now.failure.is_none()))
+        let started = progress.borrow().started;
+        self.request_fetch();
+        let is_done =
+            |now: &FetchProgress| now.finished > started || (has_none && !self.current.load().is_empty());
+        let waited = timeout(FETCH_WAIT_TIMEOUT, progress.wait_for(is_done)).await;
+        matches!(&waited, Ok(Ok(now)) if now.failure.is_none())
     }
 }
 
-/// Ends once no config has the keys any more.
-fn keep_current(keys: &Weak<JwksCache>, source: &JwksSource, asked: &Receiver<()>) {
+/// The fetcher thread's loop. It ends when the cache is dropped.
+fn refresh_loop(keys: &Weak<JwksCache>, source: &JwksSource, requests: &Receiver<()>) {
     let executor = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let url = source.url();
     while let Some(keys) = keys.upgrade() {
-        keys.progress.send_modify(|progress| progress.begun += 1);
-        let fetched = executor
-            .as_ref()
-            .map_err(ToString::to_string)
-            .and_then(|executor| executor.block_on(source.fetch_keys()));
+        keys.progress.send_modify(|progress| progress.started += 1);
+        let executor = executor.as_ref().map_err(ToString::to_string);
+        let fetched = executor.and_then(|executor| executor.block_on(source.fetch_keys()));
         let failure = fetched.map(|fresh| keys.current.store(Arc::new(fresh))).err();
         match (&failure, keys.failure()) {
-            (Some(why), before) if failure != before => tracing::warn!(
-                "the keys of {} cannot be fetched, so the known ones stay: {why}",
-                source.url()
-            ),
-            (None, Some(_)) => tracing::info!("the keys of {} are fetched again", source.url()),
+            (Some(reason), before) if failure != before => {
+                tracing::warn!(
+                    "the keys of {url} cannot be fetched, so the cached keys stay in use: {reason}"
+                )
+            }
+            (None, Some(_)) => tracing::info!("the keys of {url} can be fetched again"),
             _ => {}
         }
         let has_none = keys.current.load().is_empty();
         if has_none && failure.is_none() {
-            tracing::warn!("{} lists no key that can check a signature", source.url());
+            tracing::warn!("{url} lists no key that can check a signature");
         }
-        let pause = if has_none || failure.is_some() { RETRY } else { REFRESH };
+        let interval = if has_none || failure.is_some() { RETRY_INTERVAL } else { REFRESH_INTERVAL };
         keys.progress
-            .send_modify(|progress| (progress.finished, progress.failure) = (progress.begun, failure));
+            .send_modify(|progress| (progress.finished, progress.failure) = (progress.started, failure));
         drop(keys);
         thread::sleep(MIN_FETCH_INTERVAL);
-        // Whether somebody asked, the time is up or the keys are gone, the loop's head deals with it.
-        let _ = asked.recv_timeout(pause);
+        // A request, a timeout and a dropped cache all lead back to the loop's condition.
+        let _ = requests.recv_timeout(interval);
     }
 }
 
@@ -145,16 +145,16 @@ impl PartialEq for JwksSource {
 
 impl JwksSource {
     pub fn is_plain_http(&self) -> bool {
-        self.site().is_some_and(|site| !site.https && !site.is_loopback())
+        self.base_url().is_some_and(|target| !target.https && !target.is_loopback())
     }
 
-    /// Without its query, which may be secret.
+    /// The URL without its query, which may be secret.
     fn url(&self) -> &str {
         let (JwksLocation::ByDiscovery(url) | JwksLocation::Url(url)) = &self.location;
         url.split('?').next().unwrap_or_default()
     }
 
-    fn site(&self) -> Option<BaseUrl> {
+    fn base_url(&self) -> Option<BaseUrl> {
         BaseUrl::parse(self.url()).ok()
     }
 
@@ -162,14 +162,11 @@ impl JwksSource {
         let url = match &self.location {
             JwksLocation::Url(url) => url.clone(),
             JwksLocation::ByDiscovery(issuer) => {
-                let document = self
-                    .get(&format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/')))
-                    .await?;
+                let url = format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/'));
+                let document = self.get(&url).await?;
                 if document["issuer"] != *issuer {
-                    return Err(format!(
-                        "it calls itself {}; issuer must be that, letter for letter",
-                        quote(&document["issuer"])
-                    ));
+                    let actual = quote(&document["issuer"]);
+                    return Err(format!("it calls itself {actual}; issuer must be that, letter for letter"));
                 }
                 document["jwks_uri"].as_str().ok_or("it names no jwks_uri; set jwks_url")?.to_owned()
             }
@@ -178,29 +175,30 @@ impl JwksSource {
     }
 
     async fn get(&self, url: &str) -> Result<Value, String> {
-        let ((site, _), own) = BaseUrl::split(url).zip(self.site()).ok_or("its jwks_uri is not a URL")?;
-        if own.https && !site.https {
+        let ((target, _), configured) =
+            BaseUrl::split(url).zip(self.base_url()).ok_or("its jwks_uri is not a URL")?;
+        if configured.https && !target.https {
             return Err("its jwks_uri is plain HTTP; set jwks_url".to_owned());
         }
         let mut request = Request::get(url).header(ACCEPT, "application/jwk-set+json, application/json");
-        // The platform replaces the file as it runs. It is for the site that the config names, and no other.
-        let bearer_file = self.bearer_file.as_ref().filter(|_| site.origin() == own.origin());
+        // The platform rotates the file, so it is read each time. The token is sent only to the configured origin.
+        let origin = target.origin();
+        let bearer_file = if origin == configured.origin() { self.bearer_file.as_ref() } else { None };
         if let Some(path) = bearer_file {
             let (token, _) =
-                read_text(File::open(path)).map_err(|problem| format!("bearer_token_file: {problem}"))?;
+                read_text(File::open(path)).map_err(|error| format!("bearer_token_file: {error}"))?;
             request = request.header(AUTHORIZATION, format!("Bearer {}", token.trim()));
         }
         let request = request.body(Vec::new()).map_err(|_| "its URL, or the token for it, cannot be sent")?;
-        let reply =
+        let response =
             fetch(request, self.tls.as_ref(), MAX_DOCUMENT_SIZE).await.map_err(|error| error.to_string())?;
-        match reply.status().as_u16() {
-            200 => serde_json::from_slice(reply.body())
-                .map_err(|_| format!("{} does not answer with JSON", site.origin())),
+        match response.status().as_u16() {
+            200 => serde_json::from_slice(response.body())
+                .map_err(|_| format!("{origin} does not answer with JSON")),
             status @ (401 | 403) if bearer_file.is_none() => Err(format!(
-                "{} answers {status}; for it to get the bearer_token_file, name it in jwks_url",
-                site.origin()
+                "{origin} answers {status}; to send it the bearer_token_file, name it in jwks_url"
             )),
-            status => Err(format!("{} answers {status}", site.origin())),
+            status => Err(format!("{origin} answers {status}")),
         }
     }
 }

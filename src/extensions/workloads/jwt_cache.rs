@@ -1,4 +1,4 @@
-//! The JWTs whose signature has been checked, so that it need not be again.
+//! Caches verified JWTs, so that each signature is checked only once.
 
 use std::collections::HashMap;
 use std::sync::{Arc, PoisonError, RwLock};
@@ -9,13 +9,13 @@ use tokio::sync::Semaphore;
 use crate::credential::TokenHash;
 use crate::credential::jwt::Key;
 
-/// Of the JWTs themselves, in each of the two generations.
+/// The limit on the total length of the JWTs in each of the two generations.
 const MAX_BYTES: usize = 1024 * 1024;
 
-/// A JWT's last bytes, which are as good as random. They find it, and its hash then proves that it is the same.
+/// The last bytes of a JWT's signature, which are effectively random. A hit is then confirmed by comparing hashes.
 type CacheKey = [u8; 16];
 
-pub struct Verified {
+pub struct VerifiedJwt {
     pub hash: TokenHash,
     pub claims: Value,
     pub expires_at: u64,
@@ -24,46 +24,46 @@ pub struct Verified {
 
 pub struct JwtCache {
     generations: RwLock<Generations>,
-    /// One check at a time, so that a flood of them has one thread to itself and no more.
-    pub checking: Arc<Semaphore>,
+    /// Allows one verification at a time, so that a flood of JWTs occupies only one thread.
+    pub verify_slot: Arc<Semaphore>,
 }
 
-/// When the young one is full it replaces the old, and so what nobody has used meanwhile is forgotten.
+/// An approximate LRU: when `young` is full it replaces `old`, which evicts the entries that were not used meanwhile.
 #[derive(Default)]
 struct Generations {
-    young: HashMap<CacheKey, Arc<Verified>>,
+    young: HashMap<CacheKey, Arc<VerifiedJwt>>,
     young_bytes: usize,
-    old: HashMap<CacheKey, Arc<Verified>>,
+    old: HashMap<CacheKey, Arc<VerifiedJwt>>,
 }
 
 impl Default for JwtCache {
     fn default() -> Self {
-        Self { generations: RwLock::default(), checking: Arc::new(Semaphore::new(1)) }
+        Self { generations: RwLock::default(), verify_slot: Arc::new(Semaphore::new(1)) }
     }
 }
 
 impl JwtCache {
     /// The caller must compare the hash.
-    pub fn find(&self, token: &[u8]) -> Option<Arc<Verified>> {
-        let (tail, known) =
-            (token.last_chunk()?, self.generations.read().unwrap_or_else(PoisonError::into_inner));
-        if let Some(verified) = known.young.get(tail) {
+    pub fn find(&self, token: &[u8]) -> Option<Arc<VerifiedJwt>> {
+        let key = token.last_chunk()?;
+        let cache = self.generations.read().unwrap_or_else(PoisonError::into_inner);
+        if let Some(verified) = cache.young.get(key) {
             return Some(verified.clone());
         }
-        let verified = known.old.get(tail)?.clone();
-        drop(known);
+        let verified = cache.old.get(key)?.clone();
+        drop(cache);
         if verified.hash == TokenHash::of(token) {
-            self.keep(token, verified.clone());
+            self.insert(token, verified.clone());
         }
         Some(verified)
     }
 
-    pub fn keep(&self, token: &[u8], verified: Arc<Verified>) {
-        let mut known = self.generations.write().unwrap_or_else(PoisonError::into_inner);
-        if known.young_bytes + token.len() > MAX_BYTES {
-            (known.old, known.young_bytes) = (std::mem::take(&mut known.young), 0);
+    pub fn insert(&self, token: &[u8], verified: Arc<VerifiedJwt>) {
+        let mut cache = self.generations.write().unwrap_or_else(PoisonError::into_inner);
+        if cache.young_bytes + token.len() > MAX_BYTES {
+            (cache.old, cache.young_bytes) = (std::mem::take(&mut cache.young), 0);
         }
-        known.young_bytes += token.len();
-        known.young.extend(token.last_chunk().map(|tail| (*tail, verified)));
+        cache.young_bytes += token.len();
+        cache.young.extend(token.last_chunk().map(|key| (*key, verified)));
     }
 }

@@ -1,4 +1,5 @@
-//! Workload identity: a JWT that a platform has given a job or a pod works as a credential.
+//! Workload identity: accepts as a credential the JWT that a platform such as GitHub Actions or Kubernetes issues to a
+//! job or a pod.
 
 mod allow_rule;
 mod caches;

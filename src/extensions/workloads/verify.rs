@@ -1,4 +1,4 @@
-//! Verifies a new JWT before its request is judged, away from the threads that serve requests.
+//! Verifies a JWT that is not yet cached before its request is authenticated, off the worker threads.
 
 use std::sync::Arc;
 
@@ -7,7 +7,7 @@ use tokio::task::spawn_blocking;
 use super::caches::{Caches, Workloads};
 use super::credential::{MAX_JWT_LEN, looks_like_jwt};
 use super::jwks_cache::JwksCache;
-use super::jwt_cache::Verified;
+use super::jwt_cache::VerifiedJwt;
 use super::settings::Issuers;
 use crate::auth::{RequestContext, authorizations};
 use crate::credential::TokenHash;
@@ -16,19 +16,29 @@ use crate::pipeline::{Filter, PreAuthFuture};
 use crate::runtime::{Actor, Runtime};
 use crate::util::time;
 
-/// A JWT, and the header that it came in unless it was a Bearer.
+/// A JWT to verify.
 #[derive(Clone)]
-struct Candidate(Arc<[u8]>, Option<Arc<str>>);
+struct Candidate {
+    token: Arc<[u8]>,
+    /// The header that carried it. `None` for a Bearer.
+    header: Option<Arc<str>>,
+}
+
+impl Candidate {
+    fn new(token: &[u8], header: Option<&str>) -> Self {
+        Self { token: token.into(), header: header.map(Into::into) }
+    }
+}
 
 struct Rejection {
-    why: String,
-    /// Set if newer ones of these might accept it.
+    reason: String,
+    /// Set if refetching these keys might make the JWT valid.
     keys: Option<Arc<JwksCache>>,
 }
 
 impl From<String> for Rejection {
-    fn from(why: String) -> Self {
-        Self { why, keys: None }
+    fn from(reason: String) -> Self {
+        Self { reason, keys: None }
     }
 }
 
@@ -43,32 +53,28 @@ impl Filter for Workloads {
                 ctx.now < verified.expires_at && self.0.rule_for(issuers, &verified, header).is_some()
             })
         };
-        // A service may have JWTs of its own, and a token of the gate's may look like one.
+        // A service may use JWTs of its own, and a gate token may look like a JWT.
         let has_own = || snapshot.config.services.iter().any(|service| service.upstream.own_authorization);
         let is_another_kind = |&(header, token): &(Option<&str>, &[u8])| {
             header.is_none()
                 && (snapshot.token_by_hash(&TokenHash::of(token)).is_some()
-                    || (has_own() && !issuers.are_named_by(token)))
+                    || (has_own() && !issuers.recognize(token)))
         };
         let bearer = authorizations(headers, "bearer").next().filter(|token| looks_like_jwt(token));
-        let carried = bearer
-            .map(|token| (None, token))
-            .into_iter()
-            .chain(issuers.in_header(headers).map(|(name, token)| (Some(name), token)));
-        let new = carried.filter(|carried| !is_known(carried) && !is_another_kind(carried));
-        let candidates: Vec<Candidate> =
-            new.map(|(header, token)| Candidate(token.into(), header.map(Into::into))).collect();
+        let in_header = issuers.in_header(headers).map(|(name, token)| (Some(name), token));
+        let presented = bearer.map(|token| (None, token)).into_iter().chain(in_header);
+        let new = presented.filter(|presented| !is_known(presented) && !is_another_kind(presented));
+        let candidates: Vec<_> = new.map(|(header, token)| Candidate::new(token, header)).collect();
         if candidates.is_empty() {
             return None;
         }
         let (runtime, caches, address) = (runtime.clone(), self.0.clone(), ctx.client.address());
         let issuers = snapshot.config.extensions.get_shared()?;
-        let refuse = move |why: String| {
-            runtime.audit().record_limited("jwt_refused", &Actor::new(None, address), || why)
-        };
         Some(Box::pin(async move {
             for candidate in candidates {
-                verify(&caches, &issuers, candidate).await.unwrap_or_else(&refuse);
+                if let Err(reason) = verify(&caches, &issuers, candidate).await {
+                    runtime.audit().record_limited("jwt_refused", &Actor::new(None, address), || reason);
+                }
             }
         }))
     }
@@ -77,38 +83,35 @@ impl Filter for Workloads {
 /// For `explain`, which has no async runtime.
 pub fn verify_blocking(caches: &Arc<Caches>, issuers: &Arc<Issuers>, token: &[u8]) -> Result<(), String> {
     let executor = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    executor.map_err(|error| error.to_string())?.block_on(verify(
-        caches,
-        issuers,
-        Candidate(token.into(), None),
-    ))
+    let candidate = Candidate::new(token, None);
+    executor.map_err(|error| error.to_string())?.block_on(verify(caches, issuers, candidate))
 }
 
 async fn verify(caches: &Arc<Caches>, issuers: &Arc<Issuers>, candidate: Candidate) -> Result<(), String> {
     let attempt = async || {
-        let turn = caches.jwts.checking.clone().acquire_owned().await;
+        let permit = caches.jwts.verify_slot.clone().acquire_owned().await;
         let (caches, issuers, candidate) = (caches.clone(), issuers.clone(), candidate.clone());
         let checked = spawn_blocking(move || {
-            // Held to the end, even if the request is given up.
-            let _turn = turn;
+            // Held until the check ends, even if the request is cancelled.
+            let _permit = permit;
             caches.check(&issuers, &candidate)
         })
         .await;
         checked.unwrap_or_else(|_| Err("the gate is stopping".to_owned().into()))
     };
     match attempt().await {
-        Err(Rejection { why, keys: Some(keys) }) => match (keys.renew().await, keys.failure()) {
-            (true, _) => attempt().await.map_err(|rejection| rejection.why),
-            (false, Some(failure)) => Err(format!("{why}; its keys cannot be fetched: {failure}")),
-            (false, None) => Err(why),
+        Err(Rejection { reason, keys: Some(keys) }) => match (keys.renew().await, keys.failure()) {
+            (true, _) => attempt().await.map_err(|rejection| rejection.reason),
+            (false, Some(failure)) => Err(format!("{reason}; its keys cannot be fetched: {failure}")),
+            (false, None) => Err(reason),
         },
-        checked => checked.map_err(|rejection| rejection.why),
+        checked => checked.map_err(|rejection| rejection.reason),
     }
 }
 
 impl Caches {
-    /// Remembers it only if it lets somebody in, so that a stranger's JWTs can push out nobody's.
-    fn check(&self, issuers: &Issuers, Candidate(token, header): &Candidate) -> Result<(), Rejection> {
+    /// Verifies a JWT, and caches it only if an allow rule matches, so that an outsider's JWTs cannot evict others.
+    fn check(&self, issuers: &Issuers, Candidate { token, header }: &Candidate) -> Result<(), Rejection> {
         if token.len() > MAX_JWT_LEN {
             return Err("it is longer than 16 KiB".to_owned().into());
         }
@@ -129,24 +132,24 @@ impl Caches {
                 (BadSignature::UnknownKey(_), jwks) => jwks,
                 // The issuer may have replaced a key under its old id. A forgery is more likely, so the request does not wait.
                 (BadSignature::Mismatch, Some(jwks)) => {
-                    jwks.ask_again();
+                    jwks.request_fetch();
                     None
                 }
                 _ => None,
             };
-            Rejection { keys, why: bad.to_string() }
+            Rejection { keys, reason: bad.to_string() }
         })?;
-        let misses = issuer.allow.iter().map(|entry| (entry.misses(&jwt.claims), &entry.label));
+        let misses = issuer.allow.iter().map(|rule| (rule.misses(&jwt.claims), &rule.label));
         match misses.min_by_key(|(misses, _)| misses.len()) {
-            None => Err("its issuer's allow is empty".to_owned().into()),
+            None => Err("its issuer's allow list is empty".to_owned().into()),
             Some((misses, label)) if !misses.is_empty() => {
-                Err(format!("it fits no entry; for the nearest, {label:?}, {}", misses.join(", and ")).into())
+                let misses = misses.join(", and ");
+                Err(format!("it matches no allow entry; for the closest, {label:?}, {misses}").into())
             }
             Some(_) => {
-                self.jwts.keep(
-                    token,
-                    Arc::new(Verified { hash: TokenHash::of(token), claims: jwt.claims, expires_at, signer }),
-                );
+                let verified =
+                    VerifiedJwt { hash: TokenHash::of(token), claims: jwt.claims, expires_at, signer };
+                self.jwts.insert(token, Arc::new(verified));
                 Ok(())
             }
         }
