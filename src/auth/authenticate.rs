@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::extract::basic_tokens;
 use super::{
-    AccessRequest, Authenticated, AuthnResult, Caller, CredentialSource, DenyReason, RequestContext,
-    authorizations, cookies,
+    AccessRequest, Authenticated, Authenticator, AuthnResult, Caller, CredentialSource, DenyReason,
+    RequestContext, authorizations, cookies,
 };
 use crate::config::{API_KEY, Service, SessionConfig};
 use crate::credential::{TokenCookie, TokenHash};
@@ -32,10 +32,10 @@ pub fn token_headers(service: &Service) -> impl Iterator<Item = &str> {
     std::iter::once(API_KEY).chain(service.compat.token_headers.iter().map(String::as_str))
 }
 
-/// Whether the request's `Authorization` holds no credential of the gate's, and so is passed on to the upstream.
+/// Whether the request's `Authorization` holds no gate credential, and so is passed on to the upstream.
 pub fn keeps_authorization(ctx: &RequestContext<'_>, service: &Service) -> bool {
     let headers = ctx.client.headers;
-    // A shortcut for nearly every request.
+    // The fast path, for nearly every request.
     let is_gate_bearer = headers.get("authorization").is_some_and(|first| first.starts_with(b"Bearer "))
         && !service.upstream.own_authorization;
     ctx.snapshot.open
@@ -50,7 +50,7 @@ fn is_upstream_bearer(ctx: &RequestContext<'_>, service: &Service, token: &[u8])
         && ctx.snapshot.token_by_hash(&TokenHash::of(token)).is_none()
 }
 
-/// `None` if there is no token. Several are ambiguous, and so invalid.
+/// `None` if there is no token. Several tokens are ambiguous, and so invalid.
 fn from_tokens(
     ctx: &RequestContext<'_>,
     mut tokens: impl Iterator<Item = impl AsRef<[u8]>>,
@@ -61,15 +61,10 @@ fn from_tokens(
         return Some(Err(DenyReason::InvalidToken));
     }
     let hash = TokenHash::of(token.as_ref());
+    let ask = |other: &Arc<dyn Authenticator>| other.authenticate_token(ctx, token.as_ref(), &hash);
     let caller = match ctx.snapshot.token_by_hash(&hash) {
         Some(entry) => unless_expired(entry, ctx.now),
-        None => {
-            let found = ctx
-                .authenticators
-                .iter()
-                .find_map(|other| other.authenticate_token(ctx, token.as_ref(), &hash));
-            found.ok_or(DenyReason::InvalidToken)
-        }
+        None => ctx.authenticators.iter().find_map(ask).ok_or(DenyReason::InvalidToken),
     };
     Some(caller.map(|caller| caller.with_source(source).into()))
 }
@@ -113,8 +108,6 @@ fn open_token_cookie(ctx: &RequestContext<'_>, value: &[u8]) -> Option<Authentic
     let cookie = TokenCookie::open(sealed, &entry.hash, secrets)?;
     let is_due = cookie.session.is_due_for_renewal(*max_age, ctx.now);
     let renewal = is_due.then(|| cookies::set(&ctx.client, &cookie.seal(&entry.hash, secrets, ctx.now)));
-    Some(Authenticated {
-        caller: Caller::new(entry.clone(), Some(cookie.session)),
-        cookie: renewal.flatten(),
-    })
+    let caller = Caller::new(entry.clone(), Some(cookie.session));
+    Some(Authenticated { caller, cookie: renewal.flatten() })
 }

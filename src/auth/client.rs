@@ -1,4 +1,4 @@
-//! Where a request comes from, believing forwarding headers only from trusted proxies.
+//! The client's address, host, scheme and origin. Forwarding headers count only from trusted proxies.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -8,12 +8,13 @@ use crate::message::{BaseUrl, Headers, without_default_port};
 /// The other end of the connection.
 #[derive(Clone, Copy, Default)]
 pub struct Peer {
-    /// Unknown inside an app that does not pass it on.
+    /// `None` inside an app that does not provide `ConnectInfo`.
     pub address: Option<IpAddr>,
     pub tls: bool,
     pub listener: ListenerId,
 }
 
+/// What a request's connection and headers say about its client.
 #[derive(Clone, Copy)]
 pub struct ClientInfo<'a> {
     pub config: &'a Config,
@@ -30,14 +31,14 @@ impl<'a> ClientInfo<'a> {
         self.peer.address.is_some_and(|address| self.config.server.trusts(address))
     }
 
-    /// The nearest hop that is not a trusted proxy. Anything further left is the client's own claim.
+    /// The rightmost hop in `X-Forwarded-For` that is not a trusted proxy. The client can forge any further left.
     pub fn address(&self) -> Option<IpAddr> {
         let mut address = self.peer.address?;
         let fields = self.headers.all(Self::FORWARDED_FOR).rev();
         for hop in fields.flat_map(|field| field.rsplit(|&byte| byte == b',')) {
-            match parse_hop(hop).filter(|_| self.config.server.trusts(address)) {
-                Some(earlier) => address = earlier,
-                None => break,
+            match parse_hop(hop) {
+                Some(earlier) if self.config.server.trusts(address) => address = earlier,
+                _ => break,
             }
         }
         Some(address)
@@ -49,12 +50,10 @@ impl<'a> ClientInfo<'a> {
 
     /// Whether the browser's own connection is HTTPS.
     pub fn is_https(&self) -> bool {
-        match self.forwarded(Self::FORWARDED_PROTO) {
-            Some(scheme) => scheme.eq_ignore_ascii_case("https") || scheme.eq_ignore_ascii_case("wss"),
-            None => {
-                self.peer.tls || self.public_url().is_some_and(|url| url.https && self.is_on_public_url())
-            }
+        if let Some(scheme) = self.forwarded(Self::FORWARDED_PROTO) {
+            return scheme.eq_ignore_ascii_case("https") || scheme.eq_ignore_ascii_case("wss");
         }
+        self.peer.tls || self.public_url().is_some_and(|url| url.https && self.is_on_public_url())
     }
 
     pub fn scheme(&self) -> &'static str {
@@ -65,19 +64,19 @@ impl<'a> ClientInfo<'a> {
         self.public_url().zip(self.host()).is_some_and(|(url, host)| url.has_host(host))
     }
 
-    /// Whether a page of another site made a browser send this request.
+    /// The CSRF check: whether a page of another site made a browser send this request.
     pub fn is_cross_site(&self) -> bool {
         let origin = self.headers.has("origin").then(|| self.headers.text("origin").unwrap_or_default());
         match self.headers.get("sec-fetch-site") {
             Some(b"same-origin" | b"none") => false,
-            // Another port or a sibling domain is a stranger, unless the operator shares the cookie with it.
+            // Another port or a sibling domain counts as cross-site, unless the operator shares the cookie with it.
             Some(b"same-site") => !origin.is_some_and(|origin| self.is_own_origin(origin)),
             Some(_) => true,
             None => origin.is_some_and(|origin| !self.is_own_origin(origin)),
         }
     }
 
-    /// Whether `Origin` names the very site that the request is for.
+    /// Whether `Origin` has the host and port that the request is for.
     pub fn is_same_origin(&self) -> bool {
         let origin =
             self.headers.only("origin").and_then(|origin| self.split_origin(str::from_utf8(origin).ok()?));
@@ -110,10 +109,10 @@ impl<'a> ClientInfo<'a> {
         self.config.server.public_url.as_ref()
     }
 
-    /// The first value is from the proxy that faces the browser.
+    /// The first value of a forwarding header, which is from the proxy that faces the browser.
     fn forwarded(&self, name: &'static str) -> Option<&'a str> {
-        let value = self.headers.text(name).filter(|_| self.is_behind_trusted_proxy())?;
-        value.split(',').next().map(str::trim).filter(|first| !first.is_empty())
+        let first = self.headers.text(name)?.split(',').next()?.trim();
+        (!first.is_empty() && self.is_behind_trusted_proxy()).then_some(first)
     }
 }
 

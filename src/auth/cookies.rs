@@ -1,19 +1,19 @@
-//! The gate's cookie among a request's others, and the `Set-Cookie` that gives or takes it.
+//! Reads, removes, sets and clears the session cookie.
 
 use http::HeaderValue;
 
 use super::ClientInfo;
 use crate::message::Headers;
 
-/// A browser sends one for each domain and path that set it. More than a few is an attempt to waste our time.
+/// A browser sends one session cookie for each domain and path that set it. The cap bounds the work per request.
 const MAX_COOKIES: usize = 8;
 
-/// The values of the cookies called `name`. Works on bytes, so that no other cookie can upset it.
+/// The values of the cookies called `name`. Works on bytes, so that another cookie's invalid UTF-8 does no harm.
 pub fn values<'a>(headers: &'a Headers, name: &'a str) -> impl Iterator<Item = &'a [u8]> {
     pairs(headers).filter_map(move |pair| value_if_named(pair, name)).take(MAX_COOKIES)
 }
 
-/// Leaves the cookies that are not ours, joined into the one field that HTTP/1.1 allows.
+/// Removes the gate's cookies, and joins the others into the single `Cookie` header that HTTP/1.1 allows.
 pub fn remove(headers: &mut Headers, is_ours: impl Fn(&[u8]) -> bool) {
     let name_of = |pair: &'_ [u8]| pair.iter().position(|&byte| byte == b'=').unwrap_or(0);
     let others: Vec<&[u8]> =
@@ -26,7 +26,7 @@ pub fn remove(headers: &mut Headers, is_ours: impl Fn(&[u8]) -> bool) {
     }
 }
 
-/// Gives the browser the sign-in cookie.
+/// The `Set-Cookie` for a session cookie with this value.
 pub fn set(client: &ClientInfo<'_>, value: &str) -> Option<HeaderValue> {
     set_cookie(client, value, client.config.auth.session.max_age)
 }
@@ -42,9 +42,9 @@ fn set_cookie(client: &ClientInfo<'_>, value: &str, max_age: u64) -> Option<Head
     let same_site = if session.same_site == "None" && !secure { "Lax" } else { session.same_site };
     let mut cookie =
         format!("{}={value}; Path=/; Max-Age={max_age}; HttpOnly; SameSite={same_site}", session.cookie_name);
-    // They also drop one for a domain that the host is not in.
+    // Browsers also drop a cookie whose Domain does not cover the host.
     let is_within = client.host().is_some_and(|host| session.domain_covers(host));
-    if let Some(domain) = session.cookie_domain.as_ref().filter(|_| is_within) {
+    if is_within && let Some(domain) = &session.cookie_domain {
         cookie.push_str(&format!("; Domain={domain}"));
     }
     if secure {

@@ -15,7 +15,7 @@ pub type Revalidated = Option<Arc<dyn Credential>>;
 ///
 /// No method that limits access has a default, so a new kind must state each limit.
 pub trait Credential: Any + Send + Sync {
-    /// The name that the service is told. Its owner must not be able to choose it freely.
+    /// The name that the service is told. The credential's holder must not be able to choose it freely.
     fn name(&self) -> &str;
 
     /// Tells apart callers with the same name, as during a rotation.
@@ -37,7 +37,8 @@ pub trait Credential: Any + Send + Sync {
         false
     }
 
-    /// Hashes whom requests count against. The entry is the one whose limits apply, unless the service's do.
+    /// Hashes the key that the limiter counts requests under. `limiting_entry` is the entry whose limits apply, or
+    /// `None` if the service's do.
     fn hash_limit_key(&self, _limiting_entry: Option<&Permissions>, hasher: &mut DefaultHasher) {
         self.id().hash(hasher);
     }

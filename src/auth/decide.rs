@@ -1,4 +1,4 @@
-//! The one decision. The proxy, forward auth, the layer and `explain` all come here.
+//! The access decision. The proxy, forward auth, the layer and `explain` all use it.
 
 use http::{HeaderValue, Method};
 
@@ -22,12 +22,12 @@ pub struct Permit {
     renewal: Option<HeaderValue>,
 }
 
-/// How long what a permit allows may go on.
+/// Whether a transfer has a known end, which decides whether it may outlive a short-lived credential.
 #[derive(Clone, Copy, PartialEq)]
 pub enum TransferKind {
-    /// It has an end.
+    /// A request, or a response of known length.
     Bounded,
-    /// The reply has no known length.
+    /// A response of unknown length.
     Streaming,
 }
 
@@ -62,10 +62,8 @@ pub fn explain(
     let caller = caller.ok_or(DenyReason::NoCredential);
     let caller =
         caller.and_then(|caller| caller.revalidated(ctx.snapshot, ctx.now).ok_or(DenyReason::InvalidToken));
-    (
-        rule_match,
-        permit_or_deny(ctx, request.clone(), caller.map(Into::into)).err().map(|denied| denied.reason),
-    )
+    let denied = permit_or_deny(ctx, request.clone(), caller.map(Into::into)).err();
+    (rule_match, denied.map(|denied| denied.reason))
 }
 
 #[expect(clippy::result_large_err, reason = "no larger than the permit")]
@@ -96,7 +94,7 @@ fn permit_or_deny(
         caller.service_role = caller.permissions_at(&service.name).map(|entry| entry.role);
     }
     let is_public = rule_match.requirement == Requirement::Public;
-    // Signing in and out need no cookie, yet another site must not do them on the user's behalf.
+    // Login CSRF: signing in and out need no cookie, yet another site must not do them on the user's behalf.
     let is_login_route =
         is_public && matches!(request.target, Target::Builtin { allows_cross_origin: false, .. });
     let is_csrf = (is_login_route || caller.as_ref().is_some_and(Caller::is_ambient))
@@ -110,11 +108,8 @@ fn permit_or_deny(
             Ok(Permit { request, caller: None, is_public, keeps_authorization, renewal: None })
         }
         Some(reason) => {
-            let reason = ctx
-                .authenticators
-                .iter()
-                .find_map(|other| other.map_denial(snapshot, reason))
-                .unwrap_or(reason);
+            let mapped = ctx.authenticators.iter().find_map(|other| other.map_denial(snapshot, reason));
+            let reason = mapped.unwrap_or(reason);
             if let DenyReason::Expired(id) | DenyReason::NotForUrls(id) = reason {
                 caller = snapshot.token_by_id(id).map(|entry| Caller::new(entry.clone(), None));
             }
@@ -153,21 +148,21 @@ impl Permit {
         Denied::new(reason, self.request, self.caller)
     }
 
-    /// Whether the same caller could now post `calls` to the same place.
+    /// Whether the same caller could now POST `calls` to the same path.
     pub fn would_allow(&self, snapshot: &Snapshot, calls: Calls, now: u64) -> bool {
         let action = Action { method: Method::POST, ..Action::default() };
         let request = AccessRequest { action, calls: Some(Box::new(calls)), ..self.request.clone() };
         Self { request, ..self.clone() }.recheck(snapshot, TransferKind::Bounded, now).is_ok()
     }
 
-    /// Decides the same request again, by a later snapshot.
+    /// Decides the same request again, against a later snapshot.
     ///
     /// The service was told who the caller is, so losing the credential ends a stream on a public path too.
     pub fn recheck(&self, snapshot: &Snapshot, kind: TransferKind, now: u64) -> Result<(), DenyReason> {
         let request = &self.request;
         let mut caller = None;
         if let Some(earlier) = &self.caller {
-            // A call outlives its access token, or the client would repeat it. A subscription can be opened again.
+            // A call may outlive its access token, or the client would repeat it. A subscription is safe to reopen.
             let subscribes =
                 || !request.action.is_write() || request.calls.as_ref().is_some_and(|calls| calls.subscribes);
             let is_subscription =
@@ -176,9 +171,8 @@ impl Permit {
             if is_subscription && earlier.is_expired_for_stream(stream_path, now) {
                 return Err(DenyReason::InvalidToken);
             }
-            caller
-                .insert(earlier.revalidated(snapshot, now).ok_or(DenyReason::InvalidToken)?)
-                .restrict_to_ip(request.address)?;
+            let current = earlier.revalidated(snapshot, now).ok_or(DenyReason::InvalidToken)?;
+            caller.insert(current).restrict_to_ip(request.address)?;
         }
         let service = snapshot.config.services.get(&request.service(&snapshot.config).name);
         let service = service.ok_or(DenyReason::OutsideServices)?;

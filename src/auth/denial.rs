@@ -1,4 +1,4 @@
-//! Why a request is refused.
+//! The reasons for denying a request, and their messages.
 
 use std::num::NonZeroU32;
 
@@ -6,6 +6,7 @@ use super::{AccessRequest, Caller};
 use crate::credential::TokenId;
 use crate::policy::{BadPath, Rate, Requirement, Role, RuleMatch};
 
+/// Why a request is denied. The `Display` text is sent to the client.
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
 pub enum DenyReason {
     #[error(transparent)]
@@ -41,19 +42,19 @@ pub enum DenyReason {
     #[error("This credential does not work from this network.")]
     OutsideNetworks,
     #[error(
-        "This credential works only from some networks, and the gate cannot tell this request's. Its operator must list the proxy in server.trusted_proxies, or have the app pass on the client's address."
+        "This credential works only from some networks, and the gate cannot tell the client's address. Its operator must list the proxy in server.trusted_proxies, or have the app pass on the client's address."
     )]
     NoAddress,
     /// With the seconds to wait.
     #[error("The limit of {0} is used up; try again in {1} s.")]
     RateLimited(Rate, u32),
-    #[error("The limit of {0} at once is taken up, and no request ended in time; try again.")]
+    #[error("Too many concurrent requests: the limit is {0}.")]
     ConcurrencyLimited(NonZeroU32),
     #[error("{}", .0.message)]
     Other(&'static CustomDenial),
 }
 
-/// A feature's own reason to refuse. It is answered with 403, and a browser is sent to sign in.
+/// An extension's own reason to deny. The response is a 403, and a browser is redirected to sign in.
 #[derive(Debug, PartialEq)]
 pub struct CustomDenial {
     pub code: &'static str,
@@ -66,12 +67,12 @@ pub struct Denied {
     pub reason: DenyReason,
     pub rule_match: RuleMatch,
     pub request: AccessRequest,
-    /// For the log. Their credential may have expired.
+    /// For the log. The caller's credential may have expired.
     pub caller: Option<Caller>,
 }
 
 impl Denied {
-    /// For a reason that no rule has a part in.
+    /// For a denial that involves no rule.
     pub(super) fn new(reason: DenyReason, request: AccessRequest, caller: Option<Caller>) -> Self {
         Self { reason, rule_match: Requirement::Public.into(), request, caller }
     }

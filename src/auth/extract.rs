@@ -1,5 +1,7 @@
-//! Basic and the URL: places that a service may use for credentials of its own. Only a token that the gate knows, or one
-//! in the form that it mints, is the gate's there.
+//! Extracts tokens from `Authorization` and from the URL's query.
+//!
+//! A service may use Basic and `?access_token=` for credentials of its own. There, a value is the gate's only if it is
+//! a known token or has the prefix of a minted one.
 
 use base64::Engine;
 use base64::alphabet::STANDARD;
@@ -11,7 +13,7 @@ use super::Snapshot;
 use crate::credential::{TokenHash, has_token_prefix};
 use crate::message::{Headers, before};
 
-pub const IN_URL: &str = "access_token=";
+pub const URL_TOKEN_PARAMETER: &str = "access_token=";
 
 const BASE64: GeneralPurpose = GeneralPurpose::new(
     &STANDARD,
@@ -20,26 +22,28 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
         .with_decode_allow_trailing_bits(true),
 );
 
+/// A token's bytes, which are zeroed on drop.
 pub type Plaintext = Zeroizing<Vec<u8>>;
 
 /// What follows `scheme` in each `Authorization`.
 #[inline(always)]
 pub fn authorizations<'a>(headers: &'a Headers, scheme: &'static str) -> impl Iterator<Item = &'a [u8]> {
     headers.all("authorization").filter_map(move |field| {
-        let (named, rest) = field.split_at_checked(scheme.len())?;
-        let is_it = named.iter().zip(scheme.bytes()).all(|(sent, letter)| sent | 0x20 == letter)
+        let (prefix, rest) = field.split_at_checked(scheme.len())?;
+        let is_scheme = prefix.iter().zip(scheme.bytes()).all(|(sent, letter)| sent | 0x20 == letter)
             && rest.first().is_none_or(u8::is_ascii_whitespace);
-        is_it.then(|| rest.trim_ascii())
+        is_scheme.then(|| rest.trim_ascii())
     })
 }
 
-/// The gate's token in each Basic that has one. It is empty, and so wrong, for a name that has a password besides.
+/// The gate's token in each Basic credential that has one. A token as the user name with another password yields an
+/// empty, and so invalid, token.
 pub fn basic_tokens<'a>(snapshot: &'a Snapshot, headers: &'a Headers) -> impl Iterator<Item = Plaintext> {
     authorizations(headers, "basic").filter_map(|encoded| {
         let pair = Zeroizing::new(BASE64.decode(encoded).ok()?);
         let name = before(&pair, b":");
         let password = pair.get(name.len() + 1..).unwrap_or_default();
-        // A token file's line break comes along with some clients.
+        // Some clients send the trailing newline of a token file.
         let token = match (name.trim_ascii(), password.trim_ascii()) {
             (_, password) if is_gate_token(snapshot, password) => password,
             (name, b"") if is_gate_token(snapshot, name) => name,
@@ -50,10 +54,10 @@ pub fn basic_tokens<'a>(snapshot: &'a Snapshot, headers: &'a Headers) -> impl It
     })
 }
 
-/// The first of the gate's tokens in the query of `url`.
+/// The first of the gate's tokens in `query`.
 #[inline]
 pub fn url_token(snapshot: &Snapshot, query: &[u8]) -> Option<Plaintext> {
-    if query.len() <= IN_URL.len() || snapshot.open {
+    if query.len() <= URL_TOKEN_PARAMETER.len() || snapshot.open {
         return None;
     }
     query.split(|&byte| byte == b'&').find_map(|pair| token_in(snapshot, pair))
@@ -75,7 +79,8 @@ pub fn query_of(url: &[u8]) -> &[u8] {
 }
 
 fn token_in(snapshot: &Snapshot, pair: &[u8]) -> Option<Plaintext> {
-    let token: Plaintext = percent_decode(pair.strip_prefix(IN_URL.as_bytes())?).collect::<Vec<u8>>().into();
+    let token: Plaintext =
+        percent_decode(pair.strip_prefix(URL_TOKEN_PARAMETER.as_bytes())?).collect::<Vec<u8>>().into();
     is_gate_token(snapshot, &token).then_some(token)
 }
 

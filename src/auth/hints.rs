@@ -1,4 +1,4 @@
-//! What an operator can do about a refusal that is often a mistake.
+//! Adds hints to the messages of denials that are often a config mistake.
 
 use serde_json::json;
 
@@ -10,23 +10,18 @@ use crate::policy::{PathPrefix, Role};
 const MAX_PATH_LEN: usize = 200;
 
 impl Denied {
-    /// The reason, and for a reader whose request may only read, the rule that would allow it. A preset knows better.
+    /// The reason and any hint, such as the rule that would let a reader make a read-only POST. A service with a preset
+    /// gets no such rule.
     pub fn message(&self, config: &Config) -> String {
-        match self.missing_rule(config) {
-            Some(rule) => format!(
-                "{} If this request only reads, give the service a preset, or the rule {rule}",
-                self.reason
-            ),
-            None if self.is_for_unseen_tools(config) => format!(
-                "{} The gate cannot see which tool is called here, so it demands the most that any needs.",
-                self.reason
-            ),
-            None => match (self.reason, self.request.address) {
-                (DenyReason::OutsideNetworks, Some(address)) => {
-                    format!("{} The request came from {address}.", self.reason)
-                }
-                _ => self.reason.to_string(),
-            },
+        let reason = self.reason;
+        if let Some(rule) = self.missing_rule(config) {
+            format!("{reason} If this request only reads, give the service a preset, or the rule {rule}")
+        } else if self.is_for_unseen_tools(config) {
+            format!("{reason} The gate cannot see which tool is called, so the strictest tool role applies.")
+        } else if let (DenyReason::OutsideNetworks, Some(address)) = (reason, self.request.address) {
+            format!("{reason} The request came from {address}.")
+        } else {
+            reason.to_string()
         }
     }
 
@@ -42,21 +37,23 @@ impl Denied {
         let Self { reason: DenyReason::RoleTooLow(Role::Write), rule_match, request, .. } = self else {
             return None;
         };
-        let (action, path) = (&request.action, request.path.get(request.service(config).stripped().len()..)?);
+        let (action, service) = (&request.action, request.service(config));
+        let path = request.path.get(service.stripped().len()..)?;
         let methods: &[&str] = match action.method.as_str() {
             "GET" if action.websocket => &["GET", "WEBSOCKET"],
             method @ ("POST" | "PROPFIND" | "REPORT" | "SEARCH" | "QUERY") => &[method],
             _ => return None,
         };
         let is_by_default = rule_match.rule.is_none()
-            && request.service(config).body_policy.is_none()
-            && request.service(config).preset.is_none()
+            && service.body_policy.is_none()
+            && service.preset.is_none()
             && request.target == Target::Service
             && action.overrides.is_empty()
             && request.secondary_targets.is_empty();
-        let path = str::from_utf8(if path.is_empty() { b"/" } else { path })
-            .ok()
-            .filter(|path| is_by_default && path.len() <= MAX_PATH_LEN)?;
+        if !is_by_default || path.len() > MAX_PATH_LEN {
+            return None;
+        }
+        let path = str::from_utf8(if path.is_empty() { b"/" } else { path }).ok()?;
         let path = json!(redact(&PathPrefix::parse(path).ok()?.to_string()));
         Some(format!(r#"{{"path": {path}, "methods": {}, "access": "read"}}"#, json!(methods)))
     }

@@ -1,21 +1,19 @@
-//! The one decision, and all that it looks at. Nothing here reads a file or a clock.
-
-mod authenticator;
-mod authorize;
-mod credential;
-mod requirement;
+//! Authentication and authorization: `decide`, and its inputs. Nothing here reads a file or a clock.
 
 mod authenticate;
+mod authenticator;
+mod authorize;
 mod caller;
 mod client;
 pub mod cookies;
+mod credential;
 mod decide;
 mod denial;
 mod extract;
 mod hints;
-
 mod public_url;
 mod request;
+mod requirement;
 mod routing;
 mod snapshot;
 

@@ -1,4 +1,4 @@
-//! What a request asks to do, boiled down to what the decision looks at.
+//! `AccessRequest`: the parts of a request that the access decision depends on.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -10,16 +10,18 @@ use crate::credential::{TokenHash, TokenId};
 use crate::message::{Headers, Url, before, host_name, is_copy_source, is_method_override, path_in};
 use crate::policy::{Action, BadPath, BodyPolicy, Calls, PathVariants, Requirement};
 
+/// What kind of resource a request is for.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Target {
     /// One of the protected services.
     Service,
     /// One of the gate's own routes.
     Builtin { requirement: Requirement, allows_cross_origin: bool, requires_global_scope: bool },
-    /// A forward-auth call that does not say what it is about.
+    /// A forward-auth call that does not state the original method and URI.
     Unknown,
 }
 
+/// The input to [`decide`](super::decide()), which fills in the address, the service and the token id.
 #[derive(Clone)]
 pub struct AccessRequest {
     pub target: Target,
@@ -27,37 +29,38 @@ pub struct AccessRequest {
     /// As sent, without the query.
     pub path: Box<[u8]>,
     pub is_preflight: bool,
-    /// Whether another proxy asks, and carries the request.
+    /// Whether this is a forward-auth call, so that another proxy carries the request.
     pub is_forwarded: bool,
-    /// The client's, once the decision has found it, if it can be known.
+    /// The client's address, if it can be known.
     pub address: Option<IpAddr>,
-    /// Which one it is for, once the decision has chosen. `None` stands for `default`.
+    /// The service that the request is routed to. `None` stands for `default`.
     pub service: Option<Arc<Service>>,
-    /// What its headers ask of other paths. Each must be allowed too.
+    /// Other paths that the request's headers name. Each must be allowed too.
     pub secondary_targets: Vec<SecondaryTarget>,
-    /// Of the gate's token in its query.
+    /// The hash of the gate's token in the query.
     pub url_token: Option<Box<TokenHash>>,
-    /// The token that authenticated it, even if the request then passes as anonymous.
+    /// The token that authenticated the request, even if the request then passes as anonymous.
     pub token_id: Option<TokenId>,
-    /// What its body asks for, if the gate has read that.
+    /// The calls in the body, if the gate has read it.
     pub calls: Option<Box<Calls>>,
 }
 
+/// A path that a header names, such as WebDAV's `Destination` or S3's `x-amz-copy-source`.
 #[derive(Clone, Default)]
 pub struct SecondaryTarget {
     pub action: Action,
-    /// Empty if the header that should name it does not.
+    /// Empty if the header is malformed or repeated.
     pub path: Box<[u8]>,
-    /// If the header has a whole URL.
+    /// Set if the header holds an absolute URL.
     pub host: Option<Box<str>>,
-    /// Whether the client names it as the service does, without a path that the gate strips.
+    /// Whether the path is as the upstream knows it, without the prefix that the gate strips.
     pub is_upstream_relative: bool,
 }
 
-/// A request's path may be one that takes calls.
+/// A body policy whose endpoint the request's path may be.
 pub struct EndpointMatch<'a> {
     pub policy: &'a dyn BodyPolicy,
-    /// Whether every server would take it so.
+    /// Whether every variant of the path is the endpoint.
     pub is_exact: bool,
 }
 
@@ -96,35 +99,33 @@ impl AccessRequest {
         }
     }
 
-    /// The request that a forward-auth call is about.
+    /// The original request that a forward-auth call describes.
     ///
-    /// A proxy sets one family of headers and may pass on its client's use of the other, so both readings count.
+    /// A proxy sets either `X-Forwarded-*` or `X-Original-*`, and its client may forge the other, so both must be
+    /// allowed.
     pub fn forwarded(headers: &Headers) -> Self {
-        Self::stated_in(headers)
-            // It might be a write, so it is checked for cross-site use as one.
+        // An unknown request might be a write, so it gets the CSRF check of a POST.
+        Self::from_forwarding_headers(headers)
             .unwrap_or_else(|| Self::new(Target::Unknown, Method::POST, b"/", headers))
     }
 
-    fn stated_in(headers: &Headers) -> Option<Self> {
-        let ask = |method: &[u8], uri: &[u8]| {
+    fn from_forwarding_headers(headers: &Headers) -> Option<Self> {
+        let parse = |method: &[u8], uri: &[u8]| {
             Some(Self::new(Target::Service, Method::from_bytes(method).ok()?, before(uri, b"?"), headers))
         };
         let (method, uri) = (headers.only("x-forwarded-method")?, headers.only("x-forwarded-uri")?);
-        let mut request = Self { is_forwarded: true, ..ask(method, uri)? };
+        let mut request = Self { is_forwarded: true, ..parse(method, uri)? };
         if !headers.iter().any(|(name, _)| name.starts_with(b"x-original-")) {
             return Some(request);
         }
         let or_else =
             |name: &'static str, usual| if headers.has(name) { headers.only(name) } else { Some(usual) };
         for name in ["x-original-url", "x-original-uri"] {
-            let other = ask(or_else("x-original-method", method)?, path_in(or_else(name, uri)?)?)?;
-            if (&other.action.method, &other.path) != (&request.action.method, &request.path) {
-                request.secondary_targets.push(SecondaryTarget {
-                    action: other.action,
-                    path: other.path,
-                    ..SecondaryTarget::default()
-                });
-                request.secondary_targets.extend(other.secondary_targets);
+            let Self { action, path, secondary_targets, .. } =
+                parse(or_else("x-original-method", method)?, path_in(or_else(name, uri)?)?)?;
+            if action.method != request.action.method || path != request.path {
+                request.secondary_targets.push(SecondaryTarget { action, path, ..Default::default() });
+                request.secondary_targets.extend(secondary_targets);
             }
         }
         Some(request)
@@ -143,9 +144,8 @@ impl AccessRequest {
     ) -> Result<Option<EndpointMatch<'a>>, BadPath> {
         let Some(policy) = service.body_policy.as_deref() else { return Ok(None) };
         let variants = PathVariants::below(self.path.get(..stripped).unwrap_or_default(), &self.path)?;
-        Ok(policy
-            .may_match(&variants)
-            .then(|| EndpointMatch { policy, is_exact: policy.is_endpoint(&variants) }))
+        let may_match = policy.may_match(&variants);
+        Ok(may_match.then(|| EndpointMatch { policy, is_exact: policy.is_endpoint(&variants) }))
     }
 
     pub fn is_write(&self) -> bool {
@@ -154,36 +154,29 @@ impl AccessRequest {
 }
 
 impl SecondaryTarget {
-    /// WebDAV writes where `Destination` points. Servers join a repeated one, or pick either.
+    /// WebDAV writes where `Destination` points. A repeated header is invalid, as servers join the values or pick
+    /// either.
     fn destination(action: &Action, headers: &Headers) -> Option<Self> {
         if !action.could_heed_destination() || !headers.has("destination") {
             return None;
         }
-        let path = headers.only("destination").and_then(path_in);
-        // With another method, a bare word is some other protocol's.
-        let is_word =
-            headers.only("destination").is_some_and(|value| !value.iter().any(|byte| b"/\\%".contains(byte)));
+        let value = headers.only("destination");
+        // Except on COPY and MOVE, a bare word belongs to some other protocol.
+        let is_word = value.is_some_and(|value| !value.iter().any(|byte| b"/\\%".contains(byte)));
         (action.copies() || !is_word).then(|| Self {
             action: action.at_destination(),
-            path: path.unwrap_or_default().into(),
-            host: headers
-                .only("destination")
-                .and_then(Url::split)
-                .and_then(|url| host_name(url.authority))
-                .map(Into::into),
+            path: value.and_then(path_in).unwrap_or_default().into(),
+            host: value.and_then(Url::split).and_then(|url| host_name(url.authority)).map(Into::into),
             is_upstream_relative: false,
         })
     }
 
-    /// S3 reads `bucket/key`, with or without a slash in front. Some of its imitators would also read a URL.
+    /// S3 accepts `bucket/key`, with or without a leading slash. Some S3-compatible servers would also accept a URL.
     fn copy_source(value: &[u8], is_only: bool) -> Self {
         let path = [b"/", value.strip_prefix(b"/").unwrap_or(value)].concat();
-        let is_clear = is_only && !before(value, b"/").contains(&b':');
-        Self {
-            path: if is_clear { path.into() } else { Box::default() },
-            is_upstream_relative: true,
-            ..Self::default()
-        }
+        let is_unambiguous = is_only && !before(value, b"/").contains(&b':');
+        let path = if is_unambiguous { path.into() } else { Box::default() };
+        Self { path, is_upstream_relative: true, ..Self::default() }
     }
 }
 

@@ -1,6 +1,6 @@
 //! What a request requires, whoever sends it: the strictest rule over every path that it names.
 
-use super::extract::IN_URL;
+use super::extract::URL_TOKEN_PARAMETER;
 use super::request::{EndpointMatch, SecondaryTarget};
 use super::{AccessRequest, Target};
 use crate::config::{Config, Service};
@@ -28,7 +28,9 @@ pub fn evaluate<'a>(
 ) -> Result<Evaluation<'a>, BadPath> {
     let path = PathVariants::of(&request.path)?;
     // A proxy that removes the token by replacing text would change such a path too.
-    let has_parameter = |variant: &[u8]| variant.windows(IN_URL.len()).any(|part| part == IN_URL.as_bytes());
+    let has_parameter = |variant: &[u8]| {
+        variant.windows(URL_TOKEN_PARAMETER.len()).any(|part| part == URL_TOKEN_PARAMETER.as_bytes())
+    };
     if request.url_token.is_some() && path.iter().any(has_parameter) {
         return Err(BadPath::TokenInPath);
     }

@@ -1,4 +1,4 @@
-//! Everything that a decision depends on. It never changes; a reload makes a new one.
+//! The immutable snapshot of config and state that requests are decided against.
 
 use std::sync::Arc;
 
@@ -7,12 +7,14 @@ use crate::credential::{CookieSecrets, TokenHash, TokenId};
 use crate::policy::{Source, TokenEntry};
 use crate::state::State;
 
+/// Never changes: a reload or a change of state publishes a new snapshot.
 #[derive(Clone)]
 pub struct Snapshot {
     pub config: Arc<Config>,
     pub state: Arc<State>,
-    /// Why `stored` may be out of date.
+    /// Why `state` may be out of date.
     pub state_error: Option<ConfigError>,
+    /// Open mode: no credential is required.
     pub open: bool,
 }
 
@@ -22,7 +24,7 @@ impl Snapshot {
         Self { config: Arc::new(config), state: Arc::new(state), state_error: None, open }.validate()
     }
 
-    /// A closed gate opens only if the operator both wrote that down and asked for this reload.
+    /// A closed gate opens only if the config explicitly asks for that and the operator requested this reload.
     pub fn reloaded(&self, config: Config, explicit: bool) -> Result<Self, ConfigError> {
         let open = if self.open { config.may_be_open() } else { explicit && config.asks_to_be_open() };
         Self { open, config: Arc::new(config), ..self.clone() }.validate()
@@ -38,11 +40,9 @@ impl Snapshot {
 
     fn validate(self) -> Result<Self, ConfigError> {
         let snapshot = self.closed_by_state();
-        match snapshot.config.open_mode_error.as_ref().filter(|_| snapshot.open) {
-            Some(open_mode_error) => {
-                Err(open_mode_error.with_note("an error, because the gate would be open"))
-            }
-            None => Ok(snapshot),
+        match &snapshot.config.open_mode_error {
+            Some(error) if snapshot.open => Err(error.with_note("an error, because the gate would be open")),
+            _ => Ok(snapshot),
         }
     }
 
@@ -73,7 +73,7 @@ impl Snapshot {
         self.token_by_hash(hash).filter(|entry| entry.is_live(now))
     }
 
-    /// Proves nothing by itself: ids are public.
+    /// Does not authenticate: token ids are public.
     pub fn live_token_by_id(&self, id: TokenId, now: u64) -> Option<&Arc<TokenEntry>> {
         self.token_by_id(id).filter(|entry| entry.is_live(now))
     }
@@ -82,7 +82,7 @@ impl Snapshot {
         self.config.server.state.is_some()
     }
 
-    /// What seals anything that holds no token.
+    /// The secrets that seal cookies which are not bound to a token.
     pub fn secrets(&self) -> &CookieSecrets {
         let configured = &self.config.auth.session.secrets;
         if configured.is_empty() { &self.state.secrets } else { configured }
@@ -92,7 +92,7 @@ impl Snapshot {
         if self.open { "open" } else { "token" }
     }
 
-    /// Closed, with no credential that could get in.
+    /// Whether the gate is closed, and has no credential that could get in.
     pub fn is_locked(&self) -> bool {
         !self.open && self.token_count() == 0 && self.config.extensions.admits == Admits::Nobody
     }
@@ -111,16 +111,15 @@ impl Snapshot {
 
     pub fn warnings(&self) -> Vec<String> {
         let of_keys = self.state.keys.values().flat_map(|key| self.config.services.warnings_for(&key.entry));
-        let of_certificates = self
-            .config
-            .acme_domains()
-            .into_iter()
-            .filter_map(|name| self.state.certificates.get(name)?.warning());
+        let certificate_warning = |name| self.state.certificates.get(name)?.warning();
+        let of_certificates = self.config.acme_domains().into_iter().filter_map(certificate_warning);
         self.config.warnings.iter().cloned().chain(of_keys).chain(of_certificates).collect()
     }
 
-    /// What an operator must know about the mode, if it is not the usual one.
+    /// A warning if the gate is locked, or is open on a non-loopback address.
     pub fn mode_warning(&self) -> Option<String> {
+        const LOCKED: &str = "the gate is locked: there is no token, so nobody gets in; \
+            add one with `tokengate auth add-token`";
         let mut listeners =
             std::iter::once(self.config.server.listen).chain(self.config.services.listeners());
         if let Some(listen) = listeners.find(|listen| self.open && !listen.ip().is_loopback()) {
@@ -129,12 +128,12 @@ impl Snapshot {
                  close it with `tokengate auth add-token`"
             ))
         } else if self.is_locked() && self.config.server.has_database() {
-            Some("the gate is locked: there is no token, so nobody gets in; add one with `tokengate auth add-token`".to_owned())
+            Some(LOCKED.to_owned())
         } else if self.is_locked() {
             let and_required = if self.config.auth.required { " and \"required\": false" } else { "" };
             Some(format!(
-                "the gate is locked: there is no token, so nobody gets in; add one with `tokengate auth add-token`, \
-                 or, to open the gate, set \"admin_tokens\": []{and_required} and send SIGHUP or run `tokengate reload`"
+                "{LOCKED}, or, to open the gate, set \"admin_tokens\": []{and_required} \
+                 and send SIGHUP or run `tokengate reload`"
             ))
         } else {
             None

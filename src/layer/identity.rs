@@ -1,4 +1,4 @@
-//! What an app's handlers learn about the caller.
+//! `Identity`, the axum extractor that tells a handler who the caller is.
 
 use std::convert::Infallible;
 
@@ -52,9 +52,10 @@ impl Identity {
 
     /// Completes within a second of the credential being revoked, expiring or losing the right to this request.
     ///
-    /// The layer ends bodies by itself. A WebSocket has left its hands, so its handler should select on this.
+    /// The layer ends request and response bodies by itself. It cannot end a WebSocket, so its handler should select on
+    /// this.
     pub async fn revoked(&self) {
-        self.handle.lapse(TransferKind::Streaming).await;
+        self.handle.wait_revoked(TransferKind::Streaming).await;
     }
 }
 

@@ -1,4 +1,4 @@
-//! The gate inside an axum app.
+//! The tower layer that embeds the gate in an axum app.
 
 mod identity;
 mod permit_handle;

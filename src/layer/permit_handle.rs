@@ -1,4 +1,4 @@
-//! A request's permit inside an app, and the bodies that end with it.
+//! Holds a request's permit inside an app, and ends its bodies when access is revoked.
 
 use std::pin::Pin;
 use std::sync::{Arc, OnceLock};
@@ -17,13 +17,13 @@ use crate::web::BoxFuture;
 pub struct PermitHandle {
     pub runtime: Runtime,
     pub permit: Arc<Permit>,
-    /// A WebSocket has no body to end with, so it lasts for as long as its handler keeps a clone of this.
+    /// A WebSocket has no body, so it counts as in flight for as long as its handler keeps a clone of this handle.
     pub upgraded: Arc<OnceLock<InFlightGuard>>,
 }
 
 impl PermitHandle {
-    pub async fn lapse(&self, span: TransferKind) {
-        self.runtime.wait_revoked(&self.permit, span).await;
+    pub async fn wait_revoked(&self, kind: TransferKind) {
+        self.runtime.wait_revoked(&self.permit, kind).await;
         self.runtime.audit().stream_ended(&self.permit);
     }
 
@@ -31,30 +31,30 @@ impl PermitHandle {
         self.guard(body, TransferKind::Bounded, None)
     }
 
-    pub fn guard_reply(&self, body: Body, in_flight: InFlightGuard) -> Body {
-        let span =
+    pub fn guard_response(&self, body: Body, in_flight: InFlightGuard) -> Body {
+        let kind =
             if body.size_hint().exact().is_some() { TransferKind::Bounded } else { TransferKind::Streaming };
-        self.guard(body, span, Some(in_flight))
+        self.guard(body, kind, Some(in_flight))
     }
 
-    fn guard(&self, body: Body, span: TransferKind, in_flight: Option<InFlightGuard>) -> Body {
+    fn guard(&self, body: Body, kind: TransferKind, in_flight: Option<InFlightGuard>) -> Body {
         if body.is_end_stream() {
             return body;
         }
-        let (pass, of_upload) = (self.clone(), in_flight.is_none().then(|| self.clone()));
-        let lapse: BoxFuture<'static, ()> = Box::pin(async move { pass.lapse(span).await });
-        Body::new(RevocableBody { body, of_upload, in_flight, lapse: Some(lapse) })
+        let (handle, upload_handle) = (self.clone(), in_flight.is_none().then(|| self.clone()));
+        let revoked: BoxFuture<'static, ()> = Box::pin(async move { handle.wait_revoked(kind).await });
+        Body::new(RevocableBody { body, upload_handle, in_flight, revoked: Some(revoked) })
     }
 }
 
-/// A body that fails once its permit has lapsed.
+/// A body that fails once its permit is revoked.
 struct RevocableBody {
     body: Body,
-    /// Set if it is the client's.
-    of_upload: Option<PermitHandle>,
+    /// Set for a request body, whose trailers are sanitized.
+    upload_handle: Option<PermitHandle>,
     in_flight: Option<InFlightGuard>,
-    /// `None` once it has.
-    lapse: Option<BoxFuture<'static, ()>>,
+    /// Completes on revocation, and is `None` from then on.
+    revoked: Option<BoxFuture<'static, ()>>,
 }
 
 impl http_body::Body for RevocableBody {
@@ -65,13 +65,13 @@ impl http_body::Body for RevocableBody {
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
-        self.lapse.take_if(|lapse| lapse.as_mut().poll(context).is_ready());
-        if self.lapse.is_none() {
+        self.revoked.take_if(|revoked| revoked.as_mut().poll(context).is_ready());
+        if self.revoked.is_none() {
             self.in_flight = None;
             return Poll::Ready(Some(Err(axum::Error::new("the credential was revoked"))));
         }
         let mut next = std::task::ready!(Pin::new(&mut self.body).poll_frame(context));
-        if let Some(PermitHandle { runtime, permit, .. }) = &self.of_upload
+        if let Some(PermitHandle { runtime, permit, .. }) = &self.upload_handle
             && let Some(trailers) = next.as_mut().and_then(|frame| frame.as_mut().ok()?.trailers_mut())
         {
             sanitize_trailers(trailers, &runtime.snapshot(), permit);

@@ -9,6 +9,7 @@ use axum::body::Body;
 use axum::extract::{ConnectInfo, OriginalUri, Request};
 use axum::response::{IntoResponse, Response};
 use http::header::SET_COOKIE;
+use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use tower_layer::Layer;
 use tower_service::Service;
@@ -55,9 +56,9 @@ where
     }
 
     fn call(&mut self, request: Request) -> Self::Future {
-        // This one was made ready, so it goes with the request.
-        let spare = self.clone();
-        let Self { pipeline, inner } = std::mem::replace(self, spare);
+        // `poll_ready` was called on this instance, so it takes the request and a clone stays behind.
+        let fresh = self.clone();
+        let Self { pipeline, inner } = std::mem::replace(self, fresh);
         Box::pin(async move {
             let started = Instant::now();
             let response = handle(&pipeline, inner, request).await;
@@ -111,15 +112,11 @@ async fn handle<S: Service<Request, Response = Response>>(
         let _ = handle.upgraded.set(in_flight);
         return Ok(Response::from_parts(parts, body));
     }
-    Ok(Response::from_parts(parts, handle.guard_reply(body, in_flight)))
+    Ok(Response::from_parts(parts, handle.guard_response(body, in_flight)))
 }
 
 /// Copies the pipeline's changes into the app's request, and returns its body.
-fn prepare_request(
-    parts: &mut http::request::Parts,
-    request: IncomingRequest,
-    handle: &PermitHandle,
-) -> Body {
+fn prepare_request(parts: &mut Parts, request: IncomingRequest, handle: &PermitHandle) -> Body {
     let IncomingRequest { mut head, body, peer, generation } = request;
     if generation.snapshot.config.services.has_hosts {
         normalize_host(&mut head.headers, &generation.snapshot, peer);
@@ -133,9 +130,8 @@ fn prepare_request(
         let original = parts.extensions.get_mut().map(|OriginalUri(whole)| whole);
         for uri in original.into_iter().chain([&mut parts.uri]) {
             let (text, separator) = (uri.to_string(), if query.is_empty() { "" } else { "?" });
-            *uri = format!("{}{separator}{query}", text.split('?').next().unwrap_or_default())
-                .parse()
-                .unwrap_or_default();
+            let without_query = text.split('?').next().unwrap_or_default();
+            *uri = format!("{without_query}{separator}{query}").parse().unwrap_or_default();
         }
     }
     sanitize_request(&mut head.headers, &generation.snapshot, &handle.permit);
@@ -154,11 +150,12 @@ fn replace_headers(map: &mut HeaderMap, headers: &Headers) {
     }
 }
 
-/// An app may route by any of these, so each must name the host that was judged.
+/// An app may route by `Host`, `Forwarded` or `X-Forwarded-Host`, so none may name another host than the authorized
+/// one.
 fn normalize_host(headers: &mut Headers, snapshot: &Snapshot, peer: Peer) {
-    let judged = ClientInfo { config: &snapshot.config, headers, peer }.host().map(str::to_owned);
+    let routed_host = ClientInfo { config: &snapshot.config, headers, peer }.host().map(str::to_owned);
     headers.remove_where(|name| name == b"forwarded" || matches_normalized(name, ClientInfo::FORWARDED_HOST));
-    if let Some(host) = judged {
+    if let Some(host) = routed_host {
         headers.set("host", &host);
         headers.append(ClientInfo::FORWARDED_HOST, host);
     }

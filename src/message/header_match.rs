@@ -1,21 +1,22 @@
-//! Header names, as loosely as some servers read them.
+//! Matches header names as loosely as CGI-style servers do, so that `X_Real_IP` cannot bypass a check on `X-Real-IP`.
 
 /// Whether a server could take `name` for one that starts with `prefix`.
 ///
-/// CGI and its heirs turn `-`, `_`, `.` and other marks alike into underscores.
+/// CGI, WSGI and the like turn `-`, `_`, `.` and other punctuation into underscores.
 pub fn starts_with_normalized(name: &[u8], prefix: &str) -> bool {
-    let alike = |(sent, meant): (u8, u8)| sent == meant || (meant == b'-' && !sent.is_ascii_alphanumeric());
+    let alike =
+        |(sent, expected): (u8, u8)| sent == expected || (expected == b'-' && !sent.is_ascii_alphanumeric());
     name.len() >= prefix.len() && name.iter().copied().zip(prefix.bytes()).all(alike)
 }
 
-pub fn matches_normalized(name: &[u8], meant: &str) -> bool {
-    name.len() == meant.len() && starts_with_normalized(name, meant)
+pub fn matches_normalized(name: &[u8], expected: &str) -> bool {
+    name.len() == expected.len() && starts_with_normalized(name, expected)
 }
 
 pub fn is_method_override(name: &[u8]) -> bool {
     ["x-http-method-override", "x-http-method", "x-method-override"]
         .iter()
-        .any(|meant| matches_normalized(name, meant))
+        .any(|expected| matches_normalized(name, expected))
 }
 
 pub fn is_copy_source(name: &[u8]) -> bool {
@@ -25,8 +26,8 @@ pub fn is_copy_source(name: &[u8]) -> bool {
 /// Whether this is a forwarding header, which only a proxy may set.
 pub fn is_forwarding(name: &[u8]) -> bool {
     starts_with_normalized(name, "x-forwarded-")
-        || ["x-real-ip", SCRIPT_NAME, "forwarded"].iter().any(|meant| matches_normalized(name, meant))
+        || ["x-real-ip", SCRIPT_NAME, "forwarded"].iter().any(|expected| matches_normalized(name, expected))
 }
 
-/// Some WSGI apps cut its value off the front of the path.
+/// Some WSGI apps strip this header's value from the front of the path.
 pub const SCRIPT_NAME: &str = "x-script-name";

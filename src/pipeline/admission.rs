@@ -1,11 +1,10 @@
 //! Takes a request from its head to a permit or a response.
 
-use axum::response::IntoResponse;
 use std::borrow::Cow;
 use std::sync::Arc;
 
 use axum::body::Body;
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
 
 use super::builtin::BuiltinCall;
 use super::enforce::Enforcer;
@@ -33,19 +32,22 @@ pub struct IncomingRequest {
     pub head: Head,
     pub body: Body,
     pub peer: Peer,
-    /// What the request is decided by. It is replaced after any wait that comes before the decision.
+    /// The config and state that decide the request. Refreshed after any wait that comes before the decision.
     pub generation: Arc<Generation>,
 }
 
+/// The result of [`Pipeline::admit`].
+#[expect(clippy::large_enum_variant, reason = "a box would cost every request an allocation")]
 pub enum Admission {
     Ready(Outcome),
-    /// Hand it to [`Pipeline::complete`].
+    /// Pass this to [`Pipeline::complete`].
     Pending(Wait),
 }
 
 /// What becomes of a request.
+#[expect(clippy::large_enum_variant, reason = "a box would cost every request an allocation")]
 pub enum Outcome {
-    /// It goes on to the protected service.
+    /// The request goes on to the protected service.
     Forward(Permit, InFlightGuard),
     /// A forward-auth call is answered with 200 and these headers.
     ForwardAuthOk(Headers),
@@ -56,9 +58,9 @@ pub enum Outcome {
 /// What a request has to wait for.
 pub enum Wait {
     PreAuth(PreAuthFuture),
-    /// Its body, which the decision depends on.
+    /// The request's body, which the decision depends on.
     Body,
-    /// A slot under its concurrency limit.
+    /// A slot under a concurrency limit.
     Slot(Box<(Permit, Waiter)>),
     Handler(Box<BuiltinCall>),
 }
@@ -70,7 +72,7 @@ impl From<Response> for Admission {
 }
 
 impl Pipeline {
-    /// Does all that needs no waiting, which for most requests is everything. They then need no future.
+    /// Runs the steps that need no waiting. For most requests that is all of them, so they allocate no future.
     #[inline]
     pub fn admit(&self, request: &mut IncomingRequest) -> Admission {
         let snapshot = &request.generation.snapshot;
@@ -84,7 +86,7 @@ impl Pipeline {
         self.authorize(request, None)
     }
 
-    /// Does the rest, waiting as often as it takes.
+    /// Runs the remaining steps, waiting as often as it takes.
     pub async fn complete(&self, mut admission: Admission, request: &mut IncomingRequest) -> Outcome {
         loop {
             admission = match admission {
@@ -137,9 +139,8 @@ impl Pipeline {
         let (snapshot, path) = (&*generation.snapshot, head.target.path());
         // `from_utf8` is much quicker than the lossy form on valid text.
         let text = str::from_utf8(path).map_or_else(|_| String::from_utf8_lossy(path), Cow::from);
-        let builtin = self
-            .router
-            .find(&ClientInfo { config: &snapshot.config, headers: &head.headers, peer: *peer }, &text);
+        let client = ClientInfo { config: &snapshot.config, headers: &head.headers, peer: *peer };
+        let builtin = self.router.find(&client, &text);
         if let Some((Route { forward_auth: Some(mode), .. }, rest)) = builtin {
             return Admission::Ready(self.forward_auth(*mode, text.len() - rest.len(), incoming));
         }

@@ -12,7 +12,7 @@ use crate::auth::Permit;
 use crate::message::as_text;
 use crate::web::RouteContext;
 
-/// A request that may use a built-in route.
+/// An authorized request for a built-in route.
 pub struct BuiltinCall {
     pub permit: Permit,
     pub handlers: MethodRouter,

@@ -1,4 +1,4 @@
-//! The response to a request that is denied.
+//! Builds the response to a denied request.
 
 use axum::response::Response;
 use http::StatusCode;
@@ -17,9 +17,8 @@ impl Pipeline {
         enforcer.record_denied(denied);
         let client = &enforcer.ctx.client;
         let base = client.site().base;
-        if let Some(url) =
-            sign_in_url(client, denied, with_base(base, &as_text(head.target.as_bytes())).as_bytes())
-        {
+        let next = with_base(base, &as_text(head.target.as_bytes()));
+        if let Some(url) = sign_in_url(client, denied, next.as_bytes()) {
             return redirect_to(StatusCode::FOUND, &url);
         }
         let is_grpc = denied.request.target == Target::Service && is_grpc(head);
@@ -41,7 +40,7 @@ impl Pipeline {
         response
     }
 
-    /// Records and answers a request whose body the decision needs, and cannot read.
+    /// Records and rejects a request whose body the decision needs but cannot read.
     pub(super) fn reject_body(&self, request: &IncomingRequest, error: &ApiError) -> Response {
         let IncomingRequest { head, peer, generation, .. } = request;
         let client = ClientInfo { config: &generation.snapshot.config, headers: &head.headers, peer: *peer };

@@ -19,12 +19,8 @@ pub struct Enforcer<'a> {
 impl<'a> Enforcer<'a> {
     #[inline]
     pub fn new(runtime: &'a Runtime, generation: &'a Generation, headers: &'a Headers, peer: Peer) -> Self {
-        Self {
-            ctx: runtime.request_context(&generation.snapshot, headers, peer),
-            runtime,
-            generation,
-            token_usage: None,
-        }
+        let ctx = runtime.request_context(&generation.snapshot, headers, peer);
+        Self { ctx, runtime, generation, token_usage: None }
     }
 
     #[inline(always)]
@@ -39,12 +35,8 @@ impl<'a> Enforcer<'a> {
     /// The limits that apply to the request. `None` if neither the caller nor the service has any.
     #[inline]
     pub fn limits_of(&self, permit: &Permit) -> Option<LimitRequest> {
-        let request = permit.request();
-        self.runtime.limiter().claim(
-            permit.caller(),
-            request.service(self.ctx.client.config),
-            request.address,
-        )
+        let service = permit.request().service(self.ctx.client.config);
+        self.runtime.limiter().claim(permit.caller(), service, permit.request().address)
     }
 
     /// Records a request that goes on to a service. It counts as open until the guard is dropped.
@@ -61,11 +53,8 @@ impl<'a> Enforcer<'a> {
         if permit.is_public() && matches!(request.target, Target::Builtin { .. }) {
             return;
         }
-        self.runtime.metrics().count_decision(if permit.is_public() {
-            Decision::Public
-        } else {
-            Decision::Allowed
-        });
+        let decision = if permit.is_public() { Decision::Public } else { Decision::Allowed };
+        self.runtime.metrics().count_decision(decision);
         let only_reads = request.calls.as_ref().is_some_and(|calls| calls.list.is_empty());
         if request.target == Target::Service && request.is_write() && !only_reads && permit.caller().is_some()
         {

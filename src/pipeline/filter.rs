@@ -1,4 +1,4 @@
-//! How extensions take part in a request's way through the pipeline.
+//! The hooks through which extensions filter requests and responses.
 
 use std::sync::Arc;
 
@@ -12,7 +12,7 @@ use crate::response::ApiError;
 use crate::runtime::Runtime;
 use crate::web::BoxFuture;
 
-/// If the work fails, the credential stays unconfirmed, and the decision treats it so.
+/// Work that runs before the decision. If it fails, the credential stays unverified.
 pub type PreAuthFuture = BoxFuture<'static, ()>;
 
 /// Hooks around the decision. None of them can allow a request.

@@ -1,4 +1,4 @@
-//! What the gate changes in a service's response.
+//! Adjusts a service's response: cookie renewal, `Referrer-Policy` and the body filter.
 
 use std::sync::Arc;
 
@@ -17,7 +17,7 @@ impl Pipeline {
     }
 
     pub fn finalize_response(&self, permit: &Arc<Permit>, headers: &mut Headers, body: &mut Body) {
-        // The page's address has a token in it.
+        // The page's URL holds a token, which must not leak through `Referer`.
         if permit.request().url_token.is_some() {
             headers.set("referrer-policy", "no-referrer");
         }

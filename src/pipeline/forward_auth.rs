@@ -1,13 +1,13 @@
-//! Forward auth: the verdict on a request that another proxy carries.
+//! Forward auth: answers nginx, Traefik, Caddy or Envoy with the verdict on a request that they carry.
 //!
-//! A client can add any header that its proxy does not set, so each way of stating the request has its own route.
+//! A client can forge any header that its proxy does not set, so each header convention has its own route.
 
 use std::borrow::Cow;
 use std::sync::Once;
 
 use axum::response::Response;
 use http::header::{LOCATION, SET_COOKIE, WWW_AUTHENTICATE};
-use http::{HeaderName, HeaderValue, Method, StatusCode};
+use http::{HeaderValue, Method, StatusCode};
 use serde_json::Value;
 
 use super::denial::error_of;
@@ -24,7 +24,7 @@ const METHOD: &str = "x-forwarded-method";
 const URI: &str = "x-forwarded-uri";
 
 impl Pipeline {
-    /// Answers a forward-auth call. Its route's own path ends at `route_end`.
+    /// Answers a forward-auth call. `route_end` is where the route's own path ends in the call's path.
     pub(super) fn forward_auth(
         &self,
         mode: ForwardAuthMode,
@@ -34,16 +34,15 @@ impl Pipeline {
         let IncomingRequest { head, peer, generation, .. } = call;
         let (headers, snapshot) = (&mode.normalize(head, route_end), &*generation.snapshot);
         let mut enforcer = Enforcer::new(&self.runtime, generation, headers, *peer);
-        let (mut request, url) = (AccessRequest::forwarded(headers), ForwardAuthMode::stated_url(headers));
+        let (mut request, url) = (AccessRequest::forwarded(headers), ForwardAuthMode::forwarded_url(headers));
         let url_token = share_link::find_token(snapshot, &mut request, query_of(url));
         let permit = match enforcer.decide(request) {
             Ok(permit) => permit,
             Err(denied) => return self.deny_forward_auth(&mut enforcer, &denied, mode, head),
         };
-        // The gate never sees such a request end, so only the rate applies.
-        if let Some(Err(reason)) =
-            enforcer.limits_of(&permit).map(|limits| self.runtime.limiter().charge(limits))
-        {
+        // The gate never sees such a request end, so only the rate limit applies.
+        let charged = enforcer.limits_of(&permit).map(|limits| self.runtime.limiter().charge(limits));
+        if let Some(Err(reason)) = charged {
             return self.deny_forward_auth(&mut enforcer, &permit.deny(reason), mode, head);
         }
         enforcer.begin(&permit, None).record_status(StatusCode::OK);
@@ -67,21 +66,16 @@ impl Pipeline {
         let client = &enforcer.ctx.client;
         let renderer = ErrorRenderer::of(&denied.request, client, false);
         let body = renderer.body(&error_of(denied, client.config));
-        Outcome::Respond(mode.deny(
-            denied,
-            client,
-            head,
-            self.render_denial(denied, client, renderer, ""),
-            &body,
-        ))
+        let response = self.render_denial(denied, client, renderer, "");
+        Outcome::Respond(mode.deny(denied, client, head, response, &body))
     }
 }
 
 impl ForwardAuthMode {
-    /// The call's headers as the first dialect has them, without what a client could have added.
-    pub fn normalize(self, head: &Head, route_end: usize) -> Cow<'_, Headers> {
+    /// The call's headers in the `X-Forwarded-*` convention, without those that a client could have forged.
+    fn normalize(self, head: &Head, route_end: usize) -> Cow<'_, Headers> {
         let sent = &head.headers;
-        let stated: Option<(&[u8], &[u8], &[u8])> = match self {
+        let original: Option<(&[u8], &[u8], &[u8])> = match self {
             Self::Forwarded if conflicts_with_envoy(head) => None,
             Self::Forwarded => return Cow::Borrowed(sent),
             Self::Original => original_url(sent)
@@ -102,7 +96,7 @@ impl ForwardAuthMode {
                 headers.append(ClientInfo::FORWARDED_PROTO, "https");
             }
         }
-        // Envoy joins a repeated header for the gate, but not for the service. This makes it count as repeated.
+        // Envoy joins a repeated header for the gate, but not for the service. Appending marks it as repeated again.
         for name in ["destination", "x-amz-copy-source"] {
             if self == Self::Path && sent.all(name).any(|value| value.contains(&b',')) {
                 headers.append(name, "");
@@ -110,23 +104,22 @@ impl ForwardAuthMode {
         }
         // These proxies pass any upgrade on, and the gate cannot see into a tunnel.
         let is_tunnel = sent.items("upgrade").any(|protocol| !protocol.eq_ignore_ascii_case(b"websocket"));
-        if let Some((method, host, uri)) = stated.filter(|_| !is_tunnel) {
-            for (name, value) in
-                [(METHOD, method), (URI, uri), (ClientInfo::FORWARDED_HOST, host), ("host", host)]
-            {
-                headers.set(name, value);
-            }
+        if !is_tunnel && let Some((method, host, uri)) = original {
+            headers.set(METHOD, method);
+            headers.set(URI, uri);
+            headers.set(ClientInfo::FORWARDED_HOST, host);
+            headers.set("host", host);
         }
         Cow::Owned(headers)
     }
 
-    /// The path and query in what [`normalize`](Self::restate) gave.
-    pub fn stated_url(normalized: &Headers) -> &[u8] {
+    /// The original path and query, from the output of [`normalize`](Self::normalize).
+    fn forwarded_url(normalized: &Headers) -> &[u8] {
         normalized.only(URI).unwrap_or(b"/")
     }
 
-    /// The headers of a 200 with no body.
-    pub fn allow(
+    /// The headers of the empty 200 that allows the request.
+    fn allow(
         self,
         permit: &Permit,
         cookie: Option<HeaderValue>,
@@ -139,27 +132,24 @@ impl ForwardAuthMode {
         if let Some(cookie) = cookie.or_else(|| permit.renewal().cloned()) {
             headers.append("set-cookie", cookie);
         }
-        let carriers = headers_with_credentials(&head.headers, snapshot, permit).map(str::as_bytes);
+        let credential_headers = headers_with_credentials(&head.headers, snapshot, permit).map(str::as_bytes);
         if self == Self::Path {
-            let unwanted: Vec<&[u8]> = carriers.chain(headers_to_remove(&head.headers)).collect();
-            headers.append("x-envoy-auth-headers-to-remove", unwanted.join(&b','));
+            let to_remove: Vec<&[u8]> = credential_headers.chain(headers_to_remove(&head.headers)).collect();
+            headers.append("x-envoy-auth-headers-to-remove", to_remove.join(&b','));
         } else {
-            // Every recipe takes these out unasked, and most calls have no other.
-            let has_basic = head
-                .headers
-                .get("authorization")
-                .and_then(|sent| sent.get(..6))
-                .is_some_and(|scheme| !scheme.eq_ignore_ascii_case(b"bearer"));
+            // Every documented proxy config removes these two headers anyway, and most calls have no others.
+            let scheme = head.headers.get("authorization").and_then(|sent| sent.get(..6));
+            let has_basic = scheme.is_some_and(|scheme| !scheme.eq_ignore_ascii_case(b"bearer"));
             let is_usual =
                 |name: &[u8]| name == API_KEY.as_bytes() || (name == b"authorization" && !has_basic);
-            let unwanted: Vec<&[u8]> = carriers.filter(|name| !is_usual(name)).collect();
-            if !unwanted.is_empty() {
-                headers.append("x-tokengate-remove", unwanted.join(&b','));
+            let to_remove: Vec<&[u8]> = credential_headers.filter(|name| !is_usual(name)).collect();
+            if !to_remove.is_empty() {
+                headers.append("x-tokengate-remove", to_remove.join(&b','));
             }
         }
         if permit.request().url_token.is_some() {
             let url = match self {
-                Self::Forwarded => Self::stated_url(&head.headers),
+                Self::Forwarded => Self::forwarded_url(&head.headers),
                 Self::Original => original_url(&head.headers).map_or(&[][..], |url| url.rest),
                 Self::Path => head.target.as_bytes(),
             };
@@ -168,18 +158,20 @@ impl ForwardAuthMode {
         headers
     }
 
-    /// Has the proxy pass `onward` to the browser. ingress-nginx cannot, and the error is the cookie that it can pass.
-    pub fn redirect(self, head: &Head, mut onward: Response) -> Result<Response, Option<HeaderValue>> {
+    /// Makes the proxy pass `redirect` to the browser. ingress-nginx cannot, so `Err` holds the cookie, which it can
+    /// pass.
+    fn redirect(self, head: &Head, mut redirect: Response) -> Result<Response, Option<HeaderValue>> {
         match self {
             _ if self.passes_redirects(head) => {}
-            Self::Original => return Err(onward.headers_mut().remove(SET_COOKIE)),
-            _ => *onward.status_mut() = StatusCode::UNAUTHORIZED,
+            Self::Original => return Err(redirect.headers_mut().remove(SET_COOKIE)),
+            _ => *redirect.status_mut() = StatusCode::UNAUTHORIZED,
         }
-        Ok(onward)
+        Ok(redirect)
     }
 
-    /// Only 401 or 403, as nginx makes a 500 of all else; or a redirect or 429, if the proxy would pass that on.
-    pub fn deny(
+    /// Turns a denial into 401 or 403, as nginx maps any other status to 500. A proxy that passes responses on may also
+    /// get a redirect or a 429.
+    fn deny(
         self,
         denied: &Denied,
         client: &ClientInfo<'_>,
@@ -187,29 +179,27 @@ impl ForwardAuthMode {
         mut response: Response,
         body: &Value,
     ) -> Response {
-        let sign_in = sign_in_url(client, denied, Self::stated_url(client.headers));
-        if let Some(url) = sign_in.as_ref().filter(|_| self.passes_redirects(head)) {
+        let sign_in = sign_in_url(client, denied, Self::forwarded_url(client.headers));
+        let passes_redirects = self.passes_redirects(head);
+        if passes_redirects && let Some(url) = &sign_in {
             return redirect_to(StatusCode::FOUND, url);
         }
-        let is_passed_on = response.status() == StatusCode::TOO_MANY_REQUESTS && self.passes_redirects(head);
+        let is_passed_on = response.status() == StatusCode::TOO_MANY_REQUESTS && passes_redirects;
         if response.status() != StatusCode::UNAUTHORIZED && !is_passed_on {
             *response.status_mut() = StatusCode::FORBIDDEN;
         }
         let headers = response.headers_mut();
-        // nginx cannot escape a URL into `next` by itself, so its recipe redirects to this.
+        // nginx cannot escape a URL into `next` by itself, so its documented config redirects to this `Location`.
         headers.extend(sign_in.and_then(|url| HeaderValue::try_from(url).ok()).map(|url| (LOCATION, url)));
-        if !self.passes_redirects(head) {
-            // Nor does it pass on a body, or a second challenge.
-            headers.extend(
-                HeaderValue::try_from(body.to_string())
-                    .ok()
-                    .map(|body| (HeaderName::from_static("x-tokengate-refusal"), body)),
-            );
+        if !passes_redirects {
+            // nginx also drops the body, and every challenge after the first.
+            if let Ok(body) = HeaderValue::try_from(body.to_string()) {
+                headers.insert("x-tokengate-refusal", body);
+            }
             let challenges: Vec<&[u8]> =
                 headers.get_all(WWW_AUTHENTICATE).iter().map(HeaderValue::as_bytes).collect();
-            if let Some(joined) =
-                HeaderValue::from_bytes(&challenges.join(&b", "[..])).ok().filter(|joined| !joined.is_empty())
-            {
+            let joined = HeaderValue::from_bytes(&challenges.join(&b", "[..])).ok();
+            if let Some(joined) = joined.filter(|joined| !joined.is_empty()) {
                 headers.insert(WWW_AUTHENTICATE, joined);
             }
         }
@@ -221,7 +211,8 @@ impl ForwardAuthMode {
     }
 }
 
-/// Envoy calls with its client's method. It sets no `X-Forwarded-Uri` unless told to, and there is no seeing if it was.
+/// Detects a forged `X-Forwarded-Method` behind Envoy, which calls with its client's method. Envoy sets no
+/// `X-Forwarded-Uri` unless configured to, and the gate cannot tell whether it was.
 fn conflicts_with_envoy(head: &Head) -> bool {
     static WARNING: Once = Once::new();
     if !(head.headers.has("x-envoy-internal") && head.headers.has("content-length")) {
@@ -240,7 +231,8 @@ fn original_url(headers: &Headers) -> Option<Url<'_>> {
     headers.only("x-original-url").and_then(Url::split_plain)
 }
 
-/// ingress-nginx states the `Host` header, but routes by an absolute target's host. Its recipe states that one too.
+/// ingress-nginx builds the URL from `Host`, but routes by an absolute target's host. Its documented config sends that
+/// host as `X-Original-Host`, and the two must agree.
 fn is_routed_by(url: &Url<'_>, headers: &Headers) -> bool {
     headers.all("x-original-host").all(|routed| host_name(routed) == host_name(url.authority))
 }

@@ -1,4 +1,4 @@
-//! What a service is told about the caller, and what is removed from a request before the service sees it.
+//! Removes credentials and spoofable headers from a request, and adds the caller's identity headers.
 
 use std::borrow::Cow;
 
@@ -18,13 +18,13 @@ const EMAIL: &str = "x-auth-request-email";
 
 const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
 
-/// Headers by which a client could claim an identity, or have a path served other than the one judged.
+/// Headers by which a client could spoof an identity, or have another path served than the authorized one.
 fn is_reserved(name: &[u8]) -> bool {
     const ORIGINAL: [&str; 3] = ["x-original-url", "x-original-uri", "x-original-method"];
     const REWRITING: [&str; 3] = ["x-rewrite-url", "x-forwarded-uri", "x-forwarded-method"];
-    // gunicorn takes the first two for the path. CGI makes the last the server's own HTTP_PROXY.
+    // gunicorn takes the first two for the path. CGI turns the last into HTTP_PROXY (httpoxy).
     const FOR_CGI: [&str; 3] = ["script-name", "path-info", "proxy"];
-    let is_among = |names: [&str; 3]| names.iter().any(|meant| matches_normalized(name, meant));
+    let is_among = |names: [&str; 3]| names.iter().any(|expected| matches_normalized(name, expected));
     match name.first() {
         Some(b'x') => {
             starts_with_normalized(name, "x-auth-request-") || is_among(ORIGINAL) || is_among(REWRITING)
@@ -36,17 +36,18 @@ fn is_reserved(name: &[u8]) -> bool {
 /// Trailers come after the decision, and some servers merge them into the headers.
 pub fn is_harmless_trailer(name: &[u8], snapshot: &Snapshot, permit: &Permit) -> bool {
     let mut ours = credential_headers(snapshot, permit.request().service(&snapshot.config));
-    let is_judged = matches!(name, b"authorization" | b"proxy-authorization" | b"cookie" | b"destination")
-        || ours.any(|source| name == source.as_bytes())
-        || is_method_override(name)
-        || is_copy_source(name);
-    !(is_reserved(name) || is_forwarding(name) || is_judged)
+    let affects_decision =
+        matches!(name, b"authorization" | b"proxy-authorization" | b"cookie" | b"destination")
+            || ours.any(|source| name == source.as_bytes())
+            || is_method_override(name)
+            || is_copy_source(name);
+    !(is_reserved(name) || is_forwarding(name) || affects_decision)
 }
 
 /// Removes the gate's credentials and the headers that only the gate may set, and adds the caller's identity.
 pub fn sanitize_request(headers: &mut Headers, snapshot: &Snapshot, permit: &Permit) {
-    let (service, keeps_authorization) =
-        (permit.request().service(&snapshot.config), permit.keeps_authorization());
+    let service = permit.request().service(&snapshot.config);
+    let keeps_authorization = permit.keeps_authorization();
     headers.remove_where(|name| {
         is_reserved(name)
             || (!snapshot.open && credential_headers(snapshot, service).any(|ours| name == ours.as_bytes()))
@@ -98,7 +99,7 @@ fn credential_headers<'a>(snapshot: &'a Snapshot, service: &'a Service) -> impl 
     token_headers(service).chain(snapshot.config.extensions.credential_headers.iter().map(String::as_str))
 }
 
-/// The other names that another proxy should take out, besides those that it overwrites with the gate's answer.
+/// The request headers that a forward-auth proxy should remove, apart from the identity headers that it overwrites.
 pub fn headers_to_remove(headers: &Headers) -> impl Iterator<Item = &[u8]> {
     let is_overwritten = |name: &[u8]| [USER, ROLE, EMAIL].map(str::as_bytes).contains(&name);
     let names = headers.iter().map(|(name, _)| name);
@@ -107,19 +108,17 @@ pub fn headers_to_remove(headers: &Headers) -> impl Iterator<Item = &[u8]> {
     })
 }
 
-/// Empty where there is nothing to say, so that a proxy overwrites whatever the client sent under these names.
+/// Sets all the identity headers, empty if unknown, so that a proxy overwrites any that the client forged.
 pub fn set_identity_headers(headers: &mut Headers, caller: Option<&Caller>) {
     headers.put(&const { Name::new(USER) }, &*escaped(caller.map_or("", |caller| caller.name())));
     headers.put(&const { Name::new(ROLE) }, caller.map_or("", |caller| caller.role().as_str()));
-    headers.put(
-        &const { Name::new(EMAIL) },
-        &*escaped(caller.and_then(|caller| caller.email()).unwrap_or_default()),
-    );
+    let email = caller.and_then(|caller| caller.email()).unwrap_or_default();
+    headers.put(&const { Name::new(EMAIL) }, &*escaped(email));
 }
 
-/// Labels may be in any script and hold line breaks; a header may not.
+/// Percent-encodes a label, which may hold non-ASCII text and line breaks, for use in a header.
 fn escaped(text: &str) -> Cow<'_, str> {
-    // With no early exit, this looks at many bytes at a time.
+    // Without an early exit, the compiler vectorizes this loop.
     let is_plain =
         text.bytes().fold(true, |so_far, byte| so_far & matches!(byte, b' '..=b'~') & (byte != b'%'));
     if is_plain { text.into() } else { utf8_percent_encode(text, ESCAPED).into() }

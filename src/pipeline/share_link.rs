@@ -1,4 +1,5 @@
-//! A token in the URL. A browser exchanges it for the cookie, so that it leaves the address bar before any page loads.
+//! Share links: exchanges a token in the URL for the session cookie, so that it leaves the address bar before a page
+//! loads.
 
 use axum::response::Response;
 use http::StatusCode;
@@ -42,8 +43,8 @@ impl Pipeline {
             .caller()
             .filter(|caller| caller.source == CredentialSource::Url && decide(ctx, without_token).is_err());
         let cookie = caller.and_then(|caller| {
-            let signed_in =
-                cookie_for(snapshot, client, &Token::from_input(&String::from_utf8_lossy(token))).ok()?;
+            let token = Token::from_input(&String::from_utf8_lossy(token));
+            let signed_in = cookie_for(snapshot, client, &token).ok()?;
             self.runtime.audit().record("sign_in", &Actor::new(Some(caller), client.address()), "link");
             signed_in.cookie
         });

@@ -10,10 +10,10 @@ use crate::credential::redact;
 
 /// Which paths of a service take calls, and the role that each call needs. An extension implements it.
 pub trait BodyPolicy: Any + Send + Sync {
-    /// Whether some server could take the path for an endpoint's, or for one below it.
+    /// Whether some variant of the path is an endpoint, or is below one.
     fn may_match(&self, path: &PathVariants<'_>) -> bool;
 
-    /// Whether every server takes the path for an endpoint's.
+    /// Whether every variant of the path is an endpoint.
     fn is_endpoint(&self, path: &PathVariants<'_>) -> bool;
 
     /// `calls` is `None` where the gate cannot see the body, which could then hold any call.
@@ -33,15 +33,15 @@ pub enum Call {
 /// What the body of one request asks for.
 #[derive(Clone, Debug, Default)]
 pub struct Calls {
-    /// All but those that only read.
+    /// The calls, without the read-only ones.
     pub list: Vec<Call>,
-    /// For an error to answer with. Null unless the body is one request.
+    /// The JSON-RPC id for an error response. Null unless the body is a single request.
     pub id: Value,
     pub may_list_tools: bool,
     pub subscribes: bool,
 }
 
-/// For the log, and so never with arguments.
+/// For the log, so it never includes arguments.
 impl fmt::Display for Calls {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.list.iter().try_for_each(|call| match call {
@@ -57,12 +57,14 @@ impl Calls {
         Self { list: vec![Call::Tool(name.into())], ..Self::default() }
     }
 
-    /// For a write that may not be MCP's. Whatever its body says, it does not only read.
+    /// Marks a request that may write by other means than its calls, so that it never counts as read-only.
     pub fn count_as_write(&mut self) {
-        self.list.extend(self.list.is_empty().then_some(Call::OtherWrite));
+        if self.list.is_empty() {
+            self.list.push(Call::OtherWrite);
+        }
     }
 
-    /// For a credential that is held to the tools in `allowed`.
+    /// Whether every call is to one of the tools in `allowed`.
     pub fn are_among(&self, allowed: &[Box<str>]) -> bool {
         self.list.iter().all(|call| matches!(call, Call::Tool(name) if allowed.contains(name)))
     }

@@ -1,4 +1,4 @@
-//! How much a caller may ask for, and from where.
+//! Rate and concurrency limits: their types, parsing and display.
 
 use std::fmt;
 use std::net::IpAddr;
@@ -12,6 +12,7 @@ use super::to_strings;
 const PERIODS: [(&str, u32); 4] = [("s", 1), ("m", 60), ("h", 3600), ("d", 86_400)];
 const MAX_COUNT: u32 = 1_000_000_000;
 
+/// The limits of a credential or a service. `None` means unlimited.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Limits {
@@ -21,7 +22,7 @@ pub struct Limits {
     pub concurrent: Option<NonZeroU32>,
 }
 
-/// `count` at once, and then one more each time that its share of the period has passed.
+/// A GCRA rate: a burst of `count` requests, then one more every `seconds / count`.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Rate {
@@ -50,7 +51,7 @@ impl Rate {
         parsed.ok_or("not a rate; write it like 60/m: a number from 1 to a billion, and s, m, h or d")
     }
 
-    /// What one request takes of the period.
+    /// The GCRA emission interval: the period divided by the count.
     pub fn nanos_each(self) -> u64 {
         u64::from(self.seconds) * 1_000_000_000 / u64::from(self.count.get())
     }
@@ -65,7 +66,7 @@ pub fn parse_count(text: &str) -> Result<NonZeroU32, &'static str> {
     count_of(text.trim().parse().unwrap_or(0))
 }
 
-/// What counts as one client: an IPv4 address, or the /64 that one subscriber gets.
+/// The key that identifies one client: an IPv4 address, or an IPv6 /64, which is what one subscriber gets.
 pub fn ip_bucket(address: IpAddr) -> (bool, u64) {
     match address {
         IpAddr::V4(v4) => (false, v4.to_bits().into()),
@@ -84,7 +85,7 @@ impl fmt::Display for Limits {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let rate = self.rate.map(|rate| rate.to_string());
         let parts: Vec<String> =
-            rate.into_iter().chain(self.concurrent.map(|most| format!("{most} at once"))).collect();
+            rate.into_iter().chain(self.concurrent.map(|max| format!("{max} at once"))).collect();
         formatter.write_str(&parts.join(", "))
     }
 }
@@ -92,13 +93,8 @@ impl fmt::Display for Limits {
 /// Such as `60/m, from 10.0.0.0/8`. Empty if there are neither limits nor networks.
 pub fn describe_limits(limits: Limits, networks: &Option<Box<[IpNet]>>) -> String {
     let networks = to_strings(networks).map(|names| format!("from {}", names.join(" ")));
-    limits
-        .if_any()
-        .map(|limits| limits.to_string())
-        .into_iter()
-        .chain(networks)
-        .collect::<Vec<_>>()
-        .join(", ")
+    let limits = limits.if_any().map(|limits| limits.to_string());
+    limits.into_iter().chain(networks).collect::<Vec<_>>().join(", ")
 }
 
 impl TryFrom<String> for Rate {

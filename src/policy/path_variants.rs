@@ -1,14 +1,16 @@
-//! Every way an upstream might read a path.
+//! Computes every way in which an upstream might interpret a path, to stop traversal and normalization bypasses.
 //!
-//! The gate forwards a path as sent, so it cannot normalise it. Instead it works out each reading that some
-//! mix of common server habits would give, and the caller takes the strictest verdict among them.
+//! The gate forwards a path as sent, so it cannot normalize it. Instead it computes each variant that some mix of
+//! common server normalizations would give, and the caller takes the strictest verdict among them.
 
 use std::borrow::Cow;
 use std::fmt;
 
 use percent_encoding::percent_decode;
 
-/// Bounds on the work that one path can cause. Real paths have a handful of readings.
+use crate::message::before;
+
+/// Limits on the work that one path can cause. Real paths have a handful of variants.
 const MAX_VARIANTS: usize = 64;
 const MAX_BYTES: usize = 256 * 1024;
 
@@ -27,13 +29,14 @@ const NORMALIZERS: [Normalizer; 9] = [
 
 type Normalizer = fn(&[u8]) -> Vec<u8>;
 
+/// Why a path cannot be authorized safely. The response is a 400.
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
 pub enum BadPath {
     #[error("The request target must be a path that starts with a slash.")]
     NotAPath,
-    #[error("The path has a dot segment (. or ..) in some reading; send it resolved.")]
+    #[error("The path has a dot segment (. or ..), plain or encoded; send it resolved.")]
     DotSegment,
-    #[error("The path can be read in too many ways; send it with less escaping.")]
+    #[error("The path is too ambiguous; send it with less escaping.")]
     TooAmbiguous,
     #[error(
         "A header that names another path, such as Destination, must hold one path or URL, without dot segments."
@@ -45,7 +48,7 @@ pub enum BadPath {
     TokenInPath,
 }
 
-/// The readings of one path.
+/// A path as sent, and every other form that a server might normalize it to.
 #[derive(Clone)]
 pub struct PathVariants<'a> {
     as_sent: Cow<'a, [u8]>,
@@ -80,7 +83,7 @@ impl<'a> PathVariants<'a> {
         Ok(Self { as_sent: Cow::Owned(found.remove(0)), others: found })
     }
 
-    /// Those of what is left of `path` once `prefix` is taken off, which a server may read anew.
+    /// The variants of `path` with `prefix` stripped, which the upstream parses afresh.
     pub fn below(prefix: &[u8], path: &'a [u8]) -> Result<Self, BadPath> {
         let rest = path.strip_prefix(prefix).ok_or(BadPath::TwoServices)?;
         Self::of(if rest.is_empty() { b"/" } else { rest })
@@ -90,12 +93,12 @@ impl<'a> PathVariants<'a> {
         std::iter::once(&*self.as_sent).chain(self.others.iter().map(Vec::as_slice))
     }
 
-    /// The reading, if there is no other.
+    /// The path, if it has only one variant.
     pub fn only(&self) -> Option<&[u8]> {
         self.others.is_empty().then_some(&self.as_sent)
     }
 
-    /// Adds the readings of a server that takes `base` off the front.
+    /// Adds the variants seen by a server that strips `base` from the front.
     pub fn and_without(mut self, base: &[u8]) -> Self {
         let below = self.iter().filter(|variant| is_under(&fold_case(variant), &fold_case(base)));
         let shortened: Vec<Vec<u8>> =
@@ -104,7 +107,7 @@ impl<'a> PathVariants<'a> {
         self
     }
 
-    /// Whether the path is under one of `prefixes` however it is read.
+    /// Whether every variant is under one of `prefixes`.
     pub fn are_within(&self, prefixes: &[PathPrefix]) -> bool {
         self.iter().all(|variant| prefixes.iter().any(|prefix| prefix.covers(variant)))
     }
@@ -128,18 +131,16 @@ impl PathPrefix {
             return Err("a path is a prefix and covers everything below it; remove the *");
         }
         if text.contains(['?', '#']) {
-            return Err("the query plays no part in matching; remove everything from the ? or #");
+            return Err("the query is not matched; remove everything from the ? or #");
         }
         const AMBIGUOUS: &str = "servers read this path in different ways; write it without dot segments, \
             double slashes, backslashes, semicolons, trailing dots or blanks, or needless %-escapes, or name its parent";
         let variants = PathVariants::of(text.as_bytes()).map_err(|_| AMBIGUOUS)?;
         let decoded = str::from_utf8(&variants.as_sent).map_err(|_| AMBIGUOUS)?;
         let exact = decoded.trim_end_matches('/');
-        // Written out and read again, a path that ends in any kind of blank would lose it, and be another.
-        if !variants.others.is_empty()
-            || exact.contains(char::is_control)
-            || exact.ends_with(char::is_whitespace)
-        {
+        // A path that ends in whitespace would be trimmed, and so change, when it is stored and parsed again.
+        let has_bad_character = exact.contains(char::is_control) || exact.ends_with(char::is_whitespace);
+        if !variants.others.is_empty() || has_bad_character {
             return Err(AMBIGUOUS);
         }
         Ok(Self { exact: exact.into(), folded: fold_case(exact.as_bytes()).into() })
@@ -149,12 +150,12 @@ impl PathPrefix {
         is_under(variant, self.exact.as_bytes())
     }
 
-    /// `folded_reading` comes from [`fold_case`].
+    /// `folded_variant` comes from [`fold_case`].
     pub fn covers_folded(&self, folded_variant: &[u8]) -> bool {
         is_under(folded_variant, &self.folded)
     }
 
-    /// Whether these are the last segments of `reading`. Most servers ignore a slash behind them.
+    /// Whether `variant` ends in these segments. Most servers ignore a trailing slash.
     pub fn ends(&self, variant: &[u8]) -> bool {
         variant.strip_suffix(b"/").unwrap_or(variant).ends_with(self.exact.as_bytes())
     }
@@ -163,7 +164,7 @@ impl PathPrefix {
         folded_variant.strip_suffix(b"/").unwrap_or(folded_variant).ends_with(&self.folded)
     }
 
-    /// Whether some reading of another path leads to this one.
+    /// Whether this prefix is at or below some variant of another path.
     pub fn is_below_any(&self, folded_variants: &[Cow<'_, [u8]>]) -> bool {
         folded_variants.iter().any(|path| is_under(&self.folded, path.strip_suffix(b"/").unwrap_or(path)))
     }
@@ -172,7 +173,7 @@ impl PathPrefix {
         self.exact.as_bytes()
     }
 
-    /// Among prefixes that cover one path, the deeper is the longer.
+    /// The number of segments.
     pub fn depth(&self) -> usize {
         self.exact.bytes().filter(|&byte| byte == b'/').count()
     }
@@ -184,9 +185,9 @@ impl fmt::Display for PathPrefix {
     }
 }
 
-/// The path as a case-blind server sees it.
+/// The path as a case-insensitive server sees it.
 pub fn fold_case(path: &[u8]) -> Cow<'_, [u8]> {
-    // With no early exit, this looks at many bytes at a time.
+    // Without an early exit, the compiler vectorizes this loop.
     if path.iter().fold(true, |so_far, byte| so_far & byte.is_ascii() & !byte.is_ascii_uppercase()) {
         Cow::Borrowed(path)
     } else if !path.is_ascii() {
@@ -203,7 +204,7 @@ pub fn is_under(path: &[u8], prefix: &[u8]) -> bool {
     path.strip_prefix(prefix).is_some_and(|rest| matches!(rest.first(), None | Some(b'/')))
 }
 
-/// Whether no habit can change `path` and it has no dot segment: the common case, at no allocation.
+/// The fast path, which allocates nothing: whether no normalizer can change `path` and it has no dot segment.
 fn is_plain(path: &[u8]) -> bool {
     let mut previous = 0;
     for &byte in path {
@@ -224,7 +225,8 @@ fn map_segments(path: &[u8], change: fn(&[u8]) -> &[u8]) -> Vec<u8> {
     segments(path).map(change).collect::<Vec<_>>().join(&b'/')
 }
 
-/// Spaces and non-ASCII letters have no spelling but the escaped one, so for them it counts as plain.
+/// Decodes the characters that can only be sent escaped, such as spaces and non-ASCII letters. Their escapes add no
+/// variant.
 fn decode_unsendable(path: &[u8]) -> Vec<u8> {
     let mut decoded = Vec::with_capacity(path.len());
     let mut rest = path;
@@ -247,7 +249,7 @@ fn decode(path: &[u8]) -> Vec<u8> {
     percent_decode(path).collect()
 }
 
-/// What is not UTF-8, some servers take for Latin-1. Python then finds blanks in two of its characters.
+/// Some servers read invalid UTF-8 as Latin-1. Python then treats 0x85 and 0xA0 as whitespace.
 fn read_as_latin1(path: &[u8]) -> Vec<u8> {
     let character = |&byte: &u8| if matches!(byte, 0x85 | 0xa0) { ' ' } else { char::from(byte) };
     let chunks = path.utf8_chunks();
@@ -260,11 +262,11 @@ fn backslashes_to_slashes(path: &[u8]) -> Vec<u8> {
 }
 
 fn drop_parameters(path: &[u8]) -> Vec<u8> {
-    map_segments(path, |segment| segment.split(|&byte| byte == b';').next().unwrap_or_default())
+    map_segments(path, |segment| before(segment, b";"))
 }
 
 fn cut_at_parameters(path: &[u8]) -> Vec<u8> {
-    path.iter().copied().take_while(|&byte| byte != b';').collect()
+    before(path, b";").to_vec()
 }
 
 /// A URL parser reads `//name/path` as a host and a path.
@@ -284,10 +286,10 @@ fn merge_slashes(path: &[u8]) -> Vec<u8> {
 
 /// A C string ends at NUL, and a decoded path that is parsed again ends at `?` or `#`.
 fn cut_at_terminator(path: &[u8]) -> Vec<u8> {
-    path.iter().copied().take_while(|byte| !matches!(byte, 0 | b'?' | b'#')).collect()
+    before(path, b"\0?#").to_vec()
 }
 
-/// Java frameworks trim blanks around a segment, and Windows drops a name's trailing dots.
+/// Java frameworks trim whitespace around a segment, and Windows drops a name's trailing dots.
 fn trim_segments(path: &[u8]) -> Vec<u8> {
     map_segments(path, |segment| {
         let start = segment.iter().position(|&byte| byte > b' ').unwrap_or(segment.len());
@@ -316,7 +318,7 @@ mod tests {
     }
 
     #[test]
-    fn endless_escaping_is_refused() {
+    fn endless_escaping_is_rejected() {
         let path = format!("/%{}41", "25".repeat(100));
         assert_eq!(PathVariants::of(path.as_bytes()).err(), Some(BadPath::TooAmbiguous));
     }
@@ -332,7 +334,7 @@ mod tests {
     }
 
     #[test]
-    fn a_prefix_that_would_not_read_back_the_same_is_refused() {
+    fn a_prefix_that_does_not_round_trip_is_rejected() {
         for text in ["/a\u{a0}/", "/a%C2%A0", "/a\u{3000}/"] {
             assert!(PathPrefix::parse(text).is_err(), "{text}");
         }
@@ -340,7 +342,7 @@ mod tests {
 
     proptest::proptest! {
         #[test]
-        fn the_shortcut_skips_no_reading(path in "/[a/.;%2e\\\\ ?]{0,8}") {
+        fn the_fast_path_skips_no_variant(path in "/[a/.;%2e\\\\ ?]{0,8}") {
             if is_plain(path.as_bytes()) {
                 assert!(NORMALIZERS.iter().all(|normalize| normalize(path.as_bytes()) == path.as_bytes()));
                 assert!(path.split('/').all(|segment| segment != "." && segment != ".."));

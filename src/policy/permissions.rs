@@ -33,15 +33,8 @@ pub struct Permissions {
 
 impl Permissions {
     pub const fn unrestricted(role: Role) -> Self {
-        Self {
-            role,
-            services: None,
-            paths: None,
-            tools: None,
-            networks: None,
-            limits: Limits::NONE,
-            in_url: false,
-        }
+        let limits = Limits::NONE;
+        Self { role, services: None, paths: None, tools: None, networks: None, limits, in_url: false }
     }
 
     /// What an OAuth client gets when the holder grants it at most `max_role`.
@@ -109,18 +102,19 @@ pub fn to_strings<T: ToString>(list: &Option<Box<[T]>>) -> Option<Vec<String>> {
 }
 
 pub fn parse_service(text: &str) -> Result<Box<str>, &'static str> {
-    let name =
-        Some(text.trim()).filter(|name| (1..=MAX_LABEL_LEN).contains(&name.len()) && !looks_secret(name));
-    name.map(Box::from).ok_or("not a service's name; use a key of `services`, or default for `upstream`")
+    let name = text.trim();
+    let is_valid = (1..=MAX_LABEL_LEN).contains(&name.len()) && !looks_secret(name);
+    is_valid
+        .then(|| name.into())
+        .ok_or("not a service's name; use a key of `services`, or default for `upstream`")
 }
 
 pub fn parse_tool(text: &str) -> Result<Box<str>, &'static str> {
-    let is_name = |name: &&str| {
-        (1..=MAX_LABEL_LEN).contains(&name.len()) && !name.contains(|c: char| c.is_control() || c == '*')
-    };
-    Some(text.trim())
-        .filter(is_name)
-        .map(Box::from)
+    let name = text.trim();
+    let is_valid =
+        (1..=MAX_LABEL_LEN).contains(&name.len()) && !name.contains(|c: char| c.is_control() || c == '*');
+    is_valid
+        .then(|| name.into())
         .ok_or("not a tool's name; write it as the server lists it, without wildcards")
 }
 

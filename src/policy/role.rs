@@ -1,4 +1,4 @@
-//! Roles, and what a request needs.
+//! Roles, and the role that a request requires.
 
 use std::fmt;
 
@@ -39,7 +39,7 @@ impl fmt::Display for Role {
     }
 }
 
-/// What a request needs, ordered from lax to strict.
+/// What a request requires, ordered from lax to strict.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Requirement {
     Public,

@@ -1,4 +1,4 @@
-//! Which rule decides a request, and what it then needs.
+//! Access rules, and how the rule that decides a request is chosen.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -9,16 +9,16 @@ use super::{PathPrefix, PathVariants, Requirement, Role, fold_case};
 
 const WEBSOCKET: &str = "WEBSOCKET";
 
-/// What a request does, apart from where.
+/// A request's method, and the headers that change its meaning.
 #[derive(Clone, Debug, Default)]
 pub struct Action {
     pub method: Method,
     pub websocket: bool,
-    /// The methods that method-override headers name; empty text for one that no rule can name.
+    /// The methods in method-override headers. An unknown method is the empty string.
     pub overrides: Vec<&'static str>,
-    /// Whether this is done to the path in `Destination`, and not to the request's own.
+    /// Whether the action applies to the path in `Destination`, and not to the request's own.
     pub is_at_destination: bool,
-    /// Whether its body shows what it needs, so that its method alone needs no more than `read`.
+    /// Whether the body decides the role, so that the method alone requires no more than `read`.
     pub is_authorized_by_body: bool,
 }
 
@@ -38,7 +38,7 @@ impl Action {
         }
     }
 
-    /// What [`verbs`](Self::verbs) comes to for nearly every request.
+    /// The fast path of [`verbs`](Self::verbs): the single verb that nearly every request has.
     #[inline]
     fn only_verb(&self) -> Option<Verb<'_>> {
         let is_plain = !self.websocket && !self.is_at_destination && self.overrides.is_empty();
@@ -46,17 +46,18 @@ impl Action {
             .then(|| Verb::Method(self.method.as_str()))
     }
 
-    /// Whether doing it twice is as good as doing it once.
+    /// Whether the request is safe to retry.
     pub fn is_idempotent(&self) -> bool {
         self.method.is_idempotent() && (self.only_verb().is_some() || !self.is_irregular())
     }
 
-    /// Whether it copies or moves the path, with all that is below it.
+    /// Whether the request copies or moves the path, with all that is below it.
     pub fn copies(&self) -> bool {
         self.only_verb().is_none() && (self.could_be("COPY") || self.could_be("MOVE"))
     }
 
-    /// Some WebDAV servers also heed it on `PUT` and `MKCOL`. With these methods it is another protocol's.
+    /// Whether a server might act on `Destination`. Some WebDAV servers also do on `PUT` and `MKCOL`; with the methods
+    /// listed here, the header belongs to another protocol.
     pub fn could_heed_destination(&self) -> bool {
         self.only_verb().is_none()
             && self.methods().any(|method| !matches!(method, "GET" | "HEAD" | "OPTIONS" | "POST"))
@@ -70,11 +71,11 @@ impl Action {
         std::iter::once(self.method.as_str()).chain(self.overrides.iter().copied())
     }
 
-    fn could_be(&self, meant: &str) -> bool {
-        self.methods().any(|method| method.eq_ignore_ascii_case(meant))
+    fn could_be(&self, expected: &str) -> bool {
+        self.methods().any(|method| method.eq_ignore_ascii_case(expected))
     }
 
-    /// What a copy amounts to, so that a rule for the plain method guards against it too.
+    /// The plain methods that a copy or move amounts to, so that a rule for them covers it too.
     fn implied_methods(&self) -> &'static [&'static str] {
         match (self.copies(), self.is_at_destination) {
             (false, false) => &[],
@@ -85,11 +86,12 @@ impl Action {
         }
     }
 
-    /// Everything that an upstream might take the request for. The strictest counts, so no header lowers a need.
+    /// Every verb that an upstream might take the request for. The strictest counts, so no header lowers the
+    /// requirement.
     fn verbs(&self) -> impl Iterator<Item = Verb<'_>> {
         (self.methods().chain(self.implied_methods().iter().copied()).map(Verb::Method))
             .chain(self.websocket.then_some(Verb::WebSocket))
-            .chain(self.is_irregular().then_some(Verb::SomeWrite))
+            .chain(self.is_irregular().then_some(Verb::UnknownWrite))
     }
 
     fn is_irregular(&self) -> bool {
@@ -102,7 +104,7 @@ enum Verb<'a> {
     Method(&'a str),
     WebSocket,
     /// A method that no rule names.
-    SomeWrite,
+    UnknownWrite,
 }
 
 impl Verb<'_> {
@@ -110,20 +112,13 @@ impl Verb<'_> {
         matches!(self, Self::Method("GET" | "HEAD" | "OPTIONS"))
     }
 
-    fn default_need(self, action: &Action) -> Requirement {
-        Requirement::Role(
-            if self.is_read()
-                || (action.is_authorized_by_body && matches!(self, Self::Method("POST" | "DELETE")))
-            {
-                Role::Read
-            } else {
-                Role::Write
-            },
-        )
+    fn default_requirement(self, action: &Action) -> Requirement {
+        let carries_calls = action.is_authorized_by_body && matches!(self, Self::Method("POST" | "DELETE"));
+        Requirement::Role(if self.is_read() || carries_calls { Role::Read } else { Role::Write })
     }
 }
 
-/// What a rule asks for.
+/// The access level that a rule requires.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Access {
     Public,
@@ -174,6 +169,7 @@ impl Methods {
     }
 }
 
+/// One entry of a service's `rules`, or of its preset.
 #[derive(Clone, Debug)]
 pub struct Rule {
     pub path: PathPrefix,
@@ -184,12 +180,21 @@ pub struct Rule {
     pub is_from_preset: bool,
 }
 
-/// How closely a rule's methods fit a request.
+/// How specifically a rule's methods match a request, from least to most.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum MethodMatch {
     AnyMethod,
-    ThroughGet,
+    ImpliedByGet,
     Named,
+}
+
+/// A rule that applies to a request. The fields are in order of precedence.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Candidate {
+    depth: (usize, usize),
+    method: MethodMatch,
+    requirement: Requirement,
+    index: usize,
 }
 
 impl Rule {
@@ -200,6 +205,14 @@ impl Rule {
                 (Some(ours), Some(theirs)) => ours.0.iter().any(|method| theirs.has(method)),
                 (ours, theirs) => ours.is_none() && theirs.is_none(),
             }
+    }
+
+    fn covers(&self, variant: &[u8]) -> bool {
+        self.path.covers(variant) && self.ends_with.as_ref().is_none_or(|end| end.ends(variant))
+    }
+
+    fn covers_folded(&self, folded: &[u8]) -> bool {
+        self.path.covers_folded(folded) && self.ends_with.as_ref().is_none_or(|end| end.ends_folded(folded))
     }
 
     fn depth(&self) -> (usize, usize) {
@@ -218,11 +231,11 @@ impl Rule {
                 Some((MethodMatch::Named, requirement))
             }
             Verb::Method(method) if method.eq_ignore_ascii_case("HEAD") && methods.has("GET") => {
-                Some((MethodMatch::ThroughGet, requirement))
+                Some((MethodMatch::ImpliedByGet, requirement))
             }
             Verb::WebSocket if methods.has(WEBSOCKET) => Some((MethodMatch::Named, requirement)),
             Verb::WebSocket if methods.has("GET") => {
-                Some((MethodMatch::ThroughGet, requirement.max(Requirement::Role(Role::Write))))
+                Some((MethodMatch::ImpliedByGet, requirement.max(Requirement::Role(Role::Write))))
             }
             _ => None,
         }
@@ -237,7 +250,7 @@ impl fmt::Display for Rule {
     }
 }
 
-/// What a request needs, and the index of the rule that says so (`None` for the default).
+/// What a request requires, and the index of the rule that says so (`None` for the default).
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct RuleMatch {
     pub requirement: Requirement,
@@ -262,74 +275,63 @@ impl From<Requirement> for RuleMatch {
     }
 }
 
+/// A service's rules. The most specific match decides, whatever their order.
 #[derive(Clone, Debug)]
 pub struct Rules(pub Vec<Rule>);
 
 impl Rules {
-    /// The strictest ruling over every reading of the path, with and without regard to case, and every verb.
+    /// The strictest match over every verb and every variant of the path, both case-sensitive and case-insensitive.
     pub fn match_rule(&self, action: &Action, variants: &PathVariants<'_>) -> RuleMatch {
         if let Some((verb, path)) = action.only_verb().zip(variants.only())
             && matches!(fold_case(path), Cow::Borrowed(_))
             && self.0.iter().all(|rule| !rule.path.covers_folded(path))
         {
-            return RuleMatch { requirement: verb.default_need(action), rule: None };
+            return verb.default_requirement(action).into();
         }
         let mut strictest: Option<RuleMatch> = None;
-        // A copy takes along, or replaces, what stricter rules guard further down.
+        let mut consider = |rule_match: RuleMatch| {
+            if strictest.is_none_or(|so_far| rule_match.requirement > so_far.requirement) {
+                strictest = Some(rule_match);
+            }
+        };
+        // A copy also reads or replaces the paths below it, which stricter rules may guard.
         let guarded = if action.copies() { &self.0[..] } else { &[] };
         let folded: Vec<Cow<'_, [u8]>> =
-            variants.iter().filter(|_| !guarded.is_empty()).map(fold_case).collect();
+            if guarded.is_empty() { Vec::new() } else { variants.iter().map(fold_case).collect() };
         let below = guarded.iter().map(|rule| &rule.path).filter(|path| path.is_below_any(&folded));
         for variant in variants.iter().chain(below.map(PathPrefix::as_bytes)) {
             let folded = fold_case(variant);
-            for verb in action.verbs().map(|verb| (verb, verb.default_need(action))) {
-                let ends = |rule: &Rule, test: &dyn Fn(&PathPrefix) -> bool| {
-                    rule.ends_with.as_ref().is_none_or(test)
-                };
-                let mut weigh = |rule_match: RuleMatch| {
-                    if strictest.is_none_or(|so_far| rule_match.requirement > so_far.requirement) {
-                        strictest = Some(rule_match);
-                    }
-                };
-                weigh(self.best_match(verb, |rule| {
-                    rule.path.covers(variant) && ends(rule, &|end| end.ends(variant))
-                }));
-                weigh(self.best_match(verb, |rule| {
-                    rule.path.covers_folded(&folded) && ends(rule, &|end| end.ends_folded(&folded))
-                }));
-                for by_end in
-                    guarded.iter().filter(|rule| rule.ends_with.is_some() && rule.path.covers_folded(&folded))
-                {
-                    weigh(self.best_match(verb, |rule| {
-                        std::ptr::eq(rule, by_end)
-                            || (rule.path.covers_folded(&folded) && rule.ends_with.is_none())
+            let is_above = |rule: &Rule| rule.path.covers_folded(&folded);
+            for verb in action.verbs() {
+                consider(self.best_match(action, verb, |rule| rule.covers(variant)));
+                consider(self.best_match(action, verb, |rule| rule.covers_folded(&folded)));
+                // Something below a copied path could end in any suffix.
+                for by_suffix in guarded.iter().filter(|rule| rule.ends_with.is_some() && is_above(rule)) {
+                    consider(self.best_match(action, verb, |rule| {
+                        std::ptr::eq(rule, by_suffix) || (is_above(rule) && rule.ends_with.is_none())
                     }));
                 }
             }
         }
-        strictest.unwrap_or(RuleMatch { requirement: Requirement::ADMIN, rule: None })
+        strictest.unwrap_or(Requirement::ADMIN.into())
     }
 
-    /// A preset's rule counts against the file's own only if it is both deeper and stricter.
-    fn best_match(
-        &self,
-        (verb, by_default): (Verb<'_>, Requirement),
-        covers: impl Fn(&Rule) -> bool,
-    ) -> RuleMatch {
-        let [mut own, mut preset] = [None; 2];
+    /// The most specific rule. A preset's rule overrides one from the config only if it is both deeper and stricter.
+    fn best_match(&self, action: &Action, verb: Verb<'_>, covers: impl Fn(&Rule) -> bool) -> RuleMatch {
+        let by_default = verb.default_requirement(action);
+        let [mut own, mut preset]: [Option<Candidate>; 2] = [None; 2];
         for (index, rule) in self.0.iter().enumerate().filter(|(_, rule)| covers(rule)) {
-            let best = if rule.is_from_preset { &mut preset } else { &mut own };
-            *best = rule
-                .apply(verb, by_default)
-                .map(|(fit, requirement)| (rule.depth(), fit, requirement, index))
-                .max(*best);
+            if let Some((method, requirement)) = rule.apply(verb, by_default) {
+                let best = if rule.is_from_preset { &mut preset } else { &mut own };
+                *best = Some(Candidate { depth: rule.depth(), method, requirement, index }).max(*best);
+            }
         }
-        let overrules =
-            |&(depth, _, requirement, _): &_| own.is_none_or(|own| depth > own.0 && requirement > own.2);
-        let best = preset
-            .filter(overrules)
-            .or(own)
-            .map(|(_, _, requirement, index)| RuleMatch { requirement, rule: Some(index) });
-        best.unwrap_or(RuleMatch { requirement: by_default, rule: None })
+        let overrules = |preset: &Candidate| {
+            own.is_none_or(|own| preset.depth > own.depth && preset.requirement > own.requirement)
+        };
+        match preset.filter(overrules).or(own) {
+            Some(best) => RuleMatch { requirement: best.requirement, rule: Some(best.index) },
+            None => by_default.into(),
+        }
     }
 }

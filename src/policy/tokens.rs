@@ -90,13 +90,14 @@ pub fn parse_label(text: &str) -> Result<&str, &'static str> {
     }
 }
 
+/// The configured tokens, in config order and indexed by id.
 #[derive(Default)]
 pub struct TokenSet {
     in_order: Vec<Arc<TokenEntry>>,
     positions: HashMap<TokenId, usize, BuildHasherDefault<IdentityHasher>>,
 }
 
-/// For a key that is a hash already, and that no stranger can choose.
+/// A no-op hasher, for a key that is already a hash and that an attacker cannot choose.
 #[derive(Default)]
 pub struct IdentityHasher(u64);
 
@@ -130,7 +131,7 @@ impl TokenSet {
         Ok(())
     }
 
-    /// Proves nothing by itself: ids are public.
+    /// Does not authenticate: token ids are public.
     pub fn by_id(&self, id: TokenId) -> Option<&Arc<TokenEntry>> {
         self.in_order.get(*self.positions.get(&id)?)
     }

@@ -1,12 +1,13 @@
-//! A service with several upstreams: each request goes to the least busy that is up, and on to another if it must.
+//! Least-connections load balancing over a service's backends, with failover.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::runtime::{Backend, ServiceState};
 
+/// The backends that one request has yet to try.
 pub struct LeastConnections {
-    /// In the order in which those that are as busy have their turn.
+    /// Rotated for each request, so that ties are broken round-robin.
     untried: Vec<Arc<Backend>>,
 }
 
@@ -17,7 +18,7 @@ impl LeastConnections {
         Self { untried }
     }
 
-    /// Those that are down come last: with no other left, one may be back already.
+    /// The least busy backend. Backends that are marked down come last, as one may have recovered.
     pub fn next(&mut self) -> Option<Arc<Backend>> {
         let rank = |&index: &usize| {
             let backend = &self.untried[index];

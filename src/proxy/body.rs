@@ -1,4 +1,4 @@
-//! The body of a reply that is still coming from the upstream. It is read only as fast as the client takes it.
+//! Streams an HTTP/1.1 upstream's response body, with backpressure from the client.
 
 use std::future::poll_fn;
 use std::pin::Pin;
@@ -13,30 +13,24 @@ use super::{Proxy, ProxyError, TransferGuard};
 use crate::http1::{Decoder, Framing};
 
 pub struct UpstreamBody {
-    /// Until the reply has ended.
+    /// `None` once the response has ended.
     exchange: Option<(Exchange, ConnectionReuse)>,
     decoder: Decoder,
-    largest_read: usize,
+    max_read: usize,
 }
 
-/// What becomes of the connection to the upstream at the end of the reply.
+/// What happens to the upstream connection when the response ends.
 pub enum ConnectionReuse {
     Reuse(Arc<Proxy>),
     Close,
-    /// An upstream may reply early and read on.
+    /// An upstream may respond early and keep reading the request.
     FinishUpload(Box<TransferGuard>),
 }
 
 impl UpstreamBody {
-    pub fn new(
-        mut exchange: Exchange,
-        framing: Framing,
-        reuse: ConnectionReuse,
-        largest_read: usize,
-    ) -> Self {
+    pub fn new(mut exchange: Exchange, framing: Framing, reuse: ConnectionReuse, max_read: usize) -> Self {
         exchange.request.shrink();
-        let mut body =
-            Self { exchange: Some((exchange, reuse)), decoder: Decoder::new(framing), largest_read };
+        let mut body = Self { exchange: Some((exchange, reuse)), decoder: Decoder::new(framing), max_read };
         if body.decoder.is_done() {
             body.finish();
         }
@@ -74,7 +68,7 @@ impl Body for UpstreamBody {
     ) -> Poll<Option<Result<Frame<Bytes>, ProxyError>>> {
         let this = self.get_mut();
         let Some((exchange, _)) = &mut this.exchange else { return Poll::Ready(None) };
-        let next = exchange.connection.reader.poll_frame(context, &mut this.decoder, this.largest_read);
+        let next = exchange.connection.reader.poll_frame(context, &mut this.decoder, this.max_read);
         let next = next.map_err(ProxyError::Truncated)?;
         if next.is_ready() {
             exchange.idle_timeout.note_progress();
@@ -96,7 +90,7 @@ impl Body for UpstreamBody {
     }
 }
 
-/// The reply's own passage says what happened.
+/// The response's own guard logs the outcome, so the upload's guard ends silently.
 impl Drop for UpstreamBody {
     fn drop(&mut self) {
         if let Some((_, ConnectionReuse::FinishUpload(guard))) = &mut self.exchange {

@@ -1,4 +1,4 @@
-//! One connection to the upstream. It has no task of its own, and dropping it closes it at once.
+//! An HTTP/1.1 connection to an upstream. It has no task of its own, and dropping it closes it at once.
 
 use std::future::poll_fn;
 use std::pin::Pin;
@@ -18,26 +18,23 @@ pub struct Connection {
     pub backend: Arc<Backend>,
     pub reader: Reader,
     pub writer: Writer,
-    /// Lives with the connection, so that a short request sets no timer.
+    /// The timer for revocation checks. It lives with the connection, so that a short request sets no timer.
     recheck: Pin<Box<Sleep>>,
     _descriptor: OwnedSemaphorePermit,
 }
 
 impl Connection {
-    pub async fn open(
-        backend: &Arc<Backend>,
-        descriptor: OwnedSemaphorePermit,
-    ) -> Result<Box<Self>, NetError> {
+    pub async fn open(backend: &Arc<Backend>, fd: OwnedSemaphorePermit) -> Result<Box<Self>, NetError> {
         let (reader, writer) = http1::split(health::connect(backend).await?);
         let recheck = Box::pin(sleep(RECHECK_INTERVAL));
-        Ok(Box::new(Self { backend: backend.clone(), reader, writer, recheck, _descriptor: descriptor }))
+        Ok(Box::new(Self { backend: backend.clone(), reader, writer, recheck, _descriptor: fd }))
     }
 
-    /// Whether the upstream has neither closed it nor sent bytes that nobody asked for.
+    /// Whether the upstream has neither closed the connection nor sent unsolicited bytes.
     pub fn is_reusable(&mut self) -> bool {
-        // A task that has used up its turn would otherwise be told that there is nothing to read.
-        let mut disturbed = unconstrained(poll_fn(|context| self.reader.poll_unexpected_read(context)));
-        Pin::new(&mut disturbed).poll(&mut Context::from_waker(Waker::noop())).is_pending()
+        // A task that has used up its tokio coop budget would otherwise see nothing to read.
+        let mut unexpected_read = unconstrained(poll_fn(|context| self.reader.poll_unexpected_read(context)));
+        Pin::new(&mut unexpected_read).poll(&mut Context::from_waker(Waker::noop())).is_pending()
     }
 
     /// Runs `check` a few times a second, and is ready when that fails.

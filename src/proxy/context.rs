@@ -1,4 +1,4 @@
-//! What a request is forwarded with, besides itself.
+//! The proxy's state for each worker thread and for each client connection.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -12,14 +12,14 @@ use crate::config::ListenerId;
 use crate::pipeline::Pipeline;
 use crate::runtime::Runtime;
 
-/// One for each worker thread, so that its pool is never contended.
+/// The proxy of one worker thread. Each has its own, so that the pool is never contended.
 pub struct Proxy {
     pub pipeline: Arc<Pipeline>,
     pub runtime: Runtime,
     pub(super) pool: Pool,
 }
 
-/// What is fixed for the life of a client's connection.
+/// What stays the same for the life of a client's connection.
 pub struct Downstream {
     pub peer: Peer,
     pub(super) address: String,

@@ -1,4 +1,4 @@
-//! Why a request that passed the gate was not carried to its end.
+//! The ways in which proxying an allowed request can fail, and the response for each.
 
 use std::io;
 
@@ -7,11 +7,12 @@ use crate::http1::{ReadError, SendError};
 use crate::net::NetError;
 use crate::response::ApiError;
 
+/// Why a transfer failed. The `Display` text goes to the log.
 #[derive(Debug, thiserror::Error)]
 pub enum ProxyError {
     #[error(transparent)]
     Upstream(UpstreamError),
-    #[error("its reply was cut short: {0}")]
+    #[error("the upstream response was truncated: {0}")]
     Truncated(ReadError),
     #[error(transparent)]
     Revoked(DenyReason),
@@ -19,11 +20,11 @@ pub enum ProxyError {
     RequestBody(axum::Error),
     #[error("the client sent no more of the request for 60 s")]
     ReadTimeout,
-    #[error("the client took no more of the reply for 60 s")]
+    #[error("the client took no more of the response for 60 s")]
     WriteTimeout,
-    #[error("the client left before the reply began")]
+    #[error("the client left before the response began")]
     ClosedBeforeResponse,
-    #[error("the client left before the reply ended")]
+    #[error("the client left before the response ended")]
     ClosedDuringResponse,
 }
 
@@ -37,8 +38,8 @@ pub enum UpstreamError {
     Http2(#[from] h2::Error),
     #[error("the request's host or target cannot be put into HTTP/2")]
     Unsendable,
-    #[error("it switched to a protocol that was not asked for")]
-    UnaskedUpgrade,
+    #[error("the upstream switched to a protocol that was not requested")]
+    UnrequestedUpgrade,
     #[error("at the limit of open connections; raise the descriptor limit")]
     NoDescriptor,
 }
@@ -50,7 +51,7 @@ impl<E: Into<UpstreamError>> From<E> for ProxyError {
 }
 
 impl ProxyError {
-    /// What a reply's body failed with.
+    /// Recovers the error that a response body failed with.
     pub fn of_reply(error: axum::Error) -> Self {
         match error.into_inner().downcast::<Self>() {
             Ok(failure) => *failure,
@@ -58,13 +59,18 @@ impl ProxyError {
         }
     }
 
-    /// Why a reply could not be written to the client.
+    /// Why a response could not be written to the client.
     pub fn of_sending(error: SendError) -> Self {
         match error {
             SendError::Body(error) => Self::of_reply(error),
             SendError::Io(error) if error.kind() == io::ErrorKind::TimedOut => Self::WriteTimeout,
             SendError::Io(_) => Self::ClosedDuringResponse,
         }
+    }
+
+    /// Whether the HTTP/1.1 connection to the upstream ended before the response began.
+    pub(super) fn is_connection_lost(&self) -> bool {
+        matches!(self, Self::Upstream(UpstreamError::Response(ReadError::Closed | ReadError::Io(_))))
     }
 
     /// The upstream's details stay in the log: a public path must not tell strangers about the network behind the gate.
@@ -79,7 +85,7 @@ impl ProxyError {
             }
             Self::ReadTimeout => ApiError::new(408, "timeout", "More of the body must arrive within 60 s."),
             Self::Upstream(UpstreamError::Net(NetError::Timeout)) => {
-                ApiError::new(504, "gateway_timeout", "The upstream took no connection within 10 s.")
+                ApiError::new(504, "gateway_timeout", "Connecting to the upstream timed out after 10 s.")
             }
             Self::Upstream(UpstreamError::NoDescriptor) => ApiError::overloaded(),
             Self::Upstream(_) | Self::Truncated(_) => {

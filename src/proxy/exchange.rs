@@ -1,37 +1,42 @@
-//! One request and its reply on a connection to the upstream. Both may be under way at once.
+//! One request and its response on an HTTP/1.1 upstream connection. Both may be in progress at once.
 
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 
 use super::connection::Connection;
-use super::{IdleTimeout, ProxyError};
+use super::{IdleTimeout, ProxyError, TransferGuard};
 use crate::http1::{Encoder, Framing, ParsedResponse, ReadError, SendError};
+
+type HeadPoll = Poll<Result<ParsedResponse, ProxyError>>;
 
 pub struct Exchange {
     pub connection: Box<Connection>,
     pub request: Encoder,
-    upload: Upload,
-    /// Runs while the client owes more of the request. Any part of the reply also counts as progress.
+    upload: UploadState,
+    /// Runs while waiting for more of the request body. Any part of the response also counts as progress.
     pub idle_timeout: IdleTimeout,
 }
 
 #[derive(PartialEq)]
-enum Upload {
-    Going,
-    OkResponse,
-    /// The upstream stopped taking it. It may have said why, in a reply.
-    Denied,
+enum UploadState {
+    InProgress,
+    Complete,
+    /// The upstream stopped reading the body. Its response may say why.
+    Rejected,
 }
 
 impl Exchange {
     pub fn new(connection: Box<Connection>, request: Encoder) -> Self {
-        Self { connection, request, upload: Upload::Going, idle_timeout: IdleTimeout::default() }
+        Self { connection, request, upload: UploadState::InProgress, idle_timeout: IdleTimeout::default() }
     }
 
-    /// Sends the request until the head of its reply has come.
-    pub fn poll_head(&mut self, context: &mut Context<'_>) -> Poll<Result<ParsedResponse, ProxyError>> {
-        // A fast upload uses up the task's turn, and a refusal of it would never be read.
+    /// Sends the request until the response head arrives or access is revoked.
+    pub fn poll_head(&mut self, context: &mut Context<'_>, guard: &TransferGuard) -> HeadPoll {
+        if let Poll::Ready(reason) = self.connection.poll_revoked(context, || guard.check()) {
+            return Poll::Ready(Err(ProxyError::Revoked(reason)));
+        }
+        // Read first: a fast upload uses up the task's coop budget, and an early rejection would never be seen.
         if self.is_uploading()
             && self.request.sent() > 0
             && let Poll::Ready(head) = self.poll_final_head(context)
@@ -42,7 +47,7 @@ impl Exchange {
         self.poll_final_head(context)
     }
 
-    fn poll_final_head(&mut self, context: &mut Context<'_>) -> Poll<Result<ParsedResponse, ProxyError>> {
+    fn poll_final_head(&mut self, context: &mut Context<'_>) -> HeadPoll {
         loop {
             let head: ParsedResponse = ready!(self.connection.reader.poll_head(context))?;
             if !head.is_interim() {
@@ -65,25 +70,25 @@ impl Exchange {
                 return self.idle_timeout.poll_expired(context).map(|()| Err(ProxyError::ReadTimeout));
             }
             Poll::Pending => return Poll::Pending,
-            Poll::Ready(Ok(())) => Upload::OkResponse,
+            Poll::Ready(Ok(())) => UploadState::Complete,
             Poll::Ready(Err(SendError::Body(error))) => {
                 return Poll::Ready(Err(ProxyError::RequestBody(error)));
             }
-            Poll::Ready(Err(SendError::Io(_))) if self.request.sent() > 0 => Upload::Denied,
+            Poll::Ready(Err(SendError::Io(_))) if self.request.sent() > 0 => UploadState::Rejected,
             Poll::Ready(Err(SendError::Io(error))) => return Poll::Ready(Err(ReadError::Io(error).into())),
         };
         Poll::Ready(Ok(()))
     }
 
     pub fn is_uploading(&self) -> bool {
-        self.upload == Upload::Going
+        self.upload == UploadState::InProgress
     }
 
     pub fn is_uploaded(&self) -> bool {
-        self.upload == Upload::OkResponse
+        self.upload == UploadState::Complete
     }
 
-    /// The reply's body, if that is all that was left to do.
+    /// The response body, if the upload is over and the whole body is buffered.
     pub fn take_whole_body(&mut self, framing: Framing) -> Option<Bytes> {
         if self.is_uploading() { None } else { self.connection.reader.take_whole_body(framing) }
     }

@@ -1,4 +1,4 @@
-//! One address's share of the descriptors, which it may not take all of.
+//! Per-IP quotas of file descriptors, so that one client cannot exhaust them.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -6,10 +6,11 @@ use std::sync::Arc;
 
 use crate::policy::ip_bucket;
 
-/// Each of the address's connections holds a clone, as does each of its requests that is with an upstream.
+/// Counts one address's descriptors: each of its connections and each of its upstream requests holds a clone.
 #[derive(Clone, Default)]
 pub struct IpFdQuota(Arc<()>);
 
+/// The quota of each client address.
 #[derive(Default)]
 pub struct IpFdQuotas {
     by_address: HashMap<(bool, u64), IpFdQuota>,
@@ -17,12 +18,12 @@ pub struct IpFdQuotas {
 }
 
 impl IpFdQuota {
-    /// Alone, an address gets three quarters for its connections.
+    /// A single address may use up to three quarters of the descriptors for its connections.
     pub fn may_connect(&self, free: usize) -> bool {
         Arc::strong_count(&self.0) <= 3 * free
     }
 
-    /// And half of the rest for their requests.
+    /// It may use half of the remaining quarter for upstream connections.
     pub fn may_reach_upstream(&self, free: usize) -> bool {
         Arc::strong_count(&self.0) <= 7 * free
     }

@@ -1,4 +1,4 @@
-//! A request's way to the upstream, up to the head of its reply.
+//! Sends a request upstream, with failover, until the response head arrives.
 
 use super::request::AttemptError;
 use super::{ProxyError, ProxyRequest, ProxyResponse, TransferGuard};
@@ -6,27 +6,24 @@ use crate::http1::yield_batch;
 use crate::pipeline::Pipeline;
 
 impl ProxyRequest {
-    /// Waits for as long as that takes and the permit holds.
+    /// Waits for the response head without a timeout, unless the permit is revoked.
     ///
-    /// A request may cross the closing of a connection, or the death of its upstream. It then goes to another if none
-    /// of it had left. Otherwise there is no telling whether it ran, and it is sent again only if it may be repeated.
+    /// A request may race with a closing connection or a dying upstream. If no byte of it was sent, it goes to another
+    /// backend. Otherwise it may have run, and is retried only if it is idempotent.
     pub async fn run(&mut self) -> ProxyResponse {
         yield_batch().await;
         loop {
             let attempt = if self.backend.endpoint.speaks_http2 {
-                Box::pin(self.over_http2()).await
+                Box::pin(self.send_h2()).await
             } else {
-                self.over_http1().await
+                self.send_h1().await
             };
             match attempt {
                 Ok(mut response) => {
                     if response.guard.is_some() && Pipeline::changes_response(&self.guard.permit) {
                         let TransferGuard { proxy, permit, .. } = &self.guard;
-                        proxy.pipeline.finalize_response(
-                            permit,
-                            &mut response.head.headers,
-                            &mut response.body,
-                        );
+                        let ProxyResponse { head, body, .. } = &mut response;
+                        proxy.pipeline.finalize_response(permit, &mut head.headers, body);
                     }
                     return response;
                 }

@@ -1,4 +1,4 @@
-//! The two bodies of a request to an HTTP/2 upstream, each held to its window.
+//! The request and response bodies for an HTTP/2 upstream, under flow control.
 
 use std::future::poll_fn;
 use std::mem;
@@ -20,9 +20,9 @@ use crate::pipeline::sanitize_trailers;
 use crate::util::lock;
 
 /// A whole body of up to this size is handed to h2 before the upstream's window is known.
-const SENT_UNASKED: usize = 16 * 1024;
+const MAX_EAGER_BODY: usize = 16 * 1024;
 
-/// The request's body on its way, in a task of its own. Dropping this ends it.
+/// Sends the request body from a task of its own. Dropping this aborts the task.
 pub struct Upload {
     task: Option<AbortHandle>,
     failure: Arc<Mutex<Option<ProxyError>>>,
@@ -33,15 +33,15 @@ impl Upload {
     pub async fn start(
         body: Body,
         mut stream: SendStream<Bytes>,
-        seat: Arc<H2Connection>,
+        connection: Arc<H2Connection>,
         guard: &TransferGuard,
     ) -> Self {
         let (failure, guard) = (Arc::<Mutex<Option<ProxyError>>>::default(), guard.clone_unlogged());
-        let noted = failure.clone();
+        let task_failure = failure.clone();
         let mut upload = Box::pin(async move {
-            let pumped = pump(body, &mut stream, &seat, &guard);
+            let pumped = pump(body, &mut stream, &connection, &guard);
             if let Err(failure) = TransferGuard::guard(Some(&guard), pumped).await {
-                *lock(&noted) = Some(failure);
+                *lock(&task_failure) = Some(failure);
                 stream.send_reset(Reason::CANCEL);
             }
         });
@@ -61,22 +61,23 @@ impl Drop for Upload {
     }
 }
 
-/// Takes from the client only as fast as the upstream's window allows. If the upstream wants no more, its reply says why.
+/// Reads from the client only as fast as the upstream's window allows. If the upstream resets the stream, its response
+/// says why.
 async fn pump(
     mut body: Body,
     stream: &mut SendStream<Bytes>,
-    seat: &Arc<H2Connection>,
+    connection: &Arc<H2Connection>,
     guard: &TransferGuard,
 ) -> Result<(), ProxyError> {
-    // A gRPC stream may be quiet for as long as it likes.
-    let may_stall_out = !guard.style.is_grpc;
+    // A gRPC stream may be idle indefinitely.
+    let has_idle_timeout = !guard.style.is_grpc;
     let mut is_first = true;
     loop {
         let mut idle_timeout = IdleTimeout::default();
         let next = poll_fn(|context| match Pin::new(&mut body).poll_frame(context) {
             Poll::Ready(next) => Poll::Ready(next.transpose().map(Some).map_err(ProxyError::RequestBody)),
             Poll::Pending if stream.poll_reset(context).is_ready() => Poll::Ready(Ok(None)),
-            Poll::Pending if may_stall_out => {
+            Poll::Pending if has_idle_timeout => {
                 idle_timeout.poll_expired(context).map(|()| Err(ProxyError::ReadTimeout))
             }
             Poll::Pending => Poll::Pending,
@@ -97,7 +98,7 @@ async fn pump(
                 return Ok(());
             }
         };
-        if mem::take(&mut is_first) && data.len() <= SENT_UNASKED && body.is_end_stream() {
+        if mem::take(&mut is_first) && data.len() <= MAX_EAGER_BODY && body.is_end_stream() {
             let _ = stream.send_data(data, true);
             return Ok(());
         }
@@ -106,8 +107,8 @@ async fn pump(
             while stream.capacity() == 0 {
                 match timeout(IDLE_TIMEOUT, poll_fn(|context| stream.poll_capacity(context))).await {
                     Ok(Some(Ok(_))) => {}
-                    // While the reply lasts, its client is there to give up.
-                    Err(_) if Arc::strong_count(seat) > 1 => {}
+                    // While the response is open, it is up to the client to give up.
+                    Err(_) if Arc::strong_count(connection) > 1 => {}
                     _ => {
                         stream.send_reset(Reason::CANCEL);
                         return Ok(());
@@ -121,17 +122,17 @@ async fn pump(
     }
 }
 
-/// The reply's body. The upstream may send more only as fast as this is read.
+/// The response body. The upstream may send more only as fast as this is read.
 pub struct H2ResponseBody {
     pub stream: RecvStream,
     pub remaining: Option<u64>,
     pub upload: Option<Upload>,
     /// Shared with the upload.
-    pub _seat: Arc<H2Connection>,
+    pub _connection: Arc<H2Connection>,
 }
 
 impl H2ResponseBody {
-    /// An upstream may reply early and read on.
+    /// Detaches the upload's task, as an upstream may respond early and keep reading.
     pub fn let_upload_finish(&mut self) {
         if let Some(upload) = &mut self.upload {
             upload.task = None;

@@ -1,27 +1,27 @@
-//! What changes in a head on its way through the proxy.
+//! Rewrites request and response headers for proxying: hop-by-hop headers, `X-Forwarded-*`, `Host` and upgrades.
 
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 
 use axum::body::Body;
-use http::{Method, Version};
+use http::{Method, StatusCode, Version};
 use http_body::Body as _;
 
 use super::Downstream;
 use super::urls::Webdav;
 use crate::auth::{ClientInfo, Permit, Snapshot};
 use crate::config::Endpoint;
-use crate::http1::MAX_TRAILERS;
+use crate::http1::{MAX_TRAILERS, ResponseHead};
 use crate::message::{Head, Headers, Name, is_forwarding, is_host};
 use crate::pipeline::{is_harmless_trailer, sanitize_request};
 use crate::response::ApiError;
 
-/// What a request means for its connection to the upstream.
+/// How a request uses its upstream connection.
 #[derive(Clone, Copy, PartialEq)]
 pub enum ConnectionMode {
     KeepAlive,
     WebSocket,
-    /// Many servers do not read the body of a request that only reads, and would take it for the next request.
+    /// Prevents request smuggling: many servers ignore the body of a GET, and would parse it as the next request.
     Close,
 }
 
@@ -48,9 +48,8 @@ pub fn names_websocket(headers: &Headers) -> bool {
 pub fn check_request(head: &Head) -> Result<(), ApiError> {
     let may_lack_host = head.version == Version::HTTP_10 && !head.headers.has("host");
     if !may_lack_host && !head.headers.only("host").is_some_and(is_host) {
-        return Err(ApiError::invalid(
-            "The request must name one host, as a name or an address with an optional port.",
-        ));
+        let message = "The request must name one host, as a name or an address with an optional port.";
+        return Err(ApiError::invalid(message));
     }
     if head.method == Method::CONNECT {
         return Err(ApiError::new(501, "invalid_request", "The gate does not pass on CONNECT."));
@@ -58,7 +57,7 @@ pub fn check_request(head: &Head) -> Result<(), ApiError> {
     Ok(())
 }
 
-/// All that is the same for each of a service's upstreams. [`EndpointRewrite::apply`] does the rest.
+/// Makes the changes that are the same for every backend. [`EndpointRewrite::apply`] does the rest.
 pub fn prepare_request(
     head: &mut Head,
     permit: &Permit,
@@ -82,11 +81,12 @@ pub fn prepare_request(
     limit_trailers(headers, snapshot, permit);
     sanitize_request(headers, snapshot, permit);
 
-    // Two services may be one server, which tells them apart by this.
-    if let Some(judged) = public_host.as_ref().filter(|_| upstream.preserve_host && services.has_hosts) {
-        headers.set("host", judged);
+    // Two services may share a server that tells them apart by `Host`, so that must be the authorized host.
+    let pins_host = upstream.preserve_host && services.has_hosts;
+    if pins_host && let Some(host) = &public_host {
+        headers.set("host", host);
     }
-    let has_destination = request.secondary_targets.iter().any(|reach| reach.action.is_at_destination);
+    let has_destination = request.secondary_targets.iter().any(|target| target.action.is_at_destination);
     let rewrite = EndpointRewrite {
         keeps_host: upstream.preserve_host && headers.has("host"),
         webdav: (has_destination || headers.has("if")).then(|| {
@@ -123,7 +123,7 @@ pub fn prepare_request(
     rewrite
 }
 
-/// What in a head depends on which upstream it goes to.
+/// The header changes that depend on the chosen backend.
 pub struct EndpointRewrite {
     keeps_host: bool,
     webdav: Option<Box<Webdav>>,
@@ -140,10 +140,10 @@ impl EndpointRewrite {
     }
 }
 
-pub fn prepare_reply(headers: &mut Headers, websocket: bool) {
-    remove_hop_by_hop(headers);
-    if websocket {
-        announce_websocket(headers);
+pub fn prepare_response(head: &mut ResponseHead) {
+    remove_hop_by_hop(&mut head.headers);
+    if head.status == StatusCode::SWITCHING_PROTOCOLS {
+        announce_websocket(&mut head.headers);
     }
 }
 
@@ -155,8 +155,8 @@ fn forwarded_for<'a>(headers: &Headers, is_trusted: bool, peer: &'a str) -> Cow<
     hops.join(&b", "[..]).into()
 }
 
-/// All go, but those that a trusted proxy sets and the gate does not. Such a proxy uses the usual spelling; any
-/// other it has merely passed on from its client.
+/// Forwarding headers are removed, except those that a trusted proxy sets and the gate does not. Such a proxy uses the
+/// usual spelling; any other spelling came from its client.
 fn is_replaced_forwarding(name: &[u8], is_trusted: bool) -> bool {
     const SET: [&str; 3] =
         [ClientInfo::FORWARDED_FOR, ClientInfo::FORWARDED_PROTO, ClientInfo::FORWARDED_HOST];

@@ -1,4 +1,4 @@
-//! The limit on a client's lack of progress. Nothing limits how long a transfer takes while it moves.
+//! The idle timeout for clients. A transfer that makes progress has no time limit.
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -6,14 +6,15 @@ use std::time::Duration;
 
 use tokio::time::{Sleep, sleep};
 
+/// How long a client may make no progress.
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Has no timer until there is a wait.
+/// An idle timer that is allocated only when there is a wait.
 #[derive(Default)]
 pub struct IdleTimeout(Option<Pin<Box<Sleep>>>);
 
 impl IdleTimeout {
-    /// To be called while waiting. Ready once there has been no progress for too long.
+    /// Call this while waiting. Ready once there has been no progress for [`IDLE_TIMEOUT`].
     pub fn poll_expired(&mut self, context: &mut Context<'_>) -> Poll<()> {
         self.0.get_or_insert_with(|| Box::pin(sleep(IDLE_TIMEOUT))).as_mut().poll(context)
     }

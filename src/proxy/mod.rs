@@ -1,4 +1,4 @@
-//! The reverse proxy. It forwards only what comes with a permit, and only while that holds.
+//! The reverse proxy. It forwards a request only with a permit, and stops when the permit is revoked.
 
 mod balancer;
 mod body;

@@ -1,6 +1,7 @@
-//! `Origin`, which no longer matches `Host` once that is the upstream's.
+//! Handles the `Origin` header, which no longer matches `Host` once the proxy has rewritten that.
 //!
-//! Apps compare it with `Host` or with `X-Forwarded-Host`, so no rewriting suits all. All take its absence for their own page.
+//! Apps compare `Origin` with `Host` or with `X-Forwarded-Host`, so no rewriting suits all of them. All of them treat a
+//! request without `Origin` as same-origin.
 
 use std::net::IpAddr;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,7 +10,8 @@ use super::TransferGuard;
 use crate::auth::{ClientInfo, Peer, Permit, Snapshot};
 use crate::message::{Headers, host_name};
 
-/// Drops the gate's own, if the service is set so. True if that one goes on beside another `Host`.
+/// Removes a same-origin `Origin` if the service sets `drop_own_origin`. Returns true if that is not set, and such an
+/// `Origin` goes upstream with a different `Host`.
 #[inline]
 pub fn apply_origin_policy(headers: &mut Headers, permit: &Permit, snapshot: &Snapshot, peer: Peer) -> bool {
     let client = ClientInfo { config: &snapshot.config, headers, peer };
@@ -23,7 +25,8 @@ pub fn apply_origin_policy(headers: &mut Headers, permit: &Permit, snapshot: &Sn
     !upstream.drops_own_origin
 }
 
-/// Anyone can point a name of theirs at the gate, and be its own origin there. No cookie is sent to such a name.
+/// Guards against DNS rebinding: anyone can point a name at the gate and be same-origin there. No cookie is sent to
+/// such a name.
 fn is_known_host(client: &ClientInfo<'_>) -> bool {
     let Some(host) = client.host().and_then(|host| host_name(host.as_bytes())) else { return false };
     host == "localhost"
@@ -32,15 +35,17 @@ fn is_known_host(client: &ClientInfo<'_>) -> bool {
         || client.config.services.has_site(Default::default(), &host)
 }
 
-/// Once for each service and reload.
-pub fn suggest_dropping(guard: &TransferGuard) {
+/// Logs the hint once for each service and reload.
+pub fn hint_drop_own_origin(guard: &TransferGuard) {
     let (runtime, request) = (&guard.proxy.runtime, guard.permit.request());
     let snapshot = runtime.snapshot();
     let service = request.service(&snapshot.config);
     if !guard.resources.in_flight.service.has_origin_hint.swap(true, Relaxed) {
-        runtime.audit().hint(&guard.permit, &format!(
-            "the service refused a request from its own page, perhaps as Origin differs from the Host that it gets; if so, set {}.drop_own_origin to true",
+        let hint = format!(
+            "the service refused a request from its own page, perhaps as Origin differs from the Host that it gets; \
+             if so, set {}.drop_own_origin to true",
             service.key()
-        ));
+        );
+        runtime.audit().hint(&guard.permit, &hint);
     }
 }

@@ -1,4 +1,4 @@
-//! The connections to upstreams that are kept for later requests.
+//! The pool of keep-alive connections to upstreams.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -13,12 +13,12 @@ use super::h2_connection::H2Connection;
 use crate::runtime::Backend;
 use crate::util::lock;
 
-/// A connection is closed after one to two of these. That is sooner than the 5 s after which Node, uvicorn and
-/// Apache close theirs, so a request does not cross with their close.
+/// An idle connection is closed after one to two intervals. That is sooner than the 5 s after which Node, uvicorn and
+/// Apache close theirs, so a request does not race with their close.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(2);
 
-/// By where the backend is in memory, which each connection holds on to. Oldest first, each with whether the last
-/// sweep already saw it idle.
+/// Keyed by the backend's address in memory, which stays valid as each connection holds its backend. The connections
+/// are oldest first, each with whether the last sweep already saw it idle.
 type PoolMap<C> = Mutex<BTreeMap<usize, Vec<(C, bool)>>>;
 
 pub struct Pool {
@@ -33,13 +33,10 @@ impl Pool {
     }
 
     pub fn descriptor(&self, fd_quota: &IpFdQuota) -> Result<OwnedSemaphorePermit, UpstreamError> {
-        let is_fair = fd_quota.may_reach_upstream(self.descriptors.available_permits());
-        self.descriptors
-            .clone()
-            .try_acquire_owned()
-            .ok()
-            .filter(|_| is_fair)
-            .ok_or(UpstreamError::NoDescriptor)
+        if !fd_quota.may_reach_upstream(self.descriptors.available_permits()) {
+            return Err(UpstreamError::NoDescriptor);
+        }
+        self.descriptors.clone().try_acquire_owned().map_err(|_| UpstreamError::NoDescriptor)
     }
 
     /// The most recently used connection that is still good.
@@ -56,16 +53,17 @@ impl Pool {
         lock(&self.idle).entry(key(&connection.backend)).or_default().push((connection, false));
     }
 
-    /// A place on the oldest HTTP/2 connection that has one, so that any others fall idle.
+    /// The oldest HTTP/2 connection with a free stream, so that any others fall idle.
     pub fn join(&self, backend: &Arc<Backend>) -> Option<H2Connection> {
         let mut shared = lock(&self.shared);
-        let (connection, seen) =
+        let (connection, was_idle) =
             shared.get_mut(&key(backend))?.iter_mut().find(|(connection, _)| connection.has_room())?;
-        *seen = false;
+        *was_idle = false;
         Some(connection.clone())
     }
 
-    pub fn fd_quota(&self, connection: &H2Connection) {
+    /// Makes a new HTTP/2 connection available to other requests.
+    pub fn share(&self, connection: &H2Connection) {
         lock(&self.shared).entry(key(&connection.backend)).or_default().push((connection.clone(), false));
     }
 
@@ -82,9 +80,11 @@ fn key(backend: &Arc<Backend>) -> usize {
     Arc::as_ptr(backend).addr()
 }
 
-fn sweep<C>(kept: &PoolMap<C>, is_idle: fn(&C) -> bool) {
-    lock(kept).retain(|_, connections| {
-        connections.retain_mut(|(connection, seen)| !(std::mem::replace(seen, is_idle(connection)) && *seen));
+fn sweep<C>(pool: &PoolMap<C>, is_idle: fn(&C) -> bool) {
+    lock(pool).retain(|_, connections| {
+        connections.retain_mut(|(connection, was_idle)| {
+            !(std::mem::replace(was_idle, is_idle(connection)) && *was_idle)
+        });
         !connections.is_empty()
     });
 }

@@ -1,4 +1,4 @@
-//! A request that is ready to go to an upstream. A reply may take hours, so it holds no snapshot.
+//! Prepares an allowed request for its upstream, and the upstream's response head for the client.
 
 use std::sync::Arc;
 
@@ -9,7 +9,8 @@ use http_body::Body as _;
 
 use super::balancer::LeastConnections;
 use super::headers::{self, ConnectionMode, EndpointRewrite};
-use super::{AfterResponse, Downstream, Proxy, ProxyError, ProxyResponse, TransferGuard, origin, urls};
+use super::urls::RedirectRewrite;
+use super::{AfterResponse, Downstream, Proxy, ProxyError, ProxyResponse, TransferGuard, origin};
 use crate::auth::{ClientInfo, Permit, TransferKind};
 use crate::config::Service;
 use crate::http1::{Encoder, ResponseHead};
@@ -18,19 +19,20 @@ use crate::pipeline::IncomingRequest;
 use crate::response::{ApiError, DASHBOARD, ErrorRenderer, is_grpc, is_navigation, redirect_to};
 use crate::runtime::{Backend, InFlightGuard};
 
+/// A request that is ready to go upstream. A response may take hours, so this holds no snapshot.
 pub struct ProxyRequest {
     pub(super) backend: Arc<Backend>,
     pub(super) request: UpstreamRequest,
     pub(super) guard: TransferGuard,
     retry: Option<Box<RetryState>>,
-
-    /// What stands in front of the upstream's paths for the client.
+    /// The prefix that the client sees in front of the upstream's paths.
     public_base: Box<str>,
     pub(super) connection_mode: ConnectionMode,
     client_has_tls: bool,
-    may_be_refused_for_origin: bool,
+    has_mismatched_origin: bool,
     pub(super) client_has_http2: bool,
-    pub(super) asked_for_head: bool,
+    pub(super) is_head_request: bool,
+    /// Whether the request is idempotent and has no body, so that it may be sent twice.
     pub(super) may_repeat: bool,
 }
 
@@ -39,17 +41,17 @@ pub(super) enum UpstreamRequest {
     Http2(Box<(Head, Body)>),
 }
 
-/// What it takes to turn to another of the service's upstreams.
+/// What is needed to fail over to another backend.
 struct RetryState {
     candidates: LeastConnections,
     head: Head,
     rewrite: EndpointRewrite,
 }
 
-/// An attempt that brought no reply.
+/// An attempt that got no response.
 pub(super) struct AttemptError {
     pub failure: ProxyError,
-    /// Whether the request is whole, and sending it again can do no harm.
+    /// Whether the request is intact, and safe to send again.
     pub may_resend: bool,
 }
 
@@ -73,16 +75,15 @@ impl ProxyRequest {
         let client = ClientInfo { config: &snapshot.config, headers: &head.headers, peer: downstream.peer };
         let service = permit.request().service(&snapshot.config);
         let mut candidates = (backends.len() > 1).then(|| LeastConnections::of(&in_flight.service));
-        let Some(backend) =
-            candidates.as_mut().map_or_else(|| backends.first().cloned(), LeastConnections::next)
-        else {
+        let backend = candidates.as_mut().map_or_else(|| backends.first().cloned(), LeastConnections::next);
+        let Some(backend) = backend else {
             return Err(reject(in_flight, without_upstream(&client, service, &head)));
         };
         let (address, client_has_tls) = (permit.request().address, client.is_https());
         let style = ErrorRenderer::of(permit.request(), &client, is_grpc(&head));
-        if let Err(problem) = headers::check_request(&head) {
-            proxy.runtime.audit().failed("refused", &permit, address, &problem.message);
-            return Err(reject(in_flight, problem.into_response()));
+        if let Err(error) = headers::check_request(&head) {
+            proxy.runtime.audit().failed("refused", &permit, address, &error.message);
+            return Err(reject(in_flight, error.into_response()));
         }
         let has_base = snapshot.config.server.public_url.as_ref().is_some_and(|url| !url.path.is_empty());
         let mut public_base = if has_base { client.site().base } else { "" }.to_owned();
@@ -90,30 +91,27 @@ impl ProxyRequest {
         if !service.stripped().is_empty() {
             public_base = with_base(&public_base, service.stripped());
             // Without the slash, a page's relative links would lead out of the service.
-            if head.target.path().len() == service.path.len()
-                && head.method == Method::GET
-                && is_navigation(&head.headers)
-            {
-                let rest = head.target.without(service.path.len());
-                let location = format!("{public_base}{}", as_text(rest.as_bytes()));
+            let lacks_slash = head.target.path().len() == service.path.len();
+            head.target = head.target.without(service.path.len());
+            if lacks_slash && head.method == Method::GET && is_navigation(&head.headers) {
+                let location = format!("{public_base}{}", as_text(head.target.as_bytes()));
                 return Err(reject(in_flight, redirect_to(StatusCode::FOUND, &location)));
             }
-            head.target = head.target.without(service.path.len());
         }
 
-        let may_be_refused_for_origin =
+        let has_mismatched_origin =
             origin::apply_origin_policy(&mut head.headers, &permit, snapshot, downstream.peer);
         let connection_mode = ConnectionMode::of(&head, &body, backend.endpoint.speaks_http2);
         let rewrite =
             headers::prepare_request(&mut head, &permit, snapshot, &public_base, downstream, connection_mode);
         let original = candidates.map(|candidates| (candidates, head.clone()));
         rewrite.apply(&backend.endpoint, &mut head.headers);
-        let (client_has_http2, asked_for_head) =
-            (head.version == Version::HTTP_2, head.method == Method::HEAD);
+        let client_has_http2 = head.version == Version::HTTP_2;
+        let is_head_request = head.method == Method::HEAD;
         let may_repeat = body.is_end_stream() && permit.request().action.is_idempotent();
 
         let mut guard = TransferGuard::new(proxy.clone(), permit, in_flight, downstream, style);
-        guard.seat = original.as_ref().map(|_| backend.load.clone());
+        guard.backend_load = original.as_ref().map(|_| backend.load.clone());
         Ok(Self {
             request: match backend.endpoint.speaks_http2 {
                 true => UpstreamRequest::Http2(Box::new((head, body))),
@@ -125,14 +123,14 @@ impl ProxyRequest {
             public_base: public_base.into(),
             connection_mode,
             client_has_tls,
-            may_be_refused_for_origin,
+            has_mismatched_origin,
             client_has_http2,
-            asked_for_head,
+            is_head_request,
             may_repeat,
         })
     }
 
-    /// False if the service has no other upstream left.
+    /// Switches to the next backend. Returns false if none is left.
     pub(super) fn fail_over(&mut self) -> bool {
         let Some(retry) = &mut self.retry else { return false };
         let Some(backend) = retry.candidates.next() else { return false };
@@ -142,47 +140,40 @@ impl ProxyRequest {
             UpstreamRequest::Http1(request) => request.readdress(&backend.endpoint.url.path, &head),
             UpstreamRequest::Http2(request) => request.0 = head,
         }
-        self.guard.seat = Some(backend.load.clone());
+        self.guard.backend_load = Some(backend.load.clone());
         self.backend = backend;
         true
     }
 
-    /// Makes the upstream's head the client's, and gives the passage that goes with it.
-    pub(super) fn accept(&mut self, head: &mut ResponseHead, span: TransferKind) -> TransferGuard {
-        headers::prepare_reply(&mut head.headers, head.status == StatusCode::SWITCHING_PROTOCOLS);
-        let is_stripped = self
-            .guard
-            .permit
-            .request()
-            .service
-            .as_ref()
-            .is_some_and(|service| !service.stripped().is_empty());
-        urls::relocate_redirects(
-            &mut head.headers,
-            &self.backend.endpoint.url,
-            (&self.public_base, is_stripped),
-            self.client_has_tls,
-        );
+    /// Rewrites the upstream's response head for the client, and returns the guard for the response.
+    pub(super) fn accept(&mut self, head: &mut ResponseHead, kind: TransferKind) -> TransferGuard {
+        headers::prepare_response(head);
+        let service = self.guard.permit.request().service.as_ref();
+        let redirects = RedirectRewrite {
+            upstream: &self.backend.endpoint.url,
+            public_base: &self.public_base,
+            is_stripped: service.is_some_and(|service| !service.stripped().is_empty()),
+            client_has_tls: self.client_has_tls,
+        };
+        redirects.apply(&mut head.headers);
 
         self.guard.style.add_cors(&mut head.headers, &self.guard.permit);
-        if self.may_be_refused_for_origin && matches!(head.status.as_u16(), 400 | 403 | 404) {
-            origin::suggest_dropping(&self.guard);
+        if self.has_mismatched_origin && matches!(head.status.as_u16(), 400 | 403 | 404) {
+            origin::hint_drop_own_origin(&self.guard);
         }
 
-        self.guard.span = Some(span);
+        self.guard.kind = Some(kind);
         self.guard.resources.in_flight.record_status(head.status);
         self.guard.hand_over()
     }
 
     pub(super) fn fail(&mut self, failure: &ProxyError) -> ProxyResponse {
         self.guard.end(Some(failure));
-        self.guard.resources.in_flight.record_status(failure.to_problem().status);
-        let (response, is_revoked) =
-            (self.guard.style.render(&failure.to_problem()), matches!(failure, ProxyError::Revoked(_)));
-        ProxyResponse {
-            after: if is_revoked { AfterResponse::Abort } else { AfterResponse::Continue },
-            ..response.into()
-        }
+        let error = failure.to_problem();
+        self.guard.resources.in_flight.record_status(error.status);
+        let is_revoked = matches!(failure, ProxyError::Revoked(_));
+        let after = if is_revoked { AfterResponse::Abort } else { AfterResponse::Continue };
+        ProxyResponse { after, ..self.guard.style.render(&error).into() }
     }
 }
 
@@ -192,15 +183,15 @@ fn reject(in_flight: InFlightGuard, response: Response) -> Box<Response> {
 }
 
 fn without_upstream(client: &ClientInfo<'_>, service: &Service, head: &Head) -> Response {
-    let (site, path) = (client.site(), head.target.path());
-    let problem = ApiError::not_found(if client.config.services.named.is_empty() {
+    let (mount, path) = (client.site(), head.target.path());
+    let error = ApiError::not_found(if client.config.services.named.is_empty() {
         "There is nothing here: the gate has no upstream."
     } else {
         "There is nothing here: no service with a url has this port, host and path."
     });
-    match path.strip_prefix(site.base.as_bytes()).unwrap_or(path) {
-        _ if is_grpc(head) => problem.to_grpc(),
-        b"" | b"/" if service.is_default() => redirect_to(StatusCode::FOUND, &site.link(DASHBOARD)),
-        _ => problem.into_response(),
+    match path.strip_prefix(mount.base.as_bytes()).unwrap_or(path) {
+        _ if is_grpc(head) => error.to_grpc(),
+        b"" | b"/" if service.is_default() => redirect_to(StatusCode::FOUND, &mount.link(DASHBOARD)),
+        _ => error.into_response(),
     }
 }

@@ -1,4 +1,4 @@
-//! What the server sends a client, whether it is the upstream's or the gate's own.
+//! The response that the server sends to a client, from an upstream or from the gate itself.
 
 use axum::body::Body;
 use axum::response::IntoResponse;
@@ -7,20 +7,21 @@ use super::TransferGuard;
 use super::tunnel::Tunnel;
 use crate::http1::ResponseHead;
 
+/// A response, and what the server must do while and after sending it.
 pub struct ProxyResponse {
     pub head: ResponseHead,
     pub body: Body,
-    /// Set if the reply is the upstream's.
+    /// Set if the response is an upstream's.
     pub guard: Option<TransferGuard>,
     pub after: AfterResponse,
 }
 
-/// What becomes of the client's connection after a reply.
+/// What happens to the client's connection after a response.
 pub enum AfterResponse {
     Continue,
-    /// With a 101.
+    /// After a 101 response.
     Tunnel(Tunnel),
-    /// The caller has lost the right, and is not waited for.
+    /// Access was revoked: close without waiting for the client.
     Abort,
 }
 

@@ -1,12 +1,11 @@
-//! One attempt at a request, with an upstream that speaks HTTP/2. Both bodies may flow at once, as gRPC needs.
+//! Sends a request to an HTTP/2 upstream. Both bodies may flow at once, as gRPC needs.
 
 use std::borrow::Cow;
 use std::mem;
 use std::sync::Arc;
 
 use axum::body::Body;
-use h2::client::ResponseFuture;
-use h2::{Reason, RecvStream};
+use h2::Reason;
 use http::Uri;
 use http::header::CONTENT_LENGTH;
 use http_body::Body as _;
@@ -22,11 +21,11 @@ use crate::config::Endpoint;
 use crate::http1::ResponseHead;
 use crate::message::Head;
 
-/// What `http::Uri` refuses. The decision reads each the same whether it is escaped or not.
+/// Characters that `http::Uri` rejects. Escaping them does not change the access decision.
 const NOT_IN_URI: &AsciiSet = &CONTROLS.add(b'"').add(b'<').add(b'>').add(b'`');
 
 impl ProxyRequest {
-    pub(super) async fn over_http2(&mut self) -> Result<ProxyResponse, AttemptError> {
+    pub(super) async fn send_h2(&mut self) -> Result<ProxyResponse, AttemptError> {
         let mut shared = self.guard.proxy.pool.join(&self.backend);
         loop {
             let is_reused = shared.is_some();
@@ -43,9 +42,9 @@ impl ProxyRequest {
 
     async fn open(&mut self) -> Result<H2Connection, ProxyError> {
         let pool = &self.guard.proxy.pool;
-        let connection =
-            H2Connection::open(&self.backend, pool.descriptor(&self.guard.resources.fd_quota)?).await?;
-        pool.fd_quota(&connection);
+        let descriptor = pool.descriptor(&self.guard.resources.fd_quota)?;
+        let connection = H2Connection::open(&self.backend, descriptor).await?;
+        pool.share(&connection);
         self.guard.check().map_err(ProxyError::Revoked).map(|()| connection)
     }
 
@@ -54,7 +53,7 @@ impl ProxyRequest {
             unreachable!("a service has one protocol")
         };
         let (head, body) = &mut **request;
-        let (has_body, request) = (!body.is_end_stream(), compose(head, body, &self.backend.endpoint));
+        let (has_body, request) = (!body.is_end_stream(), build_request(head, body, &self.backend.endpoint));
         let begun = async {
             let request = request.map_err(|_| UpstreamError::Unsendable)?;
             let sent = async { connection.sender.clone().ready().await?.send_request(request, !has_body) };
@@ -68,14 +67,16 @@ impl ProxyRequest {
             None
         };
 
-        let response = TransferGuard::guard(Some(&self.guard), final_head(response, upload.as_ref()))
-            .await
-            .map_err(|failure| {
+        // If the upload failed, its error is the cause.
+        let cause =
+            |error: h2::Error| upload.as_ref().and_then(Upload::failure).unwrap_or_else(|| error.into());
+        let response = TransferGuard::guard(Some(&self.guard), async { response.await.map_err(cause) }).await;
+        let response = response.map_err(|failure| {
             let ProxyError::Upstream(UpstreamError::Http2(error)) = &failure else {
                 return AttemptError { failure, may_resend: false };
             };
-            let (has_died, was_declined) =
-                (error.is_io() || error.is_go_away(), error.reason() == Some(Reason::REFUSED_STREAM));
+            let has_died = error.is_io() || error.is_go_away();
+            let was_declined = error.reason() == Some(Reason::REFUSED_STREAM);
             if has_died {
                 connection.retire();
             }
@@ -83,49 +84,33 @@ impl ProxyRequest {
         })?;
         let (parts, stream) = response.into_parts();
         let mut head = ResponseHead { status: parts.status, reason: None, headers: (&parts.headers).into() };
-        // h2 holds the upstream to it.
-        let remaining = head
-            .headers
-            .text("content-length")
-            .and_then(|length| length.parse().ok())
-            .filter(|_| !self.asked_for_head);
-        let guard = self.accept(
-            &mut head,
-            if remaining.is_some() { TransferKind::Bounded } else { TransferKind::Streaming },
-        );
-        let mut download = H2ResponseBody { stream, remaining, upload, _seat: connection };
+        // The h2 crate enforces the declared length.
+        let length = if self.is_head_request { None } else { head.headers.text("content-length") };
+        let remaining = length.and_then(|length| length.parse().ok());
+        let kind = if remaining.is_some() { TransferKind::Bounded } else { TransferKind::Streaming };
+        let guard = Some(self.accept(&mut head, kind));
+        let mut download = H2ResponseBody { stream, remaining, upload, _connection: connection };
         if download.is_end_stream() {
             download.let_upload_finish();
         }
-        Ok(ProxyResponse {
-            head,
-            body: Body::new(download),
-            guard: Some(guard),
-            after: AfterResponse::Continue,
-        })
+        Ok(ProxyResponse { head, body: Body::new(download), guard, after: AfterResponse::Continue })
     }
 }
 
-fn compose(head: &Head, body: &Body, endpoint: &Endpoint) -> Result<http::Request<()>, http::Error> {
+fn build_request(head: &Head, body: &Body, endpoint: &Endpoint) -> Result<http::Request<()>, http::Error> {
+    let target = Cow::from(percent_encode(head.target.as_bytes(), NOT_IN_URI));
     let uri = Uri::builder()
         .scheme(if endpoint.url.https { "https" } else { "http" })
         .authority(head.headers.get("host").unwrap_or_default())
-        .path_and_query(
-            [&endpoint.url.path, &*Cow::from(percent_encode(head.target.as_bytes(), NOT_IN_URI))].concat(),
-        );
+        .path_and_query([&endpoint.url.path, &*target].concat());
     let mut request = http::Request::builder().method(head.method.clone()).uri(uri.build()?).body(())?;
     let headers = request.headers_mut();
     *headers =
         head.headers.to_map_without(|name| matches!(name, b"host" | b"connection" | b"content-length"));
-    if let Some(length) = body.size_hint().exact().filter(|_| head.headers.has("content-length")) {
+    if head.headers.has("content-length")
+        && let Some(length) = body.size_hint().exact()
+    {
         let _ = headers.try_insert(CONTENT_LENGTH, length.into());
     }
     Ok(request)
-}
-
-async fn final_head(
-    response: ResponseFuture,
-    upload: Option<&Upload>,
-) -> Result<http::Response<RecvStream>, ProxyError> {
-    response.await.map_err(|error| upload.and_then(Upload::failure).unwrap_or_else(|| error.into()))
 }

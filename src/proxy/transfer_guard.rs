@@ -1,4 +1,4 @@
-//! A request's permit from the moment it is forwarded until its reply has left, and the log line if that goes wrong.
+//! Holds a request's permit until its response has been sent, stops the transfer on revocation, and logs failures.
 
 use std::future::poll_fn;
 use std::pin::pin;
@@ -10,21 +10,21 @@ use crate::auth::{DenyReason, Permit, TransferKind};
 use crate::response::ErrorRenderer;
 use crate::runtime::{ABANDONED, InFlightGuard};
 
-/// Whoever carries the request must [`end`](Self::end) this. Dropping it says that the client left.
+/// The owner of the transfer must call [`end`](Self::end). Dropping the guard without that logs that the client left.
 #[derive(Clone)]
 pub struct TransferGuard {
     pub(super) proxy: Arc<Proxy>,
     pub permit: Arc<Permit>,
     pub(super) resources: Arc<TransferResources>,
-    /// Known once the reply has begun.
-    pub(super) span: Option<TransferKind>,
-    /// Counts towards how busy its upstream is.
-    pub(super) seat: Option<Arc<()>>,
+    /// Set once the response has begun.
+    pub(super) kind: Option<TransferKind>,
+    /// Counts towards the backend's load, for least-connections balancing.
+    pub(super) backend_load: Option<Arc<()>>,
     pub style: ErrorRenderer,
     has_ended: bool,
 }
 
-/// What a request gives up when the last part of its transfer has ended.
+/// What a request releases when the last part of its transfer has ended.
 pub(super) struct TransferResources {
     pub in_flight: InFlightGuard,
     pub fd_quota: IpFdQuota,
@@ -39,18 +39,19 @@ impl TransferGuard {
         style: ErrorRenderer,
     ) -> Self {
         let resources = Arc::new(TransferResources { in_flight, fd_quota: downstream.fd_quota.clone() });
-        Self { proxy, permit: Arc::new(permit), resources, span: None, seat: None, style, has_ended: false }
+        let permit = Arc::new(permit);
+        Self { proxy, permit, resources, kind: None, backend_load: None, style, has_ended: false }
     }
 
-    /// For the next to carry the request. Dropping this one then says nothing.
+    /// Returns the guard for the next stage of the transfer. Dropping `self` then logs nothing.
     pub(super) fn hand_over(&mut self) -> Self {
         let next = self.clone();
-        self.seat = None;
+        self.backend_load = None;
         self.has_ended = true;
         next
     }
 
-    /// For a part of the transfer whose end another reports.
+    /// A clone for a part of the transfer whose outcome another guard logs.
     pub(super) fn clone_unlogged(&self) -> Self {
         let mut copy = self.clone();
         copy.has_ended = true;
@@ -61,21 +62,22 @@ impl TransferGuard {
         self.proxy.runtime.still_allows(&self.permit, TransferKind::Bounded)
     }
 
-    /// Runs `transfer` for as long as the permit holds. With no passage, it is one of the gate's own replies.
+    /// Runs `transfer` until it ends or the permit is revoked. `guard` is `None` for the gate's own responses.
     pub async fn guard<T>(
         guard: Option<&Self>,
         transfer: impl Future<Output = Result<T, ProxyError>>,
     ) -> Result<T, ProxyError> {
-        let Some(Self { proxy, permit, span, .. }) = guard else { return transfer.await };
+        let Some(Self { proxy, permit, kind, .. }) = guard else { return transfer.await };
         let mut transfer = pin!(transfer);
-        // The permit has just been judged, and most transfers need no waiting.
+        // The permit has just been checked, and most transfers need no waiting.
         if let Poll::Ready(outcome) = poll_fn(|context| Poll::Ready(transfer.as_mut().poll(context))).await {
             return outcome;
         }
+        let revoked = Box::pin(proxy.runtime.wait_revoked(permit, kind.unwrap_or(TransferKind::Bounded)));
         tokio::select! {
-        biased;
-        reason = Box::pin(proxy.runtime.wait_revoked(permit, span.unwrap_or(TransferKind::Bounded))) => Err(ProxyError::Revoked(reason)),
-        outcome = transfer => outcome,
+            biased;
+            reason = revoked => Err(ProxyError::Revoked(reason)),
+            outcome = transfer => outcome,
         }
     }
 
@@ -87,7 +89,7 @@ impl TransferGuard {
             Some(ProxyError::Revoked(_)) => runtime.audit().stream_ended(&self.permit),
             Some(failure @ (ProxyError::Upstream(_) | ProxyError::Truncated(_))) => {
                 runtime.metrics().count_upstream_error();
-                if self.span.is_some() {
+                if self.kind.is_some() {
                     self.resources.in_flight.record_error();
                 }
                 runtime.audit().failed("upstream_failed", &self.permit, client, failure);
@@ -99,12 +101,10 @@ impl TransferGuard {
 
 impl Drop for TransferGuard {
     fn drop(&mut self) {
-        if !self.has_ended {
-            self.end(Some(&if self.span.is_some() {
-                ProxyError::ClosedDuringResponse
-            } else {
-                ProxyError::ClosedBeforeResponse
-            }));
+        match self.kind {
+            _ if self.has_ended => {}
+            Some(_) => self.end(Some(&ProxyError::ClosedDuringResponse)),
+            None => self.end(Some(&ProxyError::ClosedBeforeResponse)),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! A WebSocket: bytes both ways, as they come.
+//! Tunnels a WebSocket by copying bytes in both directions.
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
@@ -18,38 +18,39 @@ use crate::http1::{BODY_READ, Decoder, Encoder, Framing, ReadError, Reader, Send
 /// How long a client has to close its side after the upstream has.
 const HALF_CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// An upstream connection that has switched protocols.
 pub struct Tunnel(pub(super) Box<Connection>);
 
 impl Tunnel {
     pub async fn run(self, reader: Reader, writer: &mut Writer) -> Result<(), ProxyError> {
         // The rest of the connection, its descriptor's permit included, lives on in `self`.
         let (from_upstream, mut to_upstream) = (self.0.reader, self.0.writer);
-        let mut inward = pin!(copy(reader, &mut to_upstream));
-        let mut outward = pin!(copy(from_upstream, writer));
+        let mut to_backend = pin!(copy(reader, &mut to_upstream));
+        let mut to_client = pin!(copy(from_upstream, writer));
         tokio::select! {
-            poured = &mut inward => {
-                if matches!(poured, Err(SendError::Body(_))) {
+            copied = &mut to_backend => {
+                if matches!(copied, Err(SendError::Body(_))) {
                     return Err(ProxyError::ClosedDuringResponse);
                 }
-                outward.await.map_err(ProxyError::of_sending)
+                to_client.await.map_err(ProxyError::of_sending)
             }
-            poured = &mut outward => {
-                poured.map_err(ProxyError::of_sending)?;
-                let _ = timeout(HALF_CLOSE_TIMEOUT, inward).await;
+            copied = &mut to_client => {
+                copied.map_err(ProxyError::of_sending)?;
+                let _ = timeout(HALF_CLOSE_TIMEOUT, to_backend).await;
                 Ok(())
             }
         }
     }
 }
 
-/// However the source ends, what came before is delivered.
+/// Copies until `source` ends. Bytes that came before an error are still delivered.
 async fn copy(source: Reader, sink: &mut Writer) -> Result<(), SendError> {
-    let mut flow = Encoder::raw(Body::new(RawBody(source)));
-    let poured = poll_fn(|context| flow.poll_send(context, sink)).await;
-    if !matches!(poured, Err(SendError::Io(_))) {
+    let mut encoder = Encoder::raw(Body::new(RawBody(source)));
+    let copied = poll_fn(|context| encoder.poll_send(context, sink)).await;
+    if !matches!(copied, Err(SendError::Io(_))) {
         let _ = sink.shutdown().await;
     }
-    poured
+    copied
 }
 
 struct RawBody(Reader);

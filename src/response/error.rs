@@ -1,4 +1,4 @@
-//! Refusals and errors as HTTP replies.
+//! `ApiError`, the gate's error response, and helpers for redirects.
 
 use std::borrow::Cow;
 
@@ -12,7 +12,7 @@ use crate::auth::DenyReason;
 use crate::state::StateError;
 
 const CHALLENGE: &str = r#"Bearer realm="tokengate""#;
-const WRONG_TOKEN_CHALLENGE: &str = r#"Bearer realm="tokengate", error="invalid_token""#;
+const INVALID_TOKEN_CHALLENGE: &str = r#"Bearer realm="tokengate", error="invalid_token""#;
 
 /// Every error that the gate itself answers with.
 #[derive(Debug, Serialize, utoipa::ToSchema)]
@@ -51,7 +51,7 @@ impl ApiError {
         Self::new(403, "forbidden", message)
     }
 
-    /// The right was lost after the service got the request. A 401 or a challenge would have a client repeat it.
+    /// Access was revoked after the service got the request. A 401 or a challenge would make a client repeat it.
     pub fn lapsed(reason: DenyReason) -> Self {
         Self::forbidden(format!(
             "Access ended while the service had this request, and it may have been carried out. {reason}"
@@ -79,12 +79,12 @@ impl ApiError {
         Self { retry_after: Some(seconds), ..Self::new(429, "too_many_requests", message) }
     }
 
-    /// Gives `body` this problem's status and headers.
+    /// Gives `body` this error's status and headers.
     pub fn with_body(&self, body: impl IntoResponse) -> Response {
         let mut response = (self.status, [(CACHE_CONTROL, "no-store")], body).into_response();
         let headers = response.headers_mut();
-        headers
-            .extend(self.challenge.map(|challenge| (WWW_AUTHENTICATE, HeaderValue::from_static(challenge))));
+        let challenge = self.challenge.map(HeaderValue::from_static);
+        headers.extend(challenge.map(|challenge| (WWW_AUTHENTICATE, challenge)));
         headers.extend(self.retry_after.map(|seconds| (RETRY_AFTER, HeaderValue::from(seconds))));
         response
     }
@@ -92,31 +92,24 @@ impl ApiError {
 
 impl From<DenyReason> for ApiError {
     fn from(reason: DenyReason) -> Self {
+        use DenyReason as Reason;
         let message = reason.to_string();
+        let rate_limited =
+            |seconds, message| Self { retry_after: Some(seconds), ..Self::new(429, "rate_limited", message) };
         match reason {
-            DenyReason::BadPath(_) | DenyReason::BadHost => Self::invalid(message),
-            DenyReason::NoCredential | DenyReason::InvalidSession => Self::unauthorized(message),
-            DenyReason::InvalidToken
-            | DenyReason::Expired(_)
-            | DenyReason::NotForUrls(_)
-            | DenyReason::WrongAudience => {
-                Self { challenge: Some(WRONG_TOKEN_CHALLENGE), ..Self::unauthorized(message) }
+            Reason::BadPath(_) | Reason::BadHost => Self::invalid(message),
+            Reason::NoCredential | Reason::InvalidSession => Self::unauthorized(message),
+            Reason::InvalidToken | Reason::Expired(_) | Reason::NotForUrls(_) | Reason::WrongAudience => {
+                Self { challenge: Some(INVALID_TOKEN_CHALLENGE), ..Self::unauthorized(message) }
             }
-            DenyReason::RoleTooLow(_) | DenyReason::OutsidePaths => {
+            Reason::RoleTooLow(_) | Reason::OutsidePaths => {
                 Self { challenge: Some(Self::TOO_WEAK_CHALLENGE), ..Self::forbidden(message) }
             }
-            DenyReason::Other(grounds) => Self::new(403, grounds.code, message),
-            DenyReason::CrossSite
-            | DenyReason::OutsideServices
-            | DenyReason::OutsideTools
-            | DenyReason::OutsideNetworks
-            | DenyReason::NoAddress => Self::forbidden(message),
-            DenyReason::RateLimited(_, seconds) => {
-                Self { retry_after: Some(seconds.into()), ..Self::new(429, "rate_limited", message) }
-            }
-            DenyReason::ConcurrencyLimited(_) => {
-                Self { retry_after: Some(1), ..Self::new(429, "rate_limited", message) }
-            }
+            Reason::OutsideServices | Reason::OutsideTools => Self::forbidden(message),
+            Reason::CrossSite | Reason::OutsideNetworks | Reason::NoAddress => Self::forbidden(message),
+            Reason::Other(custom) => Self::new(403, custom.code, message),
+            Reason::RateLimited(_, seconds) => rate_limited(seconds.into(), message),
+            Reason::ConcurrencyLimited(_) => rate_limited(1, message),
         }
     }
 }
@@ -141,6 +134,6 @@ pub fn see_other(location: &str) -> Response {
     redirect_to(StatusCode::SEE_OTHER, location)
 }
 
-pub fn with_cookie(cookie: Option<HeaderValue>, reply: impl IntoResponse) -> Response {
-    (AppendHeaders(cookie.map(|cookie| (SET_COOKIE, cookie))), reply).into_response()
+pub fn with_cookie(cookie: Option<HeaderValue>, response: impl IntoResponse) -> Response {
+    (AppendHeaders(cookie.map(|cookie| (SET_COOKIE, cookie))), response).into_response()
 }

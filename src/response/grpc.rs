@@ -1,4 +1,4 @@
-//! Refusals as a gRPC client reads them: with HTTP's 200, and the status in headers that end the stream.
+//! Errors in gRPC's trailers-only form: HTTP status 200, with `grpc-status` in headers that end the stream.
 
 use axum::response::{IntoResponse, Response};
 use http::Version;
@@ -17,7 +17,7 @@ pub fn is_grpc(head: &Head) -> bool {
         && !could_be_forward_auth(head)
 }
 
-/// Such a call bears its client's `Content-Type`. If it misses its route, a 200 would still let the request pass.
+/// A forward-auth call carries its client's `Content-Type`. If it missed its route, a 200 would allow the request.
 fn could_be_forward_auth(head: &Head) -> bool {
     const ROUTE: &[u8] = b"/api/auth/verify";
     head.headers.has("x-forwarded-uri")
@@ -40,9 +40,7 @@ impl ApiError {
             502..=504 => 14,
             _ => 13,
         };
-        [
-            ("grpc-status", code.to_string()),
-            ("grpc-message", utf8_percent_encode(&self.message, ESCAPED).to_string()),
-        ]
+        let message = utf8_percent_encode(&self.message, ESCAPED).to_string();
+        [("grpc-status", code.to_string()), ("grpc-message", message)]
     }
 }

@@ -1,4 +1,4 @@
-//! What every way in answers with: refusals and errors as replies, and redirects.
+//! The gate's own error responses and redirects, shared by the proxy, forward auth and the layer.
 
 mod error;
 mod grpc;

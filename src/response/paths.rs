@@ -1,4 +1,4 @@
-//! The paths of the gate's own routes that are named from outside them.
+//! The paths of the built-in routes that other modules refer to.
 
 pub const DASHBOARD: &str = "/auth/";
 pub const ICON: &str = "/auth/icon.svg";

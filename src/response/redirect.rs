@@ -1,4 +1,4 @@
-//! Sending a browser to sign in, and back to where it was going, but never off the site.
+//! Redirects a browser to the sign-in page and back, without allowing an open redirect.
 
 use http::Method;
 use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_encode, utf8_percent_encode};
@@ -11,13 +11,13 @@ use crate::message::{BaseUrl, Headers, host_name, is_host};
 const QUERY_VALUE: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const NOT_IN_URL: &AsciiSet = &CONTROLS.add(b' ');
 
-/// Escaped, it is up to three times as long, and anyone can ask for such a reply.
+/// Caps `next`, which escaping can triple and which anonymous clients control.
 const MAX_NEXT_LEN: usize = 8 * 1024;
 
-/// Where to send a refused request instead of an error, if it is a person who has yet to sign in.
+/// The sign-in URL to redirect a denied request to, if it is a page load by someone who is not signed in.
 ///
-/// `going_to` is the path and query as the browser knows them.
-pub fn sign_in_url(client: &ClientInfo<'_>, denied: &Denied, going_to: &[u8]) -> Option<String> {
+/// `target` is the path and query as the browser knows them.
+pub fn sign_in_url(client: &ClientInfo<'_>, denied: &Denied, target: &[u8]) -> Option<String> {
     let Denied { reason, request, .. } = denied;
     let could_sign_in =
         matches!(reason, DenyReason::NoCredential | DenyReason::InvalidSession | DenyReason::Other(_));
@@ -25,10 +25,10 @@ pub fn sign_in_url(client: &ClientInfo<'_>, denied: &Denied, going_to: &[u8]) ->
         return None;
     }
     let config = client.config;
-    let going_to = if going_to.len() <= MAX_NEXT_LEN { going_to } else { b"/" };
-    let (here, next) = (client.site(), percent_encode(going_to, QUERY_VALUE));
+    let target = if target.len() <= MAX_NEXT_LEN { target } else { b"/" };
+    let (mount, next) = (client.site(), percent_encode(target, QUERY_VALUE));
     let home = |public: &BaseUrl| format!("{}{}", public.origin(), Mount::home(config).link(LOGIN));
-    // Cookies know no ports.
+    // Cookies are not scoped by port.
     let has_home_cookie = |host: &&str| {
         let is_same_name =
             |url: &BaseUrl| host_name(host.as_bytes()) == host_name(url.authority.as_str().as_bytes());
@@ -38,12 +38,12 @@ pub fn sign_in_url(client: &ClientInfo<'_>, denied: &Denied, going_to: &[u8]) ->
     };
     Some(match (&config.server.public_url, client.host().filter(has_home_cookie)) {
         (Some(public), _) if client.is_on_public_url() => {
-            format!("{}{}?next={next}", public.origin(), here.link(LOGIN))
+            format!("{}{}?next={next}", public.origin(), mount.link(LOGIN))
         }
         (Some(public), Some(host)) => {
             format!("{}?next={}{next}", home(public), escape(&format!("{}://{host}", client.scheme())))
         }
-        _ => format!("{}?next={next}", here.link(LOGIN)),
+        _ => format!("{}?next={next}", mount.link(LOGIN)),
     })
 }
 
@@ -52,15 +52,15 @@ pub fn escape(text: &str) -> String {
     utf8_percent_encode(text, QUERY_VALUE).to_string()
 }
 
-/// `next` if it stays on this site, a service's, or within `cookie_domain`; otherwise the front page.
+/// `next` if it stays on the gate's host, on a service's host or within `cookie_domain`; otherwise the front page.
 pub fn safe_next(config: &Config, next: Option<&str>) -> String {
-    match next.filter(|next| stays_on_site(config, next)) {
+    match next.filter(|next| is_safe_redirect(config, next)) {
         Some(next) => utf8_percent_encode(next, NOT_IN_URL).to_string(),
         None => format!("{}/", config.server.base_path()),
     }
 }
 
-fn stays_on_site(config: &Config, next: &str) -> bool {
+fn is_safe_redirect(config: &Config, next: &str) -> bool {
     // Browsers skip tabs and line breaks in a URL, and read a backslash as a slash.
     if next.contains(char::is_control) {
         return false;
@@ -74,7 +74,7 @@ fn stays_on_site(config: &Config, next: &str) -> bool {
     public.is_some_and(|url| url.https == (scheme == "https") && url.has_host(host))
         || config.auth.session.domain_covers(host)
         || (is_host(host.as_bytes())
-            && BaseUrl::parse(&format!("{scheme}://{host}")).is_ok_and(|site| config.has_site(&site, None)))
+            && BaseUrl::parse(&format!("{scheme}://{host}")).is_ok_and(|url| config.has_site(&url, None)))
 }
 
 pub fn is_page_load(request: &AccessRequest, headers: &Headers) -> bool {

@@ -1,4 +1,4 @@
-//! An error in the form that its client can read.
+//! Renders an error in the format that its client expects (native, OpenAI, Ollama or gRPC), with CORS headers.
 
 use axum::Json;
 use axum::response::Response;
@@ -7,44 +7,43 @@ use http::header::{ACCESS_CONTROL_ALLOW_ORIGIN, ACCESS_CONTROL_EXPOSE_HEADERS, W
 use serde_json::{Value, json};
 
 use super::{ApiError, is_navigation};
-use crate::auth::{AccessRequest, ClientInfo, Target};
+use crate::auth::{AccessRequest, ClientInfo, Permit, Target};
 use crate::config::ErrorFormat;
 use crate::message::Headers;
 
+/// How errors are rendered for one request.
 #[derive(Clone, Copy)]
 pub struct ErrorRenderer {
     pub is_grpc: bool,
     format: ErrorFormat,
-    /// Whether a page of any origin may read it. Browsers then refuse to if the request had a cookie.
-    is_for_any_page: bool,
-    /// Whether the gate, and not the service, tells pages what they may send.
+    /// Whether to send `Access-Control-Allow-Origin: *`. Browsers do not honour that if the request had a cookie.
+    allows_any_origin: bool,
+    /// Whether the gate, and not the service, answers CORS preflights.
     answers_preflights: bool,
 }
 
 impl ErrorRenderer {
     pub fn of(request: &AccessRequest, client: &ClientInfo<'_>, is_grpc: bool) -> Self {
         let (config, service) = (client.config, request.service(client.config));
+        let is_under_v1 =
+            || request.path.get(service.path.len()..).is_some_and(|path| path.starts_with(b"/v1/"));
         let format = match service.compat.error_format {
             _ if request.target != Target::Service => ErrorFormat::Native,
-            // There Ollama speaks OpenAI's API, whose clients show only their own form.
-            ErrorFormat::Ollama
-                if request.path.get(service.path.len()..).is_some_and(|path| path.starts_with(b"/v1/")) =>
-            {
-                ErrorFormat::OpenAi
-            }
+            // Under /v1/, Ollama serves OpenAI's API, whose clients show only errors in OpenAI's format.
+            ErrorFormat::Ollama if is_under_v1() => ErrorFormat::OpenAi,
             format => format,
         };
         Self {
             is_grpc,
             format,
             answers_preflights: config.extensions.needs_cors && !config.auth.allow_preflight,
-            is_for_any_page: (config.auth.allow_preflight || config.extensions.needs_cors)
+            allows_any_origin: (config.auth.allow_preflight || config.extensions.needs_cors)
                 && client.headers.has("origin"),
         }
     }
 
-    pub fn body(self, problem: &ApiError) -> Value {
-        let kind = match problem.status.as_u16() {
+    pub fn body(self, error: &ApiError) -> Value {
+        let kind = match error.status.as_u16() {
             401 => "authentication_error",
             403 => "permission_error",
             429 => "rate_limit_error",
@@ -52,58 +51,53 @@ impl ErrorRenderer {
             _ => "invalid_request_error",
         };
         match self.format {
-            ErrorFormat::Native => json!(problem),
+            ErrorFormat::Native => json!(error),
             ErrorFormat::OpenAi => {
-                json!({ "error": { "message": problem.message, "type": kind, "code": problem.error } })
+                json!({ "error": { "message": error.message, "type": kind, "code": error.error } })
             }
-            ErrorFormat::Ollama => json!({ "error": problem.message }),
+            ErrorFormat::Ollama => json!({ "error": error.message }),
         }
     }
 
-    /// A page that has a token of its own may read the service's reply, unless that says who may.
-    pub fn add_cors(self, reply: &mut Headers, permit: &crate::auth::Permit) {
+    /// Lets a page that sent its own token read the service's response, unless the service sets CORS headers itself.
+    pub fn add_cors(self, headers: &mut Headers, permit: &Permit) {
         let has_own_token = || permit.caller().is_some_and(|caller| !caller.is_ambient());
-        if self.is_for_any_page
-            && self.answers_preflights
-            && has_own_token()
-            && !reply.has("access-control-allow-origin")
-        {
-            reply.append("access-control-allow-origin", "*");
-            reply.append("access-control-expose-headers", "*");
+        let handles_cors = self.allows_any_origin && self.answers_preflights;
+        if handles_cors && has_own_token() && !headers.has("access-control-allow-origin") {
+            headers.append("access-control-allow-origin", "*");
+            headers.append("access-control-expose-headers", "*");
         }
     }
 
-    pub fn render(self, problem: &ApiError) -> Response {
+    pub fn render(self, error: &ApiError) -> Response {
         let mut response = match self.format {
-            _ if self.is_grpc => problem.to_grpc(),
-            ErrorFormat::Native => problem.with_body(Json(problem)),
-            _ => problem.with_body(Json(self.body(problem))),
+            _ if self.is_grpc => error.to_grpc(),
+            ErrorFormat::Native => error.with_body(Json(error)),
+            _ => error.with_body(Json(self.body(error))),
         };
-        if self.is_for_any_page {
+        if self.allows_any_origin {
             let headers = response.headers_mut();
             headers.insert(ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
-            headers.insert(
-                ACCESS_CONTROL_EXPOSE_HEADERS,
-                HeaderValue::from_static("WWW-Authenticate, Retry-After"),
-            );
+            let exposed = HeaderValue::from_static("WWW-Authenticate, Retry-After");
+            headers.insert(ACCESS_CONTROL_EXPOSE_HEADERS, exposed);
         }
         response
     }
 }
 
-/// For git and WebDAV, which send a password only when asked. A browser would show a dialog.
+/// Adds a Basic challenge for git and WebDAV, which send a password only when asked. Browsers get none, as they would
+/// show a dialog.
 pub fn offer_basic(response: &mut Response, request: &Headers) {
-    let has_token = request
-        .text("authorization")
-        .is_some_and(|sent| sent.get(..6).is_some_and(|scheme| scheme.eq_ignore_ascii_case("bearer")));
+    let scheme = request.text("authorization").and_then(|sent| sent.get(..6));
+    let has_token = scheme.is_some_and(|scheme| scheme.eq_ignore_ascii_case("bearer"));
     if response.status() == 401 && !has_token && !is_browser(request) {
-        response
-            .headers_mut()
-            .append(WWW_AUTHENTICATE, HeaderValue::from_static(r#"Basic realm="tokengate""#));
+        let challenge = HeaderValue::from_static(r#"Basic realm="tokengate""#);
+        response.headers_mut().append(WWW_AUTHENTICATE, challenge);
     }
 }
 
-/// On plain HTTP, an image's request shows it only by its `User-Agent`. Many programs call themselves Mozilla too.
+/// On plain HTTP, only `User-Agent` identifies a browser's request for an image. Many other programs say Mozilla too,
+/// so this looks for an engine.
 fn is_browser(headers: &Headers) -> bool {
     let agent = String::from_utf8_lossy(headers.get("user-agent").unwrap_or_default());
     let has_engine = ["AppleWebKit/", "Gecko", "Trident/"].iter().any(|engine| agent.contains(engine));

@@ -1,4 +1,4 @@
-//! A client's connection: TLS, if that is on, and then the version of HTTP that it speaks.
+//! Serves one client connection: the TLS handshake, if TLS is on, and then HTTP/1.1 or HTTP/2.
 
 use std::io;
 use std::net::IpAddr;
@@ -26,14 +26,16 @@ type ClientSocket = Join<OwnedReadHalf, ClientWriter>;
 /// What a connection holds for as long as its socket is open.
 pub struct ConnectionGuard {
     pub _descriptor: OwnedSemaphorePermit,
-    /// Its count is the worker's load.
-    pub _seat: Arc<()>,
+    /// The reference count is the worker's load.
+    pub _load: Arc<()>,
     pub draining: watch::Receiver<bool>,
 }
 
 pub async fn serve(
     stream: std::net::TcpStream,
-    (peer, listener, fd_quota): (IpAddr, ListenerId, IpFdQuota),
+    peer: IpAddr,
+    listener: ListenerId,
+    fd_quota: IpFdQuota,
     proxy: Arc<Proxy>,
     guard: ConnectionGuard,
 ) {
@@ -41,42 +43,36 @@ pub async fn serve(
     let (reading, writing) = stream.into_split();
     let writing = ClientWriter::new(writing);
     let tls = proxy.runtime.snapshot().config.server.tls.clone();
-    let session =
-        ConnectionContext { proxy, downstream: Downstream::new(peer, tls.is_some(), listener, fd_quota) };
+    let downstream = Downstream::new(peer, tls.is_some(), listener, fd_quota);
+    let ctx = ConnectionContext { proxy, downstream };
     let halves: (Reader, Writer) = match tls {
         None => (Reader::new(reading), Box::new(writing)),
         // The futures are boxed, so that a plain connection does not pay for their size.
         Some(tls) => {
-            let Some(stream) = Box::pin(tls_accept(tls, join(reading, writing), &session, &guard)).await
-            else {
-                return;
-            };
+            let handshake = Box::pin(tls_accept(tls, join(reading, writing), &ctx, &guard));
+            let Some(mut stream) = handshake.await else { return };
             match stream.get_ref().1.alpn_protocol() {
                 Some(b"h2") => {
-                    return Box::pin(http2::serve(stream, Arc::new(session), &guard.draining)).await;
+                    return Box::pin(http2::serve(stream, Arc::new(ctx), &guard.draining)).await;
                 }
                 Some(b"http/1.1") | None => split(stream),
-                // An authority has seen the proof that it came for.
-                Some(_) => {
-                    return drop(
-                        Box::pin(timeout(HEAD_TIMEOUT, AsyncWriteExt::shutdown(&mut { stream }))).await,
-                    );
-                }
+                // A TLS-ALPN-01 validation ends with the handshake (RFC 8737).
+                Some(_) => return drop(Box::pin(timeout(HEAD_TIMEOUT, stream.shutdown())).await),
             }
         }
     };
-    if let Some(socket) = http1::serve(halves, &session, &guard.draining).await {
-        Box::pin(http2::serve(socket, Arc::new(session), &guard.draining)).await;
+    if let Some(socket) = http1::serve(halves, &ctx, &guard.draining).await {
+        Box::pin(http2::serve(socket, Arc::new(ctx), &guard.draining)).await;
     }
 }
 
 async fn tls_accept(
     tls: Tls,
     stream: ClientSocket,
-    session: &ConnectionContext,
+    ctx: &ConnectionContext,
     guard: &ConnectionGuard,
 ) -> Option<Box<TlsStream<ClientSocket>>> {
-    let runtime = session.runtime();
+    let runtime = ctx.runtime();
     let acceptor = TlsAcceptor::from(match tls {
         Tls::FromFiles(config) => config,
         Tls::Automatic => runtime.extensions().find_map(|extension| extension.tls_config(runtime))?,
@@ -87,7 +83,7 @@ async fn tls_accept(
     };
     // Health checks that only connect would fill the log.
     if let Some(error) = handshake.as_ref().err().filter(|error| error.kind() == io::ErrorKind::InvalidData) {
-        session.log_unreadable(&format_args!("The TLS handshake failed: {error}."));
+        ctx.log_unreadable(&format_args!("The TLS handshake failed: {error}."));
     }
     handshake.ok().map(Box::new)
 }

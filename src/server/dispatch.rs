@@ -1,4 +1,4 @@
-//! What is done with each request of one client's connection, in any version of HTTP.
+//! Runs each request through the pipeline and on to the proxy, for any HTTP version, and writes the access log.
 
 use std::fmt::Display;
 use std::net::IpAddr;
@@ -18,14 +18,15 @@ use crate::proxy::{Downstream, Proxy, ProxyRequest, ProxyResponse};
 use crate::response::ApiError;
 use crate::runtime::{Actor, Runtime, describe_request};
 
+/// What the requests of one client connection share.
 pub struct ConnectionContext {
     pub proxy: Arc<Proxy>,
     pub downstream: Downstream,
 }
 
-/// A request that has been judged. All that needs no waiting is done, so that no future has to hold its head.
+/// A request whose synchronous steps are done, so that no future has to hold its head.
 pub struct PendingRequest<'a> {
-    session: &'a ConnectionContext,
+    ctx: &'a ConnectionContext,
     stage: Stage<'a>,
     started: Instant,
     /// For the access log, if that is on.
@@ -44,7 +45,7 @@ impl ConnectionContext {
         &self.proxy.runtime
     }
 
-    /// For a failure that cannot be put down to a method and a path.
+    /// Logs a failure that has no method and path to go with it.
     pub fn log_unreadable(&self, why: &dyn Display) {
         let address = self.downstream.peer.address;
         self.runtime().audit().record_limited("bad_request", &Actor::new(None, address), || why.to_string());
@@ -66,21 +67,23 @@ impl ConnectionContext {
                 self.dispatch(outcome, request).finish().await
             })),
         };
-        PendingRequest { session: self, stage, started, access }
+        PendingRequest { ctx: self, stage, started, access }
     }
 
-    fn notice_shadowing(&self, reply: &ProxyResponse) {
-        let Some((guard, location)) = reply.guard.as_ref().zip(reply.head.headers.get("location")) else {
+    fn hint_if_shadowed(&self, response: &ProxyResponse) {
+        let Some((guard, location)) = response.guard.as_ref().zip(response.head.headers.get("location"))
+        else {
             return;
         };
         let (path, snapshot) = (as_text(before(location, b"?#")), self.runtime().snapshot());
         if guard.permit.request().service.is_none()
             && self.proxy.pipeline.router.shadows(&snapshot.config, &path)
         {
-            let advice = format!(
-                "the service redirects to {path}, which the gate answers itself; set server.mount to /_gate to move the gate's routes aside"
+            let hint = format!(
+                "the service redirects to {path}, which the gate answers itself; \
+                 set server.mount to /_gate to move the gate's routes aside"
             );
-            self.runtime().audit().hint(&guard.permit, &redact(&advice));
+            self.runtime().audit().hint(&guard.permit, &redact(&hint));
         }
     }
 
@@ -93,10 +96,10 @@ impl ConnectionContext {
                     Err(response) => (*response).into(),
                 }
             }
-            Outcome::ForwardAuthOk(headers) => ProxyResponse::own(
-                ResponseHead { status: StatusCode::OK, reason: None, headers },
-                Body::empty(),
-            ),
+            Outcome::ForwardAuthOk(headers) => {
+                let head = ResponseHead { status: StatusCode::OK, reason: None, headers };
+                ProxyResponse::own(head, Body::empty())
+            }
             Outcome::Respond(response) => response.into(),
         };
         Stage::Ready(Some(response))
@@ -104,29 +107,29 @@ impl ConnectionContext {
 }
 
 impl PendingRequest<'_> {
-    /// The reply, if there is nothing to wait for.
+    /// The response, if there is nothing to wait for.
     #[inline]
     pub fn try_ready(&mut self) -> Option<ProxyResponse> {
-        let Stage::Ready(Some(reply)) = &self.stage else { return None };
-        self.record(reply);
-        if let Stage::Ready(reply) = &mut self.stage { reply.take() } else { None }
+        let Stage::Ready(Some(response)) = &self.stage else { return None };
+        self.record(response);
+        if let Stage::Ready(response) = &mut self.stage { response.take() } else { None }
     }
 
     pub async fn reply(&mut self) -> ProxyResponse {
-        let reply = self.stage.finish().await;
-        self.record(&reply);
-        reply
+        let response = self.stage.finish().await;
+        self.record(&response);
+        response
     }
 
-    fn record(&self, reply: &ProxyResponse) {
-        if reply.head.status.is_redirection() {
-            self.session.notice_shadowing(reply);
+    fn record(&self, response: &ProxyResponse) {
+        if response.head.status.is_redirection() {
+            self.ctx.hint_if_shadowed(response);
         }
         let elapsed = self.started.elapsed();
-        self.session.runtime().metrics().observe(elapsed);
+        self.ctx.runtime().metrics().observe(elapsed);
         if let Some((request, client)) = self.access.as_deref() {
-            let (status, seconds, client) =
-                (reply.head.status.as_u16(), elapsed.as_secs_f64(), client.map(tracing::field::display));
+            let (status, seconds) = (response.head.status.as_u16(), elapsed.as_secs_f64());
+            let client = client.map(tracing::field::display);
             tracing::info!(target: "tokengate::access", request, status, seconds, client);
         }
     }
@@ -135,9 +138,9 @@ impl PendingRequest<'_> {
 impl Stage<'_> {
     async fn finish(&mut self) -> ProxyResponse {
         match self {
-            Self::Ready(reply) => reply.take().unwrap_or_else(|| ApiError::internal().into()),
+            Self::Ready(response) => response.take().unwrap_or_else(|| ApiError::internal().into()),
             Self::Forward(request) => request.run().await,
-            Self::Waiting(reply) => reply.await,
+            Self::Waiting(response) => response.await,
         }
     }
 }

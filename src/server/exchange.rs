@@ -1,4 +1,4 @@
-//! One HTTP/1.1 request, from its head to the end of its reply.
+//! Serves one HTTP/1.1 request from a client, from its head to the end of its response.
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
@@ -15,61 +15,63 @@ use crate::proxy::{AfterResponse, ProxyError, ProxyResponse, TransferGuard};
 
 /// How a connection ends.
 pub enum Close {
-    /// With nothing lost if it is reset.
+    /// At once, as a TCP reset would lose nothing.
     Reset,
     /// Nothing more is expected from the client.
     Graceful,
     /// The client may still be sending.
     Lingering(Reader),
-    /// The same, but it is not waited for.
+    /// The client may still be sending, but is waited for only briefly.
     ShortLinger(Reader),
-    /// It goes on in HTTP/2, which the client knew to be spoken here.
+    /// The connection continues as HTTP/2 with prior knowledge.
     Http2(Reader),
 }
 
-/// Gives the reader back if another request may follow.
+/// Returns the reader if another request may follow.
 pub async fn answer(
     request: ParsedRequest,
     reader: Reader,
     writer: &mut Writer,
-    session: &ConnectionContext,
+    ctx: &ConnectionContext,
 ) -> Result<Reader, Close> {
     let ParsedRequest { head, framing, expects_continue, mut sender } = request;
     let (on_first_read, body_is_wanted) = expects_continue.then(oneshot::channel).unzip();
-    let (mut inbound, body) = ReadState::open_body(reader, framing, on_first_read);
-    let reply = {
-        let mut pending = session.handle(head, body);
+    let (mut read_state, body) = ReadState::open_body(reader, framing, on_first_read);
+    let response = {
+        let mut pending = ctx.handle(head, body);
         match pending.try_ready() {
-            None => await_reply(pin!(pending.reply()), body_is_wanted, &mut inbound, writer).await,
+            None => await_response(pin!(pending.reply()), body_is_wanted, &mut read_state, writer).await,
             ready => ready,
         }
     };
-    let Some(ProxyResponse { head, body, mut guard, after }) = reply else {
-        // It may have closed only its own side, and still be reading an earlier reply.
+    let Some(ProxyResponse { head, body, mut guard, after }) = response else {
+        // The client may have only half-closed, and still be reading an earlier response.
         return Err(Close::Graceful);
     };
 
     let may_send_more = sender.keeps_alive;
     sender.keeps_alive &=
-        !inbound.is_desynced() && !session.runtime().is_draining() && !matches!(after, AfterResponse::Abort);
-    let mut reply = Encoder::reply(&head, body, &mut sender);
+        !read_state.is_desynced() && !ctx.runtime().is_draining() && !matches!(after, AfterResponse::Abort);
+    let mut response = Encoder::reply(&head, body, &mut sender);
     drop(head);
-    let ends_connection =
-        !sender.keeps_alive && matches!((&inbound, &after), (ReadState::Ready(_), AfterResponse::Continue));
-    if let Err(failure) = send(&mut reply, guard.as_ref(), &mut inbound, writer, ends_connection).await {
+    let ends_connection = !sender.keeps_alive
+        && matches!((&read_state, &after), (ReadState::Ready(_), AfterResponse::Continue));
+    if let Err(failure) = send(&mut response, guard.as_ref(), &mut read_state, writer, ends_connection).await
+    {
         match &mut guard {
             Some(guard) => guard.end(Some(&failure)),
-            None => session.log_unreadable(&format_args!("The gate's own reply was abandoned: {failure}.")),
+            None => ctx.log_unreadable(&format_args!("The gate's own response was abandoned: {failure}.")),
         }
-        // What the upstream did send is worth delivering, if its framing shows that more was to come.
-        let shows_cut = matches!(failure, ProxyError::Truncated(_)) && !reply.ends_with_connection();
-        return Err(if shows_cut { Close::Graceful } else { Close::Reset });
+        // What the upstream did send is worth delivering, if the framing shows that it is truncated.
+        let shows_truncation =
+            matches!(failure, ProxyError::Truncated(_)) && !response.ends_with_connection();
+        return Err(if shows_truncation { Close::Graceful } else { Close::Reset });
     }
-    drop(reply);
+    drop(response);
     let tunnel_guard = guard.take_if(|_| matches!(after, AfterResponse::Tunnel(_)));
     guard.into_iter().for_each(|mut guard| guard.end(None));
 
-    match (inbound.returned().await, after) {
+    match (read_state.returned().await, after) {
         (ReadState::Ready(reader), AfterResponse::Tunnel(tunnel)) => {
             let outcome =
                 Box::pin(TransferGuard::guard(tunnel_guard.as_ref(), tunnel.run(reader, writer))).await;
@@ -86,11 +88,11 @@ pub async fn answer(
     }
 }
 
-/// `None` if the client goes first.
-async fn await_reply(
-    mut reply: Pin<&mut impl Future<Output = ProxyResponse>>,
+/// Waits for the response, and sends `100 Continue` if the body is read. `None` if the client disconnects first.
+async fn await_response(
+    mut response: Pin<&mut impl Future<Output = ProxyResponse>>,
     body_is_wanted: Option<oneshot::Receiver<()>>,
-    inbound: &mut ReadState,
+    read_state: &mut ReadState,
     writer: &mut Writer,
 ) -> Option<ProxyResponse> {
     if let Some(body_is_wanted) = body_is_wanted {
@@ -100,37 +102,37 @@ async fn await_reply(
                 writer.write_all(b"HTTP/1.1 100 Continue\r\n\r\n").await.ok()?;
                 writer.flush().await.ok()?;
             }
-            reply = &mut reply => return Some(reply),
-            () = poll_fn(|context| inbound.poll_gone(context)) => return None,
+            response = &mut response => return Some(response),
+            () = poll_fn(|context| read_state.poll_gone(context)) => return None,
         }
     }
     let mut has_waited = false;
-    poll_fn(|context| match reply.as_mut().poll(context) {
-        Poll::Ready(reply) => Poll::Ready(Some(reply)),
-        // A request for the upstream first lets others run, and is back at once.
+    poll_fn(|context| match response.as_mut().poll(context) {
+        Poll::Ready(response) => Poll::Ready(Some(response)),
+        // A proxied request first yields to other tasks and is ready again at once, so skip the disconnect check.
         Poll::Pending if !std::mem::replace(&mut has_waited, true) => {
             context.waker().wake_by_ref();
             Poll::Pending
         }
-        Poll::Pending => inbound.poll_gone(context).map(|()| None),
+        Poll::Pending => read_state.poll_gone(context).map(|()| None),
     })
     .await
 }
 
 async fn send(
-    reply: &mut Encoder,
+    response: &mut Encoder,
     guard: Option<&TransferGuard>,
-    inbound: &mut ReadState,
+    read_state: &mut ReadState,
     writer: &mut Writer,
     ends_connection: bool,
 ) -> Result<(), ProxyError> {
     yield_batch().await;
-    if ends_connection && poll_fn(|context| Poll::Ready(reply.is_buffered(context))).await {
+    if ends_connection && poll_fn(|context| Poll::Ready(response.is_buffered(context))).await {
         ClientWriter::hold_for_shutdown(writer);
     }
-    let sending = poll_fn(|context| match reply.poll_send(context, writer) {
+    let sending = poll_fn(|context| match response.poll_send(context, writer) {
         Poll::Ready(sent) => Poll::Ready(sent.map_err(ProxyError::of_sending)),
-        Poll::Pending => inbound.poll_gone(context).map(|()| Err(ProxyError::ClosedDuringResponse)),
+        Poll::Pending => read_state.poll_gone(context).map(|()| Err(ProxyError::ClosedDuringResponse)),
     });
     TransferGuard::guard(guard, sending).await
 }

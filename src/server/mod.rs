@@ -1,4 +1,4 @@
-//! The process: its listener, worker threads and signals.
+//! The server process: listeners, worker threads, client connections and signals.
 
 mod closing;
 mod connection;

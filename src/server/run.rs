@@ -1,4 +1,4 @@
-//! Listening, until a signal says to stop.
+//! Runs the server: opens the listeners, accepts connections, and drains them on SIGTERM or SIGINT.
 
 use std::future::poll_fn;
 use std::io;
@@ -20,11 +20,14 @@ use crate::config::{Config, ListenerId};
 use crate::pipeline::Pipeline;
 use crate::runtime::Runtime;
 
-type BoundListener = (Listener, ListenerId);
+struct BoundListener {
+    socket: Listener,
+    id: ListenerId,
+}
 
 #[derive(Debug, thiserror::Error)]
 pub enum ServeError {
-    #[error("cannot listen on {0}: {1}; {remedy}, or choose another address with {2}", remedy = remedy_for(.1))]
+    #[error("cannot listen on {0}: {1}; {fix}, or choose another address with {2}", fix = fix_for(.1))]
     Listen(SocketAddr, io::Error, String),
     #[error("cannot use the control socket {0}: {1}")]
     ControlSocket(String, io::Error),
@@ -32,12 +35,11 @@ pub enum ServeError {
     Start(#[from] io::Error),
 }
 
-fn remedy_for(error: &io::Error) -> &'static str {
-    match error.kind() {
-        io::ErrorKind::PermissionDenied => {
-            "allow low ports with `sudo setcap cap_net_bind_service=+ep` on this program"
-        }
-        _ => "stop what is there",
+fn fix_for(error: &io::Error) -> &'static str {
+    if error.kind() == io::ErrorKind::PermissionDenied {
+        "allow low ports with `sudo setcap cap_net_bind_service=+ep` on this program"
+    } else {
+        "stop what is there"
     }
 }
 
@@ -79,7 +81,7 @@ async fn serve(
     };
     let _control = control_socket.map(start_control).transpose()?;
     let mut workers = Workers::start(pipeline, listeners.len())?;
-    on_ready(&announce(runtime, listeners[0].0.address()?));
+    on_ready(&announce(runtime, listeners[0].socket.address()?));
     runtime.extensions().try_for_each(|extension| extension.on_listen(runtime))?;
     // This fails outside systemd, where there is nobody to notify.
     let _ = sd_notify::notify(&[NotifyState::Ready]);
@@ -104,19 +106,17 @@ async fn serve(
     Ok(())
 }
 
-/// The gate's own comes first.
+/// The main listener comes first.
 fn listen_on_all(config: &Config) -> Result<Vec<BoundListener>, ServeError> {
     let own = config.services.listeners().map(|address| (address, ListenerId::Service(address)));
-    let open = |(address, listener): (SocketAddr, ListenerId)| {
-        let failed = |error: io::Error| {
+    let open = |(address, id)| match Listener::open(address) {
+        Ok(socket) => Ok(BoundListener { socket, id }),
+        Err(error) => {
             let service = config.services.iter().find(|service| service.listen == Some(address));
-            ServeError::Listen(
-                address,
-                error,
-                service.map_or("--listen".into(), |service| format!("services.{}.listen", service.name)),
-            )
-        };
-        Ok((Listener::open(address).map_err(failed)?, listener))
+            let key =
+                service.map_or("--listen".into(), |service| format!("services.{}.listen", service.name));
+            Err(ServeError::Listen(address, error, key))
+        }
     };
     std::iter::once((config.server.listen, ListenerId::Main)).chain(own).map(open).collect()
 }
@@ -125,14 +125,12 @@ fn announce(runtime: &Runtime, address: SocketAddr) -> String {
     let snapshot = runtime.snapshot();
     let config = &snapshot.config;
     let url = format!("{}://{address}", if config.server.tls.is_some() { "https" } else { "http" });
-    match (&config.services.default.upstream, config.services.named.len()) {
-        (upstream, _) if !upstream.endpoints.is_empty() => {
-            tracing::info!("listening on {url} in front of {upstream}")
-        }
-        (_, 0) => tracing::info!("listening on {url} with no upstream"),
-        (_, count) => {
-            tracing::info!("listening on {url} for {count} service{}", if count == 1 { "" } else { "s" })
-        }
+    let upstream = &config.services.default.upstream;
+    match config.services.named.len() {
+        _ if !upstream.endpoints.is_empty() => tracing::info!("listening on {url} in front of {upstream}"),
+        0 => tracing::info!("listening on {url} with no upstream"),
+        1 => tracing::info!("listening on {url} for 1 service"),
+        count => tracing::info!("listening on {url} for {count} services"),
     }
     for (service, address) in config.services.iter().filter_map(|service| Some((service, service.listen?))) {
         tracing::info!("also on {address} for {}", service.name);
@@ -142,22 +140,20 @@ fn announce(runtime: &Runtime, address: SocketAddr) -> String {
 
 /// Never completes. Each connection holds a receiver of `draining` until it is closed.
 async fn accept(listeners: &[BoundListener], workers: &mut Workers, draining: &watch::Sender<bool>) {
-    // They take turns, so that a flood at one does not shut out the others.
+    // Round-robin, so that a flood at one listener does not starve the others.
     let mut last = 0;
     loop {
         let next = poll_fn(|context| {
             for _ in listeners {
                 last = (last + 1) % listeners.len();
-                if let Poll::Ready(accepted) = listeners[last].0.poll_accept(context) {
+                if let Poll::Ready(accepted) = listeners[last].socket.poll_accept(context) {
                     return Poll::Ready(accepted);
                 }
             }
             Poll::Pending
         });
         match next.await {
-            Ok((stream, peer)) => {
-                workers.serve(stream, (peer.ip().to_canonical(), listeners[last].1), draining.subscribe())
-            }
+            Ok((stream, peer)) => workers.serve(stream, peer.ip(), listeners[last].id, draining.subscribe()),
             Err(error) => {
                 workers.log_overload(None, &format!("cannot accept a connection: {error}"));
                 tokio::time::sleep(PAUSE_AFTER_ACCEPT_ERROR).await;
@@ -166,17 +162,17 @@ async fn accept(listeners: &[BoundListener], workers: &mut Workers, draining: &w
     }
 }
 
-/// While earlier requests finish, newcomers still get one answer each, so a load balancer sees `readyz` fail.
+/// While earlier requests finish, each new connection still gets one response, so a load balancer sees `readyz` fail.
 async fn drain(listeners: Vec<BoundListener>, workers: &mut Workers, draining: &watch::Sender<bool>) {
     draining.send_replace(true);
-    let (newcomers, _) = watch::channel(true);
+    let (late_connections, _) = watch::channel(true);
     tokio::select! {
         biased;
-        () = accept(&listeners, workers, &newcomers) => {}
+        () = accept(&listeners, workers, &late_connections) => {}
         () = draining.closed() => {}
     }
     drop(listeners);
-    newcomers.closed().await;
+    late_connections.closed().await;
 }
 
 fn stop_signals() -> io::Result<mpsc::UnboundedReceiver<i32>> {

@@ -1,4 +1,4 @@
-//! One thread for each core, each with its own runtime and upstream pool. A connection stays on one of them.
+//! Worker threads, one per core, each with its own tokio runtime and upstream pool. A connection stays on one worker.
 
 use std::io::{self, Read, Write};
 use std::net::{IpAddr, TcpStream};
@@ -20,7 +20,7 @@ const MAX_WORKERS: usize = 16;
 const MAX_BLOCKING_THREADS: usize = 16;
 const MAX_DESCRIPTORS: u64 = 1 << 20;
 
-/// With tokio's 61, a busy thread asks the kernel for events in the middle of each batch of requests.
+/// With tokio's default of 61, a busy thread polls the kernel for events in the middle of each batch of requests.
 const TASKS_BETWEEN_POLLS: u32 = 512;
 
 /// Kept back so that reloading and revoking still work when every connection is taken.
@@ -40,8 +40,8 @@ pub struct Workers {
 struct Worker {
     handle: Handle,
     proxy: Arc<Proxy>,
-    /// Each of its connections holds a clone.
-    seats: Arc<()>,
+    /// Each of the worker's connections holds a clone.
+    load: Arc<()>,
 }
 
 pub fn executor() -> io::Result<tokio::runtime::Runtime> {
@@ -56,16 +56,15 @@ impl Workers {
     /// The calling runtime is the first worker.
     pub fn start(pipeline: &Arc<Pipeline>, listeners: usize) -> io::Result<Self> {
         let count = thread::available_parallelism().map_or(1, usize::from).min(MAX_WORKERS);
-        let budget = raise_descriptor_limit()
-            .saturating_sub(RESERVED_DESCRIPTORS + listeners - 1 + count * DESCRIPTORS_PER_WORKER)
-            .max(2);
+        let reserved = RESERVED_DESCRIPTORS + listeners - 1 + count * DESCRIPTORS_PER_WORKER;
+        let budget = raise_descriptor_limit().saturating_sub(reserved).max(2);
         let descriptors = Arc::new(Semaphore::new(budget));
         let mut workers = Vec::new();
         for index in 0..count {
             let handle = if index == 0 { Handle::current() } else { spawn_thread()? };
             let proxy = Arc::new(Proxy::new(pipeline.clone(), descriptors.clone()));
             handle.spawn(proxy.clone().close_idle_connections());
-            workers.push(Worker { handle, proxy, seats: Arc::default() });
+            workers.push(Worker { handle, proxy, load: Arc::default() });
         }
         Ok(Self {
             runtime: pipeline.runtime.clone(),
@@ -80,21 +79,25 @@ impl Workers {
     pub fn serve(
         &mut self,
         stream: TcpStream,
-        (peer, listener): (IpAddr, ListenerId),
+        peer: IpAddr,
+        id: ListenerId,
         draining: watch::Receiver<bool>,
     ) {
+        let peer = peer.to_canonical();
         let (free, fd_quota) = (self.descriptors.available_permits(), self.fd_quotas.of(peer));
         let has_room = free > self.kept_for_upstream && fd_quota.may_connect(free);
-        let Some(descriptor) = self.descriptors.clone().try_acquire_owned().ok().filter(|_| has_room) else {
+        let descriptor = if has_room { self.descriptors.clone().try_acquire_owned().ok() } else { None };
+        let Some(descriptor) = descriptor else {
             return self.reject_overloaded(stream, peer);
         };
-        // Taking turns alone would give one worker all the long connections, if long and short ones alternate.
-        let in_turn = (1..=self.workers.len()).map(|step| (self.last_chosen + step) % self.workers.len());
+        // Least connections. Round-robin alone would give one worker all the long connections, if long and short ones
+        // alternate.
+        let round_robin = (1..=self.workers.len()).map(|step| (self.last_chosen + step) % self.workers.len());
         self.last_chosen =
-            in_turn.min_by_key(|&index| Arc::strong_count(&self.workers[index].seats)).unwrap_or(0);
-        let Worker { handle, proxy, seats } = &self.workers[self.last_chosen];
-        let guard = ConnectionGuard { _descriptor: descriptor, _seat: seats.clone(), draining };
-        handle.spawn(connection::serve(stream, (peer, listener, fd_quota), proxy.clone(), guard));
+            round_robin.min_by_key(|&index| Arc::strong_count(&self.workers[index].load)).unwrap_or(0);
+        let Worker { handle, proxy, load } = &self.workers[self.last_chosen];
+        let guard = ConnectionGuard { _descriptor: descriptor, _load: load.clone(), draining };
+        handle.spawn(connection::serve(stream, peer, id, fd_quota, proxy.clone(), guard));
     }
 
     pub fn log_overload(&self, peer: Option<IpAddr>, what: &str) {
@@ -102,19 +105,18 @@ impl Workers {
     }
 
     fn reject_overloaded(&self, mut stream: TcpStream, peer: IpAddr) {
-        self.log_overload(
-            Some(peer),
-            "at the limit of open connections, in all or for this address; raise the descriptor limit",
-        );
+        let message =
+            "at the limit of open connections, in all or for this address; raise the descriptor limit";
+        self.log_overload(Some(peer), message);
         if self.runtime.snapshot().config.server.tls.is_none() {
-            // The socket does not block, and a client that cannot take this is dropped all the same.
-            // Reading first keeps the close from turning into a reset that would discard the reply.
+            // The socket is non-blocking, and a client that cannot take the response is dropped all the same. Reading
+            // first keeps the close from turning into a reset that would discard the response.
             let _ = stream.read(&mut [0; 4096]);
-            let problem = ApiError::overloaded();
-            let body = serde_json::json!(problem).to_string();
+            let error = ApiError::overloaded();
+            let body = serde_json::json!(error).to_string();
             let head = "content-type: application/json\r\nconnection: close\r\ncontent-length";
-            let reply = format!("HTTP/1.1 {}\r\n{head}: {}\r\n\r\n{body}", problem.status, body.len());
-            let _ = stream.write_all(reply.as_bytes());
+            let response = format!("HTTP/1.1 {}\r\n{head}: {}\r\n\r\n{body}", error.status, body.len());
+            let _ = stream.write_all(response.as_bytes());
         }
     }
 }

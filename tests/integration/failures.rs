@@ -82,19 +82,19 @@ fn a_request_that_fails_or_is_abandoned_is_logged_with_its_path_and_the_reason()
 
     let _client = gate.get("/cut").by("a").open();
     upstream.accept().write(half);
-    gate.expect_log("GET /cut: its reply was cut short: the connection closed");
+    gate.expect_log("GET /cut: the upstream response was truncated: the connection closed");
 
     let client = gate.get("/hung?secret").by("a").open();
     let _server = upstream.accept();
     drop(client);
-    gate.expect_log("client=127.0.0.1 what=\"GET /hung: the client left before the reply began");
+    gate.expect_log("client=127.0.0.1 what=\"GET /hung: the client left before the response began");
 
     let mut client = gate.get("/long").by("a").open();
     let mut server = upstream.accept();
     server.write(half);
     client.head().unwrap();
     drop(client);
-    gate.expect_log("GET /long: the client left before the reply ended");
+    gate.expect_log("GET /long: the client left before the response ended");
 
     let client = gate.post("/upload").by("a").header("Content-Length", "9").open();
     let _server = upstream.accept();

@@ -208,8 +208,8 @@ def test_a_stream_that_fails_or_is_cancelled_is_logged(lab):
     client.wait(stream, lambda response: response.body)
     client.h2.reset_stream(stream, 8)
     client.flush()
-    gate.expect_log("GET /cut: its reply was cut short")
-    gate.expect_log("GET /cancelled: the client left before the reply ended")
+    gate.expect_log("GET /cut: the upstream response was truncated")
+    gate.expect_log("GET /cancelled: the client left before the response ended")
 
 
 def test_h2load_gets_every_response(lab):

@@ -40,7 +40,7 @@ def a_download_is_never_read(plain, _):
     with connect(plain) as client:
         client.sendall(b"GET /bytes/50000001 HTTP/1.1\r\nHost: x\r\n\r\n")
         assert is_reset(client)
-    eventually(lambda: "GET /bytes/50000001: the client took no more of the reply for 60 s" in plain.log())
+    eventually(lambda: "GET /bytes/50000001: the client took no more of the response for 60 s" in plain.log())
 
 
 def an_upload_stops(plain, _):
