@@ -16,6 +16,8 @@ mod request;
 mod requirement;
 mod routing;
 mod snapshot;
+#[cfg(test)]
+mod tests;
 
 pub use self::authenticate::{authenticate_cookie, keeps_authorization, token_headers};
 pub use self::authenticator::{Authenticator, RequestContext};

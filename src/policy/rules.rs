@@ -335,3 +335,80 @@ impl Rules {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn rule(path: &str, methods: &[&'static str], access: &str) -> Rule {
+        Rule {
+            path: PathPrefix::parse(path).unwrap(),
+            ends_with: None,
+            methods: (!methods.is_empty()).then(|| Methods(methods.to_vec())),
+            access: Access::parse(access).unwrap(),
+            is_from_preset: false,
+        }
+    }
+
+    #[test]
+    fn the_most_specific_rule_decides_and_the_strictest_variant_counts() {
+        const PUBLIC: Requirement = Requirement::Public;
+        const READ: Requirement = Requirement::READ;
+        const WRITE: Requirement = Requirement::Role(Role::Write);
+        const ADMIN: Requirement = Requirement::ADMIN;
+        let preset = |path, access| Rule { is_from_preset: true, ..rule(path, &[], access) };
+        let mut rules = Rules(vec![
+            rule("/site", &[], "public"),
+            rule("/site/account", &[], "authenticated"),
+            rule("/site", &["DELETE"], "admin"),
+            rule("/feed", &["GET"], "public"),
+            rule("/query", &["POST"], "read"),
+            rule("/files/secret", &[], "admin"),
+            Rule { ends_with: PathPrefix::parse("/settings").ok(), ..rule("/repos", &[], "admin") },
+            preset("/query", "admin"),
+            preset("/site/debug", "admin"),
+            preset("/files/secret/health", "public"),
+        ]);
+        let table = [
+            ("GET", "/other", READ),
+            ("POST", "/other", WRITE),
+            ("get", "/other", WRITE),
+            ("POST", "/site/page", PUBLIC),
+            ("GET", "/sitemap", READ),
+            // The deeper path wins, and then the named method.
+            ("GET", "/site/account", READ),
+            ("DELETE", "/site/account", WRITE),
+            ("DELETE", "/site/page", ADMIN),
+            ("POST", "/query", READ),
+            // GET covers HEAD, but does not open a WebSocket.
+            ("HEAD", "/feed", PUBLIC),
+            ("WEBSOCKET", "/feed", WRITE),
+            ("PUT", "/feed", WRITE),
+            // Another spelling reaches a strict rule, but never a lax one.
+            ("GET", "/files/SECRET", ADMIN),
+            ("GET", "/files//%73ecret;x", ADMIN),
+            ("GET", "/SITE", READ),
+            ("GET", "/%73ite", READ),
+            ("GET", "/repos/a/settings/", ADMIN),
+            ("GET", "/repos/a/settings/b", READ),
+            // A copy includes the paths below it.
+            ("COPY", "/files", ADMIN),
+            ("COPY", "/files/open", WRITE),
+            ("COPY", "/repos/a", ADMIN),
+            // A preset's rule must be both deeper and stricter.
+            ("GET", "/site/debug", ADMIN),
+            ("GET", "/files/secret/health", ADMIN),
+        ];
+        for order in ["as listed", "reversed"] {
+            for (method, path, expected) in table {
+                let action = match method {
+                    WEBSOCKET => Action { websocket: true, ..Action::default() },
+                    method => Action { method: method.parse().unwrap(), ..Action::default() },
+                };
+                let found = rules.match_rule(&action, &PathVariants::of(path.as_bytes()).unwrap());
+                assert_eq!(found.requirement, expected, "{method} {path}, rules {order}");
+            }
+            rules.0.reverse();
+        }
+    }
+}
