@@ -4,7 +4,7 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use crate::auth::Authenticator;
-use crate::config::{Config, ConfigError, ConfigLoader, Field, Section, SectionResult, Sections};
+use crate::config::{ConfigError, ConfigLoader, Sections};
 use crate::handlers;
 use crate::pipeline::{BodyFilter, Filter, Pipeline};
 use crate::runtime::{Lifecycle, Runtime};
@@ -35,10 +35,6 @@ pub struct ExtensionCommand {
 }
 
 impl Registry {
-    pub fn add_section(&mut self, key: &'static str, read: fn(Field<'_>, &Config) -> SectionResult) {
-        self.sections.global.push(Section { key, read });
-    }
-
     /// Takes the routes and login methods, and adds the core's.
     pub fn take_router(&mut self) -> Router {
         Router::new(

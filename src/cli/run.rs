@@ -7,7 +7,8 @@ use clap::{CommandFactory, FromArgMatches};
 
 use super::args::{Arguments, AuthCommand, Command, StateCommand};
 use super::console::print_bytes;
-use super::{CliError, CliResult, client, exit_code, inspect, serve, state, tokens};
+use super::{CliError, CliResult, client, exit_code, inspect, print, serve, state, tokens};
+use crate::config::Config;
 use crate::registry::Registry;
 
 /// Runs the command that the process's arguments name.
@@ -45,7 +46,7 @@ fn run(command: Command, registry: Registry) -> CliResult {
         Command::Serve(options) => serve::serve(registry, &options),
         Command::Check(sources) => inspect::check(sections, &sources),
         Command::Preset { name } => inspect::preset(name.as_deref()),
-        Command::Schema => print_bytes(include_bytes!("../../config/schema.json")),
+        Command::Schema => print(format!("{:#}", Config::schema(sections))),
         Command::State(StateCommand::Export { file, sources }) => {
             state::export(sections, &sources, file.as_deref())
         }

@@ -1,54 +1,55 @@
 //! The `auth` section, apart from its tokens.
 
-use super::{Field, Result, Sections};
+use super::key::{self, section};
+use super::rules::rules_key;
+use super::tokens::token_list_key;
+use super::{Field, Result};
 use crate::credential::CookieSecrets;
+use crate::policy::Rule;
 
-pub struct AuthConfig {
-    pub required: bool,
-    pub watch: bool,
-    pub allow_preflight: bool,
-    pub session: SessionConfig,
-}
-
-impl AuthConfig {
-    pub fn read(section: Field<'_>, sections: &Sections) -> Result<Self> {
-        let keys = "admin_tokens required watch rules allow_preflight session";
-        let section =
-            section.section(&sections.keys_in("auth").fold(keys.to_owned(), |keys, key| keys + " " + key))?;
-        Ok(Self {
-            required: section.get("required").flag(false)?,
-            watch: section.get("watch").flag(true)?,
-            allow_preflight: section.get("allow_preflight").flag(false)?,
-            session: SessionConfig::read(section.get("session"))?,
-        })
+section! {
+    pub struct AuthConfig {
+        /// The tokens. Make one with `tokengate auth add-token`.
+        _tokens as "admin_tokens": () = token_list_key(),
+        /// With no credential, lock the gate instead of opening it.
+        required: bool = key::flag().or(false),
+        /// Reload when this file, or one that it names, changes.
+        watch: bool = key::flag().or(true),
+        /// The rules of `upstream`: what each path needs. The longest path wins.
+        rules: Option<Vec<Rule>> = rules_key(),
+        /// Let CORS preflights through without a credential.
+        allow_preflight: bool = key::flag().or(false),
+        session: SessionConfig = key::object_or_defaults(SessionConfig::keys().and_then(SessionConfig::check)),
     }
 }
 
-pub struct SessionConfig {
-    pub max_age: u64,
-    pub secrets: CookieSecrets,
-    pub cookie_name: String,
-    pub cookie_domain: Option<String>,
-    /// The attribute's value, as it is sent.
-    pub same_site: &'static str,
+section! {
+    /// The sign-in cookie.
+    pub struct SessionConfig {
+        /// How long an unused cookie lives.
+        max_age: u64 = key::duration().or("30d"),
+        /// A file with cookie secrets, one on each line. The first seals new cookies.
+        secrets as "secret_file": CookieSecrets = key::file(CookieSecrets::parse).or_default(),
+        /// Give gates on one host different names.
+        cookie_name: String = key::text(parse_cookie_name).or("tokengate_session"),
+        /// Share the sign-in with this domain and all below it.
+        cookie_domain: Option<String> = key::text(parse_domain),
+        /// The cookie's SameSite attribute. none needs HTTPS.
+        same_site: &'static str = key::choice(
+            [("lax", "Lax"), ("strict", "Strict"), ("none", "None")],
+            "not a SameSite value; use lax, strict or none",
+        ).or("lax"),
+    }
 }
 
 impl SessionConfig {
-    fn read(section: Field<'_>) -> Result<Self> {
-        let section = section.section("max_age secret_file cookie_name cookie_domain same_site")?;
-        let cookie_name = section.get("cookie_name").parse(parse_cookie_name)?;
-        let session = Self {
-            max_age: section.get("max_age").duration(30 * 86_400)?,
-            secrets: section.get("secret_file").file(CookieSecrets::parse)?.unwrap_or_default(),
-            cookie_name: cookie_name.unwrap_or("tokengate_session").to_owned(),
-            cookie_domain: section.get("cookie_domain").parse(parse_domain)?,
-            same_site: section.get("same_site").parse(parse_same_site)?.unwrap_or("Lax"),
-        };
-        if session.cookie_name.starts_with("__Host-") && session.cookie_domain.is_some() {
-            let problem = "browsers drop a __Host- cookie with a domain; remove one";
-            return Err(section.get("cookie_domain").error(problem));
+    fn check(self, section: &Field<'_>) -> Result<Self> {
+        if self.cookie_name.starts_with("__Host-") && self.cookie_domain.is_some() {
+            return Err(section
+                .get("cookie_domain")
+                .error("browsers drop a __Host- cookie with a domain; remove one"));
         }
-        Ok(session)
+        Ok(self)
     }
 
     /// Whether browsers send the cookie to `host` (which may have a port) because of `cookie_domain`.
@@ -62,10 +63,10 @@ impl SessionConfig {
     }
 }
 
-fn parse_cookie_name(text: &str) -> Result<&str, &'static str> {
+fn parse_cookie_name(text: &str) -> Result<String, &'static str> {
     let valid =
         !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
-    valid.then_some(text).ok_or("not a cookie name; use letters, digits, -, _ and .")
+    valid.then(|| text.to_owned()).ok_or("not a cookie name; use letters, digits, -, _ and .")
 }
 
 fn parse_domain(text: &str) -> Result<String, &'static str> {
@@ -75,9 +76,4 @@ fn parse_domain(text: &str) -> Result<String, &'static str> {
     };
     let valid = domain.split('.').all(is_label);
     valid.then_some(domain).ok_or("not a domain; write it like example.com, without scheme or port")
-}
-
-fn parse_same_site(text: &str) -> Result<&'static str, &'static str> {
-    let known = ["Lax", "Strict", "None"].into_iter().find(|value| value.eq_ignore_ascii_case(text.trim()));
-    known.ok_or("not a SameSite value; use lax, strict or none")
 }

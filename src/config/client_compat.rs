@@ -1,37 +1,34 @@
 //! What a service's clients expect of the gate: where they put their token, and how they read an error.
 
+use super::Result;
+use super::key::{self, section};
 use http::HeaderName;
-
-use super::{Field, Result};
 
 /// The header that holds a token for every service.
 pub const API_KEY: &str = "x-api-key";
 
-pub struct ClientCompat {
-    /// In lower case.
-    pub token_headers: Vec<String>,
-    pub error_format: ErrorFormat,
+section! {
+    /// What a service's clients expect of the gate.
+    #[derive(Clone)]
+    pub struct ClientCompat {
+        /// More headers that may hold the token, such as api-key.
+        token_headers: Vec<String> = key::list(key::text(parse_header)).or_default(),
+        /// The form of the gate's errors, for the service's SDKs.
+        error_format: ErrorFormat = key::choice(
+            [("tokengate", ErrorFormat::Native), ("openai", ErrorFormat::OpenAi), ("ollama", ErrorFormat::Ollama)],
+            "not a format; use openai, ollama or tokengate",
+        ).or("tokengate"),
+    }
 }
 
-#[derive(Clone, Copy, Default, PartialEq)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum ErrorFormat {
-    #[default]
     Native,
     OpenAi,
     Ollama,
 }
 
-impl ClientCompat {
-    pub const KEYS: &str = "token_headers error_format";
-
-    pub fn read(section: &Field<'_>) -> Result<Self> {
-        Ok(Self {
-            token_headers: section.get("token_headers").list(parse_header)?.unwrap_or_default(),
-            error_format: section.get("error_format").parse(parse_format)?.unwrap_or_default(),
-        })
-    }
-}
-
+/// Returns the name in lower case.
 pub fn parse_header(text: &str) -> Result<String, &'static str> {
     const TAKEN: &str = "accept authorization connection cookie destination expect forwarded host origin referer te trailer transfer-encoding upgrade user-agent";
     const TAKEN_FAMILIES: &str = "accept- content- sec- x-auth-request- x-forwarded- x-original-";
@@ -46,14 +43,5 @@ pub fn parse_header(text: &str) -> Result<String, &'static str> {
         Err("that header has a meaning of its own, and a Bearer or Basic always works; remove it")
     } else {
         Ok(name)
-    }
-}
-
-fn parse_format(text: &str) -> Result<ErrorFormat, &'static str> {
-    match text.trim().to_ascii_lowercase().as_str() {
-        "tokengate" => Ok(ErrorFormat::Native),
-        "openai" => Ok(ErrorFormat::OpenAi),
-        "ollama" => Ok(ErrorFormat::Ollama),
-        _ => Err("not a format; use openai, ollama or tokengate"),
     }
 }

@@ -9,7 +9,7 @@ use super::jsonc::{Json, Node};
 use super::layers::{Document, Layers};
 use super::tokens::Tokens;
 use super::watched_files::WatchedFiles;
-use super::{ConfigError, Result};
+use super::{ConfigError, Result, Sections};
 use crate::credential::TokenId;
 use crate::policy::{TokenEntry, TokenSet};
 use crate::util::files::{self, Mode};
@@ -136,8 +136,9 @@ fn lock(path: &Path) -> std::io::Result<(PathBuf, File)> {
 }
 
 fn tokens_in(path: &Path, text: &str) -> Result<TokenSet> {
-    let (document, inputs) = (Document::parse(path, text)?, WatchedFiles::default());
-    Ok(Tokens::read(&Layers::merge(Some(&document), &[], &inputs)?, &[], &mut Vec::new())?.set)
+    let (document, sections, inputs) =
+        (Document::parse(path, text)?, Sections::default(), WatchedFiles::default());
+    Ok(Tokens::read(&Layers::merge(Some(&document), &[], &sections, &inputs)?, &[], &mut Vec::new())?.set)
 }
 
 impl Encoding {

@@ -1,11 +1,12 @@
 //! How extensions add sections to the config.
 
-use super::Result;
-use std::any::Any;
 use std::sync::Arc;
 
-use super::{Config, Field, Services};
+use serde_json::Value;
+
+use super::{Config, Field, Result, Services};
 use crate::policy::BodyPolicy;
+use std::any::Any;
 
 /// The sections that extensions have registered.
 #[derive(Clone, Default)]
@@ -22,6 +23,8 @@ pub type SectionResult = Result<Option<Arc<dyn ExtensionConfig>>>;
 pub struct Section {
     /// Such as `auth.oidc`.
     pub key: &'static str,
+    /// Null for a section that this build does not document.
+    pub schema: fn() -> Value,
     /// Also gets the core's sections, which have been read by then.
     pub read: fn(Field<'_>, &Config) -> SectionResult,
 }
@@ -30,8 +33,18 @@ pub struct Section {
 #[derive(Clone, Copy)]
 pub struct BodyPolicySection {
     pub key: &'static str,
-    /// Also gets the prefixes that rules' paths may have in a request, and the prefixes that only the client or the upstream sees.
-    pub read: fn(Field<'_>, &[&str], &[&str]) -> Result<Option<Box<dyn BodyPolicy>>>,
+    pub schema: fn() -> Value,
+    pub read: fn(Field<'_>, &ServicePrefixes<'_>) -> BodyPolicyResult,
+}
+
+pub type BodyPolicyResult = Result<Option<Box<dyn BodyPolicy>>>;
+
+/// What may stand in front of one of a service's paths.
+pub struct ServicePrefixes<'a> {
+    /// The paths that the service's root may have in a request, as its rules see it.
+    pub roots: &'a [&'a str],
+    /// Prefixes that the client or the upstream sees, and the rules do not.
+    pub hidden: Vec<&'a str>,
 }
 
 /// Whom an extension lets in without a token.
@@ -77,15 +90,18 @@ pub struct ExtensionConfigs {
 }
 
 impl Sections {
-    /// The keys that extensions add to the section `parent`.
+    /// The keys that extensions add to the object at `parent`.
     pub(super) fn keys_in(&self, parent: &str) -> impl Iterator<Item = &'static str> {
-        self.global.iter().filter_map(move |section| section.key.strip_prefix(parent)?.strip_prefix('.'))
+        let is_service =
+            parent == "upstream" || parent.strip_prefix("services.").is_some_and(|name| !name.contains('.'));
+        let global =
+            self.global.iter().filter_map(move |section| section.key.strip_prefix(parent)?.strip_prefix('.'));
+        global.chain(self.body_policy.filter(|_| is_service).map(|section| section.key))
     }
 
     pub(super) fn read_into(&self, root: &Field<'_>, config: &mut Config) -> Result<()> {
         for section in &self.global {
-            let field = section.key.split('.').fold(root.clone(), |parent, name| parent.get(name));
-            let Some(settings) = (section.read)(field, config)? else { continue };
+            let Some(settings) = (section.read)(root.at(section.key), config)? else { continue };
             config.warnings.extend(settings.warnings(&config.services));
             config.extensions.needs_state |= settings.needs_state(config);
             let extensions = &mut config.extensions;

@@ -1,4 +1,4 @@
-//! Reading typed values out of the merged tree, with errors that say where the value stands.
+//! A place in the merged config. It reads the value there, and makes errors that give its position.
 
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
@@ -16,40 +16,52 @@ pub type Result<T, E = ConfigError> = std::result::Result<T, E>;
 /// One place in the config, set or not. `null` counts as not set.
 #[derive(Clone)]
 pub struct Field<'a> {
-    layers: &'a Layers<'a>,
+    pub layers: &'a Layers<'a>,
     /// Such as `auth.rules[2].path`.
     pub key: String,
     value: Option<&'a Value>,
     /// The variable or flag that it came from, if not from the file.
     origin: Option<&'a str>,
-    /// What stands in for the members that it lacks.
-    defaults: Option<&'a Value>,
 }
 
 impl<'a> Field<'a> {
     pub fn root(layers: &'a Layers<'a>) -> Self {
-        Self::detached(layers, String::new(), &layers.merged, None)
+        Self::detached(layers, "", None).with_value(&layers.merged)
     }
 
-    /// A value that was kept out of the merged tree.
-    pub fn detached(layers: &'a Layers<'a>, key: String, value: &'a Value, origin: Option<&'a str>) -> Self {
-        Self { layers, key, value: Some(value), origin, defaults: None }
+    /// A place whose value is kept out of the merged tree.
+    pub fn detached(layers: &'a Layers<'a>, key: &str, origin: Option<&'a str>) -> Self {
+        Self { layers, key: key.to_owned(), value: None, origin }
+    }
+
+    /// The field at a dotted path below this one.
+    pub fn at(&self, path: &str) -> Self {
+        path.split('.').fold(self.clone(), |parent, name| parent.get(name))
     }
 
     pub fn get(&self, name: &str) -> Self {
         let key = if self.key.is_empty() { name.to_owned() } else { [&self.key, ".", name].concat() };
-        let member_of = |object: Option<&'a Value>| object?.as_dict()?.get(name);
-        let (own, defaults) = (self.child(key, member_of(self.value)), member_of(self.defaults));
-        Self { value: own.value.or(defaults), defaults, ..own }
+        self.child(key, self.value.and_then(|object| object.as_dict()?.get(name)))
     }
 
-    pub fn with_defaults(self, defaults: Option<&'a Value>) -> Self {
-        Self { defaults, ..self }
+    /// The field at a position in this list, for errors.
+    pub fn item(&self, index: usize) -> Self {
+        self.child(format!("{}[{index}]", self.key), self.value.and_then(|list| list.as_array()?.get(index)))
     }
 
-    /// Its default, whatever the config says.
-    pub fn by_default(&self) -> Self {
-        Self { value: self.defaults, ..self.clone() }
+    /// The same place with another value.
+    pub fn with_value<'v>(&self, value: &'v Value) -> Field<'v>
+    where
+        'a: 'v,
+    {
+        Field { value: Some(value), ..self.clone() }
+    }
+
+    pub fn or<'v>(&self, default: &'v Value) -> Field<'v>
+    where
+        'a: 'v,
+    {
+        self.with_value(self.value.unwrap_or(default))
     }
 
     fn child(&self, key: String, value: Option<&'a Value>) -> Self {
@@ -58,7 +70,7 @@ impl<'a> Field<'a> {
             _ => self.origin,
         };
         let value = value.filter(|value| !matches!(value, Value::Empty(..)));
-        Self { layers: self.layers, key, value, origin, defaults: None }
+        Self { layers: self.layers, key, value, origin }
     }
 
     pub fn is_set(&self) -> bool {
@@ -70,77 +82,53 @@ impl<'a> Field<'a> {
         serde_json::to_value(self.value).unwrap_or_default()
     }
 
-    /// This field as an object that has no keys but `known`, which are separated by blanks.
-    pub fn section(self, known: &str) -> Result<Self> {
-        let known: Vec<&str> = known.split_whitespace().collect();
+    /// Fails unless this is an object with no keys but `known` and those that extensions add here.
+    pub fn check_keys(&self, known: &[String]) -> Result<()> {
         if self.value.is_some_and(|value| value.as_dict().is_none()) {
-            let keys = known.join(", ");
-            return Err(self.error(format!("expected an object; write {{ … }} with the keys {keys}")));
+            return Err(
+                self.error(format!("expected an object; write {{ … }} with the keys {}", known.join(", ")))
+            );
         }
-        self.unknown_keys(&known).into_iter().next().map_or(Ok(self), Err)
+        self.unknown_keys(known).next().map_or(Ok(()), Err)
     }
 
-    pub fn unknown_keys(&self, known: &[&str]) -> Vec<ConfigError> {
-        let members = self.value.and_then(Value::as_dict).into_iter().flatten();
-        let complain = |(name, value): (&String, &'a Value)| {
-            self.error_at(self.child(String::new(), Some(value)).origin, Some(name), unknown_key(name, known))
+    pub fn unknown_keys(&self, known: &[String]) -> impl Iterator<Item = ConfigError> {
+        let all = || {
+            known
+                .iter()
+                .map(String::as_str)
+                .chain(self.layers.sections.keys_in(&self.key).map(|key| key as &str))
         };
-        members.filter(|(name, _)| !known.contains(&name.as_str())).map(complain).collect()
+        let members = self.value.and_then(Value::as_dict).into_iter().flatten();
+        members.filter(move |(name, _)| !all().any(|key| key == *name)).map(move |(name, value)| {
+            let origin = self.child(String::new(), Some(value)).origin;
+            self.error_at(origin, Some(name), unknown_key(name, &all().collect::<Vec<_>>()))
+        })
     }
 
     pub fn items(&self) -> Result<Option<Vec<Self>>> {
         let Some(value) = self.value else { return Ok(None) };
         let items = value.as_array().ok_or_else(|| self.error("expected a list; put the entries in [ ]"))?;
-        let child = |(at, item): (usize, &'a Value)| self.child(format!("{}[{at}]", self.key), Some(item));
-        Ok(Some(items.iter().enumerate().map(child).collect()))
+        Ok(Some((0..items.len()).map(|index| self.item(index)).collect()))
     }
 
-    /// The items of a list, or the one value that stands in its place.
-    pub fn one_or_more(&self, remedy: &str) -> Result<Vec<Self>> {
-        match self.items() {
-            Ok(Some(items)) if items.is_empty() => Err(self.error(format!("the list is empty; {remedy}"))),
-            Ok(items) => Ok(items.unwrap_or_default()),
-            Err(_) => Ok(vec![self.clone()]),
-        }
-    }
-
-    /// The members of an object whose keys the user chooses.
+    /// The members that are set, of an object whose keys the user chooses.
     pub fn members(&self, check: fn(&str) -> Result<(), &'static str>) -> Result<Vec<(&'a str, Self)>> {
         let Some(value) = self.value else { return Ok(Vec::new()) };
         let members =
             value.as_dict().ok_or_else(|| self.error("expected an object; write { \"name\": { … } }"))?;
-        let member = |name: &'a String| match check(name) {
-            Ok(()) => Ok((name.as_str(), self.get(name))),
-            Err(problem) => {
-                Err(self.error_at(self.origin, Some(name), format!("{}: {problem}", quote_key(name))))
-            }
-        };
-        members
-            .keys()
-            .map(member)
-            .filter(|member| member.as_ref().map_or(true, |(_, field)| field.is_set()))
-            .collect()
+        for name in members.keys() {
+            check(name).map_err(|problem| {
+                self.error_at(self.origin, Some(name), format!("{}: {problem}", quote_key(name)))
+            })?;
+        }
+        let fields = members.keys().map(|name| (name.as_str(), self.get(name)));
+        Ok(fields.filter(|(_, field)| field.is_set()).collect())
     }
 
-    /// A list of texts. A variable may also give them separated by commas.
-    pub fn list<T, E: Display>(&self, parse: impl Fn(&'a str) -> Result<T, E>) -> Result<Option<Vec<T>>> {
-        if let (Some(text), Some(_)) = (self.value.and_then(Value::as_str), self.origin) {
-            let items = text.split(',').map(|item| parse(item.trim()).map_err(|problem| self.error(problem)));
-            return items.collect::<Result<_>>().map(Some);
-        }
-        self.items()?.map(|items| items.iter().map(|item| item.require(&parse)).collect()).transpose()
-    }
-
-    /// A list that narrows something down, and so would allow nothing if it were empty.
-    pub fn limit<T, E: Display>(
-        &self,
-        remedy: &str,
-        parse: fn(&str) -> Result<T, E>,
-    ) -> Result<Option<Vec<T>>> {
-        match self.list(parse)? {
-            Some(items) if items.is_empty() => Err(self.error(format!("the list is empty; {remedy}"))),
-            items => Ok(items),
-        }
+    /// The text that a variable or a flag set. Only there may text stand for a number, a flag or a list.
+    pub fn override_text(&self) -> Option<&'a str> {
+        self.origin.and(self.value?.as_str())
     }
 
     pub fn parse<T, E: Display>(&self, parse: impl FnOnce(&'a str) -> Result<T, E>) -> Result<Option<T>> {
@@ -150,36 +138,35 @@ impl<'a> Field<'a> {
         parse(text).map(Some).map_err(|problem| self.error(problem))
     }
 
-    pub fn require<T, E: Display>(&self, parse: impl FnOnce(&'a str) -> Result<T, E>) -> Result<T> {
-        self.parse(parse)?.ok_or_else(|| self.error("this is required; add it"))
+    pub fn flag(&self) -> Result<Option<bool>> {
+        let Some(value) = self.value else { return Ok(None) };
+        let from_text = || match self.override_text()?.to_ascii_lowercase().as_str() {
+            "true" | "1" => Some(true),
+            "false" | "0" => Some(false),
+            _ => None,
+        };
+        value
+            .to_bool()
+            .or_else(from_text)
+            .map(Some)
+            .ok_or_else(|| self.error("expected true or false, without quotes"))
     }
 
-    pub fn flag(&self, default: bool) -> Result<bool> {
-        let Some(value) = self.value else { return Ok(default) };
-        let from_text =
-            || match value.as_str().filter(|_| self.origin.is_some())?.to_ascii_lowercase().as_str() {
-                "true" | "1" => Some(true),
-                "false" | "0" => Some(false),
-                _ => None,
-            };
-        value.to_bool().or_else(from_text).ok_or_else(|| self.error("expected true or false, without quotes"))
-    }
-
-    pub fn number(&self, default: u64) -> Result<u64> {
-        let Some(value) = self.value else { return Ok(default) };
-        let from_text = || value.as_str().filter(|_| self.origin.is_some())?.parse().ok();
-        let number = value.to_u128().and_then(|number| number.try_into().ok()).or_else(from_text);
-        number.ok_or_else(|| self.error("expected a whole number, without quotes"))
+    pub fn number(&self) -> Result<Option<u64>> {
+        let Some(value) = self.value else { return Ok(None) };
+        let number = value.to_u128().and_then(|number| number.try_into().ok());
+        let number = number.or_else(|| self.override_text()?.parse().ok());
+        number.map(Some).ok_or_else(|| self.error("expected a whole number, without quotes"))
     }
 
     /// A duration of at least a second, in seconds.
-    pub fn duration(&self, default: u64) -> Result<u64> {
+    pub fn duration(&self) -> Result<Option<u64>> {
         if self.value.is_some_and(|value| value.to_num().is_some()) {
             return Err(self.error("a duration needs a unit; write it like \"90s\" or \"30d\""));
         }
         match self.parse(parse_duration)? {
             Some(0) => Err(self.error("must be at least 1s")),
-            seconds => Ok(seconds.unwrap_or(default)),
+            seconds => Ok(seconds),
         }
     }
 
@@ -235,9 +222,4 @@ impl<'a> Field<'a> {
         let separator = if self.key.is_empty() { "" } else { ": " };
         ConfigError::new(place, format!("{}{separator}{problem}", self.key))
     }
-}
-
-pub fn parse_name(text: &str) -> Result<String, &'static str> {
-    let name = Some(text.trim().to_owned()).filter(|name| !name.is_empty());
-    name.ok_or("it is empty; fill it in, or remove the key")
 }

@@ -1,13 +1,15 @@
 //! File, then environment, then flags: merged into one tree that remembers where each value came from.
 
+use std::cell::RefCell;
 use std::path::Path;
 
 use figment::value::{Dict, Map, Value};
 use figment::{Figment, Metadata, Profile, Provider};
 
-use super::ConfigError;
 use super::jsonc::{Json, Node};
+use super::presets::preset_defaults;
 use super::watched_files::WatchedFiles;
+use super::{ConfigError, Sections, TlsConfigCache};
 use crate::util::position;
 
 const FILE_LAYER: &str = "file";
@@ -75,49 +77,74 @@ impl Override {
     }
 }
 
+/// The merged config, and all that reading it needs.
 pub struct Layers<'a> {
     pub document: Option<&'a Document<'a>>,
+    pub sections: &'a Sections,
     pub inputs: &'a WatchedFiles,
+    pub tls_cache: RefCell<TlsConfigCache>,
     pub merged: Value,
-    /// By the key of the file that each stands in for.
+    /// Variables that hold a secret, by the key of the file that each stands in for.
     pub secrets: Vec<Override>,
+    /// Knows which provider set each value.
     figment: Figment,
 }
 
 impl<'a> Layers<'a> {
+    /// Later overrides replace earlier ones, which replace the file. Presets fill in what none of them sets.
     pub fn merge(
         document: Option<&'a Document<'a>>,
         overrides: &[Override],
+        sections: &'a Sections,
         inputs: &'a WatchedFiles,
     ) -> Result<Self, ConfigError> {
         let mut figment = Figment::new();
         if let Some(document) = document {
             // The token list can be huge and is replaced whole, never merged, so it is read entry by entry.
-            let value = to_value(&document.root, document.token_list());
-            figment = figment.merge(Layer { name: FILE_LAYER.to_owned(), value });
+            figment = figment
+                .merge(Layer { name: FILE_LAYER, value: to_value(&document.root, document.token_list()) });
         }
         for setting in overrides {
-            let value = figment::util::nest(&setting.key, setting.value()?);
-            figment = figment.merge(Layer { name: setting.origin.clone(), value });
+            figment = figment.merge(Layer {
+                name: &setting.origin,
+                value: figment::util::nest(&setting.key, setting.value()?),
+            });
         }
-        let merged = figment.find_value("").map_err(|error| ConfigError::new("config", error.kind))?;
-        Ok(Self { document, inputs, merged, secrets: Vec::new(), figment })
+        let mut given = root_of(&figment)?;
+        let presets = Layer { name: FILE_LAYER, value: preset_defaults(&mut given) };
+        // figment keeps the origin of values that have one.
+        let merged = root_of(&Figment::from(Layer { name: FILE_LAYER, value: given }).join(presets))?;
+        Ok(Self {
+            document,
+            sections,
+            inputs,
+            tls_cache: RefCell::default(),
+            merged,
+            secrets: Vec::new(),
+            figment,
+        })
     }
 
-    /// The variable or flag that set `value`; `None` if the file did.
+    /// The variable or flag that set `value`. `None` if the file or a preset did.
     pub fn overridden_by(&self, value: &Value) -> Option<&str> {
         self.figment.get_metadata(value.tag()).map(|layer| &*layer.name).filter(|&name| name != FILE_LAYER)
     }
 }
 
-struct Layer {
-    name: String,
+fn root_of(figment: &Figment) -> Result<Value, ConfigError> {
+    figment.find_value("").map_err(|error| ConfigError::new("config", error.kind))
+}
+
+/// A figment provider with the name that errors give as its place. figment's `Env` would read the environment anew at
+/// each reload, and turn text such as `0123` into numbers.
+struct Layer<'a> {
+    name: &'a str,
     value: Value,
 }
 
-impl Provider for Layer {
+impl Provider for Layer<'_> {
     fn metadata(&self) -> Metadata {
-        Metadata::named(self.name.clone())
+        Metadata::named(self.name.to_owned())
     }
 
     fn data(&self) -> figment::Result<Map<Profile, Dict>> {

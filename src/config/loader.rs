@@ -146,9 +146,9 @@ impl ConfigLoader {
             let setting = Override { origin, key: TOKENS_KEY.to_owned(), text: list.trim().to_owned() };
             token_lists.push(TokenOverride { source: Source::Flag, setting });
         }
-        let mut layers = Layers::merge(document, &settings, inputs)?;
+        let mut layers = Layers::merge(document, &settings, sections, inputs)?;
         layers.secrets = secrets;
-        Config::read(&layers, sections, &token_lists, open_mode_errors)
+        Config::read(&layers, &token_lists, open_mode_errors)
     }
 }
 

@@ -10,6 +10,7 @@ mod extension;
 mod field;
 mod json_edit;
 mod jsonc;
+pub mod key;
 mod layers;
 mod loader;
 mod permissions;
@@ -17,10 +18,10 @@ mod presets;
 mod root;
 mod router;
 mod rules;
+pub mod schema;
 mod server;
 mod service;
 mod services;
-#[cfg(feature = "_outbound")]
 mod tls;
 mod tokens;
 mod upstream;
@@ -32,10 +33,13 @@ pub use self::client_compat::{API_KEY, ErrorFormat, parse_header};
 pub use self::database::DatabaseUrl;
 pub use self::edit::{ConfigEdit, Editor};
 pub use self::error::ConfigError;
-pub use self::extension::{Admits, BodyPolicySection, ExtensionConfig, Section, SectionResult, Sections};
-pub use self::field::{Field, Result, parse_name};
+pub use self::extension::{
+    Admits, BodyPolicyResult, BodyPolicySection, ExtensionConfig, Section, SectionResult, Sections,
+    ServicePrefixes,
+};
+pub use self::field::{Field, Result};
 pub use self::loader::ConfigLoader;
-pub use self::permissions::read_permissions;
+pub use self::permissions::{Restrictions, allowlist, role_key};
 pub use self::presets::{PRESETS, Preset};
 pub use self::root::Config;
 pub use self::router::ListenerId;
@@ -43,8 +47,7 @@ pub use self::rules::DEFAULT_PUBLIC_PATH;
 pub use self::server::{ServerConfig, StateBackend};
 pub use self::service::{DEFAULT_SERVICE, Service};
 pub use self::services::Services;
-#[cfg(feature = "_outbound")]
-pub use self::tls::{Tls, read_client_tls};
+pub use self::tls::{Tls, client_tls_key};
 pub use self::tokens::count_tokens;
 pub use self::upstream::{Endpoint, TlsConfigCache, parse_bearer};
 pub use self::watched_files::{FileFingerprint, FileFingerprints};

@@ -1,48 +1,60 @@
 //! The keys that give a token, a user or a workload its permissions.
 
-use super::{Field, Result};
-use crate::policy::{
-    Limits, PathPrefix, Permissions, Rate, Role, count_of, parse_network, parse_service, parse_tool,
-};
+use std::num::NonZeroU32;
 
-/// The caller has checked which of these keys `holder` may have. Without `default_role`, `role` is required.
-pub fn read_permissions(holder: &Field<'_>, default_role: Option<Role>) -> Result<Permissions> {
-    fn allowlist<T>(
-        holder: &Field<'_>,
-        noun: &str,
-        parse: fn(&str) -> Result<T, &'static str>,
-    ) -> Result<Option<Box<[T]>>> {
-        let fix = format!("name a {noun}, or remove the key to allow all");
-        Ok(holder.get(&format!("{noun}s")).limit(&fix, parse)?.map(Into::into))
+use ipnet::IpNet;
+
+use super::Result;
+use super::key::{self, ConfigKey, section};
+use crate::policy::{Allowlist, Limits, Permissions, Rate, Role, count_of, parse_network, parse_service};
+section! {
+    /// The restrictions that every kind of holder may have.
+    pub struct Restrictions {
+        /// It works only for these services. `upstream` is called default.
+        services: Option<Allowlist> = allowlist("service", parse_service),
+        /// It works only from these addresses or networks.
+        networks: Option<Box<[IpNet]>> = allowlist("network", parse_network),
+        limits: Limits = limits_key(),
     }
-    let role = holder.get("role");
-    let permissions = Permissions {
-        role: match default_role {
-            Some(default) => role.parse(Role::parse)?.unwrap_or(default),
-            None => role.require(Role::parse)?,
-        },
-        paths: allowlist(holder, "path", PathPrefix::parse)?,
-        // A service that does not exist is no error, because an error would block a revocation.
-        services: allowlist(holder, "service", parse_service)?,
-        tools: allowlist(holder, "tool", parse_tool)?,
-        networks: allowlist(holder, "network", parse_network)?,
-        limits: read_limits(holder.get("limits"))?,
-        in_url: holder.get("in_url").flag(false)?,
-    };
-    permissions.check_in_url().map_err(|problem| holder.get("in_url").error(problem))?;
-    Ok(permissions)
 }
 
-pub fn read_limits(section: Field<'_>) -> Result<Limits> {
-    if !section.is_set() {
-        return Ok(Limits::default());
+impl Restrictions {
+    /// A holder whose section has more keys sets those on the result.
+    pub fn with_role(self, role: Role) -> Permissions {
+        let Self { services, networks, limits } = self;
+        Permissions { role, services, networks, limits, paths: None, tools: None, in_url: false }
     }
-    let section = section.section("rate concurrent")?;
-    let most = section.get("concurrent");
-    let concurrent = most.is_set().then(|| count_of(most.number(0)?).map_err(|problem| most.error(problem)));
-    let limits =
-        Limits { rate: section.get("rate").parse(Rate::parse)?, concurrent: concurrent.transpose()? };
-    limits
-        .if_any()
-        .ok_or_else(|| section.error("it limits nothing; add rate or concurrent, or remove the key"))
+}
+
+section! {
+    /// How much a caller may ask for.
+    struct LimitKeys {
+        /// Such as 60/m; per s, m, h or d. Allows a burst of that many.
+        rate: Option<Rate> = key::text(Rate::parse).hint("pattern", r"^\s*\d+\s*/\s*[smhd]\s*$"),
+        /// Requests that may be open at once.
+        concurrent: Option<NonZeroU32> = key::number().try_map(count_of).hint("minimum", 1),
+    }
+}
+
+pub fn limits_key() -> ConfigKey<Limits> {
+    let check = |LimitKeys { rate, concurrent }| {
+        Limits { rate, concurrent }
+            .if_any()
+            .ok_or("it limits nothing; add rate or concurrent, or remove the key")
+    };
+    key::object(LimitKeys::keys()).try_map(check).or_default()
+}
+
+pub fn role_key() -> ConfigKey<Option<Role>> {
+    key::text(Role::parse).hint("enum", ["read", "write", "admin"].to_vec())
+}
+
+/// A list that is either absent, which allows all, or not empty.
+pub fn allowlist<T: 'static>(
+    noun: &str,
+    parse: fn(&str) -> Result<T, &'static str>,
+) -> ConfigKey<Option<Box<[T]>>> {
+    let list =
+        key::list(key::text(parse)).non_empty(&format!("name a {noun}, or remove the key to allow all"));
+    list.and_then(|items, _| Ok(items.map(Into::into)))
 }

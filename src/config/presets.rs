@@ -2,7 +2,7 @@
 
 use std::sync::OnceLock;
 
-use figment::value::Value;
+use figment::value::{Dict, Value};
 
 use super::error::closest_match;
 use super::jsonc::Node;
@@ -13,7 +13,7 @@ pub struct Preset {
     pub summary: &'static str,
     /// The keys of a service, as JSON.
     pub text: &'static str,
-    keys: OnceLock<Option<Value>>,
+    keys: OnceLock<Dict>,
 }
 
 macro_rules! preset {
@@ -53,7 +53,37 @@ impl Preset {
         })
     }
 
-    pub(super) fn keys(&self) -> Option<&Value> {
-        self.keys.get_or_init(|| Node::parse(self.text).ok().map(|root| to_value(&root, None))).as_ref()
+    fn keys(&self) -> &Dict {
+        self.keys.get_or_init(|| {
+            Node::parse(self.text).ok().and_then(|root| to_value(&root, None).into_dict()).unwrap_or_default()
+        })
     }
+
+    /// They are kept apart from the service's own rules, which they do not replace.
+    pub(super) fn rules(&self) -> Option<&Value> {
+        self.keys().get("rules")
+    }
+}
+
+/// A tree of the keys that each service's preset sets. In `config`, those that are null are removed, so that the preset's apply.
+pub(super) fn preset_defaults(config: &mut Value) -> Value {
+    let Value::Dict(_, root) = config else { return Dict::new().into() };
+    let of_section = |(name, section): (&String, &mut Value)| match (name.as_str(), section) {
+        ("upstream", service) => Some((name.clone(), defaults_of(service)?)),
+        ("services", Value::Dict(_, services)) => {
+            let each =
+                services.iter_mut().filter_map(|(name, service)| Some((name.clone(), defaults_of(service)?)));
+            Some((name.clone(), each.collect::<Dict>().into()))
+        }
+        _ => None,
+    };
+    root.iter_mut().filter_map(of_section).collect::<Dict>().into()
+}
+
+fn defaults_of(service: &mut Value) -> Option<Value> {
+    let Value::Dict(_, own) = service else { return None };
+    let keys = Preset::find(own.get("preset")?.as_str()?).ok()?.keys();
+    own.retain(|name, value| !(keys.contains_key(name) && matches!(value, Value::Empty(..))));
+    let defaults = keys.iter().filter(|(name, _)| *name != "rules");
+    Some(defaults.map(|(name, value)| (name.clone(), value.clone())).collect::<Dict>().into())
 }

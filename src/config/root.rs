@@ -1,5 +1,14 @@
 //! The config as a whole.
 
+use super::auth::AuthConfig;
+use super::extension::ExtensionConfigs;
+use super::key::{self, ConfigKey, section};
+use super::layers::Layers;
+use super::service::{NamedServiceKeys, ServiceKeys, check_service_name};
+use super::tokens::{TokenOverride, Tokens};
+use super::{Admits, ConfigError, Field, Result, Sections, ServerConfig, Services, Tls, schema};
+use crate::policy::Source;
+use serde_json::json;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::os::unix::fs::PermissionsExt;
@@ -8,14 +17,20 @@ use std::path::Path;
 use figment::value::Value;
 use sha2::{Digest, Sha256};
 
-use super::auth::AuthConfig;
-use super::extension::ExtensionConfigs;
-use super::layers::Layers;
-use super::tokens::{TokenOverride, Tokens};
-use super::{Admits, ConfigError, Field, Sections, ServerConfig, Services};
-use crate::policy::Source;
-
-const SECTIONS: [&str; 4] = ["server", "upstream", "services", "auth"];
+section! {
+    /// Every key is optional, and null counts as not set. Paths are relative to this file.
+    struct RootKeys {
+        /// Where editors find this schema. `tokengate schema` prints it.
+        _schema as "$schema": () = ConfigKey::new(json!({ "type": "string" }), |_| Ok(())),
+        server: ServerConfig = key::object_or_defaults(ServerConfig::keys()),
+        /// Who gets in.
+        auth: AuthConfig = key::object_or_defaults(AuthConfig::keys()),
+        /// The service named default. It takes the requests that no other service does.
+        upstream: ServiceKeys = key::object_or_defaults(ServiceKeys::keys()),
+        /// More services, by name.
+        services: Vec<(String, NamedServiceKeys)> = key::map(check_service_name, key::object(NamedServiceKeys::keys())),
+    }
+}
 
 pub struct Config {
     pub server: ServerConfig,
@@ -24,28 +39,32 @@ pub struct Config {
     pub extensions: ExtensionConfigs,
     pub tokens: Tokens,
     pub warnings: Vec<String>,
-    /// A slip that is only a warning, unless the gate ends up open.
+    /// A mistake that is only a warning, unless the gate ends up open.
     pub open_mode_error: Option<ConfigError>,
     /// A digest for each key that is set, tokens aside, to tell what a reload changed.
     digests: BTreeMap<String, [u8; 32]>,
 }
 
 impl Config {
+    /// The JSON Schema of a config file.
+    pub fn schema(sections: &Sections) -> serde_json::Value {
+        schema::complete(RootKeys::keys().schema, sections)
+    }
+
+    /// `open_mode_errors` are the mistakes found so far that only matter if the gate ends up open.
     pub(super) fn read(
         layers: &Layers<'_>,
-        sections: &Sections,
         token_lists: &[TokenOverride],
         mut open_mode_errors: Vec<ConfigError>,
     ) -> Result<Self, ConfigError> {
-        let root = Field::root(layers);
-        open_mode_errors.extend(root.unknown_keys(&[&SECTIONS[..], &["$schema"]].concat()));
+        let (root, keys) = (Field::root(layers), RootKeys::keys());
+        let known = schema::key_names(&keys.schema);
+        open_mode_errors.extend(root.unknown_keys(&known));
         let mut warnings: Vec<String> = open_mode_errors.iter().map(ToString::to_string).collect();
         warnings.extend(layers.document.and_then(|document| exposure_warning(document.path)));
-        let server = ServerConfig::read(root.get("server"))?;
-
-        let auth = AuthConfig::read(root.get("auth"), sections)?;
+        let RootKeys { server, auth, upstream, services, .. } = keys.read(&root)?;
         let mut config = Self {
-            services: Services::read(&root, &server, sections)?,
+            services: Services::new(upstream, services, &root, &server, &auth)?,
             extensions: ExtensionConfigs::default(),
             auth,
             server,
@@ -54,18 +73,19 @@ impl Config {
             open_mode_error: open_mode_errors.into_iter().next(),
             digests: BTreeMap::new(),
         };
-        sections.read_into(&root, &mut config)?;
-        let acme = root.get("server").get("tls").get("acme");
-        if cfg!(feature = "cli") && acme.is_set() && config.acme_domains().is_empty() {
-            return Err(acme.error("there is no name to get a certificate for; set server.public_url, like https://gate.example.com"));
+        layers.sections.read_into(&root, &mut config)?;
+        if matches!(config.server.tls, Some(Tls::Automatic)) && config.acme_domains().is_empty() {
+            let problem = "there is no name to get a certificate for; set server.public_url, like https://gate.example.com";
+            return Err(root.at("server.tls.acme").error(problem));
         }
-
         for entry in config.tokens.set.iter() {
             config.warnings.extend(config.services.warnings_for(entry));
         }
-        for (name, section) in SECTIONS.iter().filter_map(|name| Some((name, layers.merged.find_ref(name)?)))
-        {
-            digest_settings(name, section, &mut config.digests);
+        for name in known.iter().filter(|name| *name != "$schema") {
+            layers
+                .merged
+                .find_ref(name)
+                .inspect(|section| digest_settings(name, section, &mut config.digests));
         }
         config.digests.extend(layers.inputs.take_digests());
         Ok(config)
@@ -79,18 +99,15 @@ impl Config {
             && !self.server.has_database()
     }
 
-    /// The hosts that the gate gets certificates for. An address can have none.
+    /// The hosts that the gate gets certificates for. IP addresses are left out.
     pub fn acme_domains(&self) -> BTreeSet<&str> {
-        #[cfg(feature = "cli")]
-        let is_on = matches!(self.server.tls, Some(super::tls::Tls::Automatic));
-        #[cfg(not(feature = "cli"))]
-        let is_on = false;
+        let is_on = matches!(self.server.tls, Some(Tls::Automatic));
         let own = self.server.public_url.iter().map(|url| url.authority.host().trim_end_matches('.'));
         let names = own.chain(self.services.iter().flat_map(|service| &service.hosts).map(String::as_str));
         names.filter(|name| is_on && !name.starts_with('[') && name.parse::<IpAddr>().is_err()).collect()
     }
 
-    /// Whether the file says `"admin_tokens": []` in so many words.
+    /// Whether the file says `"admin_tokens": []` explicitly.
     pub fn asks_to_be_open(&self) -> bool {
         self.may_be_open() && self.tokens.source == Some(Source::File)
     }

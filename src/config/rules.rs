@@ -1,53 +1,59 @@
 //! A service's rules: the file's own, then its preset's.
 
-use super::{Field, Result};
-use crate::policy::{Access, Methods, PathPrefix, Rule, Rules};
+use super::key::{self, ConfigKey, section};
+use super::{Field, Preset, Result};
+use crate::policy::{Access, Methods, PathPrefix, Rule};
 
 /// Public on `upstream`, unless it has rules or a preset.
 pub const DEFAULT_PUBLIC_PATH: &str = "/pub/api/v1";
 
-pub fn default_rules() -> Rules {
+pub fn default_rules() -> Vec<Rule> {
     let public =
         |path| Rule { path, ends_with: None, methods: None, access: Access::Public, is_from_preset: false };
-    Rules(PathPrefix::parse(DEFAULT_PUBLIC_PATH).into_iter().map(public).collect())
+    PathPrefix::parse(DEFAULT_PUBLIC_PATH).into_iter().map(public).collect()
 }
 
-/// `roots` are the paths that the service's own root may have in a request.
-pub fn read_rules(own: &Field<'_>, preset: &Field<'_>, roots: &[&str]) -> Result<Rules> {
-    let mut rules = read_list(own)?;
-    for rule in read_list(preset)? {
+section! {
+    /// A rule.
+    struct RuleKeys {
+        /// A prefix on segment boundaries, without wildcards.
+        path: PathPrefix = key::text(PathPrefix::parse).required(),
+        /// Whole segments that the path must end in.
+        ends_with: Option<PathPrefix> = key::text(parse_end),
+        /// The methods that the rule is for, or WEBSOCKET. GET covers HEAD.
+        methods: Option<Vec<&'static str>> = key::list(key::text(Methods::parse_one))
+            .non_empty("name a method, or remove the key to match all"),
+        /// What they need. authenticated is the default by method.
+        access: Access = key::text(Access::parse).required()
+            .hint("enum", ["public", "read", "write", "admin", "authenticated"].to_vec()),
+    }
+}
+
+pub fn rules_key() -> ConfigKey<Option<Vec<Rule>>> {
+    let rule = RuleKeys::keys().and_then(|RuleKeys { path, ends_with, methods, access }, _| {
+        Ok(Rule { path, ends_with, methods: methods.map(Methods), access, is_from_preset: false })
+    });
+    key::list(key::object(rule)).distinct(Rule::ties_with, |list, first| {
+        format!("{list}[{first}] has the same path and method; remove one of the two")
+    })
+}
+
+/// Appends the preset's rules, once for each of the paths that the service's root may have in a request.
+pub fn add_preset_rules(
+    rules: &mut Vec<Rule>,
+    preset: &Preset,
+    roots: &[&str],
+    field: &Field<'_>,
+) -> Result<()> {
+    let Some(list) = preset.rules() else { return Ok(()) };
+    for rule in rules_key().read(&field.with_value(list))?.unwrap_or_default() {
         for root in roots {
-            let path = PathPrefix::parse(&format!("{root}{}", rule.path))
-                .map_err(|problem| preset.error(problem))?;
+            let path =
+                PathPrefix::parse(&format!("{root}{}", rule.path)).map_err(|problem| field.error(problem))?;
             rules.push(Rule { path, is_from_preset: true, ..rule.clone() });
         }
     }
-    Ok(Rules(rules))
-}
-
-fn read_list(list: &Field<'_>) -> Result<Vec<Rule>> {
-    let mut rules: Vec<Rule> = Vec::new();
-    for item in list.items()?.unwrap_or_default() {
-        let item = item.section("path ends_with methods access")?;
-        let rule = Rule {
-            path: item.get("path").require(PathPrefix::parse)?,
-            ends_with: item.get("ends_with").parse(parse_end)?,
-            methods: item
-                .get("methods")
-                .limit("name a method, or remove the key to match all", Methods::parse_one)?
-                .map(Methods),
-            access: item.get("access").require(Access::parse)?,
-            is_from_preset: false,
-        };
-        if let Some(first) = rules.iter().position(|earlier| earlier.ties_with(&rule)) {
-            return Err(item.error(format!(
-                "{}[{first}] has the same path and method; remove one of the two",
-                list.key
-            )));
-        }
-        rules.push(rule);
-    }
-    Ok(rules)
+    Ok(())
 }
 
 fn parse_end(text: &str) -> Result<PathPrefix, &'static str> {

@@ -1,29 +1,64 @@
 //! The `server` section.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::path::PathBuf;
+use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
 
-use super::{Field, Result};
+use super::key::{self, section};
+use super::tls::listener_key;
+use super::{Field, Result, Tls};
 use crate::message::{BaseUrl, parse_base_path};
 use crate::policy::parse_network;
+use std::path::PathBuf;
 
-const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
-
-pub struct ServerConfig {
-    pub listen: SocketAddr,
-    pub public_url: Option<BaseUrl>,
-    pub mount: String,
-    pub trusted_proxies: Vec<IpNet>,
-    pub state: Option<StateBackend>,
-    pub access_log: bool,
-    /// Seconds that open requests get to finish after SIGTERM.
-    pub drain_timeout: u64,
-    #[cfg(feature = "cli")]
-    pub tls: Option<super::tls::Tls>,
+section! {
+    /// The gate itself.
+    pub struct ServerConfig {
+        /// Address and port. A change needs a restart.
+        listen: SocketAddr = key::text(parse_listen).or("127.0.0.1:8080"),
+        /// How browsers reach the gate. May have a sub-path.
+        public_url: Option<BaseUrl> = key::text(BaseUrl::parse),
+        /// A prefix such as /_gate for the gate's own routes.
+        mount: String = key::text(parse_base_path).or(""),
+        /// Addresses or networks whose X-Forwarded-* headers are trusted.
+        trusted_proxies: Vec<IpNet> = key::list(key::text(parse_network)).or(vec!["127.0.0.0/8", "::1/128"]),
+        state: Option<StateBackend> = StateKeys::keys().and_then(StateKeys::into_backend),
+        /// Log every request, without its query.
+        access_log: bool = key::flag().or(false),
+        /// How long open requests get to finish after SIGTERM.
+        drain_timeout: u64 = key::duration().or("25s"),
+        tls: Option<Tls> = listener_key(),
+    }
 }
 
+section! {
+    struct StateKeys {
+        /// A directory for minted keys, the account, grants and certificates. A change needs a restart.
+        state_dir: Option<PathBuf> = key::path(),
+        /// A file with a postgres:// URL, in place of state_dir, for replicas on several machines.
+        state_url_file: Option<PathBuf> = key::path(),
+    }
+}
+
+impl StateKeys {
+    fn into_backend(self, server: &Field<'_>) -> Result<Option<StateBackend>> {
+        let url_file = server.get("state_url_file");
+        match (self.state_dir, self.state_url_file) {
+            (directory, None) => Ok(directory.map(StateBackend::Directory)),
+            (Some(_), Some(_)) => Err(url_file
+                .error("the state has one home; remove server.state_dir, after `tokengate state export`")),
+            #[cfg(feature = "postgres")]
+            (None, Some(_)) => {
+                Ok(super::DatabaseUrl::read(&url_file)?.map(|url| StateBackend::Database(url.into())))
+            }
+            #[cfg(not(feature = "postgres"))]
+            (None, Some(_)) => Err(url_file
+                .error("this build lacks the postgres feature; build with it, or use server.state_dir")),
+        }
+    }
+}
+
+/// Where the state is stored.
 #[derive(Clone, PartialEq)]
 pub enum StateBackend {
     Directory(PathBuf),
@@ -32,20 +67,6 @@ pub enum StateBackend {
 }
 
 impl StateBackend {
-    fn read(server: &Field<'_>) -> Result<Option<Self>> {
-        let url_file = server.get("state_url_file");
-        match (server.get("state_dir").path()?, url_file.is_set()) {
-            (directory, false) => Ok(directory.map(Self::Directory)),
-            (Some(_), true) => Err(url_file
-                .error("the state has one home; remove server.state_dir, after `tokengate state export`")),
-            #[cfg(feature = "postgres")]
-            (None, true) => Ok(super::DatabaseUrl::read(&url_file)?.map(|url| Self::Database(url.into()))),
-            #[cfg(not(feature = "postgres"))]
-            (None, true) => Err(url_file
-                .error("this build lacks the postgres feature; build with it, or use server.state_dir")),
-        }
-    }
-
     pub fn key(&self) -> &'static str {
         if self.is_database() { "server.state_url_file" } else { "server.state_dir" }
     }
@@ -56,24 +77,6 @@ impl StateBackend {
 }
 
 impl ServerConfig {
-    pub fn read(section: Field<'_>) -> Result<Self> {
-        let section = section.section(
-            "listen public_url mount trusted_proxies state_dir state_url_file tls access_log drain_timeout",
-        )?;
-        let loopback = || ["127.0.0.0/8", "::1/128"].into_iter().flat_map(parse_network).collect();
-        Ok(Self {
-            listen: section.get("listen").parse(parse_listen)?.unwrap_or(DEFAULT_LISTEN),
-            public_url: section.get("public_url").parse(BaseUrl::parse)?,
-            mount: section.get("mount").parse(parse_base_path)?.unwrap_or_default(),
-            trusted_proxies: section.get("trusted_proxies").list(parse_network)?.unwrap_or_else(loopback),
-            state: StateBackend::read(&section)?,
-            access_log: section.get("access_log").flag(false)?,
-            drain_timeout: section.get("drain_timeout").duration(25)?,
-            #[cfg(feature = "cli")]
-            tls: super::tls::read_server(section.get("tls"))?,
-        })
-    }
-
     /// Puts back what only a restart can change, and names the keys that differed.
     pub fn retain_restart_only(&mut self, running: &Self) -> Vec<&'static str> {
         let mut differing = Vec::new();
@@ -88,7 +91,6 @@ impl ServerConfig {
                     .map(StateBackend::key),
             );
         }
-        #[cfg(feature = "cli")]
         if self.tls.is_some() != running.tls.is_some() {
             self.tls.clone_from(&running.tls);
             differing.push("server.tls");

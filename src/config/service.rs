@@ -1,21 +1,53 @@
 //! One service: which requests are for it, its rules, and its upstream.
 
-use std::net::SocketAddr;
-
 use super::client_compat::ClientCompat;
-use super::permissions::read_limits;
-use super::rules::{default_rules, read_rules};
+use super::key::{self, section};
+use super::permissions::limits_key;
+use super::rules::{add_preset_rules, rules_key};
 use super::server::parse_listen;
 use super::upstream::UpstreamConfig;
-use super::{BodyPolicySection, Field, Preset, Result, TlsConfigCache};
+use super::{Field, PRESETS, Preset, Result, ServicePrefixes};
 use crate::message::{host_name, parse_base_path, split_port};
-use crate::policy::{BodyPolicy, Limits, PathPrefix, Rules};
+use crate::policy::{BodyPolicy, Limits, PathPrefix, Rule, Rules};
+use std::net::SocketAddr;
 
 /// The name of `upstream`.
 pub const DEFAULT_SERVICE: &str = "default";
 
 const MAX_NAME_LEN: usize = 40;
 
+section! {
+    /// The keys that `upstream` and each of `services` have in common.
+    #[derive(Clone)]
+    pub struct ServiceKeys {
+        upstream: UpstreamConfig = UpstreamConfig::keys(),
+        compat: ClientCompat = ClientCompat::keys(),
+        /// Built-in settings and rules for a known service. `tokengate preset NAME` prints them.
+        preset: Option<&'static Preset> = key::text(Preset::find)
+            .hint("enum", PRESETS.each_ref().map(|preset| preset.name).to_vec()),
+        /// What each path needs. The longest path wins.
+        rules: Option<Vec<Rule>> = rules_key(),
+        limits: Limits = limits_key(),
+    }
+}
+
+section! {
+    /// A service, chosen by its listen, then its hosts, then the longest path.
+    pub struct NamedServiceKeys {
+        shared: ServiceKeys = ServiceKeys::keys(),
+        /// The exact host names that lead to the service.
+        hosts: Vec<String> = key::list(key::text(parse_host)).non_empty("name a host, or remove the key").or_default(),
+        /// An address and port of its own. A change needs a restart.
+        listen: Option<SocketAddr> = key::text(parse_listen)
+            .try_map(|address| if address.port() == 0 { Err("the port must be from 1 to 65535") } else { Ok(address) }),
+        /// The path that the service is under, such as /prom.
+        path: String = key::text(parse_path).or_default(),
+        /// Remove that path before the service gets the request.
+        strips_path as "strip_path": bool = key::flag().or(false),
+    }
+}
+
+/// A protected service, ready for routing and authorization.
 pub struct Service {
     pub name: Box<str>,
     pub upstream: UpstreamConfig,
@@ -36,77 +68,40 @@ pub struct Service {
 }
 
 impl Service {
-    /// `own_rules` may stand outside `section`. A proxy in front may or may not have removed `base` from a path.
-    pub fn read_default(
-        section: &Field<'_>,
-        own_rules: &Field<'_>,
-        reader: &mut ServiceReader<'_>,
-    ) -> Result<Self> {
-        let base = reader.base_path;
-        let roots: &[&str] = if base.is_empty() { &[""] } else { &["", base] };
-        let mut service = Self::read_shared(DEFAULT_SERVICE, section, (own_rules, roots, ""), reader)?;
-        if !own_rules.is_set() && service.preset.is_none() {
-            service.rules = default_rules();
+    /// `base` is the sub-path of `public_url`, which a proxy in front may or may not have removed from a path.
+    pub(super) fn new(name: &str, keys: NamedServiceKeys, section: &Field<'_>, base: &str) -> Result<Self> {
+        let NamedServiceKeys { shared, hosts, listen, path, strips_path } = keys;
+        let ServiceKeys { upstream, compat, preset, rules, limits } = shared;
+        if strips_path && path.is_empty() {
+            return Err(section
+                .get("strip_path")
+                .error("there is nothing to strip; add a path, or remove this"));
         }
-        Ok(service)
-    }
-
-    fn read_shared(
-        name: &str,
-        section: &Field<'_>,
-        (own_rules, roots, stripped): (&Field<'_>, &[&str], &str),
-        reader: &mut ServiceReader<'_>,
-    ) -> Result<Self> {
-        let preset = section.get("preset").parse(Preset::find)?;
-        let section = section.clone().with_defaults(preset.and_then(Preset::keys));
-        let (listen, hosts, path, strips_path) = Default::default();
-        let upstream = UpstreamConfig::read(&section, name != DEFAULT_SERVICE, &mut reader.tls_cache)?;
-        let hidden: Vec<&str> =
+        let (root, stripped) = if strips_path { ("", &*path) } else { (&*path, "") };
+        let roots: &[&str] = if path.is_empty() && !base.is_empty() { &[root, base] } else { &[root] };
+        let mut rules = rules.unwrap_or_default();
+        preset.map_or(Ok(()), |preset| add_preset_rules(&mut rules, preset, roots, &section.get("rules")))?;
+        let hidden =
             upstream.endpoints.iter().map(|endpoint| &*endpoint.url.path).chain([stripped]).collect();
+        let body_policy = match section.layers.sections.body_policy {
+            Some(policy) => (policy.read)(section.get(policy.key), &ServicePrefixes { roots, hidden })?,
+            None => None,
+        };
+        let (name, rules) = (name.into(), Rules(rules));
         Ok(Self {
-            name: name.into(),
-            body_policy: match reader.body_policy {
-                Some(policy) => (policy.read)(section.get(policy.key), roots, &hidden)?,
-                None => None,
-            },
-            limits: read_limits(section.get("limits"))?,
-            index: 0,
+            name,
             upstream,
-            compat: ClientCompat::read(&section)?,
+            compat,
             preset,
-            rules: read_rules(own_rules, &section.get("rules").by_default(), roots)?,
+            rules,
+            body_policy,
+            limits,
+            index: 0,
             listen,
             hosts,
             path,
             strips_path,
         })
-    }
-
-    pub fn read(name: &str, section: Field<'_>, reader: &mut ServiceReader<'_>) -> Result<Self> {
-        let base = reader.base_path;
-        let section = section.section(&format!("{} hosts listen path strip_path", reader.shared_keys()))?;
-        let hosts = section.get("hosts").limit("name a host, or remove the key", parse_host)?;
-        let path = section.get("path").parse(parse_path)?.unwrap_or_default();
-        let strips_path = section.get("strip_path").flag(false)?;
-        let (root, stripped) = if strips_path { ("", &*path) } else { (&*path, "") };
-        let roots: &[&str] = if path.is_empty() && !base.is_empty() { &[root, base] } else { &[root] };
-        let shared = Self::read_shared(name, &section, (&section.get("rules"), roots, stripped), reader)?;
-        let service = Self {
-            listen: section.get("listen").parse(parse_listen)?,
-            hosts: hosts.unwrap_or_default(),
-            path,
-            strips_path,
-            ..shared
-        };
-        if service.listen.is_some_and(|address| address.port() == 0) {
-            return Err(section.get("listen").error("the port must be from 1 to 65535"));
-        }
-        if service.strips_path && service.path.is_empty() {
-            return Err(section
-                .get("strip_path")
-                .error("there is nothing to strip; add a path, or remove this"));
-        }
-        Ok(service)
     }
 
     pub fn is_default(&self) -> bool {
@@ -152,20 +147,4 @@ fn parse_path(text: &str) -> Result<String, &'static str> {
         return Err("a service's path has no %-escapes; use letters, digits and -._~ between slashes");
     }
     parse_base_path(text)
-}
-
-/// What is the same for every service of one config.
-pub struct ServiceReader<'a> {
-    /// The sub-path of `public_url`. A proxy in front may or may not have removed it from a path.
-    pub base_path: &'a str,
-    pub body_policy: Option<BodyPolicySection>,
-    pub tls_cache: TlsConfigCache,
-}
-
-impl ServiceReader<'_> {
-    /// The keys that do not select a service.
-    pub fn shared_keys(&self) -> String {
-        let extension_key = self.body_policy.map_or("", |section| section.key);
-        format!("{} {} preset rules {extension_key} limits", UpstreamConfig::KEYS, ClientCompat::KEYS)
-    }
 }

@@ -4,10 +4,12 @@ use std::collections::{BTreeMap, HashMap};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use super::auth::AuthConfig;
 use super::router::ServiceRouter;
-use super::service::{ServiceReader, check_service_name};
+use super::rules::default_rules;
+use super::service::{NamedServiceKeys, ServiceKeys};
 use super::upstream::UpstreamConfig;
-use super::{DEFAULT_SERVICE, Field, ListenerId, Result, Sections, ServerConfig, Service, TlsConfigCache};
+use super::{DEFAULT_SERVICE, Field, ListenerId, Result, ServerConfig, Service};
 use crate::credential::redact;
 use crate::policy::{BadPath, TokenEntry, is_under};
 
@@ -25,50 +27,48 @@ pub struct Services {
 }
 
 impl Services {
-    pub fn read(root: &Field<'_>, server: &ServerConfig, sections: &Sections) -> Result<Self> {
-        let mut reader = ServiceReader {
-            base_path: server.base_path(),
-            body_policy: sections.body_policy,
-            tls_cache: TlsConfigCache::default(),
+    /// `root` is for the positions of errors.
+    pub(super) fn new(
+        mut upstream: ServiceKeys,
+        named: Vec<(String, NamedServiceKeys)>,
+        root: &Field<'_>,
+        server: &ServerConfig,
+        auth: &AuthConfig,
+    ) -> Result<Self> {
+        if upstream.rules.is_some() && auth.rules.is_some() {
+            return Err(root
+                .at("upstream.rules")
+                .error("auth.rules are the rules of `upstream` too; keep one list"));
+        }
+        upstream.rules =
+            upstream.rules.or(auth.rules.clone()).or_else(|| upstream.preset.is_none().then(default_rules));
+        let new_default = || {
+            let (hosts, listen, path, strips_path) = Default::default();
+            let keys = NamedServiceKeys { shared: upstream.clone(), hosts, listen, path, strips_path };
+            Service::new(DEFAULT_SERVICE, keys, &root.get("upstream"), server.base_path())
         };
-        let list = root.get("services");
-        let section = root.get("upstream").section(&reader.shared_keys())?;
-        let default_rules = match (section.get("rules"), root.get("auth").get("rules")) {
-            (own, usual) if own.is_set() && usual.is_set() => {
-                return Err(own.error("auth.rules are the rules of `upstream` too; keep one list"));
-            }
-            (own, usual) => {
-                if own.is_set() {
-                    own
-                } else {
-                    usual
-                }
-            }
-        };
-        let mut read_default = || Service::read_default(&section, &default_rules, &mut reader);
-        let mut unmatched = read_default()?;
+        let mut unmatched = new_default()?;
         (unmatched.upstream, unmatched.index) = (UpstreamConfig::default(), 1);
         let mut services = Self {
+            has_body_policy: unmatched.body_policy.is_some(),
             unmatched: Arc::new(unmatched),
-            default: read_default()?,
+            default: new_default()?,
             named: BTreeMap::new(),
             main: ServiceRouter::default(),
             own: BTreeMap::new(),
             listener_of_host: HashMap::new(),
             has_hosts: false,
-            has_body_policy: false,
         };
-        for (name, section) in list.members(check_service_name)? {
-            let mut service = Service::read(name, section.clone(), &mut reader)?;
-
+        let list = root.get("services");
+        for (name, keys) in named {
+            let mut service = Service::new(&name, keys, &list.get(&name), server.base_path())?;
             service.index = 2 + services.named.len();
-            services.add(Arc::new(service), server).map_err(|problem| section.error(problem))?;
+            services.add(Arc::new(service), server).map_err(|problem| list.get(&name).error(problem))?;
         }
         for service in services.named.values() {
             services.check_rules(service, &list.get(&service.name).get("rules"))?;
         }
-        let has_body_policy = services.iter().any(|service| service.body_policy.is_some());
-        services.has_body_policy = has_body_policy;
+        let default_rules = root.at(if auth.rules.is_some() { "auth.rules" } else { "upstream.rules" });
         services.check_rules(&services.default, &default_rules)?;
         Ok(services)
     }
@@ -96,6 +96,7 @@ impl Services {
             let known = self.listener_of_host.entry(host.clone()).or_insert(service.listen);
             known.take_if(|known| Some(*known) != service.listen);
         }
+        self.has_body_policy |= service.body_policy.is_some();
         self.has_hosts |= !service.hosts.is_empty();
         self.named.insert(service.name.clone(), service);
         Ok(())

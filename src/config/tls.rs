@@ -1,57 +1,60 @@
-//! Certificates and keys, checked when the config is read so that a bad pair never reaches a listener.
+//! The `server.tls` section. Certificates and keys are checked here, so that a bad pair never reaches a listener.
 
 use std::sync::Arc;
 
-use rustls::pki_types::PrivateKeyDer;
-use rustls::pki_types::pem::PemObject;
-use rustls::sign::SingleCertAndKey;
-use rustls::{ClientConfig, ServerConfig};
-
-use super::{Field, Result};
-use crate::net::tls::{certified, client_config, parse_certificates, server_config};
-
+use super::key::{self, ConfigKey, section};
+/// Where the listeners' certificates come from.
 #[derive(Clone)]
 pub enum Tls {
-    FromFiles(Arc<ServerConfig>),
-    /// By ACME.
+    #[cfg(feature = "cli")]
+    FromFiles(Arc<rustls::ServerConfig>),
+    /// From the ACME extension.
     Automatic,
 }
 
-pub fn read_server(section: Field<'_>) -> Result<Option<Tls>> {
-    let section = section.section("cert_file key_file acme")?;
-    if !section.is_set() {
-        return Ok(None);
-    }
-    if section.get("acme").is_set() {
-        let has_files = section.get("cert_file").is_set() || section.get("key_file").is_set();
-        return if has_files {
-            Err(section.error("give either acme, or cert_file and key_file"))
-        } else {
-            Ok(Some(Tls::Automatic))
-        };
-    }
-    let parse_key = |text: &str| {
-        PrivateKeyDer::from_pem_slice(text.as_bytes())
-            .map_err(|_| "no private key; give an unencrypted PEM key")
-    };
-    // Both are read before either can fail, so that both are watched.
-    let (chain, key) =
-        (section.get("cert_file").file(parse_certificates), section.get("key_file").file(parse_key));
-    let (Some(chain), Some(key)) = (chain?, key?) else {
-        return Err(section.error("both cert_file and key_file are required; add the missing one"));
-    };
-    let config = certified(chain, key)
-        .and_then(|pair| server_config(Arc::new(SingleCertAndKey::from(pair))))
-        .map_err(|error| {
-            section.error(format!(
-                "the certificate and key are not a usable pair ({error}); replace them together"
-            ))
-        })?;
-    Ok(Some(Tls::FromFiles(Arc::new(config))))
+/// An app that uses the layer has its own listener, so the section is ignored.
+#[cfg(not(feature = "cli"))]
+pub fn listener_key() -> super::key::ConfigKey<Option<Tls>> {
+    super::key::ConfigKey::new(serde_json::json!({ "type": "object" }), |_| Ok(None))
 }
 
-/// Trust for servers that may or may not turn out to use HTTPS, so having no CAs at all is no error yet.
-#[cfg(feature = "_fetch")]
-pub fn read_client_tls(ca_file: &Field<'_>) -> Result<Option<Arc<ClientConfig>>> {
-    Ok(ca_file.file(|text| client_config(Some(text)))?.or_else(|| client_config(None).ok()))
+#[cfg(feature = "cli")]
+pub fn listener_key() -> ConfigKey<Option<Tls>> {
+    use crate::net::tls::{certified, parse_certificates, server_config};
+    use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+
+    section! {
+        /// HTTPS, with either acme or both files. Turning it on or off needs a restart.
+        struct TlsKeys {
+            /// The certificate chain, in PEM.
+            cert_file: Option<Vec<CertificateDer<'static>>> = key::file(parse_certificates),
+            /// Its private key, in PEM and unencrypted.
+            key_file: Option<PrivateKeyDer<'static>> = key::file(|text| {
+                PrivateKeyDer::from_pem_slice(text.as_bytes()).map_err(|_| "no private key; give an unencrypted PEM key")
+            }),
+        }
+    }
+    key::object(TlsKeys::keys().and_then(|keys, section| {
+        match (keys.cert_file, keys.key_file, section.get("acme").is_set()) {
+            (None, None, true) => Ok(Tls::Automatic),
+            (_, _, true) => Err(section.error("give either acme, or cert_file and key_file")),
+            (Some(chain), Some(key), false) => {
+                let resolver = certified(chain, key).map(rustls::sign::SingleCertAndKey::from);
+                let config = resolver.and_then(|resolver| server_config(Arc::new(resolver)));
+                let problem = |error| {
+                    format!("the certificate and key are not a usable pair ({error}); replace them together")
+                };
+                Ok(Tls::FromFiles(config.map_err(|error| section.error(problem(error)))?.into()))
+            }
+            _ => Err(section.error("both cert_file and key_file are required; add the missing one")),
+        }
+    }))
+}
+
+/// The `ca_file` of an extension's own requests. Its servers may turn out to use plain HTTP, so having no CAs is no error yet.
+#[cfg(feature = "_outbound")]
+pub fn client_tls_key() -> ConfigKey<Option<Arc<rustls::ClientConfig>>> {
+    use crate::net::tls::client_config;
+    key::file(|text| client_config(Some(text)))
+        .and_then(|named, _| Ok(named.or_else(|| client_config(None).ok())))
 }

@@ -1,12 +1,55 @@
 //! The token list, from whichever source wins.
 
+use serde_json::json;
+
+use super::key::{self, ConfigKey, section};
 use super::layers::{Layers, Override, to_value};
-use super::{ConfigError, Field, Result, read_permissions};
+use super::{ConfigError, Field, Restrictions, Result, allowlist, role_key};
 use crate::credential::TokenHash;
-use crate::policy::{Permissions, Role, Source, TokenEntry, TokenSet, parse_label};
+use crate::policy::{
+    Allowlist, PathPrefix, Permissions, Role, Source, TokenEntry, TokenSet, parse_label, parse_tool,
+};
 use crate::util::time::parse_time;
 
 pub const TOKENS_KEY: &str = "auth.admin_tokens";
+
+section! {
+    /// A token.
+    struct TokenKeys {
+        /// sha256: and 64 hex digits.
+        hash: TokenHash = key::text(TokenHash::parse).required().hint("pattern", "^sha256:[0-9a-fA-F]{64}$"),
+        /// Its name in logs, metrics and identity headers.
+        label: Option<String> = key::text(|text| parse_label(text).map(String::from)),
+        /// What it may do.
+        role: Role = role_key().or("admin"),
+        /// It works only under these paths.
+        paths: Option<Box<[PathPrefix]>> = allowlist("path", PathPrefix::parse),
+        /// It may call only these MCP tools.
+        tools: Option<Allowlist> = allowlist("tool", parse_tool),
+        restrictions: Restrictions = Restrictions::keys(),
+        /// It also works as ?access_token=. It then needs paths or services, and a role below admin.
+        in_url: bool = key::flag().or(false),
+        /// RFC 3339, or a date, which means midnight UTC at its start.
+        expires_at: Option<u64> = key::text(parse_time),
+    }
+}
+
+fn entry_key() -> ConfigKey<TokenEntry> {
+    key::object_or_defaults(TokenKeys::keys()).and_then(|keys, item| {
+        let TokenKeys { hash, label, role, paths, tools, restrictions, in_url, expires_at } = keys;
+        let permissions = Permissions { paths, tools, in_url, ..restrictions.with_role(role) };
+        permissions.check_in_url().map_err(|problem| item.get("in_url").error(problem))?;
+        Ok(TokenEntry::new(hash, label.as_deref(), permissions, expires_at))
+    })
+}
+
+/// The list is kept out of the merged config, and [`Tokens::read`] reads it. It is only here if a variable sets all of `auth`.
+pub fn token_list_key() -> ConfigKey<()> {
+    ConfigKey::new(json!({ "type": "array", "items": entry_key().schema }), |list| match list.is_set() {
+        true => Err(list.error("set the list with TOKENGATE_ADMIN_TOKEN_HASHES instead")),
+        false => Ok(()),
+    })
+}
 
 /// A token list from a variable or a flag.
 pub struct TokenOverride {
@@ -24,16 +67,12 @@ pub struct Tokens {
 }
 
 impl Tokens {
-    /// Shadowed lists are checked too, so that they hold no surprise for the day the shadow is lifted.
+    /// A list that a later one replaces is checked too, so that removing the later one brings no surprise.
     pub fn read(
         layers: &Layers<'_>,
         overrides: &[TokenOverride],
         warnings: &mut Vec<String>,
     ) -> Result<Self> {
-        let nested = Field::root(layers).get("auth").get("admin_tokens");
-        if nested.is_set() {
-            return Err(nested.error("set the list with TOKENGATE_ADMIN_TOKEN_HASHES instead"));
-        }
         let mut winner = from_file(layers)?;
         for TokenOverride { source, setting } in overrides {
             if !winner.set.is_empty() {
@@ -70,20 +109,17 @@ fn from_file(layers: &Layers<'_>) -> Result<Tokens> {
         let problem = format!("{TOKENS_KEY}: expected a list; write [ {{ \"hash\": \"sha256:…\" }} ]");
         ConfigError::new(document.place_of(TOKENS_KEY.split('.')), problem)
     })?;
-    let mut set = TokenSet::with_capacity(items.len());
-    for (index, item) in items.iter().enumerate() {
-        let value = to_value(item, None);
-        add_entry(&mut set, Field::detached(layers, format!("{TOKENS_KEY}[{index}]"), &value, None))?;
-    }
+    let set = read_entries(
+        items.iter().map(|item| to_value(item, None)),
+        &Field::detached(layers, TOKENS_KEY, None),
+    )?;
     Ok(Tokens { set, source: Some(Source::File), origin: document.path.display().to_string() })
 }
 
 fn from_override(layers: &Layers<'_>, setting: &Override) -> Result<TokenSet> {
     let set = if setting.text.starts_with('[') {
-        let (value, mut set) = (setting.value()?, TokenSet::default());
-        let list = Field::detached(layers, TOKENS_KEY.to_owned(), &value, Some(&setting.origin));
-        list.items()?.into_iter().flatten().try_for_each(|item| add_entry(&mut set, item))?;
-        set
+        let entries = setting.value()?.into_array().unwrap_or_default();
+        read_entries(entries.into_iter(), &Field::detached(layers, TOKENS_KEY, Some(&setting.origin)))?
     } else {
         parse_hash_list(&setting.text).map_err(|problem| ConfigError::new(&setting.origin, problem))?
     };
@@ -94,18 +130,19 @@ fn from_override(layers: &Layers<'_>, setting: &Override) -> Result<TokenSet> {
     Ok(set)
 }
 
-fn add_entry(set: &mut TokenSet, item: Field<'_>) -> Result<()> {
-    let item = item.section("label hash role paths services tools in_url expires_at limits networks")?;
-    let entry = TokenEntry::new(
-        item.get("hash").require(TokenHash::parse)?,
-        item.get("label").parse(parse_label)?,
-        read_permissions(&item, Some(Role::Admin))?,
-        item.get("expires_at").parse(parse_time)?,
-    );
-    set.insert(entry).map_err(|first| {
-        item.get("hash")
-            .error(format!("the same hash is already in {TOKENS_KEY}[{first}]; remove one of the two"))
-    })
+fn read_entries(
+    items: impl ExactSizeIterator<Item = figment::value::Value>,
+    list: &Field<'_>,
+) -> Result<TokenSet> {
+    let (key, mut set) = (entry_key(), TokenSet::with_capacity(items.len()));
+    for (index, value) in items.enumerate() {
+        let item = list.item(index).with_value(&value);
+        set.insert(key.read(&item)?).map_err(|first| {
+            item.get("hash")
+                .error(format!("the same hash is already in {TOKENS_KEY}[{first}]; remove one of the two"))
+        })?;
+    }
+    Ok(set)
 }
 
 /// `laptop=sha256:…,sha256:…`

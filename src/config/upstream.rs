@@ -1,28 +1,61 @@
 //! How a service is reached: the keys that `upstream` and each of `services` have in common.
 
+use super::key::{self, section};
+use super::{Field, Result};
+use crate::credential::Token;
+use crate::message::BaseUrl;
 use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use http::HeaderValue;
 
-use super::{Field, Result};
-use crate::credential::Token;
-use crate::message::BaseUrl;
-
 const UNIX: &str = "unix://";
 
-#[derive(Default)]
-pub struct UpstreamConfig {
-    /// Empty if another proxy carries the traffic.
-    pub endpoints: Vec<Endpoint>,
+section! {
+    /// How the gate reaches a service.
+    #[derive(Clone, Default)]
+    pub struct UpstreamConfig {
+        endpoints: Vec<Endpoint> = EndpointKeys::keys().and_then(EndpointKeys::into_endpoints),
+        /// Send the client's Host instead of the service's own.
+        preserve_host: bool = key::flag().or(false),
+        /// Check Origin in the service's place, and leave it out if it is the site's own. On by default in a named service.
+        drops_own_origin as "drop_own_origin": bool = key::flag()
+            .and_then(|set, field| Ok(set.unwrap_or(field.key.starts_with("services.")))),
+        /// A file with the service's own secret, which is sent to it as a Bearer.
+        bearer as "bearer_token_file": Option<HeaderValue> = key::file(parse_bearer),
+        /// Pass on a Bearer that is not one of the gate's tokens.
+        own_authorization: bool = key::flag().or(false),
+    }
+}
 
-    pub preserve_host: bool,
-    pub drops_own_origin: bool,
+section! {
+    struct EndpointKeys {
+        /// The service: an http or https URL, unix://PATH, or a list of these. Leave it out if another proxy carries the traffic.
+        url: Vec<(BaseUrl, Option<String>)> = key::one_or_more(key::text(parse_address))
+            .non_empty("name a URL, or remove the key")
+            .distinct(PartialEq::eq, |_, _| "the list has this URL twice; remove one".to_owned())
+            .or_default(),
+        /// h2 speaks HTTP/2 to the service, which gRPC needs.
+        speaks_http2 as "protocol": bool = key::choice(
+            [("http/1.1", false), ("h2", true)],
+            "not a protocol; use h2, which gRPC needs, or http/1.1",
+        ).or("http/1.1"),
+        /// A PEM file with the only certificate authorities to trust. The default is the system's.
+        ca_pem as "ca_file": Option<String> = key::file(str::parse),
+    }
+}
 
-    /// The whole `Authorization` value to send.
-    pub bearer: Option<HeaderValue>,
-    pub own_authorization: bool,
+impl EndpointKeys {
+    fn into_endpoints(self, section: &Field<'_>) -> Result<Vec<Endpoint>> {
+        let cache = &mut section.layers.tls_cache.borrow_mut();
+        let to_endpoint = |(url, socket): (BaseUrl, Option<String>)| {
+            let endpoint = Endpoint::new(url, self.ca_pem.as_deref(), self.speaks_http2, cache);
+            let socket = socket.map(|path| section.get("url").resolve_path(&path));
+            Ok(Endpoint { socket, ..endpoint.map_err(|problem| section.get("ca_file").error(problem))? })
+        };
+        self.url.into_iter().map(to_endpoint).collect()
+    }
 }
 
 /// A server to connect to.
@@ -36,38 +69,6 @@ pub struct Endpoint {
     /// Set exactly if the URL is HTTPS.
     #[cfg(feature = "_outbound")]
     pub tls: Option<Arc<rustls::ClientConfig>>,
-}
-
-impl UpstreamConfig {
-    pub const KEYS: &str =
-        "url protocol preserve_host drop_own_origin bearer_token_file own_authorization ca_file";
-
-    pub fn read(section: &Field<'_>, is_named: bool, trust: &mut TlsConfigCache) -> Result<Self> {
-        let ca_file = section.get("ca_file");
-        let ca_pem = ca_file.file(|text| Ok::<String, &str>(text.to_owned()))?;
-        let speaks_http2 = section.get("protocol").parse(parse_protocol)?.unwrap_or(false);
-        let mut endpoints: Vec<Endpoint> = Vec::new();
-        for item in section.get("url").one_or_more("name a URL, or remove the key")? {
-            let (url, socket) = item.require(parse_address)?;
-            let socket = socket.map(|path| item.resolve_path(path));
-            if endpoints.iter().any(|other| (&other.url, &other.socket) == (&url, &socket)) {
-                return Err(item.error("the list has this URL twice; remove one"));
-            }
-            let endpoint = Endpoint::new(url, ca_pem.as_deref(), speaks_http2, trust);
-            let endpoint = endpoint.map_err(|problem| ca_file.error(problem))?;
-            endpoints.push(Endpoint { socket, ..endpoint });
-        }
-        Ok(Self {
-            endpoints,
-
-            preserve_host: section.get("preserve_host").flag(false)?,
-            // Off for `upstream`, whose configs predate it.
-            drops_own_origin: section.get("drop_own_origin").flag(is_named)?,
-
-            bearer: section.get("bearer_token_file").file(parse_bearer)?,
-            own_authorization: section.get("own_authorization").flag(false)?,
-        })
-    }
 }
 
 impl fmt::Display for UpstreamConfig {
@@ -125,21 +126,13 @@ impl fmt::Display for Endpoint {
     }
 }
 
-fn parse_address(text: &str) -> Result<(BaseUrl, Option<&str>), &'static str> {
+fn parse_address(text: &str) -> Result<(BaseUrl, Option<String>), &'static str> {
     match text.trim().strip_prefix(UNIX) {
-        Some(path) if !path.is_empty() => Ok((BaseUrl::parse("http://localhost")?, Some(path))),
+        Some(path) if !path.is_empty() => Ok((BaseUrl::parse("http://localhost")?, Some(path.to_owned()))),
         _ if text.trim().starts_with("unix:") => {
             Err("not a socket's URL; write it like unix:///run/app.sock")
         }
         _ => Ok((BaseUrl::parse(text)?, None)),
-    }
-}
-
-fn parse_protocol(text: &str) -> Result<bool, &'static str> {
-    match text.trim().to_ascii_lowercase().as_str() {
-        "h2" => Ok(true),
-        "http/1.1" => Ok(false),
-        _ => Err("not a protocol; use h2, which gRPC needs, or http/1.1"),
     }
 }
 

@@ -1,12 +1,14 @@
 //! Sections whose extension this build lacks. Turning one on is an error that names the cargo feature.
 
-use crate::config::{Field, SectionResult};
+use serde_json::Value;
+
+use crate::config::{Field, Section, SectionResult};
 use crate::registry::Registry;
 
 pub fn register(registry: &mut Registry) {
     let mut add = |key, read| {
         if !registry.sections.global.iter().any(|section| section.key == key) {
-            registry.add_section(key, read);
+            registry.sections.global.push(Section { key, schema: || Value::Null, read });
         }
     };
     add("auth.oidc", |section, _| deny_if(section.is_set(), &section, "oidc", "remove the section"));
@@ -15,7 +17,7 @@ pub fn register(registry: &mut Registry) {
     });
     add("auth.oauth", |section, _| {
         let enabled = section.get("enabled");
-        deny_if(enabled.flag(false)?, &enabled, "oauth", "turn this off")
+        deny_if(enabled.flag()? == Some(true), &enabled, "oauth", "turn this off")
     });
     // An app that uses the layer has its own listener, and ignores `server.tls`.
     add("server.tls.acme", |section, _| {

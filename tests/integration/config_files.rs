@@ -215,3 +215,30 @@ fn the_shipped_examples_are_valid_and_closed() {
         assert_has(&(checked.out + &checked.err), &[": ok", "token mode, 0 tokens"]);
     }
 }
+
+#[test]
+fn the_shipped_schema_is_the_generated_one() {
+    let generated = Site::new().run(&["schema"]).out;
+    let fix = "run `cargo run -- schema > config/schema.json`";
+    assert!(generated == include_str!("../../config/schema.json"), "{fix}");
+}
+
+#[test]
+fn a_preset_fills_in_what_no_source_sets() {
+    let error_format = |own: serde_json::Value, variable: &str| {
+        let upstream = json!({"url": Upstream::shared().url(), "preset": "ollama", "error_format": own});
+        let site = Site::with(&merged(tokens(&["a"]), json!({ "upstream": upstream })));
+        let gate = site.launch(
+            site.command(&["--listen", "127.0.0.1:0"]).env("TOKENGATE_UPSTREAM__ERROR_FORMAT", variable),
+        );
+        match &gate.get("/api/tags").send().json()["error"] {
+            error if error.is_object() => "openai",
+            error if error == "unauthorized" => "tokengate",
+            _ => "ollama",
+        }
+    };
+    assert_eq!(error_format(json!(null), ""), "ollama");
+    assert_eq!(error_format(json!("tokengate"), ""), "tokengate");
+    assert_eq!(error_format(json!("tokengate"), "openai"), "openai");
+    assert_eq!(error_format(json!("tokengate"), "null"), "ollama");
+}

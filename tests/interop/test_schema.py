@@ -46,7 +46,6 @@ FULL = {
 
 def places(schema, value, path=()):
     """Each place that the schema describes, with what FULL has there."""
-    schema = {**SCHEMA["$defs"][schema["$ref"].rsplit("/", 1)[1]], **schema} if "$ref" in schema else schema
     yield path, schema
     if isinstance(value, list):
         yield from places(schema["items"], value[0], (*path, 0))
@@ -86,7 +85,7 @@ def test_every_key_is_in_both_and_has_a_description_and_its_values_are_accepted(
         for value in values:
             assert "error" not in check_with(lab, path, value), (path, value)
     presets = [line.split()[0] for line in run(BINARY, "preset").stdout.splitlines()]
-    assert SCHEMA["$defs"]["preset"]["enum"] == [*presets, None]
+    assert SCHEMA["properties"]["upstream"]["properties"]["preset"]["enum"] == [*presets, None]
 
 
 def without_comments(text):

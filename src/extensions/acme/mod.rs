@@ -17,7 +17,7 @@ use crate::runtime::{Lifecycle, Runtime};
 use crate::util::lock;
 
 pub fn register(registry: &mut Registry) {
-    registry.add_section("server.tls.acme", AcmeConfig::read);
+    registry.sections.global.push(settings::SECTION);
     registry.lifecycles.push(Arc::new(Acme::default()));
 }
 

@@ -1,36 +1,40 @@
 //! The `server.tls.acme` section.
 
+use crate::config::key::{self, section};
+use crate::config::{
+    Admits, Config, ExtensionConfig, Field, Result, Section, SectionResult, client_tls_key, schema,
+};
+use crate::message::BaseUrl;
 use std::sync::Arc;
 
-use crate::config::{Admits, Config, ExtensionConfig, Field, Result, SectionResult, read_client_tls};
-use crate::message::BaseUrl;
+pub const SECTION: Section =
+    Section { key: "server.tls.acme", schema: || key::object(AcmeConfig::keys()).schema, read };
 
-pub struct AcmeConfig {
-    pub directory_url: String,
-    pub email: Option<String>,
-    pub trust: Option<Arc<rustls::ClientConfig>>,
+section! {
+    /// Get and renew certificates for public_url and every service's hosts. Needs the state.
+    pub struct AcmeConfig {
+        /// Your consent to the authority's terms.
+        _accepted as "accept_terms": () = key::flag().and_then(check_terms).hint("const", true).hint(schema::REQUIRED, true),
+        /// The authority's ACME directory.
+        directory_url: String = key::text(parse_directory).or(instant_acme::LetsEncrypt::Production.url()),
+        /// A contact address for the authority.
+        email: Option<String> = key::text(parse_email),
+        /// A PEM file with the only certificate authorities to trust. The default is the system's.
+        trust as "ca_file": Option<Arc<rustls::ClientConfig>> = client_tls_key(),
+    }
 }
 
-impl AcmeConfig {
-    pub fn read(section: Field<'_>, config: &Config) -> SectionResult {
-        let section = section.section("email accept_terms directory_url ca_file")?;
-        if !section.is_set() {
-            return Ok(None);
-        }
-        if !section.get("accept_terms").flag(false)? {
-            let problem = "read the authority's terms (Let's Encrypt's are at https://letsencrypt.org/repository/), and set this to true";
-            return Err(section.get("accept_terms").error(problem));
-        }
-        if config.server.state.is_none() {
-            return Err(section.error("certificates need a place to live; set server.state_dir"));
-        }
-        let directory_url = section.get("directory_url").parse(parse_directory)?;
-        Ok(Some(Arc::new(Self {
-            directory_url: directory_url.unwrap_or(instant_acme::LetsEncrypt::Production.url()).to_owned(),
-            email: section.get("email").parse(parse_email)?,
-            trust: read_client_tls(&section.get("ca_file"))?,
-        })))
+fn read(section: Field<'_>, config: &Config) -> SectionResult {
+    let Some(acme) = key::object(AcmeConfig::keys()).read(&section)? else { return Ok(None) };
+    if config.server.state.is_none() {
+        return Err(section.error("certificates need a place to live; set server.state_dir"));
     }
+    Ok(Some(Arc::new(acme)))
+}
+
+fn check_terms(accepted: Option<bool>, field: &Field<'_>) -> Result<()> {
+    let problem = "read the authority's terms (Let's Encrypt's are at https://letsencrypt.org/repository/), and set this to true";
+    if accepted == Some(true) { Ok(()) } else { Err(field.error(problem)) }
 }
 
 impl ExtensionConfig for AcmeConfig {
@@ -43,10 +47,10 @@ impl ExtensionConfig for AcmeConfig {
     }
 }
 
-fn parse_directory(text: &str) -> Result<&str, &'static str> {
+fn parse_directory(text: &str) -> Result<String, &'static str> {
     let url = BaseUrl::parse(text)?;
     if url.https || url.is_loopback() {
-        Ok(text.trim())
+        Ok(text.trim().to_owned())
     } else {
         Err("an authority is reached by https; correct the URL")
     }

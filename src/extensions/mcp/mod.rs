@@ -18,7 +18,6 @@ pub use self::listing::filter_tools;
 pub use self::message::read_calls;
 pub use self::tools::{LEGACY_SSE_PATHS, Tools};
 use crate::auth::{ClientInfo, Denied, Permit};
-use crate::config::BodyPolicySection;
 use crate::message::{Head, Headers};
 use crate::pipeline::{BodyFilter, Filter};
 use crate::policy::Calls;
@@ -28,7 +27,7 @@ use crate::runtime::Runtime;
 use crate::web::BoxFuture;
 
 pub fn register(registry: &mut Registry) {
-    registry.sections.body_policy = Some(BodyPolicySection { key: "mcp", read: Tools::read });
+    registry.sections.body_policy = Some(tools::SECTION);
     registry.filters.push(Arc::new(Mcp));
     registry.body_filter = Some(Arc::new(Mcp));
 }

@@ -1,13 +1,26 @@
 //! A service's `mcp` section: where its endpoints are, and the role that each tool needs.
 
+use super::calls::normalize_name;
+use crate::config::key::{self, section};
+use crate::config::{BodyPolicyResult, BodyPolicySection, Field, Service, ServicePrefixes, role_key};
+use crate::policy::{BodyPolicy, Call, Calls, PathPrefix, PathVariants, Role, fold_case, parse_tool};
 use std::any::Any;
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::calls::normalize_name;
-use crate::config::{Field, Result, Service};
-use crate::policy::{BodyPolicy, Call, Calls, PathPrefix, PathVariants, Role, fold_case, parse_tool};
+pub const SECTION: BodyPolicySection =
+    BodyPolicySection { key: "mcp", schema: || key::object(McpKeys::keys()).schema, read: Tools::read };
 
-const USUAL_PATH: &str = "/mcp";
+section! {
+    /// A role for each MCP tool. The gate reads the call from the body.
+    struct McpKeys {
+        /// Where the MCP endpoint is.
+        path: Vec<PathPrefix> = key::one_or_more(key::text(PathPrefix::parse)).non_empty("name a path, or remove the key").or("/mcp"),
+        /// The role that each tool needs. Unlisted tools need write.
+        tools: Vec<(String, Role)> = key::map(|name| parse_tool(name).map(drop), role_key()),
+        /// Also guard /sse and /messages beside the endpoint.
+        older_transport: bool = key::flag().or(true),
+    }
+}
 
 /// The SDKs put the older HTTP+SSE transport beside the newer: its stream, then where its messages go.
 pub const LEGACY_SSE_PATHS: [&str; 3] = ["/sse", "/messages", "/message"];
@@ -24,44 +37,29 @@ pub struct Tools {
 }
 
 impl Tools {
-    /// To miss an endpoint is to leave its tools unguarded, so its path counts with each of `roots`, and without each
-    /// of `hidden`: what stands in front of it for the client or the upstream, but not for the rules.
-    pub fn read(section: Field<'_>, roots: &[&str], hidden: &[&str]) -> Result<Option<Box<dyn BodyPolicy>>> {
-        if !section.is_set() {
-            return Ok(None);
-        }
-        let section = section.section("path tools older_transport")?;
-        let mut paths: Vec<String> = Vec::new();
-        for item in section.get("path").one_or_more("name a path, or remove the key")? {
-            paths.push(item.require(PathPrefix::parse)?.to_string().trim_end_matches('/').to_owned());
-        }
-        paths.extend(paths.is_empty().then(|| USUAL_PATH.to_owned()));
-        let named = paths.clone();
+    /// A missed endpoint would leave its tools unguarded, so each path counts with every root and without every hidden prefix.
+    fn read(section: Field<'_>, ServicePrefixes { roots, hidden }: &ServicePrefixes<'_>) -> BodyPolicyResult {
+        let Some(keys) = key::object(McpKeys::keys()).read(&section)? else { return Ok(None) };
+        let named: Vec<String> =
+            keys.path.iter().map(|path| path.to_string().trim_end_matches('/').to_owned()).collect();
         let below = |path: &str, start: &str| {
             path.strip_prefix(start).filter(|rest| rest.is_empty() || rest.starts_with('/')).map(String::from)
         };
-        paths.extend(
-            paths
-                .clone()
-                .iter()
-                .flat_map(|path| hidden.iter().chain(roots).filter_map(|start| below(path, start))),
-        );
-        let guesses = section.get("older_transport").flag(true)?;
-        let parents =
-            paths.iter().filter(|_| guesses).map(|path| path.rsplit_once('/').unwrap_or_default().0);
-        let older: Vec<String> =
-            parents.flat_map(|parent| LEGACY_SSE_PATHS.map(|older| format!("{parent}{older}"))).collect();
-        let [endpoints, guessed] = [paths, older].map(|paths| {
+        let shortened =
+            named.iter().flat_map(|path| hidden.iter().chain(*roots).filter_map(|start| below(path, start)));
+        let paths: Vec<String> = named.iter().cloned().chain(shortened).collect();
+        let parents = paths.iter().map(|path| path.rsplit_once('/').unwrap_or_default().0);
+        let legacy = parents.flat_map(|parent| LEGACY_SSE_PATHS.map(|legacy| format!("{parent}{legacy}")));
+        let legacy = if keys.older_transport { legacy.collect() } else { Vec::new() };
+        let [endpoints, guessed] = [paths, legacy].map(|paths| {
             let rooted = roots.iter().flat_map(|root| paths.iter().map(move |path| format!("{root}{path}/")));
             rooted.collect::<BTreeSet<_>>().iter().filter_map(|path| PathPrefix::parse(path).ok()).collect()
         });
-
         let mut tools =
             Self { endpoints, guessed, named, roles: BTreeMap::new(), by_loose_name: BTreeMap::new() };
-        for (name, role) in section.get("tools").members(|name| parse_tool(name).map(drop))? {
-            let role = role.require(Role::parse)?;
+        for (name, role) in keys.tools {
             tools.roles.insert(name.trim().into(), role);
-            let loose = tools.by_loose_name.entry(normalize_name(name)).or_insert(role);
+            let loose = tools.by_loose_name.entry(normalize_name(&name)).or_insert(role);
             *loose = role.max(*loose);
         }
         Ok(Some(Box::new(tools)))

@@ -36,7 +36,7 @@ use crate::registry::Registry;
 use crate::web::Route;
 
 pub fn register(registry: &mut Registry) {
-    registry.add_section("auth.oauth", OauthConfig::read);
+    registry.sections.global.push(settings::SECTION);
     registry.authenticators.push(Arc::new(AccessTokens));
     registry.filters.push(Arc::new(Challenges));
     registry.routes.extend(routes());

@@ -1,66 +1,85 @@
 //! The `auth.oauth` section.
 
-use std::sync::Arc;
-
 use super::Redirect;
-use crate::config::{Admits, Config, ExtensionConfig, Field, Result, SectionResult, parse_name};
+use crate::config::key::{self, section};
+use crate::config::{
+    Admits, Config, ExtensionConfig, Field, Result, Section, SectionResult, client_tls_key, schema,
+};
 use crate::credential::TokenHash;
 use crate::message::BaseUrl;
+use std::sync::Arc;
 
 /// Where Claude's clients, ChatGPT and Codex, and VS Code publish their metadata documents.
 const DEFAULT_METADATA_HOSTS: [&str; 4] = ["claude.ai", "chatgpt.com", "vscode.dev", "insiders.vscode.dev"];
 
-pub struct OauthConfig {
-    /// `server.public_url`.
-    pub issuer: BaseUrl,
-    pub clients: Vec<OauthClient>,
-    pub dynamic_registration: bool,
-    pub client_metadata_hosts: Vec<BaseUrl>,
-    pub code_lifetime: u64,
-    pub access_token_lifetime: u64,
-    pub refresh_token_lifetime: u64,
-    pub refresh_grace: u64,
-    pub tls: Option<std::sync::Arc<rustls::ClientConfig>>,
-}
+pub const SECTION: Section =
+    Section { key: "auth.oauth", schema: || key::object(OauthConfig::keys()).schema, read };
 
-#[derive(Clone)]
-pub struct OauthClient {
-    pub id: String,
-    pub name: String,
-    pub redirect_uris: Vec<String>,
-    pub secret: Option<TokenHash>,
-}
-
-impl OauthConfig {
-    /// `None` unless it is enabled.
-    pub fn read(section: Field<'_>, config: &Config) -> SectionResult {
-        let server = &config.server;
-        let section = section.section("enabled clients dynamic_registration client_metadata_hosts ca_file code_lifetime access_token_lifetime refresh_token_lifetime refresh_grace")?;
-        let enabled = section.get("enabled");
-        if !enabled.flag(false)? {
-            return Ok(None);
-        }
-        let issuer = server.public_url.clone().filter(|url| url.https || url.is_loopback());
-        let issuer = issuer.ok_or_else(|| {
-            enabled.error("set server.public_url to the gate's https URL (or one on loopback)")
-        })?;
-        if server.state.is_none() {
-            return Err(enabled.error("grants need a place to live; set server.state_dir"));
-        }
-        let hosts = section.get("client_metadata_hosts").list(parse_host)?;
-        Ok(Some(Arc::new(Self {
-            issuer,
-            clients: read_clients(&section.get("clients"))?,
-            dynamic_registration: section.get("dynamic_registration").flag(true)?,
-            client_metadata_hosts: hosts
-                .unwrap_or_else(|| DEFAULT_METADATA_HOSTS.into_iter().flat_map(parse_host).collect()),
-            code_lifetime: section.get("code_lifetime").duration(60)?,
-            access_token_lifetime: section.get("access_token_lifetime").duration(3600)?,
-            refresh_token_lifetime: section.get("refresh_token_lifetime").duration(30 * 86_400)?,
-            refresh_grace: section.get("refresh_grace").duration(120)?,
-            tls: crate::config::read_client_tls(&section.get("ca_file"))?,
-        })))
+section! {
+    /// An OAuth server for MCP clients. Needs the state and public_url.
+    pub struct OauthConfig {
+        /// Turns the server on.
+        _enabled as "enabled": bool = key::flag().or(false),
+        /// `server.public_url`.
+        issuer: BaseUrl = key::derived(read_issuer),
+        /// Clients that do not register themselves.
+        clients: Vec<OauthClient> = key::list(key::object(OauthClient::keys()))
+            .distinct(|one, other| one.id == other.id, |_, _| "another client has that id; remove one of the two".to_owned())
+            .or_default(),
+        /// Let clients register themselves.
+        dynamic_registration: bool = key::flag().or(true),
+        /// Hosts whose client metadata documents are fetched.
+        client_metadata_hosts: Vec<BaseUrl> = key::list(key::text(parse_host)).or(DEFAULT_METADATA_HOSTS.to_vec()),
+        /// How long an authorization code works.
+        code_lifetime: u64 = key::duration().or("60s"),
+        /// How long an access token works.
+        access_token_lifetime: u64 = key::duration().or("1h"),
+        /// How long an unused grant lives.
+        refresh_token_lifetime: u64 = key::duration().or("30d"),
+        /// How long a replaced refresh token still works.
+        refresh_grace: u64 = key::duration().or("2m"),
+        /// A PEM file with the only certificate authorities to trust. The default is the system's.
+        tls as "ca_file": Option<Arc<rustls::ClientConfig>> = client_tls_key(),
     }
+}
+
+section! {
+    /// An OAuth client.
+    #[derive(Clone)]
+    pub struct OauthClient {
+        /// The client's id.
+        id as "client_id": String = key::name().required(),
+        /// Its name on the consent page. The default is its id.
+        name: String = key::name().or_default(),
+        /// Where the browser may be sent back to.
+        redirect_uris: Vec<String> = key::list(key::text(|uri| Redirect::parse(uri).map(|_| uri.to_owned())))
+            .non_empty("name at least one").required(),
+        /// sha256: and the hash of its secret, if it has one.
+        secret as "client_secret_hash": Option<TokenHash> = key::text(TokenHash::parse),
+    }
+}
+
+fn read(section: Field<'_>, config: &Config) -> SectionResult {
+    let (keys, enabled) = (OauthConfig::keys(), section.get("enabled"));
+    section.check_keys(&schema::key_names(&keys.schema))?;
+    // While the server is off, the other values are not checked.
+    if enabled.flag()? != Some(true) {
+        return Ok(None);
+    }
+    let mut oauth = keys.read(&section)?;
+    if config.server.state.is_none() {
+        return Err(enabled.error("grants need a place to live; set server.state_dir"));
+    }
+    for client in oauth.clients.iter_mut().filter(|client| client.name.is_empty()) {
+        client.name.clone_from(&client.id);
+    }
+    Ok(Some(Arc::new(oauth)))
+}
+
+fn read_issuer(section: &Field<'_>) -> Result<BaseUrl> {
+    let url = Field::root(section.layers).at("server.public_url").parse(BaseUrl::parse)?;
+    let problem = "set server.public_url to the gate's https URL (or one on loopback)";
+    url.filter(|url| url.https || url.is_loopback()).ok_or_else(|| section.get("enabled").error(problem))
 }
 
 impl ExtensionConfig for OauthConfig {
@@ -76,27 +95,6 @@ impl ExtensionConfig for OauthConfig {
     fn needs_cors(&self) -> bool {
         true
     }
-}
-
-fn read_clients(list: &Field<'_>) -> Result<Vec<OauthClient>> {
-    let mut clients: Vec<OauthClient> = Vec::new();
-    for item in list.items()?.unwrap_or_default() {
-        let item = item.section("client_id name redirect_uris client_secret_hash")?;
-        let id = item.get("client_id").require(parse_name)?;
-        if clients.iter().any(|other| other.id == id) {
-            return Err(item.get("client_id").error("another client has that id; remove one of the two"));
-        }
-        let uris = item.get("redirect_uris").list(|uri| Redirect::parse(uri).map(|_| uri.to_owned()))?;
-        clients.push(OauthClient {
-            name: item.get("name").parse(parse_name)?.unwrap_or_else(|| id.clone()),
-            id,
-            redirect_uris: uris
-                .filter(|uris| !uris.is_empty())
-                .ok_or_else(|| item.get("redirect_uris").error("name at least one"))?,
-            secret: item.get("client_secret_hash").parse(TokenHash::parse)?,
-        });
-    }
-    Ok(clients)
 }
 
 fn parse_host(text: &str) -> Result<BaseUrl, &'static str> {

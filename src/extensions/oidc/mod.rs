@@ -30,7 +30,7 @@ use crate::web::{Route, asset};
 
 pub fn register(registry: &mut Registry) {
     let oidc = Arc::new(Oidc::default());
-    registry.add_section("auth.oidc", OidcConfig::read);
+    registry.sections.global.push(settings::SECTION);
     registry.authenticators.push(oidc.clone());
     registry.lifecycles.push(oidc.clone());
     registry.login_methods.push(oidc.clone());

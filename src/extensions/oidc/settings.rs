@@ -1,86 +1,111 @@
 //! The `auth.oidc` section.
 
-use std::sync::Arc;
-
-use zeroize::Zeroizing;
-
 use super::allowlist::{Selector, UserAllowlist};
+use crate::config::key::{self, section};
 use crate::config::{
-    Admits, Config, ExtensionConfig, Field, Result, SectionResult, Services, parse_name, read_permissions,
+    Admits, Config, ExtensionConfig, Field, Restrictions, Result, Section, SectionResult, Services,
+    client_tls_key, role_key,
 };
 use crate::credential::Token;
 use crate::message::BaseUrl;
 use crate::policy::{Permissions, Role};
 use crate::state::Fingerprint;
+use std::sync::Arc;
 
-const DEFAULT_SCOPES: &str = "openid profile email offline_access";
+use zeroize::Zeroizing;
 
 /// What a self-hosted Logto calls its Management API. It is a name, and never contacted.
 const SELF_HOSTED_RESOURCE: &str = "https://default.logto.app/api";
 
-pub struct OidcConfig {
-    /// Exactly as written: the protocol compares it letter for letter.
-    pub issuer: String,
-    pub issuer_fingerprint: Fingerprint,
-    pub client_id: String,
-    pub client_secret: Option<Zeroizing<String>>,
-    pub scopes: Vec<String>,
-    pub redirect_uri: Option<String>,
-    /// `None` leaves it to the gate, and an empty one sends none.
-    pub prompt: Option<String>,
-    pub logs_out_at_provider: bool,
-    pub allowlist: UserAllowlist,
-    pub groups_claim: String,
-    pub recheck_interval: u64,
-    pub max_age_without_refresh: u64,
-    pub logto: Option<Arc<LogtoConfig>>,
-    pub tls: Option<Arc<rustls::ClientConfig>>,
+pub const SECTION: Section =
+    Section { key: "auth.oidc", schema: || key::object(OidcConfig::keys()).schema, read };
+
+section! {
+    /// Single sign-on through an OpenID Connect provider.
+    pub struct OidcConfig {
+        /// The provider's issuer URL, exactly as the provider writes it.
+        issuer: String = key::text(parse_issuer).and_then(key::require),
+        issuer_fingerprint: Fingerprint = key::derived(|section| {
+            Ok(Fingerprint::of(&section.get("issuer").parse(parse_issuer)?.unwrap_or_default()))
+        }),
+        /// The gate's id at the provider.
+        client_id: String = key::name().and_then(key::require),
+        /// A file with the gate's client secret.
+        client_secret as "client_secret_file": Option<Zeroizing<String>> = key::file(parse_secret),
+        /// The scopes to ask for.
+        scopes: Vec<String> = key::one_or_more(key::name()).or("openid profile email offline_access").and_then(split_scopes),
+        /// Ends in /callback. The default follows from public_url.
+        redirect_uri: Option<String> = key::text(parse_redirect_uri),
+        /// consent, login or select_account; empty to send none. By default the gate chooses.
+        prompt: Option<String> = key::text(parse_prompt),
+        /// Logging out also ends the session at the provider.
+        logs_out_at_provider as "logout_at_provider": bool = key::flag().or(true),
+        allowlist: UserAllowlist = AllowlistKeys::keys()
+            .and_then(|keys, _| Ok(UserAllowlist { listed: keys.users, default_role: keys.default_role })),
+        /// The claim that lists a person's groups.
+        groups_claim: String = key::name().or("groups"),
+        /// How often the provider is asked about a session.
+        recheck_interval: u64 = key::duration().or("15m"),
+        /// How long a session lasts if the provider cannot be asked.
+        max_age_without_refresh: u64 = key::duration().or("8h"),
+        logto: Option<Arc<LogtoConfig>> = key::object(LogtoConfig::keys().and_then(complete_logto)),
+        /// A PEM file with the only certificate authorities to trust. The default is the system's.
+        tls as "ca_file": Option<Arc<rustls::ClientConfig>> = client_tls_key(),
+    }
 }
 
-pub struct LogtoConfig {
-    pub endpoint: String,
-    pub app_id: String,
-    pub app_secret: Zeroizing<String>,
-    pub resource: String,
+section! {
+    struct AllowlistKeys {
+        /// Who may sign in.
+        users: Vec<(Selector, Permissions)> = key::list(key::object(UserKeys::keys().and_then(read_user))).or_default(),
+        /// The role of anyone else whom the provider signs in. Without it they are denied.
+        default_role: Option<Role> = role_key(),
+    }
+}
+
+section! {
+    /// Exactly one of sub, email and group, and a role.
+    struct UserKeys {
+        /// The provider's id of a person.
+        sub: Option<String> = key::name(),
+        /// A verified address.
+        email: Option<String> = key::name(),
+        /// A value of the groups claim.
+        group: Option<String> = key::name(),
+        /// What they may do.
+        role: Role = role_key().required(),
+        restrictions: Restrictions = Restrictions::keys(),
+    }
+}
+
+section! {
+    /// Account management through Logto's Management API.
+    pub struct LogtoConfig {
+        /// Logto's URL.
+        endpoint: String = key::text(parse_logto_endpoint).and_then(key::require),
+        /// The id of the machine-to-machine app.
+        app_id: String = key::name().and_then(key::require),
+        /// A file with that app's secret.
+        app_secret as "app_secret_file": Zeroizing<String> = key::file(parse_secret)
+            .and_then(|secret, field| secret.ok_or_else(|| field.error("add it, or set LOGTO_M2M_APP_SECRET"))),
+        /// The API's resource indicator, if it is not the usual one.
+        resource: String = key::name().or_default(),
+    }
+}
+
+fn read(section: Field<'_>, config: &Config) -> SectionResult {
+    let Some(oidc) = key::object(OidcConfig::keys()).read(&section)? else { return Ok(None) };
+    if oidc.needs_state(config) && config.server.state.is_none() {
+        let problem = "its cookies need a secret of 32 bytes or more; set OIDC_AUTH_SECRET, auth.session.secret_file or server.state_dir";
+        return Err(section.error(problem));
+    }
+    Ok(Some(Arc::new(oidc)))
 }
 
 impl OidcConfig {
     /// `None` if single sign-on is off.
     pub fn of(config: &Config) -> Option<&Self> {
         config.extensions.get()
-    }
-
-    pub fn read(section: Field<'_>, config: &Config) -> SectionResult {
-        let section = section.section("issuer client_id client_secret_file scopes redirect_uri prompt logout_at_provider users groups_claim default_role recheck_interval max_age_without_refresh ca_file logto")?;
-        if !section.is_set() {
-            return Ok(None);
-        }
-        let issuer = section.get("issuer").require(parse_issuer)?;
-        let users = section.get("users").items()?.unwrap_or_default();
-        let oidc = Self {
-            issuer_fingerprint: Fingerprint::of(&issuer),
-            issuer,
-            client_id: section.get("client_id").require(parse_name)?,
-            client_secret: section.get("client_secret_file").file(parse_secret)?,
-            scopes: read_scopes(&section.get("scopes"))?,
-            redirect_uri: section.get("redirect_uri").parse(parse_redirect_uri)?,
-            prompt: section.get("prompt").parse(parse_prompt)?,
-            logs_out_at_provider: section.get("logout_at_provider").flag(true)?,
-            allowlist: UserAllowlist {
-                listed: users.into_iter().map(read_user).collect::<Result<_>>()?,
-                default_role: section.get("default_role").parse(Role::parse)?,
-            },
-            groups_claim: section.get("groups_claim").parse(parse_name)?.unwrap_or("groups".into()),
-            recheck_interval: section.get("recheck_interval").duration(15 * 60)?,
-            max_age_without_refresh: section.get("max_age_without_refresh").duration(8 * 3600)?,
-            logto: LogtoConfig::read(section.get("logto"))?.map(Arc::new),
-            tls: crate::config::read_client_tls(&section.get("ca_file"))?,
-        };
-        if oidc.needs_state(config) && config.server.state.is_none() {
-            let problem = "its cookies need a secret of 32 bytes or more; set OIDC_AUTH_SECRET, auth.session.secret_file or server.state_dir";
-            return Err(section.error(problem));
-        }
-        Ok(Some(Arc::new(oidc)))
     }
 }
 
@@ -112,33 +137,8 @@ impl ExtensionConfig for OidcConfig {
     }
 }
 
-impl LogtoConfig {
-    fn read(section: Field<'_>) -> Result<Option<Self>> {
-        let section = section.section("endpoint app_id app_secret_file resource")?;
-        if !section.is_set() {
-            return Ok(None);
-        }
-        let url = section.get("endpoint").require(BaseUrl::parse)?;
-        let endpoint = format!("{}{}", url.origin(), url.path.trim_end_matches("/api"));
-        let in_cloud = url.authority.host().ends_with(".logto.app");
-        let usual_resource =
-            if in_cloud { format!("{endpoint}/api") } else { SELF_HOSTED_RESOURCE.to_owned() };
-        let secret = section.get("app_secret_file");
-        Ok(Some(Self {
-            endpoint,
-            app_id: section.get("app_id").require(parse_name)?,
-            app_secret: secret
-                .file(parse_secret)?
-                .ok_or_else(|| secret.error("add it, or set LOGTO_M2M_APP_SECRET"))?,
-            resource: section.get("resource").parse(parse_name)?.unwrap_or(usual_resource),
-        }))
-    }
-}
-
-fn read_user(item: Field<'_>) -> Result<(Selector, Permissions)> {
-    let item = item.section("sub email group role services limits networks")?;
-    let name = |key: &str| item.get(key).parse(parse_name);
-    let selector = match (name("sub")?, name("email")?, name("group")?) {
+fn read_user(keys: UserKeys, item: &Field<'_>) -> Result<(Selector, Permissions)> {
+    let selector = match (keys.sub, keys.email, keys.group) {
         (Some(sub), None, None) => Selector::Sub(sub),
         (None, Some(email), None) if email.starts_with(['*', '@']) => {
             return Err(item.get("email").error("there are no wildcards; name each address, or use a group"));
@@ -147,17 +147,27 @@ fn read_user(item: Field<'_>) -> Result<(Selector, Permissions)> {
         (None, None, Some(group)) => Selector::Group(Fingerprint::of(&group)),
         _ => return Err(item.error("give exactly one of sub, email and group")),
     };
-    Ok((selector, read_permissions(&item, None)?))
+    Ok((selector, keys.restrictions.with_role(keys.role)))
 }
 
-/// A list, or one text with spaces or commas.
-fn read_scopes(field: &Field<'_>) -> Result<Vec<String>> {
-    let given = match field.parse(parse_name) {
-        Ok(text) => text,
-        Err(_) => field.list(parse_name)?.map(|scopes| scopes.join(" ")),
-    };
-    let scopes = given.as_deref().unwrap_or(DEFAULT_SCOPES).split([' ', ',']);
-    Ok(scopes.filter(|scope| !scope.is_empty()).map(String::from).collect())
+/// Each text may hold several scopes, separated by spaces or commas.
+fn split_scopes(texts: Vec<String>, _: &Field<'_>) -> Result<Vec<String>> {
+    Ok(texts.join(" ").split([' ', ',']).filter(|scope| !scope.is_empty()).map(String::from).collect())
+}
+
+/// Fills in what follows from the URL.
+fn complete_logto(mut logto: LogtoConfig, _: &Field<'_>) -> Result<Arc<LogtoConfig>> {
+    if logto.resource.is_empty() {
+        let in_cloud =
+            BaseUrl::parse(&logto.endpoint).is_ok_and(|url| url.authority.host().ends_with(".logto.app"));
+        logto.resource =
+            if in_cloud { format!("{}/api", logto.endpoint) } else { SELF_HOSTED_RESOURCE.to_owned() };
+    }
+    Ok(Arc::new(logto))
+}
+
+fn parse_logto_endpoint(text: &str) -> Result<String, &'static str> {
+    BaseUrl::parse(text).map(|url| format!("{}{}", url.origin(), url.path.trim_end_matches("/api")))
 }
 
 fn parse_issuer(text: &str) -> Result<String, &'static str> {

@@ -22,7 +22,7 @@ use crate::registry::Registry;
 use crate::web::{OkResponse, PasswordChange, Route};
 
 pub fn register(registry: &mut Registry) {
-    registry.add_section("auth.password", PasswordConfig::read);
+    registry.sections.global.push(settings::SECTION);
     registry.authenticators.push(Arc::new(PasswordAccount));
     registry.lifecycles.push(Arc::new(PasswordAccount));
     registry.login_methods.push(Arc::new(PasswordAccount));

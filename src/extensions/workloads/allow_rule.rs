@@ -1,12 +1,12 @@
 //! One entry of an issuer's `allow`: which claims it asks for, and what it gives.
 
-use std::borrow::Cow;
+use serde_json::{Value, json};
 
-use serde_json::Value;
-
-use crate::config::{Field, Result, read_permissions};
+use crate::config::key::{self, ConfigKey, section};
+use crate::config::{Field, Restrictions, Result, allowlist, role_key, schema};
 use crate::credential::jwt::{each_of, quote};
-use crate::policy::{Permissions, Role, parse_label};
+use crate::policy::{PathPrefix, Permissions, Role, parse_label};
+use std::borrow::Cow;
 
 /// Every JWT from the issuer has these, a stranger's too.
 const COMMON_CLAIMS: [&str; 6] = ["iss", "aud", "exp", "nbf", "iat", "jti"];
@@ -14,6 +14,24 @@ const COMMON_CLAIMS: [&str; 6] = ["iss", "aud", "exp", "nbf", "iat", "jti"];
 /// Anybody can run a job there.
 const OPEN_TO_ALL: [&str; 2] = ["https://token.actions.githubusercontent.com", "https://gitlab.com"];
 const OWNER_CLAIMS: &str = "sub repository repository_id repository_owner repository_owner_id enterprise enterprise_id workflow_ref actor_id project_id project_path namespace_id namespace_path user_id";
+
+section! {
+    /// Claims, and the permissions that they give.
+    pub struct AllowRuleKeys {
+        /// The workload's name in logs and identity headers.
+        label: String = key::text(|text| parse_label(text).map(String::from))
+            .try_map(|label| if label.is_empty() { Err("name it, for the log") } else { Ok(label) })
+            .required(),
+        /// Each must match a value, or one of a list. A name that starts with / is a JSON Pointer.
+        matchers as "claims": Vec<ClaimMatcher> = ConfigKey::new(json!({ "type": "object", "minProperties": 1 }), read_claims)
+            .hint(schema::REQUIRED, true),
+        /// What the workload may do.
+        role: Role = role_key().or("read"),
+        /// It works only under these paths.
+        paths: Option<Box<[PathPrefix]>> = allowlist("path", PathPrefix::parse),
+        restrictions: Restrictions = Restrictions::keys(),
+    }
+}
 
 pub struct AllowRule {
     pub label: String,
@@ -23,52 +41,30 @@ pub struct AllowRule {
     matchers: Vec<ClaimMatcher>,
 }
 
-struct ClaimMatcher {
+pub struct ClaimMatcher {
     name: String,
     any_of: Vec<String>,
 }
 
 impl AllowRule {
-    pub fn read(item: Field<'_>, issuer: &str) -> Result<Self> {
-        let item = item.section("label claims role paths services limits networks")?;
-        let claims = item.get("claims");
-        let Value::Object(given) = claims.json() else {
-            return Err(claims.error(r#"name at least one claim, as in { "repository_id": "42" }"#));
-        };
-        let matcher = |(name, value): (String, Value)| match ClaimMatcher::parse_values(&value) {
-            Ok(any_of) => Ok(ClaimMatcher { name, any_of }),
-            Err(problem) => Err(claims.get(&name).error(problem)),
-        };
-        let matchers: Vec<ClaimMatcher> = given.into_iter().map(matcher).collect::<Result<_>>()?;
-        if matchers.iter().all(|matcher| {
-            COMMON_CLAIMS
-                .contains(&matcher.name.trim_start_matches('/').split('/').next().unwrap_or_default())
-        }) {
+    pub fn new(keys: AllowRuleKeys, issuer: &str, item: &Field<'_>) -> Result<Self> {
+        let (AllowRuleKeys { label, matchers, role, paths, restrictions }, claims) =
+            (keys, item.get("claims"));
+        let names = || matchers.iter().map(|matcher| matcher.name.trim_start_matches('/'));
+        if names().all(|name| COMMON_CLAIMS.contains(&name.split('/').next().unwrap_or_default())) {
             return Err(claims.error(
                 "name a claim that says who it is, such as sub; a stranger can get a JWT for any audience",
             ));
         }
-        let names_an_owner = |matcher: &ClaimMatcher| {
-            OWNER_CLAIMS.split(' ').any(|name| name == matcher.name.trim_start_matches('/'))
-        };
-        if OPEN_TO_ALL.contains(&issuer) && !matchers.iter().any(names_an_owner) {
+        if OPEN_TO_ALL.contains(&issuer)
+            && !names().any(|name| OWNER_CLAIMS.split(' ').any(|owner| owner == name))
+        {
             return Err(claims.error(
                 "a stranger's job can have these too; add repository_id on GitHub, or project_id on GitLab",
             ));
         }
-        Ok(Self {
-            label: item
-                .get("label")
-                .require(|text| {
-                    parse_label(text).and_then(|label| {
-                        if label.is_empty() { Err("name it, for the log") } else { Ok(label) }
-                    })
-                })?
-                .to_owned(),
-            permissions: read_permissions(&item, Some(Role::Read))?,
-            identity: format!("{issuer} {}", claims.json()),
-            matchers,
-        })
+        let permissions = Permissions { paths, ..restrictions.with_role(role) };
+        Ok(Self { label, permissions, identity: format!("{issuer} {}", claims.json()), matchers })
     }
 
     pub fn fits(&self, claims: &Value) -> bool {
@@ -89,6 +85,18 @@ impl AllowRule {
             })
             .collect()
     }
+}
+
+fn read_claims(claims: &Field<'_>) -> Result<Vec<ClaimMatcher>> {
+    let Value::Object(given) = claims.json() else {
+        return Err(claims.error(r#"name at least one claim, as in { "repository_id": "42" }"#));
+    };
+    let to_matcher = |(name, value): (String, Value)| {
+        let any_of =
+            ClaimMatcher::parse_values(&value).map_err(|problem| claims.get(&name).error(problem))?;
+        Ok(ClaimMatcher { name, any_of })
+    };
+    given.into_iter().map(to_matcher).collect()
 }
 
 impl ClaimMatcher {

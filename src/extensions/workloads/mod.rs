@@ -12,12 +12,11 @@ mod verify;
 use std::sync::Arc;
 
 use self::caches::Workloads;
-use self::settings::Issuers;
 use crate::registry::Registry;
 
 pub fn register(registry: &mut Registry) {
     let workloads = Arc::new(Workloads(Arc::default()));
-    registry.add_section("auth.issuers", Issuers::read);
+    registry.sections.global.push(settings::SECTION);
     registry.authenticators.push(workloads.clone());
     registry.lifecycles.push(workloads.clone());
     registry.filters.push(workloads);

@@ -1,17 +1,21 @@
 //! The `auth.issuers` list.
 
-use std::sync::Arc;
+use std::path::PathBuf;
 
 use serde_json::Value;
 
-use super::allow_rule::AllowRule;
+use super::allow_rule::{AllowRule, AllowRuleKeys};
 use super::jwks_cache::{JwksLocation, JwksSource};
+use crate::config::key::{self, ConfigKey, section};
 use crate::config::{
-    API_KEY, Admits, Config, ExtensionConfig, Field, Result, SectionResult, Services, parse_header,
-    parse_name, read_client_tls,
+    API_KEY, Admits, Config, ExtensionConfig, Field, Result, Section, SectionResult, Services,
+    client_tls_key, parse_header,
 };
 use crate::credential::jwt::{KeySet, each_of};
 use crate::message::BaseUrl;
+use std::sync::Arc;
+
+pub const SECTION: Section = Section { key: "auth.issuers", schema: || issuers_key().schema, read };
 
 /// The issuers whose JWTs are accepted.
 pub struct Issuers(pub Vec<Issuer>);
@@ -36,23 +40,45 @@ pub struct Issuer {
     pub(super) keys: IssuerKeys,
 }
 
-impl Issuers {
-    pub fn read(list: Field<'_>, _: &Config) -> SectionResult {
-        let mut issuers: Vec<Issuer> = Vec::new();
-        for item in list.items()?.unwrap_or_default() {
-            let issuer = Issuer::read(item.clone())?;
-            if issuers.iter().any(|other| (&other.name, &other.audience) == (&issuer.name, &issuer.audience))
-            {
-                return Err(
-                    item.error("this issuer and audience are listed already; join the two allow lists")
-                );
-            }
-            issuers.push(issuer);
-        }
-        Ok(if issuers.is_empty() { None } else { Some(Arc::new(Self(issuers))) })
+section! {
+    /// An issuer.
+    struct IssuerSection {
+        /// The JWT's iss.
+        issuer: String = key::name().required(),
+        /// The aud that the JWT must have.
+        audience: String = key::name().required(),
+        /// Where the issuer's keys are, if not by discovery.
+        jwks_url: Option<String> = key::text(parse_url),
+        /// A file with the issuer's keys.
+        jwks_file: Option<KeySet> = key::file(parse_keys),
+        /// A PEM file with the only certificate authorities to trust. The default is the system's.
+        _ca_file as "ca_file": Option<PathBuf> = key::path(),
+        /// A file with a token for fetching the keys.
+        bearer_token_file: Option<PathBuf> = key::path(),
+        /// A header in which a proxy in front passes the JWT.
+        header: Option<String> = key::text(parse_own_header),
+        /// Which JWTs get in.
+        allow: Vec<AllowRuleKeys> = key::list(key::object(AllowRuleKeys::keys())).or_default(),
     }
+}
 
-    /// The one that `claims` name. It proves nothing.
+fn issuers_key() -> ConfigKey<Vec<Issuer>> {
+    let is_same = |one: &Issuer, other: &Issuer| (&one.name, &one.audience) == (&other.name, &other.audience);
+    key::list(key::object(IssuerSection::keys().and_then(read_issuer)))
+        .distinct(is_same, |_, _| {
+            "this issuer and audience are listed already; join the two allow lists".to_owned()
+        })
+        .or_default()
+        .hint("description", "Platforms whose JWTs work as credentials.")
+}
+
+fn read(list: Field<'_>, _: &Config) -> SectionResult {
+    let issuers = issuers_key().read(&list)?;
+    Ok(if issuers.is_empty() { None } else { Some(Arc::new(Issuers(issuers))) })
+}
+
+impl Issuers {
+    /// The issuer that `claims` name. This authenticates nothing.
     pub fn issuer_of(&self, claims: &Value) -> Option<&Issuer> {
         let (name, audiences) = (&claims["iss"], each_of(&claims["aud"]));
         self.0.iter().find(|issuer| {
@@ -95,49 +121,35 @@ impl ExtensionConfig for Issuers {
     }
 }
 
-impl Issuer {
-    fn read(item: Field<'_>) -> Result<Self> {
-        let item =
-            item.section("issuer audience jwks_url jwks_file ca_file bearer_token_file header allow")?;
-        let name = item.get("issuer").require(parse_name)?;
-        let allow = item.get("allow").items()?.unwrap_or_default();
-        Ok(Self {
-            audience: item.get("audience").require(parse_name)?,
-            header: item.get("header").parse(parse_own_header)?,
-            allow: allow
-                .into_iter()
-                .map(|entry| AllowRule::read(entry, &name).map(Arc::new))
-                .collect::<Result<_>>()?,
-            keys: read_keys(&item, &name)?,
-            name,
-        })
-    }
-}
-
-fn read_keys(item: &Field<'_>, issuer: &str) -> Result<IssuerKeys> {
-    let (file, url) = (item.get("jwks_file"), item.get("jwks_url").parse(parse_url)?);
-    let location = match (file.file(parse_keys)?, url) {
-        (Some(_), Some(_)) => return Err(file.error("give either this or jwks_url")),
-        (Some(keys), None) => return Ok(IssuerKeys::Fixed(Arc::new(keys))),
-        (None, Some(url)) => JwksLocation::Url(url),
-        (None, None) if BaseUrl::parse(issuer).is_ok() && !issuer.contains("/.well-known/") => {
-            JwksLocation::ByDiscovery(issuer.to_owned())
-        }
-        (None, None) => {
-            return Err(item.get("issuer").error(
-                "its keys cannot be discovered; give the JWT's iss here, and add jwks_url or jwks_file",
-            ));
-        }
+fn read_issuer(section: IssuerSection, item: &Field<'_>) -> Result<Issuer> {
+    let IssuerSection { issuer, audience, jwks_url, jwks_file, bearer_token_file, header, allow, .. } =
+        section;
+    // `ca_file` is read only if keys are fetched.
+    let fetched = |location| {
+        let ca_file = item.get("ca_file");
+        let (ca, tls) = (ca_file.file(str::parse)?, client_tls_key().read(&ca_file)?);
+        Ok(IssuerKeys::Fetched(JwksSource {
+            issuer: issuer.clone(),
+            location,
+            bearer_file: bearer_token_file,
+            ca,
+            tls,
+        }))
     };
-    let (ca_file, bearer_file) = (item.get("ca_file"), item.get("bearer_token_file").path()?);
-    let ca = ca_file.file(|text| Ok::<_, &str>(text.to_owned()))?;
-    Ok(IssuerKeys::Fetched(JwksSource {
-        issuer: issuer.to_owned(),
-        location,
-        bearer_file,
-        ca,
-        tls: read_client_tls(&ca_file)?,
-    }))
+    let keys = match (jwks_file, jwks_url) {
+        (Some(_), Some(_)) => Err(item.get("jwks_file").error("give either this or jwks_url")),
+        (Some(keys), None) => Ok(IssuerKeys::Fixed(Arc::new(keys))),
+        (None, Some(url)) => fetched(JwksLocation::Url(url)),
+        (None, None) if BaseUrl::parse(&issuer).is_ok() && !issuer.contains("/.well-known/") => {
+            fetched(JwksLocation::ByDiscovery(issuer.clone()))
+        }
+        (None, None) => Err(item
+            .get("issuer")
+            .error("its keys cannot be discovered; give the JWT's iss here, and add jwks_url or jwks_file")),
+    }?;
+    let to_rule = |(index, keys)| AllowRule::new(keys, &issuer, &item.get("allow").item(index)).map(Arc::new);
+    let allow = allow.into_iter().enumerate().map(to_rule).collect::<Result<_>>()?;
+    Ok(Issuer { name: issuer, audience, header, allow, keys })
 }
 
 fn parse_own_header(text: &str) -> Result<String, &'static str> {
