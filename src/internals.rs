@@ -11,7 +11,7 @@ pub use crate::extensions::mcp::{filter_tools, read_calls};
 pub use crate::extensions::oauth::{Parameters, Redirect};
 pub use crate::extensions::registry;
 pub use crate::http1::{
-    BODY_READ, Decoder, Encoder, Framing, ParsedRequest, ParsedResponse, Reader, ResponseContext, split,
+    BODY_READ_SIZE, Decoder, Encoder, Framing, ParsedRequest, ParsedResponse, Reader, ResponseContext, split,
 };
 pub use crate::message::{BaseUrl, Headers, RequestTarget, Url, as_text, before};
 pub use crate::pipeline::sanitize_request;

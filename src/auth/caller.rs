@@ -136,8 +136,8 @@ impl Caller {
         let credential = self.revalidate(snapshot, self.session.as_ref(), now)?;
         let is_token = self.downcast_ref::<TokenEntry>().is_some();
         let secrets = if is_token { &snapshot.config.auth.session.secrets } else { snapshot.secrets() };
-        let is_valid =
-            self.session.is_none_or(|session| secrets.still_open(&session)) && !self.has_signed_out(snapshot);
+        let is_valid = self.session.is_none_or(|session| secrets.has_secret_of(&session))
+            && !self.has_signed_out(snapshot);
         is_valid.then_some(Self::new(credential, self.session))
     }
 

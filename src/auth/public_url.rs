@@ -26,7 +26,7 @@ impl ClientInfo<'_> {
             None => home.authority.port_u16().map(|port| format!(":{port}")).unwrap_or_default(),
         };
         let is_home_unknown = server.public_url.is_none()
-            && self.site().is_service_origin
+            && self.mount().is_service_origin
             && !is_on_own_port
             && service.listen.is_none();
         let home_host = (!is_home_unknown).then(|| home.authority.host());

@@ -157,7 +157,7 @@ impl SecondaryTarget {
     /// WebDAV writes where `Destination` points. A repeated header is invalid, as servers join the values or pick
     /// either.
     fn destination(action: &Action, headers: &Headers) -> Option<Self> {
-        if !action.could_heed_destination() || !headers.has("destination") {
+        if !action.may_use_destination() || !headers.has("destination") {
             return None;
         }
         let value = headers.only("destination");

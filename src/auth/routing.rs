@@ -34,8 +34,8 @@ impl<'a> Mount<'a> {
         let (server, services) = (&config.server, &config.services);
         let host = host_name(authority.as_bytes()).unwrap_or_default();
         let is_service_origin = !server.public_url.as_ref().is_some_and(|url| url.has_host(authority))
-            && services.has_site(listener, &host);
-        let needs_fallback = server.mount.is_empty() && services.has_whole_site(listener, &host);
+            && services.serves_host(listener, &host);
+        let needs_fallback = server.mount.is_empty() && services.owns_whole_host(listener, &host);
         Self {
             base: if is_service_origin { "" } else { server.base_path() },
             mount: if needs_fallback { FALLBACK_MOUNT } else { &server.mount },
@@ -63,7 +63,7 @@ pub enum BodyCoverage {
 }
 
 impl<'a> ClientInfo<'a> {
-    pub fn site(&self) -> Mount<'a> {
+    pub fn mount(&self) -> Mount<'a> {
         if self.config.services.named.is_empty() {
             return Mount::plain(self.config);
         }
@@ -150,7 +150,7 @@ impl Config {
 
     /// Whether `url` has a named service's host, or one of the gate's ports on the host `known` or that of
     /// `public_url`.
-    pub fn has_site(&self, url: &BaseUrl, known: Option<&str>) -> bool {
+    pub fn serves_host(&self, url: &BaseUrl, known: Option<&str>) -> bool {
         let host = host_name(url.authority.as_str().as_bytes()).unwrap_or_default();
         let port = url.address().1;
         let public = self.server.public_url.as_ref().map(|url| url.authority.as_str());
@@ -160,6 +160,6 @@ impl Config {
         let is_own_port = self.services.listener_at(port) != ListenerId::External;
         let public_port = self.server.public_url.as_ref().map(|url| url.address().1);
         let is_gates_port = is_own_port || usual_ports.contains(&port) || public_port == Some(port);
-        (is_known && is_own_port) || (is_gates_port && self.services.has_site(ListenerId::External, &host))
+        (is_known && is_own_port) || (is_gates_port && self.services.serves_host(ListenerId::External, &host))
     }
 }

@@ -93,14 +93,14 @@ pub struct PermissionArgs {
     #[arg(long)]
     pub in_url: bool,
     #[command(flatten)]
-    pub restrictions: BoundsFlags,
+    pub restrictions: RestrictionArgs,
     /// When it expires: a duration such as 90d, or a date [default: never]
     #[arg(long, value_name = "WHEN", value_parser = parse_expiry)]
     pub expires: Option<u64>,
 }
 
 #[derive(Args)]
-pub struct BoundsFlags {
+pub struct RestrictionArgs {
     /// Its rate limit, such as 60/m; per s, m, h or d
     #[arg(long, value_parser = Rate::parse)]
     rate: Option<Rate>,
@@ -126,7 +126,7 @@ impl PermissionArgs {
     }
 }
 
-impl BoundsFlags {
+impl RestrictionArgs {
     pub fn limits(&self) -> Limits {
         Limits { rate: self.rate, concurrent: self.concurrent }
     }

@@ -12,7 +12,7 @@ use crate::state::{State, StateError, StateFile, Store};
 pub fn export(sections: &Sections, sources: &Sources, file: Option<&Path>) -> CliResult {
     let store = open(sections, sources)?;
     let state = store.read().map_err(|error| CliError::new(store.with_context(&error)))?;
-    let text = state.to_document().to_text();
+    let text = state.to_state_file().to_text();
     match file.filter(|file| *file != "-") {
         Some(file) => create(file, &text)
             .map_err(|error| CliError::new(format!("cannot create {}: {error}", file.display())))?,

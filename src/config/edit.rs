@@ -12,7 +12,7 @@ use super::watched_files::WatchedFiles;
 use super::{ConfigError, Result, Sections};
 use crate::credential::TokenId;
 use crate::policy::{TokenEntry, TokenSet};
-use crate::util::files::{self, Mode};
+use crate::util::files::{self, FileMode};
 use crate::util::time::format_time;
 use crate::util::{Encoding, read_text};
 
@@ -28,11 +28,11 @@ pub struct Editor {
 impl Editor {
     pub fn open(path: &Path) -> Result<Self> {
         let (target, lock) = lock(path).map_err(|error| {
-            let remedy = match error.kind() {
+            let fix = match error.kind() {
                 std::io::ErrorKind::NotFound => "check the path, or create it with `tokengate serve --init`",
                 _ => "run this as a user who may change the file",
             };
-            ConfigError::new(path.display(), format!("cannot be opened: {error}; {remedy}"))
+            ConfigError::new(path.display(), format!("cannot be opened: {error}; {fix}"))
         })?;
         let (text, encoding) =
             read_text(File::open(&target)).map_err(|problem| ConfigError::new(path.display(), problem))?;
@@ -41,7 +41,8 @@ impl Editor {
 
     pub fn save(self) -> Result<()> {
         let problem = |error| format!("cannot be written: {error}; the file is as it was");
-        let written = files::replace(&self.target, &self.encoding.encode(self.draft.text()), Mode::AsBefore);
+        let written =
+            files::replace(&self.target, &self.encoding.encode(self.draft.text()), FileMode::Preserve);
         written.map_err(|error| ConfigError::new(self.draft.path.display(), problem(error)))
     }
 }
@@ -136,9 +137,9 @@ fn lock(path: &Path) -> std::io::Result<(PathBuf, File)> {
 }
 
 fn tokens_in(path: &Path, text: &str) -> Result<TokenSet> {
-    let (document, sections, inputs) =
+    let (document, sections, files) =
         (Document::parse(path, text)?, Sections::default(), WatchedFiles::default());
-    Ok(Tokens::read(&Layers::merge(Some(&document), &[], &sections, &inputs)?, &[], &mut Vec::new())?.set)
+    Ok(Tokens::read(&Layers::merge(Some(&document), &[], &sections, &files)?, &[], &mut Vec::new())?.set)
 }
 
 impl Encoding {

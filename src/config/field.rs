@@ -194,7 +194,7 @@ impl<'a> Field<'a> {
         }
         let Some(path) = self.path()? else { return Ok(None) };
         // A path that leads nowhere may be the secret itself, put in the wrong place.
-        let text = self.layers.inputs.read_for(&self.key, &path).map_err(|problem| self.error(problem))?;
+        let text = self.layers.files.read_for(&self.key, &path).map_err(|problem| self.error(problem))?;
         let shown = redact(&path.display().to_string());
         parse(&text).map(Some).map_err(|problem| self.error(format!("{shown}: {problem}")))
     }
@@ -204,7 +204,7 @@ impl<'a> Field<'a> {
         let own = self.path().ok().flatten().unwrap_or_default();
         let text = self
             .layers
-            .inputs
+            .files
             .read_for(&format!("{} (a file that it names)", self.key), &own.with_file_name("").join(name))?;
         Ok(text.to_string())
     }

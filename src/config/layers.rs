@@ -81,7 +81,7 @@ impl Override {
 pub struct Layers<'a> {
     pub document: Option<&'a Document<'a>>,
     pub sections: &'a Sections,
-    pub inputs: &'a WatchedFiles,
+    pub files: &'a WatchedFiles,
     pub tls_cache: RefCell<TlsConfigCache>,
     pub merged: Value,
     /// Variables that hold a secret, by the key of the file that each stands in for.
@@ -96,7 +96,7 @@ impl<'a> Layers<'a> {
         document: Option<&'a Document<'a>>,
         overrides: &[Override],
         sections: &'a Sections,
-        inputs: &'a WatchedFiles,
+        files: &'a WatchedFiles,
     ) -> Result<Self, ConfigError> {
         let mut figment = Figment::new();
         if let Some(document) = document {
@@ -117,7 +117,7 @@ impl<'a> Layers<'a> {
         Ok(Self {
             document,
             sections,
-            inputs,
+            files,
             tls_cache: RefCell::default(),
             merged,
             secrets: Vec::new(),

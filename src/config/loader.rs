@@ -95,15 +95,15 @@ impl ConfigLoader {
 
     /// The stamps come with a failure too: mending any of those files is a reason to try again.
     pub(crate) fn load(&self, sections: &Sections) -> (Result<Config, ConfigError>, FileFingerprints) {
-        let inputs = WatchedFiles::default();
+        let files = WatchedFiles::default();
         let result = match self.path() {
-            None => self.build(sections, None, &inputs),
-            Some(path) => inputs
+            None => self.build(sections, None, &files),
+            Some(path) => files
                 .read(path)
                 .map_err(|problem| ConfigError::new(path.display(), problem))
-                .and_then(|text| self.build(sections, Some(&Document::parse(path, &text)?), &inputs)),
+                .and_then(|text| self.build(sections, Some(&Document::parse(path, &text)?), &files)),
         };
-        (result, inputs.into_fingerprints())
+        (result, files.into_fingerprints())
     }
 
     /// As if the file at `path` held `text`.
@@ -115,7 +115,7 @@ impl ConfigLoader {
         &self,
         sections: &Sections,
         document: Option<&Document<'_>>,
-        inputs: &WatchedFiles,
+        files: &WatchedFiles,
     ) -> Result<Config, ConfigError> {
         let mut settings: Vec<Override> = Vec::new();
         let mut secrets: Vec<Override> = Vec::new();
@@ -146,7 +146,7 @@ impl ConfigLoader {
             let setting = Override { origin, key: TOKENS_KEY.to_owned(), text: list.trim().to_owned() };
             token_lists.push(TokenOverride { source: Source::Flag, setting });
         }
-        let mut layers = Layers::merge(document, &settings, sections, inputs)?;
+        let mut layers = Layers::merge(document, &settings, sections, files)?;
         layers.secrets = secrets;
         Config::read(&layers, &token_lists, open_mode_errors)
     }

@@ -87,7 +87,7 @@ impl Config {
                 .find_ref(name)
                 .inspect(|section| digest_settings(name, section, &mut config.digests));
         }
-        config.digests.extend(layers.inputs.take_digests());
+        config.digests.extend(layers.files.take_digests());
         Ok(config)
     }
 

@@ -48,7 +48,7 @@ impl ServiceRouter {
     }
 
     /// Whether a service has all the paths of this host that no other has.
-    pub fn is_taken_whole(&self, host: &str) -> bool {
+    pub fn has_catch_all(&self, host: &str) -> bool {
         self.any_host.whole.is_some() || self.by_host.get(host).is_some_and(|paths| paths.whole.is_some())
     }
 

@@ -109,21 +109,21 @@ impl Services {
             if is_under(service.path.as_bytes(), &path) {
                 continue;
             }
-            let takers =
+            let targets =
                 service.hosts.iter().map(String::as_str).chain(service.hosts.is_empty().then_some(""));
-            let takers: Vec<&str> = takers
+            let targets: Vec<&str> = targets
                 .filter_map(|host| self.route(listener, host, &path).ok())
-                .map(|taker| taker.map_or(DEFAULT_SERVICE, |taker| &taker.name))
+                .map(|target| target.map_or(DEFAULT_SERVICE, |target| &target.name))
                 .collect();
-            let problem = match takers.first() {
-                _ if takers.contains(&&*service.name) => continue,
+            let problem = match targets.first() {
+                _ if targets.contains(&&*service.name) => continue,
                 _ if !is_under(&path, service.path.as_bytes()) => {
                     format!(
                         "the service has only paths under {}; start the rule with that, or set strip_path",
                         service.path
                     )
                 }
-                Some(taker) => format!("that path goes to the service {taker}; move the rule there"),
+                Some(target) => format!("that path goes to the service {target}; move the rule there"),
                 None => "another service has that path in other letters; change one of them".to_owned(),
             };
             return Err(item.get("path").error(format!("the rule can never apply: {problem}")));
@@ -177,19 +177,19 @@ impl Services {
     }
 
     /// Whether a named service is at this host or behind this listener.
-    pub fn has_site(&self, listener: ListenerId, host: &str) -> bool {
+    pub fn serves_host(&self, listener: ListenerId, host: &str) -> bool {
         matches!(listener, ListenerId::Service(_))
             || self.main.has_host(host)
             || self.listener_of_host.contains_key(host)
     }
 
     /// Whether one has all of its paths, so that the gate's own routes must keep out of its way.
-    pub fn has_whole_site(&self, listener: ListenerId, host: &str) -> bool {
+    pub fn owns_whole_host(&self, listener: ListenerId, host: &str) -> bool {
         let own =
-            |address: &SocketAddr| self.own.get(address).is_some_and(|router| router.is_taken_whole(host));
+            |address: &SocketAddr| self.own.get(address).is_some_and(|router| router.has_catch_all(host));
         match listener {
             ListenerId::Service(address) => own(&address),
-            _ => self.main.is_taken_whole(host),
+            _ => self.main.has_catch_all(host),
         }
     }
 

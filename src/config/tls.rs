@@ -20,7 +20,7 @@ pub fn listener_key() -> super::key::ConfigKey<Option<Tls>> {
 
 #[cfg(feature = "cli")]
 pub fn listener_key() -> ConfigKey<Option<Tls>> {
-    use crate::net::tls::{certified, parse_certificates, server_config};
+    use crate::net::tls::{certified_key, parse_certificates, server_config};
     use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 
     section! {
@@ -39,7 +39,7 @@ pub fn listener_key() -> ConfigKey<Option<Tls>> {
             (None, None, true) => Ok(Tls::Automatic),
             (_, _, true) => Err(section.error("give either acme, or cert_file and key_file")),
             (Some(chain), Some(key), false) => {
-                let resolver = certified(chain, key).map(rustls::sign::SingleCertAndKey::from);
+                let resolver = certified_key(chain, key).map(rustls::sign::SingleCertAndKey::from);
                 let config = resolver.and_then(|resolver| server_config(Arc::new(resolver)));
                 let problem = |error| {
                     format!("the certificate and key are not a usable pair ({error}); replace them together")

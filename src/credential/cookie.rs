@@ -122,7 +122,7 @@ impl CookieSecrets {
     }
 
     /// Whether the secret that opened `session` is still configured.
-    pub fn still_open(&self, session: &Session) -> bool {
+    pub fn has_secret_of(&self, session: &Session) -> bool {
         self.opening_secrets().any(|(id, _)| id == session.secret_id)
     }
 

@@ -92,7 +92,7 @@ async fn logout(ctx: RouteContext) -> Response {
 /// Whether this page probably shadows the upstream's own `/login`: a signed-in user has no other reason to be here.
 fn may_shadow(ctx: &RouteContext) -> bool {
     ctx.caller.is_some()
-        && ctx.client().site().mount.is_empty()
+        && ctx.client().mount().mount.is_empty()
         && !ctx.snapshot.config.services.default.upstream.endpoints.is_empty()
 }
 

@@ -22,7 +22,8 @@ pub fn routes(extension_routes: Vec<Route>) -> Vec<Route> {
 }
 
 fn forward_auth_routes() -> [Route; 3] {
-    let route = |path, mode, summary| Route::new(path, Requirement::Public).verifies(mode, summary);
+    let route =
+        |path, mode, summary| Route::new(path, Requirement::Public).forward_auth_endpoint(mode, summary);
     let forwarded = "Authorize the request in X-Forwarded-Method and X-Forwarded-Uri";
     let original = "Authorize the request in X-Original-Method and X-Original-URL";
     let path = "Authorize this request's method and the path after this route's";

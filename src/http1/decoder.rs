@@ -53,7 +53,7 @@ impl Decoder {
         self.remaining() == Some(0)
     }
 
-    pub fn ends_with_connection(&self) -> bool {
+    pub fn is_close_delimited(&self) -> bool {
         matches!(self.0, DecodeState::UntilClose)
     }
 

@@ -21,7 +21,7 @@ const MIN_ZERO_COPY_SIZE: usize = 8 * 1024;
 
 /// Fields that are never sent as trailers (RFC 9110 §6.5.1). A recipient that merged them into the head would
 /// frame, route or cache the message differently.
-pub const NEVER_TRAILERS: [&str; 12] = [
+pub const FORBIDDEN_TRAILERS: [&str; 12] = [
     "authorization",
     "cache-control",
     "content-encoding",
@@ -92,7 +92,7 @@ impl Encoder {
     }
 
     /// Whether the body is close-delimited.
-    pub fn ends_with_connection(&self) -> bool {
+    pub fn is_close_delimited(&self) -> bool {
         self.framing == Framing::UntilClose
     }
 
@@ -219,7 +219,7 @@ impl Encoder {
                 for (name, value) in trailers.into_iter().flatten() {
                     let is_announced = split_list(&self.announced_trailers)
                         .any(|item| item.eq_ignore_ascii_case(name.as_ref()));
-                    if is_announced && !NEVER_TRAILERS.contains(&name.as_str()) {
+                    if is_announced && !FORBIDDEN_TRAILERS.contains(&name.as_str()) {
                         append(&mut self.buffer, [name.as_ref(), b": ", value.as_bytes(), b"\r\n"]);
                     }
                 }

@@ -44,7 +44,7 @@ impl Encoder {
 
     /// Replaces the request line and headers for failover, keeping the framing. The request must be unsent or
     /// rewound.
-    pub fn readdress(&mut self, base: &str, head: &Head) {
+    pub fn replace_head(&mut self, base: &str, head: &Head) {
         let mut text = Vec::new();
         append_request_head(&mut text, base, head);
         let old_offset = std::mem::replace(&mut self.framing_offset, text.len());
@@ -52,7 +52,7 @@ impl Encoder {
     }
 
     /// Encodes a response. Clears `client.keeps_alive` if the connection must close afterwards.
-    pub fn reply(head: &ResponseHead, body: Body, client: &mut ResponseContext) -> Self {
+    pub fn response(head: &ResponseHead, body: Body, client: &mut ResponseContext) -> Self {
         let ResponseHead { status, reason, headers } = head;
         let mut text = Vec::with_capacity(INITIAL_CAPACITY);
         let reason = reason.as_deref().or(status.canonical_reason()).unwrap_or_default();
@@ -84,7 +84,7 @@ impl Encoder {
         // A close-delimited body ends the connection (RFC 9112 §9.3), and closing is announced (§9.6).
         client.keeps_alive &= framing != Framing::UntilClose;
         if headers.has("connection") {
-            client.keeps_alive &= !headers.lists("connection", "close");
+            client.keeps_alive &= !headers.list_contains("connection", "close");
         } else if !client.keeps_alive {
             append(&mut text, [b"Connection: close\r\n"]);
         } else if !client.is_http11 {

@@ -15,10 +15,10 @@ mod tests;
 mod types;
 
 pub use self::decoder::Decoder;
-pub use self::encoder::{Encoder, NEVER_TRAILERS, SendError};
+pub use self::encoder::{Encoder, FORBIDDEN_TRAILERS, SendError};
 pub use self::head_encoder::{ResponseContext, with_date};
 pub use self::parse::{Parse, ParsedRequest, ParsedResponse};
-pub use self::reader::{BODY_READ, Reader, poll_append, split};
+pub use self::reader::{BODY_READ_SIZE, Reader, poll_append, split};
 pub use self::types::{
     Framing, MAX_TRAILERS, Malformed, ReadError, ResponseHead, Writer, allows_body, yield_batch,
 };

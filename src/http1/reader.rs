@@ -16,7 +16,7 @@ use crate::net::Socket;
 
 /// The most bytes requested by one read.
 const HEAD_READ_SIZE: usize = 4 * 1024;
-pub const BODY_READ: usize = 64 * 1024;
+pub const BODY_READ_SIZE: usize = 64 * 1024;
 
 /// An incomplete head is re-parsed after every read up to this size, which is enough to detect another protocol.
 /// A longer head is parsed again only when its empty line has arrived.
@@ -131,14 +131,14 @@ impl Reader {
                 return Poll::Ready(Ok(frame));
             }
             if ready!(self.poll_fill(cx, limit))? == 0 {
-                return Poll::Ready(decoder.ends_with_connection().then_some(None).ok_or(ReadError::Closed));
+                return Poll::Ready(decoder.is_close_delimited().then_some(None).ok_or(ReadError::Closed));
             }
         }
     }
 
     /// Between messages: ready when the peer closes the connection. A close that follows pipelined data is not
     /// detected.
-    pub fn poll_gone(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+    pub fn poll_closed(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         while !self.has_unread() {
             if let Ok(0) | Err(_) = ready!(self.poll_fill(cx, HEAD_READ_SIZE)) {
                 return Poll::Ready(());
@@ -149,7 +149,7 @@ impl Reader {
 
     /// Between messages: ready when the peer closes the connection or sends anything.
     pub fn poll_unexpected_read(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        if self.poll_gone(cx).is_ready() || self.has_unread() { Poll::Ready(()) } else { Poll::Pending }
+        if self.poll_closed(cx).is_ready() || self.has_unread() { Poll::Ready(()) } else { Poll::Pending }
     }
 
     fn poll_fill(&mut self, cx: &mut Context<'_>, limit: usize) -> Poll<io::Result<usize>> {

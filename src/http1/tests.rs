@@ -184,7 +184,7 @@ async fn response_framing_follows_the_request_status_and_body() {
         let upstream = format!("HTTP/1.1 {status} |Content-Length: 9|Date: d|Trailer: x");
         let head = parse::<ParsedResponse>(&upstream).unwrap().head;
         let status = StatusCode::from_u16(status).unwrap();
-        let actual = encode(Encoder::reply(&head, body, &mut client)).await;
+        let actual = encode(Encoder::response(&head, body, &mut client)).await;
         assert_eq!(actual, format!("HTTP/1.1 {status}|Date: d|Trailer: x|{expected}"), "{request}");
     }
 }

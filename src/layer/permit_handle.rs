@@ -63,14 +63,14 @@ impl http_body::Body for RevocableBody {
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
+        cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
-        self.revoked.take_if(|revoked| revoked.as_mut().poll(context).is_ready());
+        self.revoked.take_if(|revoked| revoked.as_mut().poll(cx).is_ready());
         if self.revoked.is_none() {
             self.in_flight = None;
             return Poll::Ready(Some(Err(axum::Error::new("the credential was revoked"))));
         }
-        let mut next = std::task::ready!(Pin::new(&mut self.body).poll_frame(context));
+        let mut next = std::task::ready!(Pin::new(&mut self.body).poll_frame(cx));
         if let Some(PermitHandle { runtime, permit, .. }) = &self.upload_handle
             && let Some(trailers) = next.as_mut().and_then(|frame| frame.as_mut().ok()?.trailers_mut())
         {

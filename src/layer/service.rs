@@ -51,8 +51,8 @@ where
     type Error = S::Error;
     type Future = BoxFuture<'static, Result<Response, S::Error>>;
 
-    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
-        self.inner.poll_ready(context)
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(cx)
     }
 
     fn call(&mut self, request: Request) -> Self::Future {
@@ -99,7 +99,7 @@ async fn handle<S: Service<Request, Response = Response>>(
     if let Err(reason) = runtime.still_allows(&handle.permit, TransferKind::Bounded) {
         runtime.audit().stream_ended(&handle.permit);
         in_flight.record_status(StatusCode::FORBIDDEN);
-        return Ok(ApiError::lapsed(reason).into_response());
+        return Ok(ApiError::revoked(reason).into_response());
     }
     let (mut parts, mut body) = response.into_parts();
     in_flight.record_status(parts.status);

@@ -59,7 +59,7 @@ const fn title_case_at(name: &[u8], index: usize) -> u8 {
 }
 
 impl Headers {
-    pub fn with_room_for(fields: usize, bytes: usize) -> Self {
+    pub fn with_capacity(fields: usize, bytes: usize) -> Self {
         Self {
             lines: Vec::with_capacity(bytes + SPARE_BYTES),
             fields: Vec::with_capacity(fields + SPARE_FIELDS),
@@ -75,7 +75,7 @@ impl Headers {
         let block = head.get(skipped..).unwrap_or_default();
         // Copying the whole block twice, once in lower case, is faster than copying each name. The padding lets
         // the lower-casing run on whole 16-byte vectors.
-        let mut headers = Self::with_room_for(parsed.len(), 2 * block.len());
+        let mut headers = Self::with_capacity(parsed.len(), 2 * block.len());
         headers.lines.extend_from_slice(block);
         headers.lines.extend_from_slice(&[0; 16]);
         for chunk in headers.lines.as_chunks_mut::<16>().0 {
@@ -176,7 +176,7 @@ impl Headers {
 
     /// Whether the list header `name` contains `wanted`, ignoring case.
     #[inline]
-    pub fn lists(&self, name: &'static str, wanted: &str) -> bool {
+    pub fn list_contains(&self, name: &'static str, wanted: &str) -> bool {
         self.items(name).any(|item| item.eq_ignore_ascii_case(wanted.as_bytes()))
     }
 
@@ -265,7 +265,7 @@ fn sanitize_value(value: &[u8]) -> &[u8] {
 
 impl From<&HeaderMap> for Headers {
     fn from(map: &HeaderMap) -> Self {
-        let mut headers = Self::with_room_for(map.len(), map.len() * TYPICAL_FIELD_BYTES);
+        let mut headers = Self::with_capacity(map.len(), map.len() * TYPICAL_FIELD_BYTES);
         map.iter().for_each(|(name, value)| headers.push_title_case(name.as_ref(), value.as_bytes()));
         headers
     }

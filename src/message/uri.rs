@@ -69,7 +69,7 @@ impl<'a> Url<'a> {
 
     /// Like [`Self::split`], but requires a valid authority followed by `/`, so that all URL parsers agree on the
     /// path.
-    pub fn split_plain(text: &'a [u8]) -> Option<Self> {
+    pub fn split_strict(text: &'a [u8]) -> Option<Self> {
         Self::split(text).filter(|url| is_host(url.authority) && url.rest.starts_with(b"/"))
     }
 
@@ -83,7 +83,7 @@ pub fn path_in(reference: &[u8]) -> Option<&[u8]> {
     if reference.starts_with(b"/") {
         Some(reference)
     } else {
-        Url::split_plain(reference).map(|url| url.rest)
+        Url::split_strict(reference).map(|url| url.rest)
     }
 }
 

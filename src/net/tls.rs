@@ -19,14 +19,14 @@ pub fn server_config(certificates: Arc<dyn ResolvesServerCert>) -> Result<Server
 
 /// Pairs a certificate chain with its key. rustls's own match check rejects the version 1 certificates that
 /// `openssl x509 -req` produces, so the public keys are compared here as a fallback.
-pub fn certified(
+pub fn certified_key(
     chain: Vec<CertificateDer<'static>>,
     key: PrivateKeyDer<'static>,
 ) -> Result<CertifiedKey, rustls::Error> {
     let pair = CertifiedKey::new(chain, provider().key_provider.load_private_key(key)?);
     pair.keys_match().or_else(|error| {
-        let certified = public_key_of(pair.end_entity_cert()?).ok();
-        if certified.is_some() && certified == pair.key.public_key() { Ok(()) } else { Err(error) }
+        let certified_key = public_key_of(pair.end_entity_cert()?).ok();
+        if certified_key.is_some() && certified_key == pair.key.public_key() { Ok(()) } else { Err(error) }
     })?;
     Ok(pair)
 }

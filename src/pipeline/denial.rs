@@ -16,7 +16,7 @@ impl Pipeline {
     pub(super) fn deny(&self, enforcer: &mut Enforcer<'_>, denied: &Denied, head: &Head) -> Response {
         enforcer.record_denied(denied);
         let client = &enforcer.ctx.client;
-        let base = client.site().base;
+        let base = client.mount().base;
         let next = with_base(base, &as_text(head.target.as_bytes()));
         if let Some(url) = sign_in_url(client, denied, next.as_bytes()) {
             return redirect_to(StatusCode::FOUND, &url);

@@ -36,7 +36,7 @@ impl<'a> Enforcer<'a> {
     #[inline]
     pub fn limits_of(&self, permit: &Permit) -> Option<LimitRequest> {
         let service = permit.request().service(self.ctx.client.config);
-        self.runtime.limiter().claim(permit.caller(), service, permit.request().address)
+        self.runtime.limiter().limits_for(permit.caller(), service, permit.request().address)
     }
 
     /// Records a request that goes on to a service. It counts as open until the guard is dropped.

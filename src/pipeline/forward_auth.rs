@@ -126,7 +126,7 @@ impl ForwardAuthMode {
         head: &Head,
         snapshot: &Snapshot,
     ) -> Headers {
-        let mut headers = Headers::with_room_for(0, 0);
+        let mut headers = Headers::with_capacity(0, 0);
         set_identity_headers(&mut headers, permit.caller());
         headers.put(&const { Name::new("cache-control") }, "no-store");
         if let Some(cookie) = cookie.or_else(|| permit.renewal().cloned()) {
@@ -228,7 +228,7 @@ fn conflicts_with_envoy(head: &Head) -> bool {
 }
 
 fn original_url(headers: &Headers) -> Option<Url<'_>> {
-    headers.only("x-original-url").and_then(Url::split_plain)
+    headers.only("x-original-url").and_then(Url::split_strict)
 }
 
 /// ingress-nginx builds the URL from `Host`, but routes by an absolute target's host. Its documented config sends that

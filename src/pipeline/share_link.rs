@@ -48,7 +48,7 @@ impl Pipeline {
             self.runtime.audit().record("sign_in", &Actor::new(Some(caller), client.address()), "link");
             signed_in.cookie
         });
-        let clean = with_base(client.site().base, &as_text(&without_url_token(snapshot, url)));
+        let clean = with_base(client.mount().base, &as_text(&without_url_token(snapshot, url)));
         Some(with_cookie(cookie, redirect_to(StatusCode::FOUND, &safe_next(client.config, Some(&clean)))))
     }
 }

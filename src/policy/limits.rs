@@ -52,7 +52,7 @@ impl Rate {
     }
 
     /// The GCRA emission interval: the period divided by the count.
-    pub fn nanos_each(self) -> u64 {
+    pub fn emission_interval_nanos(self) -> u64 {
         u64::from(self.seconds) * 1_000_000_000 / u64::from(self.count.get())
     }
 }

@@ -58,7 +58,7 @@ impl Action {
 
     /// Whether a server might act on `Destination`. Some WebDAV servers also do on `PUT` and `MKCOL`; with the methods
     /// listed here, the header belongs to another protocol.
-    pub fn could_heed_destination(&self) -> bool {
+    pub fn may_use_destination(&self) -> bool {
         self.only_verb().is_none()
             && self.methods().any(|method| !matches!(method, "GET" | "HEAD" | "OPTIONS" | "POST"))
     }

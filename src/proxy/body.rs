@@ -50,8 +50,8 @@ impl UpstreamBody {
 
 async fn finish_upload(mut exchange: Exchange, mut guard: Box<TransferGuard>) {
     // A stalled upload must not outlast its connection.
-    let upload = poll_fn(|context| match exchange.poll_upload(context) {
-        Poll::Pending => exchange.connection.reader.poll_unexpected_read(context).map(Ok),
+    let upload = poll_fn(|cx| match exchange.poll_upload(cx) {
+        Poll::Pending => exchange.connection.reader.poll_unexpected_read(cx).map(Ok),
         outcome => outcome,
     });
     let outcome = TransferGuard::guard(Some(&guard), upload).await;
@@ -64,11 +64,11 @@ impl Body for UpstreamBody {
 
     fn poll_frame(
         self: Pin<&mut Self>,
-        context: &mut Context<'_>,
+        cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, ProxyError>>> {
         let this = self.get_mut();
         let Some((exchange, _)) = &mut this.exchange else { return Poll::Ready(None) };
-        let next = exchange.connection.reader.poll_frame(context, &mut this.decoder, this.max_read);
+        let next = exchange.connection.reader.poll_frame(cx, &mut this.decoder, this.max_read);
         let next = next.map_err(ProxyError::Truncated)?;
         if next.is_ready() {
             exchange.idle_timeout.note_progress();
@@ -76,7 +76,7 @@ impl Body for UpstreamBody {
         if this.decoder.is_done() || matches!(next, Poll::Ready(None)) {
             this.finish();
         } else {
-            let _ = exchange.poll_upload(context)?;
+            let _ = exchange.poll_upload(cx)?;
         }
         next.map(|frame| frame.map(Ok))
     }

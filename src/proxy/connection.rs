@@ -33,18 +33,18 @@ impl Connection {
     /// Whether the upstream has neither closed the connection nor sent unsolicited bytes.
     pub fn is_reusable(&mut self) -> bool {
         // A task that has used up its tokio coop budget would otherwise see nothing to read.
-        let mut unexpected_read = unconstrained(poll_fn(|context| self.reader.poll_unexpected_read(context)));
+        let mut unexpected_read = unconstrained(poll_fn(|cx| self.reader.poll_unexpected_read(cx)));
         Pin::new(&mut unexpected_read).poll(&mut Context::from_waker(Waker::noop())).is_pending()
     }
 
     /// Runs `check` a few times a second, and is ready when that fails.
     pub fn poll_revoked(
         &mut self,
-        context: &mut Context<'_>,
+        cx: &mut Context<'_>,
         check: impl Fn() -> Result<(), DenyReason>,
     ) -> Poll<DenyReason> {
         loop {
-            ready!(self.recheck.as_mut().poll(context));
+            ready!(self.recheck.as_mut().poll(cx));
             if let Err(reason) = check() {
                 return Poll::Ready(reason);
             }

@@ -52,7 +52,7 @@ impl<E: Into<UpstreamError>> From<E> for ProxyError {
 
 impl ProxyError {
     /// Recovers the error that a response body failed with.
-    pub fn of_reply(error: axum::Error) -> Self {
+    pub fn from_body_error(error: axum::Error) -> Self {
         match error.into_inner().downcast::<Self>() {
             Ok(failure) => *failure,
             Err(other) => Self::Truncated(io::Error::other(other).into()),
@@ -60,9 +60,9 @@ impl ProxyError {
     }
 
     /// Why a response could not be written to the client.
-    pub fn of_sending(error: SendError) -> Self {
+    pub fn from_send_error(error: SendError) -> Self {
         match error {
-            SendError::Body(error) => Self::of_reply(error),
+            SendError::Body(error) => Self::from_body_error(error),
             SendError::Io(error) if error.kind() == io::ErrorKind::TimedOut => Self::WriteTimeout,
             SendError::Io(_) => Self::ClosedDuringResponse,
         }
@@ -74,9 +74,9 @@ impl ProxyError {
     }
 
     /// The upstream's details stay in the log: a public path must not tell strangers about the network behind the gate.
-    pub fn to_problem(&self) -> ApiError {
+    pub fn to_api_error(&self) -> ApiError {
         match self {
-            Self::Revoked(reason) => ApiError::lapsed(*reason),
+            Self::Revoked(reason) => ApiError::revoked(*reason),
             Self::RequestBody(_)
             | Self::WriteTimeout
             | Self::ClosedBeforeResponse

@@ -32,42 +32,42 @@ impl Exchange {
     }
 
     /// Sends the request until the response head arrives or access is revoked.
-    pub fn poll_head(&mut self, context: &mut Context<'_>, guard: &TransferGuard) -> HeadPoll {
-        if let Poll::Ready(reason) = self.connection.poll_revoked(context, || guard.check()) {
+    pub fn poll_head(&mut self, cx: &mut Context<'_>, guard: &TransferGuard) -> HeadPoll {
+        if let Poll::Ready(reason) = self.connection.poll_revoked(cx, || guard.check()) {
             return Poll::Ready(Err(ProxyError::Revoked(reason)));
         }
         // Read first: a fast upload uses up the task's coop budget, and an early rejection would never be seen.
         if self.is_uploading()
             && self.request.sent() > 0
-            && let Poll::Ready(head) = self.poll_final_head(context)
+            && let Poll::Ready(head) = self.poll_final_head(cx)
         {
             return Poll::Ready(head);
         }
-        let _ = self.poll_upload(context)?;
-        self.poll_final_head(context)
+        let _ = self.poll_upload(cx)?;
+        self.poll_final_head(cx)
     }
 
-    fn poll_final_head(&mut self, context: &mut Context<'_>) -> HeadPoll {
+    fn poll_final_head(&mut self, cx: &mut Context<'_>) -> HeadPoll {
         loop {
-            let head: ParsedResponse = ready!(self.connection.reader.poll_head(context))?;
+            let head: ParsedResponse = ready!(self.connection.reader.poll_head(cx))?;
             if !head.is_interim() {
                 return Poll::Ready(Ok(head));
             }
         }
     }
 
-    pub fn poll_upload(&mut self, context: &mut Context<'_>) -> Poll<Result<(), ProxyError>> {
+    pub fn poll_upload(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), ProxyError>> {
         if !self.is_uploading() {
             return Poll::Ready(Ok(()));
         }
         let before = self.request.sent();
-        let outcome = self.request.poll_send(context, &mut self.connection.writer);
+        let outcome = self.request.poll_send(cx, &mut self.connection.writer);
         if self.request.sent() != before {
             self.idle_timeout.note_progress();
         }
         self.upload = match outcome {
             Poll::Pending if self.request.awaits_body() => {
-                return self.idle_timeout.poll_expired(context).map(|()| Err(ProxyError::ReadTimeout));
+                return self.idle_timeout.poll_expired(cx).map(|()| Err(ProxyError::ReadTimeout));
             }
             Poll::Pending => return Poll::Pending,
             Poll::Ready(Ok(())) => UploadState::Complete,

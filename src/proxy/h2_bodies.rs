@@ -15,7 +15,7 @@ use tokio::time::timeout;
 
 use super::h2_connection::H2Connection;
 use super::{IDLE_TIMEOUT, IdleTimeout, ProxyError, TransferGuard};
-use crate::http1::NEVER_TRAILERS;
+use crate::http1::FORBIDDEN_TRAILERS;
 use crate::pipeline::sanitize_trailers;
 use crate::util::lock;
 
@@ -45,7 +45,7 @@ impl Upload {
                 stream.send_reset(Reason::CANCEL);
             }
         });
-        let is_over = poll_fn(|context| Poll::Ready(upload.as_mut().poll(context).is_ready())).await;
+        let is_over = poll_fn(|cx| Poll::Ready(upload.as_mut().poll(cx).is_ready())).await;
         let task = (!is_over).then(|| tokio::spawn(upload).abort_handle());
         Self { task, failure }
     }
@@ -70,15 +70,15 @@ async fn pump(
     guard: &TransferGuard,
 ) -> Result<(), ProxyError> {
     // A gRPC stream may be idle indefinitely.
-    let has_idle_timeout = !guard.style.is_grpc;
+    let has_idle_timeout = !guard.renderer.is_grpc;
     let mut is_first = true;
     loop {
         let mut idle_timeout = IdleTimeout::default();
-        let next = poll_fn(|context| match Pin::new(&mut body).poll_frame(context) {
+        let next = poll_fn(|cx| match Pin::new(&mut body).poll_frame(cx) {
             Poll::Ready(next) => Poll::Ready(next.transpose().map(Some).map_err(ProxyError::RequestBody)),
-            Poll::Pending if stream.poll_reset(context).is_ready() => Poll::Ready(Ok(None)),
+            Poll::Pending if stream.poll_reset(cx).is_ready() => Poll::Ready(Ok(None)),
             Poll::Pending if has_idle_timeout => {
-                idle_timeout.poll_expired(context).map(|()| Err(ProxyError::ReadTimeout))
+                idle_timeout.poll_expired(cx).map(|()| Err(ProxyError::ReadTimeout))
             }
             Poll::Pending => Poll::Pending,
         });
@@ -88,7 +88,7 @@ async fn pump(
             end => {
                 let mut kept = end.and_then(|frame| frame.err()?.into_trailers().ok()).unwrap_or_default();
                 sanitize_trailers(&mut kept, &guard.proxy.runtime.snapshot(), &guard.permit);
-                NEVER_TRAILERS.into_iter().for_each(|name| drop(kept.remove(name)));
+                FORBIDDEN_TRAILERS.into_iter().for_each(|name| drop(kept.remove(name)));
                 let ended = if kept.is_empty() {
                     stream.send_data(Bytes::new(), true)
                 } else {
@@ -105,7 +105,7 @@ async fn pump(
         while !data.is_empty() {
             stream.reserve_capacity(data.len());
             while stream.capacity() == 0 {
-                match timeout(IDLE_TIMEOUT, poll_fn(|context| stream.poll_capacity(context))).await {
+                match timeout(IDLE_TIMEOUT, poll_fn(|cx| stream.poll_capacity(cx))).await {
                     Ok(Some(Ok(_))) => {}
                     // While the response is open, it is up to the client to give up.
                     Err(_) if Arc::strong_count(connection) > 1 => {}
@@ -139,9 +139,9 @@ impl H2ResponseBody {
         }
     }
 
-    fn poll_next(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<Frame<Bytes>>, h2::Error>> {
-        let Some(data) = ready!(self.stream.poll_data(context)?) else {
-            let trailers = ready!(self.stream.poll_trailers(context))?;
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Frame<Bytes>>, h2::Error>> {
+        let Some(data) = ready!(self.stream.poll_data(cx)?) else {
+            let trailers = ready!(self.stream.poll_trailers(cx))?;
             self.let_upload_finish();
             return Poll::Ready(Ok(trailers.map(Frame::trailers)));
         };
@@ -160,9 +160,9 @@ impl http_body::Body for H2ResponseBody {
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
+        cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, ProxyError>>> {
-        let next = ready!(self.poll_next(context)).map_err(|error| {
+        let next = ready!(self.poll_next(cx)).map_err(|error| {
             let of_upload = self.upload.as_ref().and_then(Upload::failure);
             of_upload.unwrap_or_else(|| ProxyError::Truncated(std::io::Error::other(error).into()))
         });

@@ -42,7 +42,7 @@ impl ConnectionMode {
 }
 
 pub fn names_websocket(headers: &Headers) -> bool {
-    headers.lists("upgrade", "websocket")
+    headers.list_contains("upgrade", "websocket")
 }
 
 pub fn check_request(head: &Head) -> Result<(), ApiError> {
@@ -73,7 +73,7 @@ pub fn prepare_request(
     let is_trusted = client.is_behind_trusted_proxy();
     let (scheme, public_host) = (client.scheme(), client.host().map(str::to_owned));
     let forwarded_for = forwarded_for(headers, is_trusted, &downstream.address);
-    let wants_trailers = headers.lists("te", "trailers");
+    let wants_trailers = headers.list_contains("te", "trailers");
 
     // First, so that `Connection` cannot name a header that the gate sets.
     remove_hop_by_hop(headers);

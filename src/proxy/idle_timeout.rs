@@ -15,8 +15,8 @@ pub struct IdleTimeout(Option<Pin<Box<Sleep>>>);
 
 impl IdleTimeout {
     /// Call this while waiting. Ready once there has been no progress for [`IDLE_TIMEOUT`].
-    pub fn poll_expired(&mut self, context: &mut Context<'_>) -> Poll<()> {
-        self.0.get_or_insert_with(|| Box::pin(sleep(IDLE_TIMEOUT))).as_mut().poll(context)
+    pub fn poll_expired(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        self.0.get_or_insert_with(|| Box::pin(sleep(IDLE_TIMEOUT))).as_mut().poll(cx)
     }
 
     pub fn note_progress(&mut self) {

@@ -32,7 +32,7 @@ fn is_known_host(client: &ClientInfo<'_>) -> bool {
     host == "localhost"
         || host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
         || client.is_on_public_url()
-        || client.config.services.has_site(Default::default(), &host)
+        || client.config.services.serves_host(Default::default(), &host)
 }
 
 /// Logs the hint once for each service and reload.

@@ -80,13 +80,13 @@ impl ProxyRequest {
             return Err(reject(in_flight, without_upstream(&client, service, &head)));
         };
         let (address, client_has_tls) = (permit.request().address, client.is_https());
-        let style = ErrorRenderer::of(permit.request(), &client, is_grpc(&head));
+        let renderer = ErrorRenderer::of(permit.request(), &client, is_grpc(&head));
         if let Err(error) = headers::check_request(&head) {
             proxy.runtime.audit().failed("refused", &permit, address, &error.message);
             return Err(reject(in_flight, error.into_response()));
         }
         let has_base = snapshot.config.server.public_url.as_ref().is_some_and(|url| !url.path.is_empty());
-        let mut public_base = if has_base { client.site().base } else { "" }.to_owned();
+        let mut public_base = if has_base { client.mount().base } else { "" }.to_owned();
 
         if !service.stripped().is_empty() {
             public_base = with_base(&public_base, service.stripped());
@@ -110,7 +110,7 @@ impl ProxyRequest {
         let is_head_request = head.method == Method::HEAD;
         let may_repeat = body.is_end_stream() && permit.request().action.is_idempotent();
 
-        let mut guard = TransferGuard::new(proxy.clone(), permit, in_flight, downstream, style);
+        let mut guard = TransferGuard::new(proxy.clone(), permit, in_flight, downstream, renderer);
         guard.backend_load = original.as_ref().map(|_| backend.load.clone());
         Ok(Self {
             request: match backend.endpoint.speaks_http2 {
@@ -137,7 +137,7 @@ impl ProxyRequest {
         let mut head = retry.head.clone();
         retry.rewrite.apply(&backend.endpoint, &mut head.headers);
         match &mut self.request {
-            UpstreamRequest::Http1(request) => request.readdress(&backend.endpoint.url.path, &head),
+            UpstreamRequest::Http1(request) => request.replace_head(&backend.endpoint.url.path, &head),
             UpstreamRequest::Http2(request) => request.0 = head,
         }
         self.guard.backend_load = Some(backend.load.clone());
@@ -157,7 +157,7 @@ impl ProxyRequest {
         };
         redirects.apply(&mut head.headers);
 
-        self.guard.style.add_cors(&mut head.headers, &self.guard.permit);
+        self.guard.renderer.add_cors(&mut head.headers, &self.guard.permit);
         if self.has_mismatched_origin && matches!(head.status.as_u16(), 400 | 403 | 404) {
             origin::hint_drop_own_origin(&self.guard);
         }
@@ -169,11 +169,11 @@ impl ProxyRequest {
 
     pub(super) fn fail(&mut self, failure: &ProxyError) -> ProxyResponse {
         self.guard.end(Some(failure));
-        let error = failure.to_problem();
+        let error = failure.to_api_error();
         self.guard.resources.in_flight.record_status(error.status);
         let is_revoked = matches!(failure, ProxyError::Revoked(_));
         let after = if is_revoked { AfterResponse::Abort } else { AfterResponse::Continue };
-        ProxyResponse { after, ..self.guard.style.render(&error).into() }
+        ProxyResponse { after, ..self.guard.renderer.render(&error).into() }
     }
 }
 
@@ -183,7 +183,7 @@ fn reject(in_flight: InFlightGuard, response: Response) -> Box<Response> {
 }
 
 fn without_upstream(client: &ClientInfo<'_>, service: &Service, head: &Head) -> Response {
-    let (mount, path) = (client.site(), head.target.path());
+    let (mount, path) = (client.mount(), head.target.path());
     let error = ApiError::not_found(if client.config.services.named.is_empty() {
         "There is nothing here: the gate has no upstream."
     } else {

@@ -15,7 +15,7 @@ use super::request::{AttemptError, UpstreamRequest};
 use super::tunnel::Tunnel;
 use super::{AfterResponse, ProxyError, ProxyRequest, ProxyResponse};
 use crate::auth::TransferKind;
-use crate::http1::{BODY_READ, Encoder, Framing, ParsedResponse};
+use crate::http1::{BODY_READ_SIZE, Encoder, Framing, ParsedResponse};
 
 /// The read size for an HTTP/2 client. It is small, as each of the client's many streams buffers this much.
 const HTTP2_READ: usize = 16 * 1024;
@@ -35,7 +35,7 @@ impl ProxyRequest {
                 unreachable!("a service has one protocol")
             };
             let mut exchange = Exchange::new(connection, mem::replace(request, Encoder::raw(Body::empty())));
-            let head = poll_fn(|context| exchange.poll_head(context, &self.guard)).await;
+            let head = poll_fn(|cx| exchange.poll_head(cx, &self.guard)).await;
             let was_closing = match &head {
                 // Some servers send 408 as they close an idle connection.
                 Ok(ParsedResponse { head, keeps_alive, .. }) => {
@@ -101,7 +101,7 @@ impl ProxyRequest {
             let max_read = match framing {
                 _ if self.client_has_http2 => HTTP2_READ,
                 Framing::Length(length) => length.min(DOWNLOAD_READ as u64) as usize,
-                _ => BODY_READ,
+                _ => BODY_READ_SIZE,
             };
             (Body::new(UpstreamBody::new(exchange, framing, reuse, max_read)), AfterResponse::Continue)
         };

@@ -20,7 +20,7 @@ pub struct TransferGuard {
     pub(super) kind: Option<TransferKind>,
     /// Counts towards the backend's load, for least-connections balancing.
     pub(super) backend_load: Option<Arc<()>>,
-    pub style: ErrorRenderer,
+    pub renderer: ErrorRenderer,
     has_ended: bool,
 }
 
@@ -36,11 +36,11 @@ impl TransferGuard {
         permit: Permit,
         in_flight: InFlightGuard,
         downstream: &Downstream,
-        style: ErrorRenderer,
+        renderer: ErrorRenderer,
     ) -> Self {
         let resources = Arc::new(TransferResources { in_flight, fd_quota: downstream.fd_quota.clone() });
         let permit = Arc::new(permit);
-        Self { proxy, permit, resources, kind: None, backend_load: None, style, has_ended: false }
+        Self { proxy, permit, resources, kind: None, backend_load: None, renderer, has_ended: false }
     }
 
     /// Returns the guard for the next stage of the transfer. Dropping `self` then logs nothing.
@@ -70,7 +70,7 @@ impl TransferGuard {
         let Some(Self { proxy, permit, kind, .. }) = guard else { return transfer.await };
         let mut transfer = pin!(transfer);
         // The permit has just been checked, and most transfers need no waiting.
-        if let Poll::Ready(outcome) = poll_fn(|context| Poll::Ready(transfer.as_mut().poll(context))).await {
+        if let Poll::Ready(outcome) = poll_fn(|cx| Poll::Ready(transfer.as_mut().poll(cx))).await {
             return outcome;
         }
         let revoked = Box::pin(proxy.runtime.wait_revoked(permit, kind.unwrap_or(TransferKind::Bounded)));

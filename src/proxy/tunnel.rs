@@ -13,7 +13,7 @@ use tokio::time::timeout;
 
 use super::ProxyError;
 use super::connection::Connection;
-use crate::http1::{BODY_READ, Decoder, Encoder, Framing, ReadError, Reader, SendError, Writer};
+use crate::http1::{BODY_READ_SIZE, Decoder, Encoder, Framing, ReadError, Reader, SendError, Writer};
 
 /// How long a client has to close its side after the upstream has.
 const HALF_CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -32,10 +32,10 @@ impl Tunnel {
                 if matches!(copied, Err(SendError::Body(_))) {
                     return Err(ProxyError::ClosedDuringResponse);
                 }
-                to_client.await.map_err(ProxyError::of_sending)
+                to_client.await.map_err(ProxyError::from_send_error)
             }
             copied = &mut to_client => {
-                copied.map_err(ProxyError::of_sending)?;
+                copied.map_err(ProxyError::from_send_error)?;
                 let _ = timeout(HALF_CLOSE_TIMEOUT, to_backend).await;
                 Ok(())
             }
@@ -46,7 +46,7 @@ impl Tunnel {
 /// Copies until `source` ends. Bytes that came before an error are still delivered.
 async fn copy(source: Reader, sink: &mut Writer) -> Result<(), SendError> {
     let mut encoder = Encoder::raw(Body::new(RawBody(source)));
-    let copied = poll_fn(|context| encoder.poll_send(context, sink)).await;
+    let copied = poll_fn(|cx| encoder.poll_send(cx, sink)).await;
     if !matches!(copied, Err(SendError::Io(_))) {
         let _ = sink.shutdown().await;
     }
@@ -61,8 +61,8 @@ impl http_body::Body for RawBody {
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
+        cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, ReadError>>> {
-        self.0.poll_frame(context, &mut Decoder::new(Framing::UntilClose), BODY_READ).map(Result::transpose)
+        self.0.poll_frame(cx, &mut Decoder::new(Framing::UntilClose), BODY_READ_SIZE).map(Result::transpose)
     }
 }

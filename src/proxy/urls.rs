@@ -79,7 +79,7 @@ impl Webdav {
             let rest = if is_stripped { &path[self.stripped.len()..] } else { path };
             [upstream.path.as_bytes(), if rest.starts_with(b"/") { b"" } else { b"/" }, rest].concat()
         };
-        let translate = |reference: &[u8]| match Url::split_plain(reference) {
+        let translate = |reference: &[u8]| match Url::split_strict(reference) {
             Some(url) if is_public(url.authority) => [scheme, b"://", &host, &within(url.rest)].concat(),
             // The upstream may refuse another host, or ignore it; so this stays within the base path too.
             Some(url) => [url.scheme, b"://", url.authority, &within(url.rest)].concat(),

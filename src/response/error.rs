@@ -31,7 +31,7 @@ pub struct ApiError {
 }
 
 impl ApiError {
-    pub const TOO_WEAK_CHALLENGE: &str = r#"Bearer realm="tokengate", error="insufficient_scope""#;
+    pub const INSUFFICIENT_SCOPE_CHALLENGE: &str = r#"Bearer realm="tokengate", error="insufficient_scope""#;
 
     pub fn new(status: u16, error: &'static str, message: impl Into<Cow<'static, str>>) -> Self {
         let status = StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
@@ -52,7 +52,7 @@ impl ApiError {
     }
 
     /// Access was revoked after the service got the request. A 401 or a challenge would make a client repeat it.
-    pub fn lapsed(reason: DenyReason) -> Self {
+    pub fn revoked(reason: DenyReason) -> Self {
         Self::forbidden(format!(
             "Access ended while the service had this request, and it may have been carried out. {reason}"
         ))
@@ -103,7 +103,7 @@ impl From<DenyReason> for ApiError {
                 Self { challenge: Some(INVALID_TOKEN_CHALLENGE), ..Self::unauthorized(message) }
             }
             Reason::RoleTooLow(_) | Reason::OutsidePaths => {
-                Self { challenge: Some(Self::TOO_WEAK_CHALLENGE), ..Self::forbidden(message) }
+                Self { challenge: Some(Self::INSUFFICIENT_SCOPE_CHALLENGE), ..Self::forbidden(message) }
             }
             Reason::OutsideServices | Reason::OutsideTools => Self::forbidden(message),
             Reason::CrossSite | Reason::OutsideNetworks | Reason::NoAddress => Self::forbidden(message),

@@ -26,7 +26,7 @@ pub fn sign_in_url(client: &ClientInfo<'_>, denied: &Denied, target: &[u8]) -> O
     }
     let config = client.config;
     let target = if target.len() <= MAX_NEXT_LEN { target } else { b"/" };
-    let (mount, next) = (client.site(), percent_encode(target, QUERY_VALUE));
+    let (mount, next) = (client.mount(), percent_encode(target, QUERY_VALUE));
     let home = |public: &BaseUrl| format!("{}{}", public.origin(), Mount::home(config).link(LOGIN));
     // Cookies are not scoped by port.
     let has_home_cookie = |host: &&str| {
@@ -74,7 +74,7 @@ fn is_safe_redirect(config: &Config, next: &str) -> bool {
     public.is_some_and(|url| url.https == (scheme == "https") && url.has_host(host))
         || config.auth.session.domain_covers(host)
         || (is_host(host.as_bytes())
-            && BaseUrl::parse(&format!("{scheme}://{host}")).is_ok_and(|url| config.has_site(&url, None)))
+            && BaseUrl::parse(&format!("{scheme}://{host}")).is_ok_and(|url| config.serves_host(&url, None)))
 }
 
 pub fn is_page_load(request: &AccessRequest, headers: &Headers) -> bool {

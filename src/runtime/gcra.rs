@@ -15,30 +15,32 @@ impl Gcra {
     pub fn set_rate(&mut self, rate: Option<Rate>, now: u64) {
         if rate != self.rate {
             let used = self.used(now);
-            self.tat = now + rate.map_or(0, |rate| used.min(rate.count.get().into()) * rate.nanos_each());
+            self.tat = now
+                + rate.map_or(0, |rate| used.min(rate.count.get().into()) * rate.emission_interval_nanos());
             self.rate = rate;
         }
     }
 
     pub fn used(&self, now: u64) -> u64 {
-        self.rate.map_or(0, |rate| self.tat.saturating_sub(now).div_ceil(rate.nanos_each()))
+        self.rate.map_or(0, |rate| self.tat.saturating_sub(now).div_ceil(rate.emission_interval_nanos()))
     }
 
     /// Fails with the number of seconds until a request would be allowed.
     pub fn check(&self, now: u64) -> Result<(), u64> {
         let Some(rate) = self.rate else { return Ok(()) };
-        match self.tat.saturating_sub(now + u64::from(rate.count.get() - 1) * rate.nanos_each()) {
+        match self.tat.saturating_sub(now + u64::from(rate.count.get() - 1) * rate.emission_interval_nanos())
+        {
             0 => Ok(()),
             wait => Err(wait.div_ceil(1_000_000_000)),
         }
     }
 
     pub fn charge(&mut self, now: u64) {
-        self.tat = self.tat.max(now) + self.rate.map_or(0, Rate::nanos_each);
+        self.tat = self.tat.max(now) + self.rate.map_or(0, Rate::emission_interval_nanos);
     }
 
     pub fn refund(&mut self) {
-        self.tat = self.tat.saturating_sub(self.rate.map_or(0, Rate::nanos_each));
+        self.tat = self.tat.saturating_sub(self.rate.map_or(0, Rate::emission_interval_nanos));
     }
 }
 

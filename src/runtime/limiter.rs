@@ -93,7 +93,7 @@ impl Default for Limiter {
 impl Limiter {
     /// The caller's own limits, or else the service's. `None` if neither has any.
     #[inline]
-    pub fn claim(
+    pub fn limits_for(
         &self,
         caller: Option<&Caller>,
         service: &Service,

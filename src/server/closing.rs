@@ -19,7 +19,7 @@ pub const SHORT_LINGER: Duration = Duration::from_secs(1);
 pub const FIRST_REQUEST_GRACE: Duration = Duration::from_millis(1500);
 
 /// Completes `delay` after graceful shutdown begins.
-pub async fn into_drain(draining: &watch::Receiver<bool>, delay: Duration) {
+pub async fn after_drain_starts(draining: &watch::Receiver<bool>, delay: Duration) {
     let _ = draining.clone().wait_for(|&draining| draining).await;
     sleep(delay).await;
 }

@@ -12,7 +12,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
-use super::closing::{FIRST_REQUEST_GRACE, into_drain};
+use super::closing::{FIRST_REQUEST_GRACE, after_drain_starts};
 use super::dispatch::ConnectionContext;
 use super::head_timer::HEAD_TIMEOUT;
 use super::socket::ClientWriter;
@@ -79,11 +79,11 @@ async fn tls_accept(
     });
     let handshake = tokio::select! {
         handshake = timeout(HEAD_TIMEOUT, acceptor.accept(stream)) => handshake.ok()?,
-        () = into_drain(&guard.draining, FIRST_REQUEST_GRACE) => return None,
+        () = after_drain_starts(&guard.draining, FIRST_REQUEST_GRACE) => return None,
     };
     // Health checks that only connect would fill the log.
     if let Some(error) = handshake.as_ref().err().filter(|error| error.kind() == io::ErrorKind::InvalidData) {
-        ctx.log_unreadable(&format_args!("The TLS handshake failed: {error}."));
+        ctx.log_bad_request(&format_args!("The TLS handshake failed: {error}."));
     }
     handshake.ok().map(Box::new)
 }

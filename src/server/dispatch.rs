@@ -46,7 +46,7 @@ impl ConnectionContext {
     }
 
     /// Logs a failure that has no method and path to go with it.
-    pub fn log_unreadable(&self, why: &dyn Display) {
+    pub fn log_bad_request(&self, why: &dyn Display) {
         let address = self.downstream.peer.address;
         self.runtime().audit().record_limited("bad_request", &Actor::new(None, address), || why.to_string());
     }
@@ -115,7 +115,7 @@ impl PendingRequest<'_> {
         if let Stage::Ready(response) = &mut self.stage { response.take() } else { None }
     }
 
-    pub async fn reply(&mut self) -> ProxyResponse {
+    pub async fn response(&mut self) -> ProxyResponse {
         let response = self.stage.finish().await;
         self.record(&response);
         response

@@ -28,7 +28,7 @@ pub enum Close {
 }
 
 /// Returns the reader if another request may follow.
-pub async fn answer(
+pub async fn serve_request(
     request: ParsedRequest,
     reader: Reader,
     writer: &mut Writer,
@@ -40,7 +40,7 @@ pub async fn answer(
     let response = {
         let mut pending = ctx.handle(head, body);
         match pending.try_ready() {
-            None => await_response(pin!(pending.reply()), body_is_wanted, &mut read_state, writer).await,
+            None => await_response(pin!(pending.response()), body_is_wanted, &mut read_state, writer).await,
             ready => ready,
         }
     };
@@ -52,7 +52,7 @@ pub async fn answer(
     let may_send_more = sender.keeps_alive;
     sender.keeps_alive &=
         !read_state.is_desynced() && !ctx.runtime().is_draining() && !matches!(after, AfterResponse::Abort);
-    let mut response = Encoder::reply(&head, body, &mut sender);
+    let mut response = Encoder::response(&head, body, &mut sender);
     drop(head);
     let ends_connection = !sender.keeps_alive
         && matches!((&read_state, &after), (ReadState::Ready(_), AfterResponse::Continue));
@@ -60,11 +60,10 @@ pub async fn answer(
     {
         match &mut guard {
             Some(guard) => guard.end(Some(&failure)),
-            None => ctx.log_unreadable(&format_args!("The gate's own response was abandoned: {failure}.")),
+            None => ctx.log_bad_request(&format_args!("The gate's own response was abandoned: {failure}.")),
         }
         // What the upstream did send is worth delivering, if the framing shows that it is truncated.
-        let shows_truncation =
-            matches!(failure, ProxyError::Truncated(_)) && !response.ends_with_connection();
+        let shows_truncation = matches!(failure, ProxyError::Truncated(_)) && !response.is_close_delimited();
         return Err(if shows_truncation { Close::Graceful } else { Close::Reset });
     }
     drop(response);
@@ -103,18 +102,18 @@ async fn await_response(
                 writer.flush().await.ok()?;
             }
             response = &mut response => return Some(response),
-            () = poll_fn(|context| read_state.poll_gone(context)) => return None,
+            () = poll_fn(|cx| read_state.poll_closed(cx)) => return None,
         }
     }
     let mut has_waited = false;
-    poll_fn(|context| match response.as_mut().poll(context) {
+    poll_fn(|cx| match response.as_mut().poll(cx) {
         Poll::Ready(response) => Poll::Ready(Some(response)),
         // A proxied request first yields to other tasks and is ready again at once, so skip the disconnect check.
         Poll::Pending if !std::mem::replace(&mut has_waited, true) => {
-            context.waker().wake_by_ref();
+            cx.waker().wake_by_ref();
             Poll::Pending
         }
-        Poll::Pending => read_state.poll_gone(context).map(|()| None),
+        Poll::Pending => read_state.poll_closed(cx).map(|()| None),
     })
     .await
 }
@@ -127,12 +126,12 @@ async fn send(
     ends_connection: bool,
 ) -> Result<(), ProxyError> {
     yield_batch().await;
-    if ends_connection && poll_fn(|context| Poll::Ready(response.is_buffered(context))).await {
-        ClientWriter::hold_for_shutdown(writer);
+    if ends_connection && poll_fn(|cx| Poll::Ready(response.is_buffered(cx))).await {
+        ClientWriter::cork(writer);
     }
-    let sending = poll_fn(|context| match response.poll_send(context, writer) {
-        Poll::Ready(sent) => Poll::Ready(sent.map_err(ProxyError::of_sending)),
-        Poll::Pending => read_state.poll_gone(context).map(|()| Err(ProxyError::ClosedDuringResponse)),
+    let sending = poll_fn(|cx| match response.poll_send(cx, writer) {
+        Poll::Ready(sent) => Poll::Ready(sent.map_err(ProxyError::from_send_error)),
+        Poll::Pending => read_state.poll_closed(cx).map(|()| Err(ProxyError::ClosedDuringResponse)),
     });
     TransferGuard::guard(guard, sending).await
 }

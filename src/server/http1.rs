@@ -9,9 +9,9 @@ use tokio::sync::watch;
 use tokio::task::coop::unconstrained;
 use tokio::time::timeout;
 
-use super::closing::{SHORT_LINGER, discard, discard_until_idle, into_drain};
+use super::closing::{SHORT_LINGER, after_drain_starts, discard, discard_until_idle};
 use super::dispatch::ConnectionContext;
-use super::exchange::{Close, answer};
+use super::exchange::{Close, serve_request};
 use super::head_timer::HeadTimer;
 use crate::http1::{Encoder, Malformed, ParsedRequest, ReadError, Reader, ResponseContext, Writer};
 use crate::net::Socket;
@@ -21,10 +21,10 @@ use crate::response::ApiError;
 /// Returns the connection if the client sends the HTTP/2 preface.
 pub async fn serve(
     (reader, mut writer): (Reader, Writer),
-    session: &ConnectionContext,
+    conn: &ConnectionContext,
     draining: &watch::Receiver<bool>,
 ) -> Option<Socket> {
-    match serve_connection(reader, &mut writer, session, draining).await {
+    match serve_connection(reader, &mut writer, conn, draining).await {
         Close::Http2(reader) => return Some(Box::new(tokio::io::join(reader, writer))),
         Close::Reset => {}
         close => {
@@ -38,7 +38,7 @@ pub async fn serve(
 async fn serve_connection(
     mut reader: Reader,
     writer: &mut Writer,
-    session: &ConnectionContext,
+    conn: &ConnectionContext,
     draining: &watch::Receiver<bool>,
 ) -> Close {
     let mut timer = HeadTimer::start();
@@ -48,18 +48,18 @@ async fn serve_connection(
     poll_fn(|cx| Poll::Ready(drain_started.as_mut().poll(cx).is_ready())).await;
 
     // HTTP/2 with prior knowledge is only for cleartext; TLS uses ALPN (RFC 9113 §3.3).
-    let mut may_be_http2 = !session.downstream.peer.tls;
+    let mut may_be_http2 = !conn.downstream.peer.tls;
     loop {
-        let request = match poll_fn(|cx| poll_request(cx, &mut reader, &mut timer, session)).await {
+        let request = match poll_fn(|cx| poll_request(cx, &mut reader, &mut timer, conn)).await {
             Ok(request) => request,
             Err(None) => return Close::Graceful,
             Err(Some(_)) if may_be_http2 && reader.starts_with(b"PRI * HTTP/2.0\r\n") => {
                 return Close::Http2(reader);
             }
-            Err(Some(error)) => return Box::pin(reject(error, reader, writer, session)).await,
+            Err(Some(error)) => return Box::pin(reject(error, reader, writer, conn)).await,
         };
         // Boxed, so that an idle connection does not hold this future's memory.
-        reader = match Box::pin(answer(request, reader, writer, session)).await {
+        reader = match Box::pin(serve_request(request, reader, writer, conn)).await {
             Ok(reader) => reader,
             Err(close) => return close,
         };
@@ -73,7 +73,7 @@ fn poll_request(
     cx: &mut Context<'_>,
     reader: &mut Reader,
     timer: &mut HeadTimer,
-    session: &ConnectionContext,
+    conn: &ConnectionContext,
 ) -> Poll<Result<ParsedRequest, Option<ApiError>>> {
     match reader.poll_head(cx) {
         Poll::Ready(Ok(request)) => return Poll::Ready(Ok(request)),
@@ -82,14 +82,14 @@ fn poll_request(
         }
         Poll::Ready(Err(error)) => {
             if reader.has_unread() {
-                session.log_unreadable(&format_args!("The request head is incomplete: {error}."));
+                conn.log_bad_request(&format_args!("The request head is incomplete: {error}."));
             }
             return Poll::Ready(Err(None));
         }
         Poll::Pending => {}
     }
     let has_partial_head = reader.has_unread();
-    ready!(timer.poll_expired(cx, has_partial_head, session.runtime().is_draining()));
+    ready!(timer.poll_expired(cx, has_partial_head, conn.runtime().is_draining()));
     let timed_out = || ApiError::new(408, "timeout", "The request's head must arrive within 10 s.");
     Poll::Ready(Err(has_partial_head.then(timed_out)))
 }
@@ -104,10 +104,10 @@ fn error_for(malformed: Malformed) -> ApiError {
 }
 
 /// Sends an error response and closes, because the next request's start is unknown (RFC 9112 §2.2, §6.3).
-async fn reject(error: ApiError, reader: Reader, writer: &mut Writer, session: &ConnectionContext) -> Close {
-    session.log_unreadable(&error.message);
+async fn reject(error: ApiError, reader: Reader, writer: &mut Writer, conn: &ConnectionContext) -> Close {
+    conn.log_bad_request(&error.message);
     let ProxyResponse { head, body, .. } = error.into();
-    let mut encoder = Encoder::reply(&head, body, &mut ResponseContext::default());
+    let mut encoder = Encoder::response(&head, body, &mut ResponseContext::default());
     match poll_fn(|cx| encoder.poll_send(cx, writer)).await {
         Ok(()) => Close::Lingering(reader),
         Err(_) => Close::Reset,
@@ -118,7 +118,7 @@ async fn linger(close: Close, draining: &watch::Receiver<bool>) {
     match close {
         Close::Lingering(mut reader) => tokio::select! {
             biased;
-            () = into_drain(draining, SHORT_LINGER) => {}
+            () = after_drain_starts(draining, SHORT_LINGER) => {}
             () = discard_until_idle(&mut reader) => {}
         },
         Close::ShortLinger(mut reader) => drop(timeout(SHORT_LINGER, discard(&mut reader)).await),

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use http_body::{Frame, SizeHint};
 use tokio::sync::oneshot;
 
-use crate::http1::{BODY_READ, Decoder, Framing, ReadError, Reader};
+use crate::http1::{BODY_READ_SIZE, Decoder, Framing, ReadError, Reader};
 
 /// Who holds the connection's reader, and whether another request can be read from it.
 pub enum ReadState {
@@ -45,9 +45,9 @@ impl ReadState {
     }
 
     /// Ready when the client has disconnected, so that its request can be cancelled.
-    pub fn poll_gone(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+    pub fn poll_closed(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         ready!(self.poll_returned(cx));
-        if let Self::Ready(reader) = self { reader.poll_gone(cx) } else { Poll::Pending }
+        if let Self::Ready(reader) = self { reader.poll_closed(cx) } else { Poll::Pending }
     }
 
     /// Whether the body has already been dropped before its end. Does not wait.
@@ -94,7 +94,7 @@ impl http_body::Body for RequestBody {
             let _ = sender.send(());
         }
         let Some((reader, _)) = &mut this.inner else { return Poll::Ready(Some(Err(ReadError::Closed))) };
-        reader.poll_frame(cx, &mut this.decoder, BODY_READ).map(Result::transpose)
+        reader.poll_frame(cx, &mut this.decoder, BODY_READ_SIZE).map(Result::transpose)
     }
 
     fn size_hint(&self) -> SizeHint {

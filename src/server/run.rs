@@ -143,10 +143,10 @@ async fn accept(listeners: &[BoundListener], workers: &mut Workers, draining: &w
     // Round-robin, so that a flood at one listener does not starve the others.
     let mut last = 0;
     loop {
-        let next = poll_fn(|context| {
+        let next = poll_fn(|cx| {
             for _ in listeners {
                 last = (last + 1) % listeners.len();
-                if let Poll::Ready(accepted) = listeners[last].socket.poll_accept(context) {
+                if let Poll::Ready(accepted) = listeners[last].socket.poll_accept(cx) {
                     return Poll::Ready(accepted);
                 }
             }

@@ -30,7 +30,7 @@ impl ClientWriter {
     }
 
     /// Sets TCP_CORK on a cleartext connection, so that the last bytes and the FIN share a packet.
-    pub fn hold_for_shutdown(writer: &Writer) {
+    pub fn cork(writer: &Writer) {
         if let Some(Self { half: Some(_half), .. }) = (&**writer as &dyn Any).downcast_ref() {
             #[cfg(target_os = "linux")]
             let _ = SockRef::from(_half.as_ref()).set_tcp_cork(true);

@@ -96,7 +96,7 @@ mod tests {
             change(&mut state, |changes, state| changes.sign_out(state, "flood".into(), session, 7));
         }
         assert_eq!(
-            (state.to_document().signed_out.len(), state.sessions_revoked_before("flood")),
+            (state.to_state_file().signed_out.len(), state.sessions_revoked_before("flood")),
             (2, Some(7))
         );
         let mut others = crate::credential::Session::begin(1);
@@ -105,6 +105,6 @@ mod tests {
 
         change(&mut state, |changes, state| changes.prune(state, 100, 106 + 2 * CLOCK_SKEW));
         assert!(!state.is_signed_out(&others, || "other".into()));
-        assert_eq!(state.to_document().signed_out.len(), 1);
+        assert_eq!(state.to_state_file().signed_out.len(), 1);
     }
 }

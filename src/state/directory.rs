@@ -12,7 +12,7 @@ use super::record::Edit;
 use super::store::{Locked, Storage, WriteLock};
 use super::{State, StateError, StateFile};
 use crate::config::FileFingerprint;
-use crate::util::files::{self, Mode};
+use crate::util::files::{self, FileMode};
 
 const LOCK_TIMEOUT: Duration = Duration::from_secs(10);
 const LOCK_RETRY: Duration = Duration::from_millis(2);
@@ -38,7 +38,7 @@ impl Directory {
     }
 
     fn revision(&self) -> Revision {
-        FileFingerprint::of(&self.file).map_or(Revision::Nowhere, Revision::File)
+        FileFingerprint::of(&self.file).map_or(Revision::Unknown, Revision::File)
     }
 }
 
@@ -48,7 +48,7 @@ impl Storage for Directory {
     }
 
     fn read_after(&self, known: &State) -> Result<Option<State>, StateError> {
-        let has_changed = known.revision == Revision::Nowhere || known.revision != self.revision();
+        let has_changed = known.revision == Revision::Unknown || known.revision != self.revision();
         has_changed.then(|| self.read()).transpose()
     }
 
@@ -85,8 +85,8 @@ impl WriteLock for DirectoryLock<'_> {
     }
 
     fn commit(self: Box<Self>, state: &State, _edits: Option<&[Edit]>) -> Result<Revision, StateError> {
-        let text = state.to_document().to_text();
-        files::replace(&self.directory.file, text.as_bytes(), Mode::Private)
+        let text = state.to_state_file().to_text();
+        files::replace(&self.directory.file, text.as_bytes(), FileMode::Private)
             .map_err(StateError::Unwritable)?;
         Ok(self.directory.revision())
     }

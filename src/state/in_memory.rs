@@ -44,7 +44,7 @@ pub struct State {
 #[derive(Clone, Default, PartialEq)]
 pub enum Revision {
     #[default]
-    Nowhere,
+    Unknown,
     File(FileFingerprint),
     /// A database change's sequence number and random tag. The tag distinguishes changes that get the same number
     /// after a restore from backup.
@@ -84,7 +84,7 @@ impl State {
             .chain(self.acme_accounts.oldest_first().cloned().map(Record::AcmeAccount))
     }
 
-    pub fn to_document(&self) -> StateFile {
+    pub fn to_state_file(&self) -> StateFile {
         let mut file = StateFile::default();
         for record in self.records() {
             match record {
@@ -98,7 +98,7 @@ impl State {
                 Record::AcmeAccount(account) => file.acme_accounts.push(account),
             }
         }
-        StateFile { version: file.least_version(), ..file }
+        StateFile { version: file.min_version(), ..file }
     }
 
     pub fn is_signed_out(&self, session: &Session, caller_id: impl FnOnce() -> String) -> bool {

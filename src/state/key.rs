@@ -97,7 +97,7 @@ impl KeyRecord {
 
     /// The oldest state format that can hold this key. An older gate rejects a newer format, and so cannot ignore a
     /// restriction.
-    pub(super) fn least_version(&self) -> u64 {
+    pub(super) fn min_version(&self) -> u64 {
         // No `..`, so that a new field is a compile error until it is considered here.
         #[rustfmt::skip]
         let Self {

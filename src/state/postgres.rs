@@ -23,7 +23,7 @@ impl Storage for Database {
     }
 
     fn create_and_lock(&self) -> Result<Locked<'_>, StateError> {
-        Ok(Locked(Box::new(self.begin()?.with_tables()?)))
+        Ok(Locked(Box::new(self.begin()?.create_tables()?)))
     }
 
     fn wait_for_change(&self) {
@@ -32,7 +32,7 @@ impl Storage for Database {
 
     fn reconfigure(&self, settings: &StateBackend) {
         if let StateBackend::Database(url) = settings {
-            self.move_to(url);
+            self.set_url(url);
         }
     }
 }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::{AcmeAccount, Certificate, Grant, KeyRecord, SpentCode, StateError};
 use crate::credential::random_bytes;
 
-/// The newest format version that this build can read. See [`StateFile::least_version`].
+/// The newest format version that this build can read. See [`StateFile::min_version`].
 pub const VERSION: u64 = 2;
 
 /// The whole state as one JSON document. Exports use the same format.
@@ -62,10 +62,10 @@ impl StateFile {
     }
 
     /// The oldest format that can hold this state, so that an older gate can share the file for as long as possible.
-    pub fn least_version(&self) -> u64 {
+    pub fn min_version(&self) -> u64 {
         let is_newer = self.grants.iter().any(|grant| grant.service.is_some())
             || !(self.certificates.is_empty() && self.acme_accounts.is_empty());
-        self.keys.iter().map(KeyRecord::least_version).fold(if is_newer { 2 } else { 1 }, u64::max)
+        self.keys.iter().map(KeyRecord::min_version).fold(if is_newer { 2 } else { 1 }, u64::max)
     }
 
     /// Errors never quote the input, which contains secrets.

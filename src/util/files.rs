@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 
 /// The permissions of the replacement file.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Mode {
+pub enum FileMode {
     /// The permissions of the file being replaced, or 0600 for a new file.
-    AsBefore,
+    Preserve,
     /// 0600.
     Private,
 }
@@ -18,7 +18,7 @@ pub enum Mode {
 ///
 /// The caller must hold a lock. The temporary file can then have a fixed name, so killed writers leave at most
 /// one behind.
-pub fn replace(path: &Path, contents: &[u8], mode: Mode) -> io::Result<()> {
+pub fn replace(path: &Path, contents: &[u8], mode: FileMode) -> io::Result<()> {
     let temp = temp_path(path);
     let _ = fs::remove_file(&temp);
     let written = write_temp(&temp, path, contents, mode).and_then(|()| fs::rename(&temp, path));
@@ -37,7 +37,7 @@ fn temp_path(path: &Path) -> PathBuf {
     directory_of(path).join(format!(".{}.draft", path.file_name().unwrap_or_default().display()))
 }
 
-fn write_temp(temp: &Path, original: &Path, contents: &[u8], mode: Mode) -> io::Result<()> {
+fn write_temp(temp: &Path, original: &Path, contents: &[u8], mode: FileMode) -> io::Result<()> {
     let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(temp)?;
     let created = file.metadata()?;
     match fs::metadata(original) {
@@ -45,7 +45,7 @@ fn write_temp(temp: &Path, original: &Path, contents: &[u8], mode: Mode) -> io::
             if (old.uid(), old.gid()) != (created.uid(), created.gid()) {
                 fchown(&file, Some(old.uid()), Some(old.gid()))?;
             }
-            if mode == Mode::AsBefore {
+            if mode == FileMode::Preserve {
                 file.set_permissions(old.permissions())?;
             }
         }

@@ -55,14 +55,14 @@ pub fn new_password(name: &str, label: &str, min_length: Option<usize>) -> Marku
 }
 
 impl PasswordChange {
-    pub fn typed_into(form: &Form) -> Result<Self, ApiError> {
-        let new_password = confirmed(form, "newPassword")?;
+    pub fn from_form(form: &Form) -> Result<Self, ApiError> {
+        let new_password = confirmed_password(form, "newPassword")?;
         Ok(Self { current_password: form.text("currentPassword"), new_password })
     }
 }
 
 /// Reads the fields of [`new_password`] and checks that they match. A script may omit the confirmation.
-pub fn confirmed(form: &Form, name: &str) -> Result<String, ApiError> {
+pub fn confirmed_password(form: &Form, name: &str) -> Result<String, ApiError> {
     let password = form.text(name);
     if form.get(REPEAT).is_some_and(|repeated| repeated != password) {
         return Err(ApiError::invalid("The two passwords differ."));

@@ -108,7 +108,7 @@ impl RouteContext {
 
     /// Waits for other replicas to see a state change. Call it before returning a credential that the client will
     /// use at once.
-    pub async fn let_replicas_follow(&self) {
+    pub async fn wait_for_replicas(&self) {
         if self.snapshot.config.server.has_database() {
             tokio::time::sleep(REPLICA_SYNC_DELAY).await;
         }
@@ -118,14 +118,14 @@ impl RouteContext {
     pub fn origin(&self) -> String {
         let (client, server) = (self.client(), &self.snapshot.config.server);
         let from_request = || BaseUrl::parse(&format!("{}://{}", client.scheme(), client.host()?)).ok();
-        let configured = if client.site().is_service_origin { None } else { server.public_url.clone() };
+        let configured = if client.mount().is_service_origin { None } else { server.public_url.clone() };
         configured
             .or_else(from_request)
             .map_or_else(|| format!("http://{}", server.listen), |url| url.origin())
     }
 
     pub fn link(&self, route: &str) -> String {
-        self.client().site().link(route)
+        self.client().mount().link(route)
     }
 
     /// The URL of the sign-in page, which then redirects to the built-in route `next`.
@@ -144,7 +144,7 @@ impl RouteContext {
             self.client().host().is_some_and(|host| host.as_bytes().eq_ignore_ascii_case(url.authority))
         };
         let path =
-            Url::split_plain(next.as_bytes()).filter(is_same_host).map(|url| as_text(url.rest).into_owned());
+            Url::split_strict(next.as_bytes()).filter(is_same_host).map(|url| as_text(url.rest).into_owned());
         Some(path.unwrap_or(next))
     }
 }

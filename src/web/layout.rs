@@ -67,7 +67,7 @@ pub fn open_notice() -> Markup {
 }
 
 /// An error page with the status of `error`, and a button that leads on.
-pub fn problem_page(
+pub fn error_page(
     ctx: &RouteContext,
     title: &str,
     error: &ApiError,

@@ -11,15 +11,16 @@ mod sign_in;
 mod usage_report;
 
 pub use self::account::{
-    ACCOUNT_PAGE, PasswordChange, UserInfo, confirmed, current_password, new_password, password_change,
+    ACCOUNT_PAGE, PasswordChange, UserInfo, confirmed_password, current_password, new_password,
+    password_change,
 };
 pub use self::chart::{chart, format_thousands};
 pub use self::context::{Form, JsonBody, RouteContext, blocking, is_admin, read_body};
 pub use self::layout::{
-    LOGO, Layout, STYLE, asset, error_notice, open_notice, page, problem_page, relative_time, table,
+    LOGO, Layout, STYLE, asset, error_notice, error_page, open_notice, page, relative_time, table,
 };
 pub use self::login_method::{BoxFuture, LoginMethod};
 pub use self::route::{ForwardAuthMode, OkResponse, RoleName, Route, is_id};
 pub use self::router::Router;
-pub use self::sign_in::{cookie_for, cookie_holder, end_session, sign_in, sign_out};
+pub use self::sign_in::{cookie_for, cookie_owner, end_session, sign_in, sign_out};
 pub use self::usage_report::{UsageReport, UsageRow};

@@ -116,7 +116,7 @@ impl Route {
     }
 
     /// Makes this a forward-auth endpoint.
-    pub fn verifies(self, mode: ForwardAuthMode, summary: &str) -> Self {
+    pub fn forward_auth_endpoint(self, mode: ForwardAuthMode, summary: &str) -> Self {
         let route = Self { forward_auth: Some(mode), ..self }.documented(&Method::GET, summary);
         route.responds(200, json!({})).responds(302, json!({})).errors(&[401, 403, 429])
     }
@@ -206,7 +206,7 @@ pub enum ForwardAuthMode {
 
 impl ForwardAuthMode {
     /// Whether a request for this mode's route is clearly a forward-auth request, and not meant for a service.
-    pub fn is_stated_in(self, headers: &Headers) -> bool {
+    pub fn is_indicated_by(self, headers: &Headers) -> bool {
         self == Self::Path || headers.has("x-forwarded-uri") || headers.has("x-original-url")
     }
 }

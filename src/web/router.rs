@@ -36,7 +36,7 @@ impl Router {
 
     /// A proxy in front may or may not have removed `public_url`'s sub-path, so a route is found either way.
     pub fn find<'p>(&self, client: &ClientInfo<'_>, path: &'p str) -> Option<RouteMatch<'_, 'p>> {
-        let (config, mount, plain) = (client.config, client.site(), Mount::plain(client.config));
+        let (config, mount, plain) = (client.config, client.mount(), Mount::plain(client.config));
         let is_moved = mount.mount.len() != plain.mount.len() || mount.base.len() != plain.base.len();
         let found = self.find_at(config, mount, path);
         if found.is_some() || !is_moved {
@@ -45,7 +45,7 @@ impl Router {
         // A forward-auth request carries the `Host` of the service that it asks about. If it were proxied to that
         // service, a 200 from there would read as "allowed".
         let is_forward_auth =
-            |route: &Route| route.forward_auth.is_some_and(|mode| mode.is_stated_in(client.headers));
+            |route: &Route| route.forward_auth.is_some_and(|mode| mode.is_indicated_by(client.headers));
         self.find_at(config, plain, path).filter(|(route, _)| is_forward_auth(route))
     }
 

@@ -83,11 +83,11 @@ pub async fn sign_out(ctx: &RouteContext, response: impl IntoResponse) -> Respon
             Err(response) => response,
         };
     }
-    end_session(ctx, cookie_holder(ctx), response).await
+    end_session(ctx, cookie_owner(ctx), response).await
 }
 
 /// The owner of the request's session cookie, even if a header authenticated the request.
-pub fn cookie_holder(ctx: &RouteContext) -> Option<Caller> {
+pub fn cookie_owner(ctx: &RouteContext) -> Option<Caller> {
     authenticate_cookie(&ctx.request_context()).ok().map(|found| found.caller)
 }
 

@@ -89,7 +89,7 @@ r#"[{"id":1,"result":{"cacheScope":"public","tools":[{"name":"search"},{"name":"
         },
     },
     FuzzTarget { name: "request", check: super::wire::requests, seeds: super::wire::request_seeds },
-    FuzzTarget { name: "reply", check: super::wire::replies, seeds: super::wire::reply_seeds },
+    FuzzTarget { name: "reply", check: super::wire::responses, seeds: super::wire::response_seeds },
     FuzzTarget { name: "frames", check: super::frames::requests, seeds: super::frames::seeds },
     FuzzTarget {
         name: "credential-sources",
@@ -235,7 +235,7 @@ fn oauth(input: &[u8]) {
         match redirect {
             Redirect::Web(site, _) => assert_eq!(Url::parse(&site.origin()).unwrap().origin(), seen.origin()),
             app => assert!(
-                app.shown().starts_with(&format!("{}:", seen.scheme()))
+                app.display_host().starts_with(&format!("{}:", seen.scheme()))
                     && seen.username().is_empty()
                     && !seen.is_special()
                     && seen.scheme() != "javascript"
@@ -264,7 +264,7 @@ fn jwt(input: &[u8]) {
     let Ok(jwt) = Jwt::parse(text.as_bytes()) else { return };
     assert!(jwt.check_times(1_800_000_000, 0).ok().is_none_or(|end| end > 1_800_000_000));
     let keys = serde_json::from_slice(keys).ok().and_then(|keys| KeySet::read(&keys));
-    assert!(keys.is_none_or(|keys| keys.signer_of(&jwt).is_err()), "nobody signed it");
+    assert!(keys.is_none_or(|keys| keys.verify(&jwt).is_err()), "nobody signed it");
 }
 
 /// Every tool that a lax server would run is one that the gate saw, and a narrowed list is JSON without the others.

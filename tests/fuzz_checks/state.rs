@@ -19,8 +19,8 @@ pub fn state_seeds() -> Vec<Vec<u8>> {
 pub fn state(input: &[u8]) {
     let read = |bytes: &[u8]| StateFile::parse(bytes).and_then(State::new);
     let Ok(state) = read(input) else { return };
-    let text = state.to_document().to_text();
-    assert_eq!(read(text.as_bytes()).unwrap().to_document().to_text(), text);
+    let text = state.to_state_file().to_text();
+    assert_eq!(read(text.as_bytes()).unwrap().to_state_file().to_text(), text);
     for record in state.records() {
         let row = serde_json::to_string(&record).unwrap();
         assert_eq!(serde_json::to_string(&serde_json::from_str::<Record>(&row).unwrap()).unwrap(), row);
@@ -66,7 +66,7 @@ pub fn limit_seeds() -> Vec<Vec<u8>> {
 pub fn limits(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
     if let Ok(rate) = Rate::parse(&text) {
-        assert!(Rate::parse(&rate.to_string()) == Ok(rate) && rate.nanos_each() > 0);
+        assert!(Rate::parse(&rate.to_string()) == Ok(rate) && rate.emission_interval_nanos() > 0);
     }
     if let Ok(network) = parse_network(&text) {
         assert_eq!(parse_network(&network.to_string()), Ok(network));

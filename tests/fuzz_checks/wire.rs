@@ -36,7 +36,7 @@ pub fn request_seeds() -> Vec<Vec<u8>> {
     ]
 }
 
-pub fn reply_seeds() -> Vec<Vec<u8>> {
+pub fn response_seeds() -> Vec<Vec<u8>> {
     [
         "HTTP/1.1 103 Early Hints\r\n\r\nHTTP/1.1 200 Fine\r\nContent-Length: 2\r\nContent-Length: 2\r\n\r\nhi!",
         "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\nContent-Length: 1\r\n\r\n2\r\nhi\r\n0\r\nX: 1\r\n\r\n",
@@ -73,7 +73,7 @@ pub fn requests(input: &[u8]) {
 }
 
 /// The same checks as [`requests`], for a response.
-pub fn replies(input: &[u8]) {
+pub fn responses(input: &[u8]) {
     run(async {
         let found = read_response(input, usize::MAX).await;
         let trickled = read_response(input, 1).await;
@@ -122,14 +122,14 @@ async fn read_response(input: &[u8], step: usize) -> Option<(Message, Vec<u8>)> 
     };
     Some((
         (response.head.status.to_string(), data),
-        encode(Encoder::reply(&response.head, body, &mut client)).await,
+        encode(Encoder::response(&response.head, body, &mut client)).await,
     ))
 }
 
 /// Returns the body's data, and a `Body` that yields the same frames.
 async fn read_body(reader: &mut Reader, framing: Framing) -> Option<(Vec<u8>, Body)> {
     let (mut decoder, mut frames) = (Decoder::new(framing), Vec::new());
-    while let Some(frame) = poll_fn(|cx| reader.poll_frame(cx, &mut decoder, BODY_READ)).await.ok()? {
+    while let Some(frame) = poll_fn(|cx| reader.poll_frame(cx, &mut decoder, BODY_READ_SIZE)).await.ok()? {
         frames.push(frame);
     }
     let data: Vec<u8> = frames.iter().filter_map(|frame| frame.data_ref()).flatten().copied().collect();
@@ -208,7 +208,7 @@ fn seeds_parse_as_expected() {
         let found = read_requests(&request_seeds()[1], 1).await;
         let messages: Vec<(&str, &[u8])> = found.iter().map(|((name, body), _)| (&**name, &**body)).collect();
         assert_eq!(messages, [("PUT /c", &b"hello"[..]), ("GET /", b""), ("POST /a", b"hi0\r\n\r\nGET /")]);
-        for (seed, body) in reply_seeds().iter().zip(["hi", "hi", "to the end", "", "hi"]) {
+        for (seed, body) in response_seeds().iter().zip(["hi", "hi", "to the end", "", "hi"]) {
             assert_eq!(read_response(seed, 1).await.unwrap().0.1, body.as_bytes());
         }
     });

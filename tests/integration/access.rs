@@ -34,7 +34,10 @@ fn open_mode_allows_everyone_and_reports_it() {
     let gate = Gate::start(json!({}));
     gate.expect_log("auth: open mode");
     assert_eq!(gate.get("/api/v1/whoami").send().json(), json!({"authenticated": true, "mode": "open"}));
-    assert_eq!(gate.request("DELETE", "/x").bearer("theirs").send().seen()["authorization"], "Bearer theirs");
+    assert_eq!(
+        gate.request("DELETE", "/x").bearer("theirs").send().received()["authorization"],
+        "Bearer theirs"
+    );
     let session = gate.post("/api/v1/session").json(json!({"token": "any"})).send();
     assert_eq!((session.status, session.cookie()), (200, None));
     for page in ["/login", "/auth/"] {
@@ -42,7 +45,7 @@ fn open_mode_allows_everyone_and_reports_it() {
         assert!(body.contains("The gate is open") && !body.contains("<input"));
     }
     assert!(!gate.log().contains("THE GATE IS OPEN"));
-    assert_has(&Site::new().run(&["check", "--listen", "0.0.0.0:8080"]).err, &["THE GATE IS OPEN"]);
+    assert_has(&WorkDir::new().run(&["check", "--listen", "0.0.0.0:8080"]).err, &["THE GATE IS OPEN"]);
 }
 
 #[test]
@@ -78,7 +81,7 @@ fn a_matching_id_is_not_enough() {
 fn a_script_with_a_wrong_token_gets_json_and_a_challenge() {
     let gate = Gate::start(tokens(&["a"]));
     let wrong = gate.get("/x").by("b").navigating().send();
-    assert_eq!(wrong.problem(), (401, "unauthorized".into()));
+    assert_eq!(wrong.status_and_error(), (401, "unauthorized".into()));
     assert_eq!(wrong.header("www-authenticate"), Some(r#"Bearer realm="tokengate", error="invalid_token""#));
     for accept in ["*/*", "text/html, image/gif, image/jpeg, *; q=.2, */*; q=.2"] {
         let anonymous = gate.get("/x").header("Accept", accept).send();
@@ -102,20 +105,23 @@ fn the_proxy_and_the_layer_give_the_verdicts_in_the_table() {
         .map(|(name, permissions)| entry_with(name, permissions.clone()))
         .collect();
     let gate = Gate::start(json!({"auth": merged(table["auth"].clone(), json!({"admin_tokens": list}))}));
-    let layered = layered(&gate.site, app());
+    let layered = layered(&gate.dir, app());
 
     for row in table["requests"].as_array().unwrap() {
         let text = |index: usize| row[index].as_str().unwrap();
         for address in [gate.address, layered] {
             let extra = row[4].as_object().into_iter().flatten();
             let request = Request::new(address, text(1), text(2)).by(text(0));
-            let reply = extra
+            let response = extra
                 .fold(request, |request, (name, value)| request.header(name, value.as_str().unwrap()))
                 .send();
-            assert_eq!(reply.status, row[3], "{row} at {address}");
-            if reply.status == 200 && text(1) != "HEAD" {
-                assert_eq!(reply.json()["target"], text(2));
-                assert!(!reply.body.contains("secret-of") && !reply.body.contains("impostor"), "{reply:?}");
+            assert_eq!(response.status, row[3], "{row} at {address}");
+            if response.status == 200 && text(1) != "HEAD" {
+                assert_eq!(response.json()["target"], text(2));
+                assert!(
+                    !response.body.contains("secret-of") && !response.body.contains("impostor"),
+                    "{response:?}"
+                );
             }
         }
     }
@@ -159,10 +165,10 @@ fn only_a_real_cors_preflight_passes_and_only_if_enabled() {
 
 #[test]
 fn without_an_upstream_404_comes_only_after_authorization() {
-    let gate = Site::with(&tokens(&["a"])).serve(&[]);
+    let gate = WorkDir::with(&tokens(&["a"])).serve(&[]);
     assert_eq!((gate.get("/x").status(), gate.get("/x").by("a").status()), (401, 404));
     assert_eq!(gate.get("/").by("a").send().location(), "/auth/");
-    assert_eq!(std::fs::read_dir(gate.site.path("")).unwrap().count(), 1, "the gate wrote a file");
+    assert_eq!(std::fs::read_dir(gate.dir.path("")).unwrap().count(), 1, "the gate wrote a file");
 }
 
 #[test]
@@ -188,7 +194,7 @@ fn explain_names_the_rule_and_agrees_with_the_gate() {
             200 => "verdict: allowed".to_owned(),
             status => format!("verdict: refused, {status}"),
         };
-        assert_has(&gate.site.run(&["explain", method, path, "--label", label]).out, &[rule, &verdict]);
+        assert_has(&gate.dir.run(&["explain", method, path, "--label", label]).out, &[rule, &verdict]);
     }
-    assert_has(&gate.site.run(&["explain", "websocket", "/site"]).out, &["needs:   write", "401"]);
+    assert_has(&gate.dir.run(&["explain", "websocket", "/site"]).out, &["needs:   write", "401"]);
 }

@@ -13,7 +13,7 @@ pub fn setup(gate: &Gate) -> Request {
     gate.post("/api/auth/setup").json(json!({"username": "ada", "password": "café horse"}))
 }
 
-fn login(gate: &Gate, username: &str, password: &str) -> Reply {
+fn login(gate: &Gate, username: &str, password: &str) -> RawResponse {
     gate.post("/api/auth/login").json(json!({"username": username, "password": password})).send()
 }
 
@@ -25,7 +25,7 @@ fn with_public_read_a_write_needs_setup_and_then_a_credential() {
     assert_eq!(me().send().json(), json!({"user": null, "setupRequired": true}));
     assert_eq!((gate.get("/x").status(), gate.post("/x").by("a").status()), (200, 200));
     for request in [gate.post("/x"), gate.get("/api/auth/keys")] {
-        assert_eq!(request.send().problem(), (403, "setup_required".into()));
+        assert_eq!(request.send().status_and_error(), (403, "setup_required".into()));
     }
     assert_has(
         &gate.get(gate.get("/auth/tokens").navigating().send().location()).send().body,
@@ -41,14 +41,14 @@ fn with_public_read_a_write_needs_setup_and_then_a_credential() {
     );
     let cookie = created.cookie().unwrap();
     assert_eq!(me().cookie(&cookie).send().json()["user"]["name"], "ada");
-    assert_eq!(gate.post("/x").cookie(&cookie).send().seen()["x-auth-request-user"], "ada");
-    assert!(!gate.site.read(STATE).contains("horse") && gate.site.read(STATE).contains("$argon2id$"));
+    assert_eq!(gate.post("/x").cookie(&cookie).send().received()["x-auth-request-user"], "ada");
+    assert!(!gate.dir.read(STATE).contains("horse") && gate.dir.read(STATE).contains("$argon2id$"));
 }
 
 #[test]
 fn exactly_one_concurrent_setup_succeeds() {
-    let site = Site::with(&with_password(json!({})));
-    let gates = [site.serve(&[]), site.serve(&[])];
+    let dir = WorkDir::with(&with_password(json!({})));
+    let gates = [dir.serve(&[]), dir.serve(&[])];
     let mut calls: Vec<_> = (0..8)
         .map(|n| {
             gates[n % 2]
@@ -57,7 +57,7 @@ fn exactly_one_concurrent_setup_succeeds() {
                 .open()
         })
         .collect();
-    let statuses: Vec<u16> = calls.iter_mut().map(|call| call.reply().unwrap().status).collect();
+    let statuses: Vec<u16> = calls.iter_mut().map(|call| call.response().unwrap().status).collect();
     assert_eq!(statuses.iter().filter(|&&status| status == 403).count(), 7, "{statuses:?}");
     let winner = statuses.iter().position(|&status| status == 201).unwrap();
     assert_eq!(login(&gates[winner % 2], &format!("u{winner}"), "long enough").status, 200);
@@ -80,7 +80,7 @@ fn a_remote_caller_needs_the_code_or_an_admin_token() {
     }
     let mut through_nginx = Connection::to(gate.address);
     through_nginx.write(String::from_utf8(setup(&gate).bytes()).unwrap().replace("HTTP/1.1", "HTTP/1.0"));
-    assert_eq!(through_nginx.reply().unwrap().status, 403);
+    assert_eq!(through_nginx.response().unwrap().status, 403);
 
     let with_code = |code: &str| {
         let body = json!({"username": "ada", "password": "long enough", "setupCode": code});
@@ -127,7 +127,7 @@ fn sign_in_change_of_password_and_sign_out() {
 #[test]
 fn reset_password_restores_access() {
     let gate = Gate::start(with_password(json!({})));
-    let reset = |input: &str| finish(&mut gate.site.command(&["auth", "reset-password"]), input.as_bytes());
+    let reset = |input: &str| finish(&mut gate.dir.command(&["auth", "reset-password"]), input.as_bytes());
     assert_has(&reset("").err, &["--username"]);
     let cookie = setup(&gate).send().cookie().unwrap();
     assert_eq!([reset("short\n").code, reset("piped in here\r\n").code], [Some(2), Some(0)]);
@@ -149,7 +149,7 @@ fn disabling_passwords_revokes_sessions_and_frees_the_routes() {
     assert_eq!(setup(&gate).by("a").send().json()["target"], "/api/auth/setup");
     assert!(gate.get("/api/auth/openapi.json").by("a").send().json()["paths"]["/api/auth/setup"].is_null());
     assert_has(
-        &Site::with(&json!({"auth": {"password": {"enabled": true}}})).run(&["check"]).err,
+        &WorkDir::with(&json!({"auth": {"password": {"enabled": true}}})).run(&["check"]).err,
         &["server.state_dir"],
     );
 }
@@ -158,10 +158,10 @@ fn disabling_passwords_revokes_sessions_and_frees_the_routes() {
 #[test]
 fn a_version_1_state_opens_whole_and_unchanged() {
     let sample = include_str!("../fixtures/state-v1.json");
-    let site = Site::with(&with_password(json!({"auth": {"session": {"max_age": "100y"}}})));
-    std::fs::create_dir(site.path("state")).unwrap();
-    site.write(STATE, sample);
-    let gate = site.serve(&[]);
+    let dir = WorkDir::with(&with_password(json!({"auth": {"session": {"max_age": "100y"}}})));
+    std::fs::create_dir(dir.path("state")).unwrap();
+    dir.write(STATE, sample);
+    let gate = dir.serve(&[]);
     let cookies: Value = serde_json::from_str(include_str!("../fixtures/state-v1-cookies.json")).unwrap();
     let status = |name: &str| gate.get("/x").cookie(cookies[name].as_str().unwrap()).status();
     assert_eq!(["account", "signed_out", "key"].map(status), [200, 401, 200]);
@@ -171,7 +171,7 @@ fn a_version_1_state_opens_whole_and_unchanged() {
             .map(|(method, path)| gate.request(method, path).by("fixture").status()),
         [200, 403, 403]
     );
-    assert_eq!(site.read(STATE), sample);
+    assert_eq!(dir.read(STATE), sample);
 }
 
 #[test]
@@ -181,9 +181,9 @@ fn a_slow_setup_request_fails_once_its_token_is_revoked() {
     let head = gate.post("/api/auth/setup").by("a").header("Via", "proxy").header("Expect", "100-continue");
     let mut held = head.header("Content-Length", body.len().to_string()).open();
     assert_has(&held.raw_head(), &["100 Continue"]);
-    gate.site.configure(&with_password(tokens(&["b"])));
+    gate.dir.configure(&with_password(tokens(&["b"])));
     eventually("the revocation", || !gate.admits("a"));
     held.write(body);
-    assert_eq!(held.reply().unwrap().status, 401);
+    assert_eq!(held.response().unwrap().status, 401);
     assert_eq!(gate.get("/api/auth/me").send().json()["setupRequired"], true);
 }

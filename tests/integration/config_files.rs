@@ -19,9 +19,9 @@ fn utf16(text: &str, order: fn(u16) -> [u8; 2]) -> Vec<u8> {
 
 #[track_caller]
 fn error_for(config: impl AsRef<[u8]>) -> String {
-    let site = Site::new();
-    site.write(CONFIG, config);
-    let checked = site.run(&["check"]);
+    let dir = WorkDir::new();
+    dir.write(CONFIG, config);
+    let checked = dir.run(&["check"]);
     assert_eq!((checked.code, checked.err.lines().count()), (Some(2), 1), "{}", checked.err);
     checked.err
 }
@@ -36,9 +36,9 @@ fn every_encoding_and_syntax_variant_parses_the_same() {
         clean().replace(&hash("a"), &format!(" {} ", hash("a").to_uppercase())).into_bytes(),
         clean().replace("\"a\"", "\"ноутбук 💻\", \"expires_at\": \"2999-01-01\"").into_bytes(),
     ] {
-        let site = Site::new();
-        site.write(CONFIG, saved);
-        let gate = site.serve(&[]);
+        let dir = WorkDir::new();
+        dir.write(CONFIG, saved);
+        let gate = dir.serve(&[]);
         assert!(gate.admits("a") && !gate.admits("b"));
         gate.expect_log("auth: token mode, 1 token\n");
     }
@@ -111,10 +111,10 @@ fn a_bad_rule_is_named() {
 
 #[test]
 fn a_bad_or_missing_config_stops_the_start() {
-    let site = Site::new();
-    site.write("bad.json", "{");
+    let dir = WorkDir::new();
+    dir.write("bad.json", "{");
     for file in ["bad.json", "missing.json"] {
-        let served = site.run(&["--config", file, "--listen", "127.0.0.1:0"]);
+        let served = dir.run(&["--config", file, "--listen", "127.0.0.1:0"]);
         assert_eq!(served.code, Some(2));
         assert!(served.err.contains(file) && !served.err.contains("listening"));
     }
@@ -122,19 +122,19 @@ fn a_bad_or_missing_config_stops_the_start() {
 
 #[test]
 fn mistakes_that_leave_the_gate_closed_are_warnings() {
-    let site = Site::with(&merged(tokens(&["a"]), json!({"comment": "x"})));
-    std::fs::set_permissions(site.path(CONFIG), std::fs::Permissions::from_mode(0o644)).unwrap();
-    let checked = site.run(&["check"]);
+    let dir = WorkDir::with(&merged(tokens(&["a"]), json!({"comment": "x"})));
+    std::fs::set_permissions(dir.path(CONFIG), std::fs::Permissions::from_mode(0o644)).unwrap();
+    let checked = dir.run(&["check"]);
     assert_eq!(checked.code, Some(0));
     assert_has(&checked.err, &["unknown key \"comment\"", "other users can read"]);
 }
 
 #[test]
 fn a_later_source_replaces_the_list_and_says_what_it_shadows() {
-    let site = Site::with(&tokens(&["file"]));
+    let dir = WorkDir::with(&tokens(&["file"]));
     let serve = |variable: &str, flag: &str| {
-        let mut command = site.command(&["--listen", "127.0.0.1:0", "--admin-token-hashes", flag]);
-        site.launch(command.env("TOKENGATE_ADMIN_TOKEN_HASHES", variable))
+        let mut command = dir.command(&["--listen", "127.0.0.1:0", "--admin-token-hashes", flag]);
+        dir.launch(command.env("TOKENGATE_ADMIN_TOKEN_HASHES", variable))
     };
     let admitted = |gate: &Gate| ["file", "env", "flag"].map(|name| gate.admits(name));
     let from_env = format!("mine={}, {},", hash("env"), hash("other"));
@@ -161,19 +161,19 @@ fn a_mistake_in_the_environment_never_opens_the_gate() {
         ("TOKENGATE_AUHT__REQUIRED", "true", "did you mean \"auth\""),
         ("TOKENGATE_CONFIG_FILE", "x.json", "did you mean TOKENGATE_CONFIG"),
     ] {
-        let checked = finish(Site::new().command(&["check"]).env(name, value), b"");
+        let checked = finish(WorkDir::new().command(&["check"]).env(name, value), b"");
         assert_eq!(checked.code, Some(2), "{name}");
         assert_has(&checked.err, &[&format!("{name}: "), expected]);
     }
-    let in_kubernetes = finish(Site::new().command(&["check"]).env("TOKENGATE_PORT", "tcp://x:80"), b"");
+    let in_kubernetes = finish(WorkDir::new().command(&["check"]).env("TOKENGATE_PORT", "tcp://x:80"), b"");
     assert_eq!((in_kubernetes.code, in_kubernetes.err.as_str()), (Some(0), ""));
 }
 
 #[test]
 fn flags_override_the_environment_which_overrides_the_file() {
     let config = json!({"server": {"listen": "nonsense", "mount": "/file"}, "auth": {"session": {"cookie_name": "kept"}}});
-    let site = Site::with(&merged(tokens(&["a"]), config));
-    let gate = site.launch(site.command(&["--listen", "127.0.0.1:0"]).envs([
+    let dir = WorkDir::with(&merged(tokens(&["a"]), config));
+    let gate = dir.launch(dir.command(&["--listen", "127.0.0.1:0"]).envs([
         ("TOKENGATE_LISTEN", "also nonsense"),
         ("TOKENGATE_SERVER__MOUNT", "/env"),
         ("TOKENGATE_AUTH__SESSION__MAX_AGE", "1h"),
@@ -190,15 +190,15 @@ fn secret_files_are_relative_to_the_config_and_may_end_in_a_line_break() {
     for saved in
         [b"theirs\n".to_vec(), b"\xef\xbb\xbftheirs\r\n".to_vec(), utf16("theirs\r\n", u16::to_le_bytes)]
     {
-        let site = Site::new();
-        std::fs::create_dir(site.path("etc")).unwrap();
-        site.write("etc/upstream.token", saved);
+        let dir = WorkDir::new();
+        std::fs::create_dir(dir.path("etc")).unwrap();
+        dir.write("etc/upstream.token", saved);
         let upstream =
             json!({"upstream": {"url": Upstream::shared().url(), "bearer_token_file": "upstream.token"}});
-        site.write("etc/gate.json", merged(tokens(&["a"]), upstream).to_string());
-        let gate = site.serve(&["--config", "etc/gate.json"]);
-        assert_eq!(gate.get("/").by("a").send().seen()["authorization"], "Bearer theirs");
-        assert!(gate.request("TRACE", "/pub/api/v1").send().seen()["authorization"].is_null());
+        dir.write("etc/gate.json", merged(tokens(&["a"]), upstream).to_string());
+        let gate = dir.serve(&["--config", "etc/gate.json"]);
+        assert_eq!(gate.get("/").by("a").send().received()["authorization"], "Bearer theirs");
+        assert!(gate.request("TRACE", "/pub/api/v1").send().received()["authorization"].is_null());
     }
 }
 
@@ -211,14 +211,14 @@ fn the_shipped_examples_are_valid_and_closed() {
         .collect();
     assert!(examples.len() >= 5);
     for example in examples {
-        let checked = Site::new().run(&["check", "--config", example.to_str().unwrap()]);
+        let checked = WorkDir::new().run(&["check", "--config", example.to_str().unwrap()]);
         assert_has(&(checked.out + &checked.err), &[": ok", "token mode, 0 tokens"]);
     }
 }
 
 #[test]
 fn the_shipped_schema_is_the_generated_one() {
-    let generated = Site::new().run(&["schema"]).out;
+    let generated = WorkDir::new().run(&["schema"]).out;
     let fix = "run `cargo run -- schema > config/schema.json`";
     assert!(generated == include_str!("../../config/schema.json"), "{fix}");
 }
@@ -227,9 +227,9 @@ fn the_shipped_schema_is_the_generated_one() {
 fn a_preset_fills_in_what_no_source_sets() {
     let error_format = |own: serde_json::Value, variable: &str| {
         let upstream = json!({"url": Upstream::shared().url(), "preset": "ollama", "error_format": own});
-        let site = Site::with(&merged(tokens(&["a"]), json!({ "upstream": upstream })));
-        let gate = site.launch(
-            site.command(&["--listen", "127.0.0.1:0"]).env("TOKENGATE_UPSTREAM__ERROR_FORMAT", variable),
+        let dir = WorkDir::with(&merged(tokens(&["a"]), json!({ "upstream": upstream })));
+        let gate = dir.launch(
+            dir.command(&["--listen", "127.0.0.1:0"]).env("TOKENGATE_UPSTREAM__ERROR_FORMAT", variable),
         );
         match &gate.get("/api/tags").send().json()["error"] {
             error if error.is_object() => "openai",

@@ -9,7 +9,7 @@ fn a_cookie_works_after_a_restart_and_on_a_replica_until_its_token_is_removed() 
     let cookie = Gate::start(tokens(&["a"])).cookie_for("a");
     assert!(!cookie.contains(&token("a")));
     let replica = Gate::unwatched(tokens(&["b", "a"]));
-    assert_eq!(replica.get("/x").cookie(&cookie).send().seen()["x-auth-request-user"], "a");
+    assert_eq!(replica.get("/x").cookie(&cookie).send().received()["x-auth-request-user"], "a");
     assert_eq!(replica.get("/x").cookie(&cookie.replace(&id("a"), &id("b"))).status(), 401);
     replica.reload_to(tokens(&["b"]));
     assert_eq!(replica.get("/x").cookie(&cookie).status(), 401);
@@ -19,8 +19,9 @@ fn a_cookie_works_after_a_restart_and_on_a_replica_until_its_token_is_removed() 
 fn the_cookie_is_secure_exactly_when_the_browser_uses_https() {
     let attributes = |server, headers: &[(&str, &str)]| {
         let gate = Gate::start(merged(tokens(&["a"]), json!({ "server": server })));
-        let reply = gate.post("/api/v1/session").headers(headers).json(json!({"token": token("a")})).send();
-        reply.header("set-cookie").unwrap().split_once("; ").unwrap().1.to_owned()
+        let response =
+            gate.post("/api/v1/session").headers(headers).json(json!({"token": token("a")})).send();
+        response.header("set-cookie").unwrap().split_once("; ").unwrap().1.to_owned()
     };
     let plain = "Path=/; Max-Age=2592000; HttpOnly; SameSite=Lax";
     let (https, public) = ([("X-Forwarded-Proto", "https")], json!({"public_url": "https://gate.test"}));
@@ -37,10 +38,10 @@ fn expiry_is_enforced_by_the_server_and_slides_with_use() {
     let first = gate.cookie_for("a");
     let mut current = first.clone();
     eventually("the first cookie expires", || {
-        let reply = gate.get("/x").cookie(&current).send();
-        assert_eq!(reply.status, 200);
-        if let Some(renewed) = reply.cookie() {
-            assert_eq!(reply.header("cache-control"), Some("private"));
+        let response = gate.get("/x").cookie(&current).send();
+        assert_eq!(response.status, 200);
+        if let Some(renewed) = response.cookie() {
+            assert_eq!(response.header("cache-control"), Some("private"));
             current = renewed;
         }
         gate.get("/x").cookie(&first).status() == 401
@@ -58,28 +59,28 @@ fn other_cookies_are_ignored_and_forwarded() {
         .cookie(&format!("{large};{ours}"))
         .cookie("my_tokengate_session=1");
     assert_eq!(
-        request.send().seen()["cookie"],
+        request.send().received()["cookie"],
         format!("odd; =; json={{\"a\": \"\u{fffd}\"}}; {large}; my_tokengate_session=1")
     );
-    assert!(gate.get("/x").cookie(&ours).send().seen()["cookie"].is_null());
+    assert!(gate.get("/x").cookie(&ours).send().received()["cookie"].is_null());
 }
 
 #[test]
 fn the_secret_rotates_without_signing_anyone_out() {
-    let site = Site::with(&unwatched(merged(
+    let dir = WorkDir::with(&unwatched(merged(
         tokens(&["a"]),
         json!({"auth": {"session": {"secret_file": "secret"}}}),
     )));
     let (old, new) = ("o".repeat(32), "n".repeat(32));
-    site.write("secret", "short\n");
-    assert_has(&site.run(&["check"]).err, &["at least 32 bytes"]);
-    site.write("secret", &old);
-    let gate = site.serve(&["--upstream", &Upstream::shared().url()]);
+    dir.write("secret", "short\n");
+    assert_has(&dir.run(&["check"]).err, &["at least 32 bytes"]);
+    dir.write("secret", &old);
+    let gate = dir.serve(&["--upstream", &Upstream::shared().url()]);
     let cookie = gate.cookie_for("a");
     let mut stream = gate.get("/events").cookie(&cookie).open();
     assert_eq!(stream.head().unwrap().status, 200);
     for (secrets, expected) in [(format!("{new}\r\n{old}\r\n"), 200), (new, 401)] {
-        site.write("secret", secrets);
+        dir.write("secret", secrets);
         gate.send_sighup();
         assert_eq!(gate.get("/api/v1/metrics").cookie(&cookie).status(), expected);
     }

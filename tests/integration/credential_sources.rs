@@ -25,9 +25,9 @@ fn basic_takes_the_token_as_password_or_lone_name_and_never_passes_it_on() {
     let gate = Gate::start(with_link());
     let secret = token("a");
     for pair in [format!("anyone:{secret}"), format!(":{secret}\n"), format!("{secret}:"), secret.clone()] {
-        let seen = basic(gate.post("/x"), &pair).send().seen();
+        let received = basic(gate.post("/x"), &pair).send().received();
         assert_eq!(
-            (&seen["x-auth-request-user"], &seen["authorization"]),
+            (&received["x-auth-request-user"], &received["authorization"]),
             (&json!("a"), &Value::Null),
             "{pair}"
         );
@@ -35,9 +35,9 @@ fn basic_takes_the_token_as_password_or_lone_name_and_never_passes_it_on() {
     let cookie = gate.cookie_for("a");
     for pair in [format!("{secret}:x"), format!("x:{MINTED_FORM}"), format!("x:{}", token("old"))] {
         assert_eq!(basic(gate.get("/x"), &pair).cookie(&cookie).status(), 401, "{pair}");
-        assert!(basic(gate.get("/pub/api/v1"), &pair).send().seen()["authorization"].is_null());
+        assert!(basic(gate.get("/pub/api/v1"), &pair).send().received()["authorization"].is_null());
     }
-    assert_eq!(basic(gate.get("/x"), "x:y").cookie(&cookie).send().seen()["authorization"], "Basic eDp5");
+    assert_eq!(basic(gate.get("/x"), "x:y").cookie(&cookie).send().received()["authorization"], "Basic eDp5");
     assert_eq!(basic(gate.get("/x"), "x:y").status(), 401);
     let from = |origin: &str| basic(gate.post("/x"), &secret).header("Origin", origin).status();
     assert_eq!([from(&gate.url()), from("http://evil.test")], [200, 403]);
@@ -77,12 +77,12 @@ fn only_non_browser_clients_get_a_basic_challenge() {
 fn a_named_header_holds_the_token_for_its_service_alone() {
     let service = json!({"url": Upstream::shared().url(), "path": "/llm", "token_headers": ["API-Key"]});
     let gate = Gate::start(merged(tokens(&["a"]), json!({"services": {"llm": service}})));
-    let seen = gate.get("/llm").header("Api-key", token("a")).bearer("dummy").send().seen();
-    assert_eq!((&seen["x-auth-request-user"], &seen["api-key"]), (&json!("a"), &Value::Null));
+    let received = gate.get("/llm").header("Api-key", token("a")).bearer("dummy").send().received();
+    assert_eq!((&received["x-auth-request-user"], &received["api-key"]), (&json!("a"), &Value::Null));
     assert_eq!(gate.get("/llm").header("Api-key", "wrong").by("a").status(), 401);
     assert_eq!(gate.get("/x").header("Api-key", token("a")).status(), 401);
-    assert_eq!(gate.get("/x").header("Api-key", "its own").by("a").send().seen()["api-key"], "its own");
-    let checked = Site::with(&json!({"upstream": {"token_headers": ["Cookie"]}})).run(&["check"]);
+    assert_eq!(gate.get("/x").header("Api-key", "its own").by("a").send().received()["api-key"], "its own");
+    let checked = WorkDir::with(&json!({"upstream": {"token_headers": ["Cookie"]}})).run(&["check"]);
     assert_has(&checked.err, &["upstream.token_headers[0]", "meaning of its own"]);
 }
 
@@ -90,7 +90,7 @@ fn a_named_header_holds_the_token_for_its_service_alone() {
 fn a_token_in_the_url_reaches_no_service_log_or_referer() {
     let gate = Gate::start(merged(with_link(), json!({"server": {"access_log": true}})));
     let (link, full) = (format!("access_token={}", token("link")), format!("access_token={}", token("a")));
-    for address in [gate.address, layered(&gate.site, app())] {
+    for address in [gate.address, layered(&gate.dir, app())] {
         let get = |target: &str| Request::new(address, "GET", target);
         for (sent, arrives) in [
             (format!("/feed?{link}"), "/feed"),
@@ -99,21 +99,21 @@ fn a_token_in_the_url_reaches_no_service_log_or_referer() {
             (format!("/feed?access_token=own&{link}"), "/feed?access_token=own"),
             (format!("/pub/api/v1?{full}&access_token={MINTED_FORM}"), "/pub/api/v1"),
         ] {
-            let reply = get(&sent).send();
+            let response = get(&sent).send();
             assert_eq!(
-                (&reply.json()["target"], reply.header("referrer-policy")),
+                (&response.json()["target"], response.header("referrer-policy")),
                 (&json!(arrives), Some("no-referrer"))
             );
         }
         assert_eq!([get(&format!("/x?{link}")).status(), get("/feed?access_token=own").status()], [403, 401]);
         assert_has(&get(&format!("/feed?{full}")).send().body, &["does not work in a URL"]);
-        let seen = get("/x")
+        let received = get("/x")
             .by("a")
             .header("Referer", "http://h/")
             .header("Referer", format!("http://h/feed?{link}&a"))
             .send()
-            .seen();
-        assert_eq!(seen["referer"], "http://h/feed?a");
+            .received();
+        assert_eq!(received["referer"], "http://h/feed?a");
     }
     gate.expect_log("does not work in a URL");
     assert!(!gate.log().contains("secret-of"));
@@ -141,7 +141,7 @@ fn a_url_token_must_be_restricted_and_comes_with_its_link() {
     {
         let list = [entry_with("a", merged(permissions, json!({"in_url": true})))];
         assert_has(
-            &Site::with(&json!({"auth": {"admin_tokens": list}})).run(&["check"]).err,
+            &WorkDir::with(&json!({"auth": {"admin_tokens": list}})).run(&["check"]).err,
             &["admin_tokens[0].in_url", why],
         );
     }
@@ -151,7 +151,7 @@ fn a_url_token_must_be_restricted_and_comes_with_its_link() {
         json!({"services": services, "server": {"public_url": "https://gate.test"}}),
     )));
     let link_of = |command: &str| {
-        let done = gate.site.run(&command.split(' ').collect::<Vec<_>>());
+        let done = gate.dir.run(&command.split(' ').collect::<Vec<_>>());
         let made: Value = serde_json::from_str(&done.out).unwrap_or_else(|_| panic!("{}", done.err));
         made["link"]
             .as_str()
@@ -170,13 +170,13 @@ fn a_url_token_must_be_restricted_and_comes_with_its_link() {
         token("a")
     );
     assert_eq!(link_of(&format!("{create} --service ui")), "https://ui.test/ui/?access_token=TOKEN");
-    assert_eq!(gate.site.run(&format!("{add} wide --path /a").split(' ').collect::<Vec<_>>()).code, Some(2));
+    assert_eq!(gate.dir.run(&format!("{add} wide --path /a").split(' ').collect::<Vec<_>>()).code, Some(2));
 
     let form = [("name", "shared"), ("role", "read"), ("paths", "/feed"), ("inUrl", "on")];
     let page = gate.post("/auth/tokens").by("a").form(&form).send().body;
     let target = page.split("id=\"link\">https://gate.test").nth(1).unwrap().split('<').next().unwrap();
-    assert_eq!(gate.get(target).send().seen()["x-auth-request-user"], "shared");
-    assert_has(&gate.site.read(STATE), &["\"version\": 2", "\"in_url\": true"]);
+    assert_eq!(gate.get(target).send().received()["x-auth-request-user"], "shared");
+    assert_has(&gate.dir.read(STATE), &["\"version\": 2", "\"in_url\": true"]);
 }
 
 #[test]
@@ -205,5 +205,5 @@ fn no_credential_header_is_forwarded_as_a_trailer() {
     let gate = Gate::start(merged(tokens(&["a"]), json!({"upstream": {"token_headers": ["api-key"]}})));
     let announced =
         gate.get("/x").by("a").header("Trailer", "Api-Key, X-API-Key, Proxy-Authorization, X-Sum");
-    assert_eq!(announced.send().seen()["trailer"], "x-sum");
+    assert_eq!(announced.send().received()["trailer"], "x-sum");
 }

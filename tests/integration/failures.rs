@@ -9,17 +9,17 @@ use crate::support::*;
 const OK: &str = "HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok";
 
 /// A client connection, and the upstream's end of the pooled connection that the next request will use.
-fn warmed_up(gate: &Gate, upstream: &Puppet) -> (Connection, Connection) {
+fn warmed_up(gate: &Gate, upstream: &MockUpstream) -> (Connection, Connection) {
     let mut client = gate.get("/").by("a").open();
     let mut server = upstream.accept();
     server.write(OK);
-    client.reply().unwrap();
+    client.response().unwrap();
     (client, server)
 }
 
 #[test]
 fn only_a_bodiless_idempotent_request_is_retried_on_a_stale_connection() {
-    let upstream = Puppet::new();
+    let upstream = MockUpstream::new();
     let gate = before(&upstream);
     let farewell = "HTTP/1.1 408 Request Timeout\r\nConnection: close\r\nContent-Length: 0\r\n\r\n";
     for (request, last_words, is_repeated) in [
@@ -38,21 +38,21 @@ fn only_a_bodiless_idempotent_request_is_retried_on_a_stale_connection() {
         drop(server);
         if is_repeated {
             // The retry fails too, and there is no third attempt.
-            assert_eq!(upstream.hear().1, first);
+            assert_eq!(upstream.accept_with_head().1, first);
         }
-        assert_eq!((client.reply().unwrap().status, upstream.is_called()), (502, false), "{first}");
+        assert_eq!((client.response().unwrap().status, upstream.is_called()), (502, false), "{first}");
     }
     let (mut client, mut server) = warmed_up(&gate, &upstream);
     client.write(gate.get("/x").by("a").bytes());
     server.skip_head();
     drop(server);
     upstream.accept().write(OK);
-    assert_eq!(client.reply().unwrap().body, "ok");
+    assert_eq!(client.response().unwrap().body, "ok");
 }
 
 #[test]
 fn a_connection_is_closed_after_ambiguous_framing() {
-    let upstream = Puppet::new();
+    let upstream = MockUpstream::new();
     let gate = before(&upstream);
     for (request, answer) in [
         (gate.get("/"), "204 No Content\r\nTransfer-Encoding: chunked"),
@@ -68,15 +68,15 @@ fn a_connection_is_closed_after_ambiguous_framing() {
         assert!(client.head().unwrap().status < 400);
         client.write(gate.post("/next").by("a").bytes());
         assert!(!server.rest().contains("/next"), "{answer}");
-        assert_has(&upstream.hear().1, &["POST /next"]);
+        assert_has(&upstream.accept_with_head().1, &["POST /next"]);
     }
     let _client = gate.get("/").by("a").body("x").open();
-    assert_has(&upstream.hear().1, &["Connection: close"]);
+    assert_has(&upstream.accept_with_head().1, &["Connection: close"]);
 }
 
 #[test]
 fn a_request_that_fails_or_is_abandoned_is_logged_with_its_path_and_the_reason() {
-    let upstream = Puppet::new();
+    let upstream = MockUpstream::new();
     let gate = before(&upstream);
     let half = "HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\nhalf";
 
@@ -110,7 +110,7 @@ fn a_request_that_fails_or_is_abandoned_is_logged_with_its_path_and_the_reason()
 
 #[test]
 fn a_flood_of_denials_does_not_suppress_a_failure_log() {
-    let upstream = Puppet::new();
+    let upstream = MockUpstream::new();
     let gate = before(&upstream);
     (0..50).for_each(|_| assert_eq!(gate.get("/").status(), 401));
     let _client = gate.get("/unanswered").by("a").open();
@@ -127,5 +127,5 @@ fn a_client_receives_its_denial_after_a_long_upload() {
         client.0.get_mut().write_all(&[0; 10_000]).unwrap();
         std::thread::sleep(Duration::from_millis(100));
     }
-    assert_eq!(client.reply().unwrap().status, 401);
+    assert_eq!(client.response().unwrap().status, 401);
 }

@@ -13,9 +13,9 @@ fn ask(gate: &Gate, query: &str, method: &str, uri: &str) -> Request {
 #[test]
 fn verify_authorizes_the_forwarded_request_and_sends_every_identity_header() {
     let gate = Gate::start(gate_with_rules());
-    let identity = |reply: Reply| {
+    let identity = |response: RawResponse| {
         ["user", "role", "email"]
-            .map(|part| reply.header(&format!("x-auth-request-{part}")).unwrap().to_owned())
+            .map(|part| response.header(&format!("x-auth-request-{part}")).unwrap().to_owned())
     };
     assert_eq!(identity(ask(&gate, "", "GET", "/x").by("read").send()), ["read", "read", ""]);
     assert_eq!(identity(ask(&gate, "", "GET", "/site").send()), ["", "", ""]);

@@ -39,21 +39,21 @@ fn an_ambiguous_head_is_rejected_with_the_reason_and_closes_the_connection() {
     ] {
         let mut client =
             sending(&gate, format!("POST / HTTP/{version}\r\n{fields}\r\n\r\n0\r\n\r\n{HIDDEN}"));
-        let reply = client.reply().unwrap();
+        let response = client.response().unwrap();
         assert_eq!(
-            (reply.problem(), client.rest()),
+            (response.status_and_error(), client.rest()),
             ((status, "invalid_request".into()), String::new()),
             "{fields}"
         );
-        assert_has(&reply.body, &[reason]);
+        assert_has(&response.body, &[reason]);
     }
     let tls_hello = b"\x16\x03\x01\x02\x00";
-    assert_eq!(sending(&gate, tls_hello).reply().unwrap().status, 400);
+    assert_eq!(sending(&gate, tls_hello).response().unwrap().status, 400);
 }
 
 #[test]
 fn ambiguous_chunks_are_rejected_and_close_the_connection() {
-    let upstream = Puppet::new();
+    let upstream = MockUpstream::new();
     let gate = before(&upstream);
     let (long_extension, many_trailers) =
         (format!("1;{}\r\na\r\n0\r\n\r\n", "x".repeat(5000)), "a:\r\n".repeat(101));
@@ -75,7 +75,7 @@ fn ambiguous_chunks_are_rejected_and_close_the_connection() {
     ] {
         let request = gate.post("/").by("a").header("Transfer-Encoding", "chunked");
         let mut client = sending(&gate, [&request.bytes(), chunks.as_bytes(), HIDDEN.as_bytes()].concat());
-        assert_eq!((client.reply().unwrap().status, client.rest()), (400, String::new()), "{chunks:?}");
+        assert_eq!((client.response().unwrap().status, client.rest()), (400, String::new()), "{chunks:?}");
         assert!(!upstream.accept().rest().contains("0\r\n"), "the upstream saw {chunks:?} end");
     }
 }
@@ -84,11 +84,11 @@ fn ambiguous_chunks_are_rejected_and_close_the_connection() {
 fn the_body_of_a_denied_request_cannot_smuggle_a_request() {
     let gate = Gate::start(tokens(&["a"]));
     let mut whole = gate.post("/x").body(HIDDEN).open();
-    assert_eq!(whole.reply().unwrap().status, 401);
+    assert_eq!(whole.response().unwrap().status, 401);
     assert_eq!(whole.exchange(&gate.get("/next").by("a")).unwrap().json()["target"], "/next");
 
     let mut late = gate.post("/x").header("Content-Length", HIDDEN.len().to_string()).open();
-    let refusal = late.reply().unwrap();
+    let refusal = late.response().unwrap();
     assert_eq!((refusal.status, refusal.header("connection")), (401, Some("close")));
     let _ = late.0.get_mut().write_all(HIDDEN.as_bytes());
     assert_eq!(late.rest(), "");
@@ -108,16 +108,16 @@ fn pipelined_requests_are_each_authorized_and_answered_in_order() {
         HIDDEN.into(),
     ];
     let mut client = sending(&gate, requests.concat());
-    let replies = [(); 4].map(|()| client.reply().unwrap().json());
-    let seen = replies.map(|reply| json!([reply["target"], reply["body"], reply["error"]]));
+    let responses = [(); 4].map(|()| client.response().unwrap().json());
+    let received = responses.map(|response| json!([response["target"], response["body"], response["error"]]));
     let expected =
         json!([["/1", "one", null], [null, null, "unauthorized"], ["/3", "three", null], ["/4", "", null]]);
-    assert_eq!((json!(seen), client.rest()), (expected, String::new()));
+    assert_eq!((json!(received), client.rest()), (expected, String::new()));
 }
 
 #[test]
 fn a_bodiless_response_keeps_its_content_length_and_both_connections() {
-    let upstream = Puppet::new();
+    let upstream = MockUpstream::new();
     let gate = before(&upstream);
     let mut client = gate.request("HEAD", "/").by("a").open();
     let mut server = upstream.accept();
@@ -149,18 +149,18 @@ fn a_bodiless_response_keeps_its_content_length_and_both_connections() {
 
 #[test]
 fn old_clients_and_old_upstreams_get_framing_that_they_understand() {
-    let upstream = Puppet::new();
+    let upstream = MockUpstream::new();
     let gate = before(&upstream);
     let mut modern = gate.get("/").by("a").open();
     upstream.accept().write("HTTP/1.0 200 OK\r\n\r\nto the end");
-    assert_eq!(modern.reply().unwrap().body, "to the end");
+    assert_eq!(modern.response().unwrap().body, "to the end");
     assert_eq!(modern.exchange(&gate.get("/api/v1/healthz")).unwrap().status, 200);
 
     let request = "GET /pub/api/v1 HTTP/1.0\r\nConnection: keep-alive\r\n\r\n";
     let mut old = sending(&gate, request);
     let mut server = upstream.accept();
     server.write("HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nhi");
-    assert_eq!(old.reply().unwrap().header("connection"), Some("keep-alive"));
+    assert_eq!(old.response().unwrap().header("connection"), Some("keep-alive"));
     old.write(request);
     server.skip_head();
     server.write("HTTP/1.1 200 Fine\r\nDate: then\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\n\r\n");
@@ -173,12 +173,12 @@ fn old_clients_and_old_upstreams_get_framing_that_they_understand() {
 
 #[test]
 fn an_upload_continues_after_an_early_response() {
-    let upstream = Puppet::new();
+    let upstream = MockUpstream::new();
     let gate = before(&upstream);
     let mut client = gate.post("/").by("a").header("Transfer-Encoding", "chunked").open();
     let mut server = upstream.accept();
     server.write("HTTP/1.1 202 Accepted\r\nContent-Length: 0\r\n\r\n");
-    assert_eq!(client.reply().unwrap().status, 202);
+    assert_eq!(client.response().unwrap().status, 202);
     client.write("4\r\nlate\r\n0\r\n\r\n");
     assert_eq!([server.chunk().unwrap(), server.chunk().unwrap()], [Some("late".to_owned()), None]);
     assert_eq!(client.exchange(&gate.get("/api/v1/healthz")).unwrap().status, 200);
@@ -186,7 +186,7 @@ fn an_upload_continues_after_an_early_response() {
 
 #[test]
 fn an_upstream_error_response_arrives_during_a_continuous_upload() {
-    let upstream = Puppet::new();
+    let upstream = MockUpstream::new();
     let gate = before(&upstream);
     let mut client = gate.post("/").by("a").header("Transfer-Encoding", "chunked").open();
     let mut server = upstream.accept();
@@ -202,34 +202,34 @@ fn an_upstream_error_response_arrives_during_a_continuous_upload() {
         client.has_input()
     });
     assert!(is_answered);
-    assert_eq!(client.reply().unwrap().status, 413);
+    assert_eq!(client.response().unwrap().status, 413);
 }
 
 #[test]
 fn a_long_trailer_list_is_truncated_to_the_limit() {
     let gate = Gate::start(json!({}));
-    let seen = gate.get("/").header("Trailer", ",x,".repeat(20_000)).send().seen();
-    assert_eq!(seen["trailer"], ["x"; 100].join(", "));
+    let received = gate.get("/").header("Trailer", ",x,".repeat(20_000)).send().received();
+    assert_eq!(received["trailer"], ["x"; 100].join(", "));
 }
 
 #[test]
 fn a_stalled_upload_ends_when_the_upstream_gives_up_on_it() {
-    let upstream = Puppet::new();
+    let upstream = MockUpstream::new();
     let gate = before(&upstream);
     for (field, announced) in [("Connection: close", Some("close")), ("X: unannounced", None)] {
         let mut client = gate.post("/").by("a").header("Content-Length", "9").open();
         upstream
             .accept()
             .write(format!("HTTP/1.1 408 Request Timeout\r\n{field}\r\nContent-Length: 0\r\n\r\n"));
-        let reply = client.reply().unwrap();
-        assert_eq!((reply.status, client.rest()), (408, String::new()));
-        assert!(announced.is_none() || reply.header("connection") == announced);
+        let response = client.response().unwrap();
+        assert_eq!((response.status, client.rest()), (408, String::new()));
+        assert!(announced.is_none() || response.header("connection") == announced);
     }
 }
 
 #[test]
 fn a_client_disconnect_closes_the_upstream_connection() {
-    let upstream = Puppet::new();
+    let upstream = MockUpstream::new();
     let gate = before(&upstream);
     for start_of_reply in ["", "HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n"] {
         let mut client = gate.post("/").by("a").body("").open();
@@ -243,7 +243,7 @@ fn a_client_disconnect_closes_the_upstream_connection() {
 
 #[test]
 fn bytes_sent_with_a_websocket_handshake_pass_only_once_it_is_accepted() {
-    let upstream = Puppet::new();
+    let upstream = MockUpstream::new();
     let gate = before(&upstream);
     let handshake =
         gate.get("/").by("a").headers(&[("Connection", "Upgrade"), ("Upgrade", "websocket")]).bytes();
@@ -263,6 +263,6 @@ fn bytes_sent_with_a_websocket_handshake_pass_only_once_it_is_accepted() {
     let mut client = sending(&gate, &eager);
     let mut server = upstream.accept();
     server.write("HTTP/1.1 200 OK\r\nContent-Length: 0\r\nConnection: close\r\n\r\n");
-    assert_eq!([client.reply().unwrap().status, client.reply().unwrap().status], [200, 401]);
+    assert_eq!([client.response().unwrap().status, client.response().unwrap().status], [200, 401]);
     assert_eq!(server.rest(), "");
 }

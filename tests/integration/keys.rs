@@ -19,9 +19,9 @@ pub fn stateful(config: Value) -> Value {
 
 /// The id and the key.
 pub fn mint(gate: &Gate, permissions: Value) -> (String, String) {
-    let reply = gate.post("/api/auth/keys").by("a").json(permissions).send();
-    assert_eq!((reply.status, reply.header("cache-control")), (201, Some("no-store")), "{reply:?}");
-    let text = |field: &str| reply.json()[field].as_str().unwrap().to_owned();
+    let response = gate.post("/api/auth/keys").by("a").json(permissions).send();
+    assert_eq!((response.status, response.header("cache-control")), (201, Some("no-store")), "{response:?}");
+    let text = |field: &str| response.json()[field].as_str().unwrap().to_owned();
     (text("id"), text("key"))
 }
 
@@ -31,11 +31,11 @@ fn revoke(gate: &Gate, id: &str) -> Request {
 
 #[test]
 fn a_key_is_shown_once_works_like_a_token_and_is_revoked_on_every_instance() {
-    let site = Site::with(&stateful(tokens(&["a"])));
-    let (gate, other) = (site.serve(&[]), site.serve(&[]));
-    fs::set_permissions(site.path(STATE), fs::Permissions::from_mode(0o644)).unwrap();
+    let dir = WorkDir::with(&stateful(tokens(&["a"])));
+    let (gate, other) = (dir.serve(&[]), dir.serve(&[]));
+    fs::set_permissions(dir.path(STATE), fs::Permissions::from_mode(0o644)).unwrap();
     let (key_id, key) = mint(&gate, json!({"name": "ci", "role": "write", "expiresAt": "2999-01-01"}));
-    assert_eq!(gate.post("/x").header("X-API-Key", &key).send().seen()["x-auth-request-user"], "ci");
+    assert_eq!(gate.post("/x").header("X-API-Key", &key).send().received()["x-auth-request-user"], "ci");
     assert_eq!(gate.get("/api/auth/keys").bearer(&key).status(), 403);
     eventually("the other instance", || other.get("/x").bearer(&key).status() == 200);
     let cookie = other.post("/api/v1/session").json(json!({ "token": key })).send().cookie().unwrap();
@@ -47,8 +47,8 @@ fn a_key_is_shown_once_works_like_a_token_and_is_revoked_on_every_instance() {
     let expected = json!({"id": key_id, "name": "ci", "prefix": key[..8], "role": "write", "paths": null, "source": "minted", "expiresAt": "2999-01-01T00:00:00Z"});
     assert_eq!(merged(minted.clone(), expected), minted);
     assert_eq!((&configured["id"], &configured["source"]), (&json!(id("a")), &json!("file")));
-    assert!(![listed.body, site.read(STATE), gate.log()].iter().any(|text| text.contains(&key)));
-    assert_eq!(fs::metadata(site.path(STATE)).unwrap().permissions().mode() & 0o777, 0o600);
+    assert!(![listed.body, dir.read(STATE), gate.log()].iter().any(|text| text.contains(&key)));
+    assert_eq!(fs::metadata(dir.path(STATE)).unwrap().permissions().mode() & 0o777, 0o600);
 
     assert_eq!(revoke(&gate, &key_id).by("a").send().json(), json!({"ok": true}));
     assert_eq!(gate.get("/x").bearer(&key).status(), 401);
@@ -84,7 +84,7 @@ fn without_a_state_directory_the_entry_is_handed_back_and_nothing_is_written() {
         gate.post("/api/auth/keys").by("a").json(json!({"name": "ci", "role": "read"})).send().json();
     let status = || gate.get("/x").bearer(minted["key"].as_str().unwrap()).status();
     assert_eq!(
-        (&minted["stored"], status(), fs::read_dir(gate.site.path("")).unwrap().count()),
+        (&minted["stored"], status(), fs::read_dir(gate.dir.path("")).unwrap().count()),
         (&json!(false), 401, 1)
     );
     gate.reload_to(json!({"auth": {"admin_tokens": [minted["entry"]]}}));
@@ -105,7 +105,7 @@ fn no_call_mints_in_open_mode_opens_the_gate_or_removes_the_last_admin() {
         ["1", "2"].map(|name| mint(&gate, json!({ "name": name })));
     mint(&gate, json!({"name": "scoped", "paths": ["/x"]}));
     gate.reload_to(stateful(tokens(&[])));
-    assert!(!gate.admits("") && !gate.site.serve(&[]).admits(""));
+    assert!(!gate.admits("") && !gate.dir.serve(&[]).admits(""));
 
     // The request is authorized now, and its body arrives after its key is revoked.
     let mut late = gate
@@ -117,19 +117,19 @@ fn no_call_mints_in_open_mode_opens_the_gate_or_removes_the_last_admin() {
     assert_eq!(late.head().unwrap().status, 100);
     assert_eq!(revoke(&gate, &first_id).bearer(&second).status(), 200);
     late.write(r#"{"name":"x"}"#);
-    assert_eq!(late.reply().unwrap().status, 401);
-    assert_eq!(revoke(&gate, &second_id).bearer(&second).send().problem(), (409, "conflict".into()));
+    assert_eq!(late.response().unwrap().status, 401);
+    assert_eq!(revoke(&gate, &second_id).bearer(&second).send().status_and_error(), (409, "conflict".into()));
 }
 
 #[test]
 fn last_use_is_saved_on_stopping_and_not_on_each_request() {
     let mut gate = Gate::start(stateful(tokens(&["a"])));
     let (_, key) = mint(&gate, json!({"name": "ci"}));
-    let before = gate.site.read(STATE);
-    assert_eq!((gate.get("/x").bearer(&key).status(), gate.site.read(STATE)), (200, before));
+    let before = gate.dir.read(STATE);
+    assert_eq!((gate.get("/x").bearer(&key).status(), gate.dir.read(STATE)), (200, before));
     gate.signal(Signal::TERM);
     gate.child.wait().unwrap();
-    assert!(gate.site.serve(&[]).get("/api/auth/keys").by("a").send().json()[0]["lastUsedAt"].is_string());
+    assert!(gate.dir.serve(&[]).get("/api/auth/keys").by("a").send().json()[0]["lastUsedAt"].is_string());
 }
 
 #[test]
@@ -138,7 +138,7 @@ fn signing_out_revokes_copies_of_that_cookie_only() {
     let [kept, by_api, by_form] = [(); 3].map(|()| gate.cookie_for("a"));
     gate.request("DELETE", "/api/v1/session").cookie(&by_api).by("a").send();
     gate.post("/logout").cookie(&by_form).send();
-    for gate in [&gate, &gate.site.serve(&[])] {
+    for gate in [&gate, &gate.dir.serve(&[])] {
         assert_eq!(
             [&kept, &by_api, &by_form].map(|cookie| gate.get("/x").cookie(cookie).status()),
             [200, 401, 401]
@@ -150,7 +150,7 @@ fn signing_out_revokes_copies_of_that_cookie_only() {
 fn a_bad_state_stops_the_start_is_left_alone_and_never_means_open() {
     let gate = Gate::unwatched(stateful(tokens(&["a"])));
     let (_, key) = mint(&gate, json!({"name": "ci"}));
-    let good = gate.site.read(STATE);
+    let good = gate.dir.read(STATE);
     for (bad, expected) in [
         (String::new(), "damaged"),
         (good[..good.len() / 2].to_owned(), "damaged"),
@@ -158,16 +158,19 @@ fn a_bad_state_stops_the_start_is_left_alone_and_never_means_open() {
         (good.replace("\"keys\"", "\"later\": 1, \"keys\""), "damaged"),
         (good.replace("\"version\": 1", "\"version\": 3"), "format version 3"),
     ] {
-        gate.site.write(STATE, &bad);
+        gate.dir.write(STATE, &bad);
         for command in [&["check"][..], &["--listen", "127.0.0.1:0"]] {
-            let done = gate.site.run(command);
+            let done = gate.dir.run(command);
             assert_eq!(done.code, Some(2));
             assert_has(&done.err, &[STATE, expected]);
         }
         let refused = gate.post("/api/auth/keys").bearer(&key).json(json!({"name": "x"})).send();
-        assert_eq!((refused.problem(), gate.site.read(STATE)), ((503, "state_unavailable".into()), bad));
+        assert_eq!(
+            (refused.status_and_error(), gate.dir.read(STATE)),
+            ((503, "state_unavailable".into()), bad)
+        );
     }
-    fs::remove_file(gate.site.path(STATE)).unwrap();
+    fs::remove_file(gate.dir.path(STATE)).unwrap();
     gate.reload_to(stateful(tokens(&[])));
     assert!(!gate.admits(""));
     assert_has(&gate.get("/api/auth/status").bearer(&key).send().body, &["the state file is gone"]);
@@ -175,11 +178,11 @@ fn a_bad_state_stops_the_start_is_left_alone_and_never_means_open() {
 
 #[test]
 fn a_hundred_kills_during_writes_from_two_instances_undo_nothing_acknowledged() {
-    let site = Site::with(&stateful(tokens(&["a"])));
+    let dir = WorkDir::with(&stateful(tokens(&["a"])));
     let churn = || {
         let (mut kept, mut revoked) = (Vec::new(), Vec::new());
         for round in 0..50 {
-            let (gate, acknowledged) = (site.serve(&[]), AtomicUsize::new(0));
+            let (gate, acknowledged) = (dir.serve(&[]), AtomicUsize::new(0));
             let mut connection = Connection::to(gate.address);
             std::thread::scope(|scope| {
                 scope.spawn(|| {
@@ -192,8 +195,8 @@ fn a_hundred_kills_during_writes_from_two_instances_undo_nothing_acknowledged() 
                     let id = minted.json()["id"].as_str().unwrap().to_owned();
                     if acknowledged.fetch_add(1, Ordering::Relaxed) % 2 == 0 {
                         kept.push(id);
-                    } else if let Ok(reply) = connection.exchange(&revoke(&gate, &id).by("a")) {
-                        assert_eq!(reply.status, 200);
+                    } else if let Ok(response) = connection.exchange(&revoke(&gate, &id).by("a")) {
+                        assert_eq!(response.status, 200);
                         revoked.push(id);
                     }
                 }
@@ -204,7 +207,7 @@ fn a_hundred_kills_during_writes_from_two_instances_undo_nothing_acknowledged() 
     let results = std::thread::scope(|scope| {
         [scope.spawn(churn), scope.spawn(churn)].map(|thread| thread.join().unwrap())
     });
-    let listed = site.serve(&[]).get("/api/auth/keys").by("a").send().json();
+    let listed = dir.serve(&[]).get("/api/auth/keys").by("a").send().json();
     let stored: HashSet<&str> =
         listed.as_array().unwrap().iter().map(|key| key["id"].as_str().unwrap()).collect();
     for (kept, revoked) in results {
@@ -220,7 +223,7 @@ fn a_hundred_kills_during_writes_from_two_instances_undo_nothing_acknowledged() 
 fn the_client_lists_creates_and_revokes() {
     let gate = Gate::start(stateful(tokens(&["a"])));
     let keys = |arguments: &[&str]| {
-        gate.site
+        gate.dir
             .run(&[&["client", "--server", &gate.url(), "--token", &token("a"), "keys"], arguments].concat())
     };
     let key = crate::commands::token_in(

@@ -11,14 +11,14 @@ fn latin1(text: &str) -> Vec<u8> {
 
 #[test]
 fn a_target_is_forwarded_as_sent() {
-    let upstream = Puppet::new();
-    let gate = Site::new().serve(&["--upstream", &upstream.url()]);
+    let upstream = MockUpstream::new();
+    let gate = WorkDir::new().serve(&["--upstream", &upstream.url()]);
     for target in
         ["/api/v1/query?query=up{job=\"db\"}", "/q?a>1&b<2", "/q?caf\u{e9}", "/`a`/<b>/\u{e9}", "/q?"]
     {
         let mut client = Connection::to(gate.address);
         client.write(latin1(&format!("GET {target} HTTP/1.1\r\nHost: h\r\n\r\n")));
-        assert_has(&upstream.hear().1, &[&format!("GET {target} HTTP/1.1\r\n")]);
+        assert_has(&upstream.accept_with_head().1, &[&format!("GET {target} HTTP/1.1\r\n")]);
     }
 }
 
@@ -31,18 +31,18 @@ fn a_latin1_path_is_checked_in_every_interpretation() {
     {
         let mut client = Connection::to(gate.address);
         client.write(latin1(&format!("GET {path} HTTP/1.1\r\nHost: h\r\n\r\n")));
-        assert_eq!(client.reply().unwrap().status, status, "{path}");
+        assert_eq!(client.response().unwrap().status, status, "{path}");
     }
 }
 
 #[test]
 fn header_name_case_is_preserved_in_both_directions() {
-    let upstream = Puppet::new();
+    let upstream = MockUpstream::new();
     let gate = before(&upstream);
     let handshake =
         [("Connection", "Upgrade"), ("Upgrade", "websocket"), ("Sec-WebSocket-Key", "k"), ("x-ODD", "1")];
     let mut client = gate.get("/").by("a").headers(&handshake).open();
-    let (mut server, head) = upstream.hear();
+    let (mut server, head) = upstream.accept_with_head();
     assert_has(
         &head,
         &[
@@ -59,7 +59,7 @@ fn header_name_case_is_preserved_in_both_directions() {
 
 #[test]
 fn a_malformed_response_is_normalized_unless_its_length_is_ambiguous() {
-    let upstream = Puppet::new();
+    let upstream = MockUpstream::new();
     let gate = before(&upstream);
     let links = "Link: </a>\r\n".repeat(120);
     for (fields, expected) in [
@@ -83,15 +83,18 @@ fn a_malformed_response_is_normalized_unless_its_length_is_ambiguous() {
 
 #[test]
 fn a_redirect_to_the_upstream_is_rewritten_with_the_forwarded_scheme() {
-    let upstream = Puppet::new();
+    let upstream = MockUpstream::new();
     let gate = before(&upstream);
     let secure = upstream.url().replace("http:", "HTTPS:");
     for (scheme, location) in [("https", "/mcp/".to_owned()), ("http", format!("{secure}/mcp/"))] {
         let mut client = gate.get("/mcp").by("a").header("X-Forwarded-Proto", scheme).open();
         let fields = format!("Location: {secure}/mcp/\r\nRefresh: 1; url={}/later", upstream.url());
         upstream.accept().write(format!("HTTP/1.0 307 Go\r\n{fields}\r\n\r\n"));
-        let reply = client.reply().unwrap();
-        assert_eq!((reply.location(), reply.header("refresh")), (location.as_str(), Some("1; url=/later")));
+        let response = client.response().unwrap();
+        assert_eq!(
+            (response.location(), response.header("refresh")),
+            (location.as_str(), Some("1; url=/later"))
+        );
     }
 }
 
@@ -101,7 +104,7 @@ fn a_request_must_name_one_valid_host() {
     let status = |head: &str| {
         let mut client = Connection::to(gate.address);
         client.write(format!("GET {head}\r\n\r\n"));
-        client.reply().unwrap().status
+        client.response().unwrap().status
     };
     for host in ["", "a/b", "a b", "a..b", "a:b", "u@a", "[::1", "a,b", "a:1:2"] {
         assert_eq!(status(&format!("/ HTTP/1.1\r\nHost: {host}")), 400, "{host}");

@@ -11,7 +11,7 @@ fn a_head_may_have_64_kib() {
     assert_eq!(with_header(63 * 1024).status, 200);
     let many_fields = gate.get("/x").headers(&[("X", "x"); 1000]).send();
     for (refusal, limit) in [(with_header(64 * 1024), "64 KiB"), (many_fields, "1000 fields")] {
-        assert_eq!(refusal.problem(), (431, "head_too_large".into()));
+        assert_eq!(refusal.status_and_error(), (431, "head_too_large".into()));
         assert_has(&refusal.body, &[limit]);
     }
 }
@@ -24,7 +24,7 @@ fn a_body_on_the_gates_own_routes_may_have_64_kib() {
     assert_has(&declared.body, &["64 KiB"]);
     let mut chunked = gate.post("/login").header("Transfer-Encoding", "chunked").open();
     chunked.write(format!("10001\r\n{}", "x".repeat(65_537)));
-    assert_eq!(chunked.reply().unwrap().status, 413);
+    assert_eq!(chunked.response().unwrap().status, 413);
 }
 
 #[test]
@@ -49,18 +49,18 @@ fn a_slow_head_or_body_times_out_but_an_idle_connection_stays() {
 
 #[test]
 fn connections_are_capped_so_that_a_reload_still_finds_a_descriptor() {
-    let site = Site::with(&unwatched(tokens(&["a"])));
+    let dir = WorkDir::with(&unwatched(tokens(&["a"])));
     let script =
         format!("ulimit -n 160; exec {BINARY} --listen 127.0.0.1:0 --upstream {}", Upstream::shared().url());
-    let gate = site.launch(&mut site.program("/bin/sh", &["-c", &script]));
+    let gate = dir.launch(&mut dir.program("/bin/sh", &["-c", &script]));
     let mut held = Vec::new();
     let refusal = (0..160).find_map(|_| {
         let mut connection = Connection::to(gate.address);
-        let reply = connection.exchange(&gate.get("/api/v1/healthz")).unwrap();
+        let response = connection.exchange(&gate.get("/api/v1/healthz")).unwrap();
         held.push(connection);
-        (reply.status != 200).then_some(reply)
+        (response.status != 200).then_some(response)
     });
-    assert_eq!(refusal.unwrap().problem(), (503, "overloaded".into()));
+    assert_eq!(refusal.unwrap().status_and_error(), (503, "overloaded".into()));
 
     gate.reload_to(tokens(&["b"]));
     assert_eq!(held[0].exchange(&gate.get("/x").by("b")).unwrap().status, 200);

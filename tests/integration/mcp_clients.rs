@@ -6,10 +6,10 @@ use crate::oauth::{code, connect, consent, pair, redeem, refresh, with_oauth};
 use crate::support::*;
 
 fn start() -> Gate {
-    Site::with(&with_oauth(json!({}))).serve(&[])
+    WorkDir::with(&with_oauth(json!({}))).serve(&[])
 }
 
-fn register(gate: &Gate, uris: &[&str]) -> Reply {
+fn register(gate: &Gate, uris: &[&str]) -> RawResponse {
     gate.post("/oauth/register")
         .json(json!({"redirect_uris": uris, "token_endpoint_auth_method": "private_key_jwt"}))
         .send()
@@ -95,7 +95,7 @@ fn a_resource_that_is_named_late_narrows_the_grant() {
 #[test]
 fn a_grant_for_the_legacy_sse_transport_covers_its_message_path() {
     let paths = json!({"url": Upstream::shared().url(), "path": "/odd", "strip_path": true, "mcp": {"path": ["/stream", "/post"]}});
-    let gate = Site::with(&with_oauth(json!({"services": {"odd": paths}}))).serve(&[]);
+    let gate = WorkDir::with(&with_oauth(json!({"services": {"odd": paths}}))).serve(&[]);
     let statuses = |resource: &str, paths: [&str; 2]| {
         let (access, _) = connect(&gate, "a", &[("resource", resource)]);
         paths.map(|path| gate.get(path).bearer(&access).status())
@@ -119,7 +119,7 @@ fn a_probe_for_a_document_that_is_not_there_gets_404() {
 #[test]
 fn cors_allows_a_page_but_never_with_a_cookie() {
     let rules = json!({"auth": {"rules": [{"path": "/hook", "methods": ["POST"], "access": "public"}]}});
-    let gate = Site::with(&with_oauth(rules)).serve(&[]);
+    let gate = WorkDir::with(&with_oauth(rules)).serve(&[]);
     let preflight = |path| {
         gate.request("OPTIONS", path)
             .headers(&[("Origin", "http://page.test"), ("Access-Control-Request-Method", "POST")])

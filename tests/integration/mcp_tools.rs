@@ -39,8 +39,8 @@ fn allowed(request: Request) -> String {
 
 #[test]
 fn each_call_needs_its_own_role_in_the_proxy_and_the_layer() {
-    let gate = Site::with(&config()).serve(&[]);
-    for address in [gate.address, layered(&gate.site, app())] {
+    let gate = WorkDir::with(&config()).serve(&[]);
+    for address in [gate.address, layered(&gate.dir, app())] {
         for (body, expected) in [
             (call("search"), "read write a narrow"),
             (call("other"), "write a narrow"),
@@ -75,7 +75,7 @@ fn each_call_needs_its_own_role_in_the_proxy_and_the_layer() {
             .headers(&[("Content-Type", "application/json"), ("Transfer-Encoding", "chunked")]);
         let (mut connection, body) = (in_chunks.by("read").open(), call("search").to_string());
         connection.write(format!("{:x}\r\n{body}\r\n0\r\n\r\n", body.len()));
-        assert_eq!(connection.reply().unwrap().json()["body"], body);
+        assert_eq!(connection.response().unwrap().json()["body"], body);
     }
     let refusal = post(gate.address, "/mcp", call("wipe_all")).by("write").send();
     assert_eq!(
@@ -91,17 +91,17 @@ fn each_call_needs_its_own_role_in_the_proxy_and_the_layer() {
     assert_eq!([15, 16].map(|count| post(gate.address, "/mcp", batch(count)).by("a").status()), [200, 400]);
     gate.expect_log(r#"zzz, tool wipe_all""#);
     assert!(!gate.log().contains("private"));
-    let explained = gate.site.run(&["explain", "POST", "/mcp", "--tool", "wipe_all", "--label", "write"]).out;
+    let explained = gate.dir.run(&["explain", "POST", "/mcp", "--tool", "wipe_all", "--label", "write"]).out;
     assert_has(&explained, &["upstream.mcp, tool wipe_all", "needs:   admin", "refused"]);
 }
 
 #[test]
 fn an_ambiguous_message_gets_a_json_rpc_error_even_for_an_admin() {
-    let upstream = Puppet::new();
-    let gate = Site::with(&config()).serve(&["--upstream", &upstream.url()]);
+    let upstream = MockUpstream::new();
+    let gate = WorkDir::with(&config()).serve(&["--upstream", &upstream.url()]);
     let outcome = |request: Request| {
-        let reply = request.by("a").send();
-        (reply.status, reply.json()["error"]["code"].as_i64().unwrap())
+        let response = request.by("a").send();
+        (response.status, response.json()["error"]["code"].as_i64().unwrap())
     };
     for body in [
         r#"{"method":"ping","method":"tools/call","params":{"name":"a"}}"#,
@@ -140,7 +140,7 @@ fn an_endpoint_is_guarded_wherever_its_service_is() {
         "a": service("", "/a", true, "/mcp"), "b": service("", "/b", true, "/b/mcp"), "c": service("", "/c", false, "/mcp"),
         "d": service("", "/d", false, "/d/mcp"), "e": service("/mcp", "/e", true, "/mcp"),
     });
-    let gate = Site::with(&merged(config(), json!({"services": services}))).serve(&[]);
+    let gate = WorkDir::with(&merged(config(), json!({"services": services}))).serve(&[]);
     for path in ["/a/mcp", "/b/mcp", "/c/mcp", "/d/mcp", "/e"] {
         assert_eq!(
             ["wipe", "other"].map(|tool| post(gate.address, path, call(tool)).by("write").status()),
@@ -155,16 +155,16 @@ fn a_list_shows_only_what_may_be_called_and_a_stream_is_not_held_up() {
     const LIST: &str = r#"{"id":7,"result":{"tools":[{"name":"search","n":1.50},{"name":"other"},{"name":"wipe_all"}],"cacheScope":"public"}}"#;
     const NARROWED: &str =
         r#"{"id":7,"result":{"tools":[{"name":"search","n":1.50}],"cacheScope":"private"}}"#;
-    let site = Site::with(&merged(config(), json!({"upstream": {"mcp": {"path": ["/mcp", "/sse"]}}})));
+    let dir = WorkDir::with(&merged(config(), json!({"upstream": {"mcp": {"path": ["/mcp", "/sse"]}}})));
     let lister =
         axum::Router::new().route("/mcp", any(async || ([("content-type", "application/json")], LIST)));
-    assert_eq!(post(layered(&site, lister), "/mcp", method("tools/list")).by("read").send().body, NARROWED);
+    assert_eq!(post(layered(&dir, lister), "/mcp", method("tools/list")).by("read").send().body, NARROWED);
 
-    let upstream = Puppet::new();
-    let gate = site.serve(&["--upstream", &upstream.url()]);
+    let upstream = MockUpstream::new();
+    let gate = dir.serve(&["--upstream", &upstream.url()]);
     for request in [post(gate.address, "/mcp", method("tools/list")), gate.get("/sse")] {
         let mut client = request.by("read").header("Accept-Encoding", "gzip").open();
-        let (mut server, head) = upstream.hear();
+        let (mut server, head) = upstream.accept_with_head();
         assert_has(&head, &["Accept-Encoding: identity"]);
         server.write("HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\n\r\n: ping\n");
         assert_eq!(
@@ -178,14 +178,14 @@ fn a_list_shows_only_what_may_be_called_and_a_stream_is_not_held_up() {
 
 #[test]
 fn only_an_app_that_could_step_up_is_told_to() {
-    let gate = Site::with(&config()).serve(&[]);
+    let gate = WorkDir::with(&config()).serve(&[]);
     let challenge = |access: &str, tool: &str| {
-        let reply = post(gate.address, "/mcp", call(tool)).bearer(access).send();
-        let scope = reply
+        let response = post(gate.address, "/mcp", call(tool)).bearer(access).send();
+        let scope = response
             .header("www-authenticate")
             .filter(|text| text.contains("insufficient_scope"))
             .map(|text| text.rsplit('=').next().unwrap().to_owned());
-        (reply.status, scope.unwrap_or_default())
+        (response.status, scope.unwrap_or_default())
     };
     let app = |who: &str, scope: &str| connect(&gate, who, &[("scope", scope)]).0;
     assert_eq!(challenge(&app("a", "read"), "other"), (403, "\"read write\"".into()));
@@ -214,7 +214,7 @@ fn only_an_app_that_could_step_up_is_told_to() {
 
 #[test]
 fn forward_auth_sees_no_body_and_requires_the_highest_role() {
-    let gate = Site::with(&config()).serve(&[]);
+    let gate = WorkDir::with(&config()).serve(&[]);
     let ask = |uri| {
         gate.get("/api/auth/verify").headers(&[
             ("X-Forwarded-Method", "POST"),
@@ -234,11 +234,11 @@ fn forward_auth_sees_no_body_and_requires_the_highest_role() {
 
 #[test]
 fn a_minted_key_keeps_its_tools_in_a_state_that_an_older_gate_refuses() {
-    let gate = Site::with(&config()).serve(&[]);
+    let gate = WorkDir::with(&config()).serve(&[]);
     let key =
         gate.post("/api/auth/keys").by("a").json(json!({"name": "k", "tools": ["search"]})).send().json();
-    assert_has(&gate.site.read(STATE), &["\"version\": 2"]);
-    let other = gate.site.serve(&[]);
+    assert_has(&gate.dir.read(STATE), &["\"version\": 2"]);
+    let other = gate.dir.serve(&[]);
     assert_eq!(
         ["search", "other"].map(|tool| post(other.address, "/mcp", call(tool))
             .bearer(key["key"].as_str().unwrap())
@@ -249,7 +249,7 @@ fn a_minted_key_keeps_its_tools_in_a_state_that_an_older_gate_refuses() {
 
 #[test]
 fn legacy_sse_is_open_to_readers_only_where_listed_and_can_be_disabled() {
-    let with = |mcp: Value| Site::with(&merged(config(), json!({"upstream": {"mcp": mcp}}))).serve(&[]);
+    let with = |mcp: Value| WorkDir::with(&merged(config(), json!({"upstream": {"mcp": mcp}}))).serve(&[]);
     let listed = with(json!({"path": ["/sse", "/messages"]}));
     assert_eq!(
         allowed(post(listed.address, "/messages/?session_id=1", call("search"))),
@@ -263,9 +263,10 @@ fn legacy_sse_is_open_to_readers_only_where_listed_and_can_be_disabled() {
 fn a_rule_does_not_let_a_reader_make_calls_that_are_not_seen() {
     let rules = json!([{"path": "/mcp", "access": "read"}]);
     let list = [entry_with("read", json!({"role": "read"}))];
-    let gate =
-        Site::with(&json!({"upstream": {"preset": "mcp"}, "auth": {"admin_tokens": list, "rules": rules}}))
-            .serve(&["--upstream", &Upstream::shared().url()]);
+    let gate = WorkDir::with(
+        &json!({"upstream": {"preset": "mcp"}, "auth": {"admin_tokens": list, "rules": rules}}),
+    )
+    .serve(&["--upstream", &Upstream::shared().url()]);
     let stated = [("X-Forwarded-Method", "POST"), ("X-Forwarded-Uri", "/mcp")];
     assert_eq!(gate.get("/api/auth/verify").headers(&stated).by("read").status(), 403);
     assert_eq!(gate.get("/mcp").header("Upgrade", "websocket").by("read").status(), 403);
@@ -273,8 +274,8 @@ fn a_rule_does_not_let_a_reader_make_calls_that_are_not_seen() {
 
 #[test]
 fn a_resource_that_is_named_late_reaches_no_endpoint_beyond_the_consent() {
-    let gate =
-        Site::with(&merged(config(), json!({"upstream": {"mcp": {"path": ["/mcp", "/v1/mcp"]}}}))).serve(&[]);
+    let gate = WorkDir::with(&merged(config(), json!({"upstream": {"mcp": {"path": ["/mcp", "/v1/mcp"]}}})))
+        .serve(&[]);
     let issuer = gate.get("/.well-known/oauth-authorization-server").send().json()["issuer"].clone();
     let at = |path: &str| format!("{}{path}", issuer.as_str().unwrap());
     let code = code(&gate, "a", &[("resource", &at("/v1"))]);

@@ -33,7 +33,7 @@ pub fn with_oauth(more: Value) -> Value {
 }
 
 fn start(oauth: Value) -> Gate {
-    Site::with(&with_oauth(json!({"auth": {"oauth": oauth}}))).serve(&[])
+    WorkDir::with(&with_oauth(json!({"auth": {"oauth": oauth}}))).serve(&[])
 }
 
 /// `usual` with `changes` in their place. The gate takes an empty value as absent.
@@ -65,9 +65,9 @@ pub fn consent(gate: &Gate, who: &str, changes: Fields) -> Request {
     gate.post(&authorize_url(changes)).cookie(&gate.cookie_for(who)).form(&[("decision", "allow")])
 }
 
-fn answer(reply: &Reply) -> HashMap<String, String> {
-    assert_eq!(reply.status, 303, "{reply:?}");
-    form_urlencoded::parse(reply.location().split_once('?').unwrap().1.as_bytes()).into_owned().collect()
+fn answer(response: &RawResponse) -> HashMap<String, String> {
+    assert_eq!(response.status, 303, "{response:?}");
+    form_urlencoded::parse(response.location().split_once('?').unwrap().1.as_bytes()).into_owned().collect()
 }
 
 pub fn code(gate: &Gate, who: &str, changes: Fields) -> String {
@@ -86,9 +86,9 @@ pub fn redeem(gate: &Gate, code: &str, changes: Fields) -> Request {
 }
 
 /// The access token and the refresh token.
-pub fn pair(reply: Reply) -> (String, String) {
-    assert_eq!((reply.status, reply.header("cache-control")), (200, Some("no-store")), "{reply:?}");
-    let text = |name: &str| reply.json()[name].as_str().unwrap().to_owned();
+pub fn pair(response: RawResponse) -> (String, String) {
+    assert_eq!((response.status, response.header("cache-control")), (200, Some("no-store")), "{response:?}");
+    let text = |name: &str| response.json()[name].as_str().unwrap().to_owned();
     (text("access_token"), text("refresh_token"))
 }
 
@@ -96,7 +96,7 @@ pub fn connect(gate: &Gate, who: &str, changes: Fields) -> (String, String) {
     pair(redeem(gate, &code(gate, who, changes), &[]).send())
 }
 
-pub fn refresh(gate: &Gate, token: &str, changes: Fields) -> Reply {
+pub fn refresh(gate: &Gate, token: &str, changes: Fields) -> RawResponse {
     gate.post("/oauth/token")
         .form(&changed(
             &[("grant_type", "refresh_token"), ("client_id", "app"), ("refresh_token", token)],
@@ -105,8 +105,8 @@ pub fn refresh(gate: &Gate, token: &str, changes: Fields) -> Reply {
         .send()
 }
 
-fn error(reply: Reply) -> (u16, String) {
-    (reply.status, reply.json()["error"].as_str().unwrap().to_owned())
+fn error(response: RawResponse) -> (u16, String) {
+    (response.status, response.json()["error"].as_str().unwrap().to_owned())
 }
 
 fn works(gate: &Gate, access: &str) -> bool {
@@ -115,9 +115,10 @@ fn works(gate: &Gate, access: &str) -> bool {
 
 #[test]
 fn the_challenge_leads_to_the_metadata_under_any_mount_and_sub_path() {
-    let gate =
-        Site::with(&with_oauth(json!({"server": {"public_url": "https://gate.test/sub", "mount": "/_g"}})))
-            .serve(&[]);
+    let gate = WorkDir::with(&with_oauth(
+        json!({"server": {"public_url": "https://gate.test/sub", "mount": "/_g"}}),
+    ))
+    .serve(&[]);
     let document = "/.well-known/oauth-protected-resource/sub/mcp";
     let expected =
         format!(r#"Bearer realm="tokengate", resource_metadata="{SITE}{document}", scope="read write""#);
@@ -135,7 +136,8 @@ fn the_challenge_leads_to_the_metadata_under_any_mount_and_sub_path() {
 
 #[test]
 fn under_a_sub_path_a_resource_covers_only_itself() {
-    let gate = Site::with(&with_oauth(json!({"server": {"public_url": "https://gate.test/app"}}))).serve(&[]);
+    let gate =
+        WorkDir::with(&with_oauth(json!({"server": {"public_url": "https://gate.test/app"}}))).serve(&[]);
     let statuses = |resource| {
         let (access, _) = connect(&gate, "a", &[("resource", resource)]);
         ["/app/mcp", "/mcp", "/app/app", "/app/admin"].map(|path| gate.post(path).bearer(&access).status())
@@ -148,7 +150,7 @@ fn under_a_sub_path_a_resource_covers_only_itself() {
 fn an_instance_with_another_config_leaves_a_grant_alone() {
     let gate = start(json!({}));
     let (access, _) = connect(&gate, "b", &[]);
-    let mut other = gate.site.serve(&["--admin-token-hashes", &hash("a")]);
+    let mut other = gate.dir.serve(&["--admin-token-hashes", &hash("a")]);
     other.signal(Signal::TERM);
     other.child.wait().unwrap();
     gate.send_sighup();
@@ -201,8 +203,8 @@ fn nothing_is_sent_to_an_unregistered_uri_nor_allowed_from_another_site_or_in_op
         "http://127.0.0.1:1@evil.test/callback",
         "",
     ] {
-        let reply = consent(&gate, "a", &[("redirect_uri", uri)]).send();
-        assert_eq!((reply.status, reply.header("location")), (400, None), "{uri}");
+        let response = consent(&gate, "a", &[("redirect_uri", uri)]).send();
+        assert_eq!((response.status, response.header("location")), (400, None), "{uri}");
     }
     assert_eq!(consent(&gate, "a", &[("client_id", "unknown")]).status(), 400);
     assert!(!code(&gate, "a", &[("redirect_uri", "http://127.0.0.1:4321/callback")]).is_empty());
@@ -214,7 +216,7 @@ fn nothing_is_sent_to_an_unregistered_uri_nor_allowed_from_another_site_or_in_op
 #[test]
 fn a_code_works_once_for_its_own_client_verifier_and_uri_on_any_instance() {
     let gate = start(json!({}));
-    let (other, code) = (gate.site.serve(&[]), code(&gate, "a", &[("resource", "https://gate.test/mcp")]));
+    let (other, code) = (gate.dir.serve(&[]), code(&gate, "a", &[("resource", "https://gate.test/mcp")]));
     for (changes, expected) in [
         (&[("code_verifier", &*VERIFIER.replace('d', "e"))][..], (400, "invalid_grant")),
         (&[("code_verifier", CHALLENGE)], (400, "invalid_grant")),
@@ -244,7 +246,7 @@ fn a_code_works_once_for_its_own_client_verifier_and_uri_on_any_instance() {
 fn a_client_with_a_secret_may_send_it_either_way() {
     let gate = start(json!({}));
     let register = |metadata| gate.post("/oauth/register").json(metadata).send();
-    let before = gate.site.read(STATE);
+    let before = gate.dir.read(STATE);
     for uri in [
         "http://app.test/cb",
         "javascript:alert(1)",
@@ -256,7 +258,7 @@ fn a_client_with_a_secret_may_send_it_either_way() {
     let registered =
         register(json!({"redirect_uris": [CALLBACK], "token_endpoint_auth_method": "client_secret_basic"}))
             .json();
-    assert_eq!(gate.site.read(STATE), before);
+    assert_eq!(gate.dir.read(STATE), before);
 
     let configured_secret = token("client");
     for (id, secret) in [
@@ -280,11 +282,11 @@ fn a_client_with_a_secret_may_send_it_either_way() {
 
 #[test]
 fn an_access_token_is_for_its_resource_and_scope_and_no_more_than_its_grantor() {
-    let gate = Site::with(&with_oauth(json!({"upstream": {"own_authorization": true}}))).serve(&[]);
+    let gate = WorkDir::with(&with_oauth(json!({"upstream": {"own_authorization": true}}))).serve(&[]);
     let (access, _) = connect(&gate, "a", &[("resource", "HTTPS://Gate.Test:443/mcp/")]);
-    let seen = gate.post("/mcp").bearer(&access).send().seen();
+    let received = gate.post("/mcp").bearer(&access).send().received();
     assert_eq!(
-        [&seen["x-auth-request-user"], &seen["x-auth-request-role"], &seen["authorization"]],
+        [&received["x-auth-request-user"], &received["x-auth-request-role"], &received["authorization"]],
         [&json!("a"), &json!("write"), &json!(null)]
     );
     let elsewhere = gate.get("/other").bearer(&access).send();
@@ -360,19 +362,19 @@ fn codes_tokens_and_grants_expire_and_are_pruned() {
     assert_eq!(error(redeem(&gate, &unused, &[]).send()), (400, "invalid_grant".into()));
     eventually("the grant expires", || !gate.get("/auth/apps").by("a").send().body.contains("app.test"));
     assert_eq!(error(refresh(&gate, &refresh_token, &[])), (400, "invalid_grant".into()));
-    assert!(gate.site.read(STATE).contains("app.test"));
+    assert!(gate.dir.read(STATE).contains("app.test"));
     gate.signal(Signal::TERM);
     gate.child.wait().unwrap();
-    assert!(!gate.site.read(STATE).contains("app.test"));
+    assert!(!gate.dir.read(STATE).contains("app.test"));
 }
 
 #[test]
 fn a_grant_survives_a_restart_and_ends_with_its_credential_client_or_revocation() {
     let first = start(json!({}));
     let [of_a, of_b, by_access, by_refresh] = ["a", "b", "a", "a"].map(|who| connect(&first, who, &[]));
-    let site = first.site.clone();
+    let dir = first.dir.clone();
     drop(first);
-    let gate = site.serve(&[]);
+    let gate = dir.serve(&[]);
     for (revoked, (access, _)) in [(&by_access.0, &by_access), (&by_refresh.1, &by_refresh)] {
         assert!(works(&gate, access));
         assert_eq!(
@@ -382,7 +384,7 @@ fn a_grant_survives_a_restart_and_ends_with_its_credential_client_or_revocation(
         assert!(!works(&gate, access));
     }
     assert!(!gate.get("/auth/apps").by("read").send().body.contains("app.test"));
-    let grant = serde_json::from_str::<Value>(&site.read(STATE)).unwrap()["grants"][0]["id"].clone();
+    let grant = serde_json::from_str::<Value>(&dir.read(STATE)).unwrap()["grants"][0]["id"].clone();
     assert_eq!(gate.post("/auth/apps").by("read").form(&[("id", grant.as_str().unwrap())]).status(), 404);
 
     let mut held = OpenStreams::open(gate.address, &of_b.0);
@@ -396,20 +398,20 @@ fn a_grant_survives_a_restart_and_ends_with_its_credential_client_or_revocation(
 #[test]
 fn a_state_from_before_oauth_opens_unchanged() {
     let sample = include_str!("../fixtures/state-v1.json");
-    let site = Site::with(&with_oauth(json!({})));
-    std::fs::create_dir(site.path("state")).unwrap();
-    site.write(STATE, sample);
-    let gate = site.serve(&[]);
+    let dir = WorkDir::with(&with_oauth(json!({})));
+    std::fs::create_dir(dir.path("state")).unwrap();
+    dir.write(STATE, sample);
+    let gate = dir.serve(&[]);
     let code = code(&gate, "fixture", &[]);
-    assert_eq!(site.read(STATE), sample);
+    assert_eq!(dir.read(STATE), sample);
     assert_eq!(gate.get("/x").bearer(&pair(redeem(&gate, &code, &[]).send()).0).status(), 200);
 }
 
 #[test]
 fn a_call_outlives_its_access_token_but_not_its_grant_and_is_never_answered_401() {
-    let upstream = Puppet::new();
+    let upstream = MockUpstream::new();
     let config = with_oauth(json!({"auth": {"oauth": {"access_token_lifetime": "3s"}}}));
-    let gate = Site::with(&config).serve(&["--upstream", &upstream.url()]);
+    let gate = WorkDir::with(&config).serve(&["--upstream", &upstream.url()]);
     let [(kept, _), (revoked, refresh_token)] = ["a", "b"].map(|who| connect(&gate, who, &[]));
     let begin =
         |method, access: &str| (gate.request(method, "/mcp").bearer(access).open(), upstream.accept());
@@ -423,10 +425,10 @@ fn a_call_outlives_its_access_token_but_not_its_grant_and_is_never_answered_401(
     crate::streams::assert_cut(&mut subscription.0);
 
     gate.post("/oauth/revoke").form(&[("client_id", "app"), ("token", &refresh_token)]).send();
-    let refusal = doomed.0.reply().unwrap();
+    let refusal = doomed.0.response().unwrap();
     assert_eq!((refusal.status, refusal.header("www-authenticate")), (403, None));
     call.1.write("HTTP/1.1 200 OK\r\nContent-Length: 4\r\n\r\ndone");
     streamed.1.write("4\r\ndone\r\n");
-    assert_eq!([call.0.reply().unwrap().body, streamed.0.chunk().unwrap().unwrap()], ["done", "done"]);
+    assert_eq!([call.0.response().unwrap().body, streamed.0.chunk().unwrap().unwrap()], ["done", "done"]);
     assert_eq!(gate.post("/mcp").bearer(&kept).status(), 401);
 }

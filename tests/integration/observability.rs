@@ -6,8 +6,8 @@ use crate::support::*;
 
 #[test]
 fn the_audit_log_says_who_did_what_from_where_and_shows_no_secret() {
-    let site = Site::with(&merged(tokens(&["a"]), json!({"server": {"access_log": true}})));
-    let gate = site.serve(&["--log-format", "json", "--upstream", &Upstream::shared().url()]);
+    let dir = WorkDir::with(&merged(tokens(&["a"]), json!({"server": {"access_log": true}})));
+    let gate = dir.serve(&["--log-format", "json", "--upstream", &Upstream::shared().url()]);
     let pasted = format!("tg_{}", "x".repeat(43));
     let cookie = gate.cookie_for("a");
     gate.post("/api/v1/session").json(json!({"token": pasted})).send();
@@ -92,7 +92,7 @@ fn a_label_with_special_characters_is_escaped_everywhere() {
     let label = "<script>\"é\\\nINFO forged";
     let gate = Gate::start(json!({"auth": {"admin_tokens": [{"label": label, "hash": hash("a")}]}}));
     assert_eq!(
-        gate.post("/x").by("a").send().seen()["x-auth-request-user"],
+        gate.post("/x").by("a").send().received()["x-auth-request-user"],
         "<script>\"%C3%A9\\%0AINFO forged"
     );
     assert_has(&gate.get("/api/v1/metrics").by("a").send().body, &[r#"label="<script>\"é\\\nINFO forged""#]);

@@ -30,13 +30,13 @@ fn each_preset_keeps_its_role_requirements() {
         rows.iter().for_each(|row| assert_eq!(need(&gate, row[2]), row[1], "{row:?}"));
         assert_ne!(need(&gate, "GET /pub/api/v1"), "", "{}", rows[0][0]);
         // The printed preset can replace the preset in a config.
-        let printed: Value = serde_json::from_str(&gate.site.run(&["preset", rows[0][0]]).out).unwrap();
-        assert_eq!(Site::with(&json!({"upstream": printed})).run(&["check"]).code, Some(0));
+        let printed: Value = serde_json::from_str(&gate.dir.run(&["preset", rows[0][0]]).out).unwrap();
+        assert_eq!(WorkDir::with(&json!({"upstream": printed})).run(&["check"]).code, Some(0));
         pinned.push(rows[0][0]);
     }
-    let listed = Site::new().run(&["preset"]).out;
+    let listed = WorkDir::new().run(&["preset"]).out;
     assert_eq!(listed.lines().map(|line| line.split(' ').next().unwrap()).collect::<Vec<_>>(), pinned);
-    assert_has(&Site::new().run(&["preset", "promethues"]).err, &["did you mean \"prometheus\""]);
+    assert_has(&WorkDir::new().run(&["preset", "promethues"]).err, &["did you mean \"prometheus\""]);
 }
 
 #[test]
@@ -50,7 +50,7 @@ fn the_files_own_keys_win_and_its_rules_do_not_lift_a_presets_deeper_guard() {
         Gate::start(with_roles(json!({"upstream": {"preset": "prometheus"}, "auth": {"rules": rules}})));
     let requests = ["GET /graph", "GET /api/v1/admin/x", "POST /api/v1/query", "GET /debug/pprof"];
     assert_eq!(requests.map(|request| need(&gate, request)), ["", "admin", "write", "read"]);
-    assert_has(&gate.site.run(&["explain", "POST", "/-/quit"]).out, &["preset prometheus /-/quit"]);
+    assert_has(&gate.dir.run(&["explain", "POST", "/-/quit"]).out, &["preset prometheus /-/quit"]);
 
     let open = json!({"preset": "victoriametrics", "rules": [{"path": "/", "methods": ["GET"], "access": "public"}]});
     assert_eq!(
@@ -103,16 +103,16 @@ fn a_suffix_rule_applies_to_every_path_variant() {
 
 #[test]
 fn the_gate_drops_only_an_origin_that_it_has_verified() {
-    let gate = Site::new().serve(&["--init", "--upstream", &Upstream::shared().url()]);
+    let gate = WorkDir::new().serve(&["--init", "--upstream", &Upstream::shared().url()]);
     eventually("the token", || gate.out().contains("tg_"));
     let secret = gate.out().split_whitespace().find(|word| word.starts_with("tg_")).unwrap().to_owned();
     assert_has(
-        &gate.site.read(CONFIG),
+        &gate.dir.read(CONFIG),
         &["without a token", r#"{ "path": "/pub/api/v1", "access": "public" }"#],
     );
     let arrives = |host: &str, origin: &str, is_known: bool| {
         let request = gate.post("/pub/api/v1").headers(&[("Host", host), ("Origin", origin)]);
-        (if is_known { request.bearer(&secret) } else { request }).send().seen()["origin"] == origin
+        (if is_known { request.bearer(&secret) } else { request }).send().received()["origin"] == origin
     };
     assert!(!arrives("app.test:81", "http://app.test:81", true));
     assert!(!arrives("127.0.0.1:81", "http://127.0.0.1:81", false));
@@ -125,11 +125,11 @@ fn the_gate_drops_only_an_origin_that_it_has_verified() {
 
 #[test]
 fn init_takes_a_preset() {
-    let gate = Site::new().serve(&["--init", "--preset", "webdav"]);
-    assert_has(&gate.site.run(&["explain", "PROPFIND", "/pub/api/v1"]).out, &["preset webdav", "refused"]);
-    let site = Site::new();
-    assert_eq!(site.run(&["serve", "--init", "--preset", "nope"]).code, Some(2));
-    assert!(!site.path(CONFIG).exists());
+    let gate = WorkDir::new().serve(&["--init", "--preset", "webdav"]);
+    assert_has(&gate.dir.run(&["explain", "PROPFIND", "/pub/api/v1"]).out, &["preset webdav", "refused"]);
+    let dir = WorkDir::new();
+    assert_eq!(dir.run(&["serve", "--init", "--preset", "nope"]).code, Some(2));
+    assert!(!dir.path(CONFIG).exists());
 }
 
 #[test]
@@ -141,7 +141,7 @@ fn the_log_and_the_page_name_the_fix() {
                 if headers.contains_key("origin") { StatusCode::FORBIDDEN } else { StatusCode::OK }
             },
         );
-    let gate = Site::with(&with_roles(json!({"upstream": {"url": format!("http://{}", serve_app(app))}})))
+    let gate = WorkDir::with(&with_roles(json!({"upstream": {"url": format!("http://{}", serve_app(app))}})))
         .serve(&[]);
     assert_eq!(gate.post("/x").by("write").header("Origin", gate.url()).status(), 403);
     gate.expect_log("set upstream.drop_own_origin to true");

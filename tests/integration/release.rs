@@ -45,34 +45,34 @@ impl Release {
     }
 
     /// The release's config and state, in front of the test upstream.
-    fn site(self) -> Site {
-        let site = Site::new();
-        site.write(
+    fn dir(self) -> WorkDir {
+        let dir = WorkDir::new();
+        dir.write(
             CONFIG,
             self.read("config.json").replace("http://127.0.0.1:9090", &Upstream::shared().url()),
         );
-        site.write("upstream-secret", "secret-for-the-upstream\n");
-        site.write("client-secret", "web-app-secret\n");
+        dir.write("upstream-secret", "secret-for-the-upstream\n");
+        dir.write("client-secret", "web-app-secret\n");
         for name in
             ["ca.pem", "cookie-secrets", "jwks.json"].into_iter().filter(|name| self.path(name).exists())
         {
-            site.write(name, self.read(name));
+            dir.write(name, self.read(name));
         }
-        fs::create_dir(site.path("tokengate-state")).unwrap();
-        site.write(STATE, self.read("state.json"));
-        site
+        fs::create_dir(dir.path("tokengate-state")).unwrap();
+        dir.write(STATE, self.read("state.json"));
+        dir
     }
 
     /// A gate on that site, and what the release handed out.
     fn upgraded(self) -> (Gate, Value) {
-        (self.site().serve(&[]), self.json("issued.json"))
+        (self.dir().serve(&[]), self.json("issued.json"))
     }
 }
 
 /// A gate on 0.2.0's site, with one key of its config replaced.
 fn serve_with(key: &str, value: &str) -> Gate {
-    let site = V0_2.site();
-    site.launch(site.command(&["serve", "--listen", "127.0.0.1:0"]).env(format!("TOKENGATE_{key}"), value))
+    let dir = V0_2.dir();
+    dir.launch(dir.command(&["serve", "--listen", "127.0.0.1:0"]).env(format!("TOKENGATE_{key}"), value))
 }
 
 fn text(value: &Value) -> &str {
@@ -91,8 +91,8 @@ fn sent_by(request: Request, issued: &Value, place: &str) -> Request {
 
 /// Name and role, as the upstream is told them.
 fn caller(request: Request) -> String {
-    let seen = request.send().seen();
-    format!("{} {}", text(&seen["x-auth-request-user"]), text(&seen["x-auth-request-role"]))
+    let received = request.send().received();
+    format!("{} {}", text(&received["x-auth-request-user"]), text(&received["x-auth-request-role"]))
 }
 
 /// Each caller gets the status that 0.2.0 gave it, for each request.

@@ -16,7 +16,7 @@ fn fifty_rotations_under_load_fail_no_valid_request_and_allow_no_invalid_one() {
     let (done, served) = (AtomicBool::new(false), AtomicUsize::new(0));
     let poll = |name: &str, expected: u16| {
         let mut connection = Connection::to(gate.address);
-        let deadline = std::time::Instant::now() + 4 * PATIENCE;
+        let deadline = std::time::Instant::now() + 4 * TEST_TIMEOUT;
         while !done.load(Ordering::Relaxed) && std::time::Instant::now() < deadline {
             assert_eq!(connection.exchange(&gate.get("/work").by(name)).unwrap().status, expected);
             served.fetch_add(1, Ordering::Relaxed);
@@ -30,7 +30,7 @@ fn fifty_rotations_under_load_fail_no_valid_request_and_allow_no_invalid_one() {
         for round in 1..=50 {
             let before = served.load(Ordering::Relaxed);
             // Written in place, so that the watcher also meets the file empty and half-written.
-            fs::write(gate.site.path(CONFIG), tokens(&["steady", &round.to_string()]).to_string()).unwrap();
+            fs::write(gate.dir.path(CONFIG), tokens(&["steady", &round.to_string()]).to_string()).unwrap();
             gate.send_sighup();
             assert!(gate.admits(&round.to_string()) && !gate.admits(&(round - 1).to_string()));
             eventually("traffic", || served.load(Ordering::Relaxed) > before + 64);
@@ -42,10 +42,13 @@ fn fifty_rotations_under_load_fail_no_valid_request_and_allow_no_invalid_one() {
 #[test]
 fn a_refused_reload_keeps_the_old_set_and_shows_everywhere() {
     let gate = Gate::unwatched(tokens(&["a"]));
-    gate.site.write(CONFIG, "{ \"auth\": ");
+    gate.dir.write(CONFIG, "{ \"auth\": ");
     gate.send_sighup();
     gate.expect_log("reload refused: tokengate.json:1:");
-    assert_eq!(gate.post("/api/auth/reload").by("a").send().problem(), (422, "reload_refused".into()));
+    assert_eq!(
+        gate.post("/api/auth/reload").by("a").send().status_and_error(),
+        (422, "reload_refused".into())
+    );
     let status = gate.get("/api/auth/status").by("a").send().json();
     assert_has(status["lastReload"]["error"].as_str().unwrap(), &["half-written"]);
     let metrics = gate.get("/api/v1/metrics").by("a").send().body;
@@ -56,7 +59,7 @@ fn a_refused_reload_keeps_the_old_set_and_shows_everywhere() {
     assert_has(&gate.get("/auth/").by("a").send().body, &["last reload was refused"]);
     assert_eq!(gate.get("/api/v1/readyz").status(), 200);
 
-    fs::remove_file(gate.site.path(CONFIG)).unwrap();
+    fs::remove_file(gate.dir.path(CONFIG)).unwrap();
     gate.send_sighup();
     assert!(gate.admits("a") && !gate.admits(""));
     gate.reload_to(tokens(&["b"]));
@@ -78,7 +81,7 @@ fn only_an_explicit_reload_of_an_empty_list_opens_the_gate() {
     }
 
     let gate = Gate::start(tokens(&["a"]));
-    gate.site.configure(&tokens(&[]));
+    gate.dir.configure(&tokens(&[]));
     gate.expect_log("the gate is locked");
     assert!(!gate.admits("a") && !gate.admits(""));
     assert_eq!(gate.get("/api/v1/whoami").send().json(), json!({"authenticated": false, "mode": "token"}));
@@ -86,7 +89,7 @@ fn only_an_explicit_reload_of_an_empty_list_opens_the_gate() {
     gate.expect_log("auth: open mode");
     assert!(gate.admits(""));
 
-    gate.site.configure(&tokens(&["b"]));
+    gate.dir.configure(&tokens(&["b"]));
     eventually("closed again", || !gate.admits(""));
 }
 
@@ -94,7 +97,7 @@ fn only_an_explicit_reload_of_an_empty_list_opens_the_gate() {
 fn an_unknown_top_level_key_keeps_the_gate_from_opening_but_not_from_revoking() {
     let with_slip = |config| merged(config, json!({"comment": "x"}));
     let gate = Gate::start(with_slip(tokens(&["a"])));
-    gate.site.configure(&with_slip(tokens(&[])));
+    gate.dir.configure(&with_slip(tokens(&[])));
     eventually("the revocation", || !gate.admits("a"));
     gate.send_sighup();
     gate.expect_log("because the gate would be open");
@@ -103,7 +106,7 @@ fn an_unknown_top_level_key_keeps_the_gate_from_opening_but_not_from_revoking() 
 
 #[test]
 fn sighup_without_a_file_does_not_kill() {
-    let gate = Site::new().serve(&["--admin-token-hashes", &hash("a")]);
+    let gate = WorkDir::new().serve(&["--admin-token-hashes", &hash("a")]);
     gate.send_sighup();
     assert!(gate.admits("a") && !gate.admits(""));
 }
@@ -115,7 +118,7 @@ fn a_reload_says_what_changed() {
     assert_eq!((&reload()["changed"], &reload()["summary"]), (&json!(false), &json!("unchanged")));
 
     let list = [entry("a"), entry_with("c", json!({"role": "read"})), entry("d")];
-    gate.site.configure(&unwatched(json!({"server": {"state_dir": "x"}, "auth": {"admin_tokens": list}})));
+    gate.dir.configure(&unwatched(json!({"server": {"state_dir": "x"}, "auth": {"admin_tokens": list}})));
     let reloaded = reload();
     let summary = format!(
         "added d ({}); removed b ({}); updated c ({}); changed server.state_dir",
@@ -130,11 +133,11 @@ fn a_reload_says_what_changed() {
 #[test]
 fn the_watcher_follows_a_file_however_it_is_replaced() {
     let gate = Gate::start(tokens(&["first"]));
-    let path = gate.site.path(CONFIG);
+    let path = gate.dir.path(CONFIG);
     for round in 0..6 {
         let text = tokens(&[&round.to_string()]).to_string();
         match round % 3 {
-            0 => gate.site.write(CONFIG, text),
+            0 => gate.dir.write(CONFIG, text),
             1 => fs::write(&path, text).unwrap(),
             _ => fs::remove_file(&path).and_then(|()| fs::write(&path, text)).unwrap(),
         }
@@ -144,23 +147,23 @@ fn the_watcher_follows_a_file_however_it_is_replaced() {
 
 #[test]
 fn the_watcher_follows_kubernetes_symlink_swaps() {
-    let site = Site::new();
+    let dir = WorkDir::new();
     let publish = |version: &str| {
-        fs::create_dir(site.path(version)).unwrap();
-        site.write(&format!("{version}/{CONFIG}"), tokens(&[version]).to_string());
-        symlink(version, site.path("..data_tmp")).unwrap();
-        fs::rename(site.path("..data_tmp"), site.path("..data")).unwrap();
+        fs::create_dir(dir.path(version)).unwrap();
+        dir.write(&format!("{version}/{CONFIG}"), tokens(&[version]).to_string());
+        symlink(version, dir.path("..data_tmp")).unwrap();
+        fs::rename(dir.path("..data_tmp"), dir.path("..data")).unwrap();
     };
     publish("v1");
-    symlink(format!("..data/{CONFIG}"), site.path(CONFIG)).unwrap();
-    let gate = site.serve(&[]);
+    symlink(format!("..data/{CONFIG}"), dir.path(CONFIG)).unwrap();
+    let gate = dir.serve(&[]);
     for (old, new) in [("v1", "v2"), ("v2", "v3")] {
         publish(new);
-        fs::remove_dir_all(site.path(old)).unwrap();
+        fs::remove_dir_all(dir.path(old)).unwrap();
         eventually(new, || gate.admits(new) && !gate.admits(old));
     }
     // A change behind a symlink causes no file event, so only polling detects it.
-    site.write(&format!("v3/{CONFIG}"), tokens(&["v4"]).to_string());
+    dir.write(&format!("v3/{CONFIG}"), tokens(&["v4"]).to_string());
     eventually("v4", || gate.admits("v4"));
 }
 
@@ -168,7 +171,7 @@ fn the_watcher_follows_kubernetes_symlink_swaps() {
 fn a_half_written_file_changes_nothing_until_it_is_whole() {
     let gate = Gate::start(tokens(&["old"]));
     let text = tokens(&["new"]).to_string();
-    let mut file = fs::File::create(gate.site.path(CONFIG)).unwrap();
+    let mut file = fs::File::create(gate.dir.path(CONFIG)).unwrap();
     file.write_all(&text.as_bytes()[..40]).unwrap();
     gate.expect_log("reload refused");
     assert!(gate.admits("old") && !gate.admits(""));
@@ -178,29 +181,29 @@ fn a_half_written_file_changes_nothing_until_it_is_whole() {
 
 #[test]
 fn the_reload_command_waits_and_reports_the_result() {
-    let site = Site::with(&unwatched(tokens(&["a"])));
+    let dir = WorkDir::with(&unwatched(tokens(&["a"])));
     let socket = ["--control-socket", "control.sock"];
-    let reload = || site.run(&["reload", socket[0], socket[1]]);
+    let reload = || dir.run(&["reload", socket[0], socket[1]]);
     assert_has(&reload().err, &["no answer from the gate"]);
     // The first gate is killed, and leaves its socket file behind.
-    drop(site.serve(&socket));
-    let mut gate = site.serve(&socket);
-    assert_eq!(site.run(&["--listen", "127.0.0.1:0", socket[0], socket[1]]).code, Some(1));
+    drop(dir.serve(&socket));
+    let mut gate = dir.serve(&socket);
+    assert_eq!(dir.run(&["--listen", "127.0.0.1:0", socket[0], socket[1]]).code, Some(1));
     assert_eq!(reload().out, "unchanged\nauth: token mode, 1 token\n");
 
-    site.configure(&unwatched(tokens(&["b"])));
+    dir.configure(&unwatched(tokens(&["b"])));
     assert!(gate.admits("a"));
     assert_has(&reload().out, &["added b", "removed a"]);
     assert!(gate.admits("b") && !gate.admits("a"));
 
-    site.write(CONFIG, "{");
+    dir.write(CONFIG, "{");
     let refused = reload();
     assert_eq!(refused.code, Some(1));
     assert_has(&refused.err, &["refused", "half-written"]);
 
     gate.signal(Signal::TERM);
-    assert!(gate.child.wait().unwrap().success() && !site.path("control.sock").exists());
-    site.configure(&tokens(&["b"]));
-    let _shadowed = site.serve(&[socket[0], socket[1], "--admin-token-hashes", &hash("c")]);
+    assert!(gate.child.wait().unwrap().success() && !dir.path("control.sock").exists());
+    dir.configure(&tokens(&["b"]));
+    let _shadowed = dir.serve(&[socket[0], socket[1], "--admin-token-hashes", &hash("c")]);
     assert_has(&reload().err, &["--admin-token-hashes shadows 1 token"]);
 }

@@ -48,9 +48,9 @@ fn no_route_is_reachable_with_less_than_it_needs_and_a_feature_that_is_off_claim
         for is_locked in [false, true] {
             // Everything is public to the upstream, which must open none of the gate's own routes.
             let auth = json!({"required": true, "admin_tokens": if is_locked { &[][..] } else { &list }, "rules": [{"path": "/", "access": "public"}]});
-            let site = Site::with(&merged(config.clone(), json!({ "auth": auth })));
-            site.write("secret", "m2m");
-            let gate = site.serve(&["--upstream", &Upstream::shared().url()]);
+            let dir = WorkDir::with(&merged(config.clone(), json!({ "auth": auth })));
+            dir.write("secret", "m2m");
+            let gate = dir.serve(&["--upstream", &Upstream::shared().url()]);
             let mut strangers = vec![
                 String::new(),
                 "Authorization: Bearer wrong".to_owned(),
@@ -107,21 +107,22 @@ fn no_route_is_reachable_with_less_than_it_needs_and_a_feature_that_is_off_claim
 
 #[test]
 fn in_open_mode_no_route_makes_a_credential() {
-    let gate = Site::with(&with_oauth(tokens(&[]))).serve(&[]);
-    let state = gate.site.read(crate::keys::STATE);
+    let gate = WorkDir::with(&with_oauth(tokens(&[]))).serve(&[]);
+    let state = gate.dir.read(crate::keys::STATE);
     for row in table() {
         let post = || gate.post(row[0]);
-        for reply in [
+        for response in [
             post().json(json!({"name": "x", "token": "x"})),
             post().form(&[("name", "x"), ("role", "admin"), ("decision", "allow")]),
         ]
         .map(|request| request.send())
         {
             assert!(
-                !reply.body.contains("tg_") && reply.cookie().is_none_or(|cookie| cookie.ends_with('=')),
+                !response.body.contains("tg_")
+                    && response.cookie().is_none_or(|cookie| cookie.ends_with('=')),
                 "{row:?}"
             );
         }
     }
-    assert_eq!(gate.site.read(crate::keys::STATE), state);
+    assert_eq!(gate.dir.read(crate::keys::STATE), state);
 }

@@ -51,21 +51,21 @@ fn the_proxy_sends_a_token_only_to_its_own_service() {
     for trusted in [json!([]), json!(["127.0.0.1"])] {
         let (_port, llm) = reserve_port();
         let gate =
-            Site::with(&merged(several(llm), json!({"server": {"trusted_proxies": trusted}}))).serve(&[]);
+            WorkDir::with(&merged(several(llm), json!({"server": {"trusted_proxies": trusted}}))).serve(&[]);
         let reached = RefCell::new(BTreeSet::new());
         let outcome = runner().run(
             &(prop::bool::weighted(0.1), requests()),
             |(on_own_port, (name, target, headers))| {
                 let address = if on_own_port { llm } else { gate.address };
-                let reply = Request::new(address, "GET", &target).headers(&headers).by(name).send();
-                prop_assert!([200, 400, 403].contains(&reply.status), "{reply:?}");
-                if reply.status == 200 {
+                let response = Request::new(address, "GET", &target).headers(&headers).by(name).send();
+                prop_assert!([200, 400, 403].contains(&response.status), "{response:?}");
+                if response.status == 200 {
                     prop_assert_eq!(
-                        reply.json()["target"].as_str().unwrap().split('/').nth(1).map(String::from),
+                        response.json()["target"].as_str().unwrap().split('/').nth(1).map(String::from),
                         Some(name.to_owned())
                     );
                     prop_assert_eq!(name == "llm", on_own_port);
-                    let told = |header: &str| is_labs(reply.seen()[header].as_str().unwrap());
+                    let told = |header: &str| is_labs(response.received()[header].as_str().unwrap());
                     prop_assert!(on_own_port || told("x-forwarded-host") == ["lab", "deep"].contains(&name));
                     prop_assert!(name != "lab" || told("host"));
                     reached.borrow_mut().insert(name);
@@ -81,23 +81,23 @@ fn the_proxy_sends_a_token_only_to_its_own_service() {
 #[test]
 fn an_app_behind_the_layer_sees_only_the_authorized_host_and_path() {
     for trusted in [json!([]), json!(["127.0.0.1"])] {
-        let site = Site::with(&merged(
+        let dir = WorkDir::with(&merged(
             several(([127, 0, 0, 1], 1).into()),
             json!({"server": {"trusted_proxies": trusted}}),
         ));
-        let (address, reached) = (layered(&site, app()), RefCell::new(BTreeSet::new()));
+        let (address, reached) = (layered(&dir, app()), RefCell::new(BTreeSet::new()));
         let outcome = runner().run(&requests(), |(name, target, headers)| {
-            let reply = Request::new(address, "GET", &target).headers(&headers).by(name).send();
-            if reply.status == 200 {
-                let (seen, is_at_lab) = (reply.seen(), ["lab", "deep"].contains(&name));
-                let uri: http::Uri = reply.json()["target"].as_str().unwrap().parse().unwrap();
-                let names = seen
+            let response = Request::new(address, "GET", &target).headers(&headers).by(name).send();
+            if response.status == 200 {
+                let (received, is_at_lab) = (response.received(), ["lab", "deep"].contains(&name));
+                let uri: http::Uri = response.json()["target"].as_str().unwrap().parse().unwrap();
+                let names = received
                     .as_object()
                     .unwrap()
                     .iter()
                     .filter(|(name, _)| name.contains("host") || *name == "forwarded");
                 let mut hosts = names.map(|(_, host)| host.as_str().unwrap()).chain(uri.host());
-                prop_assert!(hosts.all(|host| is_labs(host) == is_at_lab), "{seen} {uri}");
+                prop_assert!(hosts.all(|host| is_labs(host) == is_at_lab), "{received} {uri}");
                 let path = percent_encoding::percent_decode_str(uri.path())
                     .decode_utf8_lossy()
                     .to_lowercase()

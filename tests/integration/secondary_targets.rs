@@ -77,7 +77,7 @@ fn a_destination_is_also_authorized_without_the_sub_path_that_a_proxy_strips() {
 #[test]
 fn webdav_urls_are_rewritten_for_the_upstream() {
     let upstream = Upstream::shared().url();
-    let gate = Site::new().serve(&["--upstream", &format!("{upstream}/base")]);
+    let gate = WorkDir::new().serve(&["--upstream", &format!("{upstream}/base")]);
     for (sent, expected) in [
         ("https://dav.test:8443/a%20b", format!("{upstream}/base/a%20b")),
         ("/b", "/base/b".to_owned()),
@@ -85,8 +85,11 @@ fn webdav_urls_are_rewritten_for_the_upstream() {
     ] {
         let condition = format!("<{sent}> (<urn:uuid:1> [\"</x>\"])");
         let headers = [("Host", "dav.test"), ("Destination", sent), ("If", &condition)];
-        let seen = gate.request("MOVE", "/a").headers(&headers).send().seen();
-        assert_eq!([&seen["destination"], &seen["if"]], [&expected, &condition.replacen(sent, &expected, 1)]);
+        let received = gate.request("MOVE", "/a").headers(&headers).send().received();
+        assert_eq!(
+            [&received["destination"], &received["if"]],
+            [&expected, &condition.replacen(sent, &expected, 1)]
+        );
     }
 }
 
@@ -94,8 +97,9 @@ fn webdav_urls_are_rewritten_for_the_upstream() {
 fn headers_that_would_move_the_path_never_reach_the_upstream() {
     let gate = Gate::start(json!({"server": {"trusted_proxies": []}}));
     let names = ["SCRIPT_NAME", "PATH_INFO", "X-Script-Name", "X-Original-Method", "X.Original.URL", "Proxy"];
-    let reply = gate.get("/x").headers(&names.map(|name| (name, "/impostor"))).send();
-    assert!(reply.status == 200 && !reply.body.contains("impostor"), "{reply:?}");
-    let announced = gate.get("/x").header("Trailer", "Destination, X-Amz-Copy-Source, X-Sum").send().seen();
+    let response = gate.get("/x").headers(&names.map(|name| (name, "/impostor"))).send();
+    assert!(response.status == 200 && !response.body.contains("impostor"), "{response:?}");
+    let announced =
+        gate.get("/x").header("Trailer", "Destination, X-Amz-Copy-Source, X-Sum").send().received();
     assert_eq!(announced["trailer"], "x-sum");
 }

@@ -46,7 +46,7 @@ pub fn several(llm: SocketAddr) -> Value {
 
 fn start(more: Value) -> (Gate, SocketAddr, TcpSocket) {
     let (holder, llm) = reserve_port();
-    (Site::with(&merged(several(llm), more)).serve(&[]), llm, holder)
+    (WorkDir::with(&merged(several(llm), more)).serve(&[]), llm, holder)
 }
 
 fn at(address: SocketAddr, host: &str, target: &str) -> Request {
@@ -78,7 +78,11 @@ fn requests_are_routed_by_port_host_and_path_and_each_token_reaches_only_its_ser
     }
     assert_eq!(at(gate.address, "wiki.test", "/").by("all").status(), 404);
     for target in ["/PROM/x", "/%70rom/x", "//prom/x", "/prom%2Fx", "/prom;a/x"] {
-        assert_eq!(gate.get(target).by("all").send().problem(), (400, "invalid_request".into()), "{target}");
+        assert_eq!(
+            gate.get(target).by("all").send().status_and_error(),
+            (400, "invalid_request".into()),
+            "{target}"
+        );
     }
     gate.expect_log("GET /prom/x on prom: This credential is not for this service.");
 }
@@ -95,12 +99,12 @@ fn rules_belong_to_one_service_and_match_the_path_that_it_gets() {
     ] {
         assert_eq!(request.status(), 401);
     }
-    assert_eq!(gate.get("/prom/open").send().seen()["x-forwarded-prefix"], "/prom");
+    assert_eq!(gate.get("/prom/open").send().received()["x-forwarded-prefix"], "/prom");
     // After stripping, the last path would be parsed as a host and a path.
     for target in ["/prom/admin", "/prom/Admin", "/prom//x/admin"] {
         assert_eq!(gate.get(target).by("read").status(), 403, "{target}");
     }
-    let explained = gate.site.run(&["explain", "GET", "/prom/admin", "--label", "lab"]).out;
+    let explained = gate.dir.run(&["explain", "GET", "/prom/admin", "--label", "lab"]).out;
     assert_has(
         &explained,
         &[
@@ -109,9 +113,9 @@ fn rules_belong_to_one_service_and_match_the_path_that_it_gets() {
             "403 forbidden: This credential is not for this service",
         ],
     );
-    let explained = gate.site.run(&["explain", "POST", "/login", "--label", "llm", "--service", "llm"]).out;
+    let explained = gate.dir.run(&["explain", "POST", "/login", "--label", "llm", "--service", "llm"]).out;
     assert_has(&explained, &["service: llm", "verdict: allowed"]);
-    assert_eq!(gate.site.run(&["explain", "GET", "/", "--service", "nope"]).code, Some(2));
+    assert_eq!(gate.dir.run(&["explain", "GET", "/", "--service", "nope"]).code, Some(2));
 }
 
 #[test]
@@ -124,8 +128,8 @@ fn a_stripped_path_is_put_back_in_redirects_and_taken_out_of_destinations() {
     assert_eq!(gate.get("/ui/").by("all").send().location(), "/ui/graph?a");
     assert_eq!(gate.get("/ui?q").by("all").navigating().send().location(), "/ui/?q");
     let copy = |to: &str| gate.request("COPY", "/prom/a").by("prom").header("Destination", to).send();
-    assert_eq!(copy("/prom/prom/b").seen()["destination"], "/prom/prom/b");
-    assert_eq!(copy(&format!("{}/prom/b", gate.url())).seen()["destination"], url_of("prom") + "/b");
+    assert_eq!(copy("/prom/prom/b").received()["destination"], "/prom/prom/b");
+    assert_eq!(copy(&format!("{}/prom/b", gate.url())).received()["destination"], url_of("prom") + "/b");
     assert_eq!(copy("/b").status, 400);
 }
 
@@ -217,7 +221,7 @@ fn a_credential_limited_to_services_is_not_admin_and_an_unknown_service_only_war
         [401, 403]
     );
 
-    let added = gate.site.run(&[
+    let added = gate.dir.run(&[
         "auth",
         "add-token",
         "-c",
@@ -230,8 +234,8 @@ fn a_credential_limited_to_services_is_not_admin_and_an_unknown_service_only_war
         "lm",
     ]);
     assert_has(&added.err, &[r#"names the service "lm""#]);
-    assert_eq!(gate.site.run(&["auth", "rotate-token", "ci", "--grace", "0s"]).code, Some(0));
-    assert_has(&gate.site.run(&["auth", "list-tokens"]).out, &["SERVICES", "llm lm"]);
+    assert_eq!(gate.dir.run(&["auth", "rotate-token", "ci", "--grace", "0s"]).code, Some(0));
+    assert_has(&gate.dir.run(&["auth", "list-tokens"]).out, &["SERVICES", "llm lm"]);
 }
 
 #[test]
@@ -241,7 +245,7 @@ fn a_reload_changes_one_service_and_disturbs_no_other() {
     let service = |path: &str| merged(plain.clone(), json!({"path": path}));
     let config = |services: Value, scope: Value| json!({"services": services, "auth": {"admin_tokens": [entry_with("a", json!({"services": scope}))]}});
     let all = json!({"x": service("/x"), "y": service("/y"), "z": service("/z")});
-    let gate = Site::with(&unwatched(config(all, json!(["x", "y", "z"])))).serve(&[]);
+    let gate = WorkDir::with(&unwatched(config(all, json!(["x", "y", "z"])))).serve(&[]);
     let [mut x, mut y, mut z] = ["/x/events", "/y/events", "/z/events"].map(|target| {
         let mut stream = gate.get(target).by("a").open();
         assert_eq!(stream.head().unwrap().status, 200);
@@ -260,12 +264,12 @@ fn a_reload_changes_one_service_and_disturbs_no_other() {
 #[test]
 fn the_state_takes_the_newer_format_only_while_something_needs_it() {
     let (_port, llm) = reserve_port();
-    let site = Site::with(&stateful(several(llm)));
-    let gate = site.serve(&[]);
-    let version = || serde_json::from_str::<Value>(&site.read(STATE)).unwrap()["version"].clone();
+    let dir = WorkDir::with(&stateful(several(llm)));
+    let gate = dir.serve(&[]);
+    let version = || serde_json::from_str::<Value>(&dir.read(STATE)).unwrap()["version"].clone();
     let mint = |key: Value| gate.post("/api/auth/keys").by("all").json(key).send();
     assert_eq!((mint(json!({"name": "plain"})).status, version()), (201, json!(1)));
-    assert!(!site.read(STATE).contains("service"));
+    assert!(!dir.read(STATE).contains("service"));
     assert_eq!(mint(json!({"name": "none", "services": []})).status, 400);
 
     let create = [
@@ -281,10 +285,10 @@ fn the_state_takes_the_newer_format_only_while_something_needs_it() {
         "prom",
         "--json",
     ];
-    let key: Value = serde_json::from_str(&site.run(&create).out).unwrap();
+    let key: Value = serde_json::from_str(&dir.run(&create).out).unwrap();
     assert_eq!(version(), 2);
     drop(gate);
-    let gate = site.serve(&[]);
+    let gate = dir.serve(&[]);
     let statuses = ["/prom/x", "/x", "/api/auth/keys"]
         .map(|target| gate.get(target).bearer(key["key"].as_str().unwrap()).status());
     assert_eq!(statuses, [200, 403, 403]);
@@ -296,7 +300,7 @@ fn the_state_takes_the_newer_format_only_while_something_needs_it() {
 #[test]
 fn a_grant_is_for_one_service() {
     let (_port, llm) = reserve_port();
-    let gate = Site::with(&with_oauth(several(llm))).serve(&[]);
+    let gate = WorkDir::with(&with_oauth(several(llm))).serve(&[]);
     let challenge = at(gate.address, "lab.test", "/mcp").send();
     let document = "/.well-known/oauth-protected-resource/mcp";
     assert_has(challenge.header("www-authenticate").unwrap(), &[&format!("https://lab.test{document}")]);
@@ -307,10 +311,10 @@ fn a_grant_is_for_one_service() {
         places.map(|(host, target)| at(gate.address, host, target).bearer(&access).status())
     };
     assert_eq!(statuses("https://gate.test"), [200, 403, 403]);
-    assert_has(&gate.site.read(STATE), &["\"version\": 1"]);
+    assert_has(&gate.dir.read(STATE), &["\"version\": 1"]);
     assert_eq!(statuses("https://gate.test/prom"), [403, 200, 403]);
     assert_eq!(statuses("https://lab.test/mcp"), [403, 403, 200]);
-    assert_has(&gate.site.read(STATE), &["\"version\": 2"]);
+    assert_has(&gate.dir.read(STATE), &["\"version\": 2"]);
     code(&gate, "lab", &[("resource", "https://lab.test/mcp")]);
     for (who, resource, error) in [
         ("prom", "https://lab.test/mcp", "access_denied"),
@@ -326,9 +330,9 @@ fn forward_auth_routes_by_the_forwarded_host_and_never_guesses_it() {
     let ask = |headers: &[(&str, &str)], uri: &str, who: &str| {
         let call =
             gate.get("/api/auth/verify").headers(&[("X-Forwarded-Method", "GET"), ("X-Forwarded-Uri", uri)]);
-        let reply = call.headers(headers).by(who).send();
-        assert!(!reply.body.contains("target"), "it was proxied");
-        reply.status
+        let response = call.headers(headers).by(who).send();
+        assert!(!response.body.contains("target"), "it was proxied");
+        response.status
     };
     // Caddy calls with its client's Host.
     let wiki = [("Host", "lab.test"), ("X-Forwarded-Host", "wiki.test:8000")];
@@ -353,15 +357,15 @@ fn forward_auth_routes_by_the_forwarded_host_and_never_guesses_it() {
 
 #[test]
 fn a_request_fails_over_only_if_that_is_safe() {
-    let dying = Puppet::new();
+    let dying = MockUpstream::new();
     let urls = json!({"upstream": {"url": ["unix://gone.sock", dying.url(), url_of("second")]}});
-    let gate = Site::with(&merged(tokens(&["a"]), urls)).serve(&[]);
+    let gate = WorkDir::with(&merged(tokens(&["a"]), urls)).serve(&[]);
     // Round robin picks the socket first, and then the scripted upstream.
     let mut reading = gate.get("/x").by("a").open();
     drop(dying.accept());
-    let reply = reading.reply().unwrap().json();
+    let response = reading.response().unwrap().json();
     assert_eq!(
-        (&reply["target"], &reply["headers"]["host"]),
+        (&response["target"], &response["headers"]["host"]),
         (&json!("/second/x"), &json!(Upstream::shared().0))
     );
     gate.expect_log("gone.sock is down");
@@ -373,7 +377,7 @@ fn a_request_fails_over_only_if_that_is_safe() {
         assert_eq!(reading.exchange(&gate.post("/x").by("a").body("b")).unwrap().json()["body"], "b");
     }
     drop(held);
-    assert_eq!(writing.reply().unwrap().status, 502);
+    assert_eq!(writing.response().unwrap().status, 502);
 }
 
 #[test]
@@ -417,7 +421,7 @@ fn a_bad_service_is_an_error_that_names_it() {
         ),
         (json!({"upstream": {"hosts": ["x"]}}), &["upstream", "unknown key"]),
     ] {
-        let checked = Site::with(&config).run(&["check"]);
+        let checked = WorkDir::with(&config).run(&["check"]);
         assert_eq!(checked.code, Some(2), "{config}");
         assert_has(&checked.err, &[parts, &["tokengate.json:"]].concat());
     }
@@ -428,7 +432,7 @@ fn a_port_whose_last_service_is_gone_does_not_lead_to_the_default() {
     let (_port, llm) = reserve_port();
     let plain = merged(tokens(&["a"]), json!({"upstream": {"url": url_of("default")}}));
     let with_llm = merged(plain.clone(), json!({"services": {"llm": {"url": url_of("llm"), "listen": llm}}}));
-    let gate = Site::with(&unwatched(with_llm)).serve(&[]);
+    let gate = WorkDir::with(&unwatched(with_llm)).serve(&[]);
     gate.reload_to(plain);
     gate.expect_log(&format!("no service is left on {llm}"));
     assert_eq!([at(llm, "a", "/x").by("a").status(), at(llm, "a", "/pub/api/v1").status()], [404, 404]);
@@ -458,7 +462,7 @@ fn the_rules_of_the_default_service_may_stand_in_either_place() {
     let gate = Gate::start(merged(tokens(&["a"]), json!({"upstream": rules})));
     assert_eq!([gate.get("/open").status(), gate.get("/pub/api/v1").status()], [200, 401]);
     assert_has(
-        &Site::with(&json!({"upstream": rules, "auth": rules})).run(&["check"]).err,
+        &WorkDir::with(&json!({"upstream": rules, "auth": rules})).run(&["check"]).err,
         &["upstream.rules", "keep one"],
     );
 }

@@ -12,12 +12,12 @@ fn submit(gate: &Gate, target: &str) -> Request {
 fn a_session_starts_and_ends() {
     let gate = Gate::start(tokens(&["a"]));
     let wrong = gate.post("/api/v1/session").json(json!({"token": "wrong"})).send();
-    assert_eq!((wrong.problem(), wrong.cookie()), ((401, "unauthorized".into()), None));
+    assert_eq!((wrong.status_and_error(), wrong.cookie()), ((401, "unauthorized".into()), None));
     assert_eq!(gate.post("/api/v1/session").json(json!({"token": ""})).status(), 401);
     for body in ["", "{", "{}", r#"["secret-of-a"]"#, r#"{"token": ["secret-of-a"]}"#] {
-        let reply = gate.post("/api/v1/session").body(body).send();
-        assert_eq!(reply.problem(), (400, "invalid_request".into()));
-        assert!(!reply.body.contains("secret-of"));
+        let response = gate.post("/api/v1/session").body(body).send();
+        assert_eq!(response.status_and_error(), (400, "invalid_request".into()));
+        assert!(!response.body.contains("secret-of"));
     }
 
     let cookie = gate.cookie_for("a");
@@ -106,7 +106,7 @@ fn csrf_cannot_sign_in_or_out_or_write_with_the_cookie() {
         assert_eq!(gate.post("/x").by("a").headers(headers).status(), 200);
     }
     let public = gate.post("/pub/api/v1/x").cookie(&cookie).header("Sec-Fetch-Site", "cross-site").send();
-    assert!(public.seen()["x-auth-request-user"].is_null());
+    assert!(public.received()["x-auth-request-user"].is_null());
 }
 
 #[test]
@@ -118,8 +118,8 @@ fn guessing_is_throttled_but_never_locks_out_a_header_token() {
             .json(json!({"token": "no"}))
             .send()
     };
-    let throttled = (0..20).map(guess).find(|reply| reply.status != 401).unwrap();
-    assert_eq!(throttled.problem(), (429, "too_many_requests".into()));
+    let throttled = (0..20).map(guess).find(|response| response.status != 401).unwrap();
+    assert_eq!(throttled.status_and_error(), (429, "too_many_requests".into()));
     assert!(throttled.header("retry-after").unwrap().parse::<u8>().unwrap() > 0);
     assert!(gate.admits("a"));
 }

@@ -60,7 +60,7 @@ pub fn assert_cut(events: &mut Connection) {
 
 #[test]
 fn events_are_forwarded_without_buffering() {
-    let upstream = Puppet::new();
+    let upstream = MockUpstream::new();
     let gate = before(&upstream);
     let mut client = gate.post("/").by("a").header("Transfer-Encoding", "chunked").open();
     let mut server = upstream.accept();
@@ -117,7 +117,7 @@ fn expiry_a_stricter_rule_and_closing_the_gate_end_streams_too() {
 
 #[test]
 fn revoking_ends_an_upload_and_an_unread_response() {
-    let upstream = Puppet::new();
+    let upstream = MockUpstream::new();
     let gate = before(&upstream);
     let mut uploader = gate.post("/").by("a").header("Content-Length", "1000").open();
     uploader.write("start");
@@ -126,20 +126,20 @@ fn revoking_ends_an_upload_and_an_unread_response() {
     let _stalled = gate.get("/").by("a").open();
     let mut download = upstream.accept();
     download.write("HTTP/1.1 200 OK\r\nContent-Length: 1000000000\r\n\r\n");
-    download.0.get_ref().set_write_timeout(Some(PATIENCE)).unwrap();
+    download.0.get_ref().set_write_timeout(Some(TEST_TIMEOUT)).unwrap();
     let flood =
         std::thread::spawn(move || std::io::copy(&mut std::io::repeat(0), download.0.get_mut()).unwrap_err());
 
     gate.reload_to(tokens(&["b"]));
-    assert_eq!(uploader.reply().unwrap().status, 403);
+    assert_eq!(uploader.response().unwrap().status, 403);
     assert!("start".starts_with(&upload.rest()));
     assert_ne!(flood.join().unwrap().kind(), std::io::ErrorKind::WouldBlock);
 }
 
 #[test]
 fn the_layer_names_the_caller_serves_sign_in_and_ends_streams() {
-    let site = Site::with(&tokens(&["a", "b"]));
-    let gate = tokengate::Gate::new(ConfigLoader::new().file(site.path(CONFIG))).unwrap();
+    let dir = WorkDir::with(&tokens(&["a", "b"]));
+    let gate = tokengate::Gate::new(ConfigLoader::new().file(dir.path(CONFIG))).unwrap();
     let who = get(|who: Identity| async move { format!("{} {}", who.name(), who.role()) });
     let (entered, handler_runs) = std::sync::mpsc::channel();
     let until_revoked = get(move |who: Identity| async move {
@@ -162,16 +162,16 @@ fn the_layer_names_the_caller_serves_sign_in_and_ends_streams() {
 
     let mut stream = events(address, &token("a"));
     let mut waiting = Request::new(address, "GET", "/wait").by("a").open();
-    handler_runs.recv_timeout(PATIENCE).unwrap();
-    site.configure(&tokens(&["b"]));
+    handler_runs.recv_timeout(TEST_TIMEOUT).unwrap();
+    dir.configure(&tokens(&["b"]));
     assert_cut(&mut stream);
-    assert_eq!(waiting.reply().unwrap().status, 403);
+    assert_eq!(waiting.response().unwrap().status, 403);
     assert!(!gate.reload().unwrap().changed());
 }
 
 #[test]
 fn sigterm_lets_open_requests_finish_and_fails_readyz_meanwhile() {
-    let upstream = Puppet::new();
+    let upstream = MockUpstream::new();
     let mut gate = before(&upstream);
     let mut idle = Connection::to(gate.address);
     assert_eq!(idle.exchange(&gate.get("/api/v1/readyz")).unwrap().status, 200);
@@ -181,10 +181,10 @@ fn sigterm_lets_open_requests_finish_and_fails_readyz_meanwhile() {
     gate.signal(Signal::TERM);
     assert_eq!(idle.rest(), "");
     assert_eq!((gate.get("/api/v1/readyz").status(), gate.get("/api/v1/healthz").status()), (503, 200));
-    let health = gate.site.run(&["health", "--server", &gate.url()]);
+    let health = gate.dir.run(&["health", "--server", &gate.url()]);
     assert_eq!((health.code, health.out.contains("shutting down")), (Some(2), true));
     server.write("HTTP/1.1 200 OK\r\nContent-Length: 4\r\n\r\ndone");
-    assert_eq!(client.reply().unwrap().body, "done");
+    assert_eq!(client.response().unwrap().body, "done");
     assert!(gate.child.wait().unwrap().success());
 }
 
@@ -199,7 +199,7 @@ fn an_endless_stream_does_not_outlast_the_drain_timeout() {
 
 #[test]
 fn a_revoked_client_that_never_reads_is_dropped() {
-    let upstream = Puppet::new();
+    let upstream = MockUpstream::new();
     let gate = before(&upstream);
     let client = gate.get("/").by("a").open();
     let mut download = upstream.accept();

@@ -63,7 +63,7 @@ fn a_rate_of_n_admits_exactly_n_from_64_connections_while_reloading() {
     assert!(reloads > 0);
 
     let refused = gate.get("/x").by("b").send();
-    assert_eq!(refused.problem(), (429, "rate_limited".to_owned()));
+    assert_eq!(refused.status_and_error(), (429, "rate_limited".to_owned()));
     assert!((1..=87).contains(&refused.header("retry-after").unwrap().parse::<u32>().unwrap()));
     let labels = format!("{{id=\"{}\",label=\"b\"}}", id("b"));
     assert_eq!(metric(&gate, &format!("tokengate_token_requests_total{labels}")), 3201);
@@ -76,7 +76,7 @@ fn a_rate_of_n_admits_exactly_n_from_64_connections_while_reloading() {
 fn no_slot_is_held_after_10_000_requests_that_end_in_every_way() {
     let list = [("wide", at_once(8)), ("narrow", at_once(1)), ("queue", at_once(1))];
     let dead = json!({"services": {"dead": {"url": "unix:///nonexistent/socket", "path": "/dead"}}});
-    let gate = Site::with(&stateful(merged(limited(&list), dead))).serve(&[]);
+    let gate = WorkDir::with(&stateful(merged(limited(&list), dead))).serve(&[]);
     let events = |name: &str| gate.get("/events").by(name);
     let reset = |connection: Connection| {
         socket2::SockRef::from(connection.0.get_ref()).set_linger(Some(Duration::ZERO)).unwrap()
@@ -105,7 +105,7 @@ fn no_slot_is_held_after_10_000_requests_that_end_in_every_way() {
             let _holder = streaming(events("narrow"));
             // More than the queue holds: the rest are denied immediately.
             for mut waiting in (0..200).map(|_| events("narrow").open()).collect::<Vec<_>>() {
-                assert_eq!(waiting.reply().unwrap().problem(), (429, "rate_limited".to_owned()));
+                assert_eq!(waiting.response().unwrap().status_and_error(), (429, "rate_limited".to_owned()));
             }
         });
         scope.spawn(|| {
@@ -138,8 +138,8 @@ fn no_slot_is_held_after_10_000_requests_that_end_in_every_way() {
 fn a_request_waits_for_a_slot_in_the_proxy_and_in_the_layer_and_others_do_not() {
     let config = limited(&[("b", at_once(1)), ("c", at_once(1))]);
     let gate = Gate::start(config.clone());
-    let site = Site::with(&config);
-    for address in [gate.address, layered(&site, app())] {
+    let dir = WorkDir::with(&config);
+    for address in [gate.address, layered(&dir, app())] {
         let get = |path: &str, name: &str| Request::new(address, "GET", path).by(name);
         let holder = streaming(get("/events", "b"));
         let mut second = get("/x", "b").open();
@@ -149,7 +149,7 @@ fn a_request_waits_for_a_slot_in_the_proxy_and_in_the_layer_and_others_do_not() 
         assert_eq!(get("/x", "c").status(), 200);
         assert!(!second.has_input());
         drop(holder);
-        assert_eq!(second.reply().unwrap().status, 200);
+        assert_eq!(second.response().unwrap().status, 200);
     }
 }
 
@@ -171,7 +171,7 @@ fn a_denied_request_does_not_count_against_the_rate() {
 #[test]
 fn a_cookie_basic_and_a_grant_count_against_their_token_and_keep_to_its_networks() {
     let permissions = merged(rate("4/d"), json!({"networks": ["127.0.0.0/8"]}));
-    let gate = Site::with(&with_oauth(limited(&[("b", permissions)]))).serve(&[]);
+    let gate = WorkDir::with(&with_oauth(limited(&[("b", permissions)]))).serve(&[]);
     let (cookie, (access, _)) = (gate.cookie_for("b"), connect(&gate, "b", &[]));
     let basic = base64::Engine::encode(&base64::prelude::BASE64_STANDARD, format!("x:{}", token("b")));
     let get = || gate.get("/mcp");
@@ -212,8 +212,8 @@ fn forward_auth_enforces_rates_and_accepts_networks_only_through_a_trusted_proxy
     let config = limited(&[("b", merged(rate("1/d"), json!({"networks": ["10.0.0.0/8", "127.0.0.1"]})))]);
     let ask = |gate: &Gate, query: &str, from: &str| {
         let stated = [("X-Forwarded-Method", "GET"), ("X-Forwarded-Uri", "/x"), ("X-Forwarded-For", from)];
-        let reply = gate.get(&format!("/api/auth/verify{query}")).by("b").headers(&stated).send();
-        (reply.status, reply.header("retry-after").is_some())
+        let response = gate.get(&format!("/api/auth/verify{query}")).by("b").headers(&stated).send();
+        (response.status, response.header("retry-after").is_some())
     };
     let gate = Gate::start(config.clone());
     assert_eq!(ask(&gate, "", "192.0.2.1"), (403, false));
@@ -246,11 +246,11 @@ fn one_address_does_not_suppress_anothers_log_lines() {
 
 #[test]
 fn a_minted_key_is_limited_changed_and_rotated_and_all_that_outlives_a_restart() {
-    let site = Site::with(&stateful(tokens(&["a"])));
-    let gate = site.serve(&[]);
+    let dir = WorkDir::with(&stateful(tokens(&["a"])));
+    let gate = dir.serve(&[]);
     let client = |words: &[&str]| {
         let done =
-            site.run(&[&["client", "--server", &gate.url(), "--token", &token("a"), "keys"], words].concat());
+            dir.run(&[&["client", "--server", &gate.url(), "--token", &token("a"), "keys"], words].concat());
         assert_eq!(done.code, Some(0), "{}", done.err);
         serde_json::from_str::<Value>(&done.out).unwrap_or_default()
     };
@@ -287,7 +287,7 @@ fn a_minted_key_is_limited_changed_and_rotated_and_all_that_outlives_a_restart()
     let third = client(&["rotate", second["id"].as_str().unwrap(), "--grace", "0s", "--json"]);
     assert_eq!([second["key"].as_str().unwrap(), third["key"].as_str().unwrap()].map(status), [401, 200]);
 
-    let listed = site.serve(&[]).get("/api/auth/keys").by("a").send().json();
+    let listed = dir.serve(&[]).get("/api/auth/keys").by("a").send().json();
     assert_eq!([&listed[0]["id"], &listed[1]["id"]], [&third["id"], &first["id"]]);
     assert_eq!((&listed[0]["limits"], &listed[0]["networks"]), (&json!({"concurrent": 3}), &Value::Null));
     let ends = |index: usize| listed[index]["expiresAt"].as_str().unwrap().to_owned();
@@ -296,16 +296,16 @@ fn a_minted_key_is_limited_changed_and_rotated_and_all_that_outlives_a_restart()
             && ends(0) <= in_seconds(30 * 86_400)
             && ends(1) <= in_seconds(3600)
     );
-    assert_has(&site.read(STATE), &["\"version\": 2"]);
+    assert_has(&dir.read(STATE), &["\"version\": 2"]);
 }
 
 #[test]
 fn the_commands_write_and_show_limits_and_a_bad_one_is_refused_with_its_place() {
-    let site = Site::with(&tokens(&["a"]));
+    let dir = WorkDir::with(&tokens(&["a"]));
     let flags = ["--label", "b", "--rate", "60/m", "--concurrent", "4", "--network", "10.0.0.0/8"];
-    assert_eq!(site.run(&[&["auth", "add-token", "--config", CONFIG], &flags[..]].concat()).code, Some(0));
-    assert_has(&site.run(&["auth", "list-tokens"]).out, &["60/m, 4 at once, from 10.0.0.0/8"]);
-    let explain = |from: &str| site.run(&["explain", "GET", "/x", "--label", "b", "--from", from]).out;
+    assert_eq!(dir.run(&[&["auth", "add-token", "--config", CONFIG], &flags[..]].concat()).code, Some(0));
+    assert_has(&dir.run(&["auth", "list-tokens"]).out, &["60/m, 4 at once, from 10.0.0.0/8"]);
+    let explain = |from: &str| dir.run(&["explain", "GET", "/x", "--label", "b", "--from", from]).out;
     assert_has(&explain("10.1.2.3"), &["limits:  60/m, 4 at once", "verdict: allowed"]);
     assert_has(&explain("192.0.2.1"), &["403 forbidden"]);
     for (permissions, said) in [
@@ -315,7 +315,7 @@ fn the_commands_write_and_show_limits_and_a_bad_one_is_refused_with_its_place() 
         (json!({"networks": []}), "networks: "),
         (json!({"networks": ["10.0.0.0/33"]}), "networks[0]: not an address"),
     ] {
-        let checked = Site::with(&limited(&[("b", permissions)])).run(&["check"]);
+        let checked = WorkDir::with(&limited(&[("b", permissions)])).run(&["check"]);
         assert_eq!(checked.code, Some(2));
         assert_has(&checked.err, &[said]);
     }
@@ -323,19 +323,19 @@ fn the_commands_write_and_show_limits_and_a_bad_one_is_refused_with_its_place() 
 
 #[test]
 fn a_key_has_one_successor_also_after_a_restart() {
-    let site = Site::with(&stateful(tokens(&["a"])));
-    let gate = site.serve(&[]);
+    let dir = WorkDir::with(&stateful(tokens(&["a"])));
+    let gate = dir.serve(&[]);
     let key = gate.post("/api/auth/keys").json(json!({"name": "k"})).by("a").send().json();
     let path = format!("/api/auth/keys/{}/rotate", key["id"].as_str().unwrap());
     let successor = gate.post(&path).json(json!({})).by("a").send().json();
-    let again = site.serve(&[]).post(&path).json(json!({})).by("a").send();
+    let again = dir.serve(&[]).post(&path).json(json!({})).by("a").send();
     assert_eq!(again.status, 409);
     assert_has(&again.body, &[successor["id"].as_str().unwrap()]);
 }
 
 #[test]
 fn a_slow_request_cannot_undo_a_network_restriction_added_to_its_key_meanwhile() {
-    let gate = Site::with(&stateful(tokens(&["a"]))).serve(&[]);
+    let gate = WorkDir::with(&stateful(tokens(&["a"]))).serve(&[]);
     let key = gate.post("/api/auth/keys").json(json!({"name": "k"})).by("a").send().json();
     let (path, plaintext) =
         (format!("/api/auth/keys/{}", key["id"].as_str().unwrap()), key["key"].as_str().unwrap());
@@ -345,5 +345,5 @@ fn a_slow_request_cannot_undo_a_network_restriction_added_to_its_key_meanwhile()
     assert_has(&held.raw_head(), &["100 Continue"]);
     assert_eq!(gate.request("PATCH", &path).json(json!({"networks": ["10.0.0.0/8"]})).by("a").status(), 200);
     held.write(undo);
-    assert_eq!([held.reply().unwrap().status, gate.get("/x").bearer(plaintext).status()], [401, 403]);
+    assert_eq!([held.response().unwrap().status, gate.get("/x").bearer(plaintext).status()], [401, 403]);
 }

@@ -17,11 +17,11 @@ const MAX_KEYS_TRIED: usize = 4;
 
 /// An issuer's signature verification keys.
 #[derive(Default)]
-pub struct KeySet(Vec<Arc<Key>>);
+pub struct KeySet(Vec<Arc<Jwk>>);
 
 /// One public key (JWK).
 #[derive(PartialEq)]
-pub struct Key {
+pub struct Jwk {
     id: Option<String>,
     /// The key's `alg`, which restricts the key to that algorithm.
     algorithm: Option<String>,
@@ -53,7 +53,7 @@ pub enum BadSignature {
 impl KeySet {
     /// Returns `None` unless `document` has a `keys` array. Keys that cannot verify signatures are skipped.
     pub fn read(document: &Value) -> Option<Self> {
-        let keys = document["keys"].as_array()?.iter().filter_map(Key::read);
+        let keys = document["keys"].as_array()?.iter().filter_map(Jwk::read);
         Some(Self(keys.take(MAX_KEYS).map(Arc::new).collect()))
     }
 
@@ -61,19 +61,19 @@ impl KeySet {
         self.0.is_empty()
     }
 
-    pub fn contains(&self, key: &Arc<Key>) -> bool {
+    pub fn contains(&self, key: &Arc<Jwk>) -> bool {
         self.0.iter().any(|own| Arc::ptr_eq(own, key) || own == key)
     }
 
     /// Verifies the signature, and returns the key that made it.
-    pub fn signer_of(&self, jwt: &Jwt<'_>) -> Result<&Arc<Key>, BadSignature> {
+    pub fn verify(&self, jwt: &Jwt<'_>) -> Result<&Arc<Jwk>, BadSignature> {
         let scheme = JwsAlgorithm::of(&jwt.algorithm)
             .ok_or_else(|| BadSignature::Algorithm(quote(&jwt.algorithm.as_str().into())))?;
-        let matches_kid = |key: &&Arc<Key>| key.id.is_none() || jwt.key_id.is_none() || key.id == jwt.key_id;
-        let matches_alg = |key: &&Arc<Key>| {
+        let matches_kid = |key: &&Arc<Jwk>| key.id.is_none() || jwt.key_id.is_none() || key.id == jwt.key_id;
+        let matches_alg = |key: &&Arc<Jwk>| {
             key.algorithm.as_ref().is_none_or(|only| *only == jwt.algorithm) && key.supports(&scheme)
         };
-        let has_same_kid = |key: &Arc<Key>| key.id.is_some() && key.id == jwt.key_id;
+        let has_same_kid = |key: &Arc<Jwk>| key.id.is_some() && key.id == jwt.key_id;
         let candidates = || self.0.iter().filter(matches_kid);
         match candidates().filter(matches_alg).take(MAX_KEYS_TRIED).find(|key| key.verifies(jwt, &scheme)) {
             Some(key) => Ok(key),
@@ -83,7 +83,7 @@ impl KeySet {
     }
 }
 
-impl Key {
+impl Jwk {
     fn read(key: &Value) -> Option<Self> {
         let text = |name: &str| key[name].as_str().map(String::from);
         let bytes = |name: &str| decode(key[name].as_str()?.trim_end_matches('=').as_bytes());

@@ -3,5 +3,5 @@
 mod jwks;
 mod token;
 
-pub use self::jwks::{BadSignature, Key, KeySet};
-pub use self::token::{Jwt, each_of, quote};
+pub use self::jwks::{BadSignature, Jwk, KeySet};
+pub use self::token::{Jwt, as_list, quote};

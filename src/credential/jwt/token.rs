@@ -72,7 +72,7 @@ impl<'a> Jwt<'a> {
 }
 
 /// A claim that may be one value or a list, as a list.
-pub fn each_of(claim: &Value) -> &[Value] {
+pub fn as_list(claim: &Value) -> &[Value] {
     claim.as_array().map_or(std::slice::from_ref(claim), Vec::as_slice)
 }
 

@@ -67,7 +67,7 @@ pub fn retry_after(headers: &HeaderMap) -> Option<u64> {
 async fn fetch_renewal_info(config: &AcmeConfig, pair: &CertAndKey) -> Option<(Range<u64>, Option<u64>)> {
     let get = async |url: &str| {
         let request = Request::get(url).body(Vec::new()).ok()?;
-        let response = fetch(request, config.trust.as_ref(), MAX_RESPONSE_SIZE).await.ok()?;
+        let response = fetch(request, config.client_tls.as_ref(), MAX_RESPONSE_SIZE).await.ok()?;
         Some((serde_json::from_slice::<Value>(response.body()).ok()?, retry_after(response.headers())))
     };
     let (directory, _) = get(&config.directory_url).await?;

@@ -163,7 +163,8 @@ impl HttpClient for AcmeClient {
             let (head, body) = request.into_parts();
             let Ok(body) = body.collect().await;
             let request = Request::from_parts(head, body.to_bytes().into());
-            let response = fetch(request, config.trust.as_ref(), MAX_RESPONSE_SIZE).await.map_err(other)?;
+            let response =
+                fetch(request, config.client_tls.as_ref(), MAX_RESPONSE_SIZE).await.map_err(other)?;
             if matches!(response.status().as_u16(), 429 | 503) {
                 retry_after_secs.store(retry_after(response.headers()).unwrap_or(0), Relaxed);
             }

@@ -10,7 +10,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 
-use crate::net::tls::{certified, parse_certificates, server_config};
+use crate::net::tls::{certified_key, parse_certificates, server_config};
 use crate::runtime::Runtime;
 use crate::state::CertAndKey;
 use crate::util::lock;
@@ -34,7 +34,7 @@ pub fn server_config_for(runtime: &Runtime) -> Option<Arc<ServerConfig>> {
 
 pub(super) fn load(pair: &CertAndKey) -> Option<Arc<CertifiedKey>> {
     let key = PrivateKeyDer::from_pem_slice(pair.key.as_bytes()).ok()?;
-    certified(parse_certificates(&pair.chain).ok()?, key).ok().map(Arc::new)
+    certified_key(parse_certificates(&pair.chain).ok()?, key).ok().map(Arc::new)
 }
 
 /// With `digest`, this is the TLS-ALPN-01 challenge certificate. Without, it is a placeholder.

@@ -20,7 +20,7 @@ section! {
         /// A contact address for the authority.
         email: Option<String> = key::text(parse_email),
         /// A PEM file with the only certificate authorities to trust. The default is the system's.
-        trust as "ca_file": Option<Arc<rustls::ClientConfig>> = client_tls_key(),
+        client_tls as "ca_file": Option<Arc<rustls::ClientConfig>> = client_tls_key(),
     }
 }
 

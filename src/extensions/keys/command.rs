@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::api::KEYS;
 use crate::cli::{
-    ApiArgs, ApiClient, BoundsFlags, CliError, CliResult, PermissionArgs, block_on, exit_code, note,
+    ApiArgs, ApiClient, CliError, CliResult, PermissionArgs, RestrictionArgs, block_on, exit_code, note,
     parse_expiry, print, print_table,
 };
 use crate::credential::TokenId;
@@ -38,7 +38,7 @@ enum KeysCommand {
     Limit {
         id: String,
         #[command(flatten)]
-        restrictions: BoundsFlags,
+        restrictions: RestrictionArgs,
     },
     /// Mint a successor to a key, and let the old one expire
     Rotate {

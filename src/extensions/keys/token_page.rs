@@ -11,7 +11,7 @@ use crate::credential::TokenId;
 use crate::policy::{Permissions, Source, TokenEntry, to_strings};
 use crate::response::{ApiError, TOKENS_PAGE, see_other};
 use crate::web::{
-    Form, Layout, RouteContext, UsageReport, chart, error_notice, page, problem_page, relative_time,
+    Form, Layout, RouteContext, UsageReport, chart, error_notice, error_page, page, relative_time,
 };
 
 pub const REVOKE_PAGE: &str = "/auth/tokens/revoke";
@@ -108,7 +108,7 @@ pub async fn revoke(ctx: RouteContext, form: Form) -> Response {
 }
 
 fn key_error_page(ctx: &RouteContext, title: &str, error: &ApiError) -> Response {
-    problem_page(ctx, title, error, ("Back to tokens", ctx.link(TOKENS_PAGE)))
+    error_page(ctx, title, error, ("Back to tokens", ctx.link(TOKENS_PAGE)))
 }
 
 fn forms(ctx: &RouteContext, entry: &TokenEntry, failed: Option<&Form>) -> Markup {

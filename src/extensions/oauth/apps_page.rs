@@ -8,7 +8,7 @@ use crate::auth::Caller;
 use crate::response::{ApiError, see_other};
 use crate::state::Grant;
 use crate::util::time;
-use crate::web::{Form, Layout, RouteContext, page, problem_page, relative_time, table};
+use crate::web::{Form, Layout, RouteContext, error_page, page, relative_time, table};
 
 pub const APPS_PAGE: &str = "/auth/apps";
 
@@ -48,7 +48,7 @@ pub async fn revoke(ctx: RouteContext, form: Form) -> Response {
     let back = ctx.link(APPS_PAGE);
     match remove(&ctx, form.text("id")).await {
         Ok(()) => see_other(&format!("{back}?revoked=1")),
-        Err(error) => problem_page(&ctx, "Not revoked", &error, ("Back to connected apps", back)),
+        Err(error) => error_page(&ctx, "Not revoked", &error, ("Back to connected apps", back)),
     }
 }
 

@@ -63,7 +63,7 @@ impl AuthorizationRequest {
         };
         let redirect = Redirect::parse(&redirect_uri)
             .map_err(|error| ApiError::invalid(format!("The app's request is invalid: {error}.")))?;
-        let redirect_host = redirect.shown();
+        let redirect_host = redirect.display_host();
         if !client.redirect_uris.iter().any(|uri| Redirect::matches_registered(uri, &redirect_uri)) {
             let fix = match trust {
                 ClientTrust::Configured => "Add it to the app's redirect_uris in auth.oauth.clients",

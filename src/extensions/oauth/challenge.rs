@@ -49,7 +49,7 @@ impl Filter for Challenges {
             (DenyReason::RoleTooLow(needed), Some(max_role), _)
                 if needed <= max_role && !denied.rule_match.is_admin_rule() =>
             {
-                (ApiError::TOO_WEAK_CHALLENGE, needed)
+                (ApiError::INSUFFICIENT_SCOPE_CHALLENGE, needed)
             }
             // A new consent would not help, so send no challenge.
             (_, Some(_), _) if response.status() == StatusCode::FORBIDDEN => {

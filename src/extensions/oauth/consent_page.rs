@@ -12,7 +12,7 @@ use crate::credential::redact;
 use crate::extensions::mcp::Tools;
 use crate::policy::Role;
 use crate::response::{ApiError, DASHBOARD, LOGIN, escape, see_other};
-use crate::web::{Form, Layout, RouteContext, page, problem_page};
+use crate::web::{Form, Layout, RouteContext, error_page, page};
 
 pub async fn show(ctx: RouteContext) -> Response {
     respond(&ctx, None).await
@@ -61,7 +61,7 @@ async fn respond(ctx: &RouteContext, posted: Option<&Form>) -> Response {
 }
 
 fn not_connected_page(ctx: &RouteContext, error: &ApiError) -> Response {
-    problem_page(ctx, "Not connected", error, ("Go to the dashboard", ctx.link(DASHBOARD)))
+    error_page(ctx, "Not connected", error, ("Go to the dashboard", ctx.link(DASHBOARD)))
 }
 
 fn consent_page(

@@ -45,7 +45,7 @@ impl Authenticator for AccessTokens {
         // A named service is identified by its host, but under forward auth `default` also stands for any unknown host.
         let is_for_default = snapshot.state.grant(&token.grant)?.service.is_none();
         let is_wrong_host =
-            is_for_default && !client.site().is_service_origin && is_for_another_host(&client);
+            is_for_default && !client.mount().is_service_origin && is_for_another_host(&client);
         if now >= token.expires_at || is_wrong_host {
             return None;
         }

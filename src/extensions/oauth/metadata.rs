@@ -60,7 +60,7 @@ pub async fn server(ctx: RouteContext) -> Result<Json<Value>, ApiError> {
 pub(super) fn resource_base<'a>(client: &ClientInfo<'_>, oauth: &'a OauthConfig) -> (String, &'a str) {
     let scheme = if oauth.issuer.https { "https" } else { "http" };
     let seen = client.host().and_then(|host| BaseUrl::parse(&format!("{scheme}://{host}")).ok());
-    match seen.filter(|url| client.site().is_service_origin && client.config.has_site(url, None)) {
+    match seen.filter(|url| client.mount().is_service_origin && client.config.serves_host(url, None)) {
         Some(url) => (url.origin(), ""),
         None => (oauth.issuer.origin(), &oauth.issuer.path),
     }

@@ -51,7 +51,7 @@ impl<'a> Redirect<'a> {
     }
 
     /// The redirect's target as the consent page shows it.
-    pub fn shown(&self) -> String {
+    pub fn display_host(&self) -> String {
         match self {
             Self::Web(origin, _) => origin.authority.to_string(),
             Self::App(start) => start.to_ascii_lowercase(),

@@ -24,7 +24,7 @@ impl Resource {
             BaseUrl::split(url).filter(|(origin, _)| is_plain && origin.https == issuer.https)?;
         let paths = match origin.authority == issuer.authority {
             true => paths_under(&issuer.path, path)?,
-            false if config.has_site(&origin, None) => vec![prefix(path)?],
+            false if config.serves_host(&origin, None) => vec![prefix(path)?],
             false => return None,
         };
         let services = paths.iter().map(|path| config.service_at(&origin, path.as_bytes()).ok());

@@ -107,7 +107,7 @@ async fn redeem(
         Ok(Redemption::Valid(grant))
     });
     let redemption = change.await?;
-    ctx.let_replicas_follow().await;
+    ctx.wait_for_replicas().await;
     Ok((redemption, scope))
 }
 

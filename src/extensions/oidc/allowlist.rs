@@ -8,7 +8,7 @@ use crate::policy::{Permissions, Rate, Role};
 use crate::state::{Fingerprint, User};
 
 /// Which users an entry applies to.
-pub enum Selector {
+pub enum UserSelector {
     Sub(String),
     Email(String),
     Group(Fingerprint),
@@ -16,7 +16,7 @@ pub enum Selector {
 
 /// Which users may sign in, and with which permissions.
 pub struct UserAllowlist {
-    pub listed: Vec<(Selector, Permissions)>,
+    pub listed: Vec<(UserSelector, Permissions)>,
     pub default_role: Option<Role>,
 }
 
@@ -26,19 +26,25 @@ impl UserAllowlist {
     /// The first entry with limits sets a caller's limits, so a user's own entries come before those of their groups,
     /// and generous limits before strict ones.
     pub fn permissions_of(&self, user: &User) -> Vec<Permissions> {
-        let matches = |selector: &Selector| match selector {
-            Selector::Sub(sub) => *sub == user.sub,
+        let matches = |selector: &UserSelector| match selector {
+            UserSelector::Sub(sub) => *sub == user.sub,
             // ASCII only: wider case folding would let a look-alike address match.
-            Selector::Email(email) => user.email.as_ref().is_some_and(|own| own.eq_ignore_ascii_case(email)),
-            Selector::Group(group) => user.groups.contains(group),
+            UserSelector::Email(email) => {
+                user.email.as_ref().is_some_and(|own| own.eq_ignore_ascii_case(email))
+            }
+            UserSelector::Group(group) => user.groups.contains(group),
         };
         let mut matching: Vec<_> = self.listed.iter().filter(|(selector, _)| matches(selector)).collect();
         if matching.is_empty() {
             return self.default_role.map(Permissions::unrestricted).into_iter().collect();
         }
         matching.sort_by_key(|(selector, Permissions { limits, .. })| {
-            let interval = Reverse(limits.rate.map_or(0, Rate::nanos_each));
-            (!matches!(selector, Selector::Group(_)), interval, limits.concurrent.unwrap_or(NonZeroU32::MAX))
+            let interval = Reverse(limits.rate.map_or(0, Rate::emission_interval_nanos));
+            (
+                !matches!(selector, UserSelector::Group(_)),
+                interval,
+                limits.concurrent.unwrap_or(NonZeroU32::MAX),
+            )
         });
         matching.into_iter().rev().map(|(_, permissions)| permissions.clone()).collect()
     }
@@ -79,7 +85,7 @@ impl UserAllowlist {
 
     fn groups(&self) -> impl Iterator<Item = (&Fingerprint, &Permissions)> {
         self.listed.iter().filter_map(|(selector, entry)| match selector {
-            Selector::Group(group) => Some((group, entry)),
+            UserSelector::Group(group) => Some((group, entry)),
             _ => None,
         })
     }

@@ -6,7 +6,7 @@ use serde_json::Value;
 use super::discovery::Freshness;
 use super::provider::{OidcError, OidcResult, Provider, ProviderMetadata};
 use crate::credential::CLOCK_SKEW;
-use crate::credential::jwt::{Jwt, each_of, quote};
+use crate::credential::jwt::{Jwt, as_list, quote};
 use crate::util::time;
 
 impl Provider {
@@ -36,11 +36,11 @@ impl Provider {
             "HS256" => hmac::HMAC_SHA256,
             "HS384" => hmac::HMAC_SHA384,
             "HS512" => hmac::HMAC_SHA512,
-            _ if self.keys(metadata, Freshness::Cached).await?.signer_of(jwt).is_ok() => return Ok(()),
+            _ if self.keys(metadata, Freshness::Cached).await?.verify(jwt).is_ok() => return Ok(()),
             // The provider may have rotated its keys.
             _ => {
                 let keys = self.keys(metadata, Freshness::Latest).await?;
-                return keys.signer_of(jwt).map(drop).map_err(invalid);
+                return keys.verify(jwt).map(drop).map_err(invalid);
             }
         };
         let secret = self.config.client_secret.as_ref();
@@ -50,7 +50,7 @@ impl Provider {
     }
 
     fn check_claims(&self, claims: &Value, nonce: Option<&str>) -> Result<(), String> {
-        let (client, audiences) = (&self.config.client_id, each_of(&claims["aud"]));
+        let (client, audiences) = (&self.config.client_id, as_list(&claims["aud"]));
         let is_client = |party: &Value| party == client;
         if claims["iss"] != self.config.issuer {
             Err(format!("its issuer is {}", quote(&claims["iss"])))

@@ -14,7 +14,7 @@ use super::session::{OidcSession, SessionCache};
 use crate::credential::Session;
 use crate::response::LOGOUT;
 use crate::util::time;
-use crate::web::{RouteContext, cookie_holder, end_session};
+use crate::web::{RouteContext, cookie_owner, end_session};
 
 /// The `id_token_hint` must fit in a URL.
 const MAX_HINT_LEN: usize = 3500;
@@ -29,7 +29,7 @@ pub async fn sign_out(
 ) -> Response {
     // Read first, because ending the session forgets its latest refresh token.
     let latest = sessions.latest(session.id, &presented);
-    let holder = cookie_holder(ctx).unwrap_or_else(|| suspended_caller(session, presented));
+    let holder = cookie_owner(ctx).unwrap_or_else(|| suspended_caller(session, presented));
     if let Some((session, _)) = OidcUser::of(&holder) {
         sessions.end(session.id, time::now());
     }

@@ -12,7 +12,7 @@ use super::{logout, profile_page};
 use crate::config::Config;
 use crate::response::{ApiError, LOGIN, escape, is_navigation, safe_next, see_other, with_cookie};
 use crate::util::time::{self, format_time};
-use crate::web::{BoxFuture, Form, Layout, LoginMethod, RouteContext, UserInfo, page, problem_page};
+use crate::web::{BoxFuture, Form, Layout, LoginMethod, RouteContext, UserInfo, error_page, page};
 
 pub const SCRIPT: &str = "/auth/onward.js";
 
@@ -109,5 +109,5 @@ fn redirect_next(ctx: &RouteContext, next: &str) -> Response {
 
 fn failed(ctx: &RouteContext, error: &ApiError, next: &str) -> Response {
     let again = format!("{}?next={}", ctx.link(LOGIN), escape(next));
-    problem_page(ctx, "Not signed in", error, ("Try again", again))
+    error_page(ctx, "Not signed in", error, ("Try again", again))
 }

@@ -34,7 +34,7 @@ async fn apply_form(ctx: &RouteContext, form: &Form) -> Result<Response, ApiErro
                 return Ok(profile_page(ctx, None, form).await);
             }
         }
-        "password" => profile::change_password(ctx, &PasswordChange::typed_into(form)?).await?,
+        "password" => profile::change_password(ctx, &PasswordChange::from_form(form)?).await?,
         "deletion" if form.text("confirmation").trim().eq_ignore_ascii_case(CONFIRMATION) => {
             return Ok(with_cookie(profile::delete(ctx).await?, see_other(&ctx.link(LOGOUT))));
         }

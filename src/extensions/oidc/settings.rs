@@ -1,6 +1,6 @@
 //! The `auth.oidc` section.
 
-use super::allowlist::{Selector, UserAllowlist};
+use super::allowlist::{UserAllowlist, UserSelector};
 use crate::config::key::{self, section};
 use crate::config::{
     Admits, Config, ExtensionConfig, Field, Restrictions, Result, Section, SectionResult, Services,
@@ -57,7 +57,7 @@ section! {
 section! {
     struct AllowlistKeys {
         /// Who may sign in.
-        users: Vec<(Selector, Permissions)> = key::list(key::object(UserKeys::keys().and_then(read_user))).or_default(),
+        users: Vec<(UserSelector, Permissions)> = key::list(key::object(UserKeys::keys().and_then(read_user))).or_default(),
         /// The role of anyone else whom the provider signs in. Without it they are denied.
         default_role: Option<Role> = role_key(),
     }
@@ -137,14 +137,14 @@ impl ExtensionConfig for OidcConfig {
     }
 }
 
-fn read_user(keys: UserKeys, item: &Field<'_>) -> Result<(Selector, Permissions)> {
+fn read_user(keys: UserKeys, item: &Field<'_>) -> Result<(UserSelector, Permissions)> {
     let selector = match (keys.sub, keys.email, keys.group) {
-        (Some(sub), None, None) => Selector::Sub(sub),
+        (Some(sub), None, None) => UserSelector::Sub(sub),
         (None, Some(email), None) if email.starts_with(['*', '@']) => {
             return Err(item.get("email").error("there are no wildcards; name each address, or use a group"));
         }
-        (None, Some(email), None) => Selector::Email(email),
-        (None, None, Some(group)) => Selector::Group(Fingerprint::of(&group)),
+        (None, Some(email), None) => UserSelector::Email(email),
+        (None, None, Some(group)) => UserSelector::Group(Fingerprint::of(&group)),
         _ => return Err(item.error("give exactly one of sub, email and group")),
     };
     Ok((selector, keys.restrictions.with_role(keys.role)))

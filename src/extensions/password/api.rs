@@ -81,7 +81,7 @@ pub async fn set_up(ctx: &RouteContext, setup: &Setup) -> Result<Authenticated, 
             true => ctx.change_state(create).await?,
             false => ctx.change_state_as_caller(create).await?,
         };
-        ctx.let_replicas_follow().await;
+        ctx.wait_for_replicas().await;
         Ok(begin_session(ctx, Arc::new(created)))
     })
     .await
@@ -138,7 +138,7 @@ pub async fn change_password(ctx: &RouteContext, change: &PasswordChange) -> Res
             Ok(account)
         });
         let changed = change.await?;
-        ctx.let_replicas_follow().await;
+        ctx.wait_for_replicas().await;
         Ok(begin_session(ctx, Arc::new(changed)))
     })
     .await?;

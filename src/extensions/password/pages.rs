@@ -12,8 +12,8 @@ use crate::response::{ApiError, see_other, with_cookie};
 use crate::state::Account;
 use crate::util::time::format_time;
 use crate::web::{
-    ACCOUNT_PAGE, BoxFuture, Form, Layout, LoginMethod, PasswordChange, RouteContext, UserInfo, confirmed,
-    current_password, error_notice, new_password, page, password_change, relative_time,
+    ACCOUNT_PAGE, BoxFuture, Form, Layout, LoginMethod, PasswordChange, RouteContext, UserInfo,
+    confirmed_password, current_password, error_notice, new_password, page, password_change, relative_time,
 };
 
 impl LoginMethod for PasswordAccount {
@@ -86,13 +86,13 @@ async fn submit(ctx: &RouteContext, form: &Form) -> Option<Result<Authenticated,
         return Some(sign_in_with_password(ctx, &Login { username, password }).await);
     }
     let setup_code = form.get("setupCode");
-    let setup = confirmed(form, "password").map(|password| Setup { username, password, setup_code });
+    let setup = confirmed_password(form, "password").map(|password| Setup { username, password, setup_code });
     Some(async { set_up(ctx, &setup?).await }.await)
 }
 
 async fn account_page(ctx: &RouteContext, posted: Option<&Form>) -> Response {
     let Some(form) = posted else { return show(ctx, None) };
-    let changed = async { change_password(ctx, &PasswordChange::typed_into(form)?).await };
+    let changed = async { change_password(ctx, &PasswordChange::from_form(form)?).await };
     match changed.await {
         Ok(user) => with_cookie(user.cookie, see_other(&format!("{}?changed=1", ctx.link(ACCOUNT_PAGE)))),
         Err(error) => error.with_body(show(ctx, Some(&error))),

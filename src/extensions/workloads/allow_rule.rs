@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use crate::config::key::{self, ConfigKey, section};
 use crate::config::{Field, Restrictions, Result, allowlist, role_key, schema};
-use crate::credential::jwt::{each_of, quote};
+use crate::credential::jwt::{as_list, quote};
 use crate::policy::{PathPrefix, Permissions, Role, parse_label};
 use std::borrow::Cow;
 
@@ -67,12 +67,12 @@ impl AllowRule {
         Ok(Self { label, permissions, identity: format!("{issuer} {}", claims.json()), matchers })
     }
 
-    pub fn fits(&self, claims: &Value) -> bool {
+    pub fn is_match(&self, claims: &Value) -> bool {
         self.matchers.iter().all(|matcher| matcher.is_met_by(claims))
     }
 
     /// How `claims` fall short, one claim each.
-    pub fn misses(&self, claims: &Value) -> Vec<String> {
+    pub fn mismatches(&self, claims: &Value) -> Vec<String> {
         let unmet = self.matchers.iter().filter(|matcher| !matcher.is_met_by(claims));
         unmet
             .map(|matcher| {
@@ -102,7 +102,7 @@ fn read_claims(claims: &Field<'_>) -> Result<Vec<ClaimMatcher>> {
 impl ClaimMatcher {
     fn parse_values(value: &Value) -> Result<Vec<String>, &'static str> {
         let texts: Option<Vec<String>> =
-            each_of(value).iter().map(|value| Some(text_of(value)?.into_owned())).collect();
+            as_list(value).iter().map(|value| Some(text_of(value)?.into_owned())).collect();
         match texts {
             Some(texts) if texts.iter().any(|text| text.contains('*')) => {
                 Err("there are no wildcards; list each value, or match a broader claim")
@@ -123,7 +123,7 @@ impl ClaimMatcher {
     }
 
     fn is_met_by(&self, claims: &Value) -> bool {
-        each_of(self.find(claims))
+        as_list(self.find(claims))
             .iter()
             .filter_map(text_of)
             .any(|held| self.any_of.iter().any(|wanted| *wanted == held))

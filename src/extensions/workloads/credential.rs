@@ -59,7 +59,7 @@ impl Caches {
         let issuer = issuers.issuer_of(&verified.claims)?;
         let is_trusted = self.keys_of(issuer).contains(&verified.signer)
             && (header.is_none() || header == issuer.header.as_deref());
-        issuer.allow.iter().find(|rule| is_trusted && rule.fits(&verified.claims))
+        issuer.allow.iter().find(|rule| is_trusted && rule.is_match(&verified.claims))
     }
 }
 

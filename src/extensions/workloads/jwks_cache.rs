@@ -50,7 +50,7 @@ pub struct JwksSource {
 
 #[derive(Clone, PartialEq)]
 pub enum JwksLocation {
-    ByDiscovery(String),
+    Discovery(String),
     Url(String),
 }
 
@@ -150,7 +150,7 @@ impl JwksSource {
 
     /// The URL without its query, which may be secret.
     fn url(&self) -> &str {
-        let (JwksLocation::ByDiscovery(url) | JwksLocation::Url(url)) = &self.location;
+        let (JwksLocation::Discovery(url) | JwksLocation::Url(url)) = &self.location;
         url.split('?').next().unwrap_or_default()
     }
 
@@ -161,7 +161,7 @@ impl JwksSource {
     async fn fetch_keys(&self) -> Result<KeySet, String> {
         let url = match &self.location {
             JwksLocation::Url(url) => url.clone(),
-            JwksLocation::ByDiscovery(issuer) => {
+            JwksLocation::Discovery(issuer) => {
                 let url = format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/'));
                 let document = self.get(&url).await?;
                 if document["issuer"] != *issuer {

@@ -7,7 +7,7 @@ use serde_json::Value;
 use tokio::sync::Semaphore;
 
 use crate::credential::TokenHash;
-use crate::credential::jwt::Key;
+use crate::credential::jwt::Jwk;
 
 /// The limit on the total length of the JWTs in each of the two generations.
 const MAX_BYTES: usize = 1024 * 1024;
@@ -19,7 +19,7 @@ pub struct VerifiedJwt {
     pub hash: TokenHash,
     pub claims: Value,
     pub expires_at: u64,
-    pub signer: Arc<Key>,
+    pub signer: Arc<Jwk>,
 }
 
 pub struct JwtCache {

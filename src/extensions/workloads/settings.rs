@@ -11,7 +11,7 @@ use crate::config::{
     API_KEY, Admits, Config, ExtensionConfig, Field, Result, Section, SectionResult, Services,
     client_tls_key, parse_header,
 };
-use crate::credential::jwt::{KeySet, each_of};
+use crate::credential::jwt::{KeySet, as_list};
 use crate::message::BaseUrl;
 use std::sync::Arc;
 
@@ -80,7 +80,7 @@ fn read(list: Field<'_>, _: &Config) -> SectionResult {
 impl Issuers {
     /// The issuer that `claims` name. This authenticates nothing.
     pub fn issuer_of(&self, claims: &Value) -> Option<&Issuer> {
-        let (name, audiences) = (&claims["iss"], each_of(&claims["aud"]));
+        let (name, audiences) = (&claims["iss"], as_list(&claims["aud"]));
         self.0.iter().find(|issuer| {
             *name == issuer.name && audiences.iter().any(|audience| *audience == issuer.audience)
         })
@@ -141,7 +141,7 @@ fn read_issuer(section: IssuerSection, item: &Field<'_>) -> Result<Issuer> {
         (Some(keys), None) => Ok(IssuerKeys::Fixed(Arc::new(keys))),
         (None, Some(url)) => fetched(JwksLocation::Url(url)),
         (None, None) if BaseUrl::parse(&issuer).is_ok() && !issuer.contains("/.well-known/") => {
-            fetched(JwksLocation::ByDiscovery(issuer.clone()))
+            fetched(JwksLocation::Discovery(issuer.clone()))
         }
         (None, None) => Err(item
             .get("issuer")

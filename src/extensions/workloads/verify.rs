@@ -127,7 +127,7 @@ impl Caches {
             return Err(format!("{header} is not the header of its issuer").into());
         }
         let expires_at = jwt.check_times(time::now(), 0)?;
-        let signer = self.keys_of(issuer).signer_of(&jwt).cloned().map_err(|bad| {
+        let signer = self.keys_of(issuer).verify(&jwt).cloned().map_err(|bad| {
             let keys = match (&bad, self.jwks_of(issuer)) {
                 (BadSignature::UnknownKey(_), jwks) => jwks,
                 // The issuer may have replaced a key under its old id. A forgery is more likely, so the request does not wait.
@@ -139,12 +139,12 @@ impl Caches {
             };
             Rejection { keys, reason: bad.to_string() }
         })?;
-        let misses = issuer.allow.iter().map(|rule| (rule.misses(&jwt.claims), &rule.label));
-        match misses.min_by_key(|(misses, _)| misses.len()) {
+        let mismatches = issuer.allow.iter().map(|rule| (rule.mismatches(&jwt.claims), &rule.label));
+        match mismatches.min_by_key(|(mismatches, _)| mismatches.len()) {
             None => Err("its issuer's allow list is empty".to_owned().into()),
-            Some((misses, label)) if !misses.is_empty() => {
-                let misses = misses.join(", and ");
-                Err(format!("it matches no allow entry; for the closest, {label:?}, {misses}").into())
+            Some((mismatches, label)) if !mismatches.is_empty() => {
+                let mismatches = mismatches.join(", and ");
+                Err(format!("it matches no allow entry; for the closest, {label:?}, {mismatches}").into())
             }
             Some(_) => {
                 let verified =

@@ -23,7 +23,7 @@ use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
 pub use self::frame_rewriter::{RawPaths, wrap_io};
 use self::send_budget::{Chunk, SendBudget};
-use super::closing::{FIRST_REQUEST_GRACE, SHORT_LINGER, discard, into_drain};
+use super::closing::{FIRST_REQUEST_GRACE, SHORT_LINGER, after_drain_starts, discard};
 use super::dispatch::ConnectionContext;
 use super::head_timer::{HEAD_TIMEOUT, IDLE_TIMEOUT};
 use crate::http1::{Parse, ParsedRequest};
@@ -66,18 +66,18 @@ fn settings() -> Builder {
 }
 
 /// Serves `socket` until the connection ends, then does a lingering close.
-pub async fn serve(mut socket: Socket, session: Arc<ConnectionContext>, draining: &watch::Receiver<bool>) {
+pub async fn serve(mut socket: Socket, conn: Arc<ConnectionContext>, draining: &watch::Receiver<bool>) {
     let raw_paths = RawPaths::default();
     let handshake = timeout(HEAD_TIMEOUT, settings().handshake(wrap_io(&mut socket, raw_paths.clone())));
     let connection = tokio::select! {
         handshake = handshake => match handshake {
             Ok(Ok(connection)) => connection,
-            Ok(Err(error)) => return log_error(&session, &error),
+            Ok(Err(error)) => return log_error(&conn, &error),
             Err(_) => return,
         },
-        () = into_drain(draining, FIRST_REQUEST_GRACE) => return,
+        () = after_drain_starts(draining, FIRST_REQUEST_GRACE) => return,
     };
-    if let Some(until) = serve_connection(connection, &raw_paths, &session, draining).await {
+    if let Some(until) = serve_connection(connection, &raw_paths, &conn, draining).await {
         let _ = timeout_at(until, discard(&mut socket)).await;
     }
 }
@@ -100,14 +100,14 @@ enum Phase {
 async fn serve_connection(
     mut connection: Connection<impl AsyncRead + AsyncWrite + Unpin, Chunk>,
     raw_paths: &RawPaths,
-    session: &Arc<ConnectionContext>,
+    conn: &Arc<ConnectionContext>,
     draining: &watch::Receiver<bool>,
 ) -> Option<Instant> {
     let (send_budget, mut streams) = (Arc::new(SendBudget::default()), JoinSet::new());
     let (mut phase, mut is_draining) = (Phase::AwaitingFirstRequest, false);
     // Until this time the client may still be reading a response that was not aborted.
     let mut linger_until = Instant::now();
-    let mut drain_started = pin!(into_drain(draining, Duration::ZERO));
+    let mut drain_started = pin!(after_drain_starts(draining, Duration::ZERO));
     // This timer is polled only while no stream is open.
     let mut timer = pin!(sleep_until(Instant::now() + HEAD_TIMEOUT));
     loop {
@@ -148,15 +148,15 @@ async fn serve_connection(
                 Some(Ok((request, responder))) => {
                     let target = raw_paths.take(responder.stream_id().as_u32());
                     // Boxed, because spawning would copy the large future several times.
-                    let (session, budget) = (session.clone(), send_budget.clone());
-                    streams.spawn(Box::pin(stream::serve(session, budget, request, target, responder)));
+                    let (conn, budget) = (conn.clone(), send_budget.clone());
+                    streams.spawn(Box::pin(stream::serve(conn, budget, request, target, responder)));
                     next_phase = match phase {
                         Phase::AwaitingFirstRequest | Phase::Serving => Phase::Serving,
                         Phase::Closing { .. } | Phase::Aborting => Phase::Closing { had_streams: true },
                     };
                 }
                 Some(Err(error)) => {
-                    log_error(session, &error);
+                    log_error(conn, &error);
                     send_budget.record_error(&error);
                     // Dropping the connection fails each stream, whose task then logs why it ended.
                     drop(connection);
@@ -183,8 +183,8 @@ async fn serve_connection(
 }
 
 /// Logs protocol errors and timeouts. Disconnects are common, and the interrupted streams log them.
-fn log_error(session: &ConnectionContext, error: &h2::Error) {
+fn log_error(conn: &ConnectionContext, error: &h2::Error) {
     if error.get_io().is_none_or(|error| error.kind() == io::ErrorKind::TimedOut) && !error.is_remote() {
-        session.log_unreadable(&format_args!("The HTTP/2 connection was ended: {error}."));
+        conn.log_bad_request(&format_args!("The HTTP/2 connection was ended: {error}."));
     }
 }

@@ -14,7 +14,7 @@ use http_body::{Body as _, Frame};
 use tokio::time::{Instant, sleep_until};
 
 use super::send_budget::{self, Chunk, SendBudget};
-use crate::http1::{NEVER_TRAILERS, ResponseHead, allows_body, with_date};
+use crate::http1::{FORBIDDEN_TRAILERS, ResponseHead, allows_body, with_date};
 use crate::message::Headers;
 use crate::proxy::{IDLE_TIMEOUT, ProxyError, TransferGuard};
 
@@ -55,7 +55,7 @@ pub async fn send(
     }
     let mut sender = BodySender { stream, send_budget };
     let sent = TransferGuard::guard(guard, sender.send_body(body)).await;
-    sent.inspect_err(|error| sender.abort(error, guard.is_some_and(|guard| guard.style.is_grpc)))
+    sent.inspect_err(|error| sender.abort(error, guard.is_some_and(|guard| guard.renderer.is_grpc)))
 }
 
 pub fn build_response(status: StatusCode, headers: HeaderMap) -> Response<()> {
@@ -74,7 +74,7 @@ impl BodySender<'_> {
     /// RST_STREAM.
     fn abort(&mut self, error: &ProxyError, is_grpc: bool) {
         let mut status = Headers::default();
-        error.to_problem().grpc_status().into_iter().for_each(|(name, value)| status.append(name, value));
+        error.to_api_error().grpc_status().into_iter().for_each(|(name, value)| status.append(name, value));
         let has_grpc_status = is_grpc && matches!(error, ProxyError::Revoked(_) | ProxyError::Truncated(_));
         if !has_grpc_status || self.stream.send_trailers(status.to_map()).is_err() {
             // Not REFUSED_STREAM, which would invite the client to retry the request (RFC 9113 §8.7).
@@ -87,10 +87,13 @@ impl BodySender<'_> {
             let (data, end) = self.unless_reset(coalesce(&mut body)).await?;
             let is_last = matches!(end, Some(Ok(None))) || (end.is_none() && body.is_end_stream());
             self.send_data(data, is_last).await?;
-            match end.transpose().map_err(ProxyError::of_reply)?.flatten() {
+            match end.transpose().map_err(ProxyError::from_body_error)?.flatten() {
                 Some(mut trailers) => {
                     let is_forbidden = |name: &&HeaderName| {
-                        NEVER_TRAILERS.iter().chain(&CONNECTION_SPECIFIC).any(|&never| name.as_str() == never)
+                        FORBIDDEN_TRAILERS
+                            .iter()
+                            .chain(&CONNECTION_SPECIFIC)
+                            .any(|&never| name.as_str() == never)
                     };
                     while let Some(name) = trailers.keys().find(is_forbidden).cloned() {
                         trailers.remove(name);

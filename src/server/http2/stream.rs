@@ -33,7 +33,7 @@ pub enum StreamEnd {
 }
 
 pub async fn serve(
-    session: Arc<ConnectionContext>,
+    conn: Arc<ConnectionContext>,
     send_budget: Arc<SendBudget>,
     request: Request<RecvStream>,
     target: Option<Bytes>,
@@ -45,7 +45,7 @@ pub async fn serve(
     let is_head_request = head.method == Method::HEAD;
     let length = head.headers.text("content-length").and_then(|length| length.parse().ok());
     let (on_first_read, continue_rx) =
-        head.headers.lists("expect", "100-continue").then(oneshot::channel).unzip();
+        head.headers.list_contains("expect", "100-continue").then(oneshot::channel).unzip();
     let (body, returned) = H2RequestBody::open(incoming, length, on_first_read);
 
     let response = match target.filter(|target| is_origin_form(target)) {
@@ -53,7 +53,7 @@ pub async fn serve(
             head.target = RequestTarget::new(&target);
             // Boxed, so that a response that streams for hours does not hold this future's memory.
             await_response(
-                Box::pin(async { session.handle(head, body).reply().await }),
+                Box::pin(async { conn.handle(head, body).response().await }),
                 continue_rx,
                 &mut responder,
             )
@@ -63,7 +63,7 @@ pub async fn serve(
             let error = ApiError::invalid(
                 "The request target must be a path of up to 64 KiB, without blanks or control characters.",
             );
-            session.log_unreadable(&error.message);
+            conn.log_bad_request(&error.message);
             drop(body);
             Some(error.into())
         }

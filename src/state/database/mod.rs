@@ -59,7 +59,7 @@ impl Database {
     }
 
     /// Switches to a new URL, as after a password rotation. Each connection is reopened on its next use.
-    pub fn move_to(&self, url: &Arc<DatabaseUrl>) {
+    pub fn set_url(&self, url: &Arc<DatabaseUrl>) {
         *lock(&self.url) = url.clone();
     }
 
@@ -115,7 +115,7 @@ impl Database {
 }
 
 impl Transaction<'_> {
-    pub fn with_tables(self) -> Result<Self, StateError> {
+    pub fn create_tables(self) -> Result<Self, StateError> {
         self.executor.block_on(tables::create(self.client()?))?;
         Ok(self)
     }

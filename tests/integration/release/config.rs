@@ -15,11 +15,14 @@ const LLM: &str = "llm.gate.test";
 fn it_loads_without_a_warning_and_starting_leaves_the_state_as_it_is() {
     for release in ALL {
         let (gate, _) = release.upgraded();
-        let checked = gate.site.run(&["check"]);
+        let checked = gate.dir.run(&["check"]);
         assert_eq!((checked.code, checked.err.as_str()), (Some(0), ""), "{release:?}");
-        let seen = gate.get("/open").header("Host", "gate.test").send().seen();
-        assert_eq!([&seen["host"], &seen["authorization"]], ["gate.test", "Bearer secret-for-the-upstream"]);
-        assert_eq!(gate.site.read(STATE), release.read("state.json"));
+        let received = gate.get("/open").header("Host", "gate.test").send().received();
+        assert_eq!(
+            [&received["host"], &received["authorization"]],
+            ["gate.test", "Bearer secret-for-the-upstream"]
+        );
+        assert_eq!(gate.dir.read(STATE), release.read("state.json"));
     }
 }
 
@@ -45,7 +48,7 @@ fn the_verdicts_of_0_2_0_are_the_same() {
 /// A key that the config lacks is added as null, which is an error only if the key is unknown.
 #[test]
 fn every_key_is_still_accepted() {
-    let site = V0_2.site();
+    let dir = V0_2.dir();
     let tls = V0_2.json("config-tls.json")["server"].take();
     let more = json!({ "server": tls, "services": { "llm": { "mcp": {} } } });
     let mut base = merged(V0_2.json("config.json"), more);
@@ -61,8 +64,8 @@ fn every_key_is_still_accepted() {
             let section = config.pointer_mut(parent).and_then(Value::as_object_mut).expect(pointer);
             section.entry(key).or_insert(Value::Null);
         }
-        site.configure(&config);
-        let checked = site.run(&["check"]);
+        dir.configure(&config);
+        let checked = dir.run(&["check"]);
         assert!(checked.code == Some(0) && !checked.err.contains("unknown"), "{}", checked.err);
     }
 }
@@ -80,16 +83,19 @@ fn each_service_gets_the_same_request() {
     assert_eq!(stripped["headers"]["host"], Upstream::shared().0.to_string());
 
     let headers = [("Host", LLM), ("api-key", admin), ("Origin", "http://llm.gate.test")];
-    let replies = [(); 4].map(|()| gate.post("/v1/chat").headers(&headers).send().json());
-    let targets: BTreeSet<_> = replies.iter().map(|reply| text(&reply["target"])).collect();
+    let responses = [(); 4].map(|()| gate.post("/v1/chat").headers(&headers).send().json());
+    let targets: BTreeSet<_> = responses.iter().map(|response| text(&response["target"])).collect();
     assert_eq!(targets, ["/one/v1/chat", "/two/v1/chat"].into());
-    let seen = &replies[0]["headers"];
-    assert_eq!([&seen["authorization"], &seen["origin"]], ["Bearer web-app-secret", "http://llm.gate.test"]);
-    assert_eq!(seen.get("api-key"), None);
+    let received = &responses[0]["headers"];
+    assert_eq!(
+        [&received["authorization"], &received["origin"]],
+        ["Bearer web-app-secret", "http://llm.gate.test"]
+    );
+    assert_eq!(received.get("api-key"), None);
 
     let headers = [("Host", "gate.test"), ("X-API-Key", admin)];
-    let seen = gate.get("/tools/x").headers(&headers).bearer("its-own").send().seen();
-    assert_eq!([&seen["host"], &seen["authorization"]], ["gate.test", "Bearer its-own"]);
+    let received = gate.get("/tools/x").headers(&headers).bearer("its-own").send().received();
+    assert_eq!([&received["host"], &received["authorization"]], ["gate.test", "Bearer its-own"]);
 
     assert_eq!(caller(gate.get("/x").header("X-Token", admin)), "admin admin");
     assert_eq!(
@@ -100,12 +106,12 @@ fn each_service_gets_the_same_request() {
 
 #[test]
 fn a_socket_and_an_http2_upstream_are_reached_as_such() {
-    let upstream = Puppet::new();
+    let upstream = MockUpstream::new();
     let (gate, issued) = (serve_with("SERVICES__GRPC__URL", &upstream.url()), V0_2.json("issued.json"));
     let _client = sent_by(gate.get("/grpc"), &issued, "tokens/admin").open();
-    assert_eq!(upstream.hear().1, "PRI * HTTP/2.0\r\n\r\n");
+    assert_eq!(upstream.accept_with_head().1, "PRI * HTTP/2.0\r\n\r\n");
 
-    let socket = UnixListener::bind(gate.site.path("app.sock")).unwrap();
+    let socket = UnixListener::bind(gate.dir.path("app.sock")).unwrap();
     socket.set_nonblocking(true).unwrap();
     let _client = sent_by(gate.get("/unix"), &issued, "tokens/admin").open();
     let mut accepted = None;
@@ -114,14 +120,14 @@ fn a_socket_and_an_http2_upstream_are_reached_as_such() {
         accepted.is_some()
     });
     let (stream, _) = accepted.unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
     assert_eq!(BufReader::new(stream).lines().next().unwrap().unwrap(), "GET /unix HTTP/1.1");
 }
 
 #[test]
 fn each_service_denies_in_its_own_format() {
     let (gate, _) = V0_2.upgraded();
-    assert_eq!(gate.get("/x").send().problem(), (401, "unauthorized".to_owned()));
+    assert_eq!(gate.get("/x").send().status_and_error(), (401, "unauthorized".to_owned()));
     let openai = gate.get("/x").header("Host", LLM).send().json();
     assert!(["message", "type", "code"].iter().all(|name| openai["error"][name].is_string()), "{openai}");
     let ollama = gate.get("/tools").send().json();
@@ -161,9 +167,9 @@ fn each_concurrency_limit_queues_the_second_request() {
 fn the_cookie_and_the_password_keep_their_settings() {
     let (gate, issued) = V0_2.upgraded();
     let login = gate.post("/_gate/api/v1/session").header("Host", "gate.test");
-    let reply = login.json(json!({ "token": issued["tokens"]["admin"] })).send();
+    let response = login.json(json!({ "token": issued["tokens"]["admin"] })).send();
     let attributes = ["pinned=", "Domain=gate.test", "SameSite=Strict", "Secure", "HttpOnly"];
-    assert_has(reply.header("set-cookie").unwrap(), &attributes);
+    assert_has(response.header("set-cookie").unwrap(), &attributes);
 
     let change = |new: &str| {
         let request = sent_by(gate.request("PUT", "/_gate/api/auth/password"), &issued, "cookies/account");

@@ -10,13 +10,13 @@ fn ping(gate: &Gate, path: &str, access_token: &Value) -> Request {
     request.json(json!({"jsonrpc": "2.0", "id": 1, "method": "ping"}))
 }
 
-fn refresh(gate: &Gate, grant: &Value, refresh_token: &Value) -> Reply {
+fn refresh(gate: &Gate, grant: &Value, refresh_token: &Value) -> RawResponse {
     let [id, secret] = ["client_id", "client_secret"].map(|name| (name, text(&grant[name])));
     let form = [("grant_type", "refresh_token"), id, secret, ("refresh_token", text(refresh_token))];
     gate.post("/_gate/oauth/token").form(&form).send()
 }
 
-fn redeem(gate: &Gate, code: &Value) -> Reply {
+fn redeem(gate: &Gate, code: &Value) -> RawResponse {
     let form = [
         ("grant_type", "authorization_code"),
         ("client_id", "app"),
@@ -81,12 +81,12 @@ fn a_spent_code_and_a_replaced_refresh_token_are_denied_and_end_their_grants() {
     let statuses =
         || ["account", "refreshed"].map(|name| ping(&gate, "/mcp", &grants[name]["access_token"]).status());
     assert_eq!(statuses(), [200, 200]);
-    for reply in [
+    for response in [
         redeem(&gate, &issued["spent_code"]),
         refresh(&gate, &grants["refreshed"], &issued["replaced_refresh_token"]),
         refresh(&gate, &grants["revoked"], &grants["revoked"]["refresh_token"]),
     ] {
-        assert_eq!((reply.status, text(&reply.json()["error"])), (400, "invalid_grant"));
+        assert_eq!((response.status, text(&response.json()["error"])), (400, "invalid_grant"));
     }
     assert_eq!(statuses(), [401, 401]);
 }
@@ -102,8 +102,8 @@ fn only_a_link_works_in_the_url() {
 #[test]
 fn a_user_keeps_the_claims_in_the_cookie() {
     let (gate, issued) = V0_2.upgraded();
-    let seen = sent_by(gate.get("/x"), &issued, "cookies/sso").send().seen();
-    assert_eq!(seen["x-auth-request-email"], "ada@example.com");
+    let received = sent_by(gate.get("/x"), &issued, "cookies/sso").send().received();
+    assert_eq!(received["x-auth-request-email"], "ada@example.com");
     let me = sent_by(gate.get("/_gate/api/auth/me"), &issued, "cookies/sso").send().json();
     assert_eq!(me["user"]["name"], "Ada");
 }

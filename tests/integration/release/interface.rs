@@ -14,7 +14,7 @@ fn commands_flags_variables_and_defaults_are_all_there() {
         let rows: Vec<(&str, &str)> = rows.iter().map(|row| row.split_once('\t').unwrap()).collect();
         for rows in rows.chunk_by(|one, other| one.0 == other.0) {
             let command: Vec<&str> = rows[0].0.split_whitespace().chain(["--help"]).collect();
-            let help = Site::new().run(&command).out.split_whitespace().collect::<Vec<_>>().join(" ");
+            let help = WorkDir::new().run(&command).out.split_whitespace().collect::<Vec<_>>().join(" ");
             assert_has(&help, &rows.iter().map(|row| row.1).collect::<Vec<_>>());
         }
     }
@@ -28,10 +28,10 @@ fn each_route_takes_the_same_methods_from_the_same_callers() {
     for row in V0_2.rows("routes.txt") {
         let words: Vec<&str> = row.split_whitespace().collect();
         let request = gate.request(words[0], words[1]).header("Host", "gate.test").body("");
-        let replies = ["anonymous", "tokens/key-expired-successor", "tokens/admin"]
+        let responses = ["anonymous", "tokens/key-expired-successor", "tokens/admin"]
             .map(|place| sent_by(request.clone(), &issued, place).send());
-        assert!(!replies[2].body.contains("\"target\""), "it reached the upstream: {row}");
-        assert_eq!(replies.map(|reply| reply.status.to_string()), words[2..], "{row}");
+        assert!(!responses[2].body.contains("\"target\""), "it reached the upstream: {row}");
+        assert_eq!(responses.map(|response| response.status.to_string()), words[2..], "{row}");
     }
 }
 
@@ -128,6 +128,6 @@ fn audit_events_keep_their_names_and_fields() {
     causes("password_changed", password.json(change));
 
     causes("reload", admin("POST", "/_gate/api/auth/reload"));
-    gate.site.write(CONFIG, "{");
+    gate.dir.write(CONFIG, "{");
     causes("reload_refused", admin("POST", "/_gate/api/auth/reload"));
 }

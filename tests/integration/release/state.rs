@@ -14,13 +14,13 @@ fn keys_and_tokens_are_listed_with_every_restriction() {
 #[test]
 fn an_export_and_an_import_lose_nothing() {
     for release in ALL {
-        let site = release.site();
-        let exported = site.run(&["state", "export"]).out;
+        let dir = release.dir();
+        let exported = dir.run(&["state", "export"]).out;
         assert_eq!(serde_json::from_str::<Value>(&exported).unwrap(), release.json("state.json"));
-        site.write("export.json", release.read("state.json"));
-        std::fs::remove_file(site.path(STATE)).unwrap();
-        assert_eq!(site.run(&["state", "import", "export.json"]).code, Some(0));
-        assert_eq!(site.read(STATE), exported);
+        dir.write("export.json", release.read("state.json"));
+        std::fs::remove_file(dir.path(STATE)).unwrap();
+        assert_eq!(dir.run(&["state", "import", "export.json"]).code, Some(0));
+        assert_eq!(dir.read(STATE), exported);
     }
 }
 
@@ -31,7 +31,7 @@ fn a_write_changes_nothing_else() {
         let (gate, issued) = release.upgraded();
         let mint = sent_by(gate.post("/_gate/api/auth/keys"), &issued, "tokens/admin");
         assert_eq!(mint.json(json!({"name": "later"})).status(), 201);
-        let mut state: Value = serde_json::from_str(&gate.site.read(STATE)).unwrap();
+        let mut state: Value = serde_json::from_str(&gate.dir.read(STATE)).unwrap();
         let added = state["keys"].as_array_mut().unwrap().pop().unwrap();
         assert_eq!(text(&added["name"]), "later");
         assert_eq!(state, release.json("state.json"), "{release:?}");
@@ -43,7 +43,7 @@ fn the_verdicts_are_the_same_after_a_write_and_a_restart() {
     let (gate, issued) = V0_2.upgraded();
     let mint = sent_by(gate.post("/_gate/api/auth/keys"), &issued, "tokens/admin");
     assert_eq!(mint.json(json!({"name": "later"})).status(), 201);
-    let site = gate.site.clone();
+    let dir = gate.dir.clone();
     drop(gate);
-    assert_verdicts(&site.serve(&[]), &issued);
+    assert_verdicts(&dir.serve(&[]), &issued);
 }

@@ -17,7 +17,7 @@ pub const CONFIG: &str = "tokengate.json";
 
 /// A working directory for the binary.
 #[derive(Clone)]
-pub struct Site(Arc<TempDir>);
+pub struct WorkDir(Arc<TempDir>);
 
 pub struct Finished {
     pub code: Option<i32>,
@@ -25,15 +25,15 @@ pub struct Finished {
     pub err: String,
 }
 
-impl Site {
+impl WorkDir {
     pub fn new() -> Self {
         Self(Arc::new(TempDir::new().unwrap()))
     }
 
     pub fn with(config: &Value) -> Self {
-        let site = Self::new();
-        site.configure(config);
-        site
+        let dir = Self::new();
+        dir.configure(config);
+        dir
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -77,7 +77,7 @@ impl Site {
     pub fn launch(&self, command: &mut Command) -> Gate {
         let mut child = command.spawn().unwrap();
         let (out, log) = (collect(child.stdout.take().unwrap()), collect(child.stderr.take().unwrap()));
-        let mut gate = Gate { site: self.clone(), child, out, log, address: ([0; 4], 0).into() };
+        let mut gate = Gate { dir: self.clone(), child, out, log, address: ([0; 4], 0).into() };
         eventually("listening", || {
             assert!(gate.child.try_wait().unwrap().is_none(), "it exited");
             gate.log().contains("listening on ")
@@ -99,7 +99,7 @@ pub fn finish(command: &mut Command, input: &[u8]) -> Finished {
 
 /// A running `tokengate serve`, killed when dropped.
 pub struct Gate {
-    pub site: Site,
+    pub dir: WorkDir,
     pub address: SocketAddr,
     pub child: Child,
     out: Arc<Mutex<String>>,
@@ -109,7 +109,7 @@ pub struct Gate {
 impl Gate {
     /// In front of the test upstream.
     pub fn start(config: Value) -> Self {
-        Site::with(&config).serve(&["--upstream", &Upstream::shared().url()])
+        WorkDir::with(&config).serve(&["--upstream", &Upstream::shared().url()])
     }
 
     /// The same, but reloading only when told to.
@@ -159,7 +159,7 @@ impl Gate {
     }
 
     pub fn reload_to(&self, config: Value) {
-        self.site.configure(&unwatched(config));
+        self.dir.configure(&unwatched(config));
         self.send_sighup();
     }
 

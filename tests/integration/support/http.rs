@@ -5,7 +5,7 @@ use std::net::{SocketAddr, TcpStream};
 
 use serde_json::Value;
 
-use super::{PATIENCE, token};
+use super::{TEST_TIMEOUT, token};
 
 #[derive(Clone)]
 pub struct Request {
@@ -77,7 +77,7 @@ impl Request {
         connection
     }
 
-    pub fn send(&self) -> Reply {
+    pub fn send(&self) -> RawResponse {
         Connection::to(self.address).exchange(self).unwrap()
     }
 
@@ -91,7 +91,7 @@ pub struct Connection(pub BufReader<TcpStream>);
 impl Connection {
     pub fn to(address: SocketAddr) -> Self {
         let stream = TcpStream::connect(address).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
         stream.set_nodelay(true).unwrap();
         Self(BufReader::new(stream))
     }
@@ -100,15 +100,15 @@ impl Connection {
         self.0.get_mut().write_all(bytes.as_ref()).unwrap();
     }
 
-    pub fn exchange(&mut self, request: &Request) -> io::Result<Reply> {
+    pub fn exchange(&mut self, request: &Request) -> io::Result<RawResponse> {
         // The gate may deny the request and close the connection before everything is written.
         let _ = self.0.get_mut().write_all(&request.bytes());
-        if request.line.starts_with("HEAD ") { self.head() } else { self.reply() }
+        if request.line.starts_with("HEAD ") { self.head() } else { self.response() }
     }
 
-    pub fn head(&mut self) -> io::Result<Reply> {
+    pub fn head(&mut self) -> io::Result<RawResponse> {
         let status = self.line()?.split(' ').nth(1).and_then(|code| code.parse().ok()).unwrap();
-        Ok(Reply { status, headers: self.fields()?, body: String::new() })
+        Ok(RawResponse { status, headers: self.fields()?, body: String::new() })
     }
 
     pub fn has_input(&self) -> bool {
@@ -134,17 +134,17 @@ impl Connection {
     }
 
     /// Reads a whole response. Trailers are added to its headers.
-    pub fn reply(&mut self) -> io::Result<Reply> {
-        let mut reply = self.head()?;
-        if reply.header("transfer-encoding").is_some() {
+    pub fn response(&mut self) -> io::Result<RawResponse> {
+        let mut response = self.head()?;
+        if response.header("transfer-encoding").is_some() {
             while let Some(chunk) = self.chunk()? {
-                reply.body.push_str(&chunk);
+                response.body.push_str(&chunk);
             }
-            reply.headers.extend(self.fields()?);
-        } else if let Some(length) = reply.header("content-length") {
-            reply.body = self.exactly(length.parse().unwrap())?;
+            response.headers.extend(self.fields()?);
+        } else if let Some(length) = response.header("content-length") {
+            response.body = self.exactly(length.parse().unwrap())?;
         }
-        Ok(reply)
+        Ok(response)
     }
 
     pub fn chunk(&mut self) -> io::Result<Option<String>> {
@@ -190,13 +190,13 @@ impl Connection {
 }
 
 #[derive(Debug)]
-pub struct Reply {
+pub struct RawResponse {
     pub status: u16,
     pub headers: Vec<(String, String)>,
     pub body: String,
 }
 
-impl Reply {
+impl RawResponse {
     pub fn header(&self, name: &str) -> Option<&str> {
         self.headers.iter().find(|(sent, _)| sent == name).map(|(_, value)| value.as_str())
     }
@@ -214,13 +214,13 @@ impl Reply {
     }
 
     /// Status and error code.
-    pub fn problem(&self) -> (u16, String) {
+    pub fn status_and_error(&self) -> (u16, String) {
         assert!(self.json()["message"].is_string());
         (self.status, self.json()["error"].as_str().unwrap().to_owned())
     }
 
     /// The headers that the test upstream received.
-    pub fn seen(&self) -> Value {
+    pub fn received(&self) -> Value {
         assert_eq!(self.status, 200, "{self:?}");
         self.json()["headers"].clone()
     }

@@ -12,7 +12,7 @@ pub use self::http::*;
 pub use self::upstream::*;
 
 /// Far longer than anything should take, so that only a real fault times out.
-pub const PATIENCE: Duration = Duration::from_secs(30);
+pub const TEST_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Tests name a token by a word, which is also its label.
 pub fn token(name: &str) -> String {
@@ -63,7 +63,7 @@ pub fn in_seconds(seconds: i64) -> String {
 
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TEST_TIMEOUT;
     while !holds() {
         assert!(Instant::now() < deadline, "never happened: {what}");
         std::thread::sleep(Duration::from_millis(10));

@@ -15,7 +15,7 @@ use http::HeaderMap;
 use http_body_util::BodyExt;
 use serde_json::{Value, json};
 
-use super::{Connection, PATIENCE};
+use super::{Connection, TEST_TIMEOUT};
 
 /// A service with no auth: `/events` streams, `/socket` echoes, and any other path describes the request.
 pub struct Upstream(pub SocketAddr);
@@ -86,9 +86,9 @@ async fn socket(upgrade: WebSocketUpgrade) -> Response {
 }
 
 /// A raw TCP upstream, whose every byte the test scripts.
-pub struct Puppet(TcpListener);
+pub struct MockUpstream(TcpListener);
 
-impl Puppet {
+impl MockUpstream {
     pub fn new() -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         listener.set_nonblocking(true).unwrap();
@@ -101,11 +101,11 @@ impl Puppet {
 
     /// The next connection, with a request's head already read.
     pub fn accept(&self) -> Connection {
-        self.hear().0
+        self.accept_with_head().0
     }
 
     /// Like `accept`, and also returns the raw head.
-    pub fn hear(&self) -> (Connection, String) {
+    pub fn accept_with_head(&self) -> (Connection, String) {
         let mut accepted = None;
         super::eventually("a connection", || {
             accepted = self.0.accept().ok();
@@ -113,7 +113,7 @@ impl Puppet {
         });
         let (stream, _) = accepted.unwrap();
         stream.set_nonblocking(false).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
         let mut connection = Connection(BufReader::new(stream));
         let head = connection.raw_head();
         (connection, head)
@@ -125,7 +125,7 @@ impl Puppet {
 }
 
 /// `app` behind the tower layer, on the site's config.
-pub fn layered(site: &super::Site, app: Router) -> SocketAddr {
-    let gate = tokengate::Gate::new(tokengate::ConfigLoader::new().file(site.path(super::CONFIG))).unwrap();
+pub fn layered(dir: &super::WorkDir, app: Router) -> SocketAddr {
+    let gate = tokengate::Gate::new(tokengate::ConfigLoader::new().file(dir.path(super::CONFIG))).unwrap();
     serve_app(app.layer(gate.layer()))
 }
