@@ -10,7 +10,6 @@ mod credential;
 mod decide;
 mod denial;
 mod extract;
-mod hints;
 mod public_url;
 mod request;
 mod requirement;

@@ -11,7 +11,7 @@ use hyper::body::Incoming;
 use serde_json::Value;
 
 use super::options::ServerArgs;
-use super::{ApiArgs, CliError};
+use super::{ApiArgs, CliError, CliResult};
 use crate::auth::Mount;
 use crate::config::{Config, ConfigLoader, Endpoint, Sections, TlsConfigCache, parse_bearer};
 use crate::message::BaseUrl;
@@ -31,7 +31,7 @@ pub struct ApiClient {
 
 impl ApiClient {
     /// Like [`find`](Self::find), and also reads the token. For `client` and its subcommands.
-    pub fn from_args(sections: &Sections, args: &ApiArgs) -> Result<Self, CliError> {
+    pub fn from_args(sections: &Sections, args: &ApiArgs) -> CliResult<Self> {
         let token = match &args.token_file {
             Some(path) => Some(read(path)?),
             None => args.token.clone().filter(|token| !token.trim().is_empty()),
@@ -41,7 +41,7 @@ impl ApiClient {
     }
 
     /// Locates the gate by `--server`, or else from the config.
-    pub fn find(sections: &Sections, server: &ServerArgs) -> Result<Self, CliError> {
+    pub fn find(sections: &Sections, server: &ServerArgs) -> CliResult<Self> {
         let (url, mount) = match server.server.as_deref().filter(|url| !url.is_empty()) {
             Some(url) => (url.to_owned(), String::new()),
             None => {
@@ -63,14 +63,14 @@ impl ApiClient {
     }
 
     /// Calls a built-in route, and parses the JSON response.
-    pub async fn call(&self, method: Method, route: &str, body: Option<Value>) -> Result<Value, CliError> {
+    pub async fn call(&self, method: Method, route: &str, body: Option<Value>) -> CliResult<Value> {
         let body = self.send(method, &format!("{}{route}", self.mount.trim_end_matches('/')), body).await?;
         let not_json = || CliError::new(format!("{} did not send a tokengate response", self.endpoint.url));
         read_json(body).await.ok_or_else(not_json)
     }
 
     /// Redirects are not followed, so the token is sent only to the configured server.
-    pub async fn send(&self, method: Method, path: &str, body: Option<Value>) -> Result<Incoming, CliError> {
+    pub async fn send(&self, method: Method, path: &str, body: Option<Value>) -> CliResult<Incoming> {
         let url = &self.endpoint.url;
         let uri = format!("{}{path}", url.path);
         let mut request = Request::builder().method(method).uri(uri).header(HOST, &self.endpoint.host);
@@ -125,11 +125,11 @@ async fn read_json(body: Incoming) -> Option<Value> {
     serde_json::from_slice(&Limited::new(body, MAX_JSON_SIZE).collect().await.ok()?.to_bytes()).ok()
 }
 
-fn read(path: &Path) -> Result<String, CliError> {
+fn read(path: &Path) -> CliResult<String> {
     let (text, _) = read_text(std::fs::File::open(path)).map_err(CliError::bad_input_in(path.display()))?;
     Ok(text.to_string())
 }
 
-pub fn block_on<T>(work: impl Future<Output = Result<T, CliError>>) -> Result<T, CliError> {
+pub fn block_on<T>(work: impl Future<Output = CliResult<T>>) -> CliResult<T> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
 }

@@ -39,7 +39,7 @@ pub fn health(sections: &Sections, server: &ServerArgs) -> CliResult {
     Err(CliError { code, message: String::new() })
 }
 
-async fn check_ready(api: &ApiClient) -> Result<String, CliError> {
+async fn check_ready(api: &ApiClient) -> CliResult<String> {
     let url = &api.endpoint.url;
     let requests = async {
         api.call(Method::GET, READYZ, None).await?;

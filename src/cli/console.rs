@@ -20,7 +20,7 @@ pub struct CliError {
     pub message: String,
 }
 
-pub type CliResult = Result<(), CliError>;
+pub type CliResult<T = ()> = Result<T, CliError>;
 
 impl CliError {
     pub fn new(message: impl Display) -> Self {
@@ -73,7 +73,7 @@ pub fn warn(warning: impl Display) {
 }
 
 /// Reads one line from standard input, in UTF-8 or UTF-16.
-pub fn read_line(what: &str) -> Result<Zeroizing<String>, CliError> {
+pub fn read_line(what: &str) -> CliResult<Zeroizing<String>> {
     let mut input = Vec::new();
     let length = io::stdin().take(MAX_INPUT_SIZE).read_to_end(&mut input)?;
     let (text, _) = decode(input).map_err(CliError::bad_input_in("standard input"))?;

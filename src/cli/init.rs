@@ -99,7 +99,7 @@ fn config_text(server: &[(&str, Value)], service: &Service, token: &Token) -> St
     )
 }
 
-fn acme_settings(domain: &DomainArgs) -> Result<Value, CliError> {
+fn acme_settings(domain: &DomainArgs) -> CliResult<Value> {
     let (mut email, mut accepts) = (domain.email.clone(), domain.accept_terms);
     if !accepts && io::stdin().is_terminal() {
         if email.is_none() {

@@ -109,7 +109,7 @@ fn explain_jwt(registry: &Registry, snapshot: &Snapshot, jwt: &[u8]) -> Result<C
     verdict.unwrap_or_else(|| Err("this build lacks the oidc feature".to_owned()))
 }
 
-fn read_jwt(path: &Path) -> Result<Zeroizing<String>, CliError> {
+fn read_jwt(path: &Path) -> CliResult<Zeroizing<String>> {
     let text = if path == "-" { io::read_to_string(io::stdin()) } else { fs::read_to_string(path) };
     // The error omits the path, in case the user passed the JWT itself.
     let fix = "name a file, or pipe the JWT to --jwt -";
@@ -137,7 +137,7 @@ fn describe_rule(snapshot: &Snapshot, request: &AccessRequest, rule_match: RuleM
     format!("{chosen}rule:    {rule}\nneeds:   {requirement}\n")
 }
 
-fn load(sections: &Sections, sources: &Sources) -> Result<Snapshot, CliError> {
+fn load(sections: &Sections, sources: &Sources) -> CliResult<Snapshot> {
     let config = sources.loader().load(sections).0?;
     let state = config.server.state.as_ref().map(Store::new).transpose()?.map(|store| match store.read() {
         // `serve` would create the state.

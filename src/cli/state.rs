@@ -49,7 +49,7 @@ pub fn import(sections: &Sections, sources: &Sources, from: &Path, force: bool) 
     print(format!("Imported {}.", summary(&locked.replace(state).map_err(failed)?)))
 }
 
-fn open(sections: &Sections, sources: &Sources) -> Result<Store, CliError> {
+fn open(sections: &Sections, sources: &Sources) -> CliResult<Store> {
     let config = sources.loader().load(sections).0?;
     let backend = config.server.state.as_ref().ok_or(StateError::NotConfigured);
     Ok(Store::new(backend.map_err(CliError::bad_input)?)?)

@@ -162,7 +162,7 @@ pub fn hash() -> CliResult {
 pub fn find_live<'a>(
     tokens: impl Iterator<Item = &'a Arc<TokenEntry>>,
     name: &str,
-) -> Result<&'a Arc<TokenEntry>, CliError> {
+) -> CliResult<&'a Arc<TokenEntry>> {
     let mut matches = matching(tokens, name);
     let is_rotation = |pair: &[&Arc<TokenEntry>]| {
         pair[0].expires_at.is_some() && pair[0].permissions == pair[1].permissions
@@ -180,7 +180,7 @@ fn matching<'a>(tokens: impl Iterator<Item = &'a Arc<TokenEntry>>, name: &str) -
     tokens.filter(|entry| *entry.label == *name || has_id(entry)).collect()
 }
 
-fn exactly_one<'a>(name: &str, matches: Vec<&'a Arc<TokenEntry>>) -> Result<&'a Arc<TokenEntry>, CliError> {
+fn exactly_one<'a>(name: &str, matches: Vec<&'a Arc<TokenEntry>>) -> CliResult<&'a Arc<TokenEntry>> {
     match matches[..] {
         [entry] => Ok(entry),
         [] => Err(CliError::new("no token has that label or id; see `tokengate auth list-tokens`")),

@@ -12,7 +12,7 @@ use zeroize::Zeroizing;
 use super::{Field, Result};
 use crate::net::tls::client_config;
 
-/// So that the next host in a list gets its turn.
+/// Short, so that the next host in a list is tried in time.
 const HOST_CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct DatabaseUrl {
@@ -53,7 +53,7 @@ impl DatabaseUrl {
         } else {
             format!("{start}?{}", others.join("&"))
         });
-        // Its own message may quote a part of the password.
+        // The parser's message is not shown, as it may quote a part of the password.
         let mut settings: tokio_postgres::Config =
             rest.parse().map_err(|_| format!("{NOT_A_URL}, and no parameter for client certificates"))?;
         if settings.get_hosts().is_empty() {

@@ -1,4 +1,4 @@
-//! Edits to the config file: locked, checked, atomic, and keeping all else about the file.
+//! Edits the token list in the config file: under a lock, atomically, and keeping its comments, encoding and owner.
 
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
@@ -19,7 +19,7 @@ use crate::util::{Encoding, read_text};
 /// A config file that is locked against other editors until this is dropped.
 pub struct Editor {
     pub draft: ConfigEdit,
-    /// Behind any symlinks, which stay as they are.
+    /// The path with symlinks resolved, so that saving leaves them in place.
     target: PathBuf,
     encoding: Encoding,
     _lock: File,
@@ -123,7 +123,7 @@ impl ConfigEdit {
     }
 }
 
-/// Locks the file itself, so that no lock file is left about and any editor that may read it may take the lock.
+/// Locks the file itself, so that no lock file is left behind and anyone who may read the file can take the lock.
 fn lock(path: &Path) -> std::io::Result<(PathBuf, File)> {
     loop {
         let target = fs::canonicalize(path)?;

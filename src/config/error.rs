@@ -1,16 +1,16 @@
-//! The one error that loading a config gives.
+//! `ConfigError`, and the messages for unknown keys.
 
 /// A config that cannot be used.
 ///
 /// Its message is one line with the place (file, line and column, or the variable or flag), the problem and
-/// the remedy. It never repeats a value, which might be a secret.
+/// the fix. It never repeats a value, which might be a secret.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[error("{place}: {problem}")]
 #[non_exhaustive]
 pub struct ConfigError {
     place: String,
     problem: String,
-    /// Whether it may mend itself, so that starting again is worth a try.
+    /// Whether the cause may go away by itself, so that a restart is worth a try.
     pub(crate) is_transient: bool,
 }
 
@@ -28,7 +28,7 @@ impl ConfigError {
     }
 }
 
-/// A name as it may be shown: people do put tokens where keys belong.
+/// Quotes a key for a message, unless it could be a token that was put in the wrong place.
 pub fn quote_key(name: &str) -> String {
     let plain = name.chars().all(|c| !c.is_control() && !c.is_ascii_digit());
     if plain && name.len() <= 40 && !name.starts_with("tg_") {
@@ -38,7 +38,7 @@ pub fn quote_key(name: &str) -> String {
     }
 }
 
-/// The one of `known` that `name` is probably a slip for.
+/// The entry of `known` that `name` is probably a typo of.
 pub fn closest_match<'a>(name: &str, known: &[&'a str]) -> Option<&'a str> {
     let name: String = name.chars().take(64).flat_map(char::to_lowercase).collect();
     let distance = |candidate: &str| {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::{Config, Field, Result, Services};
+use super::{Config, Field, Result};
 use crate::policy::BodyPolicy;
 use std::any::Any;
 
@@ -16,7 +16,7 @@ pub struct Sections {
 }
 
 /// What a section's reader returns. `None` means that the extension is off.
-pub type SectionResult = Result<Option<Arc<dyn ExtensionConfig>>>;
+pub type SectionResult = Result<Option<ExtensionConfig>>;
 
 /// An extension's section of the config.
 #[derive(Clone, Copy)]
@@ -57,32 +57,38 @@ pub enum Admits {
     Users,
 }
 
-/// The settings of an extension that is on. Like the rest of the config, they never change.
-pub trait ExtensionConfig: Any + Send + Sync {
+/// The settings of an extension that is on, and what they mean for the core.
+pub struct ExtensionConfig {
+    pub settings: Arc<dyn Any + Send + Sync>,
     /// Anything but `Nobody` closes a gate that has no tokens.
-    fn admits(&self) -> Admits;
-
-    fn needs_state(&self, config: &Config) -> bool;
-
-    fn warnings(&self, _services: &Services) -> Vec<String> {
-        Vec::new()
-    }
-
-    /// Headers that hold nothing but the extension's credential, and so never reach a service.
-    fn credential_headers(&self) -> Vec<String> {
-        Vec::new()
-    }
-
+    pub admits: Admits,
+    pub needs_state: bool,
     /// Whether its clients run in browsers, so that the gate must answer CORS requests.
-    fn needs_cors(&self) -> bool {
-        false
+    pub needs_cors: bool,
+    /// Headers that hold nothing but the extension's credential, and so never reach a service.
+    pub credential_headers: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+impl ExtensionConfig {
+    /// For an extension that needs the state, and nothing else.
+    pub fn new(settings: impl Any + Send + Sync, admits: Admits) -> Self {
+        let (needs_cors, credential_headers, warnings) = Default::default();
+        Self {
+            settings: Arc::new(settings),
+            admits,
+            needs_state: true,
+            needs_cors,
+            credential_headers,
+            warnings,
+        }
     }
 }
 
 /// The settings of all extensions that are on, and the sum of what they mean for the core.
 #[derive(Default)]
 pub struct ExtensionConfigs {
-    all: Vec<Arc<dyn ExtensionConfig>>,
+    all: Vec<Arc<dyn Any + Send + Sync>>,
     pub admits: Admits,
     pub needs_state: bool,
     pub needs_cors: bool,
@@ -101,14 +107,14 @@ impl Sections {
 
     pub(super) fn read_into(&self, root: &Field<'_>, config: &mut Config) -> Result<()> {
         for section in &self.global {
-            let Some(settings) = (section.read)(root.at(section.key), config)? else { continue };
-            config.warnings.extend(settings.warnings(&config.services));
-            config.extensions.needs_state |= settings.needs_state(config);
-            let extensions = &mut config.extensions;
-            extensions.admits = extensions.admits.max(settings.admits());
-            extensions.needs_cors |= settings.needs_cors();
-            extensions.credential_headers.extend(settings.credential_headers());
-            extensions.all.push(settings);
+            let Some(extension) = (section.read)(root.at(section.key), config)? else { continue };
+            let sum = &mut config.extensions;
+            sum.all.push(extension.settings);
+            sum.admits = sum.admits.max(extension.admits);
+            sum.needs_state |= extension.needs_state;
+            sum.needs_cors |= extension.needs_cors;
+            sum.credential_headers.extend(extension.credential_headers);
+            config.warnings.extend(extension.warnings);
         }
         Ok(())
     }
@@ -116,12 +122,12 @@ impl Sections {
 
 impl ExtensionConfigs {
     /// `None` if that extension is off.
-    pub fn get<T: ExtensionConfig>(&self) -> Option<&T> {
-        self.all.iter().find_map(|settings| (&**settings as &dyn Any).downcast_ref())
+    pub fn get<T: Any + Send + Sync>(&self) -> Option<&T> {
+        self.all.iter().find_map(|settings| settings.downcast_ref())
     }
 
     /// For live state that outlasts the config.
-    pub fn get_shared<T: ExtensionConfig>(&self) -> Option<Arc<T>> {
-        self.all.iter().find_map(|settings| (settings.clone() as Arc<dyn Any + Send + Sync>).downcast().ok())
+    pub fn get_shared<T: Any + Send + Sync>(&self) -> Option<Arc<T>> {
+        self.all.iter().find_map(|settings| settings.clone().downcast().ok())
     }
 }

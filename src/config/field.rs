@@ -9,7 +9,6 @@ use super::ConfigError;
 use super::error::{quote_key, unknown_key};
 use super::layers::Layers;
 use crate::credential::redact;
-use crate::util::time::parse_duration;
 
 pub type Result<T, E = ConfigError> = std::result::Result<T, E>;
 
@@ -19,7 +18,7 @@ pub struct Field<'a> {
     pub layers: &'a Layers<'a>,
     /// Such as `auth.rules[2].path`.
     pub key: String,
-    value: Option<&'a Value>,
+    pub(super) value: Option<&'a Value>,
     /// The variable or flag that it came from, if not from the file.
     origin: Option<&'a str>,
 }
@@ -50,18 +49,8 @@ impl<'a> Field<'a> {
     }
 
     /// The same place with another value.
-    pub fn with_value<'v>(&self, value: &'v Value) -> Field<'v>
-    where
-        'a: 'v,
-    {
-        Field { value: Some(value), ..self.clone() }
-    }
-
-    pub fn or<'v>(&self, default: &'v Value) -> Field<'v>
-    where
-        'a: 'v,
-    {
-        self.with_value(self.value.unwrap_or(default))
+    pub fn with_value(&self, value: &'a Value) -> Self {
+        Self { value: Some(value), ..self.clone() }
     }
 
     fn child(&self, key: String, value: Option<&'a Value>) -> Self {
@@ -77,7 +66,7 @@ impl<'a> Field<'a> {
         self.value.is_some()
     }
 
-    /// Whatever it holds, with any `null` in it.
+    /// The value as JSON, including any `null` inside it.
     pub fn json(&self) -> serde_json::Value {
         serde_json::to_value(self.value).unwrap_or_default()
     }
@@ -85,25 +74,20 @@ impl<'a> Field<'a> {
     /// Fails unless this is an object with no keys but `known` and those that extensions add here.
     pub fn check_keys(&self, known: &[String]) -> Result<()> {
         if self.value.is_some_and(|value| value.as_dict().is_none()) {
-            return Err(
-                self.error(format!("expected an object; write {{ … }} with the keys {}", known.join(", ")))
-            );
+            let keys = known.join(", ");
+            return Err(self.error(format!("expected an object; write {{ … }} with the keys {keys}")));
         }
-        self.unknown_keys(known).next().map_or(Ok(()), Err)
+        self.unknown_keys(known).into_iter().next().map_or(Ok(()), Err)
     }
 
-    pub fn unknown_keys(&self, known: &[String]) -> impl Iterator<Item = ConfigError> {
-        let all = || {
-            known
-                .iter()
-                .map(String::as_str)
-                .chain(self.layers.sections.keys_in(&self.key).map(|key| key as &str))
-        };
+    pub fn unknown_keys(&self, known: &[String]) -> Vec<ConfigError> {
+        let mut known: Vec<&str> = known.iter().map(String::as_str).collect();
+        self.layers.sections.keys_in(&self.key).for_each(|key| known.push(key));
         let members = self.value.and_then(Value::as_dict).into_iter().flatten();
-        members.filter(move |(name, _)| !all().any(|key| key == *name)).map(move |(name, value)| {
-            let origin = self.child(String::new(), Some(value)).origin;
-            self.error_at(origin, Some(name), unknown_key(name, &all().collect::<Vec<_>>()))
-        })
+        let to_error = |(name, _): (&String, _)| {
+            self.error_at(self.get(name).origin, Some(name), unknown_key(name, &known))
+        };
+        members.filter(|(name, _)| !known.contains(&name.as_str())).map(to_error).collect()
     }
 
     pub fn items(&self) -> Result<Option<Vec<Self>>> {
@@ -138,46 +122,9 @@ impl<'a> Field<'a> {
         parse(text).map(Some).map_err(|problem| self.error(problem))
     }
 
-    pub fn flag(&self) -> Result<Option<bool>> {
-        let Some(value) = self.value else { return Ok(None) };
-        let from_text = || match self.override_text()?.to_ascii_lowercase().as_str() {
-            "true" | "1" => Some(true),
-            "false" | "0" => Some(false),
-            _ => None,
-        };
-        value
-            .to_bool()
-            .or_else(from_text)
-            .map(Some)
-            .ok_or_else(|| self.error("expected true or false, without quotes"))
-    }
-
-    pub fn number(&self) -> Result<Option<u64>> {
-        let Some(value) = self.value else { return Ok(None) };
-        let number = value.to_u128().and_then(|number| number.try_into().ok());
-        let number = number.or_else(|| self.override_text()?.parse().ok());
-        number.map(Some).ok_or_else(|| self.error("expected a whole number, without quotes"))
-    }
-
-    /// A duration of at least a second, in seconds.
-    pub fn duration(&self) -> Result<Option<u64>> {
-        if self.value.is_some_and(|value| value.to_num().is_some()) {
-            return Err(self.error("a duration needs a unit; write it like \"90s\" or \"30d\""));
-        }
-        match self.parse(parse_duration)? {
-            Some(0) => Err(self.error("must be at least 1s")),
-            seconds => Ok(seconds),
-        }
-    }
-
     pub fn path(&self) -> Result<Option<PathBuf>> {
-        self.parse(|text| {
-            if text.is_empty() {
-                Err("the path is empty; use null for none")
-            } else {
-                Ok(self.resolve_path(text))
-            }
-        })
+        let problem = "the path is empty; use null for none";
+        self.parse(|text| if text.is_empty() { Err(problem) } else { Ok(self.resolve_path(text)) })
     }
 
     /// A path in the file is relative to the file.
@@ -193,20 +140,16 @@ impl<'a> Field<'a> {
             return parsed.map(Some);
         }
         let Some(path) = self.path()? else { return Ok(None) };
-        // A path that leads nowhere may be the secret itself, put in the wrong place.
+        // The error leaves out the path, which may be the secret itself, put in the wrong place.
         let text = self.layers.files.read_for(&self.key, &path).map_err(|problem| self.error(problem))?;
         let shown = redact(&path.display().to_string());
         parse(&text).map(Some).map_err(|problem| self.error(format!("{shown}: {problem}")))
     }
 
-    /// A file that this field's own file names, relative to that.
+    /// Reads a file that this field's file names. A relative name starts from that file's directory.
     pub fn named_file(&self, name: &str) -> Result<String, String> {
-        let own = self.path().ok().flatten().unwrap_or_default();
-        let text = self
-            .layers
-            .files
-            .read_for(&format!("{} (a file that it names)", self.key), &own.with_file_name("").join(name))?;
-        Ok(text.to_string())
+        let path = self.path().ok().flatten().unwrap_or_default().with_file_name("").join(name);
+        Ok(self.layers.files.read_for(&format!("{} (a file that it names)", self.key), &path)?.to_string())
     }
 
     pub fn error(&self, problem: impl Display) -> ConfigError {

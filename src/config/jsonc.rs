@@ -1,4 +1,4 @@
-//! JSON with comments and trailing commas, as a tree that knows where each part stands.
+//! JSON with comments and trailing commas, parsed into a tree that has the position of each value.
 //!
 //! Built on `jsonc-parser`'s scanner rather than its syntax tree, which accepts repeated keys and takes several
 //! times the memory for a long token list.
@@ -14,7 +14,7 @@ use super::error::quote_key;
 
 const MAX_DEPTH: usize = 64;
 
-/// Of an entry in a section's list, such as `auth.admin_tokens[0]`.
+/// The depth of an entry in a section's list, such as `auth.admin_tokens[0]`.
 const ENTRY_DEPTH: usize = 4;
 
 pub struct Node<'a> {
@@ -29,7 +29,7 @@ pub enum Json<'a> {
     String(Cow<'a, str>),
     Array(Box<[Node<'a>]>),
     Object(Box<[Member<'a>]>),
-    /// The text of an entry that is an object. As trees, 100,000 of them would outweigh the tokens that they make.
+    /// The unparsed text of a list entry. As trees, 100,000 entries would take more memory than the tokens themselves.
     Lazy(&'a str),
 }
 
@@ -58,7 +58,7 @@ impl<'a> Node<'a> {
         }
     }
 
-    /// The object that a folded entry holds.
+    /// Parses a lazy entry.
     pub fn parse_lazy(&self) -> Option<Self> {
         let Json::Lazy(text) = self.value else { return None };
         let mut parser = Parser::new(text, self.span.start);

@@ -9,6 +9,7 @@ use std::path::PathBuf;
 use serde_json::{Value, json};
 
 use super::{Field, Result, schema};
+use crate::util::time;
 
 /// Declares a struct whose fields are config keys, and its `keys()`.
 ///
@@ -83,7 +84,8 @@ impl<T: 'static> ConfigKey<Option<T>> {
     pub fn or(self, default: impl Into<figment::value::Value>) -> ConfigKey<T> {
         let (Self { reader, schema }, default) = (self, default.into());
         let shown = json!(default);
-        let with_default = ConfigKey::new(schema, move |field| reader(&field.or(&default)));
+        let with_default =
+            ConfigKey::new(schema, move |field| reader(&field.with_value(field.value.unwrap_or(&default))));
         with_default.and_then(require).hint("default", shown)
     }
 
@@ -162,17 +164,41 @@ pub fn choice<T: Copy + 'static, const N: usize>(
 }
 
 pub fn flag() -> ConfigKey<Option<bool>> {
-    ConfigKey::new(json!({ "type": "boolean" }), |field| field.flag())
+    let from_text = |text: &str| match text.to_ascii_lowercase().as_str() {
+        "true" | "1" => Some(true),
+        "false" | "0" => Some(false),
+        _ => None,
+    };
+    scalar("boolean", "true or false", figment::value::Value::to_bool, from_text)
 }
 
 pub fn number() -> ConfigKey<Option<u64>> {
-    ConfigKey::new(json!({ "type": "integer" }), |field| field.number())
+    scalar("integer", "a whole number", |value| value.to_u128()?.try_into().ok(), |text| text.parse().ok())
+}
+
+/// `from_text` is for a variable or a flag, which can only give text.
+fn scalar<T: 'static>(
+    kind: &str,
+    expected: &'static str,
+    convert: fn(&figment::value::Value) -> Option<T>,
+    from_text: fn(&str) -> Option<T>,
+) -> ConfigKey<Option<T>> {
+    ConfigKey::new(json!({ "type": kind }), move |field| {
+        let Some(value) = field.value else { return Ok(None) };
+        let read = convert(value).or_else(|| from_text(field.override_text()?));
+        read.map(Some).ok_or_else(|| field.error(format!("expected {expected}, without quotes")))
+    })
 }
 
 /// At least a second, in seconds.
 pub fn duration() -> ConfigKey<Option<u64>> {
-    ConfigKey::new(json!({ "type": "string", "pattern": r"^\s*(\d+\s*[smhdwy]\s*)+$" }), |field| {
-        field.duration()
+    let schema = json!({ "type": "string", "pattern": r"^\s*(\d+\s*[smhdwy]\s*)+$" });
+    ConfigKey::new(schema, |field| match field.parse(time::parse_duration) {
+        Err(_) if field.value.is_some_and(|value| value.to_num().is_some()) => {
+            Err(field.error(r#"a duration needs a unit; write it like "90s" or "30d""#))
+        }
+        Ok(Some(0)) => Err(field.error("must be at least 1s")),
+        seconds => seconds,
     })
 }
 

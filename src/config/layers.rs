@@ -1,4 +1,4 @@
-//! File, then environment, then flags: merged into one tree that remembers where each value came from.
+//! Merges presets, the file, variables and flags with figment, which remembers where each value came from.
 
 use std::cell::RefCell;
 use std::path::Path;
@@ -35,7 +35,7 @@ impl<'a> Document<'a> {
         self.root.get("auth")?.get("admin_tokens").filter(|list| !matches!(list.value, Json::Null))
     }
 
-    /// Where `steps` lead, or the nearest place on the way that exists.
+    /// `file:line:column` of the key at `steps`, or of its nearest ancestor that exists.
     pub fn place_of<'s>(&self, steps: impl Iterator<Item = &'s str>) -> String {
         place_in(self.path, self.text, offset_of(&self.root, steps).unwrap_or(self.root.span.start))
     }

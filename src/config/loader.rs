@@ -1,4 +1,4 @@
-//! Where a config comes from.
+//! `ConfigLoader`: the sources of a config, and the environment variables that map to keys.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -93,7 +93,7 @@ impl ConfigLoader {
         self.file.as_deref()
     }
 
-    /// The stamps come with a failure too: mending any of those files is a reason to try again.
+    /// Returns the files' fingerprints even on failure, because a change to any of them is a reason to try again.
     pub(crate) fn load(&self, sections: &Sections) -> (Result<Config, ConfigError>, FileFingerprints) {
         let files = WatchedFiles::default();
         let result = match self.path() {
@@ -167,7 +167,7 @@ fn key_of(variable: &str) -> Option<String> {
     Some(steps.to_lowercase().replace("__", "."))
 }
 
-/// Not every unknown variable is a slip: Kubernetes sets `TOKENGATE_PORT` and more for a Service of that name.
+/// Not every unknown variable is a typo: Kubernetes sets `TOKENGATE_PORT` and more for a Service of that name.
 fn misspelt_variable(name: &str) -> Option<ConfigError> {
     let rest = name.strip_prefix(PREFIX)?;
     let meant = if rest.contains("HASH") || rest.starts_with("ADMIN") || rest == "TOKENS" {

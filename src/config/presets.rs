@@ -1,4 +1,4 @@
-//! Built-in settings and rules for known services. A later release must never let one allow more.
+//! Built-in settings and rules for known services. A later release must never make a preset allow more.
 
 use std::sync::OnceLock;
 
@@ -8,6 +8,7 @@ use super::error::closest_match;
 use super::jsonc::Node;
 use super::layers::to_value;
 
+/// Built-in defaults for a known service.
 pub struct Preset {
     pub name: &'static str,
     pub summary: &'static str,
@@ -59,7 +60,7 @@ impl Preset {
         })
     }
 
-    /// They are kept apart from the service's own rules, which they do not replace.
+    /// A preset's rules are added to the service's own, and are not replaced by them.
     pub(super) fn rules(&self) -> Option<&Value> {
         self.keys().get("rules")
     }

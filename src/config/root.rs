@@ -1,4 +1,4 @@
-//! The config as a whole.
+//! `Config`: the top-level keys, and the checks that span several sections.
 
 use super::auth::AuthConfig;
 use super::extension::ExtensionConfigs;
@@ -32,6 +32,7 @@ section! {
     }
 }
 
+/// A valid config. It never changes; a reload reads a new one.
 pub struct Config {
     pub server: ServerConfig,
     pub services: Services,

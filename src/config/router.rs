@@ -1,4 +1,4 @@
-//! Which service a request is for: by its listener, then its host, then the longest path.
+//! Routes a request among the services of one listener: by host, then by longest path prefix.
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -14,7 +14,7 @@ pub enum ListenerId {
     Main,
     /// A service's own `listen`.
     Service(SocketAddr),
-    /// An app's, or another proxy's.
+    /// A listener of the app that has the layer, or of another proxy.
     #[default]
     External,
 }
@@ -35,7 +35,7 @@ struct ByPath {
 }
 
 impl ServiceRouter {
-    /// Fails with a service that it ties with.
+    /// Fails with the service that already has the same host and path.
     pub fn add(&mut self, service: &Arc<Service>) -> Result<(), Arc<Service>> {
         if service.hosts.is_empty() {
             return self.any_host.add(service);
@@ -47,12 +47,12 @@ impl ServiceRouter {
         self.by_host.contains_key(host)
     }
 
-    /// Whether a service has all the paths of this host that no other has.
+    /// Whether some service takes every path of this host that no other service takes.
     pub fn has_catch_all(&self, host: &str) -> bool {
         self.any_host.whole.is_some() || self.by_host.get(host).is_some_and(|paths| paths.whole.is_some())
     }
 
-    /// The one that every reading of the path leads to, with and without regard to case.
+    /// The service that every variant of the path leads to, in any case. Variants that disagree are an error.
     pub fn route(&self, host: &str, path: &[u8]) -> Result<Option<&Arc<Service>>, BadPath> {
         let on_host = self.by_host.get(host);
         let find = |variant: &[u8]| {

@@ -46,7 +46,7 @@ impl StateKeys {
         match (self.state_dir, self.state_url_file) {
             (directory, None) => Ok(directory.map(StateBackend::Directory)),
             (Some(_), Some(_)) => Err(url_file
-                .error("the state has one home; remove server.state_dir, after `tokengate state export`")),
+                .error("the state is stored in only one place; remove server.state_dir, after `tokengate state export`")),
             #[cfg(feature = "postgres")]
             (None, Some(_)) => {
                 Ok(super::DatabaseUrl::read(&url_file)?.map(|url| StateBackend::Database(url.into())))
@@ -77,7 +77,7 @@ impl StateBackend {
 }
 
 impl ServerConfig {
-    /// Puts back what only a restart can change, and names the keys that differed.
+    /// Restores the running values of the keys that only a restart can change, and returns those that differed.
     pub fn retain_restart_only(&mut self, running: &Self) -> Vec<&'static str> {
         let mut differing = Vec::new();
         if std::mem::replace(&mut self.listen, running.listen) != running.listen {

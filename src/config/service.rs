@@ -55,7 +55,7 @@ pub struct Service {
     pub preset: Option<&'static Preset>,
     pub rules: Rules,
     pub body_policy: Option<Box<dyn BodyPolicy>>,
-    /// For each caller that has none of its own.
+    /// The limits of each caller that has none of its own.
     pub limits: Limits,
     /// Its position in [`Services::by_index`](super::Services::by_index).
     pub index: usize,
@@ -108,7 +108,7 @@ impl Service {
         &*self.name == DEFAULT_SERVICE
     }
 
-    /// Where it stands in the config.
+    /// The service's key in the config.
     pub fn key(&self) -> String {
         if self.is_default() { "upstream".to_owned() } else { format!("services.{}", self.name) }
     }
@@ -140,7 +140,7 @@ fn parse_host(text: &str) -> Result<String, &'static str> {
     }
 }
 
-/// It must read the same to every server, and fit into links.
+/// A service's path must mean the same to every server, and need no escaping in links.
 fn parse_path(text: &str) -> Result<String, &'static str> {
     PathPrefix::parse(text)?;
     if text.contains('%') {

@@ -1,6 +1,7 @@
-//! The sections `services` and `upstream` together, checked so that a request has one service and a rule can apply.
+//! All services (`upstream` and `services`), checked so that each request has one service and each rule can apply.
 
 use std::collections::{BTreeMap, HashMap};
+use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -11,16 +12,17 @@ use super::service::{NamedServiceKeys, ServiceKeys};
 use super::upstream::UpstreamConfig;
 use super::{DEFAULT_SERVICE, Field, ListenerId, Result, ServerConfig, Service};
 use crate::credential::redact;
-use crate::policy::{BadPath, TokenEntry, is_under};
+use crate::policy::{BadPath, Permissions, TokenEntry, is_under};
 
+/// The services, and the tables that route a request to one of them.
 pub struct Services {
     pub default: Service,
     pub named: BTreeMap<Box<str>, Arc<Service>>,
     main: ServiceRouter,
     own: BTreeMap<SocketAddr, ServiceRouter>,
-    /// For the hosts of services with their own `listen`, where the listener is not known. `None` if it has several.
+    /// Finds a service's own listener by host, for requests that came through another proxy. `None` if a host has several.
     listener_of_host: HashMap<String, Option<SocketAddr>>,
-    /// Takes what comes to a service's own listener and is not for it. The gate's other services stay off that address.
+    /// Takes the requests at a service's own listener that are not for it, so that no other service is reachable there.
     unmatched: Arc<Service>,
     pub has_hosts: bool,
     pub has_body_policy: bool,
@@ -183,7 +185,7 @@ impl Services {
             || self.listener_of_host.contains_key(host)
     }
 
-    /// Whether one has all of its paths, so that the gate's own routes must keep out of its way.
+    /// Whether a service takes every path of this host, so that the gate's own routes need a mount there.
     pub fn owns_whole_host(&self, listener: ListenerId, host: &str) -> bool {
         let own =
             |address: &SocketAddr| self.own.get(address).is_some_and(|router| router.has_catch_all(host));
@@ -194,19 +196,14 @@ impl Services {
     }
 
     pub fn warnings_for(&self, token: &TokenEntry) -> Vec<String> {
-        let names = token.permissions.services.as_deref();
-        names.map(|_| self.warnings(&format!("the token {:?}", token.label), names)).unwrap_or_default()
+        self.warnings(&format_args!("the token {:?}", token.label), &token.permissions)
     }
 
-    /// What to warn of if `holder` is limited to `names`.
-    pub fn warnings(&self, holder: &str, names: Option<&[Box<str>]>) -> Vec<String> {
-        let unknown = names.into_iter().flatten().filter(|name| self.get(name).is_none());
-        unknown
-            .map(|name| {
-                redact(&format!(
-                    "{holder} names the service {name:?}, which does not exist; that grants nothing"
-                ))
-            })
-            .collect()
+    /// A service that does not exist is only a warning, because an error would block a revocation.
+    pub fn warnings(&self, holder: &dyn fmt::Display, permissions: &Permissions) -> Vec<String> {
+        let unknown = permissions.services.iter().flatten().filter(|name| self.get(name).is_none());
+        let warning =
+            |name| format!("{holder} names the service {name:?}, which does not exist; that grants nothing");
+        unknown.map(|name| redact(&warning(name))).collect()
     }
 }

@@ -1,4 +1,4 @@
-//! The token list, from whichever source wins.
+//! Reads `auth.admin_tokens` from the file, a variable or a flag. The last of those that has a list is used.
 
 use serde_json::json;
 
@@ -73,21 +73,21 @@ impl Tokens {
         overrides: &[TokenOverride],
         warnings: &mut Vec<String>,
     ) -> Result<Self> {
-        let mut winner = from_file(layers)?;
+        let mut effective = from_file(layers)?;
         for TokenOverride { source, setting } in overrides {
-            if !winner.set.is_empty() {
+            if !effective.set.is_empty() {
                 warnings.push(format!(
                     "{} shadows {} in {} ({}); they are ignored while it is set",
                     setting.origin,
-                    count_tokens(winner.set.len()),
-                    winner.origin,
-                    name_some(&winner.set),
+                    count_tokens(effective.set.len()),
+                    effective.origin,
+                    list_labels(&effective.set),
                 ));
             }
             let set = from_override(layers, setting)?;
-            winner = Self { set, source: Some(*source), origin: setting.origin.clone() };
+            effective = Self { set, source: Some(*source), origin: setting.origin.clone() };
         }
-        Ok(winner)
+        Ok(effective)
     }
 }
 
@@ -95,7 +95,7 @@ pub fn count_tokens(count: usize) -> String {
     format!("{count} token{}", if count == 1 { "" } else { "s" })
 }
 
-fn name_some(set: &TokenSet) -> String {
+fn list_labels(set: &TokenSet) -> String {
     const SHOWN: usize = 5;
     let labels = set.iter().take(SHOWN).map(|entry| format!("{:?}", entry.label));
     labels.chain((set.len() > SHOWN).then(|| "…".to_owned())).collect::<Vec<_>>().join(", ")

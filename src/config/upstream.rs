@@ -62,7 +62,7 @@ impl EndpointKeys {
 #[derive(Clone)]
 pub struct Endpoint {
     pub url: BaseUrl,
-    /// If set, the URL only gives the name that the server is called by.
+    /// A Unix socket. If set, the URL only supplies the `Host`.
     pub socket: Option<PathBuf>,
     pub host: HeaderValue,
     pub speaks_http2: bool,
@@ -77,7 +77,7 @@ impl fmt::Display for UpstreamConfig {
     }
 }
 
-/// The settings for TLS that have been made while one config is read. Loading the system's CAs takes milliseconds.
+/// Shares TLS settings among the endpoints of one config, because loading the system's CAs takes milliseconds.
 #[derive(Default)]
 pub struct TlsConfigCache {
     #[cfg(feature = "_outbound")]

@@ -11,8 +11,8 @@ use zeroize::Zeroizing;
 
 use crate::util::read_text;
 
-/// File times are coarse: a file this young could change again without its stamp showing it.
-const TIME_GRAIN: Duration = Duration::from_millis(20);
+/// File times are coarse: a file this young could change again without its fingerprint changing.
+const MTIME_RESOLUTION: Duration = Duration::from_millis(20);
 
 /// Changes whenever the file behind a path does, through any symlinks and however it is replaced.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -20,7 +20,7 @@ pub struct FileFingerprint {
     file: (u64, u64),
     length: u64,
     changed: (i64, i64),
-    too_young_to_tell: bool,
+    is_too_recent: bool,
 }
 
 impl FileFingerprint {
@@ -31,12 +31,12 @@ impl FileFingerprint {
             file: (metadata.dev(), metadata.ino()),
             length: metadata.len(),
             changed: (metadata.ctime(), metadata.ctime_nsec()),
-            too_young_to_tell: age.is_some_and(|age| age < TIME_GRAIN),
+            is_too_recent: age.is_some_and(|age| age < MTIME_RESOLUTION),
         })
     }
 }
 
-/// Each file that was asked for, missing ones too, with its stamp from just before the read.
+/// Each file that was asked for, missing ones too, with its fingerprint from just before the read.
 pub type FileFingerprints = Vec<(PathBuf, Option<FileFingerprint>)>;
 
 #[derive(Default)]
@@ -48,7 +48,7 @@ pub struct WatchedFiles {
 impl WatchedFiles {
     pub fn read(&self, path: &Path) -> Result<Zeroizing<String>, String> {
         let (fingerprint, file) = (FileFingerprint::of(path), fs::File::open(path));
-        // With no stamp, the watcher tries again for as long as the file is there: the cause may pass by itself.
+        // An unreadable file gets no fingerprint, so the watcher keeps retrying: the cause may go away by itself.
         self.fingerprints.borrow_mut().push((path.to_owned(), fingerprint.filter(|_| file.is_ok())));
         read_text(file).map(|(text, _)| text)
     }

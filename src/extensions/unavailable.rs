@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::config::{Field, Section, SectionResult};
+use crate::config::{Field, Section, SectionResult, key};
 use crate::registry::Registry;
 
 pub fn register(registry: &mut Registry) {
@@ -17,7 +17,7 @@ pub fn register(registry: &mut Registry) {
     });
     add("auth.oauth", |section, _| {
         let enabled = section.get("enabled");
-        deny_if(enabled.flag()? == Some(true), &enabled, "oauth", "turn this off")
+        deny_if(key::flag().or(false).read(&enabled)?, &enabled, "oauth", "turn this off")
     });
     // An app that uses the layer has its own listener, and ignores `server.tls`.
     add("server.tls.acme", |section, _| {

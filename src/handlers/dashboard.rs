@@ -53,7 +53,7 @@ async fn overview(ctx: &RouteContext, notice: Option<&str>) -> Response {
         @if let Some(notice) = notice { p .notice role="status" { (notice) } }
         @if ctx.snapshot.open { (open_notice()) }
         @if let Some(report) = &report {
-            (status(ctx)) (chart(&ctx.runtime.usage().last_hour_of_all())) (services)
+            (status(ctx)) (chart(&ctx.runtime.usage.last_hour_of_all())) (services)
             (busiest_tokens(ctx, report)) (recent_events(ctx))
         } @else if let Some(caller) = &ctx.caller {
             (services)
@@ -122,7 +122,7 @@ fn busiest_tokens(ctx: &RouteContext, report: &UsageReport<'_>) -> Markup {
 }
 
 fn recent_events(ctx: &RouteContext) -> Markup {
-    let events = ctx.runtime.audit().recent();
+    let events = ctx.runtime.audit.recent();
     let rows = html! {
         @for event in &events {
             tr {

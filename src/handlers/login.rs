@@ -8,7 +8,7 @@ use super::session::sign_in_with_token;
 use crate::auth::Authenticated;
 use crate::credential::Token;
 use crate::policy::Requirement;
-use crate::response::{ApiError, LOGIN, LOGOUT, safe_next, see_other, with_cookie};
+use crate::response::{ApiError, ApiResult, LOGIN, LOGOUT, safe_next, see_other, with_cookie};
 use crate::web::{Form, Layout, Route, RouteContext, error_notice, open_notice, page, sign_out};
 
 const SHADOWED_LOGIN_HINT: &str = "If the service has a /login of its own, the gate's hides it. Set server.mount to /_gate to move the gate's aside.";
@@ -32,7 +32,7 @@ async fn show(ctx: RouteContext) -> Response {
 }
 
 /// Offers a posted form to each login method. `None` if no method recognises it.
-async fn submit_to_method(ctx: &RouteContext, form: &Form) -> Option<Result<Authenticated, ApiError>> {
+async fn submit_to_method(ctx: &RouteContext, form: &Form) -> Option<ApiResult<Authenticated>> {
     for method in ctx.login_methods() {
         if let Some(attempt) = method.submit(ctx, form).await {
             return Some(attempt);
@@ -53,7 +53,7 @@ async fn submit(ctx: RouteContext, form: Form) -> Response {
         None if form.get("token").is_none() && may_shadow(&ctx) => {
             let error = ApiError::unauthorized("The submitted form is not the gate's sign-in form.");
             ctx.runtime
-                .audit()
+                .audit
                 .record_limited("hint", &ctx.actor(), || format!("POST {LOGIN}: {SHADOWED_LOGIN_HINT}"));
             Err(error)
         }

@@ -8,7 +8,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use crate::policy::Requirement;
-use crate::response::{ApiError, METRICS, READYZ};
+use crate::response::{ApiError, ApiResult, METRICS, READYZ};
 use crate::runtime::{Changes, Reloaded, Trigger, prometheus};
 use crate::util::time::format_time;
 use crate::web::{Route, RouteContext, blocking};
@@ -69,14 +69,14 @@ async fn healthz() -> Json<Health> {
     Json(Health { status: "ok" })
 }
 
-async fn readyz(ctx: RouteContext) -> Result<Json<Health>, ApiError> {
+async fn readyz(ctx: RouteContext) -> ApiResult<Json<Health>> {
     if ctx.runtime.is_draining() {
         return Err(ApiError::new(503, "draining", "The gate is shutting down."));
     }
     Ok(healthz().await)
 }
 
-async fn metrics(ctx: RouteContext) -> Result<impl IntoResponse, ApiError> {
+async fn metrics(ctx: RouteContext) -> ApiResult<impl IntoResponse> {
     #[cfg(feature = "cli")]
     crate::runtime::health::refresh(&ctx.runtime.generation().services().collect::<Vec<_>>()).await;
     let text = blocking(move || prometheus::render(&ctx.runtime)).await?.map_err(|_| ApiError::internal())?;
@@ -98,11 +98,11 @@ async fn status(ctx: RouteContext) -> Json<Status> {
     })
 }
 
-async fn reload(ctx: RouteContext) -> Result<Json<Changes>, ApiError> {
+async fn reload(ctx: RouteContext) -> ApiResult<Json<Changes>> {
     Ok(Json(reload_config(ctx).await?.0))
 }
 
-pub async fn reload_config(ctx: RouteContext) -> Result<Reloaded, ApiError> {
+pub async fn reload_config(ctx: RouteContext) -> ApiResult<Reloaded> {
     let result = blocking(move || ctx.runtime.reload_for(Trigger::Explicit(ctx.actor()))).await?;
     result.map_err(|error| ApiError::new(422, "reload_refused", error.to_string()))
 }

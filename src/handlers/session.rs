@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 use crate::auth::{Authenticated, Caller, Snapshot};
 use crate::credential::Token;
 use crate::policy::{Requirement, Role};
-use crate::response::{ApiError, WHOAMI, with_cookie};
+use crate::response::{ApiResult, WHOAMI, with_cookie};
 use crate::web::{JsonBody, RoleName, Route, RouteContext, cookie_for, sign_in, sign_out};
 
 #[derive(Serialize, ToSchema)]
@@ -59,10 +59,7 @@ async fn whoami(ctx: RouteContext) -> Json<Whoami> {
     Json(Whoami::new(&ctx.snapshot, ctx.caller.as_ref()))
 }
 
-async fn create(
-    ctx: RouteContext,
-    body: Result<JsonBody<TokenSignIn>, ApiError>,
-) -> Result<Response, ApiError> {
+async fn create(ctx: RouteContext, body: ApiResult<JsonBody<TokenSignIn>>) -> ApiResult<Response> {
     if ctx.snapshot.open {
         return Ok(with_cookie(None, whoami(ctx).await));
     }
@@ -76,6 +73,6 @@ async fn delete(ctx: RouteContext) -> Response {
     sign_out(&ctx, Json(signed_out)).await
 }
 
-pub async fn sign_in_with_token(ctx: &RouteContext, token: &Token) -> Result<Authenticated, ApiError> {
+pub async fn sign_in_with_token(ctx: &RouteContext, token: &Token) -> ApiResult<Authenticated> {
     sign_in(ctx, "token", async { cookie_for(&ctx.snapshot, &ctx.client(), token) }).await
 }

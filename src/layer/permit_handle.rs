@@ -6,9 +6,10 @@ use std::task::{Context, Poll};
 
 use axum::body::Body;
 use bytes::Bytes;
-use http_body::{Body as _, Frame, SizeHint};
+use http_body::{Body as _, SizeHint};
 
 use crate::auth::{Permit, TransferKind};
+use crate::message::FramePoll;
 use crate::pipeline::sanitize_trailers;
 use crate::runtime::{InFlightGuard, Runtime};
 use crate::web::BoxFuture;
@@ -24,7 +25,7 @@ pub struct PermitHandle {
 impl PermitHandle {
     pub async fn wait_revoked(&self, kind: TransferKind) {
         self.runtime.wait_revoked(&self.permit, kind).await;
-        self.runtime.audit().stream_ended(&self.permit);
+        self.runtime.audit.stream_ended(&self.permit);
     }
 
     pub fn guard_upload(&self, body: Body) -> Body {
@@ -61,10 +62,7 @@ impl http_body::Body for RevocableBody {
     type Data = Bytes;
     type Error = axum::Error;
 
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> FramePoll<axum::Error> {
         self.revoked.take_if(|revoked| revoked.as_mut().poll(cx).is_ready());
         if self.revoked.is_none() {
             self.in_flight = None;

@@ -62,7 +62,7 @@ where
         Box::pin(async move {
             let started = Instant::now();
             let response = handle(&pipeline, inner, request).await;
-            pipeline.runtime.metrics().observe(started.elapsed());
+            pipeline.runtime.metrics.observe(started.elapsed());
             response
         })
     }
@@ -97,7 +97,7 @@ async fn handle<S: Service<Request, Response = Response>>(
     let response = inner.call(Request::from_parts(parts, handle.guard_upload(body))).await?;
     // The handler is left to finish, as dropping it half-way could do harm, but a late response is withheld.
     if let Err(reason) = runtime.still_allows(&handle.permit, TransferKind::Bounded) {
-        runtime.audit().stream_ended(&handle.permit);
+        runtime.audit.stream_ended(&handle.permit);
         in_flight.record_status(StatusCode::FORBIDDEN);
         return Ok(ApiError::revoked(reason).into_response());
     }

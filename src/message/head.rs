@@ -1,5 +1,8 @@
 //! The request head shared by HTTP/1.1, HTTP/2 and the tower layer.
 
+use std::task::Poll;
+
+use bytes::Bytes;
 use http::request::Parts;
 use http::{Method, Version};
 
@@ -25,3 +28,6 @@ impl From<&Parts> for Head {
         Self { method: parts.method.clone(), target: (&parts.uri).into(), version: parts.version, headers }
     }
 }
+
+/// What `Body::poll_frame` returns.
+pub type FramePoll<E> = Poll<Option<Result<http_body::Frame<Bytes>, E>>>;

@@ -7,7 +7,7 @@ mod headers;
 mod uri;
 
 pub use self::base_url::{BaseUrl, parse_base_path, without_default_port};
-pub use self::head::Head;
+pub use self::head::{FramePoll, Head};
 pub use self::header_match::{
     SCRIPT_NAME, is_copy_source, is_forwarding, is_method_override, matches_normalized,
     starts_with_normalized,

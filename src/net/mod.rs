@@ -1,7 +1,6 @@
 //! Outgoing connections: TCP, TLS, and an HTTP client for the gate's own requests.
 
 mod http_client;
-mod https_proxy;
 mod lenient_verifier;
 mod socket;
 pub mod tls;

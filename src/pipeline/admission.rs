@@ -100,7 +100,7 @@ impl Pipeline {
                 Admission::Pending(Wait::Slot(queued)) => {
                     let (permit, waiter) = *queued;
                     let recheck = || self.runtime.still_allows(&permit, TransferKind::Bounded);
-                    let slot = self.runtime.limiter().wait(waiter, recheck).await;
+                    let slot = self.runtime.limiter.wait(waiter, recheck).await;
                     let IncomingRequest { head, peer, generation, .. } = &*request;
                     let mut enforcer = Enforcer::new(&self.runtime, generation, &head.headers, *peer);
                     match slot {
@@ -182,7 +182,7 @@ impl Pipeline {
             let call = BuiltinCall { permit, handlers: route.handlers.clone(), rest: rest.to_owned() };
             return Admission::Pending(Wait::Handler(Box::new(call)));
         }
-        let slot = match enforcer.limits_of(&permit).map(|limits| self.runtime.limiter().acquire(limits)) {
+        let slot = match enforcer.limits_of(&permit).map(|limits| self.runtime.limiter.acquire(limits)) {
             None => None,
             Some(Ok(Acquired::Admitted(slot))) => Some(slot),
             Some(Ok(Acquired::Queued(waiter))) => {

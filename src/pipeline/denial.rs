@@ -44,8 +44,8 @@ impl Pipeline {
     pub(super) fn reject_body(&self, request: &IncomingRequest, error: &ApiError) -> Response {
         let IncomingRequest { head, peer, generation, .. } = request;
         let client = ClientInfo { config: &generation.snapshot.config, headers: &head.headers, peer: *peer };
-        self.runtime.metrics().count_decision(Decision::Invalid);
-        self.runtime.audit().record_limited("refused", &Actor::new(None, client.address()), || {
+        self.runtime.metrics.count_decision(Decision::Invalid);
+        self.runtime.audit.record_limited("refused", &Actor::new(None, client.address()), || {
             format!("{}: {}", describe_request(head.method.as_str(), head.target.path()), error.message)
         });
         let request = AccessRequest::new(Target::Unknown, head.method.clone(), b"/", &Headers::default());

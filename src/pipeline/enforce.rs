@@ -28,7 +28,7 @@ impl<'a> Enforcer<'a> {
     pub fn decide(&mut self, request: AccessRequest) -> Result<Permit, Denied> {
         let decided = decide(&self.ctx, request);
         let request = decided.as_ref().map_or_else(|denied| &denied.request, Permit::request);
-        self.token_usage = request.token_id.map(|id| self.runtime.usage().touch(id, self.ctx.now));
+        self.token_usage = request.token_id.map(|id| self.runtime.usage.touch(id, self.ctx.now));
         decided
     }
 
@@ -36,7 +36,7 @@ impl<'a> Enforcer<'a> {
     #[inline]
     pub fn limits_of(&self, permit: &Permit) -> Option<LimitRequest> {
         let service = permit.request().service(self.ctx.client.config);
-        self.runtime.limiter().limits_for(permit.caller(), service, permit.request().address)
+        self.runtime.limiter.limits_for(permit.caller(), service, permit.request().address)
     }
 
     /// Records a request that goes on to a service. It counts as open until the guard is dropped.
@@ -54,17 +54,17 @@ impl<'a> Enforcer<'a> {
             return;
         }
         let decision = if permit.is_public() { Decision::Public } else { Decision::Allowed };
-        self.runtime.metrics().count_decision(decision);
+        self.runtime.metrics.count_decision(decision);
         let only_reads = request.calls.as_ref().is_some_and(|calls| calls.list.is_empty());
         if request.target == Target::Service && request.is_write() && !only_reads && permit.caller().is_some()
         {
-            self.runtime.audit().write(permit, self.ctx.client.address());
+            self.runtime.audit.write(permit, self.ctx.client.address());
         }
     }
 
     pub fn record_denied(&mut self, denied: &Denied) {
         let status = ApiError::from(denied.reason).status;
-        self.runtime.metrics().count_decision(match (denied.reason, status.as_u16()) {
+        self.runtime.metrics.count_decision(match (denied.reason, status.as_u16()) {
             (DenyReason::Other(custom), _) if !custom.is_authenticated => Decision::Unauthorized,
             (_, 400) => Decision::Invalid,
             (_, 403) => Decision::Forbidden,
@@ -74,7 +74,7 @@ impl<'a> Enforcer<'a> {
         if denied.request.target == Target::Service {
             self.track(&denied.request, denied.caller.as_ref(), None).record_rejected(status);
         }
-        self.runtime.audit().denied(denied, &self.ctx.client);
+        self.runtime.audit.denied(denied, &self.ctx.client);
     }
 
     #[inline]
@@ -86,7 +86,7 @@ impl<'a> Enforcer<'a> {
     ) -> InFlightGuard {
         let service = self.generation.state_of(request.service(self.ctx.client.config)).clone();
         let token = caller.and_then(|caller| {
-            self.token_usage.take().or_else(|| Some(self.runtime.usage().of_token(caller.token_id()?)))
+            self.token_usage.take().or_else(|| Some(self.runtime.usage.of_token(caller.token_id()?)))
         });
         InFlightGuard::new(service, token, slot)
     }

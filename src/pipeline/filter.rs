@@ -8,7 +8,7 @@ use axum::response::Response;
 use crate::auth::{AccessRequest, ClientInfo, Denied, Permit, RequestContext};
 use crate::message::{Head, Headers};
 use crate::policy::Calls;
-use crate::response::ApiError;
+use crate::response::{ApiError, ApiResult};
 use crate::runtime::Runtime;
 use crate::web::BoxFuture;
 
@@ -45,7 +45,7 @@ pub trait BodyFilter: Send + Sync {
         &self,
         head: &'a mut Head,
         body: Body,
-    ) -> BoxFuture<'a, Result<(Calls, Body), ApiError>>;
+    ) -> BoxFuture<'a, ApiResult<(Calls, Body)>>;
 
     /// Adjusts the response to a body that could not be read.
     fn error_filter(&self, response: &mut Response, error: &ApiError);

@@ -41,7 +41,7 @@ impl Pipeline {
             Err(denied) => return self.deny_forward_auth(&mut enforcer, &denied, mode, head),
         };
         // The gate never sees such a request end, so only the rate limit applies.
-        let charged = enforcer.limits_of(&permit).map(|limits| self.runtime.limiter().charge(limits));
+        let charged = enforcer.limits_of(&permit).map(|limits| self.runtime.limiter.charge(limits));
         if let Some(Err(reason)) = charged {
             return self.deny_forward_auth(&mut enforcer, &permit.deny(reason), mode, head);
         }

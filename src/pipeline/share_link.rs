@@ -45,7 +45,7 @@ impl Pipeline {
         let cookie = caller.and_then(|caller| {
             let token = Token::from_input(&String::from_utf8_lossy(token));
             let signed_in = cookie_for(snapshot, client, &token).ok()?;
-            self.runtime.audit().record("sign_in", &Actor::new(Some(caller), client.address()), "link");
+            self.runtime.audit.record("sign_in", &Actor::new(Some(caller), client.address()), "link");
             signed_in.cookie
         });
         let clean = with_base(client.mount().base, &as_text(&without_url_token(snapshot, url)));

@@ -6,11 +6,12 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
-use http_body::{Body, Frame, SizeHint};
+use http_body::{Body, SizeHint};
 
 use super::exchange::Exchange;
 use super::{Proxy, ProxyError, TransferGuard};
 use crate::http1::{Decoder, Framing};
+use crate::message::FramePoll;
 
 pub struct UpstreamBody {
     /// `None` once the response has ended.
@@ -62,10 +63,7 @@ impl Body for UpstreamBody {
     type Data = Bytes;
     type Error = ProxyError;
 
-    fn poll_frame(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, ProxyError>>> {
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> FramePoll<ProxyError> {
         let this = self.get_mut();
         let Some((exchange, _)) = &mut this.exchange else { return Poll::Ready(None) };
         let next = exchange.connection.reader.poll_frame(cx, &mut this.decoder, this.max_read);

@@ -16,6 +16,7 @@ use tokio::time::timeout;
 use super::h2_connection::H2Connection;
 use super::{IDLE_TIMEOUT, IdleTimeout, ProxyError, TransferGuard};
 use crate::http1::FORBIDDEN_TRAILERS;
+use crate::message::FramePoll;
 use crate::pipeline::sanitize_trailers;
 use crate::util::lock;
 
@@ -158,10 +159,7 @@ impl http_body::Body for H2ResponseBody {
     type Data = Bytes;
     type Error = ProxyError;
 
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, ProxyError>>> {
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> FramePoll<ProxyError> {
         let next = ready!(self.poll_next(cx)).map_err(|error| {
             let of_upload = self.upload.as_ref().and_then(Upload::failure);
             of_upload.unwrap_or_else(|| ProxyError::Truncated(std::io::Error::other(error).into()))

@@ -14,7 +14,7 @@ use crate::config::Endpoint;
 use crate::http1::{MAX_TRAILERS, ResponseHead};
 use crate::message::{Head, Headers, Name, is_forwarding, is_host};
 use crate::pipeline::{is_harmless_trailer, sanitize_request};
-use crate::response::ApiError;
+use crate::response::{ApiError, ApiResult};
 
 /// How a request uses its upstream connection.
 #[derive(Clone, Copy, PartialEq)]
@@ -45,7 +45,7 @@ pub fn names_websocket(headers: &Headers) -> bool {
     headers.list_contains("upgrade", "websocket")
 }
 
-pub fn check_request(head: &Head) -> Result<(), ApiError> {
+pub fn check_request(head: &Head) -> ApiResult<()> {
     let may_lack_host = head.version == Version::HTTP_10 && !head.headers.has("host");
     if !may_lack_host && !head.headers.only("host").is_some_and(is_host) {
         let message = "The request must name one host, as a name or an address with an optional port.";

@@ -7,7 +7,6 @@ mod context;
 mod error;
 mod exchange;
 mod fd_quota;
-mod forward;
 mod h2_bodies;
 mod h2_connection;
 mod headers;

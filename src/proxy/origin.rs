@@ -46,6 +46,6 @@ pub fn hint_drop_own_origin(guard: &TransferGuard) {
              if so, set {}.drop_own_origin to true",
             service.key()
         );
-        runtime.audit().hint(&guard.permit, &hint);
+        runtime.audit.hint(&guard.permit, &hint);
     }
 }

@@ -1,11 +1,4 @@
-//! Prepares an allowed request for its upstream, and the upstream's response head for the client.
-
-use std::sync::Arc;
-
-use axum::body::Body;
-use axum::response::{IntoResponse, Response};
-use http::{Method, StatusCode, Version};
-use http_body::Body as _;
+//! A request on its way to an upstream: preparing it, sending it with failover, and accepting the response head.
 
 use super::balancer::LeastConnections;
 use super::headers::{self, ConnectionMode, EndpointRewrite};
@@ -13,11 +6,17 @@ use super::urls::RedirectRewrite;
 use super::{AfterResponse, Downstream, Proxy, ProxyError, ProxyResponse, TransferGuard, origin};
 use crate::auth::{ClientInfo, Permit, TransferKind};
 use crate::config::Service;
-use crate::http1::{Encoder, ResponseHead};
+use crate::http1::{Encoder, ResponseHead, yield_batch};
 use crate::message::{Head, as_text, with_base};
-use crate::pipeline::IncomingRequest;
+use crate::pipeline::{IncomingRequest, Pipeline};
 use crate::response::{ApiError, DASHBOARD, ErrorRenderer, is_grpc, is_navigation, redirect_to};
 use crate::runtime::{Backend, InFlightGuard};
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::response::{IntoResponse, Response};
+use http::{Method, StatusCode, Version};
+use http_body::Body as _;
 
 /// A request that is ready to go upstream. A response may take hours, so this holds no snapshot.
 pub struct ProxyRequest {
@@ -82,7 +81,7 @@ impl ProxyRequest {
         let (address, client_has_tls) = (permit.request().address, client.is_https());
         let renderer = ErrorRenderer::of(permit.request(), &client, is_grpc(&head));
         if let Err(error) = headers::check_request(&head) {
-            proxy.runtime.audit().failed("refused", &permit, address, &error.message);
+            proxy.runtime.audit.failed("refused", &permit, address, &error.message);
             return Err(reject(in_flight, error.into_response()));
         }
         let has_base = snapshot.config.server.public_url.as_ref().is_some_and(|url| !url.path.is_empty());
@@ -174,6 +173,37 @@ impl ProxyRequest {
         let is_revoked = matches!(failure, ProxyError::Revoked(_));
         let after = if is_revoked { AfterResponse::Abort } else { AfterResponse::Continue };
         ProxyResponse { after, ..self.guard.renderer.render(&error).into() }
+    }
+
+    /// Waits for the response head without a timeout, unless the permit is revoked.
+    ///
+    /// A request may race with a closing connection or a dying upstream. If no byte of it was sent, it goes to another
+    /// backend. Otherwise it may have run, and is retried only if it is idempotent.
+    pub async fn run(&mut self) -> ProxyResponse {
+        yield_batch().await;
+        loop {
+            let attempt = if self.backend.endpoint.speaks_http2 {
+                Box::pin(self.send_h2()).await
+            } else {
+                self.send_h1().await
+            };
+            match attempt {
+                Ok(mut response) => {
+                    if response.guard.is_some() && Pipeline::changes_response(&self.guard.permit) {
+                        let TransferGuard { proxy, permit, .. } = &self.guard;
+                        let ProxyResponse { head, body, .. } = &mut response;
+                        proxy.pipeline.finalize_response(permit, &mut head.headers, body);
+                    }
+                    return response;
+                }
+                Err(AttemptError { may_resend: true, .. }) if self.fail_over() => {
+                    if let Err(reason) = self.guard.check() {
+                        return self.fail(&ProxyError::Revoked(reason));
+                    }
+                }
+                Err(AttemptError { failure, .. }) => return self.fail(&failure),
+            }
+        }
     }
 }
 

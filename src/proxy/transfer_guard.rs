@@ -86,15 +86,15 @@ impl TransferGuard {
         let (runtime, client) = (&self.proxy.runtime, self.permit.request().address);
         match failure {
             None => {}
-            Some(ProxyError::Revoked(_)) => runtime.audit().stream_ended(&self.permit),
+            Some(ProxyError::Revoked(_)) => runtime.audit.stream_ended(&self.permit),
             Some(failure @ (ProxyError::Upstream(_) | ProxyError::Truncated(_))) => {
-                runtime.metrics().count_upstream_error();
+                runtime.metrics.count_upstream_error();
                 if self.kind.is_some() {
                     self.resources.in_flight.record_error();
                 }
-                runtime.audit().failed("upstream_failed", &self.permit, client, failure);
+                runtime.audit.failed("upstream_failed", &self.permit, client, failure);
             }
-            Some(failure) => runtime.audit().failed(ABANDONED, &self.permit, client, failure),
+            Some(failure) => runtime.audit.failed(ABANDONED, &self.permit, client, failure),
         }
     }
 }

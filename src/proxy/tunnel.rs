@@ -2,18 +2,18 @@
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
-use std::task::{Context, Poll};
+use std::task::Context;
 use std::time::Duration;
 
 use axum::body::Body;
 use bytes::Bytes;
-use http_body::Frame;
 use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
 use super::ProxyError;
 use super::connection::Connection;
 use crate::http1::{BODY_READ_SIZE, Decoder, Encoder, Framing, ReadError, Reader, SendError, Writer};
+use crate::message::FramePoll;
 
 /// How long a client has to close its side after the upstream has.
 const HALF_CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -59,10 +59,7 @@ impl http_body::Body for RawBody {
     type Data = Bytes;
     type Error = ReadError;
 
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, ReadError>>> {
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> FramePoll<ReadError> {
         self.0.poll_frame(cx, &mut Decoder::new(Framing::UntilClose), BODY_READ_SIZE).map(Result::transpose)
     }
 }

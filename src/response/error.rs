@@ -137,3 +137,5 @@ pub fn see_other(location: &str) -> Response {
 pub fn with_cookie(cookie: Option<HeaderValue>, response: impl IntoResponse) -> Response {
     (AppendHeaders(cookie.map(|cookie| (SET_COOKIE, cookie))), response).into_response()
 }
+
+pub type ApiResult<T> = Result<T, ApiError>;

@@ -6,7 +6,7 @@ mod paths;
 mod redirect;
 mod renderer;
 
-pub use self::error::{ApiError, redirect_to, see_other, with_cookie};
+pub use self::error::{ApiError, ApiResult, redirect_to, see_other, with_cookie};
 pub use self::grpc::is_grpc;
 pub use self::paths::{DASHBOARD, ICON, LOGIN, LOGOUT, METRICS, READYZ, STYLESHEET, TOKENS_PAGE, WHOAMI};
 pub use self::redirect::{escape, is_navigation, is_page_load, safe_next, sign_in_url};

@@ -1,7 +1,19 @@
-//! [`Runtime`], the handle to everything that requests share, and its accessors.
+//! [`Runtime`], the handle to everything that requests share.
 
+use super::audit::Audit;
+use super::limiter::Limiter;
+use super::login_throttle::LoginThrottle;
+use super::metrics::Metrics;
+use super::usage_registry::UsageRegistry;
+use super::{Generation, Lifecycle, watch};
+use crate::auth::{Authenticator, ClientInfo, Peer, RequestContext, Snapshot};
+use crate::config::{ConfigError, ConfigLoader, FileFingerprints, Sections};
+use crate::message::Headers;
+use crate::state::{MintedToken, Store};
+use crate::util::{lock, time};
 use std::any::Any;
 use std::net::SocketAddr;
+use std::ops::Deref;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
@@ -9,45 +21,42 @@ use std::sync::{Arc, Mutex};
 use arc_swap::ArcSwap;
 use tokio::sync::Notify;
 
-use super::audit::Audit;
-use super::limiter::Limiter;
-use super::login_throttle::LoginThrottle;
-use super::metrics::Metrics;
-use super::usage_registry::UsageRegistry;
-use super::{Generation, Lifecycle};
-use crate::auth::{Authenticator, ClientInfo, Peer, RequestContext, Snapshot};
-use crate::config::{ConfigError, ConfigLoader, FileFingerprints, Sections};
-use crate::message::Headers;
-use crate::state::{MintedToken, Store};
-use crate::util::{lock, time};
-
 /// The running gate: the current snapshot, and all state that changes while it runs.
 ///
 /// Clones are cheap and share everything. The background threads end when the last clone is dropped.
 #[derive(Clone)]
 pub struct Runtime(pub(super) Arc<Shared>);
 
-pub(super) struct Shared {
-    pub loader: ConfigLoader,
-    pub sections: Sections,
+/// What all clones of a [`Runtime`] share.
+pub struct Shared {
+    pub(super) loader: ConfigLoader,
+    pub(super) sections: Sections,
     pub authenticators: Vec<Arc<dyn Authenticator>>,
-    pub extensions: Vec<Arc<dyn Lifecycle>>,
+    pub(super) extensions: Vec<Arc<dyn Lifecycle>>,
     /// The services' listen addresses at startup. Changing them takes a restart.
-    pub listeners: Vec<SocketAddr>,
-    pub generation: ArcSwap<Generation>,
+    pub(super) listeners: Vec<SocketAddr>,
+    pub(super) generation: ArcSwap<Generation>,
     /// Notified whenever a new snapshot is published.
-    pub changed: Notify,
+    pub(super) changed: Notify,
     /// The watched config files. This lock is also held during every snapshot change, which serializes the changes.
-    pub fingerprints: Mutex<FileFingerprints>,
-    pub last_reload: Mutex<LastReload>,
-    pub state: Option<StateHandle>,
+    pub(super) fingerprints: Mutex<FileFingerprints>,
+    pub(super) last_reload: Mutex<LastReload>,
+    pub(super) state: Option<StateHandle>,
     pub started_at: u64,
     pub usage: UsageRegistry,
     pub limiter: Limiter,
     pub metrics: Metrics,
     pub audit: Audit,
     pub throttle: LoginThrottle,
-    pub draining: AtomicBool,
+    pub(super) draining: AtomicBool,
+}
+
+impl Deref for Runtime {
+    type Target = Shared;
+
+    fn deref(&self) -> &Shared {
+        &self.0
+    }
 }
 
 /// The time and result of the latest config load.
@@ -68,11 +77,11 @@ pub struct StateHandle {
 impl Runtime {
     #[inline]
     pub fn generation(&self) -> Arc<Generation> {
-        self.0.generation.load_full()
+        self.generation.load_full()
     }
 
     pub fn snapshot(&self) -> Arc<Snapshot> {
-        self.0.generation.load().snapshot.clone()
+        self.generation.load().snapshot.clone()
     }
 
     /// The input to a decision on a request with these headers, as of now.
@@ -84,11 +93,7 @@ impl Runtime {
         peer: Peer,
     ) -> RequestContext<'a> {
         let client = ClientInfo { config: &snapshot.config, headers, peer };
-        RequestContext { snapshot, authenticators: self.authenticators(), client, now: time::now() }
-    }
-
-    pub fn authenticators(&self) -> &[Arc<dyn Authenticator>] {
-        &self.0.authenticators
+        RequestContext { snapshot, authenticators: &self.authenticators, client, now: time::now() }
     }
 
     /// Whether an admin credential would remain without the minted keys that match `is_removed`.
@@ -96,11 +101,11 @@ impl Runtime {
         let keys = snapshot.state.admin_keys.values().filter(|key| !is_removed(key)).map(|key| &key.entry);
         let (mut tokens, now) = (snapshot.config.tokens.set.iter().chain(keys), time::now());
         tokens.any(|entry| entry.permissions.is_admin() && entry.is_live(now))
-            || self.authenticators().iter().any(|other| other.has_admin(snapshot))
+            || self.authenticators.iter().any(|other| other.has_admin(snapshot))
     }
 
     pub fn extensions(&self) -> impl Iterator<Item = &dyn Lifecycle> {
-        self.0.extensions.iter().map(Arc::as_ref)
+        self.extensions.iter().map(Arc::as_ref)
     }
 
     /// The live state of the extension of this type.
@@ -110,48 +115,61 @@ impl Runtime {
 
     /// Makes `snapshot` current. The caller must hold the `fingerprints` lock.
     pub(super) fn publish(&self, snapshot: Snapshot) {
-        let generation = Generation::new(snapshot, Some(&self.generation()), self.usage());
-        self.0.generation.store(Arc::new(generation));
-        self.0.changed.notify_waiters();
+        let generation = Generation::new(snapshot, Some(&self.generation()), &self.usage);
+        self.generation.store(Arc::new(generation));
+        self.changed.notify_waiters();
     }
 
     pub fn last_reload(&self) -> LastReload {
-        lock(&self.0.last_reload).clone()
-    }
-
-    pub fn metrics(&self) -> &Metrics {
-        &self.0.metrics
+        lock(&self.last_reload).clone()
     }
 
     pub fn config_file(&self) -> Option<PathBuf> {
-        std::path::absolute(self.0.loader.path()?).ok()
-    }
-
-    pub fn started_at(&self) -> u64 {
-        self.0.started_at
-    }
-
-    pub fn usage(&self) -> &UsageRegistry {
-        &self.0.usage
-    }
-
-    pub fn limiter(&self) -> &Limiter {
-        &self.0.limiter
-    }
-
-    pub fn audit(&self) -> &Audit {
-        &self.0.audit
-    }
-
-    pub fn throttle(&self) -> &LoginThrottle {
-        &self.0.throttle
+        std::path::absolute(self.loader.path()?).ok()
     }
 
     pub fn is_draining(&self) -> bool {
-        self.0.draining.load(Ordering::Relaxed)
+        self.draining.load(Ordering::Relaxed)
     }
 
     pub fn start_draining(&self) {
-        self.0.draining.store(true, Ordering::Relaxed);
+        self.draining.store(true, Ordering::Relaxed);
+    }
+
+    /// Loads the config and the state, and starts the background threads.
+    pub fn start(
+        loader: ConfigLoader,
+        sections: Sections,
+        authenticators: Vec<Arc<dyn Authenticator>>,
+        extensions: Vec<Arc<dyn Lifecycle>>,
+    ) -> Result<Self, ConfigError> {
+        let (config, fingerprints) = loader.load(&sections);
+        let config = config?;
+        let (state_handle, state) = StateHandle::open(&config)?;
+        let (snapshot, usage) = (Snapshot::at_start(config, state)?, UsageRegistry::default());
+        extensions.iter().for_each(|extension| extension.on_config(&snapshot.config));
+        let runtime = Self(Arc::new(Shared {
+            loader,
+            sections,
+            authenticators,
+            extensions,
+            listeners: snapshot.config.services.listeners().collect(),
+            generation: ArcSwap::from_pointee(Generation::new(snapshot, None, &usage)),
+            changed: Default::default(),
+            fingerprints: Mutex::new(fingerprints),
+            last_reload: Mutex::new(LastReload { at: time::now(), error: None }),
+            state: state_handle,
+            started_at: time::now(),
+            usage,
+            limiter: Limiter::default(),
+            metrics: Metrics::default(),
+            audit: Audit::default(),
+            throttle: LoginThrottle::default(),
+            draining: AtomicBool::new(false),
+        }));
+        runtime.log_status();
+        watch::start(&runtime)
+            .map_err(|error| ConfigError::new("auth.watch", format!("cannot start: {error}")))?;
+        Ok(runtime)
     }
 }

@@ -7,7 +7,6 @@ mod handle;
 #[cfg(feature = "cli")]
 pub mod health;
 mod in_flight;
-mod init;
 mod lifecycle;
 mod limiter;
 mod log_limiter;

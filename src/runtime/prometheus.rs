@@ -39,8 +39,8 @@ impl fmt::Debug for Scrape {
 impl Collector for Scrape {
     fn encode(&self, encoder: DescriptorEncoder<'_>) -> fmt::Result {
         let out = &mut MetricWriter(encoder);
-        encode_counters(out, self.0.metrics())?;
-        encode_durations(out, self.0.metrics())?;
+        encode_counters(out, &self.0.metrics)?;
+        encode_durations(out, &self.0.metrics)?;
         encode_state(out, &self.0)?;
         encode_token_usage(out, &self.0)?;
         encode_services(out, &self.0)?;
@@ -113,7 +113,7 @@ fn encode_state(out: &mut MetricWriter<'_>, runtime: &Runtime) -> fmt::Result {
     tokens.truncate(MAX_TOKEN_SERIES);
     let expiries = tokens.iter().filter_map(|entry| Some((token_labels(entry), entry.expires_at?)));
     out.family(Gauge, "tokengate_token_expiry_timestamp_seconds", "When a token expires.", expiries)?;
-    let last_used = |entry: &TokenEntry| runtime.usage().last_used_anywhere(&snapshot, entry.hash.id());
+    let last_used = |entry: &TokenEntry| runtime.usage.last_used_anywhere(&snapshot, entry.hash.id());
     let uses = tokens.iter().filter_map(|entry| Some((token_labels(entry), last_used(entry)?)));
     out.family(Gauge, "tokengate_token_last_used_timestamp_seconds", "When a token was last used.", uses)
 }
@@ -124,7 +124,7 @@ fn encode_token_usage(out: &mut MetricWriter<'_>, runtime: &Runtime) -> fmt::Res
     type Getter = fn(&Usage) -> u64;
     let snapshot = runtime.snapshot();
     let read = |entry: &TokenEntry, get: Getter| {
-        runtime.usage().find_token(entry.hash.id()).map_or(0, |usage| get(&usage))
+        runtime.usage.find_token(entry.hash.id()).map_or(0, |usage| get(&usage))
     };
     let mut tokens: Vec<_> = snapshot.tokens().collect();
     tokens.sort_by_cached_key(|entry| Reverse(read(entry, |usage| usage.totals().requests)));
@@ -146,7 +146,7 @@ fn token_labels(entry: &TokenEntry) -> [(&'static str, String); 2] {
 }
 
 fn encode_services(out: &mut MetricWriter<'_>, runtime: &Runtime) -> fmt::Result {
-    let (generation, statuses) = (runtime.generation(), runtime.limiter().statuses());
+    let (generation, statuses) = (runtime.generation(), runtime.limiter.statuses());
     let services = || generation.services().map(|(service, state)| (&*service.name, state));
     let requests = services().flat_map(|(name, state)| {
         let labels = move |code: u16| [("service", name.to_owned()), ("code", code.to_string())];

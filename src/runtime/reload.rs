@@ -64,8 +64,8 @@ impl Runtime {
 
     pub(crate) fn reload_for(&self, trigger: Trigger) -> Result<Reloaded, ConfigError> {
         self.refresh_file_state();
-        let mut fingerprints = lock(&self.0.fingerprints);
-        let (loaded, new_fingerprints) = self.0.loader.load(&self.0.sections);
+        let mut fingerprints = lock(&self.fingerprints);
+        let (loaded, new_fingerprints) = self.loader.load(&self.sections);
         *fingerprints = new_fingerprints;
         let explicit = matches!(trigger, Trigger::Explicit(_));
 
@@ -75,7 +75,7 @@ impl Runtime {
         let error = result.as_ref().err().cloned();
         let is_notable = result.as_ref().is_ok_and(Reloaded::changed) || error != self.last_reload().error;
         if explicit || is_notable {
-            *lock(&self.0.last_reload) = LastReload { at: time::now(), error };
+            *lock(&self.last_reload) = LastReload { at: time::now(), error };
             self.report(trigger, &result);
         }
         result
@@ -91,7 +91,7 @@ impl Runtime {
         for key in server.retain_restart_only(&old.config.server) {
             warnings.push(format!("{key} changed, which takes a restart; the old value stays until then"));
         }
-        let (open, wanted): (_, Vec<_>) = (&self.0.listeners, services.listeners().collect());
+        let (open, wanted): (_, Vec<_>) = (&self.listeners, services.listeners().collect());
         for address in wanted.iter().filter(|address| !open.contains(address)) {
             let effect = "until then its services cannot be reached";
             warnings.push(format!("listening on {address} takes a restart; {effect}"));
@@ -121,14 +121,14 @@ impl Runtime {
             Trigger::Explicit(actor) => actor,
             Trigger::Watcher => Actor::named("file watcher"),
         };
-        self.metrics().count_reload(result.is_ok());
+        self.metrics.count_reload(result.is_ok());
         match result {
             Ok(reloaded) => {
-                self.audit().record("reload", &actor, &reloaded.0.summary);
+                self.audit.record("reload", &actor, &reloaded.0.summary);
                 self.log_status();
             }
             Err(error) => {
-                self.audit().record("reload_refused", &actor, "the old config stays in force");
+                self.audit.record("reload_refused", &actor, "the old config stays in force");
                 tracing::error!("reload refused: {error}");
             }
         }

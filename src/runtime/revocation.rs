@@ -16,14 +16,14 @@ const MAX_RECHECK_INTERVAL: Duration = Duration::from_secs(10);
 impl Runtime {
     /// Whether what `permit` allowed would still be allowed now.
     pub(crate) fn still_allows(&self, permit: &Permit, kind: TransferKind) -> Result<(), DenyReason> {
-        permit.recheck(&self.0.generation.load().snapshot, kind, time::now())
+        permit.recheck(&self.generation.load().snapshot, kind, time::now())
     }
 
     /// Waits until `permit` is no longer valid, and returns the reason.
     pub(crate) async fn wait_revoked(&self, permit: &Permit, kind: TransferKind) -> DenyReason {
         loop {
             // Created before the check, so that no snapshot published after the check is missed.
-            let changed = self.0.changed.notified();
+            let changed = self.changed.notified();
             if let Err(reason) = self.still_allows(permit, kind) {
                 return reason;
             }
@@ -31,7 +31,7 @@ impl Runtime {
             // If only a new snapshot can revoke the permit in the next interval, wait for one instead of polling.
             let next_check = time::now() + MAX_RECHECK_INTERVAL.as_secs() + 1;
             if permit.caller().is_none_or(|caller| caller.depends_only_on_snapshot())
-                && permit.recheck(&self.0.generation.load().snapshot, kind, next_check).is_ok()
+                && permit.recheck(&self.generation.load().snapshot, kind, next_check).is_ok()
             {
                 let _ = timeout(MAX_RECHECK_INTERVAL, changed).await;
             }

@@ -26,7 +26,7 @@ impl Runtime {
         &self,
         change: impl FnOnce(&mut ChangeSet, &Snapshot) -> Result<T, E>,
     ) -> Result<T, E> {
-        let state = self.0.state.as_ref().ok_or(StateError::NotConfigured)?;
+        let state = self.state.as_ref().ok_or(StateError::NotConfigured)?;
         let log = |error: &StateError| tracing::error!("{}", state.store.with_context(error));
         let locked = state.store.lock().inspect_err(log)?;
         let _write_lock = lock(&state.write_lock);
@@ -41,7 +41,7 @@ impl Runtime {
 
     /// Loads and publishes what another instance or a CLI command has written. Blocks.
     pub(crate) fn refresh_state(&self) {
-        let Some(state) = &self.0.state else { return };
+        let Some(state) = &self.state else { return };
         let _write_lock = lock(&state.write_lock);
         let known = self.snapshot();
         match state.store.read_after(&known.state) {
@@ -54,7 +54,7 @@ impl Runtime {
 
     /// Refreshes only a file store, for callers that must not wait for a database. A database has its own thread.
     pub(super) fn refresh_file_state(&self) {
-        if self.0.state.as_ref().is_some_and(|state| state.store.file().is_some()) {
+        if self.state.as_ref().is_some_and(|state| state.store.file().is_some()) {
             self.refresh_state();
         }
     }
@@ -62,7 +62,7 @@ impl Runtime {
     /// Saves the keys' last-use times and removes expired records. Blocks.
     pub(crate) fn prune_state(&self) {
         let prune = |changes: &mut ChangeSet, snapshot: &Snapshot| {
-            changes.save_last_use(&snapshot.state, |id| self.usage().last_used(id));
+            changes.save_last_use(&snapshot.state, |id| self.usage.last_used(id));
             changes.prune(&snapshot.state, snapshot.config.auth.session.max_age, time::now());
             Ok::<bool, StateError>(!changes.is_empty())
         };
@@ -75,7 +75,7 @@ impl Runtime {
 
     /// Publishes the result of a read. After a failed read, the last good state stays in use.
     fn publish_state(&self, read: Result<State, ConfigError>) {
-        let _publish_lock = lock(&self.0.fingerprints);
+        let _publish_lock = lock(&self.fingerprints);
         let old = self.snapshot();
         match (&read, &old.state_error) {
             (Ok(_), Some(_)) => tracing::info!("the state can be read again"),

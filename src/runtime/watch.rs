@@ -47,7 +47,7 @@ impl Runtime {
 
 fn watch_database(shared: &Weak<Shared>) {
     while let Some(runtime) = shared.upgrade().map(Runtime) {
-        let Some(state) = runtime.0.state.as_ref().filter(|state| state.store.file().is_none()) else {
+        let Some(state) = runtime.state.as_ref().filter(|state| state.store.file().is_none()) else {
             return;
         };
         state.store.wait_for_change();
@@ -61,10 +61,10 @@ fn watch_files(shared: &Weak<Shared>) {
     let mut events = FileEvents { wake, directories: BTreeSet::new(), _watcher: None };
     let mut next_minute = Instant::now() + MINUTE;
     while let Some(runtime) = shared.upgrade().map(Runtime) {
-        runtime.audit().close_window(time::now());
+        runtime.audit.close_window(time::now());
         let is_watching = runtime.snapshot().config.auth.watch;
-        let fingerprints = if is_watching { lock(&runtime.0.fingerprints).clone() } else { Vec::new() };
-        let state_file = runtime.0.state.as_ref().and_then(|state| state.store.file());
+        let fingerprints = if is_watching { lock(&runtime.fingerprints).clone() } else { Vec::new() };
+        let state_file = runtime.state.as_ref().and_then(|state| state.store.file());
         events.set_files(fingerprints.iter().map(|(path, _)| path.as_path()).chain(state_file));
         runtime.refresh_file_state();
         if fingerprints.iter().any(|(path, fingerprint)| FileFingerprint::of(path) != *fingerprint) {
@@ -73,10 +73,10 @@ fn watch_files(shared: &Weak<Shared>) {
         }
         if Instant::now() >= next_minute {
             next_minute += MINUTE;
-            runtime.usage().end_minute(&runtime.snapshot());
-            runtime.limiter().sweep();
+            runtime.usage.end_minute(&runtime.snapshot());
+            runtime.limiter.sweep();
             runtime.extensions().for_each(|extension| extension.on_minute(time::now()));
-            if runtime.0.state.is_some() {
+            if runtime.state.is_some() {
                 // Pruning may wait for the store's lock, which must not stall this thread.
                 let runtime = runtime.clone();
                 let thread = thread::Builder::new().name("tokengate-prune".to_owned());

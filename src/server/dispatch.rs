@@ -48,7 +48,7 @@ impl ConnectionContext {
     /// Logs a failure that has no method and path to go with it.
     pub fn log_bad_request(&self, why: &dyn Display) {
         let address = self.downstream.peer.address;
-        self.runtime().audit().record_limited("bad_request", &Actor::new(None, address), || why.to_string());
+        self.runtime().audit.record_limited("bad_request", &Actor::new(None, address), || why.to_string());
     }
 
     pub fn handle(&self, head: Head, body: Body) -> PendingRequest<'_> {
@@ -83,7 +83,7 @@ impl ConnectionContext {
                 "the service redirects to {path}, which the gate answers itself; \
                  set server.mount to /_gate to move the gate's routes aside"
             );
-            self.runtime().audit().hint(&guard.permit, &redact(&hint));
+            self.runtime().audit.hint(&guard.permit, &redact(&hint));
         }
     }
 
@@ -126,7 +126,7 @@ impl PendingRequest<'_> {
             self.ctx.hint_if_shadowed(response);
         }
         let elapsed = self.started.elapsed();
-        self.ctx.runtime().metrics().observe(elapsed);
+        self.ctx.runtime().metrics.observe(elapsed);
         if let Some((request, client)) = self.access.as_deref() {
             let (status, seconds) = (response.head.status.as_u16(), elapsed.as_secs_f64());
             let client = client.map(tracing::field::display);

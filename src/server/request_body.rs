@@ -7,10 +7,11 @@ use std::task::{Context, Poll, ready};
 
 use axum::body::Body;
 use bytes::Bytes;
-use http_body::{Frame, SizeHint};
+use http_body::SizeHint;
 use tokio::sync::oneshot;
 
 use crate::http1::{BODY_READ_SIZE, Decoder, Framing, ReadError, Reader};
+use crate::message::FramePoll;
 
 /// Who holds the connection's reader, and whether another request can be read from it.
 pub enum ReadState {
@@ -85,10 +86,7 @@ impl http_body::Body for RequestBody {
     type Data = Bytes;
     type Error = ReadError;
 
-    fn poll_frame(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, ReadError>>> {
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> FramePoll<ReadError> {
         let this = self.get_mut();
         if let Some(sender) = this.on_first_read.take() {
             let _ = sender.send(());

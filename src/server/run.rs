@@ -101,7 +101,7 @@ async fn serve(
         () = timeout => tracing::warn!("stopped, cutting off what was still open"),
         _ = stops.recv() => tracing::warn!("stopped at once on a second signal"),
     }
-    runtime.audit().summarise();
+    runtime.audit.summarise();
     runtime.prune_state();
     Ok(())
 }

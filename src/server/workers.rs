@@ -101,7 +101,7 @@ impl Workers {
     }
 
     pub fn log_overload(&self, peer: Option<IpAddr>, what: &str) {
-        self.runtime.audit().record_limited("overloaded", &Actor::new(None, peer), || what.to_owned());
+        self.runtime.audit.record_limited("overloaded", &Actor::new(None, peer), || what.to_owned());
     }
 
     fn reject_overloaded(&self, mut stream: TcpStream, peer: IpAddr) {

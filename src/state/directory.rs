@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use super::in_memory::Revision;
 use super::record::Edit;
 use super::store::{Locked, Storage, WriteLock};
-use super::{State, StateError, StateFile};
+use super::{State, StateError, StateFile, StateResult};
 use crate::config::FileFingerprint;
 use crate::util::files::{self, FileMode};
 
@@ -26,7 +26,7 @@ impl Directory {
         Self { file: directory.join("state.json") }
     }
 
-    fn read(&self) -> Result<State, StateError> {
+    fn read(&self) -> StateResult<State> {
         let revision = self.revision();
         let bytes = fs::read(&self.file).map_err(|error| match error.kind() {
             io::ErrorKind::NotFound if !self.file.is_symlink() => StateError::Missing,
@@ -47,14 +47,14 @@ impl Storage for Directory {
         Some(&self.file)
     }
 
-    fn read_after(&self, known: &State) -> Result<Option<State>, StateError> {
+    fn read_after(&self, known: &State) -> StateResult<Option<State>> {
         let has_changed = known.revision == Revision::Unknown || known.revision != self.revision();
         has_changed.then(|| self.read()).transpose()
     }
 
     /// Locks the directory itself (`flock`), so there is no lock file that could get the wrong owner. The kernel
     /// releases the lock if its holder is killed.
-    fn lock(&self) -> Result<Locked<'_>, StateError> {
+    fn lock(&self) -> StateResult<Locked<'_>> {
         let handle = File::open(files::directory_of(&self.file)).map_err(StateError::Unwritable)?;
         let deadline = Instant::now() + LOCK_TIMEOUT;
         loop {
@@ -67,7 +67,7 @@ impl Storage for Directory {
         }
     }
 
-    fn create_and_lock(&self) -> Result<Locked<'_>, StateError> {
+    fn create_and_lock(&self) -> StateResult<Locked<'_>> {
         let path = files::directory_of(&self.file);
         DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(StateError::Unwritable)?;
         self.lock()
@@ -80,11 +80,11 @@ struct DirectoryLock<'a> {
 }
 
 impl WriteLock for DirectoryLock<'_> {
-    fn read(&self, _known: &State) -> Result<State, StateError> {
+    fn read(&self, _known: &State) -> StateResult<State> {
         self.directory.read()
     }
 
-    fn commit(self: Box<Self>, state: &State, _edits: Option<&[Edit]>) -> Result<Revision, StateError> {
+    fn commit(self: Box<Self>, state: &State, _edits: Option<&[Edit]>) -> StateResult<Revision> {
         let text = state.to_state_file().to_text();
         files::replace(&self.directory.file, text.as_bytes(), FileMode::Private)
             .map_err(StateError::Unwritable)?;

@@ -27,3 +27,5 @@ pub enum StateError {
     #[error("the state's database did not confirm the change, which may or may not have been made")]
     Unconfirmed(String),
 }
+
+pub type StateResult<T> = Result<T, StateError>;

@@ -1,9 +1,10 @@
-//! The stored records of the OAuth server: grants and redeemed authorization codes.
+//! The stored records of the OAuth server: grants, who gave them, and redeemed authorization codes.
 
-use serde::{Deserialize, Serialize};
-
-use super::{Fingerprint, User};
+use crate::credential::TokenHash;
 use crate::policy::Role;
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde::{Deserialize, Serialize};
 
 /// A user's consent for an OAuth client to access one resource.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -55,5 +56,34 @@ impl Grantor {
             Self::Account { generation } => generation.clone(),
             Self::Sso { user } => user.id(),
         }
+    }
+}
+
+/// The first 96 bits of a name's SHA-256, used where the full name would make a cookie too large.
+#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Fingerprint(pub String);
+
+impl Fingerprint {
+    pub fn of(name: &str) -> Self {
+        let digest = TokenHash::of(name.as_bytes());
+        Self(URL_SAFE_NO_PAD.encode(&digest.as_bytes()[..12]))
+    }
+}
+
+/// A user whom an OIDC provider has authenticated.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct User {
+    pub issuer: Fingerprint,
+    pub sub: String,
+    /// Set only if the provider has verified the address.
+    pub email: Option<String>,
+    pub groups: Vec<Fingerprint>,
+}
+
+impl User {
+    /// Unique among the users of all providers.
+    pub fn id(&self) -> String {
+        format!("{}:{}", self.issuer.0, self.sub)
     }
 }

@@ -9,7 +9,8 @@ use super::cow_map::CowMap;
 use super::record::Edit;
 use super::state_file::SignOut;
 use super::{
-    Account, AcmeAccount, Certificate, Grant, MintedToken, Record, RecordId, SpentCode, StateError, StateFile,
+    Account, AcmeAccount, Certificate, Grant, MintedToken, Record, RecordId, SpentCode, StateError,
+    StateFile, StateResult,
 };
 use crate::config::FileFingerprint;
 use crate::credential::{CookieSecrets, Session, SessionId, TokenId};
@@ -52,7 +53,7 @@ pub enum Revision {
 }
 
 impl State {
-    pub fn new(file: StateFile) -> Result<Self, StateError> {
+    pub fn new(file: StateFile) -> StateResult<Self> {
         let mut state = Self::default();
         state.put(Record::Secret(file.secret))?;
         for (index, key) in file.keys.into_iter().enumerate() {
@@ -116,7 +117,7 @@ impl State {
         self.grants.get(id).map(|grant| &**grant)
     }
 
-    pub(super) fn apply(&mut self, edit: Edit) -> Result<(), StateError> {
+    pub(super) fn apply(&mut self, edit: Edit) -> StateResult<()> {
         match edit {
             Edit::Put(record) => self.put(record)?,
             Edit::Remove(id) => _ = self.remove(&id),
@@ -124,7 +125,7 @@ impl State {
         Ok(())
     }
 
-    pub(super) fn put(&mut self, record: Record) -> Result<(), StateError> {
+    pub(super) fn put(&mut self, record: Record) -> StateResult<()> {
         let damaged = |place: &str| StateError::Damaged(place.to_owned());
         let id = record.id();
         match record {

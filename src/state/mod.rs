@@ -12,20 +12,16 @@ mod error;
 mod grants;
 mod in_memory;
 mod key;
-#[cfg(feature = "postgres")]
-mod postgres;
 mod record;
 mod state_file;
 mod store;
-mod user;
 
 pub use self::certificates::{AcmeAccount, CertAndKey, Certificate, Issued, OrderFailure};
 pub use self::change_set::ChangeSet;
-pub use self::error::StateError;
-pub use self::grants::{Grant, Grantor, SpentCode};
+pub use self::error::{StateError, StateResult};
+pub use self::grants::{Fingerprint, Grant, Grantor, SpentCode, User};
 pub use self::in_memory::State;
 pub use self::key::{KeyRecord, MintedToken};
 pub use self::record::{Record, RecordId};
 pub use self::state_file::{Account, StateFile, random_id};
 pub use self::store::Store;
-pub use self::user::{Fingerprint, User};

@@ -6,7 +6,7 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
 
-use super::{AcmeAccount, Certificate, Grant, KeyRecord, SpentCode, StateError};
+use super::{AcmeAccount, Certificate, Grant, KeyRecord, SpentCode, StateError, StateResult};
 use crate::credential::random_bytes;
 
 /// The newest format version that this build can read. See [`StateFile::min_version`].
@@ -69,7 +69,7 @@ impl StateFile {
     }
 
     /// Errors never quote the input, which contains secrets.
-    pub fn parse(bytes: &[u8]) -> Result<Self, StateError> {
+    pub fn parse(bytes: &[u8]) -> StateResult<Self> {
         #[derive(Deserialize)]
         struct Versioned {
             version: u64,
@@ -86,7 +86,7 @@ impl StateFile {
     }
 }
 
-pub(super) fn check_version(version: u64) -> Result<(), StateError> {
+pub(super) fn check_version(version: u64) -> StateResult<()> {
     match version {
         0 => Err(StateError::Damaged("version 0".to_owned())),
         1..=VERSION => Ok(()),

@@ -6,7 +6,7 @@ use std::path::Path;
 use super::directory::Directory;
 use super::in_memory::Revision;
 use super::record::Edit;
-use super::{ChangeSet, State, StateError, StateFile};
+use super::{ChangeSet, State, StateError, StateFile, StateResult};
 use crate::config::{ConfigError, StateBackend};
 
 const EMPTY_DATABASE: &str = "the database holds no state; restore it, or restart to begin with an empty one";
@@ -20,13 +20,13 @@ pub trait Storage: Send + Sync {
     fn file(&self) -> Option<&Path>;
 
     /// The latest state, or `None` if `known` is the latest.
-    fn read_after(&self, known: &State) -> Result<Option<State>, StateError>;
+    fn read_after(&self, known: &State) -> StateResult<Option<State>>;
 
     /// Takes the lock that excludes all other writers.
-    fn lock(&self) -> Result<Locked<'_>, StateError>;
+    fn lock(&self) -> StateResult<Locked<'_>>;
 
     /// Like [`lock`](Self::lock), but also creates the directory or the tables.
-    fn create_and_lock(&self) -> Result<Locked<'_>, StateError>;
+    fn create_and_lock(&self) -> StateResult<Locked<'_>>;
 
     /// For a backend without a file: waits until the state may have changed.
     fn wait_for_change(&self) {}
@@ -37,10 +37,10 @@ pub trait Storage: Send + Sync {
 
 /// A backend's side of [`Locked`].
 pub(super) trait WriteLock {
-    fn read(&self, known: &State) -> Result<State, StateError>;
+    fn read(&self, known: &State) -> StateResult<State>;
 
     /// Stores `state`. `edits` is its difference from the stored state, or `None` to replace everything.
-    fn commit(self: Box<Self>, state: &State, edits: Option<&[Edit]>) -> Result<Revision, StateError>;
+    fn commit(self: Box<Self>, state: &State, edits: Option<&[Edit]>) -> StateResult<Revision>;
 }
 
 /// Exclusive write access to the store. Writing or dropping it releases the lock.
@@ -79,11 +79,11 @@ impl Store {
         }
     }
 
-    pub fn read(&self) -> Result<State, StateError> {
+    pub fn read(&self) -> StateResult<State> {
         self.read_after(&State::default())?.ok_or(StateError::Missing)
     }
 
-    pub fn read_or_create(&self) -> Result<State, StateError> {
+    pub fn read_or_create(&self) -> StateResult<State> {
         match self.read() {
             Err(StateError::Missing) => {}
             found => return found,
@@ -104,19 +104,19 @@ impl Store {
 
 impl Locked<'_> {
     /// The latest state. A backend may use `known` to read only the changes since then.
-    pub fn read(&self, known: &State) -> Result<State, StateError> {
+    pub fn read(&self, known: &State) -> StateResult<State> {
         self.0.read(known)
     }
 
     /// Returns once the changes are durable. They are applied in memory first, so nothing invalid is written.
-    pub fn write(self, latest: &State, changes: &ChangeSet) -> Result<State, StateError> {
+    pub fn write(self, latest: &State, changes: &ChangeSet) -> StateResult<State> {
         let mut state = latest.clone();
         changes.0.iter().try_for_each(|edit| state.apply(edit.clone()))?;
         state.revision = self.0.commit(&state, Some(&changes.0))?;
         Ok(state)
     }
 
-    pub fn replace(self, mut state: State) -> Result<State, StateError> {
+    pub fn replace(self, mut state: State) -> StateResult<State> {
         state.revision = self.0.commit(&state, None)?;
         Ok(state)
     }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::Form;
-use crate::response::ApiError;
+use crate::response::{ApiError, ApiResult};
 
 pub const ACCOUNT_PAGE: &str = "/auth/account";
 
@@ -55,14 +55,14 @@ pub fn new_password(name: &str, label: &str, min_length: Option<usize>) -> Marku
 }
 
 impl PasswordChange {
-    pub fn from_form(form: &Form) -> Result<Self, ApiError> {
+    pub fn from_form(form: &Form) -> ApiResult<Self> {
         let new_password = confirmed_password(form, "newPassword")?;
         Ok(Self { current_password: form.text("currentPassword"), new_password })
     }
 }
 
 /// Reads the fields of [`new_password`] and checks that they match. A script may omit the confirmation.
-pub fn confirmed_password(form: &Form, name: &str) -> Result<String, ApiError> {
+pub fn confirmed_password(form: &Form, name: &str) -> ApiResult<String> {
     let password = form.text(name);
     if form.get(REPEAT).is_some_and(|repeated| repeated != password) {
         return Err(ApiError::invalid("The two passwords differ."));

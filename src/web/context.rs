@@ -16,7 +16,7 @@ use crate::auth::{Caller, ClientInfo, DenyReason, Peer, RequestContext, Snapshot
 use crate::credential::SealContext;
 use crate::message::{BaseUrl, Headers, Url, as_text, query_value};
 use crate::policy::TokenEntry;
-use crate::response::{ApiError, LOGIN, escape};
+use crate::response::{ApiError, ApiResult, LOGIN, escape};
 use crate::runtime::{Actor, Runtime};
 use crate::state::ChangeSet;
 use crate::util::{decode, time};
@@ -61,16 +61,16 @@ impl RouteContext {
 
     /// Writes an audit event for this caller.
     pub fn record(&self, event: &'static str, what: &str) {
-        self.runtime.audit().record(event, &self.actor(), what);
+        self.runtime.audit.record(event, &self.actor(), what);
     }
 
     /// Encrypts and authenticates `value`, for a cookie or a URL.
-    pub fn seal(&self, context: SealContext, value: &impl Serialize) -> Result<String, ApiError> {
+    pub fn seal(&self, context: SealContext, value: &impl Serialize) -> ApiResult<String> {
         self.snapshot.secrets().seal_json(context, value, time::now()).ok_or_else(ApiError::internal)
     }
 
     pub fn last_used(&self, token: &TokenEntry) -> Option<u64> {
-        self.runtime.usage().last_used_anywhere(&self.snapshot, token.hash.id())
+        self.runtime.usage.last_used_anywhere(&self.snapshot, token.hash.id())
     }
 
     pub fn is_admin(&self) -> bool {
@@ -80,8 +80,8 @@ impl RouteContext {
     /// Changes the state on a blocking thread.
     pub async fn change_state<T: Send + 'static>(
         &self,
-        change: impl FnOnce(&mut ChangeSet, &Snapshot) -> Result<T, ApiError> + Send + 'static,
-    ) -> Result<T, ApiError> {
+        change: impl FnOnce(&mut ChangeSet, &Snapshot) -> ApiResult<T> + Send + 'static,
+    ) -> ApiResult<T> {
         let runtime = self.runtime.clone();
         blocking(move || runtime.change_state(change)).await?
     }
@@ -90,8 +90,8 @@ impl RouteContext {
     /// permission after the request was authorized.
     pub async fn change_state_as_caller<T: Send + 'static>(
         &self,
-        change: impl FnOnce(&mut ChangeSet, &Snapshot) -> Result<T, ApiError> + Send + 'static,
-    ) -> Result<T, ApiError> {
+        change: impl FnOnce(&mut ChangeSet, &Snapshot) -> ApiResult<T> + Send + 'static,
+    ) -> ApiResult<T> {
         let caller = self.caller.clone().ok_or(DenyReason::NoCredential)?;
         let address = self.client().address();
         self.change_state(move |changes, latest| {
@@ -156,7 +156,7 @@ pub fn is_admin(snapshot: &Snapshot, caller: Option<&Caller>) -> bool {
 impl<S: Sync> FromRequestParts<S> for RouteContext {
     type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> ApiResult<Self> {
         parts.extensions.remove::<Self>().ok_or_else(ApiError::internal)
     }
 }
@@ -167,7 +167,7 @@ pub struct JsonBody<T>(pub T);
 impl<T: DeserializeOwned, S: Sync> FromRequest<S> for JsonBody<T> {
     type Rejection = ApiError;
 
-    async fn from_request(request: Request, _: &S) -> Result<Self, ApiError> {
+    async fn from_request(request: Request, _: &S) -> ApiResult<Self> {
         let (text, _) = decode(read_body(request.into_body(), MAX_BODY_SIZE).await?.into())
             .map_err(|_| ApiError::invalid("The body is not UTF-8."))?;
         // serde would also fill a struct from a list.
@@ -211,17 +211,17 @@ impl Form {
 impl<S: Sync> FromRequest<S> for Form {
     type Rejection = ApiError;
 
-    async fn from_request(request: Request, _: &S) -> Result<Self, ApiError> {
+    async fn from_request(request: Request, _: &S) -> ApiResult<Self> {
         read_body(request.into_body(), MAX_BODY_SIZE).await.map(Self)
     }
 }
 
 /// Runs file or CPU work off the threads that serve requests.
-pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, ApiError> {
+pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> ApiResult<T> {
     tokio::task::spawn_blocking(work).await.map_err(|_| ApiError::internal())
 }
 
-pub async fn read_body(mut body: axum::body::Body, limit: usize) -> Result<Bytes, ApiError> {
+pub async fn read_body(mut body: axum::body::Body, limit: usize) -> ApiResult<Bytes> {
     let kib = limit / 1024;
     let too_large =
         || ApiError::new(413, "body_too_large", format!("The body is over the limit of {kib} KiB."));

@@ -8,7 +8,7 @@ use maud::Markup;
 use super::{Form, RouteContext, UserInfo};
 use crate::auth::Authenticated;
 use crate::config::Config;
-use crate::response::ApiError;
+use crate::response::ApiResult;
 
 pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
@@ -36,12 +36,12 @@ pub trait LoginMethod: Send + Sync {
         &self,
         _ctx: &'a RouteContext,
         _form: &'a Form,
-    ) -> BoxFuture<'a, Option<Result<Authenticated, ApiError>>> {
+    ) -> BoxFuture<'a, Option<ApiResult<Authenticated>>> {
         Box::pin(async { None })
     }
 
     /// A response in place of the sign-in page, such as a redirect to a provider.
-    fn redirect<'a>(&self, _ctx: &'a RouteContext) -> BoxFuture<'a, Option<Result<Response, ApiError>>> {
+    fn redirect<'a>(&self, _ctx: &'a RouteContext) -> BoxFuture<'a, Option<ApiResult<Response>>> {
         Box::pin(async { None })
     }
 

@@ -5,7 +5,7 @@ use axum::response::{IntoResponse, Response};
 use super::RouteContext;
 use crate::auth::{Authenticated, Caller, ClientInfo, Snapshot, authenticate_cookie, cookies};
 use crate::credential::{Token, TokenCookie, redact};
-use crate::response::{ApiError, with_cookie};
+use crate::response::{ApiError, ApiResult, with_cookie};
 use crate::runtime::{Actor, SignInOutcome};
 use crate::util::time;
 
@@ -13,11 +13,7 @@ use crate::util::time;
 const MAX_COOKIE_TOKEN_LEN: usize = 2048;
 
 /// Verifies `token`, and starts a cookie session for it.
-pub fn cookie_for(
-    snapshot: &Snapshot,
-    client: &ClientInfo<'_>,
-    token: &Token,
-) -> Result<Authenticated, ApiError> {
+pub fn cookie_for(snapshot: &Snapshot, client: &ClientInfo<'_>, token: &Token) -> ApiResult<Authenticated> {
     let now = time::now();
     let entry =
         snapshot.live_token(&token.hash(), now).ok_or_else(|| invalid_token_error(snapshot, token))?;
@@ -47,30 +43,30 @@ fn invalid_token_error(snapshot: &Snapshot, token: &Token) -> ApiError {
 pub async fn sign_in(
     ctx: &RouteContext,
     method: &str,
-    check: impl Future<Output = Result<Authenticated, ApiError>>,
-) -> Result<Authenticated, ApiError> {
+    check: impl Future<Output = ApiResult<Authenticated>>,
+) -> ApiResult<Authenticated> {
     let (runtime, address) = (&ctx.runtime, ctx.client().address());
     let fail = |event: &'static str, outcome: SignInOutcome, error: ApiError| {
-        runtime.metrics().count_sign_in(outcome);
+        runtime.metrics.count_sign_in(outcome);
         let describe = || describe_failure(method, &error);
-        runtime.audit().record_limited(event, &Actor::new(None, address), describe);
+        runtime.audit.record_limited(event, &Actor::new(None, address), describe);
         error
     };
-    let attempt = runtime.throttle().attempt(address).map_err(|wait| {
+    let attempt = runtime.throttle.attempt(address).map_err(|wait| {
         let error = ApiError::too_many("Too many failed sign-ins from this address", wait);
         fail("sign_in_throttled", SignInOutcome::Throttled, error)
     })?;
     let checked = check.await.and_then(|mut signed_in| {
         if let Some(id) = signed_in.caller.token_id() {
-            runtime.usage().touch(id, time::now());
+            runtime.usage.touch(id, time::now());
         }
         signed_in.caller.restrict_to_ip(address)?;
         Ok(signed_in)
     });
     let signed_in = checked.map_err(|error| fail("sign_in_failed", SignInOutcome::Failure, error))?;
     attempt.succeeded();
-    runtime.metrics().count_sign_in(SignInOutcome::Success);
-    runtime.audit().record("sign_in", &Actor::new(Some(&signed_in.caller), address), method);
+    runtime.metrics.count_sign_in(SignInOutcome::Success);
+    runtime.audit.record("sign_in", &Actor::new(Some(&signed_in.caller), address), method);
     Ok(signed_in)
 }
 
@@ -105,7 +101,7 @@ pub async fn end_session(ctx: &RouteContext, holder: Option<Caller>, response: R
             recorded.await?;
         }
         let actor = Actor::new(Some(&caller), ctx.client().address());
-        ctx.runtime.audit().record("sign_out", &actor, "cookie cleared");
+        ctx.runtime.audit.record("sign_out", &actor, "cookie cleared");
         Ok::<_, ApiError>(response)
     };
     let result = revoke.await;

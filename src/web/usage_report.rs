@@ -35,7 +35,7 @@ pub struct UsageRow {
 
 impl<'a> UsageReport<'a> {
     pub fn of(runtime: &'a Runtime) -> Self {
-        let mut statuses = runtime.limiter().statuses();
+        let mut statuses = runtime.limiter.statuses();
         statuses.sort_by(|(_, one), (_, other)| utilization(one).total_cmp(&utilization(other)));
         let (mut by_owner, mut by_service) = (HashMap::new(), HashMap::new());
         for (key, status) in statuses {
@@ -47,29 +47,29 @@ impl<'a> UsageReport<'a> {
 
     pub fn token(&self, entry: &TokenEntry) -> UsageRow {
         let own = entry.permissions.limits.if_any();
-        let key = (self.runtime.limiter().owner_key(entry, None), own.is_some());
+        let key = (self.runtime.limiter.owner_key(entry, None), own.is_some());
         let status = self.by_owner.get(&key).copied().unwrap_or_default();
-        let usage = self.runtime.usage().find_token(entry.hash.id());
+        let usage = self.runtime.usage.find_token(entry.hash.id());
         self.row(usage.as_ref(), LimitStatus { limits: own.unwrap_or(status.limits), ..status })
     }
 
     pub fn service(&self, service: &Service, state: &ServiceState) -> UsageRow {
-        let key = self.runtime.limiter().service_key(service);
+        let key = self.runtime.limiter.service_key(service);
         let status = self.by_service.get(&key).copied().unwrap_or_default();
         self.row(Some(&state.usage), LimitStatus { limits: service.limits, ..status })
     }
 
     /// A sort key that puts the busiest token first. `None` for a token without recent or open requests.
     pub fn rank(&self, entry: &TokenEntry) -> Option<Reverse<u64>> {
-        let usage = self.runtime.usage().find_token(entry.hash.id())?;
+        let usage = self.runtime.usage.find_token(entry.hash.id())?;
         let requests =
-            Counts::of(&self.runtime.usage().last_hour(&usage)).requests.max(usage.open.load(Relaxed) as u64);
+            Counts::of(&self.runtime.usage.last_hour(&usage)).requests.max(usage.open.load(Relaxed) as u64);
         (requests > 0).then_some(Reverse(requests))
     }
 
     fn row(&self, usage: Option<&Arc<Usage>>, status: LimitStatus) -> UsageRow {
         UsageRow {
-            hour: usage.map_or([Counts::default(); MINUTES], |usage| self.runtime.usage().last_hour(usage)),
+            hour: usage.map_or([Counts::default(); MINUTES], |usage| self.runtime.usage.last_hour(usage)),
             open: usage.map_or(0, |usage| usage.open.load(Relaxed)),
             status,
         }

@@ -56,7 +56,7 @@ fn the_snapshot_has_no_interior_mutability() {
     let is_in_snapshot = |file: &&SourceFile| {
         let is_exempt = NOT_IN_SNAPSHOT.iter().any(|name| file.path.to_string_lossy().contains(name));
         ["credential", "policy", "config", "state", "auth"].contains(&file.module[0].as_str()) && !is_exempt
-            || file.code.contains("impl ExtensionConfig for")
+            || file.code.contains("pub const SECTION")
     };
     assert!(files.iter().filter(is_in_snapshot).any(|file| file.code.contains("pub struct Snapshot")));
     for file in files.iter().filter(is_in_snapshot) {

@@ -21,7 +21,7 @@ use super::resolver::self_signed;
 use super::settings::AcmeConfig;
 use crate::net::fetch;
 use crate::runtime::Runtime;
-use crate::state::{AcmeAccount, CertAndKey, Certificate, ChangeSet, Record, RecordId, StateError};
+use crate::state::{AcmeAccount, CertAndKey, Certificate, ChangeSet, Record, RecordId, StateResult};
 
 const POLLING: RetryPolicy = RetryPolicy::new().backoff(1.3).timeout(Duration::from_secs(120));
 /// The time that replicas get to load the challenge certificate from the state.
@@ -40,7 +40,7 @@ pub fn update_certificate<T>(
     runtime: &Runtime,
     name: &str,
     change: impl FnOnce(&mut Certificate) -> T,
-) -> Result<T, StateError> {
+) -> StateResult<T> {
     runtime.change_state(|changes, latest| {
         let known = latest.state.certificates.get(name).map(|known| Certificate::clone(known));
         let mut record =
@@ -142,7 +142,7 @@ async fn complete_challenge(runtime: &Runtime, name: &str, order: &mut Order) ->
 }
 
 fn write_state(runtime: &Runtime, change: impl FnOnce(&mut ChangeSet)) -> Result<(), Error> {
-    let result: Result<(), StateError> = runtime.change_state(|changes, _| {
+    let result: StateResult<()> = runtime.change_state(|changes, _| {
         change(changes);
         Ok(())
     });

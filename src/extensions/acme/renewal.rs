@@ -95,7 +95,7 @@ async fn ensure_certificate(
     warning.inspect(|warning| tracing::warn!("{warning}"));
     if let (Job::Order, Ok(issued)) = (job, outcome) {
         let summary = format!("{name} has a new certificate, valid until {}", format_time(issued.expires_at));
-        runtime.audit().record("certificate", &Actor::default(), &summary);
+        runtime.audit.record("certificate", &Actor::default(), &summary);
     }
     Some(())
 }

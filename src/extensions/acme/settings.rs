@@ -27,24 +27,14 @@ section! {
 fn read(section: Field<'_>, config: &Config) -> SectionResult {
     let Some(acme) = key::object(AcmeConfig::keys()).read(&section)? else { return Ok(None) };
     if config.server.state.is_none() {
-        return Err(section.error("certificates need a place to live; set server.state_dir"));
+        return Err(section.error("certificates are stored in the state; set server.state_dir"));
     }
-    Ok(Some(Arc::new(acme)))
+    Ok(Some(ExtensionConfig::new(acme, Admits::Nobody)))
 }
 
 fn check_terms(accepted: Option<bool>, field: &Field<'_>) -> Result<()> {
     let problem = "read the authority's terms (Let's Encrypt's are at https://letsencrypt.org/repository/), and set this to true";
     if accepted == Some(true) { Ok(()) } else { Err(field.error(problem)) }
-}
-
-impl ExtensionConfig for AcmeConfig {
-    fn admits(&self) -> Admits {
-        Admits::Nobody
-    }
-
-    fn needs_state(&self, _: &Config) -> bool {
-        true
-    }
 }
 
 fn parse_directory(text: &str) -> Result<String, &'static str> {

@@ -14,7 +14,7 @@ use crate::policy::{
     PathPrefix, Permissions, Role, TokenEntry, parse_label, parse_network, parse_service, parse_tool,
     to_strings,
 };
-use crate::response::ApiError;
+use crate::response::{ApiError, ApiResult};
 use crate::state::{KeyRecord, MintedToken};
 use crate::util::time::{self, format_time};
 use crate::web::{JsonBody, OkResponse, RoleName, RouteContext, blocking};
@@ -135,7 +135,7 @@ impl Key {
     }
 }
 
-pub async fn list(ctx: RouteContext) -> Result<Response, ApiError> {
+pub async fn list(ctx: RouteContext) -> ApiResult<Response> {
     // With 100,000 tokens, this takes long enough to stall the worker's other requests.
     blocking(move || {
         let keys: Vec<Key> = all(&ctx.snapshot).into_iter().map(|key| Key::new(&ctx, key)).collect();
@@ -147,16 +147,16 @@ pub async fn list(ctx: RouteContext) -> Result<Response, ApiError> {
 pub async fn create(
     ctx: RouteContext,
     JsonBody(new): JsonBody<NewKey>,
-) -> Result<(StatusCode, Json<MintedKey>), ApiError> {
+) -> ApiResult<(StatusCode, Json<MintedKey>)> {
     Ok((StatusCode::CREATED, Json(mint(&ctx, &new).await?)))
 }
 
-pub async fn delete(ctx: RouteContext) -> Result<Json<OkResponse>, ApiError> {
+pub async fn delete(ctx: RouteContext) -> ApiResult<Json<OkResponse>> {
     revoke(&ctx, &id_in_path(&ctx)).await?;
     Ok(Json(OkResponse::OK))
 }
 
-pub async fn mint(ctx: &RouteContext, new: &NewKey) -> Result<MintedKey, ApiError> {
+pub async fn mint(ctx: &RouteContext, new: &NewKey) -> ApiResult<MintedKey> {
     if ctx.snapshot.open {
         let message = "Nobody can mint keys while the gate is open; use `tokengate auth add-token`.";
         return Err(ApiError::forbidden(message));
@@ -204,7 +204,7 @@ pub fn id_in_path(ctx: &RouteContext) -> String {
 }
 
 /// Parses the id of a minted key. For a configured token, the error says to `verb` it in the config instead.
-pub fn minted_id(ctx: &RouteContext, id: &str, verb: &str) -> Result<TokenId, ApiError> {
+pub fn minted_id(ctx: &RouteContext, id: &str, verb: &str) -> ApiResult<TokenId> {
     let id = TokenId::parse(id.as_bytes()).ok_or_else(no_such_key)?;
     let tokens = &ctx.snapshot.config.tokens;
     if tokens.set.by_id(id).is_some() {
@@ -213,7 +213,7 @@ pub fn minted_id(ctx: &RouteContext, id: &str, verb: &str) -> Result<TokenId, Ap
     if ctx.snapshot.has_state() { Ok(id) } else { Err(no_such_key()) }
 }
 
-pub async fn revoke(ctx: &RouteContext, id: &str) -> Result<(), ApiError> {
+pub async fn revoke(ctx: &RouteContext, id: &str) -> ApiResult<()> {
     let (id, runtime) = (minted_id(ctx, id, "remove")?, ctx.runtime.clone());
     let revoked = ctx.change_state_as_caller(move |changes, latest| {
         let key = latest.state.keys.get(&id).ok_or_else(no_such_key)?;
@@ -231,7 +231,7 @@ pub fn no_such_key() -> ApiError {
     ApiError::not_found("No token has that id.")
 }
 
-fn entry_for(new: &NewKey, token: &Token, now: u64) -> Result<TokenEntry, ApiError> {
+fn entry_for(new: &NewKey, token: &Token, now: u64) -> ApiResult<TokenEntry> {
     let name = parse_label(&new.name).map_err(|error| invalid("name", error))?;
     if name.is_empty() {
         return Err(invalid("name", "it is empty"));

@@ -9,7 +9,7 @@ use super::api::{Key, MintedKey, id_in_path, minted_id, no_such_key, prefix_of};
 use super::fields::{KeyLimits, invalid, read_expiry, read_limits, read_list};
 use crate::credential::Token;
 use crate::policy::{describe_limits, parse_network, to_strings};
-use crate::response::ApiError;
+use crate::response::{ApiError, ApiResult};
 use crate::state::KeyRecord;
 use crate::util::time::{self, format_time, parse_duration};
 use crate::web::{JsonBody, RouteContext};
@@ -37,18 +37,18 @@ pub struct Rotation {
     pub expires_at: Option<String>,
 }
 
-pub async fn patch(ctx: RouteContext, JsonBody(change): JsonBody<KeyChange>) -> Result<Json<Key>, ApiError> {
+pub async fn patch(ctx: RouteContext, JsonBody(change): JsonBody<KeyChange>) -> ApiResult<Json<Key>> {
     limit(&ctx, &id_in_path(&ctx), &change).await.map(Json)
 }
 
 pub async fn post_rotation(
     ctx: RouteContext,
     JsonBody(rotation): JsonBody<Rotation>,
-) -> Result<(StatusCode, Json<MintedKey>), ApiError> {
+) -> ApiResult<(StatusCode, Json<MintedKey>)> {
     Ok((StatusCode::CREATED, Json(rotate(&ctx, &id_in_path(&ctx), &rotation).await?)))
 }
 
-pub async fn limit(ctx: &RouteContext, id: &str, change: &KeyChange) -> Result<Key, ApiError> {
+pub async fn limit(ctx: &RouteContext, id: &str, change: &KeyChange) -> ApiResult<Key> {
     let id = minted_id(ctx, id, "change")?;
     let limits = change.limits.as_ref().map(|limits| read_limits(limits.as_ref())).transpose()?;
     let read_networks = |list: &Option<Vec<String>>| read_list("networks", list.as_deref(), parse_network);
@@ -71,7 +71,7 @@ pub async fn limit(ctx: &RouteContext, id: &str, change: &KeyChange) -> Result<K
     latest.state.keys.get(&id).map(|key| Key::new(ctx, (&key.entry, Some(key)))).ok_or_else(no_such_key)
 }
 
-pub async fn rotate(ctx: &RouteContext, id: &str, rotation: &Rotation) -> Result<MintedKey, ApiError> {
+pub async fn rotate(ctx: &RouteContext, id: &str, rotation: &Rotation) -> ApiResult<MintedKey> {
     let (id, token, now) = (minted_id(ctx, id, "rotate")?, Token::mint(), time::now());
     let grace = parse_duration(rotation.grace.as_deref().unwrap_or(DEFAULT_GRACE))
         .map_err(|error| invalid("grace", error))?;

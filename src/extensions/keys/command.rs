@@ -102,7 +102,7 @@ async fn run(api: &ApiClient, command: &KeysCommand) -> CliResult {
     }
 }
 
-fn path_of(id: &str) -> Result<String, CliError> {
+fn path_of(id: &str) -> CliResult<String> {
     let path = TokenId::parse(id.as_bytes()).map(|id| format!("{KEYS}/{id}"));
     path.ok_or_else(|| CliError::bad_input("an id has 16 hex digits; see `tokengate client keys list`"))
 }

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::policy::{Limits, Rate, count_of, parse_each};
-use crate::response::ApiError;
+use crate::response::{ApiError, ApiResult};
 use crate::util::time::parse_time;
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -19,14 +19,14 @@ pub struct KeyLimits {
     pub concurrent: Option<u64>,
 }
 
-pub fn read_expiry(text: Option<&str>, now: u64) -> Result<Option<u64>, ApiError> {
+pub fn read_expiry(text: Option<&str>, now: u64) -> ApiResult<Option<u64>> {
     match text.map(parse_time).transpose().map_err(|error| invalid("expiry", error))? {
         Some(expiry) if expiry <= now => Err(invalid("expiry", "it is not in the future")),
         expiry => Ok(expiry),
     }
 }
 
-pub fn read_limits(given: Option<&KeyLimits>) -> Result<Limits, ApiError> {
+pub fn read_limits(given: Option<&KeyLimits>) -> ApiResult<Limits> {
     let Some(given) = given else { return Ok(Limits::default()) };
     let rate = given.rate.as_deref().map(Rate::parse).transpose().map_err(|error| invalid("rate", error))?;
     let concurrent = given.concurrent.map(count_of).transpose();
@@ -38,7 +38,7 @@ pub fn read_list<T>(
     field: &str,
     list: Option<&[String]>,
     parse: fn(&str) -> Result<T, &'static str>,
-) -> Result<Option<Box<[T]>>, ApiError> {
+) -> ApiResult<Option<Box<[T]>>> {
     if list.is_some_and(<[String]>::is_empty) {
         return Err(invalid(field, "the list is empty; leave it out to allow all"));
     }

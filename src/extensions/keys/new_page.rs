@@ -6,7 +6,7 @@ use maud::{Markup, html};
 use super::api::{MintedKey, NewKey};
 use super::fields::{KeyLimits, invalid};
 use crate::policy::{Role, parse_count};
-use crate::response::{ApiError, METRICS, TOKENS_PAGE, WHOAMI};
+use crate::response::{ApiResult, METRICS, TOKENS_PAGE, WHOAMI};
 use crate::util::time::{self, format_time, parse_duration};
 use crate::web::{Form, Layout, RouteContext, page};
 
@@ -94,7 +94,7 @@ pub fn limit_fields(submitted: &dyn Fn(&str) -> Option<String>) -> Markup {
     }
 }
 
-pub fn form_limits(form: &Form) -> Result<Option<KeyLimits>, ApiError> {
+pub fn form_limits(form: &Form) -> ApiResult<Option<KeyLimits>> {
     let filled = |name: &str| form.get(name).filter(|text| !text.trim().is_empty());
     let concurrent = filled("concurrent").as_deref().map(parse_count).transpose();
     let concurrent = concurrent.map_err(|error| invalid("concurrency", error))?;
@@ -108,7 +108,7 @@ pub fn form_list(form: &Form, name: &str) -> Option<Vec<String>> {
     Some(items.collect()).filter(|items: &Vec<String>| !items.is_empty())
 }
 
-pub fn read(form: &Form) -> Result<NewKey, ApiError> {
+pub fn read(form: &Form) -> ApiResult<NewKey> {
     let invalid = |error: &str| invalid("form", error);
     let lifetime =
         form.get("expires").filter(|choice| choice != "never").as_deref().map(parse_duration).transpose();

@@ -26,7 +26,7 @@ impl KeyStatus {
 
     pub fn applies(self, ctx: &RouteContext, (entry, record): KeyRow<'_>, now: u64) -> bool {
         // The last use of a configured token is known only since the gate started.
-        let known_since = record.map_or(ctx.runtime.started_at(), |record| record.created_at);
+        let known_since = record.map_or(ctx.runtime.started_at, |record| record.created_at);
         match self {
             Self::Expired => !entry.is_live(now),
             Self::Expiring => entry.is_live(now) && !entry.is_live(now + EXPIRING_WITHIN),

@@ -11,7 +11,7 @@ use super::message::{self, ParseError};
 use crate::auth::{AccessRequest, Denied, Target};
 use crate::message::Head;
 use crate::policy::Calls;
-use crate::response::ApiError;
+use crate::response::{ApiError, ApiResult};
 use crate::web::read_body;
 
 const MAX_MESSAGE_SIZE: usize = 4 * 1024 * 1024;
@@ -23,7 +23,7 @@ const PARSE_ERROR: i32 = -32700;
 const INVALID_REQUEST: i32 = -32600;
 
 /// Returns the calls in the request, and a body to forward in place of the consumed one.
-pub async fn read(head: &mut Head, body: Body) -> Result<(Calls, Body), ApiError> {
+pub async fn read(head: &mut Head, body: Body) -> ApiResult<(Calls, Body)> {
     if AccessRequest::new(Target::Service, head.method.clone(), b"/", &head.headers).action.websocket {
         return Err(ApiError::invalid("A WebSocket must be opened with GET."));
     }

@@ -15,7 +15,7 @@ use serde_json::value::RawValue;
 use super::Tools;
 use super::sse::SseRewriter;
 use crate::auth::Permit;
-use crate::message::Headers;
+use crate::message::{FramePoll, Headers};
 use crate::policy::Calls;
 use crate::runtime::Runtime;
 use crate::util::time;
@@ -141,10 +141,7 @@ impl http_body::Body for FilteredBody {
     type Data = Bytes;
     type Error = axum::Error;
 
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
+    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> FramePoll<axum::Error> {
         while let Some(body) = &mut self.body {
             let data = ready!(Pin::new(body).poll_frame(context)?).and_then(|frame| frame.into_data().ok());
             self.body.take_if(|_| data.is_none());

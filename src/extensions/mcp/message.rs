@@ -1,6 +1,8 @@
 //! Parses a JSON-RPC message or batch into the calls that it makes. Anything that a server might parse differently is
 //! rejected (parser differentials).
 
+use crate::message::Headers;
+use crate::policy::{Call, Calls, fold_case, parse_tool};
 use std::collections::HashSet;
 use std::fmt;
 
@@ -8,10 +10,6 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
-
-use super::calls::normalize_name;
-use crate::message::Headers;
-use crate::policy::{Call, Calls, fold_case, parse_tool};
 
 const TOOLS_CALL: &str = "tools/call";
 const MESSAGE_KEYS: [&str; 6] = ["jsonrpc", "id", "method", "params", "result", "error"];
@@ -162,4 +160,50 @@ impl<'a> Visitor<'a> for Members<'a> {
         }
         Ok(self)
     }
+}
+
+/// Methods that change nothing beyond the caller's own session.
+const READ_ONLY_METHODS: [&str; 23] = [
+    "initialize",
+    "ping",
+    "server/discover",
+    "logging/setLevel",
+    "completion/complete",
+    "tools/list",
+    "prompts/list",
+    "prompts/get",
+    "resources/list",
+    "resources/templates/list",
+    "resources/read",
+    "resources/subscribe",
+    "resources/unsubscribe",
+    "subscriptions/listen",
+    "tasks/get",
+    "tasks/list",
+    "tasks/result",
+    "notifications/initialized",
+    "notifications/cancelled",
+    "notifications/progress",
+    "notifications/roots/list_changed",
+    "notifications/tasks/status",
+    "notifications/elicitation/complete",
+];
+
+impl Calls {
+    /// Records a method other than `tools/call`.
+    pub(super) fn add_method(&mut self, method: &str) {
+        self.may_list_tools |= method == "tools/list";
+        self.subscribes |= method == "subscriptions/listen";
+        if !READ_ONLY_METHODS.contains(&method) {
+            self.list.push(Call::Unknown(method.into()));
+        }
+    }
+}
+
+/// Reduces a name to what the most lenient server might compare: cut at NUL, case-folded, letters and digits only.
+pub fn normalize_name(name: &str) -> Vec<u8> {
+    let start = name.split('\0').next().unwrap_or_default();
+    let folded = crate::policy::fold_case(start.as_bytes());
+    let plain: Vec<u8> = folded.iter().copied().filter(u8::is_ascii_alphanumeric).collect();
+    if plain.is_empty() { folded.into_owned() } else { plain }
 }

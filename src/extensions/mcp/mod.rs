@@ -1,7 +1,6 @@
 //! Per-tool authorization for MCP servers. The gate authorizes each call by its JSON-RPC body, and filters `tools/list`
 //! down to the tools that the caller may call.
 
-mod calls;
 mod inspect;
 mod listing;
 mod message;
@@ -22,7 +21,7 @@ use crate::message::{Head, Headers};
 use crate::pipeline::{BodyFilter, Filter};
 use crate::policy::Calls;
 use crate::registry::Registry;
-use crate::response::ApiError;
+use crate::response::{ApiError, ApiResult};
 use crate::runtime::Runtime;
 use crate::web::BoxFuture;
 
@@ -45,7 +44,7 @@ impl BodyFilter for Mcp {
         &self,
         head: &'a mut Head,
         body: Body,
-    ) -> BoxFuture<'a, Result<(Calls, Body), ApiError>> {
+    ) -> BoxFuture<'a, ApiResult<(Calls, Body)>> {
         Box::pin(inspect::read(head, body))
     }
 

@@ -1,6 +1,6 @@
 //! A service's `mcp` section: where its endpoints are, and the role that each tool needs.
 
-use super::calls::normalize_name;
+use super::message::normalize_name;
 use crate::config::key::{self, section};
 use crate::config::{BodyPolicyResult, BodyPolicySection, Field, Service, ServicePrefixes, role_key};
 use crate::policy::{BodyPolicy, Call, Calls, PathPrefix, PathVariants, Role, fold_case, parse_tool};
@@ -22,18 +22,19 @@ section! {
     }
 }
 
-/// The SDKs put the older HTTP+SSE transport beside the newer: its stream, then where its messages go.
+/// Where the SDKs put the legacy HTTP+SSE transport: first its stream, then the paths that messages are posted to.
 pub const LEGACY_SSE_PATHS: [&str; 3] = ["/sse", "/messages", "/message"];
 
+/// A service's MCP endpoints, and the role that each tool needs.
 pub struct Tools {
-    /// In the terms of the service's rules.
+    /// The endpoints' paths, as the service's rules see them.
     endpoints: Vec<PathPrefix>,
-    /// Where the older transport would be. The service may have another use for these, so they lower no need.
+    /// Where the legacy transport would be. The service may use these paths otherwise, so they never lower a requirement.
     guessed: Vec<PathPrefix>,
-    /// Those that the config lists. They are one server's.
+    /// The paths that the config lists. They all belong to one MCP server.
     pub named: Vec<String>,
     pub roles: BTreeMap<Box<str>, Role>,
-    by_loose_name: BTreeMap<Vec<u8>, Role>,
+    by_normalized_name: BTreeMap<Vec<u8>, Role>,
 }
 
 impl Tools {
@@ -56,11 +57,11 @@ impl Tools {
             rooted.collect::<BTreeSet<_>>().iter().filter_map(|path| PathPrefix::parse(path).ok()).collect()
         });
         let mut tools =
-            Self { endpoints, guessed, named, roles: BTreeMap::new(), by_loose_name: BTreeMap::new() };
+            Self { endpoints, guessed, named, roles: BTreeMap::new(), by_normalized_name: BTreeMap::new() };
         for (name, role) in keys.tools {
             tools.roles.insert(name.trim().into(), role);
-            let loose = tools.by_loose_name.entry(normalize_name(&name)).or_insert(role);
-            *loose = role.max(*loose);
+            let strictest = tools.by_normalized_name.entry(normalize_name(&name)).or_insert(role);
+            *strictest = role.max(*strictest);
         }
         Ok(Some(Box::new(tools)))
     }
@@ -75,7 +76,7 @@ impl Tools {
         match self.roles.get(tool) {
             Some(&role) => role,
             None => self
-                .by_loose_name
+                .by_normalized_name
                 .get(&normalize_name(tool))
                 .map_or(Role::Write, |&role| role.max(Role::Write)),
         }

@@ -5,7 +5,7 @@ use maud::html;
 
 use super::credential::grantor_of;
 use crate::auth::Caller;
-use crate::response::{ApiError, see_other};
+use crate::response::{ApiError, ApiResult, see_other};
 use crate::state::Grant;
 use crate::util::time;
 use crate::web::{Form, Layout, RouteContext, error_page, page, relative_time, table};
@@ -52,7 +52,7 @@ pub async fn revoke(ctx: RouteContext, form: Form) -> Response {
     }
 }
 
-async fn remove(ctx: &RouteContext, id: String) -> Result<(), ApiError> {
+async fn remove(ctx: &RouteContext, id: String) -> ApiResult<()> {
     let found = visible(ctx).into_iter().find(|(grant, _)| grant.id == id);
     let (grant, _) = found.ok_or_else(|| ApiError::not_found("That app is not connected."))?;
     ctx.change_state_as_caller(move |changes, latest| Ok(changes.remove_grant(&latest.state, &id))).await?;

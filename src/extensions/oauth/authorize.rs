@@ -11,7 +11,7 @@ use super::{Parameters, Redirect};
 use crate::auth::Caller;
 use crate::config::DEFAULT_SERVICE;
 use crate::policy::Role;
-use crate::response::ApiError;
+use crate::response::{ApiError, ApiResult};
 use crate::state::{Fingerprint, Grant, random_id};
 use crate::util::time;
 use crate::web::RouteContext;
@@ -51,7 +51,7 @@ pub struct RequestedAccess {
 
 impl AuthorizationRequest {
     /// An error from this function is shown to the user. It must never be sent to the redirect URI (open redirect).
-    pub async fn read(ctx: &RouteContext) -> Result<Self, ApiError> {
+    pub async fn read(ctx: &RouteContext) -> ApiResult<Self> {
         let parameters = Parameters::parse(ctx.query.as_bytes());
         let invalid = |error: OauthError| ApiError::invalid(error.description);
         let (client, trust) = clients::find(ctx, parameters.require("client_id").map_err(invalid)?).await?;

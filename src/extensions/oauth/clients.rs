@@ -16,7 +16,7 @@ use crate::credential::{TokenHash, redact};
 use crate::message::BaseUrl;
 use crate::net::fetch;
 use crate::policy::PathVariants;
-use crate::response::ApiError;
+use crate::response::{ApiError, ApiResult};
 use crate::util::time;
 use crate::web::RouteContext;
 
@@ -41,7 +41,7 @@ pub enum ClientTrust {
 }
 
 /// Fetches metadata documents only from `client_metadata_hosts`, which prevents SSRF.
-pub async fn find(ctx: &RouteContext, id: &str) -> Result<(OauthClient, ClientTrust), ApiError> {
+pub async fn find(ctx: &RouteContext, id: &str) -> ApiResult<(OauthClient, ClientTrust)> {
     let oauth = settings(ctx)?;
     if let Some(known) = find_locally(ctx, oauth, id) {
         return Ok(known);

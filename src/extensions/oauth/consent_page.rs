@@ -32,7 +32,7 @@ async fn respond(ctx: &RouteContext, posted: Option<&Form>) -> Response {
         let here = format!("{}?{}", ctx.link(AUTHORIZE), ctx.query);
         return see_other(&format!("{}?next={}", ctx.link(LOGIN), escape(&here)));
     };
-    let audit = ctx.runtime.audit();
+    let audit = &ctx.runtime.audit;
     let request = match AuthorizationRequest::read(ctx).await {
         Ok(request) => request,
         Err(error) => {

@@ -8,7 +8,7 @@ use super::resource::Resource;
 use super::settings::OauthConfig;
 use crate::auth::{ClientInfo, Mount};
 use crate::message::BaseUrl;
-use crate::response::ApiError;
+use crate::response::{ApiError, ApiResult};
 use crate::web::RouteContext;
 
 pub const RESOURCE_METADATA: &str = "/.well-known/oauth-protected-resource";
@@ -17,7 +17,7 @@ const SCOPES: [&str; 2] = ["read", "write"];
 pub const AUTH_METHODS: [&str; 3] = ["none", "client_secret_basic", "client_secret_post"];
 pub const GRANT_TYPES: [&str; 2] = ["authorization_code", "refresh_token"];
 
-pub async fn resource(ctx: RouteContext) -> Result<Json<Value>, ApiError> {
+pub async fn resource(ctx: RouteContext) -> ApiResult<Json<Value>> {
     let oauth = settings(&ctx)?;
     let (origin, base) = resource_base(&ctx.client(), oauth);
     let resource = origin + if ctx.rest.is_empty() { base } else { &ctx.rest };
@@ -31,7 +31,7 @@ pub async fn resource(ctx: RouteContext) -> Result<Json<Value>, ApiError> {
     })))
 }
 
-pub async fn server(ctx: RouteContext) -> Result<Json<Value>, ApiError> {
+pub async fn server(ctx: RouteContext) -> ApiResult<Json<Value>> {
     let oauth = settings(&ctx)?;
     let url =
         |route: &str| format!("{}{}", oauth.issuer.origin(), Mount::home(&ctx.snapshot.config).link(route));

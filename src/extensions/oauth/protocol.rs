@@ -14,7 +14,7 @@ use crate::config::Config;
 use crate::credential::SealContext;
 use crate::message::BaseUrl;
 use crate::policy::Role;
-use crate::response::ApiError;
+use crate::response::{ApiError, ApiResult};
 use crate::web::RouteContext;
 
 pub const AUTHORIZE: &str = "/oauth/authorize";
@@ -107,6 +107,6 @@ pub fn scopes_of(role: Role) -> &'static str {
     }
 }
 
-pub fn settings(ctx: &RouteContext) -> Result<&OauthConfig, ApiError> {
+pub fn settings(ctx: &RouteContext) -> ApiResult<&OauthConfig> {
     ctx.snapshot.config.extensions.get::<OauthConfig>().ok_or_else(ApiError::internal)
 }

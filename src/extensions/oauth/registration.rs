@@ -9,7 +9,7 @@ use super::clients::{Registration, client_name, read_redirect_uris};
 use super::metadata::{AUTH_METHODS, GRANT_TYPES};
 use super::protocol::{CLIENT_ID, OauthError, settings};
 use crate::credential::Token;
-use crate::response::ApiError;
+use crate::response::{ApiError, ApiResult};
 use crate::util::time;
 use crate::web::{JsonBody, RouteContext};
 
@@ -18,7 +18,7 @@ const MAX_URI_BYTES: usize = 1500;
 
 pub async fn register(
     ctx: RouteContext,
-    body: Result<JsonBody<Value>, ApiError>,
+    body: ApiResult<JsonBody<Value>>,
 ) -> Result<(StatusCode, Json<Value>), OauthError> {
     if !settings(&ctx)?.dynamic_registration {
         let message = "Registration is off; ask the operator to list this app in auth.oauth.clients, \

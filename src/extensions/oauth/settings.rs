@@ -63,38 +63,24 @@ fn read(section: Field<'_>, config: &Config) -> SectionResult {
     let (keys, enabled) = (OauthConfig::keys(), section.get("enabled"));
     section.check_keys(&schema::key_names(&keys.schema))?;
     // While the server is off, the other values are not checked.
-    if enabled.flag()? != Some(true) {
+    if !key::flag().or(false).read(&enabled)? {
         return Ok(None);
     }
     let mut oauth = keys.read(&section)?;
     if config.server.state.is_none() {
-        return Err(enabled.error("grants need a place to live; set server.state_dir"));
+        return Err(enabled.error("grants are stored in the state; set server.state_dir"));
     }
     for client in oauth.clients.iter_mut().filter(|client| client.name.is_empty()) {
         client.name.clone_from(&client.id);
     }
-    Ok(Some(Arc::new(oauth)))
+    // A grant needs another credential to give it, so OAuth alone admits nobody.
+    Ok(Some(ExtensionConfig { needs_cors: true, ..ExtensionConfig::new(oauth, Admits::Nobody) }))
 }
 
 fn read_issuer(section: &Field<'_>) -> Result<BaseUrl> {
     let url = Field::root(section.layers).at("server.public_url").parse(BaseUrl::parse)?;
     let problem = "set server.public_url to the gate's https URL (or one on loopback)";
     url.filter(|url| url.https || url.is_loopback()).ok_or_else(|| section.get("enabled").error(problem))
-}
-
-impl ExtensionConfig for OauthConfig {
-    /// A grant needs another credential to give it.
-    fn admits(&self) -> Admits {
-        Admits::Nobody
-    }
-
-    fn needs_state(&self, _: &Config) -> bool {
-        true
-    }
-
-    fn needs_cors(&self) -> bool {
-        true
-    }
 }
 
 fn parse_host(text: &str) -> Result<BaseUrl, &'static str> {

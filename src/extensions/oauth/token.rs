@@ -15,7 +15,7 @@ use super::resource::Resource;
 use super::{Parameters, Redirect};
 use crate::credential::{SealContext, TokenHash};
 use crate::policy::{PathPrefix, Role, is_under};
-use crate::response::ApiError;
+use crate::response::{ApiError, ApiResult};
 use crate::runtime::Actor;
 use crate::state::{Fingerprint, Grant, Grantor, Record, SpentCode};
 use crate::util::time;
@@ -35,7 +35,7 @@ enum Redemption {
     Replayed(Option<Grant>),
 }
 
-pub async fn issue(ctx: RouteContext, form: Result<Form, ApiError>) -> Result<Json<Value>, OauthError> {
+pub async fn issue(ctx: RouteContext, form: ApiResult<Form>) -> Result<Json<Value>, OauthError> {
     let issued = async {
         let form = Parameters::parse(form?.as_bytes());
         let client = Fingerprint::of(&authenticate(&ctx, &form)?);
@@ -55,12 +55,12 @@ pub async fn issue(ctx: RouteContext, form: Result<Form, ApiError>) -> Result<Js
     };
     issued.await.map(Json).inspect_err(|error| {
         let describe = || format!("{}: {}", error.code, error.description);
-        ctx.runtime.audit().record_limited("token_refused", &ctx.actor(), describe);
+        ctx.runtime.audit.record_limited("token_refused", &ctx.actor(), describe);
     })
 }
 
 /// Responds with 200 even if the token is invalid or belongs to another client (RFC 7009).
-pub async fn revoke(ctx: RouteContext, form: Result<Form, ApiError>) -> Result<Json<Value>, OauthError> {
+pub async fn revoke(ctx: RouteContext, form: ApiResult<Form>) -> Result<Json<Value>, OauthError> {
     let form = Parameters::parse(form?.as_bytes());
     let (client, token) = (Fingerprint::of(&authenticate(&ctx, &form)?), form.require("token")?);
     let id = open::<RefreshToken>(&ctx, REFRESH_TOKEN, token).map(|token| token.grant);
@@ -173,7 +173,7 @@ fn resource_within(ctx: &RouteContext, form: &Parameters, grant: &Grant) -> Resu
     Ok(asked)
 }
 
-fn tokens_for(ctx: &RouteContext, grant: &Grant, scope: Role) -> Result<Value, ApiError> {
+fn tokens_for(ctx: &RouteContext, grant: &Grant, scope: Role) -> ApiResult<Value> {
     let now = time::now();
     let expires_at = (now + settings(ctx)?.access_token_lifetime).min(grant.expires_at);
     let access = AccessToken { grant: grant.id.clone(), scope, expires_at };
@@ -198,5 +198,5 @@ fn invalid_grant(description: &'static str) -> OauthError {
 
 fn log_revocation(ctx: &RouteContext, grant: &Grant, reason: &str) {
     let actor = Actor::new(None, ctx.client().address());
-    ctx.runtime.audit().record("grant_revoked", &actor, &format!("{grant}: {reason}"));
+    ctx.runtime.audit.record("grant_revoked", &actor, &format!("{grant}: {reason}"));
 }

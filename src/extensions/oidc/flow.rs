@@ -15,7 +15,7 @@ use super::settings::OidcConfig;
 use crate::auth::{Authenticated, Caller, cookies};
 use crate::credential::jwt::quote;
 use crate::credential::{SealContext, Session, TokenHash};
-use crate::response::{ApiError, redirect_to, safe_next, with_cookie};
+use crate::response::{ApiError, ApiResult, redirect_to, safe_next, with_cookie};
 use crate::state::User;
 use crate::util::time;
 use crate::web::{RouteContext, sign_in};
@@ -33,10 +33,10 @@ pub struct Pending {
     pub next: String,
 }
 
-pub async fn begin(ctx: &RouteContext) -> Result<Response, ApiError> {
+pub async fn begin(ctx: &RouteContext) -> ApiResult<Response> {
     let provider = provider(ctx)?;
     let (url, flow) = provider.begin(redirect_uri(ctx, &provider.config)).await.inspect_err(|error| {
-        ctx.runtime.audit().record_limited("provider_failed", &ctx.actor(), || error.to_string());
+        ctx.runtime.audit.record_limited("provider_failed", &ctx.actor(), || error.to_string());
     })?;
     let config = &ctx.snapshot.config;
     let next = Some(safe_next(config, ctx.next().as_deref())).filter(|next| next.len() <= MAX_NEXT_LEN);
@@ -47,7 +47,7 @@ pub async fn begin(ctx: &RouteContext) -> Result<Response, ApiError> {
 
 impl Pending {
     /// The sign-in that the callback's `state` names, if this browser started it. This prevents login CSRF.
-    pub fn find(ctx: &RouteContext) -> Result<Self, ApiError> {
+    pub fn find(ctx: &RouteContext) -> ApiResult<Self> {
         let state = ctx.query("state").unwrap_or_default();
         let name = flow_cookie_name(ctx, &state);
         let open =
@@ -67,7 +67,7 @@ impl Pending {
         self.cookie(ctx, "", 0)
     }
 
-    pub async fn finish(self, ctx: &RouteContext) -> Result<Authenticated, ApiError> {
+    pub async fn finish(self, ctx: &RouteContext) -> ApiResult<Authenticated> {
         let provider = provider(ctx)?;
         sign_in(ctx, "oidc", async {
             let TokenResponse { refresh_token, id_token, claims } =
@@ -103,11 +103,11 @@ impl Pending {
     }
 }
 
-pub fn extension(ctx: &RouteContext) -> Result<&Oidc, ApiError> {
+pub fn extension(ctx: &RouteContext) -> ApiResult<&Oidc> {
     ctx.runtime.extension().ok_or_else(ApiError::internal)
 }
 
-pub fn provider(ctx: &RouteContext) -> Result<Arc<Provider>, ApiError> {
+pub fn provider(ctx: &RouteContext) -> ApiResult<Arc<Provider>> {
     extension(ctx)?.provider(&ctx.snapshot.config).ok_or_else(ApiError::internal)
 }
 
@@ -122,7 +122,7 @@ impl From<OidcError> for ApiError {
     }
 }
 
-fn read_code(ctx: &RouteContext, config: &OidcConfig) -> Result<String, ApiError> {
+fn read_code(ctx: &RouteContext, config: &OidcConfig) -> ApiResult<String> {
     if let Some(issuer) = ctx.query("iss").filter(|issuer| *issuer != config.issuer) {
         return Err(ApiError::invalid(format!(
             "The answer comes from the issuer \"{issuer}\", but the config says \"{}\".",

@@ -49,7 +49,7 @@ async fn finish(ctx: &RouteContext, sso: Arc<OidcSession>, mut signed_out: Respo
         let result = end(&ctx, &sso, has_browser).await;
         result.unwrap_or_else(|error| {
             let describe = || format!("signing out: {error}");
-            ctx.runtime.audit().record_limited("provider_failed", &ctx.actor(), describe);
+            ctx.runtime.audit.record_limited("provider_failed", &ctx.actor(), describe);
             None
         })
     });

@@ -10,7 +10,7 @@ use super::provider::Oidc;
 use super::settings::OidcConfig;
 use super::{logout, profile_page};
 use crate::config::Config;
-use crate::response::{ApiError, LOGIN, escape, is_navigation, safe_next, see_other, with_cookie};
+use crate::response::{ApiError, ApiResult, LOGIN, escape, is_navigation, safe_next, see_other, with_cookie};
 use crate::util::time::{self, format_time};
 use crate::web::{BoxFuture, Form, Layout, LoginMethod, RouteContext, UserInfo, error_page, page};
 
@@ -41,7 +41,7 @@ impl LoginMethod for Oidc {
         Box::pin(profile_page::respond(ctx, posted))
     }
 
-    fn redirect<'a>(&self, ctx: &'a RouteContext) -> BoxFuture<'a, Option<Result<Response, ApiError>>> {
+    fn redirect<'a>(&self, ctx: &'a RouteContext) -> BoxFuture<'a, Option<ApiResult<Response>>> {
         let is_only_method = ctx.login_methods().count() == 1 && ctx.snapshot.token_count() == 0;
         // Right after logging out, the provider might sign the user straight back in.
         let is_automatic = is_only_method && ctx.query("signed_out").is_none();

@@ -19,7 +19,7 @@ use crate::config::Config;
 use crate::credential::{CLOCK_SKEW, Session};
 use crate::message::BaseUrl;
 use crate::policy::Requirement;
-use crate::response::{ApiError, with_cookie};
+use crate::response::{ApiError, ApiResult, with_cookie};
 use crate::runtime::Attempt;
 use crate::state::{RecordId, User};
 use crate::util::time::{self, format_time};
@@ -91,7 +91,7 @@ pub fn routes() -> [Route; 4] {
     .map(|route| route.response::<OkResponse>(200).errors(ERRORS).only_if(is_on))
 }
 
-pub async fn read(ctx: &RouteContext) -> Result<Profile, ApiError> {
+pub async fn read(ctx: &RouteContext) -> ApiResult<Profile> {
     let user = CurrentAccount::find(ctx)?.account.read().await?;
 
     Ok(Profile {
@@ -103,7 +103,7 @@ pub async fn read(ctx: &RouteContext) -> Result<Profile, ApiError> {
     })
 }
 
-pub async fn update(ctx: &RouteContext, change: &ProfileChange) -> Result<(), ApiError> {
+pub async fn update(ctx: &RouteContext, change: &ProfileChange) -> ApiResult<()> {
     let current = CurrentAccount::find(ctx)?;
     let [name, bio, avatar] =
         [&change.display_name, &change.bio, &change.avatar].map(|field| field.as_deref().map(str::trim));
@@ -129,7 +129,7 @@ pub async fn update(ctx: &RouteContext, change: &ProfileChange) -> Result<(), Ap
     Ok(())
 }
 
-pub async fn change_password(ctx: &RouteContext, change: &PasswordChange) -> Result<(), ApiError> {
+pub async fn change_password(ctx: &RouteContext, change: &PasswordChange) -> ApiResult<()> {
     let current = CurrentAccount::find(ctx)?;
     // Logto has no lockout of its own on this route.
     let attempt = current.attempt()?;
@@ -140,7 +140,7 @@ pub async fn change_password(ctx: &RouteContext, change: &PasswordChange) -> Res
     Ok(())
 }
 
-pub async fn change_email(ctx: &RouteContext, change: &EmailChange) -> Result<(), ApiError> {
+pub async fn change_email(ctx: &RouteContext, change: &EmailChange) -> ApiResult<()> {
     let current = CurrentAccount::find(ctx)?;
     let email = change.email.trim();
     let has_bad_char = email.contains(|c: char| c.is_whitespace() || c.is_control());
@@ -165,13 +165,13 @@ pub async fn change_email(ctx: &RouteContext, change: &EmailChange) -> Result<()
 }
 
 /// Deletes the account, and returns the `Set-Cookie` value that clears the cookie.
-pub async fn delete(ctx: &RouteContext) -> Result<Option<HeaderValue>, ApiError> {
+pub async fn delete(ctx: &RouteContext) -> ApiResult<Option<HeaderValue>> {
     // Spawned, so that a client disconnect cannot cancel it halfway.
     tokio::spawn(delete_everything(ctx.clone())).await.map_err(|_| ApiError::internal())??;
     Ok(cookies::clear(&ctx.client()))
 }
 
-async fn delete_everything(ctx: RouteContext) -> Result<(), ApiError> {
+async fn delete_everything(ctx: RouteContext) -> ApiResult<()> {
     let current = CurrentAccount::find(&ctx)?;
     let (id, snapshot) = (current.sso.user.id(), &ctx.snapshot);
     let has_other_admin =
@@ -216,7 +216,7 @@ struct CurrentAccount<'a> {
 }
 
 impl<'a> CurrentAccount<'a> {
-    fn find(ctx: &'a RouteContext) -> Result<Self, ApiError> {
+    fn find(ctx: &'a RouteContext) -> ApiResult<Self> {
         let signed_in = ctx.caller.as_ref().and_then(OidcUser::of);
         let (session, sso) = signed_in
             .ok_or_else(|| ApiError::forbidden("This needs a sign-in through the provider, not a token."))?;
@@ -227,8 +227,8 @@ impl<'a> CurrentAccount<'a> {
         Ok(Self { ctx, session, sso, account, sessions: &extension(ctx)?.sessions, oidc })
     }
 
-    fn attempt(&self) -> Result<Attempt<'a>, ApiError> {
-        let attempt = self.ctx.runtime.throttle().attempt_by(&self.sso.user.id());
+    fn attempt(&self) -> ApiResult<Attempt<'a>> {
+        let attempt = self.ctx.runtime.throttle.attempt_by(&self.sso.user.id());
         attempt.map_err(|wait| ApiError::too_many("Too many tries", wait))
     }
 

@@ -5,7 +5,7 @@ use maud::{Markup, html};
 
 use super::credential::OidcUser;
 use super::profile::{self, EmailChange, Profile, ProfileChange};
-use crate::response::{ApiError, LOGOUT, see_other, with_cookie};
+use crate::response::{ApiError, ApiResult, LOGOUT, see_other, with_cookie};
 use crate::util::time::format_time;
 use crate::web::{
     ACCOUNT_PAGE, Form, Layout, PasswordChange, RouteContext, error_notice, page, password_change,
@@ -21,7 +21,7 @@ pub async fn respond(ctx: &RouteContext, posted: Option<&Form>) -> Response {
     }
 }
 
-async fn apply_form(ctx: &RouteContext, form: &Form) -> Result<Response, ApiError> {
+async fn apply_form(ctx: &RouteContext, form: &Form) -> ApiResult<Response> {
     match form.text("change").as_str() {
         "profile" => {
             let [display_name, bio, avatar] = ["displayName", "bio", "avatar"].map(|name| form.get(name));

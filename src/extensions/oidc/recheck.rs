@@ -14,7 +14,7 @@ use crate::config::API_KEY;
 use crate::credential::Session;
 use crate::pipeline::{Filter, PreAuthFuture};
 use crate::runtime::{Actor, Runtime};
-use crate::state::{ChangeSet, Fingerprint, Grant, Grantor, RecordId, StateError, User};
+use crate::state::{ChangeSet, Fingerprint, Grant, Grantor, RecordId, StateResult, User};
 use crate::util::time;
 use crate::web::blocking;
 
@@ -71,7 +71,7 @@ impl Recheck {
             Err(OidcError::GrantRejected(detail)) => {
                 sessions.end(session.id, time::now());
                 let summary = format!("the provider no longer accepts this sign-in.{detail}");
-                runtime.audit().record("sign_out", &actor, &summary);
+                runtime.audit.record("sign_out", &actor, &summary);
                 // An idle refresh token may simply have expired, which does not mean that the user lost access.
                 if known.is_fresh_enough(&provider.config, time::now()) && !detail.blames_expiry() {
                     update_grants(&runtime, &known.user, GrantUpdate::Revoke).await;
@@ -79,7 +79,7 @@ impl Recheck {
             }
             Err(error) => {
                 *not_before = time::now() + RETRY_DELAY.min(provider.config.recheck_interval);
-                runtime.audit().record_limited("provider_failed", &actor, || error.to_string());
+                runtime.audit.record_limited("provider_failed", &actor, || error.to_string());
             }
         }
     }
@@ -102,7 +102,7 @@ pub async fn update_grants(runtime: &Runtime, user: &User, update: GrantUpdate) 
         return;
     }
     let runtime = runtime.clone();
-    let change = move |changes: &mut ChangeSet, latest: &Snapshot| -> Result<(), StateError> {
+    let change = move |changes: &mut ChangeSet, latest: &Snapshot| -> StateResult<()> {
         for grant in latest.state.grants_by_owner.list_of(&id) {
             match update {
                 GrantUpdate::Refresh => {

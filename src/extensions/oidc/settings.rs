@@ -95,11 +95,14 @@ section! {
 
 fn read(section: Field<'_>, config: &Config) -> SectionResult {
     let Some(oidc) = key::object(OidcConfig::keys()).read(&section)? else { return Ok(None) };
-    if oidc.needs_state(config) && config.server.state.is_none() {
+    // The state supplies the cookie secret, unless the config does.
+    let needs_state = config.auth.session.secrets.is_empty();
+    if needs_state && config.server.state.is_none() {
         let problem = "its cookies need a secret of 32 bytes or more; set OIDC_AUTH_SECRET, auth.session.secret_file or server.state_dir";
         return Err(section.error(problem));
     }
-    Ok(Some(Arc::new(oidc)))
+    let warnings = warnings(&oidc, &config.services);
+    Ok(Some(ExtensionConfig { needs_state, warnings, ..ExtensionConfig::new(oidc, Admits::Users) }))
 }
 
 impl OidcConfig {
@@ -109,32 +112,20 @@ impl OidcConfig {
     }
 }
 
-impl ExtensionConfig for OidcConfig {
-    fn admits(&self) -> Admits {
-        Admits::Users
+fn warnings(oidc: &OidcConfig, services: &Services) -> Vec<String> {
+    let (UserAllowlist { listed, default_role }, mut warnings) = (&oidc.allowlist, Vec::new());
+    if listed.is_empty() && default_role.is_none() {
+        warnings.push("auth.oidc lets nobody in yet; add users, or a default_role".into());
     }
-
-    /// The state supplies the cookie secret, unless the config does.
-    fn needs_state(&self, config: &Config) -> bool {
-        config.auth.session.secrets.is_empty()
+    if BaseUrl::parse(&oidc.issuer).is_ok_and(|url| !url.https && !url.is_loopback()) {
+        warnings.push(
+            "auth.oidc.issuer is plain HTTP, so anyone on the way can sign in as anyone; use HTTPS".into(),
+        );
     }
-
-    fn warnings(&self, services: &Services) -> Vec<String> {
-        let is_exposed = BaseUrl::parse(&self.issuer).is_ok_and(|url| !url.https && !url.is_loopback());
-        let is_empty = self.allowlist.listed.is_empty() && self.allowlist.default_role.is_none();
-        let empty = "auth.oidc lets nobody in yet; add users, or a default_role";
-        let exposed = "auth.oidc.issuer is plain HTTP, so anyone on the way can sign in as anyone; use HTTPS";
-        let unknown = self.allowlist.listed.iter().zip(0..).flat_map(|((_, permissions), index)| {
-            services.warnings(&format!("auth.oidc.users[{index}]"), permissions.services.as_deref())
-        });
-        is_empty
-            .then_some(empty)
-            .into_iter()
-            .chain(is_exposed.then_some(exposed))
-            .map(String::from)
-            .chain(unknown)
-            .collect()
+    for (index, (_, permissions)) in listed.iter().enumerate() {
+        warnings.extend(services.warnings(&format!("auth.oidc.users[{index}]"), permissions));
     }
+    warnings
 }
 
 fn read_user(keys: UserKeys, item: &Field<'_>) -> Result<(UserSelector, Permissions)> {

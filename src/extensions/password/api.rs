@@ -8,14 +8,14 @@ use http::{StatusCode, Version};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::account;
 use super::credential::{SETUP_REQUIRED, needs_setup, setup_code, signed_in};
-use super::hash::{Password, parse_username};
+use super::hash::{Password, parse_username, queued};
 use super::settings::PasswordConfig;
-use super::{account, queue};
 use crate::auth::{Authenticated, Caller, Snapshot};
 use crate::credential::{Session, TokenHash};
 use crate::message::{BaseUrl, is_forwarding};
-use crate::response::{ApiError, with_cookie};
+use crate::response::{ApiError, ApiResult, with_cookie};
 use crate::state::{Account, ChangeSet, Record};
 use crate::util::time;
 use crate::web::{JsonBody, OkResponse, PasswordChange, RouteContext, sign_in};
@@ -40,22 +40,19 @@ pub struct Username {
     username: String,
 }
 
-pub async fn setup(ctx: RouteContext, JsonBody(setup): JsonBody<Setup>) -> Result<Response, ApiError> {
+pub async fn setup(ctx: RouteContext, JsonBody(setup): JsonBody<Setup>) -> ApiResult<Response> {
     Ok(signed_in_response(StatusCode::CREATED, set_up(&ctx, &setup).await?))
 }
 
-pub async fn login(ctx: RouteContext, JsonBody(login): JsonBody<Login>) -> Result<Response, ApiError> {
+pub async fn login(ctx: RouteContext, JsonBody(login): JsonBody<Login>) -> ApiResult<Response> {
     Ok(signed_in_response(StatusCode::OK, sign_in_with_password(&ctx, &login).await?))
 }
 
-pub async fn password(
-    ctx: RouteContext,
-    JsonBody(change): JsonBody<PasswordChange>,
-) -> Result<Response, ApiError> {
+pub async fn password(ctx: RouteContext, JsonBody(change): JsonBody<PasswordChange>) -> ApiResult<Response> {
     Ok(with_cookie(change_password(&ctx, &change).await?.cookie, Json(OkResponse::OK)))
 }
 
-pub async fn set_up(ctx: &RouteContext, setup: &Setup) -> Result<Authenticated, ApiError> {
+pub async fn set_up(ctx: &RouteContext, setup: &Setup) -> ApiResult<Authenticated> {
     let already_done = || ApiError::forbidden("The account is already set up.");
     if !needs_setup(&ctx.snapshot) {
         return Err(already_done());
@@ -103,7 +100,7 @@ fn is_direct(ctx: &RouteContext) -> bool {
     ctx.peer.address.is_some_and(|peer| peer.is_loopback()) && names_loopback && !is_proxied
 }
 
-pub async fn sign_in_with_password(ctx: &RouteContext, login: &Login) -> Result<Authenticated, ApiError> {
+pub async fn sign_in_with_password(ctx: &RouteContext, login: &Login) -> ApiResult<Authenticated> {
     let account = account(&ctx.snapshot).ok_or(SETUP_REQUIRED)?;
     sign_in(ctx, "password", async {
         // The password is verified even if the name is wrong, so that timing does not reveal the name.
@@ -120,7 +117,7 @@ pub async fn sign_in_with_password(ctx: &RouteContext, login: &Login) -> Result<
 }
 
 /// Revokes every session of the account, and starts a new one for this browser.
-pub async fn change_password(ctx: &RouteContext, change: &PasswordChange) -> Result<Authenticated, ApiError> {
+pub async fn change_password(ctx: &RouteContext, change: &PasswordChange) -> ApiResult<Authenticated> {
     let Some(account) = ctx.caller.as_ref().and_then(Caller::downcast_ref::<Account>) else {
         let message = "Only the account itself, signed in with its password, can change that.";
         return Err(ApiError::forbidden(message));
@@ -146,19 +143,19 @@ pub async fn change_password(ctx: &RouteContext, change: &PasswordChange) -> Res
     Ok(signed_in)
 }
 
-fn new_password(ctx: &RouteContext, text: &str) -> Result<Password, ApiError> {
+fn new_password(ctx: &RouteContext, text: &str) -> ApiResult<Password> {
     let password = Password::new(text);
     password.check_length(PasswordConfig::of(&ctx.snapshot.config).min_length).map_err(ApiError::invalid)?;
     Ok(password)
 }
 
-async fn hash(password: Password) -> Result<String, ApiError> {
-    queue::queued(move || password.hash()).await?.ok_or_else(ApiError::internal)
+async fn hash(password: Password) -> ApiResult<String> {
+    queued(move || password.hash()).await?.ok_or_else(ApiError::internal)
 }
 
-async fn verify(account: &Account, text: &str) -> Result<bool, ApiError> {
+async fn verify(account: &Account, text: &str) -> ApiResult<bool> {
     let (hash, password) = (account.password_hash.clone(), Password::new(text));
-    queue::queued(move || password.matches(&hash)).await
+    queued(move || password.matches(&hash)).await
 }
 
 /// Compares in constant time, ignoring case and surrounding whitespace.

@@ -6,7 +6,6 @@ mod command;
 mod credential;
 mod hash;
 mod pages;
-mod queue;
 mod settings;
 
 use std::sync::Arc;

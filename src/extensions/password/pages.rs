@@ -8,7 +8,7 @@ use super::credential::{PasswordAccount, needs_setup};
 use super::settings::PasswordConfig;
 use crate::auth::Authenticated;
 use crate::config::Config;
-use crate::response::{ApiError, see_other, with_cookie};
+use crate::response::{ApiError, ApiResult, see_other, with_cookie};
 use crate::state::Account;
 use crate::util::time::format_time;
 use crate::web::{
@@ -68,7 +68,7 @@ impl LoginMethod for PasswordAccount {
         &self,
         ctx: &'a RouteContext,
         form: &'a Form,
-    ) -> BoxFuture<'a, Option<Result<Authenticated, ApiError>>> {
+    ) -> BoxFuture<'a, Option<ApiResult<Authenticated>>> {
         Box::pin(submit(ctx, form))
     }
 
@@ -77,7 +77,7 @@ impl LoginMethod for PasswordAccount {
     }
 }
 
-async fn submit(ctx: &RouteContext, form: &Form) -> Option<Result<Authenticated, ApiError>> {
+async fn submit(ctx: &RouteContext, form: &Form) -> Option<ApiResult<Authenticated>> {
     if !form.text("token").is_empty() {
         return None;
     }

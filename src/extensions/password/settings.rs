@@ -2,7 +2,6 @@
 
 use crate::config::key::{self, ConfigKey, section};
 use crate::config::{Admits, Config, ExtensionConfig, Field, Section, SectionResult};
-use std::sync::Arc;
 
 pub const SECTION: Section = Section { key: "auth.password", schema: || keys().schema, read };
 
@@ -26,24 +25,15 @@ fn keys() -> ConfigKey<PasswordConfig> {
 fn read(section: Field<'_>, config: &Config) -> SectionResult {
     let password = keys().read(&section)?;
     if password.enabled && config.server.state.is_none() {
-        return Err(section.get("enabled").error("the account needs a place to live; set server.state_dir"));
+        return Err(section.get("enabled").error("the account is stored in the state; set server.state_dir"));
     }
-    Ok(Some(Arc::new(password)))
+    let admits = if password.enabled { Admits::Users } else { Admits::Nobody };
+    Ok(Some(ExtensionConfig { needs_state: password.enabled, ..ExtensionConfig::new(password, admits) }))
 }
 
 impl PasswordConfig {
     /// The settings are there even while the account is off, since `reset-password` needs `min_length`.
     pub fn of(config: &Config) -> Self {
         config.extensions.get().copied().unwrap_or(Self { enabled: false, min_length: usize::MAX })
-    }
-}
-
-impl ExtensionConfig for PasswordConfig {
-    fn admits(&self) -> Admits {
-        if self.enabled { Admits::Users } else { Admits::Nobody }
-    }
-
-    fn needs_state(&self, _: &Config) -> bool {
-        self.enabled
     }
 }

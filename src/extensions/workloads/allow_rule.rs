@@ -8,10 +8,10 @@ use crate::credential::jwt::{as_list, quote};
 use crate::policy::{PathPrefix, Permissions, Role, parse_label};
 use std::borrow::Cow;
 
-/// Every JWT from the issuer has these, a stranger's too.
+/// Claims that every JWT from the issuer has, including a stranger's.
 const COMMON_CLAIMS: [&str; 6] = ["iss", "aud", "exp", "nbf", "iat", "jti"];
 
-/// Anybody can run a job there.
+/// Issuers at which anybody can run a job.
 const OPEN_TO_ALL: [&str; 2] = ["https://token.actions.githubusercontent.com", "https://gitlab.com"];
 const OWNER_CLAIMS: &str = "sub repository repository_id repository_owner repository_owner_id enterprise enterprise_id workflow_ref actor_id project_id project_path namespace_id namespace_path user_id";
 
@@ -33,10 +33,11 @@ section! {
     }
 }
 
+/// Gives its permissions to each JWT whose claims match.
 pub struct AllowRule {
     pub label: String,
     pub permissions: Permissions,
-    /// Stays the same across reloads. All of its JWTs count as one caller.
+    /// The key for limits, under which all JWTs of this rule count as one caller. It is stable across reloads.
     pub identity: String,
     matchers: Vec<ClaimMatcher>,
 }
@@ -68,12 +69,12 @@ impl AllowRule {
     }
 
     pub fn is_match(&self, claims: &Value) -> bool {
-        self.matchers.iter().all(|matcher| matcher.is_met_by(claims))
+        self.matchers.iter().all(|matcher| matcher.matches(claims))
     }
 
-    /// How `claims` fall short, one claim each.
+    /// Describes each claim that does not match.
     pub fn mismatches(&self, claims: &Value) -> Vec<String> {
-        let unmet = self.matchers.iter().filter(|matcher| !matcher.is_met_by(claims));
+        let unmet = self.matchers.iter().filter(|matcher| !matcher.matches(claims));
         unmet
             .map(|matcher| {
                 format!(
@@ -122,7 +123,7 @@ impl ClaimMatcher {
         }
     }
 
-    fn is_met_by(&self, claims: &Value) -> bool {
+    fn matches(&self, claims: &Value) -> bool {
         as_list(self.find(claims))
             .iter()
             .filter_map(text_of)
@@ -130,7 +131,7 @@ impl ClaimMatcher {
     }
 }
 
-/// Platforms differ on whether an id or a flag is text.
+/// Platforms differ on whether an id or a flag is a JSON string.
 fn text_of(value: &Value) -> Option<Cow<'_, str>> {
     match value {
         Value::String(text) => Some(text.into()),

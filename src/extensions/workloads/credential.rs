@@ -5,8 +5,7 @@ use std::hash::{DefaultHasher, Hash};
 use std::sync::Arc;
 
 use super::allow_rule::AllowRule;
-use super::caches::{Caches, Workloads};
-use super::jwt_cache::VerifiedJwt;
+use super::caches::{Caches, VerifiedJwt, Workloads};
 use super::settings::Issuers;
 use super::verify::verify_blocking;
 use crate::auth::{

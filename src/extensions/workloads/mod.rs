@@ -5,7 +5,6 @@ mod allow_rule;
 mod caches;
 mod credential;
 mod jwks_cache;
-mod jwt_cache;
 mod settings;
 mod verify;
 

@@ -72,9 +72,14 @@ fn issuers_key() -> ConfigKey<Vec<Issuer>> {
         .hint("description", "Platforms whose JWTs work as credentials.")
 }
 
-fn read(list: Field<'_>, _: &Config) -> SectionResult {
+fn read(list: Field<'_>, config: &Config) -> SectionResult {
     let issuers = issuers_key().read(&list)?;
-    Ok(if issuers.is_empty() { None } else { Some(Arc::new(Issuers(issuers))) })
+    Ok((!issuers.is_empty()).then(|| ExtensionConfig {
+        needs_state: false,
+        credential_headers: issuers.iter().filter_map(|issuer| issuer.header.clone()).collect(),
+        warnings: warnings(&issuers, &config.services),
+        ..ExtensionConfig::new(Issuers(issuers), Admits::Programs)
+    }))
 }
 
 impl Issuers {
@@ -87,38 +92,23 @@ impl Issuers {
     }
 }
 
-impl ExtensionConfig for Issuers {
-    fn admits(&self) -> Admits {
-        Admits::Programs
-    }
-
-    fn needs_state(&self, _: &Config) -> bool {
-        false
-    }
-
-    fn credential_headers(&self) -> Vec<String> {
-        self.0.iter().filter_map(|issuer| issuer.header.clone()).collect()
-    }
-
-    fn warnings(&self, services: &Services) -> Vec<String> {
-        let mut warnings = Vec::new();
-        for (index, issuer) in self.0.iter().enumerate() {
-            let key = format!("auth.issuers[{index}]");
-            warnings.extend(
-                issuer.allow.is_empty().then(|| format!("{key} lets nobody in yet; add an entry to allow")),
-            );
-            warnings.extend(issuer.keys.source().is_some_and(JwksSource::is_plain_http).then(|| {
-                format!("{key} gets its keys over plain HTTP, so anyone on the way can get in; use HTTPS")
-            }));
-            for (index, entry) in issuer.allow.iter().enumerate() {
-                warnings.extend(
-                    services
-                        .warnings(&format!("{key}.allow[{index}]"), entry.permissions.services.as_deref()),
-                );
-            }
+fn warnings(issuers: &[Issuer], services: &Services) -> Vec<String> {
+    let mut warnings = Vec::new();
+    for (index, issuer) in issuers.iter().enumerate() {
+        let key = format!("auth.issuers[{index}]");
+        if issuer.allow.is_empty() {
+            warnings.push(format!("{key} lets nobody in yet; add an entry to allow"));
         }
-        warnings
+        if issuer.keys.source().is_some_and(JwksSource::is_plain_http) {
+            warnings.push(format!(
+                "{key} gets its keys over plain HTTP, so anyone on the way can get in; use HTTPS"
+            ));
+        }
+        for (index, rule) in issuer.allow.iter().enumerate() {
+            warnings.extend(services.warnings(&format!("{key}.allow[{index}]"), &rule.permissions));
+        }
     }
+    warnings
 }
 
 fn read_issuer(section: IssuerSection, item: &Field<'_>) -> Result<Issuer> {

@@ -4,10 +4,9 @@ use std::sync::Arc;
 
 use tokio::task::spawn_blocking;
 
-use super::caches::{Caches, Workloads};
+use super::caches::{Caches, VerifiedJwt, Workloads};
 use super::credential::{MAX_JWT_LEN, looks_like_jwt};
 use super::jwks_cache::JwksCache;
-use super::jwt_cache::VerifiedJwt;
 use super::settings::Issuers;
 use crate::auth::{RequestContext, authorizations};
 use crate::credential::TokenHash;
@@ -73,7 +72,7 @@ impl Filter for Workloads {
         Some(Box::pin(async move {
             for candidate in candidates {
                 if let Err(reason) = verify(&caches, &issuers, candidate).await {
-                    runtime.audit().record_limited("jwt_refused", &Actor::new(None, address), || reason);
+                    runtime.audit.record_limited("jwt_refused", &Actor::new(None, address), || reason);
                 }
             }
         }))

@@ -10,6 +10,8 @@ use h2::RecvStream;
 use http_body::{Frame, SizeHint};
 use tokio::sync::oneshot;
 
+use crate::message::FramePoll;
+
 pub struct H2RequestBody {
     /// The stream and the channel that returns it. `None` only during `drop`.
     inner: Option<(RecvStream, oneshot::Sender<RecvStream>)>,
@@ -45,10 +47,7 @@ impl http_body::Body for H2RequestBody {
     type Data = Bytes;
     type Error = h2::Error;
 
-    fn poll_frame(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, h2::Error>>> {
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> FramePoll<h2::Error> {
         let this = self.get_mut();
         if let Some(sender) = this.on_first_read.take() {
             let _ = sender.send(());

@@ -17,7 +17,7 @@ use tokio_postgres::error::SqlState;
 
 use super::tls::PgTlsConnector;
 use crate::config::DatabaseUrl;
-use crate::state::error::StateError;
+use crate::state::error::{StateError, StateResult};
 
 pub const QUERY_TIMEOUT: Duration = Duration::from_secs(3);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -39,7 +39,7 @@ struct ThreadWaker(Thread);
 
 impl PgConnection {
     /// Connects. With `notify`, also listens for changes by other replicas and signals each on that channel.
-    pub async fn open(url: &Arc<DatabaseUrl>, notify: Option<&SyncSender<()>>) -> Result<Self, StateError> {
+    pub async fn open(url: &Arc<DatabaseUrl>, notify: Option<&SyncSender<()>>) -> StateResult<Self> {
         let (client, mut socket) =
             with_timeout(CONNECT_TIMEOUT, url.settings.connect(PgTlsConnector::new(url.tls.clone()))).await?;
         let sender = notify.cloned();
@@ -97,7 +97,7 @@ impl Wake for ThreadWaker {
 pub async fn with_timeout<T>(
     limit: Duration,
     call: impl Future<Output = Result<T, tokio_postgres::Error>>,
-) -> Result<T, StateError> {
+) -> StateResult<T> {
     let timed_out = |_| StateError::Unreachable(format!("no response within {} s", limit.as_secs()));
     tokio::time::timeout(limit, call).await.map_err(timed_out)?.map_err(|error| match error.as_db_error() {
         Some(db_error) if *db_error.code() == SqlState::UNDEFINED_TABLE => StateError::Missing,

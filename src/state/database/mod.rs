@@ -6,10 +6,10 @@ mod connection;
 mod tables;
 mod tls;
 
-use std::sync::atomic::AtomicBool;
+use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::{self, Receiver, SyncSender};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::mpsc::{Receiver, SyncSender};
+use std::sync::{Arc, Mutex, MutexGuard, mpsc};
 use std::time::Duration;
 
 use tokio_postgres::Client;
@@ -17,9 +17,11 @@ use tokio_postgres::Client;
 use self::connection::{PgConnection, PgExecutor};
 use super::in_memory::Revision;
 use super::record::Edit;
-use super::{State, StateError};
-use crate::config::DatabaseUrl;
+use super::store::{Locked, Storage, WriteLock};
+use super::{State, StateError, StateResult};
+use crate::config::{DatabaseUrl, StateBackend};
 use crate::util::lock;
+use std::sync::atomic::AtomicBool;
 
 /// Replicas always poll, because a connection pooler may lose notifications. NOTIFY only ends the wait early.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
@@ -58,25 +60,7 @@ impl Database {
         })
     }
 
-    /// Switches to a new URL, as after a password rotation. Each connection is reopened on its next use.
-    pub fn set_url(&self, url: &Arc<DatabaseUrl>) {
-        *lock(&self.url) = url.clone();
-    }
-
-    pub fn wait_for_notification(&self) {
-        let timeout = if self.is_down.load(Relaxed) { RETRY_INTERVAL } else { POLL_INTERVAL };
-        let _ = lock(&self.notify_rx).recv_timeout(timeout);
-    }
-
-    pub fn read_after(&self, known: &State) -> Result<Option<State>, StateError> {
-        let read = self.with_connection(&mut lock(&self.reader), Some(&self.notify_tx), |client| {
-            self.executor.block_on(tables::read_after(client, known))
-        });
-        self.is_down.store(read.as_ref().is_err_and(|error| !matches!(error, StateError::Missing)), Relaxed);
-        read
-    }
-
-    pub fn begin(&self) -> Result<Transaction<'_>, StateError> {
+    fn begin(&self) -> StateResult<Transaction<'_>> {
         let mut transaction =
             Transaction { executor: &self.executor, slot: lock(&self.writer), is_open: true };
         if self.is_down.load(Relaxed) {
@@ -94,8 +78,8 @@ impl Database {
         &self,
         slot: &mut Option<PgConnection>,
         notify: Option<&SyncSender<()>>,
-        query: impl Fn(&Client) -> Result<T, StateError>,
-    ) -> Result<T, StateError> {
+        query: impl Fn(&Client) -> StateResult<T>,
+    ) -> StateResult<T> {
         let url = lock(&self.url).clone();
         let mut idle = slot.take().filter(|connection| connection.url == url);
         loop {
@@ -114,25 +98,62 @@ impl Database {
     }
 }
 
+impl Storage for Database {
+    fn file(&self) -> Option<&Path> {
+        None
+    }
+
+    fn wait_for_change(&self) {
+        let timeout = if self.is_down.load(Relaxed) { RETRY_INTERVAL } else { POLL_INTERVAL };
+        let _ = lock(&self.notify_rx).recv_timeout(timeout);
+    }
+
+    fn read_after(&self, known: &State) -> StateResult<Option<State>> {
+        let read = self.with_connection(&mut lock(&self.reader), Some(&self.notify_tx), |client| {
+            self.executor.block_on(tables::read_after(client, known))
+        });
+        self.is_down.store(read.as_ref().is_err_and(|error| !matches!(error, StateError::Missing)), Relaxed);
+        read
+    }
+
+    fn lock(&self) -> StateResult<Locked<'_>> {
+        Ok(Locked(Box::new(self.begin()?)))
+    }
+
+    fn create_and_lock(&self) -> StateResult<Locked<'_>> {
+        let transaction = self.begin()?;
+        self.executor.block_on(tables::create(transaction.client()?))?;
+        Ok(Locked(Box::new(transaction)))
+    }
+
+    /// Switches to a new URL, as after a password rotation. Each connection is reopened on its next use.
+    fn reconfigure(&self, settings: &StateBackend) {
+        if let StateBackend::Database(url) = settings {
+            *lock(&self.url) = url.clone();
+        }
+    }
+}
+
+impl WriteLock for Transaction<'_> {
+    fn read(&self, known: &State) -> StateResult<State> {
+        Ok(self
+            .executor
+            .block_on(tables::read_after(self.client()?, known))?
+            .unwrap_or_else(|| known.clone()))
+    }
+
+    fn commit(mut self: Box<Self>, state: &State, edits: Option<&[Edit]>) -> StateResult<Revision> {
+        let revision = match edits {
+            Some(edits) => self.executor.block_on(tables::write(self.client()?, edits))?,
+            None => self.executor.block_on(tables::replace(self.client()?, state))?,
+        };
+        self.is_open = false;
+        Ok(revision)
+    }
+}
+
 impl Transaction<'_> {
-    pub fn create_tables(self) -> Result<Self, StateError> {
-        self.executor.block_on(tables::create(self.client()?))?;
-        Ok(self)
-    }
-
-    pub fn read_after(&self, known: &State) -> Result<Option<State>, StateError> {
-        self.executor.block_on(tables::read_after(self.client()?, known))
-    }
-
-    pub(in crate::state) fn write(mut self, edits: &[Edit]) -> Result<Revision, StateError> {
-        self.executor.block_on(tables::write(self.client()?, edits)).inspect(|_| self.is_open = false)
-    }
-
-    pub(in crate::state) fn replace(mut self, state: &State) -> Result<Revision, StateError> {
-        self.executor.block_on(tables::replace(self.client()?, state)).inspect(|_| self.is_open = false)
-    }
-
-    fn client(&self) -> Result<&Client, StateError> {
+    fn client(&self) -> StateResult<&Client> {
         let closed = || StateError::Unreachable("the connection is closed".to_owned());
         Ok(&self.slot.as_ref().ok_or_else(closed)?.client)
     }

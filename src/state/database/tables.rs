@@ -11,7 +11,7 @@ use tokio_postgres::types::{FromSql, ToSql, Type};
 use tokio_postgres::{Client, Row};
 
 use super::connection::{QUERY_TIMEOUT, with_timeout};
-use crate::state::error::StateError;
+use crate::state::error::{StateError, StateResult};
 use crate::state::in_memory::{Revision, State};
 use crate::state::record::Edit;
 use crate::state::state_file::{VERSION, check_version, random_id};
@@ -31,15 +31,15 @@ const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED;
 
 type SqlParams<'a> = [(&'a (dyn ToSql + Sync), Type)];
 
-pub async fn begin(client: &Client) -> Result<(), StateError> {
+pub async fn begin(client: &Client) -> StateResult<()> {
     with_timeout(BULK_TIMEOUT, client.batch_execute(BEGIN)).await
 }
 
-pub async fn rollback(client: &Client) -> Result<(), StateError> {
+pub async fn rollback(client: &Client) -> StateResult<()> {
     with_timeout(QUERY_TIMEOUT, client.batch_execute("ROLLBACK")).await
 }
 
-pub async fn create(client: &Client) -> Result<(), StateError> {
+pub async fn create(client: &Client) -> StateResult<()> {
     let tables = "CREATE TABLE IF NOT EXISTS tokengate_records (
             id text COLLATE \"C\" PRIMARY KEY, position bigint GENERATED ALWAYS AS IDENTITY, body text NOT NULL);
         CREATE TABLE IF NOT EXISTS tokengate_changes (
@@ -48,7 +48,7 @@ pub async fn create(client: &Client) -> Result<(), StateError> {
 }
 
 /// Returns the latest state, or `None` if `known` is current.
-pub async fn read_after(client: &Client, known: &State) -> Result<Option<State>, StateError> {
+pub async fn read_after(client: &Client, known: &State) -> StateResult<Option<State>> {
     let Revision::Change(number, _) = &known.revision else { return read_all(client).await.map(Some) };
     let query = "SELECT number, mark, version, CASE WHEN number > $1 THEN edits END
         FROM tokengate_changes WHERE number >= $1 AND current_setting('transaction_read_only') = 'off' ORDER BY number";
@@ -70,7 +70,7 @@ pub async fn read_after(client: &Client, known: &State) -> Result<Option<State>,
 }
 
 /// Reads the latest revision and all records in one statement, so that both come from the same snapshot.
-async fn read_all(client: &Client) -> Result<State, StateError> {
+async fn read_all(client: &Client) -> StateResult<State> {
     // After a switchover, a connection may still lead to the demoted primary, which would hide a revocation.
     let is_primary = "SELECT WHERE current_setting('transaction_read_only') = 'off'";
     if execute(client, is_primary, &[]).await?.is_empty() {
@@ -93,7 +93,7 @@ async fn read_all(client: &Client) -> Result<State, StateError> {
     Ok(state)
 }
 
-pub async fn write(client: &Client, edits: &[Edit]) -> Result<Revision, StateError> {
+pub async fn write(client: &Client, edits: &[Edit]) -> StateResult<Revision> {
     let (mut seen, mut deleted, mut rows) = (HashSet::new(), Vec::new(), Vec::new());
     // Only the last edit of each record is applied.
     for edit in edits.iter().rev() {
@@ -114,13 +114,13 @@ pub async fn write(client: &Client, edits: &[Edit]) -> Result<Revision, StateErr
 }
 
 /// Replaces all records and truncates the change log, so every replica reloads the whole state.
-pub async fn replace(client: &Client, state: &State) -> Result<Revision, StateError> {
+pub async fn replace(client: &Client, state: &State) -> StateResult<Revision> {
     execute(client, "DELETE FROM tokengate_records", &[]).await?;
     upsert(client, state.records().map(|record| (json(&record.id()), json(&record)))).await?;
     commit(client, "[]", 1).await
 }
 
-async fn upsert(client: &Client, mut rows: impl Iterator<Item = (String, String)>) -> Result<(), StateError> {
+async fn upsert(client: &Client, mut rows: impl Iterator<Item = (String, String)>) -> StateResult<()> {
     let statement = "INSERT INTO tokengate_records (id, body) SELECT * FROM unnest($1, $2)
         ON CONFLICT (id) DO UPDATE SET body = excluded.body";
     loop {
@@ -132,7 +132,7 @@ async fn upsert(client: &Client, mut rows: impl Iterator<Item = (String, String)
     }
 }
 
-async fn commit(client: &Client, edits: &str, kept: i64) -> Result<Revision, StateError> {
+async fn commit(client: &Client, edits: &str, kept: i64) -> StateResult<Revision> {
     let statement = "WITH latest AS (SELECT coalesce(max(number), 0) + 1 AS number FROM tokengate_changes),
         old AS (DELETE FROM tokengate_changes WHERE number <= (SELECT number FROM latest) - $1)
         INSERT INTO tokengate_changes SELECT number, $2, $3, $4 FROM latest RETURNING number, mark, version";
@@ -147,21 +147,21 @@ async fn commit(client: &Client, edits: &str, kept: i64) -> Result<Revision, Sta
     }
 }
 
-async fn execute(client: &Client, statement: &str, values: &SqlParams<'_>) -> Result<Vec<Row>, StateError> {
+async fn execute(client: &Client, statement: &str, values: &SqlParams<'_>) -> StateResult<Vec<Row>> {
     with_timeout(BULK_TIMEOUT, client.query_typed(statement, values)).await
 }
 
-fn revision_of(row: &Row) -> Result<Revision, StateError> {
+fn revision_of(row: &Row) -> StateResult<Revision> {
     check_version(column::<i64>(row, 2)?.try_into().unwrap_or(0))?;
     Ok(Revision::Change(column(row, 0)?, column(row, 1)?))
 }
 
-fn column<'a, T: FromSql<'a>>(row: &'a Row, index: usize) -> Result<T, StateError> {
+fn column<'a, T: FromSql<'a>>(row: &'a Row, index: usize) -> StateResult<T> {
     row.try_get(index).map_err(|_| StateError::Damaged("tokengate_changes".to_owned()))
 }
 
 /// Discards serde's error message, which may quote a secret.
-fn parse<T: DeserializeOwned>(row: &Row) -> Result<T, StateError> {
+fn parse<T: DeserializeOwned>(row: &Row) -> StateResult<T> {
     serde_json::from_str(column(row, 3)?)
         .map_err(|_| StateError::Damaged("a row that this release cannot read".to_owned()))
 }
