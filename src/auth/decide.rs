@@ -6,8 +6,8 @@ use super::authenticate::authenticate;
 use super::authorize::authorize;
 use super::requirement::evaluate;
 use super::{
-    AccessRequest, Authenticated, AuthnResult, Caller, Denied, DenyReason, RequestContext, Snapshot, Target,
-    keeps_authorization,
+    AccessRequest, Authenticated, AuthnResult, Caller, CredentialSource, Denied, DenyReason, RequestContext,
+    Snapshot, Target, keeps_authorization,
 };
 use crate::policy::{Action, Calls, Requirement, RuleMatch, TokenEntry};
 
@@ -172,6 +172,12 @@ impl Permit {
                 return Err(DenyReason::InvalidToken);
             }
             let current = earlier.revalidated(snapshot, now).ok_or(DenyReason::InvalidToken)?;
+            if let Some(token) = current.downcast_ref::<TokenEntry>()
+                && earlier.source == CredentialSource::Url
+                && !token.permissions.in_url
+            {
+                return Err(DenyReason::NotForUrls(token.hash.id()));
+            }
             caller.insert(current).restrict_to_ip(request.address)?;
         }
         let service = snapshot.config.services.get(&request.service(&snapshot.config).name);

@@ -394,6 +394,7 @@ fn a_recheck_follows_the_new_snapshot() {
     };
     let revoked = || writer_with("hash", hash("another").expose().into());
     let without_wiki = edited(&|config| drop(config["services"].as_object_mut().unwrap().remove("wiki")));
+    let not_in_url = || edited(&|config| config["auth"]["admin_tokens"][7]["in_url"] = json!(false));
     let write = || by("writer", "POST /docs");
     let table = [
         (write(), snapshot(&config()), Ok(())),
@@ -407,6 +408,8 @@ fn a_recheck_follows_the_new_snapshot() {
         (write(), writer_with("networks", json!(["10.0.0.0/8"])), Err(OutsideNetworks)),
         (write(), rule("/docs", "admin"), Err(RoleTooLow(Admin))),
         (by("writer", "GET /wiki/page"), without_wiki, Err(OutsideServices)),
+        (by("", "GET /docs").url_token("link"), not_in_url(), Err(NotForUrls(hash("link").id()))),
+        (by("link", "GET /docs"), not_in_url(), Ok(())),
         // The service was told who the caller is, so a public path does not outlast the credential.
         (by("writer", "GET /public"), revoked(), Err(InvalidToken)),
         (by("", "GET /public"), revoked(), Ok(())),
