@@ -33,11 +33,6 @@ def pytest_pycollect_makemodule(module_path, parent):
     return Module.from_parent(parent, path=module_path)
 
 
-def pytest_runtest_setup(item):
-    if item.name.startswith("test_a_sign_in_that_the_release_began"):
-        require("libfaketime")
-
-
 def pytest_terminal_summary(terminalreporter):
     skipped = defaultdict(set)
     for report in terminalreporter.stats.get("skipped", []):

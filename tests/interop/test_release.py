@@ -4,7 +4,6 @@ import json
 import socket
 import ssl
 import time
-from pathlib import Path
 
 import pytest
 import requests
@@ -13,7 +12,7 @@ from certificates import Authority
 from database import Postgres
 from mock_logto import Logto, sign_in
 from platforms import Platform
-from support import ROOT, Echo, Handler, Service, bearer, eventually, replace
+from support import ROOT, Echo, Handler, Service, bearer, eventually, faketime_library, replace
 
 V0_1, V0_2 = (ROOT / f"tests/fixtures/release-{version}" for version in ("0.1.0", "0.2.0"))
 ISSUED = json.loads((V0_2 / "issued.json").read_text())
@@ -65,7 +64,7 @@ def test_a_sign_in_that_the_release_began_is_found_again(lab, release):
     begun = json.loads((release / "issued.json").read_text())["sign_in_under_way"]
     install(lab, release, {})
     clock = {
-        "LD_PRELOAD": str(next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"))),
+        "LD_PRELOAD": faketime_library(),
         "FAKETIME": f"{begun['at'] - int(time.time()):+}",
         "FAKETIME_DONT_FAKE_MONOTONIC": "1",
     }
