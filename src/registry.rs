@@ -37,10 +37,8 @@ pub struct ExtensionCommand {
 impl Registry {
     /// Takes the routes and login methods, and adds the core's.
     pub fn take_router(&mut self) -> Router {
-        Router::new(
-            handlers::routes(std::mem::take(&mut self.routes)),
-            std::mem::take(&mut self.login_methods),
-        )
+        let routes = handlers::routes(std::mem::take(&mut self.routes));
+        Router::new(routes, std::mem::take(&mut self.login_methods))
     }
 
     /// Loads the config and starts a gate with these extensions.

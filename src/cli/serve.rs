@@ -4,19 +4,18 @@ use std::io::ErrorKind;
 use std::path::Path;
 
 use super::args::{ControlArgs, Serve};
-use super::console::warn;
 use super::init::init;
-use super::{CliError, CliResult, print};
+use super::{CliError, CliResult, print, warn};
 use crate::registry::Registry;
 use crate::server::control::{ReloadResponse, request_reload};
 use crate::server::logging::{self, LogFormat};
-use crate::server::{SighupHandle, run};
+use crate::server::{catch_sighup, run};
 
 /// The control socket path in the Debian package's systemd unit.
 const PACKAGED_CONTROL_SOCKET: &str = "/run/tokengate/control.sock";
 
 pub fn serve(registry: Registry, options: &Serve) -> CliResult {
-    let sighup = SighupHandle::catch()?;
+    let sighup = catch_sighup()?;
     if options.init {
         init(&registry.sections, &options.sources, &options.domain)?;
     }

@@ -86,9 +86,9 @@ impl CookieSecrets {
         };
         let secrets: Vec<CookieSecret> = lines.map(read).collect();
         if secrets.is_empty() || secrets.iter().any(|secret| secret.bytes.len() < Self::MIN_LENGTH) {
-            return Err(
-                "each cookie secret needs at least 32 bytes; make one with `openssl rand -base64 32`",
-            );
+            let problem =
+                "each cookie secret needs at least 32 bytes; make one with `openssl rand -base64 32`";
+            return Err(problem);
         }
         Ok(Self(secrets))
     }

@@ -53,16 +53,14 @@ impl Fernet {
         self.mac(signed).verify_slice(tag).ok()?;
         let (timestamp, rest) = signed.strip_prefix(&[VERSION])?.split_first_chunk::<8>()?;
         let (iv, ciphertext) = rest.split_first_chunk::<16>()?;
-        let plaintext = cbc::Decryptor::<Aes128>::new((&self.0[1]).into(), iv.into())
-            .decrypt_padded_vec::<Pkcs7>(ciphertext)
-            .ok()?;
+        let cipher = cbc::Decryptor::<Aes128>::new((&self.0[1]).into(), iv.into());
+        let plaintext = cipher.decrypt_padded_vec::<Pkcs7>(ciphertext).ok()?;
         Some(Decrypted { plaintext: Zeroizing::new(plaintext), sealed_at: u64::from_be_bytes(*timestamp) })
     }
 
     fn mac(&self, signed: &[u8]) -> Hmac<Sha256> {
-        Hmac::<Sha256>::new_from_slice(&self.0[0])
-            .expect("HMAC takes a key of any length")
-            .chain_update(signed)
+        let mac = Hmac::<Sha256>::new_from_slice(&self.0[0]).expect("HMAC takes a key of any length");
+        mac.chain_update(signed)
     }
 }
 

@@ -14,13 +14,16 @@ const STACK_HEADERS: usize = 64;
 
 type HeaderBuf<'a> = [MaybeUninit<Header<'a>>];
 
+/// A head and its length in bytes, or `None` if the head is incomplete.
+type ParseResult<T> = Result<Option<(T, usize)>, Malformed>;
+
 /// A message head that a [`Reader`](super::Reader) can read.
 pub trait Parse: Sized {
     /// In bytes, including the start line.
     const MAX_HEAD_SIZE: usize;
 
     /// Returns the head at the start of `bytes` and its length, or `None` if the head is incomplete.
-    fn parse(bytes: &[u8]) -> Result<Option<(Self, usize)>, Malformed>;
+    fn parse(bytes: &[u8]) -> ParseResult<Self>;
 }
 
 /// A request head, with the framing of its body.
@@ -42,7 +45,7 @@ pub struct ParsedResponse {
 impl Parse for ParsedRequest {
     const MAX_HEAD_SIZE: usize = 64 * 1024;
 
-    fn parse(bytes: &[u8]) -> Result<Option<(Self, usize)>, Malformed> {
+    fn parse(bytes: &[u8]) -> ParseResult<Self> {
         let scratch = &mut [const { MaybeUninit::uninit() }; STACK_HEADERS];
         Self::parse_strictly(bytes, scratch, None).or_else(|_| {
             let lenient::NormalizedHead { text, length, target } = lenient::normalize_request(bytes)?;
@@ -57,7 +60,7 @@ impl ParsedRequest {
         bytes: &'a [u8],
         scratch: &mut HeaderBuf<'a>,
         raw_target: Option<&[u8]>,
-    ) -> Result<Option<(Self, usize)>, Malformed> {
+    ) -> ParseResult<Self> {
         let mut parsed = httparse::Request::new(&mut []);
         let Status::Complete(length) = parsed.parse_with_uninit_headers(bytes, scratch)? else {
             return Ok(None);
@@ -105,7 +108,7 @@ impl ParsedRequest {
 impl Parse for ParsedResponse {
     const MAX_HEAD_SIZE: usize = 256 * 1024;
 
-    fn parse(bytes: &[u8]) -> Result<Option<(Self, usize)>, Malformed> {
+    fn parse(bytes: &[u8]) -> ParseResult<Self> {
         Self::parse_strictly(bytes, &mut [const { MaybeUninit::uninit() }; STACK_HEADERS]).or_else(|_| {
             let normalized = lenient::normalize_response(bytes)?;
             let parsed = Self::parse_strictly(&normalized.text, &mut Box::new_uninit_slice(MAX_HEADERS))?;
@@ -118,10 +121,7 @@ impl Parse for ParsedResponse {
 }
 
 impl ParsedResponse {
-    fn parse_strictly<'a>(
-        bytes: &'a [u8],
-        scratch: &mut HeaderBuf<'a>,
-    ) -> Result<Option<(Self, usize)>, Malformed> {
+    fn parse_strictly<'a>(bytes: &'a [u8], scratch: &mut HeaderBuf<'a>) -> ParseResult<Self> {
         let mut parsed = httparse::Response::new(&mut []);
         let result = ParserConfig::default().parse_response_with_uninit_headers(&mut parsed, bytes, scratch);
         let Status::Complete(length) = result? else { return Ok(None) };

@@ -174,16 +174,13 @@ impl Reader {
 
 /// Raw access after an upgrade: first the buffered bytes, then the socket.
 impl AsyncRead for Reader {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buf: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        if self.buffer.is_empty() {
-            return Pin::new(&mut self.socket).poll_read(cx, buf);
+    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let this = self.get_mut();
+        if this.buffer.is_empty() {
+            return Pin::new(&mut this.socket).poll_read(cx, buf);
         }
-        let length = self.buffer.len().min(buf.remaining());
-        buf.put_slice(&self.buffer.split_to(length));
+        let length = this.buffer.len().min(buf.remaining());
+        buf.put_slice(&this.buffer.split_to(length));
         Poll::Ready(Ok(()))
     }
 }

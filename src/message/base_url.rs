@@ -27,9 +27,9 @@ impl BaseUrl {
         };
         let authority = uri.authority().filter(|authority| !authority.host().is_empty()).ok_or(NOT_A_URL)?;
         if authority.as_str().contains('@') {
-            return Err(
-                "the URL holds a user name or password; remove it, as secrets live in their own files",
-            );
+            let problem =
+                "the URL holds a user name or password; remove it, as secrets live in their own files";
+            return Err(problem);
         }
         if authority.as_str() != authority.host() && authority.port_u16().is_none_or(|port| port == 0) {
             return Err("the port is not a number from 1 to 65535; correct it");

@@ -80,11 +80,7 @@ impl<'a> Url<'a> {
 
 /// The path and query of an absolute path or an absolute URL.
 pub fn path_in(reference: &[u8]) -> Option<&[u8]> {
-    if reference.starts_with(b"/") {
-        Some(reference)
-    } else {
-        Url::split_strict(reference).map(|url| url.rest)
-    }
+    if reference.starts_with(b"/") { Some(reference) } else { Some(Url::split_strict(reference)?.rest) }
 }
 
 /// Whether `authority` is a host name or IP address with an optional port, as `Host` requires (RFC 9110 §7.2).

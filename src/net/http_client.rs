@@ -1,27 +1,22 @@
 //! A one-shot HTTP client for the extensions' own requests, directly or through `HTTPS_PROXY` (CONNECT, RFC 9110 §9.3.6).
 
-use super::socket::{CLIENT_TIMEOUT, http1_handshake, tls_connect};
+use super::socket::{CLIENT_TIMEOUT, NetResult, TlsTrust, http1_handshake, tls_connect};
 use super::{NetError, Socket, connect, dial};
 use crate::message::BaseUrl;
+use bytes::Bytes;
 use http::Uri;
 use hyper_util::client::proxy::matcher::Matcher;
 use std::env;
-use std::sync::Arc;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use http::header::{HOST, USER_AGENT};
 use http::{HeaderValue, Request, Response};
 use http_body_util::{BodyExt, Limited};
-use rustls::ClientConfig;
 use tokio::time::timeout;
 
 /// Sends a request to an absolute URL and buffers a response body of at most `limit` bytes. Times out after 10 s
 /// and does not follow redirects.
-pub async fn fetch(
-    request: Request<Vec<u8>>,
-    tls: Option<&Arc<ClientConfig>>,
-    limit: usize,
-) -> Result<Response<Vec<u8>>, NetError> {
+pub async fn fetch(request: Request<Vec<u8>>, tls: TlsTrust<'_>, limit: usize) -> NetResult<Response<Bytes>> {
     let (mut head, body) = request.into_parts();
     let origin =
         head.uri.scheme().zip(head.uri.authority()).map(|(scheme, host)| format!("{scheme}://{host}"));
@@ -39,7 +34,7 @@ pub async fn fetch(
         let (head, body) = sender.send_request(Request::from_parts(head, body.into())).await?.into_parts();
         let body = Limited::new(body, limit).collect().await;
         let body = body.map_err(|_| NetError::Other("the response is too large or truncated"))?;
-        Ok(Response::from_parts(head, body.to_bytes().into()))
+        Ok(Response::from_parts(head, body.to_bytes()))
     };
     timeout(CLIENT_TIMEOUT, exchange).await.map_err(|_| NetError::Timeout)?
 }
@@ -47,7 +42,7 @@ pub async fn fetch(
 const MAX_HEAD_SIZE: usize = 8192;
 
 /// Opens a tunnel to `url`'s host and port, without TLS. Returns `None` if no proxy applies to `url`.
-async fn open_tunnel(url: &BaseUrl) -> Result<Option<Socket>, NetError> {
+async fn open_tunnel(url: &BaseUrl) -> NetResult<Option<Socket>> {
     let setting = env_var("HTTPS_PROXY");
     let target: Uri = url.origin().parse().unwrap_or_default();
     let intercept =

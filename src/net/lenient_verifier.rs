@@ -147,9 +147,8 @@ fn verify_signature<'a>(
     message: &[u8],
     signature: &[u8],
 ) -> bool {
-    RawPublicKeyEntity::try_from(key).is_ok_and(|key| {
-        algorithms.any(|&algorithm| key.verify_signature(algorithm, message, signature).is_ok())
-    })
+    let Ok(key) = RawPublicKeyEntity::try_from(key) else { return false };
+    algorithms.any(|&algorithm| key.verify_signature(algorithm, message, signature).is_ok())
 }
 
 /// Checks validity period, critical extensions, key usage and name. A pinned certificate without a subjectAltName

@@ -21,6 +21,12 @@ use tokio_rustls::TlsConnector;
 
 use crate::message::BaseUrl;
 
+/// The TLS settings for an `https` URL. `None` if there are no CA certificates.
+pub type TlsTrust<'a> = Option<&'a Arc<ClientConfig>>;
+
+/// The result of an outgoing connection or request.
+pub type NetResult<T> = Result<T, NetError>;
+
 /// Limits establishing a connection, and also a whole `fetch`.
 pub const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -51,7 +57,7 @@ pub enum NetError {
 }
 
 /// Resolves the host and connects, with TLS if the URL is HTTPS. `tls` is required in that case.
-pub async fn dial(url: &BaseUrl, tls: Option<&Arc<ClientConfig>>) -> Result<Socket, NetError> {
+pub async fn dial(url: &BaseUrl, tls: TlsTrust<'_>) -> NetResult<Socket> {
     let attempt = async {
         let (host, port) = url.address();
         let stream = happy_eyeballs_connect(lookup_host((host, port)).await?.collect()).await?;
@@ -62,11 +68,7 @@ pub async fn dial(url: &BaseUrl, tls: Option<&Arc<ClientConfig>>) -> Result<Sock
 }
 
 /// Adds TLS if the URL is HTTPS.
-pub async fn tls_connect(
-    stream: impl Io,
-    url: &BaseUrl,
-    tls: Option<&Arc<ClientConfig>>,
-) -> Result<Socket, NetError> {
+pub async fn tls_connect(stream: impl Io, url: &BaseUrl, tls: TlsTrust<'_>) -> NetResult<Socket> {
     if !url.https {
         return Ok(Box::new(stream));
     }
@@ -96,14 +98,11 @@ async fn happy_eyeballs_connect(addresses: Vec<SocketAddr>) -> io::Result<TcpStr
 }
 
 /// Opens an HTTP/1.1 client connection, which closes when the sender and the response are dropped.
-pub async fn connect(
-    url: &BaseUrl,
-    tls: Option<&Arc<ClientConfig>>,
-) -> Result<SendRequest<Full<Bytes>>, NetError> {
+pub async fn connect(url: &BaseUrl, tls: TlsTrust<'_>) -> NetResult<SendRequest<Full<Bytes>>> {
     http1_handshake(dial(url, tls).await?).await
 }
 
-pub async fn http1_handshake(socket: Socket) -> Result<SendRequest<Full<Bytes>>, NetError> {
+pub async fn http1_handshake(socket: Socket) -> NetResult<SendRequest<Full<Bytes>>> {
     let (sender, connection) = handshake(TokioIo::new(socket)).await?;
     // The result can be ignored: hyper also reports a connection error to the affected request or body.
     tokio::spawn(connection);

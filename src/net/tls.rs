@@ -10,6 +10,9 @@ use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
 use super::lenient_verifier::{LenientCertVerifier, public_key_of};
 
+/// A certificate, followed by its intermediates.
+type CertChain = Vec<CertificateDer<'static>>;
+
 pub fn server_config(certificates: Arc<dyn ResolvesServerCert>) -> Result<ServerConfig, rustls::Error> {
     let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
     let mut config = builder.with_no_client_auth().with_cert_resolver(certificates);
@@ -19,10 +22,7 @@ pub fn server_config(certificates: Arc<dyn ResolvesServerCert>) -> Result<Server
 
 /// Pairs a certificate chain with its key. rustls's own match check rejects the version 1 certificates that
 /// `openssl x509 -req` produces, so the public keys are compared here as a fallback.
-pub fn certified_key(
-    chain: Vec<CertificateDer<'static>>,
-    key: PrivateKeyDer<'static>,
-) -> Result<CertifiedKey, rustls::Error> {
+pub fn certified_key(chain: CertChain, key: PrivateKeyDer<'static>) -> Result<CertifiedKey, rustls::Error> {
     let pair = CertifiedKey::new(chain, provider().key_provider.load_private_key(key)?);
     pair.keys_match().or_else(|error| {
         let certified_key = public_key_of(pair.end_entity_cert()?).ok();
@@ -39,9 +39,8 @@ pub fn client_config(ca_pem: Option<&str>) -> Result<Arc<ClientConfig>, String> 
     let system_cas = || rustls_native_certs::load_native_certs().certs;
     roots.add_parsable_certificates(custom_cas.clone().unwrap_or_else(system_cas));
     if roots.is_empty() {
-        return Err(
-            "no usable CA certificate; install ca-certificates, or name a PEM file that has one".into()
-        );
+        let problem = "no usable CA certificate; install ca-certificates, or name a PEM file that has one";
+        return Err(problem.into());
     }
     let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
     let builder = builder.map_err(|error| error.to_string())?;

@@ -12,7 +12,7 @@ pub use self::calls::{BodyPolicy, Call, Calls};
 pub use self::limits::{Limits, Rate, count_of, describe_limits, ip_bucket, parse_count};
 pub use self::path_variants::{BadPath, PathPrefix, PathVariants, fold_case, is_under};
 pub use self::permissions::{
-    Allowlist, Permissions, parse_each, parse_network, parse_service, parse_tool, to_strings,
+    Allowlist, ParseFn, Permissions, parse_each, parse_network, parse_service, parse_tool, to_strings,
 };
 pub use self::role::{Requirement, Role};
 pub use self::rules::{Access, Action, Methods, Rule, RuleMatch, Rules};

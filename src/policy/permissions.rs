@@ -9,6 +9,9 @@ use super::tokens::MAX_LABEL_LEN;
 use super::{Limits, PathPrefix, Role};
 use crate::credential::looks_secret;
 
+/// Parses one item of a list, such as a path or a network. The error says how to write the item.
+pub type ParseFn<T> = fn(&str) -> Result<T, &'static str>;
+
 /// Names of services or of tools.
 pub type Allowlist = Box<[Box<str>]>;
 
@@ -65,9 +68,8 @@ impl Permissions {
     /// An unknown address is in no network.
     #[inline]
     pub fn allows_address(&self, address: Option<IpAddr>) -> bool {
-        self.networks.as_ref().is_none_or(|networks| {
-            address.is_some_and(|address| networks.iter().any(|network| network.contains(&address)))
-        })
+        let Some(networks) = &self.networks else { return true };
+        address.is_some_and(|address| networks.iter().any(|network| network.contains(&address)))
     }
 
     /// URLs end up in browser histories and chats, so a token that works in one must be narrow.
@@ -104,18 +106,16 @@ pub fn to_strings<T: ToString>(list: &Option<Box<[T]>>) -> Option<Vec<String>> {
 pub fn parse_service(text: &str) -> Result<Box<str>, &'static str> {
     let name = text.trim();
     let is_valid = (1..=MAX_LABEL_LEN).contains(&name.len()) && !looks_secret(name);
-    is_valid
-        .then(|| name.into())
-        .ok_or("not a service's name; use a key of `services`, or default for `upstream`")
+    let problem = "not a service's name; use a key of `services`, or default for `upstream`";
+    is_valid.then(|| name.into()).ok_or(problem)
 }
 
 pub fn parse_tool(text: &str) -> Result<Box<str>, &'static str> {
     let name = text.trim();
     let is_valid =
         (1..=MAX_LABEL_LEN).contains(&name.len()) && !name.contains(|c: char| c.is_control() || c == '*');
-    is_valid
-        .then(|| name.into())
-        .ok_or("not a tool's name; write it as the server lists it, without wildcards")
+    let problem = "not a tool's name; write it as the server lists it, without wildcards";
+    is_valid.then(|| name.into()).ok_or(problem)
 }
 
 pub fn parse_network(text: &str) -> Result<IpNet, &'static str> {
@@ -125,9 +125,6 @@ pub fn parse_network(text: &str) -> Result<IpNet, &'static str> {
 }
 
 /// The reverse of [`to_strings`].
-pub fn parse_each<T, E>(
-    list: Option<&[String]>,
-    parse: fn(&str) -> Result<T, E>,
-) -> Result<Option<Box<[T]>>, E> {
+pub fn parse_each<T>(list: Option<&[String]>, parse: ParseFn<T>) -> Result<Option<Box<[T]>>, &'static str> {
     list.map(|items| items.iter().map(|item| parse(item)).collect()).transpose()
 }

@@ -26,10 +26,9 @@ impl Role {
     }
 
     pub(crate) fn parse(text: &str) -> Result<Self, &'static str> {
-        [Self::Read, Self::Write, Self::Admin]
-            .into_iter()
-            .find(|role| role.as_str().eq_ignore_ascii_case(text.trim()))
-            .ok_or("not a role; use read, write or admin")
+        let is_named = |role: &Self| role.as_str().eq_ignore_ascii_case(text.trim());
+        let role = [Self::Read, Self::Write, Self::Admin].into_iter().find(is_named);
+        role.ok_or("not a role; use read, write or admin")
     }
 }
 

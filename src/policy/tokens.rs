@@ -32,6 +32,7 @@ impl Source {
 }
 
 /// A configured token or a minted key.
+#[derive(PartialEq)]
 pub struct TokenEntry {
     pub hash: TokenHash,
     /// The id, if no label was given.
@@ -41,24 +42,14 @@ pub struct TokenEntry {
 }
 
 impl TokenEntry {
-    pub fn new(
-        hash: TokenHash,
-        label: Option<&str>,
-        permissions: Permissions,
-        expires_at: Option<u64>,
-    ) -> Self {
+    pub fn new(hash: TokenHash, label: Option<&str>, permissions: Permissions, expiry: Option<u64>) -> Self {
         let label =
             label.filter(|label| !label.is_empty()).map_or_else(|| hash.id().to_string().into(), Box::from);
-        Self { hash, label, expires_at, permissions }
+        Self { hash, label, expires_at: expiry, permissions }
     }
 
     pub fn is_live(&self, now: u64) -> bool {
         self.expires_at.is_none_or(|expiry| now < expiry)
-    }
-
-    pub fn same_attributes(&self, other: &Self) -> bool {
-        (self.hash, &self.label, self.expires_at, &self.permissions)
-            == (other.hash, &other.label, other.expires_at, &other.permissions)
     }
 
     /// The token that replaces this one in a rotation. It has the same permissions, whatever they are.

@@ -53,9 +53,8 @@ impl ApiError {
 
     /// Access was revoked after the service got the request. A 401 or a challenge would make a client repeat it.
     pub fn revoked(reason: DenyReason) -> Self {
-        Self::forbidden(format!(
-            "Access ended while the service had this request, and it may have been carried out. {reason}"
-        ))
+        let notice = "Access ended while the service had this request, and it may have been carried out.";
+        Self::forbidden(format!("{notice} {reason}"))
     }
 
     pub fn not_found(message: &'static str) -> Self {

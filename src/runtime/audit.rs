@@ -51,12 +51,8 @@ pub struct Audit {
 
 impl Default for Audit {
     fn default() -> Self {
-        Self {
-            recent: Mutex::default(),
-            denials: LogRateLimiter::new(20, 500),
-            failures: LogRateLimiter::new(1000, 4000),
-            window_start: AtomicU64::default(),
-        }
+        let (denials, failures) = (LogRateLimiter::new(20, 500), LogRateLimiter::new(1000, 4000));
+        Self { recent: Mutex::default(), denials, failures, window_start: AtomicU64::default() }
     }
 }
 

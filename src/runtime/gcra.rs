@@ -28,11 +28,9 @@ impl Gcra {
     /// Fails with the number of seconds until a request would be allowed.
     pub fn check(&self, now: u64) -> Result<(), u64> {
         let Some(rate) = self.rate else { return Ok(()) };
-        match self.tat.saturating_sub(now + u64::from(rate.count.get() - 1) * rate.emission_interval_nanos())
-        {
-            0 => Ok(()),
-            wait => Err(wait.div_ceil(1_000_000_000)),
-        }
+        let burst = u64::from(rate.count.get() - 1) * rate.emission_interval_nanos();
+        let wait = self.tat.saturating_sub(now + burst);
+        if wait == 0 { Ok(()) } else { Err(wait.div_ceil(1_000_000_000)) }
     }
 
     pub fn charge(&mut self, now: u64) {

@@ -32,7 +32,7 @@ pub struct Shared {
     pub(super) loader: ConfigLoader,
     pub(super) sections: Sections,
     pub authenticators: Vec<Arc<dyn Authenticator>>,
-    pub(super) extensions: Vec<Arc<dyn Lifecycle>>,
+    pub extensions: Vec<Arc<dyn Lifecycle>>,
     /// The services' listen addresses at startup. Changing them takes a restart.
     pub(super) listeners: Vec<SocketAddr>,
     pub(super) generation: ArcSwap<Generation>,
@@ -104,13 +104,9 @@ impl Runtime {
             || self.authenticators.iter().any(|other| other.has_admin(snapshot))
     }
 
-    pub fn extensions(&self) -> impl Iterator<Item = &dyn Lifecycle> {
-        self.extensions.iter().map(Arc::as_ref)
-    }
-
     /// The live state of the extension of this type.
     pub fn extension<T: Lifecycle>(&self) -> Option<&T> {
-        self.extensions().find_map(|extension| (extension as &dyn Any).downcast_ref())
+        self.extensions.iter().find_map(|extension| (extension.as_ref() as &dyn Any).downcast_ref())
     }
 
     /// Makes `snapshot` current. The caller must hold the `fingerprints` lock.

@@ -216,9 +216,8 @@ impl Bucket {
     fn check_rate(&mut self, limits: Limits, now: u64) -> Result<(), DenyReason> {
         self.limits = limits;
         self.gcra.set_rate(limits.rate, now);
-        limits.rate.map_or(Ok(()), |rate| {
-            self.gcra.check(now).map_err(|wait| DenyReason::RateLimited(rate, wait as u32))
-        })
+        let Some(rate) = limits.rate else { return Ok(()) };
+        self.gcra.check(now).map_err(|wait| DenyReason::RateLimited(rate, wait as u32))
     }
 
     /// The waiter who gets a freed slot. If there is none, the slot is released.
@@ -249,9 +248,8 @@ impl Drop for SlotGuard {
         }
         loop {
             // The lock is released before sending, because a guard that nobody receives runs this `drop` too.
-            let Some(next) = lock(&self.shard).get_mut(&self.key).and_then(Bucket::next_waiter) else {
-                return;
-            };
+            let next = lock(&self.shard).get_mut(&self.key).and_then(Bucket::next_waiter);
+            let Some(next) = next else { return };
             match next.send(Self { shard: self.shard.clone(), key: self.key, has_slot: true }) {
                 Ok(()) => return,
                 Err(mut unwanted) => unwanted.has_slot = false,

@@ -102,7 +102,7 @@ impl Runtime {
         }
         let new = old.reloaded(config, explicit)?;
         let reloaded = Reloaded(Changes::between(&old, &new));
-        self.extensions().for_each(|extension| extension.on_config(&new.config));
+        self.extensions.iter().for_each(|extension| extension.on_config(&new.config));
         self.publish(new);
         Ok(reloaded)
     }
@@ -110,7 +110,7 @@ impl Runtime {
     pub(super) fn log_status(&self) {
         let snapshot = self.snapshot();
         tracing::info!("{}", snapshot.summary());
-        self.extensions().for_each(|extension| extension.log_status(&snapshot));
+        self.extensions.iter().for_each(|extension| extension.log_status(&snapshot));
         for warning in snapshot.warnings().iter().chain(&snapshot.mode_warning()) {
             tracing::warn!("{warning}");
         }
@@ -157,7 +157,7 @@ impl Changes {
         for entry in new.tokens() {
             match old.token_by_hash(&entry.hash) {
                 None => added.push(name(entry)),
-                Some(before) if !entry.same_attributes(before) => updated.push(name(entry)),
+                Some(before) if entry != before => updated.push(name(entry)),
                 Some(_) => {}
             }
         }

@@ -35,11 +35,7 @@ pub fn start(runtime: &Runtime) -> io::Result<()> {
 
 impl Runtime {
     /// Starts a background thread. Its reference is weak, so that the thread does not keep the gate alive.
-    pub(super) fn spawn(
-        &self,
-        name: &str,
-        run: impl FnOnce(&Weak<Shared>) + Send + 'static,
-    ) -> io::Result<()> {
+    pub fn spawn(&self, name: &str, run: impl FnOnce(&Weak<Shared>) + Send + 'static) -> io::Result<()> {
         let shared = Arc::downgrade(&self.0);
         thread::Builder::new().name(name.to_owned()).spawn(move || run(&shared)).map(drop)
     }
@@ -47,9 +43,8 @@ impl Runtime {
 
 fn watch_database(shared: &Weak<Shared>) {
     while let Some(runtime) = shared.upgrade().map(Runtime) {
-        let Some(state) = runtime.state.as_ref().filter(|state| state.store.file().is_none()) else {
-            return;
-        };
+        let in_database = runtime.state.as_ref().filter(|state| state.store.file().is_none());
+        let Some(state) = in_database else { return };
         state.store.wait_for_change();
         runtime.snapshot().config.server.state.iter().for_each(|backend| state.store.reconfigure(backend));
         runtime.refresh_state();
@@ -75,7 +70,7 @@ fn watch_files(shared: &Weak<Shared>) {
             next_minute += MINUTE;
             runtime.usage.end_minute(&runtime.snapshot());
             runtime.limiter.sweep();
-            runtime.extensions().for_each(|extension| extension.on_minute(time::now()));
+            runtime.extensions.iter().for_each(|extension| extension.on_minute(time::now()));
             if runtime.state.is_some() {
                 // Pruning may wait for the store's lock, which must not stall this thread.
                 let runtime = runtime.clone();

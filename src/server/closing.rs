@@ -9,6 +9,9 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
+/// Turns true when the server starts to drain. The drain is complete when every receiver is dropped.
+pub type DrainSignal = watch::Receiver<bool>;
+
 /// How long a lingering close waits for the client's next bytes.
 const LINGER_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -19,7 +22,7 @@ pub const SHORT_LINGER: Duration = Duration::from_secs(1);
 pub const FIRST_REQUEST_GRACE: Duration = Duration::from_millis(1500);
 
 /// Completes `delay` after graceful shutdown begins.
-pub async fn after_drain_starts(draining: &watch::Receiver<bool>, delay: Duration) {
+pub async fn after_drain_starts(draining: &DrainSignal, delay: Duration) {
     let _ = draining.clone().wait_for(|&draining| draining).await;
     sleep(delay).await;
 }

@@ -7,12 +7,12 @@ use std::sync::Arc;
 use tokio::io::{AsyncWriteExt, Join, join};
 use tokio::net::TcpStream;
 use tokio::net::tcp::OwnedReadHalf;
-use tokio::sync::{OwnedSemaphorePermit, watch};
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
-use super::closing::{FIRST_REQUEST_GRACE, after_drain_starts};
+use super::closing::{DrainSignal, FIRST_REQUEST_GRACE, after_drain_starts};
 use super::dispatch::ConnectionContext;
 use super::head_timer::HEAD_TIMEOUT;
 use super::socket::ClientWriter;
@@ -28,7 +28,7 @@ pub struct ConnectionGuard {
     pub _descriptor: OwnedSemaphorePermit,
     /// The reference count is the worker's load.
     pub _load: Arc<()>,
-    pub draining: watch::Receiver<bool>,
+    pub draining: DrainSignal,
 }
 
 pub async fn serve(
@@ -75,7 +75,7 @@ async fn tls_accept(
     let runtime = ctx.runtime();
     let acceptor = TlsAcceptor::from(match tls {
         Tls::FromFiles(config) => config,
-        Tls::Automatic => runtime.extensions().find_map(|extension| extension.tls_config(runtime))?,
+        Tls::Automatic => runtime.extensions.iter().find_map(|extension| extension.tls_config(runtime))?,
     });
     let handshake = tokio::select! {
         handshake = timeout(HEAD_TIMEOUT, acceptor.accept(stream)) => handshake.ok()?,

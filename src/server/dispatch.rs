@@ -71,14 +71,11 @@ impl ConnectionContext {
     }
 
     fn hint_if_shadowed(&self, response: &ProxyResponse) {
-        let Some((guard, location)) = response.guard.as_ref().zip(response.head.headers.get("location"))
-        else {
-            return;
-        };
+        let location = response.head.headers.get("location");
+        let (Some(guard), Some(location)) = (&response.guard, location) else { return };
         let (path, snapshot) = (as_text(before(location, b"?#")), self.runtime().snapshot());
-        if guard.permit.request().service.is_none()
-            && self.proxy.pipeline.router.shadows(&snapshot.config, &path)
-        {
+        let is_default_service = guard.permit.request().service.is_none();
+        if is_default_service && self.proxy.pipeline.router.shadows(&snapshot.config, &path) {
             let hint = format!(
                 "the service redirects to {path}, which the gate answers itself; \
                  set server.mount to /_gate to move the gate's routes aside"

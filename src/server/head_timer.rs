@@ -36,17 +36,12 @@ impl HeadTimer {
         (self.deadline, self.is_idle) = (Instant::now() + IDLE_TIMEOUT, true);
     }
 
-    pub fn poll_expired(
-        &mut self,
-        cx: &mut Context<'_>,
-        has_partial_head: bool,
-        is_draining: bool,
-    ) -> Poll<()> {
+    pub fn poll_expired(&mut self, cx: &mut Context<'_>, has_partial_head: bool, draining: bool) -> Poll<()> {
         if self.is_idle && has_partial_head {
             self.is_idle = false;
             self.set(Instant::now() + HEAD_TIMEOUT);
         }
-        if is_draining {
+        if draining {
             if self.is_idle {
                 return Poll::Ready(());
             }

@@ -5,11 +5,10 @@ use std::pin::pin;
 use std::task::{Context, Poll, ready};
 
 use tokio::io::AsyncWriteExt;
-use tokio::sync::watch;
 use tokio::task::coop::unconstrained;
 use tokio::time::timeout;
 
-use super::closing::{SHORT_LINGER, after_drain_starts, discard, discard_until_idle};
+use super::closing::{DrainSignal, SHORT_LINGER, after_drain_starts, discard, discard_until_idle};
 use super::dispatch::ConnectionContext;
 use super::exchange::{Close, serve_request};
 use super::head_timer::HeadTimer;
@@ -22,7 +21,7 @@ use crate::response::ApiError;
 pub async fn serve(
     (reader, mut writer): (Reader, Writer),
     conn: &ConnectionContext,
-    draining: &watch::Receiver<bool>,
+    draining: &DrainSignal,
 ) -> Option<Socket> {
     match serve_connection(reader, &mut writer, conn, draining).await {
         Close::Http2(reader) => return Some(Box::new(tokio::io::join(reader, writer))),
@@ -39,7 +38,7 @@ async fn serve_connection(
     mut reader: Reader,
     writer: &mut Writer,
     conn: &ConnectionContext,
-    draining: &watch::Receiver<bool>,
+    draining: &DrainSignal,
 ) -> Close {
     let mut timer = HeadTimer::start();
     // Poll once, only to register the waker. Polling for each request would take a lock that all threads share.
@@ -114,7 +113,7 @@ async fn reject(error: ApiError, reader: Reader, writer: &mut Writer, conn: &Con
     }
 }
 
-async fn linger(close: Close, draining: &watch::Receiver<bool>) {
+async fn linger(close: Close, draining: &DrainSignal) {
     match close {
         Close::Lingering(mut reader) => tokio::select! {
             biased;

@@ -15,4 +15,4 @@ mod run;
 mod socket;
 mod workers;
 
-pub use self::run::{SighupHandle, run};
+pub use self::run::{catch_sighup, run};

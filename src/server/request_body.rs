@@ -13,6 +13,10 @@ use tokio::sync::oneshot;
 use crate::http1::{BODY_READ_SIZE, Decoder, Framing, ReadError, Reader};
 use crate::message::FramePoll;
 
+/// Fires when the body is first read, so that `100 Continue` can be sent. `None` if the client does not
+/// expect that.
+pub type FirstReadSignal = Option<oneshot::Sender<()>>;
+
 /// Who holds the connection's reader, and whether another request can be read from it.
 pub enum ReadState {
     /// The next byte starts a request.
@@ -28,11 +32,7 @@ pub enum ReadState {
 impl ReadState {
     /// Creates the request body. `on_first_read` triggers `100 Continue`: it is signalled when the body is first
     /// polled, unless the whole body is already buffered.
-    pub fn open_body(
-        mut reader: Reader,
-        framing: Framing,
-        on_first_read: Option<oneshot::Sender<()>>,
-    ) -> (Self, Body) {
+    pub fn open_body(mut reader: Reader, framing: Framing, on_first_read: FirstReadSignal) -> (Self, Body) {
         match reader.take_whole_body(framing) {
             Some(whole) if whole.is_empty() => (Self::Ready(reader), Body::empty()),
             Some(whole) => (Self::Ready(reader), whole.into()),
@@ -79,7 +79,7 @@ struct RequestBody {
     /// The reader and the channel that returns it. `None` only during `drop`.
     inner: Option<(Reader, oneshot::Sender<ReadState>)>,
     decoder: Decoder,
-    on_first_read: Option<oneshot::Sender<()>>,
+    on_first_read: FirstReadSignal,
 }
 
 impl http_body::Body for RequestBody {

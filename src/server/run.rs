@@ -43,23 +43,19 @@ fn fix_for(error: &io::Error) -> &'static str {
     }
 }
 
-/// SIGHUP, caught from before the config is first read so that an early one does not kill the process.
-pub struct SighupHandle(Signals);
-
-impl SighupHandle {
-    pub fn catch() -> io::Result<Self> {
-        Signals::new([SIGHUP]).map(Self)
-    }
+/// Call this before the config is first read, so that an early SIGHUP does not kill the process.
+pub fn catch_sighup() -> io::Result<Signals> {
+    Signals::new([SIGHUP])
 }
 
 /// Serves until SIGTERM or SIGINT, then drains. `on_ready` is given the URL once requests are accepted.
 pub fn run(
     pipeline: &Arc<Pipeline>,
-    sighup: SighupHandle,
+    sighup: Signals,
     control_socket: Option<&Path>,
     on_ready: impl FnOnce(&str),
 ) -> Result<(), ServeError> {
-    pipeline.runtime.reload_on(sighup.0)?;
+    pipeline.runtime.reload_on(sighup)?;
     let stops = stop_signals()?;
     let executor = workers::executor()?;
     let result = executor.block_on(serve(pipeline, stops, control_socket, on_ready));
@@ -82,7 +78,7 @@ async fn serve(
     let _control = control_socket.map(start_control).transpose()?;
     let mut workers = Workers::start(pipeline, listeners.len())?;
     on_ready(&announce(runtime, listeners[0].socket.address()?));
-    runtime.extensions().try_for_each(|extension| extension.on_listen(runtime))?;
+    runtime.extensions.iter().try_for_each(|extension| extension.on_listen(runtime))?;
     // This fails outside systemd, where there is nobody to notify.
     let _ = sd_notify::notify(&[NotifyState::Ready]);
 
@@ -178,8 +174,7 @@ async fn drain(listeners: Vec<BoundListener>, workers: &mut Workers, draining: &
 fn stop_signals() -> io::Result<mpsc::UnboundedReceiver<i32>> {
     let mut signals = Signals::new([SIGTERM, SIGINT])?;
     let (sender, receiver) = mpsc::unbounded_channel();
-    std::thread::Builder::new()
-        .name("tokengate-stop".to_owned())
-        .spawn(move || signals.forever().try_for_each(|signal| sender.send(signal)))?;
+    let thread = std::thread::Builder::new().name("tokengate-stop".to_owned());
+    thread.spawn(move || signals.forever().try_for_each(|signal| sender.send(signal)))?;
     Ok(receiver)
 }

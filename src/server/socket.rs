@@ -13,6 +13,8 @@ use tokio::net::tcp::OwnedWriteHalf;
 use crate::http1::Writer;
 use crate::proxy::IdleTimeout;
 
+type WritePoll = Poll<io::Result<usize>>;
+
 /// A TCP write half with a send timeout.
 ///
 /// Dropping it without a shutdown resets the connection (SO_LINGER 0). The kernel then stops sending to a revoked
@@ -41,11 +43,7 @@ impl ClientWriter {
         self.half.as_mut().map(Pin::new).ok_or_else(|| io::ErrorKind::NotConnected.into())
     }
 
-    fn apply_timeout(
-        &mut self,
-        cx: &mut Context<'_>,
-        written: Poll<io::Result<usize>>,
-    ) -> Poll<io::Result<usize>> {
+    fn apply_timeout(&mut self, cx: &mut Context<'_>, written: WritePoll) -> WritePoll {
         if written.is_pending() {
             return self.idle_timeout.poll_expired(cx).map(|()| Err(io::ErrorKind::TimedOut.into()));
         }
@@ -55,18 +53,15 @@ impl ClientWriter {
 }
 
 impl AsyncWrite for ClientWriter {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> WritePoll {
         let written = self.half()?.poll_write(cx, buf);
         self.apply_timeout(cx, written)
     }
 
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        slices: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        let written = self.half()?.poll_write_vectored(cx, slices);
-        self.apply_timeout(cx, written)
+    fn poll_write_vectored(self: Pin<&mut Self>, cx: &mut Context<'_>, slices: &[IoSlice<'_>]) -> WritePoll {
+        let this = self.get_mut();
+        let written = this.half()?.poll_write_vectored(cx, slices);
+        this.apply_timeout(cx, written)
     }
 
     fn is_write_vectored(&self) -> bool {

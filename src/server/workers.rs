@@ -7,8 +7,9 @@ use std::thread;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::{Builder, Handle};
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::Semaphore;
 
+use super::closing::DrainSignal;
 use super::connection::{self, ConnectionGuard};
 use crate::config::ListenerId;
 use crate::pipeline::Pipeline;
@@ -66,23 +67,11 @@ impl Workers {
             handle.spawn(proxy.clone().close_idle_connections());
             workers.push(Worker { handle, proxy, load: Arc::default() });
         }
-        Ok(Self {
-            runtime: pipeline.runtime.clone(),
-            workers,
-            last_chosen: 0,
-            descriptors,
-            kept_for_upstream: budget / 16,
-            fd_quotas: IpFdQuotas::default(),
-        })
+        let (runtime, fd_quotas) = (pipeline.runtime.clone(), IpFdQuotas::default());
+        Ok(Self { runtime, workers, last_chosen: 0, descriptors, kept_for_upstream: budget / 16, fd_quotas })
     }
 
-    pub fn serve(
-        &mut self,
-        stream: TcpStream,
-        peer: IpAddr,
-        id: ListenerId,
-        draining: watch::Receiver<bool>,
-    ) {
+    pub fn serve(&mut self, stream: TcpStream, peer: IpAddr, id: ListenerId, draining: DrainSignal) {
         let peer = peer.to_canonical();
         let (free, fd_quota) = (self.descriptors.available_permits(), self.fd_quotas.of(peer));
         let has_room = free > self.kept_for_upstream && fd_quota.may_connect(free);
@@ -124,9 +113,8 @@ impl Workers {
 fn spawn_thread() -> io::Result<Handle> {
     let executor = executor()?;
     let handle = executor.handle().clone();
-    thread::Builder::new()
-        .name("tokengate-worker".to_owned())
-        .spawn(move || executor.block_on(std::future::pending::<()>()))?;
+    let thread = thread::Builder::new().name("tokengate-worker".to_owned());
+    thread.spawn(move || executor.block_on(std::future::pending::<()>()))?;
     Ok(handle)
 }
 

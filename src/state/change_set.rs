@@ -30,9 +30,7 @@ impl ChangeSet {
         let earlier = state.sign_outs.list_of(&caller);
         let session = if earlier.len() < MAX_SIGN_OUTS_PER_CALLER { session.map(hex::encode) } else { None };
         if session.is_none() {
-            earlier
-                .iter()
-                .for_each(|old| self.remove(RecordId::SignOut(caller.clone(), old.session.clone())));
+            earlier.iter().for_each(|old| self.remove(old));
         }
         self.put(Record::SignOut(SignOut { caller, session, at: now }));
     }
@@ -51,9 +49,7 @@ impl ChangeSet {
     pub fn prune(&mut self, state: &State, cookie_lifetime: u64, now: u64) {
         let sign_outs = state.sign_outs.values().flat_map(|list| list.iter());
         let cutoff = now.saturating_sub(cookie_lifetime + 2 * CLOCK_SKEW);
-        for expired in sign_outs.filter(|sign_out| sign_out.at < cutoff) {
-            self.remove(RecordId::SignOut(expired.caller.clone(), expired.session.clone()));
-        }
+        sign_outs.filter(|sign_out| sign_out.at < cutoff).for_each(|expired| self.remove(expired));
         for code in state.spent_codes.values().filter(|code| now > code.expires_at + 2 * CLOCK_SKEW) {
             self.remove(RecordId::SpentCode(code.grant.clone()));
         }

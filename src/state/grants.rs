@@ -60,7 +60,7 @@ impl Grantor {
 }
 
 /// The first 96 bits of a name's SHA-256, used where the full name would make a cookie too large.
-#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Fingerprint(pub String);
 
 impl Fingerprint {
@@ -71,7 +71,7 @@ impl Fingerprint {
 }
 
 /// A user whom an OIDC provider has authenticated.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct User {
     pub issuer: Fingerprint,

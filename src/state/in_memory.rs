@@ -154,9 +154,7 @@ impl State {
             }
             Record::Grant(grant) => self.put_grant(grant.into()),
             Record::SpentCode(code) => self.spent_codes.insert(code.grant.clone(), code),
-            Record::Certificate(certificate) => {
-                self.certificates.insert(certificate.name.clone(), certificate.into())
-            }
+            Record::Certificate(record) => self.certificates.insert(record.name.clone(), record.into()),
             Record::AcmeAccount(account) => self.acme_accounts.insert(account.directory_url.clone(), account),
         }
         Ok(())

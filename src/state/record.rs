@@ -52,12 +52,18 @@ impl Record {
                 RecordId::Key(id.unwrap_or_default())
             }
             Self::Account(_) => RecordId::Account,
-            Self::SignOut(sign_out) => RecordId::SignOut(sign_out.caller.clone(), sign_out.session.clone()),
+            Self::SignOut(sign_out) => sign_out.into(),
             Self::Grant(grant) => RecordId::Grant(grant.id.clone()),
             Self::SpentCode(code) => RecordId::SpentCode(code.grant.clone()),
             Self::Certificate(certificate) => RecordId::Certificate(certificate.name.clone()),
             Self::AcmeAccount(account) => RecordId::AcmeAccount(account.directory_url.clone()),
         }
+    }
+}
+
+impl From<&SignOut> for RecordId {
+    fn from(sign_out: &SignOut) -> Self {
+        Self::SignOut(sign_out.caller.clone(), sign_out.session.clone())
     }
 }
 

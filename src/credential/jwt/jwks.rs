@@ -114,9 +114,8 @@ impl Jwk {
     fn supports(&self, scheme: &JwsAlgorithm) -> bool {
         match (&self.material, scheme) {
             (KeyMaterial::Curve { name, .. }, JwsAlgorithm::Curve(curve, _)) => name == curve,
-            (material, scheme) => {
-                matches!((material, scheme), (KeyMaterial::Rsa { .. }, JwsAlgorithm::Rsa(_)))
-            }
+            (KeyMaterial::Rsa { .. }, JwsAlgorithm::Rsa(_)) => true,
+            _ => false,
         }
     }
 

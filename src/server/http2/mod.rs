@@ -17,13 +17,12 @@ use std::time::Duration;
 use h2::Reason;
 use h2::server::{Builder, Connection};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
 pub use self::frame_rewriter::{RawPaths, wrap_io};
 use self::send_budget::{Chunk, SendBudget};
-use super::closing::{FIRST_REQUEST_GRACE, SHORT_LINGER, after_drain_starts, discard};
+use super::closing::{DrainSignal, FIRST_REQUEST_GRACE, SHORT_LINGER, after_drain_starts, discard};
 use super::dispatch::ConnectionContext;
 use super::head_timer::{HEAD_TIMEOUT, IDLE_TIMEOUT};
 use crate::http1::{Parse, ParsedRequest};
@@ -66,7 +65,7 @@ fn settings() -> Builder {
 }
 
 /// Serves `socket` until the connection ends, then does a lingering close.
-pub async fn serve(mut socket: Socket, conn: Arc<ConnectionContext>, draining: &watch::Receiver<bool>) {
+pub async fn serve(mut socket: Socket, conn: Arc<ConnectionContext>, draining: &DrainSignal) {
     let raw_paths = RawPaths::default();
     let handshake = timeout(HEAD_TIMEOUT, settings().handshake(wrap_io(&mut socket, raw_paths.clone())));
     let connection = tokio::select! {
@@ -101,7 +100,7 @@ async fn serve_connection(
     mut connection: Connection<impl AsyncRead + AsyncWrite + Unpin, Chunk>,
     raw_paths: &RawPaths,
     conn: &Arc<ConnectionContext>,
-    draining: &watch::Receiver<bool>,
+    draining: &DrainSignal,
 ) -> Option<Instant> {
     let (send_budget, mut streams) = (Arc::new(SendBudget::default()), JoinSet::new());
     let (mut phase, mut is_draining) = (Phase::AwaitingFirstRequest, false);

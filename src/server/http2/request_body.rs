@@ -11,13 +11,14 @@ use http_body::{Frame, SizeHint};
 use tokio::sync::oneshot;
 
 use crate::message::FramePoll;
+use crate::server::request_body::FirstReadSignal;
 
 pub struct H2RequestBody {
     /// The stream and the channel that returns it. `None` only during `drop`.
     inner: Option<(RecvStream, oneshot::Sender<RecvStream>)>,
     /// The rest of the Content-Length, which h2 enforces (RFC 9113 §8.1.1).
     remaining: Option<u64>,
-    on_first_read: Option<oneshot::Sender<()>>,
+    on_first_read: FirstReadSignal,
 }
 
 impl H2RequestBody {
@@ -25,7 +26,7 @@ impl H2RequestBody {
     pub fn open(
         stream: RecvStream,
         length: Option<u64>,
-        on_first_read: Option<oneshot::Sender<()>>,
+        on_first_read: FirstReadSignal,
     ) -> (Body, Option<oneshot::Receiver<RecvStream>>) {
         if stream.is_end_stream() {
             return (Body::empty(), None);

@@ -89,12 +89,8 @@ impl BodySender<'_> {
             self.send_data(data, is_last).await?;
             match end.transpose().map_err(ProxyError::from_body_error)?.flatten() {
                 Some(mut trailers) => {
-                    let is_forbidden = |name: &&HeaderName| {
-                        FORBIDDEN_TRAILERS
-                            .iter()
-                            .chain(&CONNECTION_SPECIFIC)
-                            .any(|&never| name.as_str() == never)
-                    };
+                    let forbidden = || FORBIDDEN_TRAILERS.iter().chain(&CONNECTION_SPECIFIC);
+                    let is_forbidden = |name: &&HeaderName| forbidden().any(|&never| name.as_str() == never);
                     while let Some(name) = trailers.keys().find(is_forbidden).cloned() {
                         trailers.remove(name);
                     }

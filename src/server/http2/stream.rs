@@ -52,12 +52,8 @@ pub async fn serve(
         Some(target) => {
             head.target = RequestTarget::new(&target);
             // Boxed, so that a response that streams for hours does not hold this future's memory.
-            await_response(
-                Box::pin(async { conn.handle(head, body).response().await }),
-                continue_rx,
-                &mut responder,
-            )
-            .await
+            let response = Box::pin(async { conn.handle(head, body).response().await });
+            await_response(response, continue_rx, &mut responder).await
         }
         None => {
             let error = ApiError::invalid(

@@ -49,15 +49,9 @@ pub struct Transaction<'a> {
 impl Database {
     pub fn new(url: Arc<DatabaseUrl>) -> std::io::Result<Self> {
         let (notify_tx, notify_rx) = mpsc::sync_channel(1);
-        Ok(Self {
-            url: Mutex::new(url),
-            reader: Mutex::new(None),
-            writer: Mutex::new(None),
-            is_down: AtomicBool::new(false),
-            notify_tx,
-            notify_rx: Mutex::new(notify_rx),
-            executor: PgExecutor::start()?,
-        })
+        let (url, notify_rx) = (Mutex::new(url), Mutex::new(notify_rx));
+        let (reader, writer, is_down) = Default::default();
+        Ok(Self { url, reader, writer, is_down, notify_tx, notify_rx, executor: PgExecutor::start()? })
     }
 
     fn begin(&self) -> StateResult<Transaction<'_>> {
@@ -136,10 +130,8 @@ impl Storage for Database {
 
 impl WriteLock for Transaction<'_> {
     fn read(&self, known: &State) -> StateResult<State> {
-        Ok(self
-            .executor
-            .block_on(tables::read_after(self.client()?, known))?
-            .unwrap_or_else(|| known.clone()))
+        let later = self.executor.block_on(tables::read_after(self.client()?, known))?;
+        Ok(later.unwrap_or_else(|| known.clone()))
     }
 
     fn commit(mut self: Box<Self>, state: &State, edits: Option<&[Edit]>) -> StateResult<Revision> {
@@ -161,9 +153,8 @@ impl Transaction<'_> {
 
 impl Drop for Transaction<'_> {
     fn drop(&mut self) {
-        if self.is_open
-            && self.client().and_then(|client| self.executor.block_on(tables::rollback(client))).is_err()
-        {
+        let rollback = |client| self.executor.block_on(tables::rollback(client));
+        if self.is_open && self.client().and_then(rollback).is_err() {
             *self.slot = None;
         }
     }
