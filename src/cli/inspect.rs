@@ -7,9 +7,8 @@ use http::Method;
 use zeroize::Zeroizing;
 
 use super::args::Explain;
-use super::console::warn;
 use super::tokens::find_live;
-use super::{CliError, CliResult, Sources, print, print_table};
+use super::{CliError, CliResult, Sources, print, print_table, warn};
 use crate::auth::{AccessRequest, Caller, ClientInfo, Peer, RequestContext, Snapshot, Target};
 use crate::config::{ListenerId, PRESETS, Preset, Sections};
 use crate::message::Headers;
@@ -28,9 +27,8 @@ pub fn check(sections: &Sections, sources: &Sources) -> CliResult {
 
 pub fn preset(name: Option<&str>) -> CliResult {
     let Some(name) = name else {
-        return print_table(
-            &PRESETS.each_ref().map(|preset| [preset.name, preset.summary].map(String::from)),
-        );
+        let rows = PRESETS.each_ref().map(|preset| [preset.name, preset.summary].map(String::from));
+        return print_table(&rows);
     };
     print(Preset::find(name).map_err(CliError::bad_input)?.text.trim_end())
 }
@@ -49,11 +47,8 @@ pub fn explain(mut registry: Registry, options: &Explain) -> CliResult {
     }
     let mut headers = Headers::default();
     asked.hosts.first().inspect(|host| headers.append("host", host));
-    let peer = Peer {
-        listener: asked.listen.map_or(ListenerId::Main, ListenerId::Service),
-        address: Some(options.from.to_canonical()),
-        tls: false,
-    };
+    let listener = asked.listen.map_or(ListenerId::Main, ListenerId::Service);
+    let peer = Peer { listener, address: Some(options.from.to_canonical()), tls: false };
     let client = ClientInfo { config: &snapshot.config, headers: &headers, peer };
     let target =
         registry.take_router().find(&client, path).map_or(Target::Service, |(route, _)| route.target());
@@ -93,9 +88,7 @@ pub fn explain(mut registry: Registry, options: &Explain) -> CliResult {
         _ => String::new(),
     };
     let verdict = match reason.map(ApiError::from) {
-        Some(error) => {
-            format!("refused, {} {}: {}", error.status.as_u16(), error.error, error.message)
-        }
+        Some(error) => format!("refused, {} {}: {}", error.status.as_u16(), error.error, error.message),
         None if snapshot.open => "allowed, as the gate is open".to_owned(),
         None => "allowed".to_owned(),
     };

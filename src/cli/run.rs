@@ -47,9 +47,7 @@ fn run(command: Command, registry: Registry) -> CliResult {
         Command::Check(sources) => inspect::check(sections, &sources),
         Command::Preset { name } => inspect::preset(name.as_deref()),
         Command::Schema => print(format!("{:#}", Config::schema(sections))),
-        Command::State(StateCommand::Export { file, sources }) => {
-            state::export(sections, &sources, file.as_deref())
-        }
+        Command::State(StateCommand::Export { file, sources }) => state::export(sections, &sources, file),
         Command::State(StateCommand::Import { from, force, sources }) => {
             state::import(sections, &sources, &from, force)
         }
@@ -67,9 +65,7 @@ fn run(command: Command, registry: Registry) -> CliResult {
             clap_complete::generate(shell, &mut definition(&registry), "tokengate", &mut script);
             print_bytes(&script)
         }
-        Command::Man { directory: Some(directory) } => {
-            Ok(clap_mangen::generate_to(definition(&registry), directory)?)
-        }
+        Command::Man { directory: Some(path) } => Ok(clap_mangen::generate_to(definition(&registry), path)?),
         Command::Man { directory: None } => {
             Ok(clap_mangen::Man::new(definition(&registry)).render(&mut io::stdout())?)
         }

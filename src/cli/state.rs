@@ -2,18 +2,19 @@
 
 use std::io::{self, Read};
 use std::path::Path;
+use std::path::PathBuf;
 
-use super::console::print_bytes;
+use super::console::{note, print_bytes};
 use super::init::create;
-use super::{CliError, CliResult, Sources, note, print};
+use super::{CliError, CliResult, Sources, print};
 use crate::config::Sections;
 use crate::state::{State, StateError, StateFile, Store};
 
-pub fn export(sections: &Sections, sources: &Sources, file: Option<&Path>) -> CliResult {
+pub fn export(sections: &Sections, sources: &Sources, file: Option<PathBuf>) -> CliResult {
     let store = open(sections, sources)?;
     let state = store.read().map_err(|error| CliError::new(store.with_context(&error)))?;
     let text = state.to_state_file().to_text();
-    match file.filter(|file| *file != "-") {
+    match file.as_deref().filter(|file| *file != "-") {
         Some(file) => create(file, &text)
             .map_err(|error| CliError::new(format!("cannot create {}: {error}", file.display())))?,
         None => print_bytes(text.as_bytes())?,

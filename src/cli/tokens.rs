@@ -8,15 +8,18 @@ use serde_json::{Value, json};
 
 use super::api_client::local_address;
 use super::args::{AddToken, ListTokens, RevokeToken, RotateToken};
-use super::console::warn;
+use super::console::note;
 use super::options::{any_is_set, given};
-use super::{CliError, CliResult, note, print, print_table, read_line};
+use super::{CliError, CliResult, print, print_table, read_line, warn};
 use crate::auth::{ClientInfo, Peer};
 use crate::config::{ConfigLoader, Editor, ListenerId, Sections};
 use crate::credential::Token;
 use crate::message::Headers;
 use crate::policy::{Permissions, Role, TokenEntry, describe_limits, parse_label, to_strings};
 use crate::util::time::{self, format_time};
+
+/// A token of the config file or of the state.
+type EntryRef<'a> = &'a Arc<TokenEntry>;
 
 pub fn add(sections: &Sections, options: &AddToken) -> CliResult {
     let label = options.label.as_deref().map(parse_label).transpose();
@@ -48,11 +51,8 @@ pub fn list(options: &ListTokens) -> CliResult {
     let tokens: Vec<Arc<TokenEntry>> =
         Editor::open(options.file.or_default())?.draft.tokens().iter().cloned().collect();
     warn_if_shadowed();
-    if options.json {
-        print(tokens.iter().map(|entry| to_json(entry)).collect::<Value>())
-    } else {
-        print_list(&tokens)
-    }
+    let as_json = || tokens.iter().map(|entry| to_json(entry)).collect::<Value>();
+    if options.json { print(as_json()) } else { print_list(&tokens) }
 }
 
 fn to_json(entry: &TokenEntry) -> Value {
@@ -125,18 +125,14 @@ pub fn rotate(sections: &Sections, options: &RotateToken) -> CliResult {
     } else {
         editor.draft.set_expiry(old.hash.id(), end)?;
     }
-    let same_label: Vec<String> = matching(editor.draft.tokens().iter(), &old.label)
-        .into_iter()
-        .filter(|entry| entry.is_live(time::now()) && ![old.hash, successor.hash].contains(&entry.hash))
-        .map(|entry| entry.hash.id().to_string())
-        .collect();
+    let mut others = matching(editor.draft.tokens().iter(), &old.label);
+    others.retain(|entry| entry.is_live(time::now()) && ![old.hash, successor.hash].contains(&entry.hash));
+    let same_label: Vec<String> = others.iter().map(|entry| entry.hash.id().to_string()).collect();
     save(editor, path)?;
     note(format!("The old token ({}) stops working at {}.", old.hash.id(), format_time(end)));
     if !same_label.is_empty() {
-        let ids = same_label.join(", ");
-        warn(format!(
-            "other tokens with this label still work: {ids}; `tokengate auth revoke-token ID` ends one"
-        ));
+        let fix = "`tokengate auth revoke-token ID` ends one";
+        warn(format!("other tokens with this label still work: {}; {fix}", same_label.join(", ")));
     }
     if old.expires_at.is_some() && options.expires.is_none() {
         warn("the old token had an expiry, and its successor has none; --expires gives it one");
@@ -159,10 +155,7 @@ pub fn hash() -> CliResult {
 }
 
 /// Finds a token by label or id. If rotation left several tokens with that label, picks the newest live token.
-pub fn find_live<'a>(
-    tokens: impl Iterator<Item = &'a Arc<TokenEntry>>,
-    name: &str,
-) -> CliResult<&'a Arc<TokenEntry>> {
+pub fn find_live<'a>(tokens: impl Iterator<Item = EntryRef<'a>>, name: &str) -> CliResult<EntryRef<'a>> {
     let mut matches = matching(tokens, name);
     let is_rotation = |pair: &[&Arc<TokenEntry>]| {
         pair[0].expires_at.is_some() && pair[0].permissions == pair[1].permissions
@@ -175,12 +168,12 @@ pub fn find_live<'a>(
     exactly_one(name, matches)
 }
 
-fn matching<'a>(tokens: impl Iterator<Item = &'a Arc<TokenEntry>>, name: &str) -> Vec<&'a Arc<TokenEntry>> {
+fn matching<'a>(tokens: impl Iterator<Item = EntryRef<'a>>, name: &str) -> Vec<EntryRef<'a>> {
     let has_id = |entry: &TokenEntry| entry.hash.id().to_string().eq_ignore_ascii_case(name);
     tokens.filter(|entry| *entry.label == *name || has_id(entry)).collect()
 }
 
-fn exactly_one<'a>(name: &str, matches: Vec<&'a Arc<TokenEntry>>) -> CliResult<&'a Arc<TokenEntry>> {
+fn exactly_one<'a>(name: &str, matches: Vec<EntryRef<'a>>) -> CliResult<EntryRef<'a>> {
     match matches[..] {
         [entry] => Ok(entry),
         [] => Err(CliError::new("no token has that label or id; see `tokengate auth list-tokens`")),
@@ -241,13 +234,9 @@ fn print_new_token(
         } else {
             format!("TOKENGATE_ADMIN_TOKEN_HASHES={hash}")
         };
-    let config = if saved_in.is_some() {
-        "Added to auth.admin_tokens"
-    } else {
-        "It works once you add this to auth.admin_tokens"
-    };
+    let status = if saved_in.is_some() { "Added" } else { "It works once you add this" };
     print(format!(
-        "Token, shown only this once:\n  {}{link}\nHash:\n  {hash}\n{config}:\n  {}\nOr, in the environment:\n  {environment}",
+        "Token, shown only this once:\n  {}{link}\nHash:\n  {hash}\n{status} to auth.admin_tokens:\n  {}\nOr, in the environment:\n  {environment}",
         token.expose(),
         entry.to_config_line(),
     ))

@@ -45,9 +45,8 @@ section! {
 impl SessionConfig {
     fn check(self, section: &Field<'_>) -> Result<Self> {
         if self.cookie_name.starts_with("__Host-") && self.cookie_domain.is_some() {
-            return Err(section
-                .get("cookie_domain")
-                .error("browsers drop a __Host- cookie with a domain; remove one"));
+            let problem = "browsers drop a __Host- cookie with a domain; remove one";
+            return Err(section.get("cookie_domain").error(problem));
         }
         Ok(self)
     }
@@ -55,11 +54,9 @@ impl SessionConfig {
     /// Whether browsers send the cookie to `host` (which may have a port) because of `cookie_domain`.
     pub fn domain_covers(&self, host: &str) -> bool {
         let (name, port) = host.split_once(':').unwrap_or((host, "0"));
-        let (Some(domain), Ok(name), Ok(_)) = (&self.cookie_domain, parse_domain(name), port.parse::<u16>())
-        else {
-            return false;
-        };
-        name.strip_suffix(domain.as_str()).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
+        let (Some(domain), Ok(name)) = (&self.cookie_domain, parse_domain(name)) else { return false };
+        let subdomain = name.strip_suffix(domain.as_str());
+        port.parse::<u16>().is_ok() && subdomain.is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
     }
 }
 

@@ -32,16 +32,10 @@ pub enum ErrorFormat {
 pub fn parse_header(text: &str) -> Result<String, &'static str> {
     const TAKEN: &str = "accept authorization connection cookie destination expect forwarded host origin referer te trailer transfer-encoding upgrade user-agent";
     const TAKEN_FAMILIES: &str = "accept- content- sec- x-auth-request- x-forwarded- x-original-";
-    let name = text
-        .trim()
-        .parse::<HeaderName>()
-        .map_err(|_| "not a header's name; write it like api-key")?
-        .to_string();
+    let name = text.trim().parse::<HeaderName>().map_err(|_| "not a header's name; write it like api-key");
+    let name = name?.to_string();
     let is_taken = TAKEN.split(' ').any(|taken| name == taken)
         || TAKEN_FAMILIES.split(' ').any(|start| name.starts_with(start));
-    if is_taken {
-        Err("that header has a meaning of its own, and a Bearer or Basic always works; remove it")
-    } else {
-        Ok(name)
-    }
+    let problem = "that header has a meaning of its own, and a Bearer or Basic always works; remove it";
+    if is_taken { Err(problem) } else { Ok(name) }
 }

@@ -31,28 +31,22 @@ impl DatabaseUrl {
     pub fn parse(text: &str, read_file: impl FnOnce(&str) -> Result<String, String>) -> Result<Self, String> {
         const NOT_A_URL: &str = "not a usable URL; write it like postgres://user:password@host/database, with %-escapes in the password";
         let text = text.trim();
-        if !(text.starts_with("postgres://") || text.starts_with("postgresql://"))
-            || text.contains(char::is_control)
-        {
+        let has_scheme = text.starts_with("postgres://") || text.starts_with("postgresql://");
+        if !has_scheme || text.contains(char::is_control) {
             return Err(NOT_A_URL.into());
         }
         let (start, query) =
             text.split_at(text.rfind('?').filter(|&at| Some(at) > text.find('@')).unwrap_or(text.len()));
         let pairs = || query.trim_start_matches('?').split('&').filter(|pair| !pair.is_empty());
         let value = |name: &str| {
-            pairs()
-                .filter_map(|pair| pair.strip_prefix(name))
-                .next_back()
-                .map(|value| percent_decode_str(value).decode_utf8_lossy())
+            let last = pairs().filter_map(|pair| pair.strip_prefix(name)).next_back();
+            last.map(|value| percent_decode_str(value).decode_utf8_lossy())
         };
-        let others: Vec<&str> = pairs()
-            .filter(|pair| !pair.starts_with("sslmode=") && !pair.starts_with("sslrootcert="))
-            .collect();
-        let rest = Zeroizing::new(if others.is_empty() {
-            start.to_owned()
-        } else {
-            format!("{start}?{}", others.join("&"))
-        });
+        let others =
+            pairs().filter(|pair| !pair.starts_with("sslmode=") && !pair.starts_with("sslrootcert="));
+        let others = others.collect::<Vec<_>>().join("&");
+        let rest =
+            Zeroizing::new(if others.is_empty() { start.to_owned() } else { format!("{start}?{others}") });
         // The parser's message is not shown, as it may quote a part of the password.
         let mut settings: tokio_postgres::Config =
             rest.parse().map_err(|_| format!("{NOT_A_URL}, and no parameter for client certificates"))?;
@@ -71,21 +65,15 @@ impl DatabaseUrl {
             }
             Some(_) => return Err("not an sslmode; use verify-full or disable".into()),
         };
-        let ca = ca_file
-            .filter(|file| has_tls && file != "system")
-            .map(|file| read_file(&file))
-            .transpose()
-            .map_err(|problem| format!("sslrootcert: {problem}"))?;
+        let ca = ca_file.filter(|file| has_tls && file != "system").map(|file| read_file(&file));
+        let ca = ca.transpose().map_err(|problem| format!("sslrootcert: {problem}"))?;
         settings.ssl_mode(if has_tls { SslMode::Require } else { SslMode::Disable });
         // A standby may lag, and would hide a revocation.
         settings.target_session_attrs(TargetSessionAttrs::ReadWrite);
         settings.connect_timeout(*settings.get_connect_timeout().unwrap_or(&HOST_CONNECT_TIMEOUT));
         settings.application_name(settings.get_application_name().unwrap_or("tokengate").to_owned());
-        Ok(Self {
-            tls: has_tls.then(|| client_config(ca.as_deref())).transpose()?,
-            settings,
-            source: (text.to_owned().into(), ca),
-        })
+        let tls = has_tls.then(|| client_config(ca.as_deref())).transpose()?;
+        Ok(Self { tls, settings, source: (text.to_owned().into(), ca) })
     }
 }
 
@@ -96,12 +84,8 @@ impl PartialEq for DatabaseUrl {
 }
 
 fn is_local(host: &Host) -> bool {
-    match host {
-        Host::Unix(_) => true,
-        Host::Tcp(name) => {
-            name == "localhost" || name.parse().is_ok_and(|address: IpAddr| address.is_loopback())
-        }
-    }
+    let Host::Tcp(name) = host else { return true };
+    name == "localhost" || name.parse().is_ok_and(|address: IpAddr| address.is_loopback())
 }
 
 #[cfg(test)]

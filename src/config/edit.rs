@@ -139,7 +139,7 @@ fn lock(path: &Path) -> std::io::Result<(PathBuf, File)> {
 fn tokens_in(path: &Path, text: &str) -> Result<TokenSet> {
     let (document, sections, files) =
         (Document::parse(path, text)?, Sections::default(), WatchedFiles::default());
-    Ok(Tokens::read(&Layers::merge(Some(&document), &[], &sections, &files)?, &[], &mut Vec::new())?.set)
+    Ok(Tokens::read(&Layers::merge(Some(&document), &[], &sections, &files)?, &mut Vec::new())?.set)
 }
 
 impl Encoding {

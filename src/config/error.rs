@@ -31,11 +31,8 @@ impl ConfigError {
 /// Quotes a key for a message, unless it could be a token that was put in the wrong place.
 pub fn quote_key(name: &str) -> String {
     let plain = name.chars().all(|c| !c.is_control() && !c.is_ascii_digit());
-    if plain && name.len() <= 40 && !name.starts_with("tg_") {
-        format!("\"{name}\"")
-    } else {
-        "(not shown)".to_owned()
-    }
+    let is_safe = plain && name.len() <= 40 && !name.starts_with("tg_");
+    if is_safe { format!("\"{name}\"") } else { "(not shown)".to_owned() }
 }
 
 /// The entry of `known` that `name` is probably a typo of.
@@ -43,11 +40,8 @@ pub fn closest_match<'a>(name: &str, known: &[&'a str]) -> Option<&'a str> {
     let name: String = name.chars().take(64).flat_map(char::to_lowercase).collect();
     let distance = |candidate: &str| {
         let candidate = candidate.to_lowercase();
-        if name.len() > 3 && (candidate.contains(&name) || name.contains(&candidate)) {
-            2
-        } else {
-            strsim::damerau_levenshtein(&name, &candidate)
-        }
+        let overlaps = name.len() > 3 && (candidate.contains(&name) || name.contains(&candidate));
+        if overlaps { 2 } else { strsim::damerau_levenshtein(&name, &candidate) }
     };
     known.iter().copied().min_by_key(|candidate| distance(candidate)).filter(|best| distance(best) <= 2)
 }

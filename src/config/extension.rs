@@ -74,14 +74,8 @@ impl ExtensionConfig {
     /// For an extension that needs the state, and nothing else.
     pub fn new(settings: impl Any + Send + Sync, admits: Admits) -> Self {
         let (needs_cors, credential_headers, warnings) = Default::default();
-        Self {
-            settings: Arc::new(settings),
-            admits,
-            needs_state: true,
-            needs_cors,
-            credential_headers,
-            warnings,
-        }
+        let settings = Arc::new(settings);
+        Self { settings, admits, needs_state: true, needs_cors, credential_headers, warnings }
     }
 }
 

@@ -60,9 +60,8 @@ pub fn remove_item(text: &str, list: &Node<'_>, index: usize) -> String {
         None => edited.replace_range(item, ""),
     }
     // A file that was strict JSON stays so.
-    if let Some(comma) =
-        items[..index].last().filter(|_| own_comma.is_none()).and_then(|last| comma_after(text, last.end))
-    {
+    let comma_before = items[..index].last().and_then(|previous| comma_after(text, previous.end));
+    if let (None, Some(comma)) = (own_comma, comma_before) {
         edited.remove(comma);
     }
     edited
@@ -71,9 +70,7 @@ pub fn remove_item(text: &str, list: &Node<'_>, index: usize) -> String {
 fn parts(container: &Node<'_>) -> Vec<Range<usize>> {
     match &container.value {
         Json::Array(items) => items.iter().map(|item| item.span.clone()).collect(),
-        Json::Object(members) => {
-            members.iter().map(|member| member.key_offset..member.node.span.end).collect()
-        }
+        Json::Object(members) => members.iter().map(|item| item.key_offset..item.node.span.end).collect(),
         _ => Vec::new(),
     }
 }

@@ -9,6 +9,7 @@ use std::path::PathBuf;
 use serde_json::{Value, json};
 
 use super::{Field, Result, schema};
+use crate::policy::ParseFn;
 use crate::util::time;
 
 /// Declares a struct whose fields are config keys, and its `keys()`.
@@ -55,12 +56,9 @@ impl<T: 'static> ConfigKey<T> {
     }
 
     /// Checks or converts the value, with its field at hand for errors.
-    pub fn and_then<U: 'static>(
-        self,
-        convert: impl Fn(T, &Field<'_>) -> Result<U> + 'static,
-    ) -> ConfigKey<U> {
+    pub fn and_then<U: 'static>(self, next: impl Fn(T, &Field<'_>) -> Result<U> + 'static) -> ConfigKey<U> {
         let Self { reader, schema } = self;
-        ConfigKey::new(schema, move |field| convert(reader(field)?, field))
+        ConfigKey::new(schema, move |field| next(reader(field)?, field))
     }
 
     /// Adds a JSON Schema keyword. It informs editors, and checks nothing.
@@ -146,9 +144,8 @@ pub fn text<T: 'static, E: Display>(parse: impl Fn(&str) -> Result<T, E> + 'stat
 /// Text that is not empty, without the blanks around it.
 pub fn name() -> ConfigKey<Option<String>> {
     text(|text| {
-        Some(text.trim().to_owned())
-            .filter(|name| !name.is_empty())
-            .ok_or("it is empty; fill it in, or remove the key")
+        let name = Some(text.trim().to_owned()).filter(|name| !name.is_empty());
+        name.ok_or("it is empty; fill it in, or remove the key")
     })
 }
 
@@ -216,12 +213,9 @@ pub fn list<T: 'static>(item: ConfigKey<Option<T>>) -> ConfigKey<Option<Vec<T>>>
     let takes_text = item.schema["type"] == "string";
     ConfigKey::new(json!({ "type": "array", "items": item.schema }), move |field| {
         let read = |field: &Field<'_>| read_item(&item, field);
+        let read_part = |part: &str| read(&field.with_value(&part.trim().into()));
         match field.override_text().filter(|_| takes_text) {
-            Some(text) => text
-                .split(',')
-                .map(|part| read(&field.with_value(&part.trim().into())))
-                .collect::<Result<_>>()
-                .map(Some),
+            Some(text) => text.split(',').map(read_part).collect::<Result<_>>().map(Some),
             None => field.items()?.map(|items| items.iter().map(read).collect()).transpose(),
         }
     })
@@ -240,10 +234,7 @@ fn read_item<T: 'static>(item: &ConfigKey<Option<T>>, field: &Field<'_>) -> Resu
 }
 
 /// An object whose keys the user chooses. Members that are null are left out.
-pub fn map<T: 'static>(
-    check_name: fn(&str) -> Result<(), &'static str>,
-    value: ConfigKey<Option<T>>,
-) -> ConfigKey<Vec<(String, T)>> {
+pub fn map<T: 'static>(check_name: ParseFn<()>, value: ConfigKey<Option<T>>) -> ConfigKey<Vec<(String, T)>> {
     ConfigKey::new(json!({ "type": "object", "additionalProperties": value.schema }), move |field| {
         let read = |(name, member): (&str, Field<'_>)| {
             Ok((name.to_owned(), require(value.read(&member)?, &member)?))

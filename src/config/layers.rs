@@ -10,6 +10,7 @@ use super::jsonc::{Json, Node};
 use super::presets::preset_defaults;
 use super::watched_files::WatchedFiles;
 use super::{ConfigError, Sections, TlsConfigCache};
+use crate::policy::Source;
 use crate::util::position;
 
 const FILE_LAYER: &str = "file";
@@ -86,6 +87,8 @@ pub struct Layers<'a> {
     pub merged: Value,
     /// Variables that hold a secret, by the key of the file that each stands in for.
     pub secrets: Vec<Override>,
+    /// Lists that replace the file's tokens. The last one wins.
+    pub token_lists: Vec<TokenOverride>,
     /// Knows which provider set each value.
     figment: Figment,
 }
@@ -101,28 +104,19 @@ impl<'a> Layers<'a> {
         let mut figment = Figment::new();
         if let Some(document) = document {
             // The token list can be huge and is replaced whole, never merged, so it is read entry by entry.
-            figment = figment
-                .merge(Layer { name: FILE_LAYER, value: to_value(&document.root, document.token_list()) });
+            let value = to_value(&document.root, document.token_list());
+            figment = figment.merge(Layer { name: FILE_LAYER, value });
         }
         for setting in overrides {
-            figment = figment.merge(Layer {
-                name: &setting.origin,
-                value: figment::util::nest(&setting.key, setting.value()?),
-            });
+            let value = figment::util::nest(&setting.key, setting.value()?);
+            figment = figment.merge(Layer { name: &setting.origin, value });
         }
         let mut given = root_of(&figment)?;
         let presets = Layer { name: FILE_LAYER, value: preset_defaults(&mut given) };
         // figment keeps the origin of values that have one.
         let merged = root_of(&Figment::from(Layer { name: FILE_LAYER, value: given }).join(presets))?;
-        Ok(Self {
-            document,
-            sections,
-            files,
-            tls_cache: RefCell::default(),
-            merged,
-            secrets: Vec::new(),
-            figment,
-        })
+        let (tls_cache, secrets, token_lists) = Default::default();
+        Ok(Self { document, sections, files, tls_cache, merged, secrets, token_lists, figment })
     }
 
     /// The variable or flag that set `value`. `None` if the file or a preset did.
@@ -158,9 +152,7 @@ pub fn to_value(node: &Node<'_>, left_out: Option<&Node<'_>>) -> Value {
         Json::Bool(flag) => (*flag).into(),
         Json::Number(digits) => digits.parse::<u64>().map_or(f64::NAN.into(), Value::from),
         Json::String(text) => text.as_ref().into(),
-        Json::Array(items) => {
-            items.iter().map(|item| to_value(item, left_out)).collect::<Vec<Value>>().into()
-        }
+        Json::Array(items) => Vec::from_iter(items.iter().map(|item| to_value(item, left_out))).into(),
         Json::Lazy(_) => node.parse_lazy().map_or(f64::NAN.into(), |entry| to_value(&entry, None)),
         Json::Object(members) => {
             let kept =
@@ -170,4 +162,10 @@ pub fn to_value(node: &Node<'_>, left_out: Option<&Node<'_>>) -> Value {
             Value::Dict(figment::value::Tag::Default, dict)
         }
     }
+}
+
+/// A token list from a variable or a flag.
+pub struct TokenOverride {
+    pub source: Source,
+    pub setting: Override,
 }

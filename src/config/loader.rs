@@ -3,8 +3,8 @@
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-use super::layers::{Document, Layers, Override};
-use super::tokens::{TOKENS_KEY, TokenOverride};
+use super::layers::{Document, Layers, Override, TokenOverride};
+use super::tokens::TOKENS_KEY;
 use super::watched_files::WatchedFiles;
 use super::{Config, ConfigError, FileFingerprints, Sections};
 use crate::policy::Source;
@@ -98,10 +98,10 @@ impl ConfigLoader {
         let files = WatchedFiles::default();
         let result = match self.path() {
             None => self.build(sections, None, &files),
-            Some(path) => files
-                .read(path)
-                .map_err(|problem| ConfigError::new(path.display(), problem))
-                .and_then(|text| self.build(sections, Some(&Document::parse(path, &text)?), &files)),
+            Some(path) => {
+                let text = files.read(path).map_err(|problem| ConfigError::new(path.display(), problem));
+                text.and_then(|text| self.build(sections, Some(&Document::parse(path, &text)?), &files))
+            }
         };
         (result, files.into_fingerprints())
     }
@@ -147,8 +147,8 @@ impl ConfigLoader {
             token_lists.push(TokenOverride { source: Source::Flag, setting });
         }
         let mut layers = Layers::merge(document, &settings, sections, files)?;
-        layers.secrets = secrets;
-        Config::read(&layers, &token_lists, open_mode_errors)
+        (layers.secrets, layers.token_lists) = (secrets, token_lists);
+        Config::read(&layers, open_mode_errors)
     }
 }
 
@@ -170,11 +170,10 @@ fn key_of(variable: &str) -> Option<String> {
 /// Not every unknown variable is a typo: Kubernetes sets `TOKENGATE_PORT` and more for a Service of that name.
 fn misspelt_variable(name: &str) -> Option<ConfigError> {
     let rest = name.strip_prefix(PREFIX)?;
+    let is_like_config = rest.starts_with("CONF") || strsim::damerau_levenshtein(rest, "CONFIG") <= 2;
     let meant = if rest.contains("HASH") || rest.starts_with("ADMIN") || rest == "TOKENS" {
         HASHES_VARIABLE.to_owned()
-    } else if rest != "CONFIG"
-        && (rest.starts_with("CONF") || strsim::damerau_levenshtein(rest, "CONFIG") <= 2)
-    {
+    } else if is_like_config && rest != "CONFIG" {
         format!("{PREFIX}CONFIG")
     } else if rest == "AUTH" {
         format!("{PREFIX}AUTH__ and a key")

@@ -4,9 +4,10 @@ use std::num::NonZeroU32;
 
 use ipnet::IpNet;
 
-use super::Result;
 use super::key::{self, ConfigKey, section};
-use crate::policy::{Allowlist, Limits, Permissions, Rate, Role, count_of, parse_network, parse_service};
+use crate::policy::{
+    Allowlist, Limits, ParseFn, Permissions, Rate, Role, count_of, parse_network, parse_service,
+};
 section! {
     /// The restrictions that every kind of holder may have.
     pub struct Restrictions {
@@ -50,10 +51,7 @@ pub fn role_key() -> ConfigKey<Option<Role>> {
 }
 
 /// A list that is either absent, which allows all, or not empty.
-pub fn allowlist<T: 'static>(
-    noun: &str,
-    parse: fn(&str) -> Result<T, &'static str>,
-) -> ConfigKey<Option<Box<[T]>>> {
+pub fn allowlist<T: 'static>(noun: &str, parse: ParseFn<T>) -> ConfigKey<Option<Box<[T]>>> {
     let list =
         key::list(key::text(parse)).non_empty(&format!("name a {noun}, or remove the key to allow all"));
     list.and_then(|items, _| Ok(items.map(Into::into)))

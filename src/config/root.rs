@@ -5,7 +5,7 @@ use super::extension::ExtensionConfigs;
 use super::key::{self, ConfigKey, section};
 use super::layers::Layers;
 use super::service::{NamedServiceKeys, ServiceKeys, check_service_name};
-use super::tokens::{TokenOverride, Tokens};
+use super::tokens::Tokens;
 use super::{Admits, ConfigError, Field, Result, Sections, ServerConfig, Services, Tls, schema};
 use crate::policy::Source;
 use serde_json::json;
@@ -53,11 +53,7 @@ impl Config {
     }
 
     /// `open_mode_errors` are the mistakes found so far that only matter if the gate ends up open.
-    pub(super) fn read(
-        layers: &Layers<'_>,
-        token_lists: &[TokenOverride],
-        mut open_mode_errors: Vec<ConfigError>,
-    ) -> Result<Self, ConfigError> {
+    pub(super) fn read(layers: &Layers<'_>, mut open_mode_errors: Vec<ConfigError>) -> Result<Self> {
         let (root, keys) = (Field::root(layers), RootKeys::keys());
         let known = schema::key_names(&keys.schema);
         open_mode_errors.extend(root.unknown_keys(&known));
@@ -69,7 +65,7 @@ impl Config {
             extensions: ExtensionConfigs::default(),
             auth,
             server,
-            tokens: Tokens::read(layers, token_lists, &mut warnings)?,
+            tokens: Tokens::read(layers, &mut warnings)?,
             warnings,
             open_mode_error: open_mode_errors.into_iter().next(),
             digests: BTreeMap::new(),
@@ -83,10 +79,8 @@ impl Config {
             config.warnings.extend(config.services.warnings_for(entry));
         }
         for name in known.iter().filter(|name| *name != "$schema") {
-            layers
-                .merged
-                .find_ref(name)
-                .inspect(|section| digest_settings(name, section, &mut config.digests));
+            let section = layers.merged.find_ref(name);
+            section.inspect(|section| digest_settings(name, section, &mut config.digests));
         }
         config.digests.extend(layers.files.take_digests());
         Ok(config)

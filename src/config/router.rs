@@ -7,6 +7,9 @@ use std::sync::Arc;
 use super::Service;
 use crate::policy::{BadPath, PathVariants, fold_case, is_under};
 
+/// The named service that a request goes to, or `None` if no named service takes the request.
+pub type RouteResult<'a> = Result<Option<&'a Arc<Service>>, BadPath>;
+
 /// The listener that a request came through.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum ListenerId {
@@ -53,7 +56,7 @@ impl ServiceRouter {
     }
 
     /// The service that every variant of the path leads to, in any case. Variants that disagree are an error.
-    pub fn route(&self, host: &str, path: &[u8]) -> Result<Option<&Arc<Service>>, BadPath> {
+    pub fn route(&self, host: &str, path: &[u8]) -> RouteResult<'_> {
         let on_host = self.by_host.get(host);
         let find = |variant: &[u8]| {
             let found = on_host.and_then(|paths| paths.find(variant)).or_else(|| self.any_host.find(variant));
@@ -86,9 +89,8 @@ impl ByPath {
             return self.whole.as_ref();
         }
         let folded = fold_case(variant);
-        let mut ends = (1..=folded.len().min(self.longest))
-            .rev()
-            .filter(|&end| matches!(folded.get(end), None | Some(b'/')));
+        let ends_segment = |&end: &usize| matches!(folded.get(end), None | Some(b'/'));
+        let mut ends = (1..=folded.len().min(self.longest)).rev().filter(ends_segment);
         ends.find_map(|end| self.parts.get(&folded[..end])).or(self.whole.as_ref())
     }
 }

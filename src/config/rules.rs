@@ -38,14 +38,10 @@ pub fn rules_key() -> ConfigKey<Option<Vec<Rule>>> {
     })
 }
 
-/// Appends the preset's rules, once for each of the paths that the service's root may have in a request.
-pub fn add_preset_rules(
-    rules: &mut Vec<Rule>,
-    preset: &Preset,
-    roots: &[&str],
-    field: &Field<'_>,
-) -> Result<()> {
-    let Some(list) = preset.rules() else { return Ok(()) };
+/// The preset's rules, once for each of the paths that the service's root may have in a request.
+pub fn preset_rules(preset: Option<&Preset>, roots: &[&str], field: &Field<'_>) -> Result<Vec<Rule>> {
+    let Some(list) = preset.and_then(Preset::rules) else { return Ok(Vec::new()) };
+    let mut rules = Vec::new();
     for rule in rules_key().read(&field.with_value(list))?.unwrap_or_default() {
         for root in roots {
             let path =
@@ -53,7 +49,7 @@ pub fn add_preset_rules(
             rules.push(Rule { path, is_from_preset: true, ..rule.clone() });
         }
     }
-    Ok(())
+    Ok(rules)
 }
 
 fn parse_end(text: &str) -> Result<PathPrefix, &'static str> {

@@ -61,10 +61,8 @@ pub fn complete(mut root: Value, sections: &Sections) -> Value {
     }
     root["$schema"] = json!("https://json-schema.org/draft/2020-12/schema");
     root["title"] = json!("tokengate config");
-    for (keyword, value) in
-        [("allowComments", true), ("allowTrailingCommas", true), ("additionalProperties", false)]
-    {
-        root[keyword] = json!(value);
-    }
+    root["allowComments"] = json!(true);
+    root["allowTrailingCommas"] = json!(true);
+    root["additionalProperties"] = json!(false);
     root
 }

@@ -84,12 +84,8 @@ impl ServerConfig {
             differing.push("server.listen");
         }
         if self.state != running.state && !(self.has_database() && running.has_database()) {
-            differing.extend(
-                std::mem::replace(&mut self.state, running.state.clone())
-                    .as_ref()
-                    .or(running.state.as_ref())
-                    .map(StateBackend::key),
-            );
+            let wanted = std::mem::replace(&mut self.state, running.state.clone());
+            differing.extend(wanted.as_ref().or(running.state.as_ref()).map(StateBackend::key));
         }
         if self.tls.is_some() != running.tls.is_some() {
             self.tls.clone_from(&running.tls);
@@ -119,7 +115,6 @@ pub fn parse_listen(text: &str) -> Result<SocketAddr, &'static str> {
         Some(("", port)) => format!("0.0.0.0:{port}"),
         _ => text.to_owned(),
     };
-    address
-        .parse()
-        .or(Err("not an address and port; write it like 127.0.0.1:8080, 0.0.0.0:8080 or [::]:8080"))
+    let problem = "not an address and port; write it like 127.0.0.1:8080, 0.0.0.0:8080 or [::]:8080";
+    address.parse().or(Err(problem))
 }

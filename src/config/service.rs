@@ -3,7 +3,7 @@
 use super::client_compat::ClientCompat;
 use super::key::{self, section};
 use super::permissions::limits_key;
-use super::rules::{add_preset_rules, rules_key};
+use super::rules::{preset_rules, rules_key};
 use super::server::parse_listen;
 use super::upstream::UpstreamConfig;
 use super::{Field, PRESETS, Preset, Result, ServicePrefixes};
@@ -73,14 +73,13 @@ impl Service {
         let NamedServiceKeys { shared, hosts, listen, path, strips_path } = keys;
         let ServiceKeys { upstream, compat, preset, rules, limits } = shared;
         if strips_path && path.is_empty() {
-            return Err(section
-                .get("strip_path")
-                .error("there is nothing to strip; add a path, or remove this"));
+            let problem = "there is nothing to strip; add a path, or remove this";
+            return Err(section.get("strip_path").error(problem));
         }
         let (root, stripped) = if strips_path { ("", &*path) } else { (&*path, "") };
         let roots: &[&str] = if path.is_empty() && !base.is_empty() { &[root, base] } else { &[root] };
         let mut rules = rules.unwrap_or_default();
-        preset.map_or(Ok(()), |preset| add_preset_rules(&mut rules, preset, roots, &section.get("rules")))?;
+        rules.extend(preset_rules(preset, roots, &section.get("rules"))?);
         let hidden =
             upstream.endpoints.iter().map(|endpoint| &*endpoint.url.path).chain([stripped]).collect();
         let body_policy = match section.layers.sections.body_policy {

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::auth::AuthConfig;
-use super::router::ServiceRouter;
+use super::router::{RouteResult, ServiceRouter};
 use super::rules::default_rules;
 use super::service::{NamedServiceKeys, ServiceKeys};
 use super::upstream::UpstreamConfig;
@@ -38,9 +38,8 @@ impl Services {
         auth: &AuthConfig,
     ) -> Result<Self> {
         if upstream.rules.is_some() && auth.rules.is_some() {
-            return Err(root
-                .at("upstream.rules")
-                .error("auth.rules are the rules of `upstream` too; keep one list"));
+            let problem = "auth.rules are the rules of `upstream` too; keep one list";
+            return Err(root.at("upstream.rules").error(problem));
         }
         upstream.rules =
             upstream.rules.or(auth.rules.clone()).or_else(|| upstream.preset.is_none().then(default_rules));
@@ -82,18 +81,15 @@ impl Services {
             }
             None => &mut self.main,
             Some(address) if address == server.listen => {
-                return Err(
-                    "its listen is the gate's own; choose another, or use hosts or a path instead".into()
-                );
+                let problem = "its listen is the gate's own; choose another, or use hosts or a path instead";
+                return Err(problem.into());
             }
             Some(address) => self.own.entry(address).or_default(),
         };
-        router.add(&service).map_err(|conflict| {
-            format!(
-                "it ties with services.{}: they have the same listen, host and path; change one of these",
-                conflict.name
-            )
-        })?;
+        let problem = "they have the same listen, host and path; change one of these";
+        router
+            .add(&service)
+            .map_err(|conflict| format!("it ties with services.{}: {problem}", conflict.name))?;
         for host in service.hosts.iter().filter(|_| service.listen.is_some()) {
             let known = self.listener_of_host.entry(host.clone()).or_insert(service.listen);
             known.take_if(|known| Some(*known) != service.listen);
@@ -120,10 +116,8 @@ impl Services {
             let problem = match targets.first() {
                 _ if targets.contains(&&*service.name) => continue,
                 _ if !is_under(&path, service.path.as_bytes()) => {
-                    format!(
-                        "the service has only paths under {}; start the rule with that, or set strip_path",
-                        service.path
-                    )
+                    let fix = "start the rule with that, or set strip_path";
+                    format!("the service has only paths under {}; {fix}", service.path)
                 }
                 Some(target) => format!("that path goes to the service {target}; move the rule there"),
                 None => "another service has that path in other letters; change one of them".to_owned(),
@@ -141,12 +135,7 @@ impl Services {
     }
 
     /// `None` stands for `default`. `host` comes from `host_name`, or is empty.
-    pub fn route(
-        &self,
-        listener: ListenerId,
-        host: &str,
-        path: &[u8],
-    ) -> Result<Option<&Arc<Service>>, BadPath> {
+    pub fn route(&self, listener: ListenerId, host: &str, path: &[u8]) -> RouteResult<'_> {
         let address = match listener {
             ListenerId::Service(address) => Some(address),
             ListenerId::External if !self.listener_of_host.is_empty() && !self.main.has_host(host) => {
@@ -173,9 +162,8 @@ impl Services {
 
     /// The listener that a URL with this port leads to, as far as can be told.
     pub fn listener_at(&self, port: u16) -> ListenerId {
-        self.listeners()
-            .find(|address| address.port() == port)
-            .map_or(ListenerId::External, ListenerId::Service)
+        let address = self.listeners().find(|address| address.port() == port);
+        address.map_or(ListenerId::External, ListenerId::Service)
     }
 
     /// Whether a named service is at this host or behind this listener.

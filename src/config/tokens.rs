@@ -1,9 +1,10 @@
 //! Reads `auth.admin_tokens` from the file, a variable or a flag. The last of those that has a list is used.
 
+use figment::value::Value;
 use serde_json::json;
 
 use super::key::{self, ConfigKey, section};
-use super::layers::{Layers, Override, to_value};
+use super::layers::{Layers, Override, TokenOverride, to_value};
 use super::{ConfigError, Field, Restrictions, Result, allowlist, role_key};
 use crate::credential::TokenHash;
 use crate::policy::{
@@ -51,12 +52,6 @@ pub fn token_list_key() -> ConfigKey<()> {
     })
 }
 
-/// A token list from a variable or a flag.
-pub struct TokenOverride {
-    pub source: Source,
-    pub setting: Override,
-}
-
 #[derive(Default)]
 pub struct Tokens {
     pub set: TokenSet,
@@ -68,21 +63,14 @@ pub struct Tokens {
 
 impl Tokens {
     /// A list that a later one replaces is checked too, so that removing the later one brings no surprise.
-    pub fn read(
-        layers: &Layers<'_>,
-        overrides: &[TokenOverride],
-        warnings: &mut Vec<String>,
-    ) -> Result<Self> {
+    pub fn read(layers: &Layers<'_>, warnings: &mut Vec<String>) -> Result<Self> {
         let mut effective = from_file(layers)?;
-        for TokenOverride { source, setting } in overrides {
+        for TokenOverride { source, setting } in &layers.token_lists {
             if !effective.set.is_empty() {
-                warnings.push(format!(
-                    "{} shadows {} in {} ({}); they are ignored while it is set",
-                    setting.origin,
-                    count_tokens(effective.set.len()),
-                    effective.origin,
-                    list_labels(&effective.set),
-                ));
+                let Self { set, origin, .. } = &effective;
+                let shadowed = format!("{} in {origin} ({})", count_tokens(set.len()), list_labels(set));
+                let name = &setting.origin;
+                warnings.push(format!("{name} shadows {shadowed}; they are ignored while it is set"));
             }
             let set = from_override(layers, setting)?;
             effective = Self { set, source: Some(*source), origin: setting.origin.clone() };
@@ -109,10 +97,8 @@ fn from_file(layers: &Layers<'_>) -> Result<Tokens> {
         let problem = format!("{TOKENS_KEY}: expected a list; write [ {{ \"hash\": \"sha256:…\" }} ]");
         ConfigError::new(document.place_of(TOKENS_KEY.split('.')), problem)
     })?;
-    let set = read_entries(
-        items.iter().map(|item| to_value(item, None)),
-        &Field::detached(layers, TOKENS_KEY, None),
-    )?;
+    let entries = items.iter().map(|item| to_value(item, None));
+    let set = read_entries(entries, &Field::detached(layers, TOKENS_KEY, None))?;
     Ok(Tokens { set, source: Some(Source::File), origin: document.path.display().to_string() })
 }
 
@@ -130,17 +116,13 @@ fn from_override(layers: &Layers<'_>, setting: &Override) -> Result<TokenSet> {
     Ok(set)
 }
 
-fn read_entries(
-    items: impl ExactSizeIterator<Item = figment::value::Value>,
-    list: &Field<'_>,
-) -> Result<TokenSet> {
+fn read_entries(items: impl ExactSizeIterator<Item = Value>, list: &Field<'_>) -> Result<TokenSet> {
     let (key, mut set) = (entry_key(), TokenSet::with_capacity(items.len()));
     for (index, value) in items.enumerate() {
         let item = list.item(index).with_value(&value);
-        set.insert(key.read(&item)?).map_err(|first| {
-            item.get("hash")
-                .error(format!("the same hash is already in {TOKENS_KEY}[{first}]; remove one of the two"))
-        })?;
+        let problem =
+            |first| format!("the same hash is already in {TOKENS_KEY}[{first}]; remove one of the two");
+        set.insert(key.read(&item)?).map_err(|first| item.get("hash").error(problem(first)))?;
     }
     Ok(set)
 }

@@ -127,11 +127,10 @@ impl fmt::Display for Endpoint {
 }
 
 fn parse_address(text: &str) -> Result<(BaseUrl, Option<String>), &'static str> {
-    match text.trim().strip_prefix(UNIX) {
+    let text = text.trim();
+    match text.strip_prefix(UNIX) {
         Some(path) if !path.is_empty() => Ok((BaseUrl::parse("http://localhost")?, Some(path.to_owned()))),
-        _ if text.trim().starts_with("unix:") => {
-            Err("not a socket's URL; write it like unix:///run/app.sock")
-        }
+        _ if text.starts_with("unix:") => Err("not a socket's URL; write it like unix:///run/app.sock"),
         _ => Ok((BaseUrl::parse(text)?, None)),
     }
 }
