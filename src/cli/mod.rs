@@ -13,6 +13,6 @@ mod state;
 mod tokens;
 
 pub use self::api_client::{ApiClient, block_on};
-pub use self::console::{CliError, CliResult, exit_code, note, print, print_table, read_line};
+pub use self::console::{CliError, CliResult, exit_code, print, print_table, read_line, warn};
 pub use self::options::{ApiArgs, PermissionArgs, RestrictionArgs, Sources, parse_expiry};
 pub use self::run::main;

@@ -51,11 +51,8 @@ async fn submit(ctx: RouteContext, form: Form) -> Response {
         Some(attempt) => attempt,
         // Probably the upstream's own login form, so it does not count as a failed sign-in.
         None if form.get("token").is_none() && may_shadow(&ctx) => {
-            let error = ApiError::unauthorized("The submitted form is not the gate's sign-in form.");
-            ctx.runtime
-                .audit
-                .record_limited("hint", &ctx.actor(), || format!("POST {LOGIN}: {SHADOWED_LOGIN_HINT}"));
-            Err(error)
+            ctx.record_limited("hint", || format!("POST {LOGIN}: {SHADOWED_LOGIN_HINT}"));
+            Err(ApiError::unauthorized("The submitted form is not the gate's sign-in form."))
         }
         None => sign_in_with_token(&ctx, &Token::from_input(&form.text("token"))).await,
     };

@@ -13,12 +13,9 @@ use crate::web::{ForwardAuthMode, Route};
 
 /// All routes. Their order is the order of the dashboard's tabs.
 pub fn routes(extension_routes: Vec<Route>) -> Vec<Route> {
-    let mut routes = Vec::from(forward_auth_routes());
-    routes.push(openapi::route());
-    for list in [operations::routes(), session::routes(), login::routes(), dashboard::routes()] {
-        routes.extend(list);
-    }
-    routes.into_iter().chain(extension_routes).chain(account::routes()).collect()
+    let api = forward_auth_routes().into_iter().chain([openapi::route()]);
+    let core = [operations::routes(), session::routes(), login::routes(), dashboard::routes()];
+    api.chain(core.into_iter().flatten()).chain(extension_routes).chain(account::routes()).collect()
 }
 
 fn forward_auth_routes() -> [Route; 3] {

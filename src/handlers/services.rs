@@ -39,12 +39,11 @@ pub async fn card(ctx: &RouteContext, report: Option<&UsageReport<'_>>) -> Marku
             }
         }
     };
-    let columns =
-        [&["Name", "State"][..], if report.is_some() { &UsageRow::COLUMNS[..] } else { &[] }].concat();
+    let usage_columns = if report.is_some() { &UsageRow::COLUMNS[..] } else { &[] };
     let is_limited = report.is_some() && services.iter().any(|service| !service.limits.are_none());
     html! {
         section .card {
-            h2 { "Services" } (table("Services", &columns, rows))
+            h2 { "Services" } (table("Services", &[&["Name", "State"][..], usage_columns].concat(), rows))
             @if is_limited { p .hint { "A service's limits apply to each caller without limits of their own. The table shows the caller closest to them." } }
         }
     }

@@ -69,8 +69,7 @@ async fn create(ctx: RouteContext, body: ApiResult<JsonBody<TokenSignIn>>) -> Ap
 }
 
 async fn delete(ctx: RouteContext) -> Response {
-    let signed_out = Whoami { authenticated: false, ..Whoami::new(&ctx.snapshot, None) };
-    sign_out(&ctx, Json(signed_out)).await
+    sign_out(&ctx, Json(Whoami { authenticated: false, ..Whoami::new(&ctx.snapshot, None) })).await
 }
 
 pub async fn sign_in_with_token(ctx: &RouteContext, token: &Token) -> ApiResult<Authenticated> {

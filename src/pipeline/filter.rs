@@ -12,6 +12,9 @@ use crate::response::{ApiError, ApiResult};
 use crate::runtime::Runtime;
 use crate::web::BoxFuture;
 
+/// The calls in a request body, and the body to pass on.
+pub type CallsFuture<'a> = BoxFuture<'a, ApiResult<(Calls, Body)>>;
+
 /// Work that runs before the decision. If it fails, the credential stays unverified.
 pub type PreAuthFuture = BoxFuture<'static, ()>;
 
@@ -41,11 +44,7 @@ pub trait Filter: Send + Sync {
 /// Reads the bodies that a service's [`BodyPolicy`](crate::policy::BodyPolicy) decides by.
 pub trait BodyFilter: Send + Sync {
     /// Returns the calls in the body, and the body to send on in its place.
-    fn request_body_filter<'a>(
-        &self,
-        head: &'a mut Head,
-        body: Body,
-    ) -> BoxFuture<'a, ApiResult<(Calls, Body)>>;
+    fn request_body_filter<'a>(&self, head: &'a mut Head, body: Body) -> CallsFuture<'a>;
 
     /// Adjusts the response to a body that could not be read.
     fn error_filter(&self, response: &mut Response, error: &ApiError);

@@ -14,5 +14,5 @@ mod sanitize;
 mod share_link;
 
 pub use self::admission::{Admission, IncomingRequest, Outcome, Pipeline};
-pub use self::filter::{BodyFilter, Filter, PreAuthFuture};
+pub use self::filter::{BodyFilter, CallsFuture, Filter, PreAuthFuture};
 pub use self::sanitize::{is_harmless_trailer, sanitize_request, sanitize_trailers};

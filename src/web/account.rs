@@ -4,7 +4,7 @@ use maud::{Markup, html};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Form;
+use super::{Form, field};
 use crate::response::{ApiError, ApiResult};
 
 pub const ACCOUNT_PAGE: &str = "/auth/account";
@@ -31,12 +31,9 @@ pub struct PasswordChange {
 }
 
 pub fn current_password(name: &str, label: &str) -> Markup {
-    html! {
-        div .field {
-            label for=(name) { (label) }
-            input id=(name) name=(name) type="password" autocomplete="current-password" required;
-        }
-    }
+    let input =
+        html! { input id=(name) name=(name) type="password" autocomplete="current-password" required; };
+    field(name, label, input)
 }
 
 /// The fields for a new password and its confirmation.
@@ -47,10 +44,7 @@ pub fn new_password(name: &str, label: &str, min_length: Option<usize>) -> Marku
             input id=(name) name=(name) type="password" autocomplete="new-password" minlength=[min_length] required;
             @if let Some(min_length) = min_length { p .hint { "At least " (min_length) " characters." } }
         }
-        div .field {
-            label for=(REPEAT) { "Type it again" }
-            input id=(REPEAT) name=(REPEAT) type="password" autocomplete="new-password" required;
-        }
+        (field(REPEAT, "Type it again", html! { input id=(REPEAT) name=(REPEAT) type="password" autocomplete="new-password" required; }))
     }
 }
 

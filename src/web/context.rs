@@ -64,6 +64,11 @@ impl RouteContext {
         self.runtime.audit.record(event, &self.actor(), what);
     }
 
+    /// Like `record`, but rate-limited, for an event that anyone can cause.
+    pub fn record_limited(&self, event: &'static str, describe: impl FnOnce() -> String) {
+        self.runtime.audit.record_limited(event, &self.actor(), describe);
+    }
+
     /// Encrypts and authenticates `value`, for a cookie or a URL.
     pub fn seal(&self, context: SealContext, value: &impl Serialize) -> ApiResult<String> {
         self.snapshot.secrets().seal_json(context, value, time::now()).ok_or_else(ApiError::internal)
@@ -96,11 +101,9 @@ impl RouteContext {
         let address = self.client().address();
         self.change_state(move |changes, latest| {
             let mut current = caller.revalidated(latest, time::now()).ok_or(DenyReason::InvalidToken)?;
-            let is_allowed = current.restrict_to_ip(address).is_ok()
-                && matches!(
-                    (current.permissions_at_gate(), caller.permissions_at_gate()),
-                    (Some(now), Some(before)) if now.is_at_least(before)
-                );
+            current.restrict_to_ip(address).map_err(|_| DenyReason::InvalidToken)?;
+            let permissions = current.permissions_at_gate().zip(caller.permissions_at_gate());
+            let is_allowed = permissions.is_some_and(|(now, before)| now.is_at_least(before));
             if is_allowed { change(changes, latest) } else { Err(DenyReason::InvalidToken.into()) }
         })
         .await
@@ -119,9 +122,8 @@ impl RouteContext {
         let (client, server) = (self.client(), &self.snapshot.config.server);
         let from_request = || BaseUrl::parse(&format!("{}://{}", client.scheme(), client.host()?)).ok();
         let configured = if client.mount().is_service_origin { None } else { server.public_url.clone() };
-        configured
-            .or_else(from_request)
-            .map_or_else(|| format!("http://{}", server.listen), |url| url.origin())
+        let url = configured.or_else(from_request);
+        url.map_or_else(|| format!("http://{}", server.listen), |url| url.origin())
     }
 
     pub fn link(&self, route: &str) -> String {
@@ -143,9 +145,8 @@ impl RouteContext {
         let is_same_host = |url: &Url<'_>| {
             self.client().host().is_some_and(|host| host.as_bytes().eq_ignore_ascii_case(url.authority))
         };
-        let path =
-            Url::split_strict(next.as_bytes()).filter(is_same_host).map(|url| as_text(url.rest).into_owned());
-        Some(path.unwrap_or(next))
+        let url = Url::split_strict(next.as_bytes()).filter(is_same_host);
+        Some(url.map(|url| as_text(url.rest).into_owned()).unwrap_or(next))
     }
 }
 

@@ -66,13 +66,9 @@ pub fn open_notice() -> Markup {
     }
 }
 
-/// An error page with the status of `error`, and a button that leads on.
-pub fn error_page(
-    ctx: &RouteContext,
-    title: &str,
-    error: &ApiError,
-    (label, target): (&str, String),
-) -> Response {
+/// An error page with the status of `error`, and a button that leads on, given as its label and target.
+pub fn error_page(ctx: &RouteContext, title: &str, error: &ApiError, button: (&str, String)) -> Response {
+    let (label, target) = button;
     let content = html! { section .card { h1 { (title) } (error_notice(&error.message)) a .button.wide href=(target) { (label) } } };
     error.with_body(page(ctx, Layout::Dialog, title, content))
 }
@@ -131,4 +127,9 @@ fn tabs(ctx: &RouteContext) -> impl Iterator<Item = (&'static str, &'static str)
 
 pub fn asset(content_type: &'static str, text: &'static str) -> Response {
     ([(CONTENT_TYPE, content_type), (CACHE_CONTROL, "max-age=600")], text).into_response()
+}
+
+/// One labelled row of a form. `id` is the id of the control.
+pub fn field(id: &str, label: impl maud::Render, control: Markup) -> Markup {
+    html! { div .field { label for=(id) { (label) } (control) } }
 }

@@ -10,6 +10,12 @@ use crate::auth::Authenticated;
 use crate::config::Config;
 use crate::response::ApiResult;
 
+/// The outcome of a hook that a method may decline. `None` leaves the request to the next method.
+pub type MaybeHandled<'a, T> = BoxFuture<'a, Option<ApiResult<T>>>;
+
+/// The outcome of [`LoginMethod::sign_out`].
+pub type SignOutResult<'a> = Result<BoxFuture<'a, Response>, Response>;
+
 pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
 /// An extension's part of the sign-in, sign-out and account pages.
@@ -32,26 +38,18 @@ pub trait LoginMethod: Send + Sync {
     }
 
     /// Signs in with a posted form. `None` unless the form is this method's.
-    fn submit<'a>(
-        &self,
-        _ctx: &'a RouteContext,
-        _form: &'a Form,
-    ) -> BoxFuture<'a, Option<ApiResult<Authenticated>>> {
+    fn submit<'a>(&self, _ctx: &'a RouteContext, _form: &'a Form) -> MaybeHandled<'a, Authenticated> {
         Box::pin(async { None })
     }
 
     /// A response in place of the sign-in page, such as a redirect to a provider.
-    fn redirect<'a>(&self, _ctx: &'a RouteContext) -> BoxFuture<'a, Option<ApiResult<Response>>> {
+    fn redirect<'a>(&self, _ctx: &'a RouteContext) -> MaybeHandled<'a, Response> {
         Box::pin(async { None })
     }
 
     /// For a method that has more to end than the cookie. Returns `response` as `Err` if the session belongs to
     /// another method.
-    fn sign_out<'a>(
-        &self,
-        _ctx: &'a RouteContext,
-        response: Response,
-    ) -> Result<BoxFuture<'a, Response>, Response> {
+    fn sign_out<'a>(&self, _ctx: &'a RouteContext, response: Response) -> SignOutResult<'a> {
         Err(response)
     }
 }

@@ -17,9 +17,9 @@ pub use self::account::{
 pub use self::chart::{chart, format_thousands};
 pub use self::context::{Form, JsonBody, RouteContext, blocking, is_admin, read_body};
 pub use self::layout::{
-    LOGO, Layout, STYLE, asset, error_notice, error_page, open_notice, page, relative_time, table,
+    LOGO, Layout, STYLE, asset, error_notice, error_page, field, open_notice, page, relative_time, table,
 };
-pub use self::login_method::{BoxFuture, LoginMethod};
+pub use self::login_method::{BoxFuture, LoginMethod, MaybeHandled, SignOutResult};
 pub use self::route::{ForwardAuthMode, OkResponse, RoleName, Route, is_id};
 pub use self::router::Router;
 pub use self::sign_in::{cookie_for, cookie_owner, end_session, sign_in, sign_out};

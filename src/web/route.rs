@@ -76,11 +76,8 @@ impl Route {
     }
 
     pub fn target(&self) -> Target {
-        Target::Builtin {
-            requirement: self.requirement,
-            allows_cross_origin: self.allows_cross_origin,
-            requires_global_scope: self.requires_global_scope,
-        }
+        let Self { requirement, allows_cross_origin, requires_global_scope, .. } = *self;
+        Target::Builtin { requirement, allows_cross_origin, requires_global_scope }
     }
 
     /// Makes the route conditional. While it is disabled, requests for its path go to the upstream.

@@ -1,5 +1,6 @@
 //! Runs one ACME order: registers the account, completes the TLS-ALPN-01 challenge and downloads the certificate.
 
+use instant_acme::Problem;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -54,13 +55,15 @@ pub fn update_certificate<T>(
 }
 
 impl AcmeClient {
+    pub fn new(runtime: &Runtime, config: &Arc<AcmeConfig>) -> Self {
+        Self { runtime: runtime.clone(), config: config.clone(), retry_after_secs: Arc::default() }
+    }
+
     /// `old` is the certificate that the new one replaces, if the same CA issued it.
     pub async fn order(&self, name: &str, old: Option<&CertAndKey>) -> Result<CertAndKey, Error> {
         let names = [Identifier::Dns(name.to_owned())];
         let mut order = match self.new_order(&names, old).await {
-            Err(Error::Api(problem))
-                if problem.r#type.as_ref().is_some_and(|kind| kind.ends_with(":accountDoesNotExist")) =>
-            {
+            Err(Error::Api(Problem { r#type: Some(kind), .. })) if kind.ends_with(":accountDoesNotExist") => {
                 let id = RecordId::AcmeAccount(self.config.directory_url.clone());
                 write_state(&self.runtime, |changes| changes.remove(id))?;
                 self.new_order(&names, None).await?

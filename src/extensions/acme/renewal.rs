@@ -54,28 +54,22 @@ pub fn start(runtime: &Runtime, settings: fn(&Runtime) -> Option<Arc<AcmeConfig>
 }
 
 /// `chosen_at` is when this replica's config switched to its current CA.
-async fn ensure_certificate(
-    runtime: &Runtime,
-    config: &Arc<AcmeConfig>,
-    chosen_at: u64,
-    name: &str,
-) -> Option<()> {
+async fn ensure_certificate(runtime: &Runtime, config: &Arc<AcmeConfig>, chosen_at: u64, name: &str) {
     let snapshot = runtime.snapshot();
-    let due =
-        |record: &Certificate| job_for(record, config, chosen_at, runtime.last_reload().at, time::now());
+    let due = |record: &Certificate| job_for(record, config, chosen_at, runtime.last_reload().at);
     let is_idle = snapshot.state.certificates.get(name).is_some_and(|record| due(record).is_none());
     if is_idle || snapshot.state_error.is_some() {
-        return None;
+        return;
     }
     let lease = |record: &mut Certificate| record.busy_until = time::now() + LEASE_SECS;
     let claim =
         |record: &mut Certificate| Some((due(record).inspect(|_| lease(record))?, record.issued.clone()));
-    let (job, old) = update_certificate(runtime, name, claim).ok()??;
+    let Ok(Some((job, old))) = update_certificate(runtime, name, claim) else { return };
 
     let work = async {
         match (job, &old) {
             (Job::PollRenewalInfo, Some(issued)) => Ok(ari::reschedule(config, issued).await),
-            _ => order(runtime, config, name, old.as_ref()).await,
+            _ => order(AcmeClient::new(runtime, config), name, old.as_ref()).await,
         }
     };
     let renew_lease = async {
@@ -97,16 +91,10 @@ async fn ensure_certificate(
         let summary = format!("{name} has a new certificate, valid until {}", format_time(issued.expires_at));
         runtime.audit.record("certificate", &Actor::default(), &summary);
     }
-    Some(())
 }
 
-fn job_for(
-    record: &Certificate,
-    config: &AcmeConfig,
-    chosen_at: u64,
-    reloaded_at: u64,
-    now: u64,
-) -> Option<Job> {
+fn job_for(record: &Certificate, config: &AcmeConfig, chosen_at: u64, reloaded_at: u64) -> Option<Job> {
+    let now = time::now();
     // A reload or a restart ends the backoff, because the operator may have fixed the cause.
     let is_backing_off =
         record.failure.as_ref().is_some_and(|failure| now < failure.retry_at && reloaded_at <= failure.at);
@@ -123,18 +111,12 @@ fn job_for(
 }
 
 /// A failure has a count of 1 and only the CA's `Retry-After` as its delay. `record_result` adds the backoff.
-async fn order(
-    runtime: &Runtime,
-    config: &Arc<AcmeConfig>,
-    name: &str,
-    old: Option<&Issued>,
-) -> Result<Issued, OrderFailure> {
-    tracing::info!("ordering a certificate for {name} from {}", config.directory_url);
-    let client =
-        AcmeClient { runtime: runtime.clone(), config: config.clone(), retry_after_secs: Arc::default() };
-    let replaced = old.filter(|old| old.directory_url == config.directory_url).map(|old| &old.pair);
+async fn order(client: AcmeClient, name: &str, old: Option<&Issued>) -> Result<Issued, OrderFailure> {
+    let directory_url = &client.config.directory_url;
+    tracing::info!("ordering a certificate for {name} from {directory_url}");
+    let replaced = old.filter(|old| old.directory_url == *directory_url).map(|old| &old.pair);
     let issued = client.order(name, replaced).await.and_then(|pair| {
-        let usable = resolver::load(&pair).and_then(|_| ari::schedule(pair, &config.directory_url));
+        let usable = resolver::load(&pair).and_then(|_| ari::schedule(pair, directory_url));
         usable.ok_or(Error::Other("the authority sent a certificate that cannot be used".into()))
     });
     issued.map_err(|error| {

@@ -39,11 +39,8 @@ fn check_terms(accepted: Option<bool>, field: &Field<'_>) -> Result<()> {
 
 fn parse_directory(text: &str) -> Result<String, &'static str> {
     let url = BaseUrl::parse(text)?;
-    if url.https || url.is_loopback() {
-        Ok(text.trim().to_owned())
-    } else {
-        Err("an authority is reached by https; correct the URL")
-    }
+    let is_secure = url.https || url.is_loopback();
+    is_secure.then(|| text.trim().to_owned()).ok_or("an authority is reached by https; correct the URL")
 }
 
 fn parse_email(text: &str) -> Result<String, &'static str> {
@@ -51,7 +48,6 @@ fn parse_email(text: &str) -> Result<String, &'static str> {
     let has_parts =
         email.split_once('@').is_some_and(|(name, domain)| !name.is_empty() && domain.contains('.'));
     let is_plain = email.bytes().all(|byte| byte.is_ascii_graphic() && !b",?<>:".contains(&byte));
-    (has_parts && is_plain)
-        .then(|| email.to_owned())
-        .ok_or("not an email address; write it like you@example.com")
+    let is_valid = has_parts && is_plain;
+    is_valid.then(|| email.to_owned()).ok_or("not an email address; write it like you@example.com")
 }

@@ -137,17 +137,11 @@ impl Key {
 
 pub async fn list(ctx: RouteContext) -> ApiResult<Response> {
     // With 100,000 tokens, this takes long enough to stall the worker's other requests.
-    blocking(move || {
-        let keys: Vec<Key> = all(&ctx.snapshot).into_iter().map(|key| Key::new(&ctx, key)).collect();
-        Json(keys).into_response()
-    })
-    .await
+    let keys = move || Vec::from_iter(all(&ctx.snapshot).into_iter().map(|key| Key::new(&ctx, key)));
+    blocking(move || Json(keys()).into_response()).await
 }
 
-pub async fn create(
-    ctx: RouteContext,
-    JsonBody(new): JsonBody<NewKey>,
-) -> ApiResult<(StatusCode, Json<MintedKey>)> {
+pub async fn create(ctx: RouteContext, JsonBody(new): JsonBody<NewKey>) -> ApiResult<impl IntoResponse> {
     Ok((StatusCode::CREATED, Json(mint(&ctx, &new).await?)))
 }
 

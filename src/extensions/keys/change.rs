@@ -1,6 +1,7 @@
 //! The JSON API that changes a minted key's limits and networks, and rotates a key.
 
 use axum::Json;
+use axum::response::IntoResponse;
 use http::StatusCode;
 use serde::{Deserialize, Deserializer};
 use utoipa::ToSchema;
@@ -41,11 +42,8 @@ pub async fn patch(ctx: RouteContext, JsonBody(change): JsonBody<KeyChange>) -> 
     limit(&ctx, &id_in_path(&ctx), &change).await.map(Json)
 }
 
-pub async fn post_rotation(
-    ctx: RouteContext,
-    JsonBody(rotation): JsonBody<Rotation>,
-) -> ApiResult<(StatusCode, Json<MintedKey>)> {
-    Ok((StatusCode::CREATED, Json(rotate(&ctx, &id_in_path(&ctx), &rotation).await?)))
+pub async fn post_rotation(ctx: RouteContext, body: JsonBody<Rotation>) -> ApiResult<impl IntoResponse> {
+    Ok((StatusCode::CREATED, Json(rotate(&ctx, &id_in_path(&ctx), &body.0).await?)))
 }
 
 pub async fn limit(ctx: &RouteContext, id: &str, change: &KeyChange) -> ApiResult<Key> {

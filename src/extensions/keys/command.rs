@@ -1,12 +1,13 @@
 //! The `tokengate client keys` command, which calls the keys API of a running gate.
 
+use crate::cli::warn;
 use clap::{CommandFactory, FromArgMatches, Parser};
 use http::Method;
 use serde_json::{Value, json};
 
 use super::api::KEYS;
 use crate::cli::{
-    ApiArgs, ApiClient, CliError, CliResult, PermissionArgs, RestrictionArgs, block_on, exit_code, note,
+    ApiArgs, ApiClient, CliError, CliResult, PermissionArgs, RestrictionArgs, block_on, exit_code,
     parse_expiry, print, print_table,
 };
 use crate::credential::TokenId;
@@ -76,8 +77,7 @@ async fn run(api: &ApiClient, command: &KeysCommand) -> CliResult {
         KeysCommand::Create { name, permissions, json } => {
             let minted = api.call(Method::POST, KEYS, Some(new_key(name, permissions))).await?;
             for warning in minted["warnings"].as_array().into_iter().flatten() {
-                let warning = warning.as_str().unwrap_or_default().replace(char::is_control, " ");
-                note(format!("warning: {warning}"));
+                warn(warning.as_str().unwrap_or_default().replace(char::is_control, " "));
             }
             if *json { print(minted) } else { print_minted(&minted) }
         }

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::policy::{Limits, Rate, count_of, parse_each};
+use crate::policy::{Limits, ParseFn, Rate, count_of, parse_each};
 use crate::response::{ApiError, ApiResult};
 use crate::util::time::parse_time;
 
@@ -34,11 +34,7 @@ pub fn read_limits(given: Option<&KeyLimits>) -> ApiResult<Limits> {
     limits.if_any().ok_or_else(|| invalid("limits", "none is set; give rate or concurrent, or null"))
 }
 
-pub fn read_list<T>(
-    field: &str,
-    list: Option<&[String]>,
-    parse: fn(&str) -> Result<T, &'static str>,
-) -> ApiResult<Option<Box<[T]>>> {
+pub fn read_list<T>(field: &str, list: Option<&[String]>, parse: ParseFn<T>) -> ApiResult<Option<Box<[T]>>> {
     if list.is_some_and(<[String]>::is_empty) {
         return Err(invalid(field, "the list is empty; leave it out to allow all"));
     }

@@ -8,7 +8,7 @@ use super::fields::{KeyLimits, invalid};
 use crate::policy::{Role, parse_count};
 use crate::response::{ApiResult, METRICS, TOKENS_PAGE, WHOAMI};
 use crate::util::time::{self, format_time, parse_duration};
-use crate::web::{Form, Layout, RouteContext, page};
+use crate::web::{Form, Layout, RouteContext, field, page};
 
 pub const COPY_SCRIPT: &str = "/auth/copy.js";
 
@@ -29,43 +29,23 @@ const LIFETIMES: &[(&str, &str)] = &[
 pub fn form(ctx: &RouteContext, failed: Option<&Form>) -> Markup {
     let submitted = |name: &str| failed.and_then(|form| form.get(name));
     let choice = |name: &str, label: &str, options: &[(&str, &str)]| {
-        html! {
-            div .field {
-                label for=(name) { (label) }
-                select id=(name) name=(name) {
-                    @for (value, text) in options { option value=(value) selected[submitted(name).as_deref() == Some(value)] { (text) } }
-                }
-            }
-        }
+        let options = html! { @for (value, text) in options { option value=(value) selected[submitted(name).as_deref() == Some(value)] { (text) } } };
+        field(name, label, html! { select id=(name) name=(name) { (options) } })
     };
+    let services = &ctx.snapshot.config.services;
     html! {
         section #new .card {
             h2 { "New token" }
             form method="post" action=(ctx.link(TOKENS_PAGE)) {
                 div .columns {
-                    div .field {
-                        label for="name" { "Name" }
-                        input #name name="name" value=[submitted("name")] maxlength="200" autocomplete="off" required;
-                    }
+                    (field("name", "Name", html! { input #name name="name" value=[submitted("name")] maxlength="200" autocomplete="off" required; }))
                     (choice("role", "Role", ROLES))
                     (choice("expires", "Expires", LIFETIMES))
-                    div .field {
-                        label for="paths" { "Only under " span .muted { "(optional)" } }
-                        input #paths name="paths" value=[submitted("paths")] placeholder="/api, /status" autocomplete="off";
+                    (field("paths", optional("Only under"), html! { input #paths name="paths" value=[submitted("paths")] placeholder="/api, /status" autocomplete="off"; }))
+                    @if let Some(example) = services.named.keys().next() {
+                        (optional_field("services", "Only for services", example, submitted("services")))
                     }
-                    @if !ctx.snapshot.config.services.named.is_empty() {
-                        div .field {
-                            label for="services" { "Only for services " span .muted { "(optional)" } }
-                            input #services name="services" value=[submitted("services")] autocomplete="off" autocapitalize="off"
-                                placeholder=[ctx.snapshot.config.services.named.keys().next()];
-                        }
-                    }
-                    @if ctx.snapshot.config.services.has_body_policy {
-                        div .field {
-                            label for="tools" { "Only for tools " span .muted { "(optional)" } }
-                            input #tools name="tools" value=[submitted("tools")] placeholder="search, fetch" autocomplete="off" autocapitalize="off";
-                        }
-                    }
+                    @if services.has_body_policy { (optional_field("tools", "Only for tools", "search, fetch", submitted("tools"))) }
                 }
                 (limit_fields(&submitted))
                 div .field {
@@ -84,14 +64,19 @@ pub fn limit_fields(submitted: &dyn Fn(&str) -> Option<String>) -> Markup {
         [("rate", "Rate", "60/m"), ("concurrent", "At once", "4"), ("networks", "Only from", "10.0.0.0/8")];
     html! {
         div .columns {
-            @for (name, label, example) in fields {
-                div .field {
-                    label for=(name) { (label) " " span .muted { "(optional)" } }
-                    input id=(name) name=(name) value=[submitted(name)] placeholder={ "such as " (example) } autocomplete="off" autocapitalize="off";
-                }
-            }
+            @for (name, label, example) in fields { (optional_field(name, label, &format!("such as {example}"), submitted(name))) }
         }
     }
+}
+
+/// A text field that may be left empty, for names and numbers.
+fn optional_field(name: &str, label: &str, placeholder: &str, value: Option<String>) -> Markup {
+    let input = html! { input id=(name) name=(name) value=[value] placeholder=(placeholder) autocomplete="off" autocapitalize="off"; };
+    field(name, optional(label), input)
+}
+
+fn optional(label: &str) -> Markup {
+    html! { (label) " " span .muted { "(optional)" } }
 }
 
 pub fn form_limits(form: &Form) -> ApiResult<Option<KeyLimits>> {

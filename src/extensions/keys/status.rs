@@ -27,12 +27,11 @@ impl KeyStatus {
     pub fn applies(self, ctx: &RouteContext, (entry, record): KeyRow<'_>, now: u64) -> bool {
         // The last use of a configured token is known only since the gate started.
         let known_since = record.map_or(ctx.runtime.started_at, |record| record.created_at);
+        let is_live = entry.is_live(now);
         match self {
-            Self::Expired => !entry.is_live(now),
-            Self::Expiring => entry.is_live(now) && !entry.is_live(now + EXPIRING_WITHIN),
-            Self::Unused => {
-                entry.is_live(now) && ctx.last_used(entry).unwrap_or(known_since) + UNUSED_AFTER <= now
-            }
+            Self::Expired => !is_live,
+            Self::Expiring => is_live && !entry.is_live(now + EXPIRING_WITHIN),
+            Self::Unused => is_live && ctx.last_used(entry).unwrap_or(known_since) + UNUSED_AFTER <= now,
         }
     }
 }

@@ -62,9 +62,8 @@ pub async fn read(head: &mut Head, body: Body) -> ApiResult<(Calls, Body)> {
 
 /// Turns the 403 for a call into a JSON-RPC error, which an MCP client passes on to its user.
 pub fn rewrite_denial(response: &mut Response, denied: &Denied) {
-    let Some(calls) = denied.request.calls.as_deref().filter(|calls| !calls.list.is_empty()) else {
-        return;
-    };
+    let calls = denied.request.calls.as_deref().filter(|calls| !calls.list.is_empty());
+    let Some(calls) = calls else { return };
     let error = ApiError::from(denied.reason);
     if error.status == 403 {
         // The challenge would make a client ask for more scope. The OAuth extension adds it where that can help.

@@ -114,15 +114,12 @@ impl FilteredBody {
                 .or_insert_with(|| permit.would_allow(&snapshot, Calls::of_tool(tool), now))
         };
         let edit = |json: &str| filter_tools(json, &is_allowed);
+        let buffered = self.events.as_ref().map_or(self.buffer.len(), SseRewriter::buffered_len);
         match (&mut self.events, data) {
             _ if self.is_encoded => {
                 Err("it is compressed despite Accept-Encoding: identity, so its tools cannot be filtered")
             }
-            (events, _)
-                if events.as_ref().map_or(self.buffer.len(), SseRewriter::buffered_len) > MAX_BUFFERED =>
-            {
-                Err("one message is over the limit of 32 MiB")
-            }
+            _ if buffered > MAX_BUFFERED => Err("one message is over the limit of 32 MiB"),
             (Some(events), Some(data)) => Ok(events.push(&data, &edit)),
             (Some(events), None) => Ok(events.finish(&edit)),
             (None, Some(data)) => {

@@ -18,12 +18,10 @@ pub use self::message::read_calls;
 pub use self::tools::{LEGACY_SSE_PATHS, Tools};
 use crate::auth::{ClientInfo, Denied, Permit};
 use crate::message::{Head, Headers};
-use crate::pipeline::{BodyFilter, Filter};
-use crate::policy::Calls;
+use crate::pipeline::{BodyFilter, CallsFuture, Filter};
 use crate::registry::Registry;
-use crate::response::{ApiError, ApiResult};
+use crate::response::ApiError;
 use crate::runtime::Runtime;
-use crate::web::BoxFuture;
 
 pub fn register(registry: &mut Registry) {
     registry.sections.body_policy = Some(tools::SECTION);
@@ -40,11 +38,7 @@ impl Filter for Mcp {
 }
 
 impl BodyFilter for Mcp {
-    fn request_body_filter<'a>(
-        &self,
-        head: &'a mut Head,
-        body: Body,
-    ) -> BoxFuture<'a, ApiResult<(Calls, Body)>> {
+    fn request_body_filter<'a>(&self, head: &'a mut Head, body: Body) -> CallsFuture<'a> {
         Box::pin(inspect::read(head, body))
     }
 

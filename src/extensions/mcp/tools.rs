@@ -73,22 +73,17 @@ impl Tools {
 
     /// Another spelling of a tool's name needs no less than the tool.
     pub fn role_of(&self, tool: &str) -> Role {
-        match self.roles.get(tool) {
-            Some(&role) => role,
-            None => self
-                .by_normalized_name
-                .get(&normalize_name(tool))
-                .map_or(Role::Write, |&role| role.max(Role::Write)),
-        }
+        self.roles.get(tool).copied().unwrap_or_else(|| {
+            let similar = self.by_normalized_name.get(&normalize_name(tool));
+            similar.map_or(Role::Write, |&role| role.max(Role::Write))
+        })
     }
 }
 
 impl BodyPolicy for Tools {
     fn may_match(&self, variants: &PathVariants<'_>) -> bool {
-        variants.iter().any(|variant| {
-            let folded = fold_case(variant);
-            self.endpoints.iter().chain(&self.guessed).any(|endpoint| endpoint.covers_folded(&folded))
-        })
+        let endpoints = || self.endpoints.iter().chain(&self.guessed);
+        variants.iter().map(fold_case).any(|path| endpoints().any(|endpoint| endpoint.covers_folded(&path)))
     }
 
     fn is_endpoint(&self, variants: &PathVariants<'_>) -> bool {

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::clients::{self, ClientTrust};
 use super::credential::{as_grantor, max_grantable_role};
-use super::protocol::{AUTHORIZATION_CODE, OauthError, settings};
+use super::protocol::{AUTHORIZATION_CODE, OauthError, OauthResult, settings};
 use super::resource::Resource;
 use super::settings::{OauthClient, OauthConfig};
 use super::{Parameters, Redirect};
@@ -40,7 +40,9 @@ pub struct AuthorizationRequest {
 }
 
 /// The access that the client requests, limited to what the user can grant.
-pub struct RequestedAccess {
+pub struct RequestedAccess<'a> {
+    /// Who is asked to consent.
+    pub caller: &'a Caller,
     pub scope: Role,
     /// Whether the consent page may offer `admin` as well.
     pub offers_admin: bool,
@@ -82,14 +84,14 @@ impl AuthorizationRequest {
         Ok(Self { client, trust, redirect_host, locality, opens_an_app, redirect_uri, issuer, parameters })
     }
 
-    pub fn access(&self, ctx: &RouteContext, caller: &Caller) -> Result<RequestedAccess, OauthError> {
+    pub fn access<'a>(&self, ctx: &RouteContext, caller: &'a Caller) -> OauthResult<RequestedAccess<'a>> {
         let parameters = &self.parameters;
         // Rejects a repeated `state`.
         parameters.get("state")?;
         if parameters.require("response_type")? != "code" {
             return Err(OauthError::new("unsupported_response_type", "response_type must be code."));
         }
-        let challenge = parameters.require("code_challenge")?;
+        let challenge = parameters.require("code_challenge")?.to_owned();
         let is_digest = challenge.len() == 43
             && challenge.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
         if parameters.get("code_challenge_method")? != Some("S256") || !is_digest {
@@ -103,18 +105,13 @@ impl AuthorizationRequest {
         })?;
         let scope = parameters.scope(max_role)?.unwrap_or(max_role.min(Role::Write));
         let offers_admin = max_role == Role::Admin && scope == Role::Write;
-        Ok(RequestedAccess { scope, offers_admin, resource, service, challenge: challenge.to_owned() })
+        Ok(RequestedAccess { caller, scope, offers_admin, resource, service, challenge })
     }
 
     /// Returns the URL to redirect the browser to, with an authorization code.
-    pub fn approve(
-        &self,
-        ctx: &RouteContext,
-        caller: &Caller,
-        access: RequestedAccess,
-    ) -> Result<String, OauthError> {
+    pub fn approve(&self, ctx: &RouteContext, access: RequestedAccess<'_>) -> OauthResult<String> {
         let (OauthConfig { code_lifetime, refresh_token_lifetime, .. }, now) = (settings(ctx)?, time::now());
-        let grantor = as_grantor(&ctx.snapshot, caller).ok_or_else(|| {
+        let grantor = as_grantor(&ctx.snapshot, access.caller).ok_or_else(|| {
             OauthError::new("access_denied", "A JWT cannot give consent; sign in with another credential.")
         })?;
         let grant = Grant {

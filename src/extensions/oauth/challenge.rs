@@ -44,11 +44,10 @@ impl Filter for Challenges {
             return;
         }
         let service = denied.request.service(client.config);
-        let max_role = max_role_by_consent(denied, service);
+        let (max_role, is_admin_rule) =
+            (max_role_by_consent(denied, service), denied.rule_match.is_admin_rule());
         let (start, role) = match (denied.reason, max_role, response.headers().get(WWW_AUTHENTICATE)) {
-            (DenyReason::RoleTooLow(needed), Some(max_role), _)
-                if needed <= max_role && !denied.rule_match.is_admin_rule() =>
-            {
+            (DenyReason::RoleTooLow(needed), Some(max_role), _) if needed <= max_role && !is_admin_rule => {
                 (ApiError::INSUFFICIENT_SCOPE_CHALLENGE, needed)
             }
             // A new consent would not help, so send no challenge.

@@ -9,7 +9,7 @@ use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::protocol::{CLIENT_ID, OauthError, settings};
+use super::protocol::{CLIENT_ID, OauthError, OauthResult, settings};
 use super::settings::{OauthClient, OauthConfig};
 use super::{Parameters, Redirect};
 use crate::credential::{TokenHash, redact};
@@ -62,7 +62,7 @@ pub async fn find(ctx: &RouteContext, id: &str) -> ApiResult<(OauthClient, Clien
 }
 
 /// Authenticates the client at the token or revocation endpoint, and returns its id. A public client needs no secret.
-pub fn authenticate(ctx: &RouteContext, form: &Parameters) -> Result<String, OauthError> {
+pub fn authenticate(ctx: &RouteContext, form: &Parameters) -> OauthResult<String> {
     let oauth = settings(ctx)?;
     let denied = || OauthError::new("invalid_client", "The client is unknown, or its secret is wrong.");
     let (id, secret) = match (basic_credentials(ctx), form.get("client_id")?) {

@@ -6,7 +6,6 @@ use maud::html;
 use super::authorize::{AuthorizationRequest, RequestedAccess};
 use super::clients::ClientTrust;
 use super::protocol::AUTHORIZE;
-use crate::auth::Caller;
 use crate::config::DEFAULT_SERVICE;
 use crate::credential::redact;
 use crate::extensions::mcp::Tools;
@@ -32,25 +31,25 @@ async fn respond(ctx: &RouteContext, posted: Option<&Form>) -> Response {
         let here = format!("{}?{}", ctx.link(AUTHORIZE), ctx.query);
         return see_other(&format!("{}?next={}", ctx.link(LOGIN), escape(&here)));
     };
-    let audit = &ctx.runtime.audit;
+
     let request = match AuthorizationRequest::read(ctx).await {
         Ok(request) => request,
         Err(error) => {
-            audit.record_limited("consent_refused", &ctx.actor(), || redact(&error.message));
+            ctx.record_limited("consent_refused", || redact(&error.message));
             return not_connected_page(ctx, &error);
         }
     };
     let location = match (request.access(ctx, caller), posted) {
-        (Ok(access), None) => return consent_page(ctx, caller, &request, &access),
+        (Ok(access), None) => return consent_page(ctx, &request, access),
         (Ok(mut access), Some(form)) if form.text("decision") == "allow" => {
             if access.offers_admin && form.get("admin").is_some() {
                 access.scope = Role::Admin;
             }
-            request.approve(ctx, caller, access).unwrap_or_else(|error| request.fail(&error))
+            request.approve(ctx, access).unwrap_or_else(|error| request.fail(&error))
         }
         (Ok(_), Some(_)) => request.deny(),
         (Err(error), _) => {
-            audit.record_limited("consent_refused", &ctx.actor(), || error.description.to_string());
+            ctx.record_limited("consent_refused", || error.description.to_string());
             if request.opens_an_app {
                 return not_connected_page(ctx, &ApiError::invalid(error.description));
             }
@@ -64,12 +63,8 @@ fn not_connected_page(ctx: &RouteContext, error: &ApiError) -> Response {
     error_page(ctx, "Not connected", error, ("Go to the dashboard", ctx.link(DASHBOARD)))
 }
 
-fn consent_page(
-    ctx: &RouteContext,
-    caller: &Caller,
-    request: &AuthorizationRequest,
-    access: &RequestedAccess,
-) -> Response {
+fn consent_page(ctx: &RouteContext, request: &AuthorizationRequest, access: RequestedAccess<'_>) -> Response {
+    let caller = access.caller;
     let service = ctx.snapshot.config.services.get(access.service.as_deref().unwrap_or(DEFAULT_SERVICE));
     let listed_tools = service.and_then(|service| caller.permissions_at(&service.name)?.tools.as_deref());
     let tools_for = |role: Role| -> String {

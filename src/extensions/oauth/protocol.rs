@@ -17,6 +17,9 @@ use crate::policy::Role;
 use crate::response::{ApiError, ApiResult};
 use crate::web::RouteContext;
 
+/// The result of an OAuth endpoint, or of one of its steps.
+pub type OauthResult<T> = Result<T, OauthError>;
+
 pub const AUTHORIZE: &str = "/oauth/authorize";
 pub const TOKEN: &str = "/oauth/token";
 pub const REGISTER: &str = "/oauth/register";
@@ -66,7 +69,7 @@ impl Parameters {
         Self(form_urlencoded::parse(encoded).into_owned().filter(|(_, value)| !value.is_empty()).collect())
     }
 
-    pub fn get(&self, name: &str) -> Result<Option<&str>, OauthError> {
+    pub fn get(&self, name: &str) -> OauthResult<Option<&str>> {
         let mut values = self.0.iter().filter(|(key, _)| key == name).map(|(_, value)| value.as_str());
         match (values.next(), values.next()) {
             (value, None) => Ok(value),
@@ -74,18 +77,18 @@ impl Parameters {
         }
     }
 
-    pub fn require(&self, name: &str) -> Result<&str, OauthError> {
+    pub fn require(&self, name: &str) -> OauthResult<&str> {
         self.get(name)?.ok_or_else(|| OauthError::new("invalid_request", format!("{name} is missing.")))
     }
 
     /// The highest role in `scope`, capped at `limit`. Unknown scopes are ignored, because clients add their own.
-    pub fn scope(&self, limit: Role) -> Result<Option<Role>, OauthError> {
+    pub fn scope(&self, limit: Role) -> OauthResult<Option<Role>> {
         let names = self.get("scope")?.unwrap_or_default().split([' ', ',']);
         Ok(names.filter_map(|name| Role::parse(name).ok()).max().map(|asked| asked.min(limit)))
     }
 
     /// The `resource` parameter (RFC 8707) in canonical form.
-    pub fn resource(&self, config: &Config) -> Result<Option<String>, OauthError> {
+    pub fn resource(&self, config: &Config) -> OauthResult<Option<String>> {
         let oauth = config.extensions.get::<OauthConfig>().ok_or_else(ApiError::internal)?;
         let canonical = |resource: &str| {
             Resource::find(config, resource)?;

@@ -60,12 +60,8 @@ impl<'a> Redirect<'a> {
 }
 
 fn loopback_parts(uri: &str) -> Option<(BaseUrl, &str)> {
-    match Redirect::parse(uri).ok()? {
-        Redirect::Web(origin, rest) if !origin.https => {
-            Some((origin, rest.strip_prefix('/').unwrap_or(rest)))
-        }
-        _ => None,
-    }
+    let Redirect::Web(origin, rest) = Redirect::parse(uri).ok()? else { return None };
+    (!origin.https).then(|| (origin, rest.strip_prefix('/').unwrap_or(rest)))
 }
 
 fn is_app_scheme(scheme: &str) -> bool {

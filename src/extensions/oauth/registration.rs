@@ -1,13 +1,14 @@
 //! The endpoint for dynamic client registration (RFC 7591).
 
 use axum::Json;
+use axum::response::IntoResponse;
 use http::StatusCode;
 use serde_json::{Value, json};
 
 use super::Redirect;
 use super::clients::{Registration, client_name, read_redirect_uris};
 use super::metadata::{AUTH_METHODS, GRANT_TYPES};
-use super::protocol::{CLIENT_ID, OauthError, settings};
+use super::protocol::{CLIENT_ID, OauthError, OauthResult, settings};
 use crate::credential::Token;
 use crate::response::{ApiError, ApiResult};
 use crate::util::time;
@@ -16,10 +17,7 @@ use crate::web::{JsonBody, RouteContext};
 /// The limit for all redirect URIs together. They are sealed into the client's id, which must fit in a URL.
 const MAX_URI_BYTES: usize = 1500;
 
-pub async fn register(
-    ctx: RouteContext,
-    body: ApiResult<JsonBody<Value>>,
-) -> Result<(StatusCode, Json<Value>), OauthError> {
+pub async fn register(ctx: RouteContext, body: ApiResult<JsonBody<Value>>) -> OauthResult<impl IntoResponse> {
     if !settings(&ctx)?.dynamic_registration {
         let message = "Registration is off; ask the operator to list this app in auth.oauth.clients, \
                        or to turn on auth.oauth.dynamic_registration.";

@@ -84,8 +84,7 @@ fn read_issuer(section: &Field<'_>) -> Result<BaseUrl> {
 }
 
 fn parse_host(text: &str) -> Result<BaseUrl, &'static str> {
-    let site = BaseUrl::parse(&format!("https://{}", text.trim()))
-        .ok()
-        .filter(|site| site.path.is_empty() && !text.contains(['*', '/']));
+    let site = BaseUrl::parse(&format!("https://{}", text.trim())).ok();
+    let site = site.filter(|site| site.path.is_empty() && !text.contains(['*', '/']));
     site.ok_or("not a host; write it like claude.ai or example.com:8443, without scheme or wildcard")
 }

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::authorize::Code;
 use super::clients::authenticate;
 use super::credential::{ACCESS_TOKEN, AccessToken, grantor_of};
-use super::protocol::{AUTHORIZATION_CODE, OauthError, REFRESH_TOKEN, scopes_of, settings};
+use super::protocol::{AUTHORIZATION_CODE, OauthError, OauthResult, REFRESH_TOKEN, scopes_of, settings};
 use super::resource::Resource;
 use super::{Parameters, Redirect};
 use crate::credential::{SealContext, TokenHash};
@@ -29,23 +29,24 @@ struct RefreshToken {
 
 /// The result of redeeming a code or a refresh token.
 enum Redemption {
-    Valid(Grant),
+    /// With the scope for the new access token.
+    Valid(Grant, Role),
     Expired,
     /// The code or token was used before, so it has probably been stolen. The grant has been revoked.
     Replayed(Option<Grant>),
 }
 
-pub async fn issue(ctx: RouteContext, form: ApiResult<Form>) -> Result<Json<Value>, OauthError> {
+pub async fn issue(ctx: RouteContext, form: ApiResult<Form>) -> OauthResult<Json<Value>> {
     let issued = async {
         let form = Parameters::parse(form?.as_bytes());
         let client = Fingerprint::of(&authenticate(&ctx, &form)?);
-        let (redemption, scope) = match form.require("grant_type")? {
+        let redemption = match form.require("grant_type")? {
             "authorization_code" => redeem(&ctx, &form, &client).await?,
             "refresh_token" => refresh(&ctx, &form, &client).await?,
             _ => Err(OauthError::new("unsupported_grant_type", "Use authorization_code or refresh_token."))?,
         };
         match redemption {
-            Redemption::Valid(grant) => Ok(tokens_for(&ctx, &grant, scope)?),
+            Redemption::Valid(grant, scope) => Ok(tokens_for(&ctx, &grant, scope)?),
             Redemption::Expired => Err(invalid_grant("The grant has expired or was revoked.")),
             Redemption::Replayed(grant) => {
                 grant.inspect(|grant| log_revocation(&ctx, grant, "a code or refresh token was used twice"));
@@ -54,13 +55,12 @@ pub async fn issue(ctx: RouteContext, form: ApiResult<Form>) -> Result<Json<Valu
         }
     };
     issued.await.map(Json).inspect_err(|error| {
-        let describe = || format!("{}: {}", error.code, error.description);
-        ctx.runtime.audit.record_limited("token_refused", &ctx.actor(), describe);
+        ctx.record_limited("token_refused", || format!("{}: {}", error.code, error.description));
     })
 }
 
 /// Responds with 200 even if the token is invalid or belongs to another client (RFC 7009).
-pub async fn revoke(ctx: RouteContext, form: ApiResult<Form>) -> Result<Json<Value>, OauthError> {
+pub async fn revoke(ctx: RouteContext, form: ApiResult<Form>) -> OauthResult<Json<Value>> {
     let form = Parameters::parse(form?.as_bytes());
     let (client, token) = (Fingerprint::of(&authenticate(&ctx, &form)?), form.require("token")?);
     let id = open::<RefreshToken>(&ctx, REFRESH_TOKEN, token).map(|token| token.grant);
@@ -74,19 +74,14 @@ pub async fn revoke(ctx: RouteContext, form: ApiResult<Form>) -> Result<Json<Val
     Ok(Json(json!({})))
 }
 
-async fn redeem(
-    ctx: &RouteContext,
-    form: &Parameters,
-    client: &Fingerprint,
-) -> Result<(Redemption, Role), OauthError> {
+async fn redeem(ctx: &RouteContext, form: &Parameters, client: &Fingerprint) -> OauthResult<Redemption> {
     let code: Option<Code> = open(ctx, AUTHORIZATION_CODE, form.require("code")?);
     let code = code.filter(|code| time::now() <= code.expires_at && code.grant.client == *client);
     let Code { mut grant, redirect_uri, challenge, expires_at } =
         code.ok_or_else(|| invalid_grant("The code is unknown, expired or another client's."))?;
     let verifier = form.require("code_verifier")?;
-    if !(43..=128).contains(&verifier.len())
-        || URL_SAFE_NO_PAD.encode(TokenHash::of(verifier.as_bytes()).as_bytes()) != challenge
-    {
+    let digest = URL_SAFE_NO_PAD.encode(TokenHash::of(verifier.as_bytes()).as_bytes());
+    if !(43..=128).contains(&verifier.len()) || digest != challenge {
         return Err(invalid_grant("The code_verifier does not match the challenge."));
     }
     if form.get("redirect_uri")?.is_some_and(|uri| !Redirect::is_same(uri, &redirect_uri)) {
@@ -104,18 +99,14 @@ async fn redeem(
         }
         changes.put(Record::SpentCode(SpentCode { grant: grant.id.clone(), expires_at }));
         changes.add_grant(&latest.state, grant.clone());
-        Ok(Redemption::Valid(grant))
+        Ok(Redemption::Valid(grant, scope))
     });
     let redemption = change.await?;
     ctx.wait_for_replicas().await;
-    Ok((redemption, scope))
+    Ok(redemption)
 }
 
-async fn refresh(
-    ctx: &RouteContext,
-    form: &Parameters,
-    client: &Fingerprint,
-) -> Result<(Redemption, Role), OauthError> {
+async fn refresh(ctx: &RouteContext, form: &Parameters, client: &Fingerprint) -> OauthResult<Redemption> {
     let unknown = || invalid_grant("The refresh token is unknown, revoked or another client's.");
     let token: RefreshToken = open(ctx, REFRESH_TOKEN, form.require("refresh_token")?).ok_or_else(unknown)?;
     // Another replica may have created the grant a moment ago.
@@ -151,13 +142,13 @@ async fn refresh(
         } else if grant.replaced_at(token.generation).is_none_or(|replaced| now > replaced + grace) {
             return Ok(Redemption::Replayed(changes.remove_grant(&latest.state, &token.grant)));
         }
-        Ok(Redemption::Valid(grant))
+        Ok(Redemption::Valid(grant, scope))
     });
-    Ok((redemption.await?, scope))
+    Ok(redemption.await?)
 }
 
 /// Some clients send `resource` only at the token endpoint. It may narrow the resource that the user consented to.
-fn resource_within(ctx: &RouteContext, form: &Parameters, grant: &Grant) -> Result<String, OauthError> {
+fn resource_within(ctx: &RouteContext, form: &Parameters, grant: &Grant) -> OauthResult<String> {
     let config = &ctx.snapshot.config;
     let Some(asked) = form.resource(config)? else { return Ok(grant.resource.clone()) };
     let resources = Resource::find(config, &asked).zip(Resource::find(config, &grant.resource));

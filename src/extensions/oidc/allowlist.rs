@@ -29,9 +29,7 @@ impl UserAllowlist {
         let matches = |selector: &UserSelector| match selector {
             UserSelector::Sub(sub) => *sub == user.sub,
             // ASCII only: wider case folding would let a look-alike address match.
-            UserSelector::Email(email) => {
-                user.email.as_ref().is_some_and(|own| own.eq_ignore_ascii_case(email))
-            }
+            UserSelector::Email(email) => user.email.iter().any(|own| own.eq_ignore_ascii_case(email)),
             UserSelector::Group(group) => user.groups.contains(group),
         };
         let mut matching: Vec<_> = self.listed.iter().filter(|(selector, _)| matches(selector)).collect();
@@ -39,12 +37,9 @@ impl UserAllowlist {
             return self.default_role.map(Permissions::unrestricted).into_iter().collect();
         }
         matching.sort_by_key(|(selector, Permissions { limits, .. })| {
+            let is_personal = !matches!(selector, UserSelector::Group(_));
             let interval = Reverse(limits.rate.map_or(0, Rate::emission_interval_nanos));
-            (
-                !matches!(selector, UserSelector::Group(_)),
-                interval,
-                limits.concurrent.unwrap_or(NonZeroU32::MAX),
-            )
+            (is_personal, interval, limits.concurrent.unwrap_or(NonZeroU32::MAX))
         });
         matching.into_iter().rev().map(|(_, permissions)| permissions.clone()).collect()
     }

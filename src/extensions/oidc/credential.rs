@@ -9,8 +9,8 @@ use super::provider::Oidc;
 use super::session::{OidcSession, SessionCache};
 use super::settings::OidcConfig;
 use crate::auth::{
-    Audience, Authenticated, Authenticator, AuthnResult, Caller, ClientInfo, Credential, CustomDenial,
-    DenyReason, RequestContext, Revalidated, Snapshot, cookies,
+    Audience, Authenticated, Authenticator, AuthnResult, Caller, Credential, CustomDenial, DenyReason,
+    RequestContext, Revalidated, Snapshot, cookies,
 };
 use crate::credential::{SealContext, Session};
 use crate::policy::Permissions;
@@ -73,7 +73,7 @@ impl Credential for OidcUser {
     }
 
     fn revalidate(&self, snapshot: &Snapshot, session: Option<&Session>, now: u64) -> Revalidated {
-        let current = current(snapshot, self.sessions.as_ref()?, session?, &self.sso, now)?;
+        let current = if_fresh(snapshot, self.sessions.as_ref()?.latest(session?.id, &self.sso)?, now)?;
         Some(Self::admit(snapshot, current, self.sessions.as_ref())?)
     }
 
@@ -89,15 +89,14 @@ impl Credential for OidcUser {
 
 impl Authenticator for Oidc {
     fn authenticate_cookies(&self, ctx: &RequestContext<'_>) -> Option<AuthnResult> {
-        let RequestContext { snapshot, client, now, .. } = *ctx;
-        let (session, presented) = open_cookie(snapshot, &client, now)?;
-        let current = current(snapshot, &self.sessions, &session, &presented, now)?;
+        let RequestContext { snapshot, now, .. } = *ctx;
+        let (session, presented) = open_cookie(ctx)?;
+        let current = if_fresh(snapshot, self.sessions.latest(session.id, &presented)?, now)?;
         let Some(user) = OidcUser::admit(snapshot, current, Some(&self.sessions)) else {
             return Some(Err(NOT_ALLOWLISTED));
         };
         let is_outdated = user.sso.revision > presented.revision;
-        let cookie =
-            is_outdated.then(|| seal_cookie(snapshot, &client, &user.sso, session.renewed(now))).flatten();
+        let cookie = is_outdated.then(|| seal_cookie(ctx, &user.sso, session.renewed(now))).flatten();
         Some(Ok(Authenticated { caller: Caller::new(user, Some(session)), cookie }))
     }
 
@@ -126,23 +125,15 @@ pub fn suspended_caller(session: Session, sso: Arc<OidcSession>) -> Caller {
     Caller::new(Arc::new(OidcUser { sso, permissions: Vec::new(), sessions: None }), Some(session))
 }
 
-pub fn seal_cookie(
-    snapshot: &Snapshot,
-    client: &ClientInfo<'_>,
-    sso: &OidcSession,
-    session: Session,
-) -> Option<HeaderValue> {
+pub fn seal_cookie(ctx: &RequestContext<'_>, sso: &OidcSession, session: Session) -> Option<HeaderValue> {
     let payload = zeroize::Zeroizing::new(serde_json::to_vec(sso).ok()?);
-    cookies::set(client, &snapshot.secrets().seal_session(SSO_COOKIE, session, &payload)?)
+    cookies::set(&ctx.client, &ctx.snapshot.secrets().seal_session(SSO_COOKIE, session, &payload)?)
 }
 
 /// The session in the request's cookie, if it is authentic and is neither expired nor revoked. It may be overdue
 /// for a recheck.
-pub fn open_cookie(
-    snapshot: &Snapshot,
-    client: &ClientInfo<'_>,
-    now: u64,
-) -> Option<(Session, Arc<OidcSession>)> {
+pub fn open_cookie(ctx: &RequestContext<'_>) -> Option<(Session, Arc<OidcSession>)> {
+    let RequestContext { snapshot, client, now, .. } = *ctx;
     let settings = &snapshot.config.auth.session;
     let oidc = OidcConfig::of(&snapshot.config)?;
     cookies::values(client.headers, &settings.cookie_name).find_map(|value| {
@@ -154,14 +145,7 @@ pub fn open_cookie(
     })
 }
 
-/// The latest revision of a session, unless it has ended or has gone too long without a recheck.
-fn current(
-    snapshot: &Snapshot,
-    sessions: &SessionCache,
-    session: &Session,
-    known: &Arc<OidcSession>,
-    now: u64,
-) -> Option<Arc<OidcSession>> {
-    let oidc = OidcConfig::of(&snapshot.config)?;
-    sessions.latest(session.id, known).filter(|latest| latest.is_fresh_enough(oidc, now))
+/// Returns the session, unless it has gone too long without a recheck.
+fn if_fresh(snapshot: &Snapshot, sso: Arc<OidcSession>, now: u64) -> Option<Arc<OidcSession>> {
+    sso.is_fresh_enough(OidcConfig::of(&snapshot.config)?, now).then_some(sso)
 }

@@ -23,9 +23,8 @@ pub enum Freshness {
 impl ProviderMetadata {
     pub fn endpoint(&self, name: &str) -> OidcResult<&str> {
         let url = self.0[name].as_str().filter(|url| BaseUrl::split(url).is_some());
-        url.ok_or_else(|| {
-            OidcError::Misconfigured(format!("The provider's discovery document has no usable {name}."))
-        })
+        let problem = || format!("The provider's discovery document has no usable {name}.");
+        url.ok_or_else(|| OidcError::Misconfigured(problem()))
     }
 
     /// The URL of an endpoint with `parameters` appended, to redirect a browser to.

@@ -10,7 +10,7 @@ use serde_json::Value;
 use sha2::{Digest, Sha256};
 
 use super::claims::Claims;
-use super::client_auth::is_client_rejected;
+use super::client_auth::{Pairs, is_client_rejected};
 use super::discovery::Freshness;
 use super::provider::{ErrorDescription, OidcError, OidcResult, Provider, ProviderMetadata};
 use crate::credential::jwt::quote;
@@ -65,25 +65,17 @@ impl Provider {
     }
 
     pub async fn finish(&self, flow: AuthRequestState, code: String) -> OidcResult<TokenResponse> {
-        let metadata = self.discover(Freshness::Cached).await?;
         let form = [
             ("grant_type", "authorization_code"),
             ("code", &code),
             ("code_verifier", &flow.verifier),
             ("redirect_uri", &flow.redirect_uri),
         ];
-        let tokens = self.request_tokens(&metadata, &form, Some(&flow.redirect_uri)).await?;
-        if text(&tokens["id_token"]).is_none() {
-            return Err(OidcError::BadIdToken("there is none".to_owned()));
-        }
-        Ok(self.read_tokens(&metadata, &tokens, Some(&flow.nonce)).await)
+        self.exchange(&form, Some(&flow.nonce)).await
     }
 
     pub async fn refresh(&self, refresh_token: &str) -> OidcResult<TokenResponse> {
-        let metadata = self.discover(Freshness::Cached).await?;
-        let form = [("grant_type", "refresh_token"), ("refresh_token", refresh_token)];
-        let tokens = self.request_tokens(&metadata, &form, None).await?;
-        Ok(self.read_tokens(&metadata, &tokens, None).await)
+        self.exchange(&[("grant_type", "refresh_token"), ("refresh_token", refresh_token)], None).await
     }
 
     /// Logto, like any provider built on npm's oidc-provider, issues a refresh token only with `prompt=consent`. Such a
@@ -94,21 +86,17 @@ impl Provider {
             || metadata.endpoint("userinfo_endpoint").is_ok_and(|url| url == userinfo_url)
     }
 
-    /// Calls the token endpoint. `redirect_uri` is set when redeeming a code, and `None` for a refresh.
-    async fn request_tokens(
-        &self,
-        metadata: &ProviderMetadata,
-        form: &[(&str, &str)],
-        redirect_uri: Option<&str>,
-    ) -> OidcResult<Value> {
+    /// Calls the token endpoint. `form` has a `redirect_uri` when redeeming a code, and none for a refresh.
+    async fn request_tokens(&self, metadata: &ProviderMetadata, form: &Pairs<'_>) -> OidcResult<Value> {
+        let redirect_uri = form.iter().find(|(name, _)| *name == "redirect_uri").map(|(_, uri)| uri);
         let response = self.post(metadata, "token_endpoint", form).await?;
         let (status, body) = &response;
         // Some providers echo the secret that they reject.
         let sent = form.iter().filter(|(name, _)| matches!(*name, "code" | "refresh_token"));
+        let sent = sent.map(|(_, secret)| *secret);
         let client_secret = self.config.client_secret.as_deref().map(String::as_str);
         let mut detail = ErrorDescription(text(&body["error_description"]).unwrap_or_default());
-        for secret in sent.map(|(_, secret)| *secret).chain(client_secret).filter(|secret| !secret.is_empty())
-        {
+        for secret in sent.chain(client_secret).filter(|secret| !secret.is_empty()) {
             detail.0 = detail.0.replace(secret, "[redacted]");
         }
         let blames_redirect = detail.0.contains("redirect") && !detail.0.contains(RFC_WORDING);
@@ -138,13 +126,14 @@ impl Provider {
         })
     }
 
-    async fn read_tokens(
-        &self,
-        metadata: &ProviderMetadata,
-        tokens: &Value,
-        nonce: Option<&str>,
-    ) -> TokenResponse {
+    async fn exchange(&self, form: &Pairs<'_>, nonce: Option<&str>) -> OidcResult<TokenResponse> {
+        let metadata = &self.discover(Freshness::Cached).await?;
+        let tokens = &self.request_tokens(metadata, form).await?;
         let (refresh_token, id_token) = (text(&tokens["refresh_token"]), text(&tokens["id_token"]));
+        // Only a sign-in has a nonce. A refresh may come without an ID token.
+        if nonce.is_some() && id_token.is_none() {
+            return Err(OidcError::BadIdToken("there is none".to_owned()));
+        }
         let claims = async {
             let id_claims = match &id_token {
                 Some(id_token) => Some(self.verify(metadata, id_token, nonce).await?),
@@ -161,7 +150,7 @@ impl Provider {
                 }
             }
         };
-        TokenResponse { claims: claims.await, refresh_token, id_token }
+        Ok(TokenResponse { claims: claims.await, refresh_token, id_token })
     }
 
     /// Many providers keep email and groups out of the ID token.

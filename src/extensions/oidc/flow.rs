@@ -35,9 +35,9 @@ pub struct Pending {
 
 pub async fn begin(ctx: &RouteContext) -> ApiResult<Response> {
     let provider = provider(ctx)?;
-    let (url, flow) = provider.begin(redirect_uri(ctx, &provider.config)).await.inspect_err(|error| {
-        ctx.runtime.audit.record_limited("provider_failed", &ctx.actor(), || error.to_string());
-    })?;
+    let begun = provider.begin(redirect_uri(ctx, &provider.config)).await;
+    let (url, flow) =
+        begun.inspect_err(|error| ctx.record_limited("provider_failed", || error.to_string()))?;
     let config = &ctx.snapshot.config;
     let next = Some(safe_next(config, ctx.next().as_deref())).filter(|next| next.len() <= MAX_NEXT_LEN);
     let pending = Pending { flow, next: next.unwrap_or_else(|| safe_next(config, None)) };
@@ -87,7 +87,7 @@ impl Pending {
             let admitted = OidcUser::admit(&ctx.snapshot, sso.clone(), Some(&extension(ctx)?.sessions));
             let user = admitted.ok_or_else(|| not_listed(&sso.user, has_too_many_groups))?;
             let session = Session::begin(time::now());
-            let cookie = seal_cookie(&ctx.snapshot, &ctx.client(), &sso, session);
+            let cookie = seal_cookie(&ctx.request_context(), &sso, session);
             Ok(Authenticated { caller: Caller::new(user, Some(session)), cookie })
         })
         .await
@@ -122,12 +122,11 @@ impl From<OidcError> for ApiError {
     }
 }
 
-fn read_code(ctx: &RouteContext, config: &OidcConfig) -> ApiResult<String> {
-    if let Some(issuer) = ctx.query("iss").filter(|issuer| *issuer != config.issuer) {
-        return Err(ApiError::invalid(format!(
-            "The answer comes from the issuer \"{issuer}\", but the config says \"{}\".",
-            config.issuer
-        )));
+fn read_code(ctx: &RouteContext, OidcConfig { issuer: expected, .. }: &OidcConfig) -> ApiResult<String> {
+    if let Some(issuer) = ctx.query("iss").filter(|issuer| issuer != expected) {
+        let message =
+            format!("The answer comes from the issuer \"{issuer}\", but the config says \"{expected}\".");
+        return Err(ApiError::invalid(message));
     }
     let detail = ErrorDescription(ctx.query("error_description").unwrap_or_default());
     match (ctx.query("error"), ctx.query("code")) {

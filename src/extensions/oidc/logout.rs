@@ -46,10 +46,8 @@ async fn finish(ctx: &RouteContext, sso: Arc<OidcSession>, mut signed_out: Respo
     let (ctx, has_browser) = (ctx.clone(), signed_out.status().is_redirection());
     // Spawned, so that a client disconnect cannot cancel it halfway.
     let ended = tokio::spawn(async move {
-        let result = end(&ctx, &sso, has_browser).await;
-        result.unwrap_or_else(|error| {
-            let describe = || format!("signing out: {error}");
-            ctx.runtime.audit.record_limited("provider_failed", &ctx.actor(), describe);
+        end(&ctx, &sso, has_browser).await.unwrap_or_else(|error| {
+            ctx.record_limited("provider_failed", || format!("signing out: {error}"));
             None
         })
     });

@@ -157,11 +157,9 @@ impl LogtoUser<'_> {
         let url = format!("{endpoint}/oidc/token");
         let form = [("grant_type", "client_credentials"), ("scope", "all"), ("resource", resource)];
         let (status, response) = self.provider.post_form(&url, &form, Some((app_id, app_secret))).await?;
-        let token = response["access_token"].as_str().ok_or_else(|| {
-            OidcError::Misconfigured(format!(
-                "Logto gave the gate's M2M app no token ({status}). Check its id, secret and resource."
-            ))
-        })?;
+        let problem =
+            format!("Logto gave the gate's M2M app no token ({status}). Check its id, secret and resource.");
+        let token = response["access_token"].as_str().ok_or(OidcError::Misconfigured(problem))?;
         let lifetime = response["expires_in"].as_u64().unwrap_or(0).min(86_400).saturating_sub(TOKEN_MARGIN);
         *cache.lock().await = Some((Instant::now() + Duration::from_secs(lifetime), token.to_owned()));
         Ok(token.to_owned())

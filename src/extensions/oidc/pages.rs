@@ -10,9 +10,12 @@ use super::provider::Oidc;
 use super::settings::OidcConfig;
 use super::{logout, profile_page};
 use crate::config::Config;
-use crate::response::{ApiError, ApiResult, LOGIN, escape, is_navigation, safe_next, see_other, with_cookie};
-use crate::util::time::{self, format_time};
-use crate::web::{BoxFuture, Form, Layout, LoginMethod, RouteContext, UserInfo, error_page, page};
+use crate::response::{ApiError, LOGIN, escape, is_navigation, safe_next, see_other, with_cookie};
+use crate::util::time::format_time;
+use crate::web::{
+    BoxFuture, Form, Layout, LoginMethod, MaybeHandled, RouteContext, SignOutResult, UserInfo, error_page,
+    page,
+};
 
 pub const SCRIPT: &str = "/auth/onward.js";
 
@@ -41,7 +44,7 @@ impl LoginMethod for Oidc {
         Box::pin(profile_page::respond(ctx, posted))
     }
 
-    fn redirect<'a>(&self, ctx: &'a RouteContext) -> BoxFuture<'a, Option<ApiResult<Response>>> {
+    fn redirect<'a>(&self, ctx: &'a RouteContext) -> MaybeHandled<'a, Response> {
         let is_only_method = ctx.login_methods().count() == 1 && ctx.snapshot.token_count() == 0;
         // Right after logging out, the provider might sign the user straight back in.
         let is_automatic = is_only_method && ctx.query("signed_out").is_none();
@@ -53,12 +56,8 @@ impl LoginMethod for Oidc {
         })
     }
 
-    fn sign_out<'a>(
-        &self,
-        ctx: &'a RouteContext,
-        response: Response,
-    ) -> Result<BoxFuture<'a, Response>, Response> {
-        let Some((session, sso)) = open_cookie(&ctx.snapshot, &ctx.client(), time::now()) else {
+    fn sign_out<'a>(&self, ctx: &'a RouteContext, response: Response) -> SignOutResult<'a> {
+        let Some((session, sso)) = open_cookie(&ctx.request_context()) else {
             return Err(response);
         };
         Ok(Box::pin(logout::sign_out(ctx, self.sessions.clone(), session, sso, response)))

@@ -62,15 +62,11 @@ pub fn is_on(config: &Config) -> bool {
 pub fn routes() -> [Route; 4] {
     const ERRORS: &[u16] = &[400, 404, 409, 422, 429, 502, 503, 504];
     let show = async |ctx: RouteContext| read(&ctx).await.map(Json);
-    let edit = async |ctx: RouteContext, JsonBody(change): JsonBody<ProfileChange>| {
-        update(&ctx, &change).await.map(|()| Json(OkResponse::OK))
-    };
-    let password = async |ctx: RouteContext, JsonBody(change): JsonBody<PasswordChange>| {
-        change_password(&ctx, &change).await.map(|()| Json(OkResponse::OK))
-    };
-    let email = async |ctx: RouteContext, JsonBody(change): JsonBody<EmailChange>| {
-        change_email(&ctx, &change).await.map(|()| Json(OkResponse::OK))
-    };
+    let done = |()| Json(OkResponse::OK);
+    let edit = async move |ctx: RouteContext, JsonBody(change)| update(&ctx, &change).await.map(done);
+    let password =
+        async move |ctx: RouteContext, JsonBody(change)| change_password(&ctx, &change).await.map(done);
+    let email = async move |ctx: RouteContext, JsonBody(change)| change_email(&ctx, &change).await.map(done);
     let remove =
         async |ctx: RouteContext| delete(&ctx).await.map(|cookie| with_cookie(cookie, Json(OkResponse::OK)));
     [

@@ -8,7 +8,7 @@ use super::profile::{self, EmailChange, Profile, ProfileChange};
 use crate::response::{ApiError, ApiResult, LOGOUT, see_other, with_cookie};
 use crate::util::time::format_time;
 use crate::web::{
-    ACCOUNT_PAGE, Form, Layout, PasswordChange, RouteContext, error_notice, page, password_change,
+    ACCOUNT_PAGE, Form, Layout, PasswordChange, RouteContext, error_notice, field, page, password_change,
 };
 
 const CONFIRMATION: &str = "delete";
@@ -98,34 +98,22 @@ fn card(ctx: &RouteContext, title: &str, change: &str, fields: Markup) -> Markup
 
 /// The avatar is shown as a URL, not as an image, because the CSP forbids loading from another origin.
 fn profile_fields(profile: &Profile, submitted: &Form) -> Markup {
-    let value = |name: &str, saved: &Option<String>| {
-        submitted.get(name).or_else(|| saved.clone()).unwrap_or_default()
-    };
+    let saved = [("displayName", &profile.display_name), ("bio", &profile.bio), ("avatar", &profile.avatar)];
+    let [name, bio, avatar] =
+        saved.map(|(key, saved)| submitted.get(key).or(saved.clone()).unwrap_or_default());
     html! {
-        div .field {
-            label for="displayName" { "Display name" }
-            input #displayName name="displayName" value=(value("displayName", &profile.display_name)) maxlength="128" autocomplete="name";
-        }
-        div .field { label for="bio" { "Bio" } textarea #bio name="bio" rows="3" maxlength="1000" { (value("bio", &profile.bio)) } }
-        div .field {
-            label for="avatar" { "Avatar URL" }
-            input #avatar name="avatar" type="url" value=(value("avatar", &profile.avatar)) placeholder="https://…";
-        }
+        (field("displayName", "Display name", html! { input #displayName name="displayName" value=(name) maxlength="128" autocomplete="name"; }))
+        (field("bio", "Bio", html! { textarea #bio name="bio" rows="3" maxlength="1000" { (bio) } }))
+        (field("avatar", "Avatar URL", html! { input #avatar name="avatar" type="url" value=(avatar) placeholder="https://…"; }))
         button .primary { "Save profile" }
     }
 }
 
 fn email_fields(submitted: &Form, awaits_code: bool) -> Markup {
     html! {
-        div .field {
-            label for="email" { "New address" }
-            input #email name="email" type="email" value=(submitted.text("email")) readonly[awaits_code] required;
-        }
+        (field("email", "New address", html! { input #email name="email" type="email" value=(submitted.text("email")) readonly[awaits_code] required; }))
         @if awaits_code {
-            div .field {
-                label for="code" { "Code from the email" }
-                input #code name="code" autocomplete="one-time-code" inputmode="numeric" required autofocus;
-            }
+            (field("code", "Code from the email", html! { input #code name="code" autocomplete="one-time-code" inputmode="numeric" required autofocus; }))
             button .primary { "Confirm address" }
         } @else {
             button { "Send a code" }
@@ -134,12 +122,11 @@ fn email_fields(submitted: &Form, awaits_code: bool) -> Markup {
 }
 
 fn deletion_fields() -> Markup {
+    let input =
+        html! { input #confirmation name="confirmation" autocomplete="off" autocapitalize="off" required; };
     html! {
         p { "This deletes your account at the provider, for every app that uses it, with the tokens that you made and your connected apps. It cannot be undone." }
-        div .field {
-            label for="confirmation" { "Type “" (CONFIRMATION) "” to confirm" }
-            input #confirmation name="confirmation" autocomplete="off" autocapitalize="off" required;
-        }
+        (field("confirmation", format!("Type “{CONFIRMATION}” to confirm"), input))
         button .danger { "Delete my account" }
     }
 }

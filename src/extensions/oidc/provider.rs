@@ -47,11 +47,8 @@ pub struct ErrorDescription(pub String);
 
 impl fmt::Display for ErrorDescription {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.0.is_empty() {
-            Ok(())
-        } else {
-            write!(formatter, " It says: {}", quote(&self.0.as_str().into()))
-        }
+        let text = self.0.as_str();
+        if text.is_empty() { Ok(()) } else { write!(formatter, " It says: {}", quote(&text.into())) }
     }
 }
 
@@ -109,9 +106,8 @@ impl Provider {
 
     pub(super) async fn call(&self, request: Builder, body: Vec<u8>) -> JsonResult {
         let request = request.header(http::header::ACCEPT, "application/json").body(body);
-        let request = request.map_err(|_| {
-            OidcError::Misconfigured("The provider gave a URL or token that cannot be used.".to_owned())
-        })?;
+        let problem = "The provider gave a URL or token that cannot be used.";
+        let request = request.map_err(|_| OidcError::Misconfigured(problem.to_owned()))?;
         let response = fetch(request, self.config.tls.as_ref(), MAX_RESPONSE_SIZE).await?;
         Ok((response.status().as_u16(), serde_json::from_slice(response.body()).unwrap_or_default()))
     }

@@ -25,8 +25,8 @@ const RETRY_DELAY: u64 = 10;
 impl Filter for Oidc {
     /// Rechecks the request's session at the provider, if a recheck is due.
     fn before_auth(&self, runtime: &Runtime, ctx: &RequestContext<'_>) -> Option<PreAuthFuture> {
-        let RequestContext { snapshot, client, now, .. } = *ctx;
-        let (session, presented) = open_cookie(snapshot, &client, now)?;
+        let RequestContext { snapshot, client, .. } = *ctx;
+        let (session, presented) = open_cookie(ctx)?;
         // If a header authenticates the request, the cookie is ignored.
         let has_own_authorization =
             || snapshot.config.services.iter().any(|service| keeps_authorization(ctx, service));
@@ -66,7 +66,7 @@ impl Recheck {
         // A concurrent request may have done the recheck while this one waited for the lock.
         let (Some(known), true) = (self.due(), time::now() >= *not_before) else { return };
         let actor = Actor { name: Some(known.user.sub.clone()), id: Some(known.user.id()), address: None };
-        match refresh_session(sessions, provider, session, &known).await {
+        match refresh_session(&self, &known).await {
             Ok(user) => update_grants(&runtime, &user, GrantUpdate::Refresh).await,
             Err(OidcError::GrantRejected(detail)) => {
                 sessions.end(session.id, time::now());
@@ -104,10 +104,9 @@ pub async fn update_grants(runtime: &Runtime, user: &User, update: GrantUpdate) 
     let runtime = runtime.clone();
     let change = move |changes: &mut ChangeSet, latest: &Snapshot| -> StateResult<()> {
         for grant in latest.state.grants_by_owner.list_of(&id) {
+            let grantor = grantor.clone();
             match update {
-                GrantUpdate::Refresh => {
-                    changes.put(Grant { grantor: grantor.clone(), ..Grant::clone(grant) })
-                }
+                GrantUpdate::Refresh => changes.put(Grant { grantor, ..Grant::clone(grant) }),
                 GrantUpdate::Revoke => changes.remove(RecordId::Grant(grant.id.clone())),
             }
         }
@@ -117,12 +116,8 @@ pub async fn update_grants(runtime: &Runtime, user: &User, update: GrantUpdate) 
     let _ = blocking(move || runtime.change_state(change)).await;
 }
 
-async fn refresh_session(
-    sessions: &SessionCache,
-    provider: &Provider,
-    session: &Session,
-    known: &OidcSession,
-) -> OidcResult<User> {
+async fn refresh_session(recheck: &Recheck, known: &OidcSession) -> OidcResult<User> {
+    let Recheck { sessions, provider, session, .. } = recheck;
     let TokenResponse { refresh_token, id_token, claims } =
         provider.refresh(known.refresh_token.as_deref().unwrap_or_default()).await?;
     let mut revised = known.clone();
@@ -188,8 +183,8 @@ fn merge_claims(sso: &mut OidcSession, claims: Option<Claims>, config: &OidcConf
         if claims.has_too_many_groups {
             tracing::warn!(sub, "{TOO_MANY_GROUPS}");
         }
-        (sso.name, sso.member_since) =
-            (claims.name.or(sso.name.take()), claims.created_at.or(sso.member_since));
+        sso.name = claims.name.or(sso.name.take());
+        sso.member_since = claims.created_at.or(sso.member_since);
     }
     (sso.checked_at, sso.groups_chosen_for) = (now, None);
 }

@@ -19,7 +19,7 @@ const MAX_PAYLOAD_SIZE: usize = 2750;
 const IDLE_TTL: u64 = 86_400;
 
 /// All the data of an OIDC session. It is stored in the cookie, so the serialized field names must not change.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct OidcSession {
     pub user: User,
     pub name: Option<String>,
@@ -45,18 +45,7 @@ pub type ClaimOrigin = (ClaimSource, u64);
 
 impl OidcSession {
     pub fn new(user: User, checked_at: u64) -> Self {
-        Self {
-            user,
-            name: None,
-            member_since: None,
-            groups_chosen_for: None,
-            refresh_token: None,
-            checked_at,
-            revision: 0,
-            id_token: None,
-            email_origin: None,
-            groups_origin: None,
-        }
+        Self { user, checked_at, ..Self::default() }
     }
 
     /// Drops data until the session fits in a cookie: first the ID token, then the groups with the lowest roles, and as

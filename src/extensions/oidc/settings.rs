@@ -118,9 +118,8 @@ fn warnings(oidc: &OidcConfig, services: &Services) -> Vec<String> {
         warnings.push("auth.oidc lets nobody in yet; add users, or a default_role".into());
     }
     if BaseUrl::parse(&oidc.issuer).is_ok_and(|url| !url.https && !url.is_loopback()) {
-        warnings.push(
-            "auth.oidc.issuer is plain HTTP, so anyone on the way can sign in as anyone; use HTTPS".into(),
-        );
+        let warning = "auth.oidc.issuer is plain HTTP, so anyone on the way can sign in as anyone; use HTTPS";
+        warnings.push(warning.into());
     }
     for (index, (_, permissions)) in listed.iter().enumerate() {
         warnings.extend(services.warnings(&format!("auth.oidc.users[{index}]"), permissions));
@@ -170,22 +169,18 @@ fn parse_issuer(text: &str) -> Result<String, &'static str> {
 
 fn parse_redirect_uri(text: &str) -> Result<String, &'static str> {
     BaseUrl::parse(text)?;
-    let uri = text.trim();
-    uri.ends_with("/callback")
-        .then(|| uri.to_owned())
-        .ok_or("the gate takes the answer at /callback; end the URI with that")
+    let uri = Some(text.trim().to_owned()).filter(|uri| uri.ends_with("/callback"));
+    uri.ok_or("the gate takes the answer at /callback; end the URI with that")
 }
 
 fn parse_prompt(text: &str) -> Result<String, &'static str> {
     let is_known = text.split_whitespace().all(|word| matches!(word, "consent" | "login" | "select_account"));
-    is_known
-        .then(|| text.trim().to_owned())
-        .ok_or("use consent, login or select_account, or \"\" to send no prompt")
+    let prompt = is_known.then(|| text.trim().to_owned());
+    prompt.ok_or("use consent, login or select_account, or \"\" to send no prompt")
 }
 
 fn parse_secret(text: &str) -> Result<Zeroizing<String>, &'static str> {
     let secret = Zeroizing::new(Token::from_input(text).expose().to_owned());
-    Some(secret)
-        .filter(|secret| !secret.is_empty() && !secret.contains('\n'))
-        .ok_or("expected one secret on one line")
+    let is_one_line = !secret.is_empty() && !secret.contains('\n');
+    is_one_line.then_some(secret).ok_or("expected one secret on one line")
 }

@@ -107,11 +107,8 @@ pub async fn sign_in_with_password(ctx: &RouteContext, login: &Login) -> ApiResu
         let password_matches = verify(account, &login.password).await?;
         let name_matches =
             eq_constant_time(&parse_username(&login.username).unwrap_or_default(), &account.username);
-        if password_matches && name_matches {
-            Ok(begin_session(ctx, account.clone()))
-        } else {
-            Err(ApiError::unauthorized("The user name or the password is wrong."))
-        }
+        let signed_in = (password_matches && name_matches).then(|| begin_session(ctx, account.clone()));
+        signed_in.ok_or_else(|| ApiError::unauthorized("The user name or the password is wrong."))
     })
     .await
 }
@@ -165,7 +162,7 @@ fn eq_constant_time(given: &str, known: &str) -> bool {
 }
 
 fn begin_session(ctx: &RouteContext, account: Arc<Account>) -> Authenticated {
-    signed_in(&ctx.snapshot, &ctx.client(), account, Session::begin(time::now()))
+    signed_in(&ctx.request_context(), account, Session::begin(time::now()))
 }
 
 fn signed_in_response(status: StatusCode, signed_in: Authenticated) -> Response {

@@ -6,7 +6,7 @@ use subtle::ConstantTimeEq;
 
 use super::settings::PasswordConfig;
 use crate::auth::{
-    Audience, Authenticated, Authenticator, Caller, ClientInfo, Credential, CustomDenial, DenyReason, Mount,
+    Audience, Authenticated, Authenticator, Caller, Credential, CustomDenial, DenyReason, Mount,
     RequestContext, Revalidated, Snapshot, cookies,
 };
 use crate::credential::{SealContext, Session, TokenHash};
@@ -74,25 +74,22 @@ pub struct PasswordAccount;
 
 impl Lifecycle for PasswordAccount {
     fn log_status(&self, snapshot: &Snapshot) {
-        if needs_setup(snapshot) {
-            let (login, code) = (Mount::home(&snapshot.config).link(LOGIN), setup_code(snapshot));
-            tracing::warn!(
-                setupCode = code,
-                "the account is not set up yet; open {login} and give this code"
-            );
+        if !needs_setup(snapshot) {
+            return;
         }
+        let (login, code) = (Mount::home(&snapshot.config).link(LOGIN), setup_code(snapshot));
+        tracing::warn!(setupCode = code, "the account is not set up yet; open {login} and give this code");
     }
 }
 
 impl Authenticator for PasswordAccount {
     fn open_cookie(&self, ctx: &RequestContext<'_>, value: &[u8]) -> Option<Authenticated> {
-        let RequestContext { snapshot, client, now, .. } = *ctx;
+        let RequestContext { snapshot, now, .. } = *ctx;
         let (session, generation) = snapshot.secrets().open_session(ACCOUNT_COOKIE, value)?;
         let account =
             account(snapshot).filter(|account| account.generation.as_bytes().ct_eq(&generation).into())?;
         let is_due = session.is_due_for_renewal(snapshot.config.auth.session.max_age, now);
-        let cookie =
-            is_due.then(|| signed_in(snapshot, &client, account.clone(), session.renewed(now)).cookie);
+        let cookie = is_due.then(|| signed_in(ctx, account.clone(), session.renewed(now)).cookie);
         Some(Authenticated { caller: Caller::new(account.clone(), Some(session)), cookie: cookie.flatten() })
     }
 
@@ -107,15 +104,8 @@ impl Authenticator for PasswordAccount {
 }
 
 /// The account as a caller, with the cookie for `session`.
-pub fn signed_in(
-    snapshot: &Snapshot,
-    client: &ClientInfo<'_>,
-    account: Arc<Account>,
-    session: Session,
-) -> Authenticated {
-    let sealed = snapshot.secrets().seal_session(ACCOUNT_COOKIE, session, account.generation.as_bytes());
-    Authenticated {
-        caller: Caller::new(account, Some(session)),
-        cookie: sealed.and_then(|value| cookies::set(client, &value)),
-    }
+pub fn signed_in(ctx: &RequestContext<'_>, account: Arc<Account>, session: Session) -> Authenticated {
+    let sealed = ctx.snapshot.secrets().seal_session(ACCOUNT_COOKIE, session, account.generation.as_bytes());
+    let cookie = sealed.and_then(|value| cookies::set(&ctx.client, &value));
+    Authenticated { caller: Caller::new(account, Some(session)), cookie }
 }

@@ -50,9 +50,8 @@ pub fn parse_username(text: &str) -> Result<String, &'static str> {
     let is_valid = (1..=64).contains(&name.chars().count())
         && !name.contains(char::is_control)
         && !crate::credential::looks_secret(&name);
-    is_valid
-        .then_some(name)
-        .ok_or("The user name must have 1 to 64 characters, on one line, and not be a token.")
+    let problem = "The user name must have 1 to 64 characters, on one line, and not be a token.";
+    is_valid.then_some(name).ok_or(problem)
 }
 
 const MAX_THREADS: usize = 2;

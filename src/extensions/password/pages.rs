@@ -12,7 +12,7 @@ use crate::response::{ApiError, ApiResult, see_other, with_cookie};
 use crate::state::Account;
 use crate::util::time::format_time;
 use crate::web::{
-    ACCOUNT_PAGE, BoxFuture, Form, Layout, LoginMethod, PasswordChange, RouteContext, UserInfo,
+    ACCOUNT_PAGE, BoxFuture, Form, Layout, LoginMethod, MaybeHandled, PasswordChange, RouteContext, UserInfo,
     confirmed_password, current_password, error_notice, new_password, page, password_change, relative_time,
 };
 
@@ -64,11 +64,7 @@ impl LoginMethod for PasswordAccount {
         })
     }
 
-    fn submit<'a>(
-        &self,
-        ctx: &'a RouteContext,
-        form: &'a Form,
-    ) -> BoxFuture<'a, Option<ApiResult<Authenticated>>> {
+    fn submit<'a>(&self, ctx: &'a RouteContext, form: &'a Form) -> MaybeHandled<'a, Authenticated> {
         Box::pin(submit(ctx, form))
     }
 

@@ -57,9 +57,8 @@ impl AllowRule {
                 "name a claim that says who it is, such as sub; a stranger can get a JWT for any audience",
             ));
         }
-        if OPEN_TO_ALL.contains(&issuer)
-            && !names().any(|name| OWNER_CLAIMS.split(' ').any(|owner| owner == name))
-        {
+        let names_owner = names().any(|name| OWNER_CLAIMS.split(' ').any(|owner| owner == name));
+        if OPEN_TO_ALL.contains(&issuer) && !names_owner {
             return Err(claims.error(
                 "a stranger's job can have these too; add repository_id on GitHub, or project_id on GitLab",
             ));
@@ -74,17 +73,11 @@ impl AllowRule {
 
     /// Describes each claim that does not match.
     pub fn mismatches(&self, claims: &Value) -> Vec<String> {
-        let unmet = self.matchers.iter().filter(|matcher| !matcher.matches(claims));
-        unmet
-            .map(|matcher| {
-                format!(
-                    "its {} is {}, not {}",
-                    matcher.name,
-                    quote(matcher.find(claims)),
-                    quote(&matcher.any_of.join(" or ").into())
-                )
-            })
-            .collect()
+        let describe = |matcher: &ClaimMatcher| {
+            let (held, wanted) = (quote(matcher.find(claims)), quote(&matcher.any_of.join(" or ").into()));
+            format!("its {} is {held}, not {wanted}", matcher.name)
+        };
+        self.matchers.iter().filter(|matcher| !matcher.matches(claims)).map(describe).collect()
     }
 }
 
@@ -116,18 +109,14 @@ impl ClaimMatcher {
     }
 
     fn find<'a>(&self, claims: &'a Value) -> &'a Value {
-        if self.name.starts_with('/') {
-            claims.pointer(&self.name).unwrap_or(&Value::Null)
-        } else {
-            &claims[&self.name]
-        }
+        let found =
+            if self.name.starts_with('/') { claims.pointer(&self.name) } else { claims.get(&self.name) };
+        found.unwrap_or(&Value::Null)
     }
 
     fn matches(&self, claims: &Value) -> bool {
-        as_list(self.find(claims))
-            .iter()
-            .filter_map(text_of)
-            .any(|held| self.any_of.iter().any(|wanted| *wanted == held))
+        let mut values = as_list(self.find(claims)).iter().filter_map(text_of);
+        values.any(|held| self.any_of.iter().any(|wanted| *wanted == held))
     }
 }
 

@@ -86,9 +86,8 @@ impl Issuers {
     /// The issuer that `claims` name. This authenticates nothing.
     pub fn issuer_of(&self, claims: &Value) -> Option<&Issuer> {
         let (name, audiences) = (&claims["iss"], as_list(&claims["aud"]));
-        self.0.iter().find(|issuer| {
-            *name == issuer.name && audiences.iter().any(|audience| *audience == issuer.audience)
-        })
+        let is_addressed = |issuer: &Issuer| audiences.iter().any(|audience| *audience == issuer.audience);
+        self.0.iter().find(|issuer| *name == issuer.name && is_addressed(issuer))
     }
 }
 
@@ -100,9 +99,8 @@ fn warnings(issuers: &[Issuer], services: &Services) -> Vec<String> {
             warnings.push(format!("{key} lets nobody in yet; add an entry to allow"));
         }
         if issuer.keys.source().is_some_and(JwksSource::is_plain_http) {
-            warnings.push(format!(
-                "{key} gets its keys over plain HTTP, so anyone on the way can get in; use HTTPS"
-            ));
+            let problem = "gets its keys over plain HTTP, so anyone on the way can get in; use HTTPS";
+            warnings.push(format!("{key} {problem}"));
         }
         for (index, rule) in issuer.allow.iter().enumerate() {
             warnings.extend(services.warnings(&format!("{key}.allow[{index}]"), &rule.permissions));
@@ -118,13 +116,8 @@ fn read_issuer(section: IssuerSection, item: &Field<'_>) -> Result<Issuer> {
     let fetched = |location| {
         let ca_file = item.get("ca_file");
         let (ca, tls) = (ca_file.file(str::parse)?, client_tls_key().read(&ca_file)?);
-        Ok(IssuerKeys::Fetched(JwksSource {
-            issuer: issuer.clone(),
-            location,
-            bearer_file: bearer_token_file,
-            ca,
-            tls,
-        }))
+        let (issuer, bearer_file) = (issuer.clone(), bearer_token_file);
+        Ok(IssuerKeys::Fetched(JwksSource { issuer, location, bearer_file, ca, tls }))
     };
     let keys = match (jwks_file, jwks_url) {
         (Some(_), Some(_)) => Err(item.get("jwks_file").error("give either this or jwks_url")),

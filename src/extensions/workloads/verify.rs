@@ -47,10 +47,8 @@ impl Filter for Workloads {
         let (snapshot, headers) = (ctx.snapshot, ctx.client.headers);
         let issuers = snapshot.config.extensions.get::<Issuers>()?;
         let is_known = |&(header, token): &(Option<&str>, &[u8])| {
-            let found = self.0.jwts.find(token);
-            found.is_some_and(|verified| {
-                ctx.now < verified.expires_at && self.0.rule_for(issuers, &verified, header).is_some()
-            })
+            let live = self.0.jwts.find(token).filter(|verified| ctx.now < verified.expires_at);
+            live.is_some_and(|verified| self.0.rule_for(issuers, &verified, header).is_some())
         };
         // A service may use JWTs of its own, and a gate token may look like a JWT.
         let has_own = || snapshot.config.services.iter().any(|service| service.upstream.own_authorization);
