@@ -41,7 +41,7 @@ fn a_slow_head_or_body_times_out_but_an_idle_connection_stays() {
     pipelined.write([&health.bytes()[..], b"GET / HT"].concat());
 
     for slow in [&mut slow_later, &mut slow_first, &mut pipelined, &mut slow_body] {
-        assert_has(&slow.rest(), &["HTTP/1.1 408", "within 10 s"]);
+        assert_has(&slow.rest(), &["HTTP/1.1 408", " 10 s."]);
     }
     assert_eq!(silent.rest(), "");
     assert_eq!(idle.exchange(&health).unwrap().status, 200);
