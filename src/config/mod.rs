@@ -47,7 +47,9 @@ pub use self::rules::DEFAULT_PUBLIC_PATH;
 pub use self::server::{ServerConfig, StateBackend};
 pub use self::service::{DEFAULT_SERVICE, Service};
 pub use self::services::Services;
-pub use self::tls::{Tls, client_tls_key};
+pub use self::tls::Tls;
+#[cfg(feature = "_outbound")]
+pub use self::tls::client_tls_key;
 pub use self::tokens::count_tokens;
 pub use self::upstream::{Endpoint, TlsConfigCache, parse_bearer};
 pub use self::watched_files::{FileFingerprint, FileFingerprints};

@@ -130,6 +130,7 @@ pub fn max_role_by_consent(denied: &Denied, service: &Service) -> Option<Role> {
 }
 
 /// The record of `caller` that a grant stores. `None` if this kind of credential cannot give consent.
+#[cfg_attr(not(feature = "oidc"), expect(unused_variables))]
 pub fn as_grantor(snapshot: &Snapshot, caller: &Caller) -> Option<Grantor> {
     #[cfg(feature = "oidc")]
     if let Some(user) = crate::extensions::oidc::user_for_grant(snapshot, caller) {
