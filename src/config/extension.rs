@@ -96,6 +96,7 @@ impl Sections {
             parent == "upstream" || parent.strip_prefix("services.").is_some_and(|name| !name.contains('.'));
         let global =
             self.global.iter().filter_map(move |section| section.key.strip_prefix(parent)?.strip_prefix('.'));
+        let global = global.filter(|key| !key.contains('.'));
         global.chain(self.body_policy.filter(|_| is_service).map(|section| section.key))
     }
 

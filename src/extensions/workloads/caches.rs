@@ -28,34 +28,33 @@ impl Caches {
     pub fn keys_of(&self, issuer: &Issuer) -> Arc<KeySet> {
         match &issuer.keys {
             IssuerKeys::Fixed(keys) => keys.clone(),
-            IssuerKeys::Fetched(source) => self.jwks_from(source).current.load_full(),
+            _ => self.jwks_of(issuer).map(|jwks| jwks.current.load_full()).unwrap_or_default(),
         }
     }
 
-    /// `None` if the issuer's keys come from a file.
+    /// `None` if the issuer's keys come from a file, or if a reload has removed their source.
     pub fn jwks_of(&self, issuer: &Issuer) -> Option<Arc<JwksCache>> {
-        issuer.keys.source().map(|source| self.jwks_from(source))
+        let source = issuer.keys.source()?;
+        self.jwks.load().iter().find(|cache| cache.source == *source).cloned()
     }
 
-    fn jwks_from(&self, source: &JwksSource) -> Arc<JwksCache> {
-        loop {
-            let known = self.jwks.load();
-            if let Some(cache) = known.iter().find(|cache| cache.source == *source) {
-                return cache.clone();
+    /// Keeps one cache for each source in `config`. Dropping any other ends its thread.
+    pub fn set_sources(&self, config: &Config) {
+        let mut in_use: Vec<Arc<JwksCache>> = Vec::new();
+        for issuer in config.extensions.get::<Issuers>().into_iter().flat_map(|issuers| &issuers.0) {
+            let is_new = |source: &&JwksSource| in_use.iter().all(|cache| cache.source != **source);
+            if let Some(source) = issuer.keys.source().filter(is_new) {
+                in_use.push(self.jwks_of(issuer).unwrap_or_else(|| JwksCache::new(source.clone())));
             }
-            let added = known.iter().cloned().chain([JwksCache::new(source.clone())]).collect();
-            self.jwks.compare_and_swap(&*known, Arc::new(added));
         }
+        self.jwks.store(Arc::new(in_use));
     }
 }
 
 impl Lifecycle for Workloads {
-    /// Dropping the cache of a source that is gone ends its thread.
     fn on_config(&self, config: &Config) {
-        let issuers = config.extensions.get::<Issuers>().into_iter().flat_map(|issuers| &issuers.0);
-        let in_use: Vec<_> = issuers.filter_map(|issuer| self.0.jwks_of(issuer)).collect();
-        in_use.iter().for_each(JwksCache::start);
-        self.0.jwks.store(Arc::new(in_use));
+        self.0.set_sources(config);
+        self.0.jwks.load().iter().for_each(JwksCache::start);
     }
 }
 
@@ -115,5 +114,33 @@ impl JwtCache {
         }
         cache.young_bytes += token.len();
         cache.young.extend(token.last_chunk().map(|key| (*key, verified)));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::settings::SECTION;
+    use super::*;
+    use crate::config::{ConfigLoader, Sections};
+
+    fn config(issuer: &str) -> Config {
+        let allow = serde_json::json!([{"label": "job", "claims": {"sub": "job"}}]);
+        let text = serde_json::json!({"auth": {"issuers": [{"issuer": issuer, "audience": "gate", "allow": allow}]}});
+        let sections = Sections { global: vec![SECTION], body_policy: None };
+        ConfigLoader::new().parse(&sections, "tokengate.json".as_ref(), &text.to_string()).unwrap()
+    }
+
+    #[test]
+    fn a_request_from_before_a_reload_does_not_bring_a_removed_source_back() {
+        let (caches, old) = (Caches::default(), config("https://old.invalid"));
+        let issuer = &old.extensions.get::<Issuers>().unwrap().0[0];
+        caches.set_sources(&old);
+        let cache = Arc::downgrade(&caches.jwks_of(issuer).unwrap());
+        caches.set_sources(&config("https://old.invalid"));
+        assert!(cache.upgrade().is_some(), "a reload lost the keys");
+
+        caches.set_sources(&config("https://new.invalid"));
+        assert!(caches.keys_of(issuer).is_empty() && caches.jwks_of(issuer).is_none());
+        assert!(cache.upgrade().is_none());
     }
 }

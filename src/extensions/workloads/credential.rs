@@ -98,6 +98,7 @@ impl Authenticator for Workloads {
     }
 
     fn explain_jwt(&self, snapshot: &Snapshot, jwt: &[u8]) -> Option<Result<Caller, String>> {
+        self.0.set_sources(&snapshot.config);
         let issuers =
             snapshot.config.extensions.get_shared().unwrap_or_else(|| Arc::new(Issuers(Vec::new())));
         let find = |()| self.find_caller(&issuers, jwt, &TokenHash::of(jwt), None, time::now());
