@@ -51,22 +51,29 @@ fn is_upstream_bearer(ctx: &RequestContext<'_>, service: &Service, token: &[u8])
 }
 
 /// `None` if there is no token. Several tokens are ambiguous, and so invalid.
+#[inline(always)]
 fn from_tokens(
     ctx: &RequestContext<'_>,
     mut tokens: impl Iterator<Item = impl AsRef<[u8]>>,
     source: CredentialSource,
 ) -> Option<AuthnResult> {
     let token = tokens.next()?;
-    if tokens.next().is_some() {
-        return Some(Err(DenyReason::InvalidToken));
-    }
-    let hash = TokenHash::of(token.as_ref());
-    let ask = |other: &Arc<dyn Authenticator>| other.authenticate_token(ctx, token.as_ref(), &hash);
+    Some(if tokens.next().is_some() {
+        Err(DenyReason::InvalidToken)
+    } else {
+        from_token(ctx, token.as_ref(), source)
+    })
+}
+
+fn from_token(ctx: &RequestContext<'_>, token: &[u8], source: CredentialSource) -> AuthnResult {
+    let hash = TokenHash::of(token);
+    let ask = |other: &Arc<dyn Authenticator>| other.authenticate_token(ctx, token, &hash);
+
     let caller = match ctx.snapshot.token_by_hash(&hash) {
         Some(entry) => unless_expired(entry, ctx.now),
         None => ctx.authenticators.iter().find_map(ask).ok_or(DenyReason::InvalidToken),
     };
-    Some(caller.map(|caller| caller.with_source(source).into()))
+    Ok(caller?.with_source(source).into())
 }
 
 fn from_url(ctx: &RequestContext<'_>, hash: &TokenHash) -> AuthnResult {

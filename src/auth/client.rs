@@ -34,13 +34,15 @@ impl<'a> ClientInfo<'a> {
     /// The rightmost hop in `X-Forwarded-For` that is not a trusted proxy. The client can forge any further left.
     pub fn address(&self) -> Option<IpAddr> {
         let mut address = self.peer.address?;
-        let fields = self.headers.all(Self::FORWARDED_FOR).rev();
-        for hop in fields.flat_map(|field| field.rsplit(|&byte| byte == b',')) {
-            match parse_hop(hop) {
-                Some(earlier) if self.config.server.trusts(address) => address = earlier,
-                _ => break,
+        for field in self.headers.all(Self::FORWARDED_FOR).rev() {
+            for hop in field.rsplit(|&byte| byte == b',') {
+                match parse_hop(hop) {
+                    Some(earlier) if self.config.server.trusts(address) => address = earlier,
+                    _ => return Some(address),
+                }
             }
         }
+
         Some(address)
     }
 
@@ -110,6 +112,7 @@ impl<'a> ClientInfo<'a> {
     }
 
     /// The first value of a forwarding header, which is from the proxy that faces the browser.
+    #[inline(always)]
     fn forwarded(&self, name: &'static str) -> Option<&'a str> {
         let first = self.headers.text(name)?.split(',').next()?.trim();
         (!first.is_empty() && self.is_behind_trusted_proxy()).then_some(first)

@@ -66,6 +66,7 @@ pub fn explain(
     (rule_match, denied.map(|denied| denied.reason))
 }
 
+#[inline(always)]
 #[expect(clippy::result_large_err, reason = "no larger than the permit")]
 fn permit_or_deny(
     ctx: &RequestContext<'_>,

@@ -212,6 +212,8 @@ impl FramingHeaders {
                         fields.ends_in_chunked = coding.eq_ignore_ascii_case(b"chunked");
                     }
                 }
+                // The usual value needs no list parsing.
+                b"connection" if value == b"keep-alive" => fields.has_keep_alive = true,
                 b"connection" => {
                     for option in split_list(value) {
                         fields.has_close |= option.eq_ignore_ascii_case(b"close");

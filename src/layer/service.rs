@@ -16,9 +16,9 @@ use tower_service::Service;
 
 use super::Identity;
 use super::permit_handle::PermitHandle;
-use crate::auth::{ClientInfo, Peer, Snapshot, TransferKind};
+use crate::auth::{ClientInfo, Peer, Snapshot, TransferKind, without_url_token};
 use crate::config::ListenerId;
-use crate::message::{Head, Headers, as_text, matches_normalized};
+use crate::message::{Head, Headers, matches_normalized};
 use crate::pipeline::{IncomingRequest, Outcome, Pipeline, sanitize_request};
 use crate::response::ApiError;
 use crate::web::BoxFuture;
@@ -86,7 +86,7 @@ async fn handle<S: Service<Request, Response = Response>>(
     };
     let mut request = IncomingRequest { head, body, peer, generation: runtime.generation() };
     let (permit, in_flight) = match pipeline.complete(pipeline.admit(&mut request), &mut request).await {
-        Outcome::Forward(permit, in_flight) => (Arc::new(permit), in_flight),
+        Outcome::Forward(permit, in_flight) => (permit, in_flight),
         Outcome::ForwardAuthOk(headers) => return Ok(headers.to_map().into_response()),
         Outcome::Respond(response) => return Ok(response),
     };
@@ -126,12 +126,10 @@ fn prepare_request(parts: &mut Parts, request: IncomingRequest, handle: &PermitH
         }
     }
     if handle.permit.request().url_token.is_some() {
-        let query = as_text(head.target.query());
         let original = parts.extensions.get_mut().map(|OriginalUri(whole)| whole);
         for uri in original.into_iter().chain([&mut parts.uri]) {
-            let (text, separator) = (uri.to_string(), if query.is_empty() { "" } else { "?" });
-            let without_query = text.split('?').next().unwrap_or_default();
-            *uri = format!("{without_query}{separator}{query}").parse().unwrap_or_default();
+            let cleaned = without_url_token(&generation.snapshot, uri.to_string().as_bytes());
+            *uri = cleaned.try_into().unwrap_or_default();
         }
     }
     sanitize_request(&mut head.headers, &generation.snapshot, &handle.permit);

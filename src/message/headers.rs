@@ -100,7 +100,7 @@ impl Headers {
             } else {
                 let line_start = headers.lines.len();
                 headers.lines.extend([name, SEPARATOR].concat());
-                headers.finish_field(start, name.len(), line_start, value);
+                headers.finish_field(name, start, line_start, value);
             }
         }
         headers
@@ -192,7 +192,7 @@ impl Headers {
         let start = self.lines.len();
         self.lines.extend_from_slice(&name.spellings[..2 * name.length + SEPARATOR.len()]);
         debug_assert!(sanitize_value(value.as_ref()) == value.as_ref());
-        self.finish_field(start, name.length, start + name.length, value.as_ref());
+        self.finish_field(&name.spellings[..name.length], start, start + name.length, value.as_ref());
     }
 
     /// Replaces all fields of that name. The new field keeps the position and name case of the first.
@@ -203,7 +203,12 @@ impl Headers {
         };
         let (old, line_start) = (self.fields[index], self.lines.len());
         self.lines.extend_from_within(old.line_start as usize..old.value_start());
-        self.finish_field(old.name_start as usize, name.len(), line_start, sanitize_value(value.as_ref()));
+        self.finish_field(
+            name.as_bytes(),
+            old.name_start as usize,
+            line_start,
+            sanitize_value(value.as_ref()),
+        );
         self.fields.swap_remove(index);
         if self.fields[index + 1..].iter().any(|field| field.is_named(name, &self.lines)) {
             let is_new = |field: &FieldSpan| field.line_start as usize == line_start;
@@ -231,15 +236,15 @@ impl Headers {
             }
         }
         self.lines.extend_from_slice(SEPARATOR);
-        self.finish_field(start, name.len(), start + name.len(), value);
+        self.finish_field(name, start, start + name.len(), value);
     }
 
     #[inline(always)]
-    fn finish_field(&mut self, name_start: usize, name_length: usize, line_start: usize, value: &[u8]) {
+    fn finish_field(&mut self, name: &[u8], name_start: usize, line_start: usize, value: &[u8]) {
         self.lines.extend_from_slice(value);
         self.lines.extend_from_slice(LINE_END);
-        self.fields.push(FieldSpan::new(name_start, name_length, line_start, self.lines.len()));
-        self.name_filter |= filter_bit(&self.lines[name_start..name_start + name_length]);
+        self.fields.push(FieldSpan::new(name_start, name.len(), line_start, self.lines.len()));
+        self.name_filter |= filter_bit(name);
     }
 
     #[inline(always)]

@@ -37,7 +37,6 @@ pub struct IncomingRequest {
 }
 
 /// The result of [`Pipeline::admit`].
-#[expect(clippy::large_enum_variant, reason = "a box would cost every request an allocation")]
 pub enum Admission {
     Ready(Outcome),
     /// Pass this to [`Pipeline::complete`].
@@ -45,10 +44,9 @@ pub enum Admission {
 }
 
 /// What becomes of a request.
-#[expect(clippy::large_enum_variant, reason = "a box would cost every request an allocation")]
 pub enum Outcome {
     /// The request goes on to the protected service.
-    Forward(Permit, InFlightGuard),
+    Forward(Arc<Permit>, InFlightGuard),
     /// A forward-auth call is answered with 200 and these headers.
     ForwardAuthOk(Headers),
     /// A denial, a redirect, or the response of a built-in route.
@@ -202,7 +200,7 @@ fn forward(permit: Permit, in_flight: InFlightGuard, request: &mut IncomingReque
         let target = without_url_token(&request.generation.snapshot, request.head.target.as_bytes());
         request.head.target = RequestTarget::new(&target);
     }
-    Admission::Ready(Outcome::Forward(permit, in_flight))
+    Admission::Ready(Outcome::Forward(Arc::new(permit), in_flight))
 }
 
 impl std::fmt::Debug for Pipeline {

@@ -186,7 +186,7 @@ fn is_hop_by_hop(name: &[u8]) -> bool {
 }
 
 fn remove_hop_by_hop(headers: &mut Headers) {
-    if headers.all("connection").all(|value| value.eq_ignore_ascii_case(b"keep-alive")) {
+    if headers.all("connection").all(|value| matches!(value, b"keep-alive" | b"Keep-Alive")) {
         return headers.remove_where(is_hop_by_hop);
     }
     let named: BTreeSet<Vec<u8>> = headers.items("connection").map(<[u8]>::to_ascii_lowercase).collect();

@@ -64,7 +64,7 @@ impl AttemptError {
 impl ProxyRequest {
     pub fn new(
         proxy: &Arc<Proxy>,
-        permit: Permit,
+        permit: Arc<Permit>,
         in_flight: InFlightGuard,
         request: IncomingRequest,
         downstream: &Downstream,

@@ -33,13 +33,13 @@ pub(super) struct TransferResources {
 impl TransferGuard {
     pub(super) fn new(
         proxy: Arc<Proxy>,
-        permit: Permit,
+        permit: Arc<Permit>,
         in_flight: InFlightGuard,
         downstream: &Downstream,
         renderer: ErrorRenderer,
     ) -> Self {
         let resources = Arc::new(TransferResources { in_flight, fd_quota: downstream.fd_quota.clone() });
-        let permit = Arc::new(permit);
+
         Self { proxy, permit, resources, kind: None, backend_load: None, renderer, has_ended: false }
     }
 
