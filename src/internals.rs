@@ -7,9 +7,7 @@ pub use crate::auth::{
 pub use crate::config::{Config, ConfigEdit, ConfigError, ConfigLoader, DatabaseUrl};
 pub use crate::credential::jwt::{Jwt, KeySet};
 pub use crate::credential::{Token, TokenCookie, TokenHash, looks_secret};
-pub use crate::extensions::mcp::{filter_tools, read_calls};
-pub use crate::extensions::oauth::{Parameters, Redirect};
-pub use crate::extensions::registry;
+pub use crate::extensions::*;
 pub use crate::http1::{
     BODY_READ_SIZE, Decoder, Encoder, Framing, ParsedRequest, ParsedResponse, Reader, ResponseContext, split,
 };

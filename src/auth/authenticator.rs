@@ -16,7 +16,7 @@ pub struct RequestContext<'a> {
 
 /// Finds an extension's credential in a request. The core asks only when it has found no token of its own.
 ///
-/// No method may wait. An extension that must fetch something first does so in `Filter::before_auth`.
+/// No method on the request path may block. An extension that must fetch something first does so in `Filter::before_auth`.
 pub trait Authenticator: Send + Sync {
     /// Authenticates a token from `Authorization` or a token header.
     fn authenticate_token(
@@ -33,7 +33,8 @@ pub trait Authenticator: Send + Sync {
         false
     }
 
-    /// Authenticates one of the extension's `credential_headers`. `None` if the request has none.
+    /// Authenticates one of the extension's `credential_headers`. `None` if the request has none. Any client can send
+    /// the header. If a proxy adds it for browsers, use `CredentialSource::Proxy`, which turns on the CSRF check.
     fn authenticate_header(&self, _ctx: &RequestContext<'_>) -> Option<AuthnResult> {
         None
     }

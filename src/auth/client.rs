@@ -1,4 +1,4 @@
-//! The client's address, host, scheme and origin. Forwarding headers count only from trusted proxies.
+//! The client's address, host, scheme and origin, and the CSRF check. Forwarding headers count only from trusted proxies.
 
 use std::net::{IpAddr, SocketAddr};
 

@@ -11,7 +11,7 @@ section! {
     pub struct AuthConfig {
         /// The tokens. Make one with `tokengate auth add-token`.
         _tokens as "admin_tokens": () = token_list_key(),
-        /// With no credential, lock the gate instead of opening it.
+        /// If no credential is configured, deny requests instead of allowing all.
         required: bool = key::flag().or(false),
         /// Reload when this file, or one that it names, changes.
         watch: bool = key::flag().or(true),
@@ -30,7 +30,7 @@ section! {
         max_age: u64 = key::duration().or("30d"),
         /// A file with cookie secrets, one on each line. The first seals new cookies.
         secrets as "secret_file": CookieSecrets = key::file(CookieSecrets::parse).or_default(),
-        /// Give gates on one host different names.
+        /// The cookie's name. Gates on one host need different ones.
         cookie_name: String = key::text(parse_cookie_name).or("tokengate_session"),
         /// Share the sign-in with this domain and all below it.
         cookie_domain: Option<String> = key::text(parse_domain),

@@ -36,6 +36,6 @@ pub fn parse_header(text: &str) -> Result<String, &'static str> {
     let name = name?.to_string();
     let is_taken = TAKEN.split(' ').any(|taken| name == taken)
         || TAKEN_FAMILIES.split(' ').any(|start| name.starts_with(start));
-    let problem = "that header has a meaning of its own, and a Bearer or Basic always works; remove it";
+    let problem = "that header is reserved, and Authorization is always accepted; remove it";
     if is_taken { Err(problem) } else { Ok(name) }
 }

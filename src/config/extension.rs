@@ -71,7 +71,7 @@ pub struct ExtensionConfig {
 }
 
 impl ExtensionConfig {
-    /// For an extension that needs the state, and nothing else.
+    /// Requires a state store, and has no CORS, credential headers or warnings.
     pub fn new(settings: impl Any + Send + Sync, admits: Admits) -> Self {
         let (needs_cors, credential_headers, warnings) = Default::default();
         let settings = Arc::new(settings);

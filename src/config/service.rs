@@ -11,7 +11,7 @@ use crate::message::{host_name, parse_base_path, split_port};
 use crate::policy::{BodyPolicy, Limits, PathPrefix, Rule, Rules};
 use std::net::SocketAddr;
 
-/// The name of `upstream`.
+/// The name of the service that the `upstream` section describes.
 pub const DEFAULT_SERVICE: &str = "default";
 
 const MAX_NAME_LEN: usize = 40;
@@ -32,7 +32,7 @@ section! {
 }
 
 section! {
-    /// A service, chosen by its listen, then its hosts, then the longest path.
+    /// A service. Requests are routed by listener, then by host, then by longest path.
     pub struct NamedServiceKeys {
         shared: ServiceKeys = ServiceKeys::keys(),
         /// The exact host names that lead to the service.

@@ -51,7 +51,7 @@ pub fn listener_key() -> ConfigKey<Option<Tls>> {
     }))
 }
 
-/// The `ca_file` of an extension's own requests. Its servers may turn out to use plain HTTP, so having no CAs is no error yet.
+/// The `ca_file` of an extension's own requests. A system without CAs is not an error here, as the server may use plain HTTP.
 #[cfg(feature = "_outbound")]
 pub fn client_tls_key() -> ConfigKey<Option<Arc<rustls::ClientConfig>>> {
     use crate::net::tls::client_config;

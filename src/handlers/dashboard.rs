@@ -4,7 +4,7 @@ use axum::response::Response;
 use http::StatusCode;
 use maud::{Markup, html};
 
-use super::{operations, services};
+use super::{operations, services_card};
 use crate::policy::Requirement;
 use crate::response::{DASHBOARD, ICON, STYLESHEET, TOKENS_PAGE, redirect_to};
 use crate::web::{
@@ -42,7 +42,7 @@ async fn reload(mut ctx: RouteContext) -> Response {
 
 async fn overview(ctx: &RouteContext, notice: Option<&str>) -> Response {
     let report = ctx.is_admin().then(|| UsageReport::of(&ctx.runtime));
-    let services = services::card(ctx, report.as_ref()).await;
+    let services = services_card::card(ctx, report.as_ref()).await;
     let content = html! {
         div .heading {
             h1 { "Overview" }

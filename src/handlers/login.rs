@@ -3,10 +3,11 @@
 use axum::response::Response;
 use maud::{Markup, html};
 
-use super::services;
 use super::session::sign_in_with_token;
 use crate::auth::Authenticated;
+use crate::config::Service;
 use crate::credential::Token;
+use crate::message::{BaseUrl, before, host_name};
 use crate::policy::Requirement;
 use crate::response::{ApiError, ApiResult, LOGIN, LOGOUT, safe_next, see_other, with_cookie};
 use crate::web::{Form, Layout, Route, RouteContext, error_notice, open_notice, page, sign_out};
@@ -109,7 +110,7 @@ fn login_page(ctx: &RouteContext, failure: Option<(&ApiError, &Form)>) -> Respon
                 a .button.primary.wide href=(next) { "Continue" }
             } @else {
                 h1 { (title) }
-                @if let Some(service) = services::find_by_url(ctx, &next) { p .muted { "to continue to " strong { (service.name) } } }
+                @if let Some(service) = service_of(ctx, &next) { p .muted { "to continue to " strong { (service.name) } } }
                 @if let Some((error, _)) = failure {
                     (error_notice(&error.message))
                 } @else if let Some(caller) = &ctx.caller {
@@ -156,4 +157,17 @@ fn token_form(is_alone: bool, failed: bool) -> Markup {
             button .wide .primary[is_alone] { @if is_alone { "Sign in" } @else { "Use this token" } }
         }
     }
+}
+
+/// The named service that the validated redirect target `next` points to.
+fn service_of<'a>(ctx: &'a RouteContext, next: &str) -> Option<&'a Service> {
+    let (config, path_of) = (&ctx.snapshot.config, |rest: &str| before(rest.as_bytes(), b"?#").to_vec());
+    let found = match BaseUrl::split(next) {
+        Some((origin, rest)) => config.service_at(&origin, &path_of(rest)),
+        None => {
+            let host = ctx.client().host().and_then(|host| host_name(host.as_bytes())).unwrap_or_default();
+            config.services.route(ctx.peer.listener, &host, &path_of(next))
+        }
+    };
+    found.ok()?.map(|service| &**service).filter(|service| !service.is_default())
 }

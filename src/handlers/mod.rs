@@ -5,7 +5,7 @@ mod dashboard;
 mod login;
 mod openapi;
 mod operations;
-mod services;
+mod services_card;
 mod session;
 
 use crate::policy::Requirement;

@@ -32,6 +32,7 @@ pub struct ParsedRequest {
     pub framing: Framing,
     /// The client waits for `100 Continue`. Ignored in HTTP/1.0 (RFC 9110 §10.1.1).
     pub expects_continue: bool,
+    /// How the response to this request must be encoded.
     pub sender: ResponseContext,
 }
 

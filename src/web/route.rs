@@ -13,7 +13,7 @@ use crate::message::Headers;
 use crate::policy::Requirement;
 use crate::response::ApiError;
 
-/// Stands in for [`crate::Role`] in schemas, so that the public type owes nothing to utoipa.
+/// Stands in for [`crate::Role`] in schemas, so that the public type does not depend on utoipa.
 #[derive(ToSchema)]
 #[schema(rename_all = "lowercase")]
 #[expect(dead_code, reason = "only its schema is used")]
@@ -90,6 +90,7 @@ impl Route {
         Self { requires_global_scope: true, ..self }
     }
 
+    /// Also matches longer paths, if `suffix` accepts the rest.
     pub fn followed_by(self, suffix: SuffixMatcher) -> Self {
         Self { suffix: Some(suffix), ..self }
     }

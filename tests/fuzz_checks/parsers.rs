@@ -4,6 +4,8 @@ use std::path::Path;
 use std::sync::LazyLock;
 
 use http::Method;
+use tokengate::internals::mcp::{filter_tools, read_calls};
+use tokengate::internals::oauth::{Parameters, Redirect};
 use tokengate::internals::{self, *};
 use tokengate::{ConfigLoader, Role};
 // An independent parser that reads URLs as browsers do.

@@ -83,7 +83,7 @@ fn a_named_header_holds_the_token_for_its_service_alone() {
     assert_eq!(gate.get("/x").header("Api-key", token("a")).status(), 401);
     assert_eq!(gate.get("/x").header("Api-key", "its own").by("a").send().received()["api-key"], "its own");
     let checked = WorkDir::with(&json!({"upstream": {"token_headers": ["Cookie"]}})).run(&["check"]);
-    assert_has(&checked.err, &["upstream.token_headers[0]", "meaning of its own"]);
+    assert_has(&checked.err, &["upstream.token_headers[0]", "is reserved"]);
 }
 
 #[test]

@@ -316,7 +316,7 @@ def test_prometheus_scrapes_with_a_jwt_file_that_is_replaced_as_it_runs(lab):
         ({"header": "X-API-Key"}, "for tokens"),
         ({"audience": None}, "audience: this is required"),
         ({"issuer": "proxy.example.com"}, "jwks_url or jwks_file"),
-        ({"header": "Cookie"}, "a meaning of its own"),
+        ({"header": "Cookie"}, "is reserved"),
     ],
 )
 def test_a_mistake_that_could_let_strangers_in_stops_the_start(lab, change, reason):

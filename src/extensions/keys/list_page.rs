@@ -5,7 +5,7 @@ use maud::{Markup, html};
 
 use super::api::{self, KeyRow};
 use super::status::{KeyStatus, expiry, last_use};
-use super::{new_page, token_page};
+use super::{create_form, token_page};
 use crate::config::count_tokens;
 use crate::credential::TokenId;
 use crate::response::{ApiError, TOKENS_PAGE, escape};
@@ -28,8 +28,8 @@ pub async fn submit(ctx: RouteContext, form: Form) -> Response {
     if let Some(id) = ctx.query("id") {
         return token_page::submit(&ctx, &id, &form).await;
     }
-    match async { api::mint(&ctx, &new_page::read(&form)?).await }.await {
-        Ok(minted) => new_page::minted_page(&ctx, &minted),
+    match async { api::mint(&ctx, &create_form::read(&form)?).await }.await {
+        Ok(minted) => create_form::minted_page(&ctx, &minted),
         Err(error) => error.with_body(tokens_page(&ctx, Some((&error, &form)))),
     }
 }
@@ -42,12 +42,12 @@ fn tokens_page(ctx: &RouteContext, failure: Option<(&ApiError, &Form)>) -> Respo
         }
         @if let Some((error, submitted)) = failure {
             (error_notice(&error.message))
-            @if !ctx.snapshot.open { (new_page::form(ctx, Some(submitted))) (listing(ctx)) }
+            @if !ctx.snapshot.open { (create_form::form(ctx, Some(submitted))) (listing(ctx)) }
         } @else if ctx.snapshot.open {
             (open_notice())
         } @else {
             @if ctx.query("revoked").is_some() { p .notice role="status" { "The token is revoked." } }
-            (listing(ctx)) (new_page::form(ctx, None))
+            (listing(ctx)) (create_form::form(ctx, None))
         }
     };
     page(ctx, Layout::Tab(TOKENS_PAGE), "Tokens", content)

@@ -4,9 +4,9 @@ mod api;
 mod change;
 #[cfg(feature = "cli")]
 mod command;
+mod create_form;
 mod fields;
 mod list_page;
-mod new_page;
 mod status;
 mod token_page;
 
@@ -14,7 +14,7 @@ use http::Method;
 
 use self::api::{KEYS, Key, MintedKey, NewKey};
 use self::change::{KeyChange, Rotation};
-use self::new_page::COPY_SCRIPT;
+use self::create_form::COPY_SCRIPT;
 use self::token_page::REVOKE_PAGE;
 use crate::policy::Requirement;
 use crate::registry::Registry;

@@ -5,7 +5,7 @@ use maud::{Markup, html};
 
 use super::api::{self, no_such_key};
 use super::change::{self, KeyChange, Rotation};
-use super::new_page::{form_limits, form_list, limit_fields, minted_page};
+use super::create_form::{form_limits, form_list, limit_fields, minted_page};
 use super::status::{expiry, last_use};
 use crate::credential::TokenId;
 use crate::policy::{Permissions, Source, TokenEntry, to_strings};

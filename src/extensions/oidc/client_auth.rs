@@ -21,14 +21,14 @@ impl Provider {
         let url = metadata.endpoint(endpoint)?;
         let lists_basic =
             metadata.supports("token_endpoint_auth_methods", "client_secret_basic") != Some(false);
-        let swaps = self.swaps_client_auth.load(Ordering::Relaxed);
-        let first = self.post_with(url, form, lists_basic != swaps).await?;
+        let uses_fallback = self.uses_fallback_auth.load(Ordering::Relaxed);
+        let first = self.post_with(url, form, lists_basic != uses_fallback).await?;
         if !is_client_rejected(&first) || self.config.client_secret.is_none() {
             return Ok(first);
         }
-        match self.post_with(url, form, lists_basic == swaps).await {
+        match self.post_with(url, form, lists_basic == uses_fallback).await {
             Ok(second) if !is_client_rejected(&second) && second.0 < 500 => {
-                self.swaps_client_auth.store(!swaps, Ordering::Relaxed);
+                self.uses_fallback_auth.store(!uses_fallback, Ordering::Relaxed);
                 Ok(second)
             }
             _ => Ok(first),

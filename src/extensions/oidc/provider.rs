@@ -93,15 +93,15 @@ pub struct Provider {
     pub(super) metadata: Cache<OidcResult<Arc<ProviderMetadata>>>,
     pub(super) keys: Cache<Arc<KeySet>>,
     /// Set if the provider accepted only the client authentication method that its metadata did not suggest.
-    pub(super) swaps_client_auth: AtomicBool,
+    pub(super) uses_fallback_auth: AtomicBool,
     /// The token for Logto's Management API. Its `Instant` is the expiry.
     pub(super) management_token: Cache<String>,
 }
 
 impl Provider {
     fn new(config: Arc<OidcConfig>) -> Arc<Self> {
-        let (metadata, keys, swaps_client_auth, management_token) = Default::default();
-        Arc::new(Self { config, metadata, keys, swaps_client_auth, management_token })
+        let (metadata, keys, uses_fallback_auth, management_token) = Default::default();
+        Arc::new(Self { config, metadata, keys, uses_fallback_auth, management_token })
     }
 
     pub(super) async fn call(&self, request: Builder, body: Vec<u8>) -> JsonResult {

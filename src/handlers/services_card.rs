@@ -1,4 +1,4 @@
-//! The dashboard's list of services, and the lookup of the service that a sign-in leads to.
+//! The dashboard's list of services, with their health and usage.
 
 use std::sync::Arc;
 
@@ -6,7 +6,6 @@ use maud::{Markup, html};
 
 use crate::auth::Caller;
 use crate::config::Service;
-use crate::message::{BaseUrl, before, host_name};
 use crate::runtime::Backend;
 use crate::web::{RouteContext, UsageReport, UsageRow, table};
 
@@ -59,17 +58,4 @@ fn health_tag(backends: &[Arc<Backend>]) -> Markup {
         @else if up < backends.len() { span .tag.bad { (up) " of " (backends.len()) " up" } }
         @else { span .tag.good { "up" } }
     }
-}
-
-/// The named service that the validated redirect target `next` points to.
-pub fn find_by_url<'a>(ctx: &'a RouteContext, next: &str) -> Option<&'a Service> {
-    let (config, path_of) = (&ctx.snapshot.config, |rest: &str| before(rest.as_bytes(), b"?#").to_vec());
-    let found = match BaseUrl::split(next) {
-        Some((origin, rest)) => config.service_at(&origin, &path_of(rest)),
-        None => {
-            let host = ctx.client().host().and_then(|host| host_name(host.as_bytes())).unwrap_or_default();
-            config.services.route(ctx.peer.listener, &host, &path_of(next))
-        }
-    };
-    found.ok()?.map(|service| &**service).filter(|service| !service.is_default())
 }
