@@ -56,7 +56,12 @@ fn set_cookie(client: &ClientInfo<'_>, value: &str, max_age: u64) -> Option<Head
 }
 
 fn pairs(headers: &Headers) -> impl Iterator<Item = &[u8]> {
-    let pairs = headers.all("cookie").flat_map(|field| field.split(|&byte| byte == b';'));
+    // Cookies are long, so a vectorized search pays.
+    let pairs = headers.all("cookie").flat_map(|field| {
+        let ends = memchr::memchr_iter(b';', field).chain([field.len()]);
+        ends.scan(0, |start, end| Some(&field[std::mem::replace(start, end + 1)..end]))
+    });
+
     pairs.map(<[u8]>::trim_ascii).filter(|pair| !pair.is_empty())
 }
 

@@ -156,7 +156,7 @@ fn words(text: &str) -> impl Iterator<Item = &str> {
 }
 
 fn is_secret_word(word: &str) -> bool {
-    word.find(TOKEN_PREFIX).is_some_and(|start| word.len() - start >= 46)
+    (word.len() >= 46 && word.find(TOKEN_PREFIX).is_some_and(|start| word.len() - start >= 46))
         || word.split(|c: char| !c.is_ascii_hexdigit()).any(|run| run.len() >= 64)
 }
 
