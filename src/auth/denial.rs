@@ -49,7 +49,7 @@ pub enum DenyReason {
     /// With the seconds to wait.
     #[error("The limit of {0} is used up; try again in {1} s.")]
     RateLimited(Rate, u32),
-    #[error("Too many concurrent requests: the limit is {0}.")]
+    #[error("Too many concurrent requests: the limit is {0}, and none ended in time. Try again.")]
     ConcurrencyLimited(NonZeroU32),
     #[error("{}", .0.message)]
     Other(&'static CustomDenial),

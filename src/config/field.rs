@@ -74,20 +74,27 @@ impl<'a> Field<'a> {
     /// Fails unless this is an object with no keys but `known` and those that extensions add here.
     pub fn check_keys(&self, known: &[String]) -> Result<()> {
         if self.value.is_some_and(|value| value.as_dict().is_none()) {
-            let keys = known.join(", ");
+            let keys = self.with_extension_keys(known).join(", ");
             return Err(self.error(format!("expected an object; write {{ … }} with the keys {keys}")));
         }
         self.unknown_keys(known).into_iter().next().map_or(Ok(()), Err)
     }
 
     pub fn unknown_keys(&self, known: &[String]) -> Vec<ConfigError> {
-        let mut known: Vec<&str> = known.iter().map(String::as_str).collect();
-        self.layers.sections.keys_in(&self.key).for_each(|key| known.push(key));
+        let known = self.with_extension_keys(known);
+
         let members = self.value.and_then(Value::as_dict).into_iter().flatten();
         let to_error = |(name, _): (&String, _)| {
             self.error_at(self.get(name).origin, Some(name), unknown_key(name, &known))
         };
         members.filter(|(name, _)| !known.contains(&name.as_str())).map(to_error).collect()
+    }
+
+    fn with_extension_keys<'k>(&self, known: &'k [String]) -> Vec<&'k str> {
+        let mut keys: Vec<&str> = self.layers.sections.keys_in(&self.key).collect();
+        keys.extend(known.iter().map(String::as_str));
+        keys.sort_unstable();
+        keys
     }
 
     pub fn items(&self) -> Result<Option<Vec<Self>>> {

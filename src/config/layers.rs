@@ -85,6 +85,9 @@ pub struct Layers<'a> {
     pub files: &'a WatchedFiles,
     pub tls_cache: RefCell<TlsConfigCache>,
     pub merged: Value,
+    /// `merged` without what presets add.
+    pub given: Value,
+
     /// Variables that hold a secret, by the key of the file that each stands in for.
     pub secrets: Vec<Override>,
     /// Lists that replace the file's tokens. The last one wins.
@@ -114,9 +117,9 @@ impl<'a> Layers<'a> {
         let mut given = root_of(&figment)?;
         let presets = Layer { name: FILE_LAYER, value: preset_defaults(&mut given) };
         // figment keeps the origin of values that have one.
-        let merged = root_of(&Figment::from(Layer { name: FILE_LAYER, value: given }).join(presets))?;
+        let merged = root_of(&Figment::from(Layer { name: FILE_LAYER, value: given.clone() }).join(presets))?;
         let (tls_cache, secrets, token_lists) = Default::default();
-        Ok(Self { document, sections, files, tls_cache, merged, secrets, token_lists, figment })
+        Ok(Self { document, sections, files, tls_cache, merged, given, secrets, token_lists, figment })
     }
 
     /// The variable or flag that set `value`. `None` if the file or a preset did.

@@ -79,7 +79,7 @@ impl Config {
             config.warnings.extend(config.services.warnings_for(entry));
         }
         for name in known.iter().filter(|name| *name != "$schema") {
-            let section = layers.merged.find_ref(name);
+            let section = layers.given.find_ref(name);
             section.inspect(|section| digest_settings(name, section, &mut config.digests));
         }
         config.digests.extend(layers.files.take_digests());

@@ -59,6 +59,7 @@ fn errors_give_file_position_and_fix_but_never_the_value() {
         (clean().replace("\"label\"", "\"hash\""), &[":4:22", "\"hash\" is repeated"]),
         (clean().replace("admin_tokens", "admin_token"), &[":3:5", "did you mean \"admin_tokens\""]),
         (clean().replace("label", "lable"), &[":4:9", "did you mean \"label\""]),
+        (json!({"auth": true}).to_string(), &["expected an object", "oidc, password, required"]),
         (json!({"server": {"tls.acme": {}}}).to_string(), &["unknown key", "did you mean \"tls\""]),
         (clean().replace("label", "hunter2"), &["unknown key (not shown)"]),
         (clean().replace("\"a\"", &format!("\"{plaintext}\"")), &["labels are logged"]),

@@ -131,6 +131,14 @@ fn a_reload_says_what_changed() {
 }
 
 #[test]
+fn a_reload_does_not_list_the_keys_that_a_preset_sets() {
+    let gate = Gate::unwatched(tokens(&["a"]));
+    let config = json!({"upstream": {"preset": "ollama"}, "auth": {"admin_tokens": [entry("a")]}});
+    gate.dir.configure(&unwatched(config));
+    assert_eq!(gate.post("/api/auth/reload").by("a").send().json()["summary"], "changed upstream.preset");
+}
+
+#[test]
 fn the_watcher_follows_a_file_however_it_is_replaced() {
     let gate = Gate::start(tokens(&["first"]));
     let path = gate.dir.path(CONFIG);
