@@ -34,11 +34,13 @@ impl<'a> ClientInfo<'a> {
     /// The rightmost hop in `X-Forwarded-For` that is not a trusted proxy. The client can forge any further left.
     pub fn address(&self) -> Option<IpAddr> {
         let mut address = self.peer.address?;
-        for field in self.headers.all(Self::FORWARDED_FOR).rev() {
-            for hop in field.rsplit(|&byte| byte == b',') {
+        if self.headers.has(Self::FORWARDED_FOR) {
+            let fields =
+                self.headers.iter().rev().filter(|(name, _)| *name == Self::FORWARDED_FOR.as_bytes());
+            for hop in fields.flat_map(|(_, field)| field.rsplit(|&byte| byte == b',')) {
                 match parse_hop(hop) {
                     Some(earlier) if self.config.server.trusts(address) => address = earlier,
-                    _ => return Some(address),
+                    _ => break,
                 }
             }
         }
@@ -47,7 +49,13 @@ impl<'a> ClientInfo<'a> {
     }
 
     pub fn host(&self) -> Option<&'a str> {
-        self.forwarded(Self::FORWARDED_HOST).or_else(|| self.headers.text("host"))
+        str::from_utf8(self.host_bytes()?).ok()
+    }
+
+    /// Always ASCII.
+    pub fn host_bytes(&self) -> Option<&'a [u8]> {
+        let own = || self.headers.get("host").filter(|host| host.is_ascii());
+        self.forwarded(Self::FORWARDED_HOST).map(str::as_bytes).or_else(own)
     }
 
     /// Whether the browser's own connection is HTTPS.

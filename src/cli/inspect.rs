@@ -50,8 +50,10 @@ pub fn explain(mut registry: Registry, options: &Explain) -> CliResult {
     let listener = asked.listen.map_or(ListenerId::Main, ListenerId::Service);
     let peer = Peer { listener, address: Some(options.from.to_canonical()), tls: false };
     let client = ClientInfo { config: &snapshot.config, headers: &headers, peer };
-    let target =
-        registry.take_router().find(&client, path).map_or(Target::Service, |(route, _)| route.target());
+    let target = registry
+        .take_router()
+        .find(&client, path.as_bytes())
+        .map_or(Target::Service, |(route, _)| route.target());
     let name = options.method.to_ascii_uppercase();
     let websocket = name == "WEBSOCKET";
     let method = if websocket { Ok(Method::GET) } else { name.parse() };

@@ -55,8 +55,13 @@ impl Encoder {
     pub fn response(head: &ResponseHead, body: Body, client: &mut ResponseContext) -> Self {
         let ResponseHead { status, reason, headers } = head;
         let mut text = Vec::with_capacity(INITIAL_CAPACITY);
-        let reason = reason.as_deref().or(status.canonical_reason()).unwrap_or_default();
-        append(&mut text, [b"HTTP/1.1 ", status.as_str().as_bytes(), b" ", reason.as_bytes(), b"\r\n"]);
+        if *status == StatusCode::OK && reason.is_none() {
+            append(&mut text, [b"HTTP/1.1 200 OK\r\n"]);
+        } else {
+            let reason = reason.as_deref().or(status.canonical_reason()).unwrap_or_default();
+            append(&mut text, [b"HTTP/1.1 ", status.as_str().as_bytes(), b" ", reason.as_bytes(), b"\r\n"]);
+        }
+
         let length_name = append_fields(&mut text, headers);
         // A forwarded response must have a Date (RFC 9110 §6.6.1).
         if !headers.has("date") {

@@ -121,7 +121,7 @@ impl Headers {
         map
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = (&[u8], &[u8])> {
         self.fields.iter().map(|field| (field.name(&self.lines), field.value(&self.lines)))
     }
 
@@ -132,10 +132,19 @@ impl Headers {
     }
 
     #[inline(always)]
-    pub fn all<'a>(&'a self, name: &'a str) -> impl DoubleEndedIterator<Item = &'a [u8]> {
+    pub fn all<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a [u8]> {
         debug_assert!(!name.contains(char::is_uppercase));
-        let named = self.candidates(name).iter().filter(|field| field.is_named(name, &self.lines));
-        named.map(|field| field.value(&self.lines))
+        // Unlike `filter`, this is inlined, so that a constant name is compared as a constant.
+        let mut fields = self.candidates(name).iter();
+        std::iter::from_fn(
+            #[inline(always)]
+            move || loop {
+                let field = fields.next()?;
+                if field.is_named(name, &self.lines) {
+                    return Some(field.value(&self.lines));
+                }
+            },
+        )
     }
 
     #[inline(always)]
@@ -175,9 +184,9 @@ impl Headers {
     }
 
     /// Whether the list header `name` contains `wanted`, ignoring case.
-    #[inline]
+    #[inline(always)]
     pub fn list_contains(&self, name: &'static str, wanted: &str) -> bool {
-        self.items(name).any(|item| item.eq_ignore_ascii_case(wanted.as_bytes()))
+        self.has(name) && self.items(name).any(|item| item.eq_ignore_ascii_case(wanted.as_bytes()))
     }
 
     pub fn append(&mut self, name: &'static str, value: impl AsRef<[u8]>) {

@@ -15,7 +15,7 @@ pub struct RequestTarget {
 impl RequestTarget {
     /// Drops a fragment, which is not part of the target URI (RFC 9110 §7.1). An empty path becomes `/`.
     pub fn new(raw: &[u8]) -> Self {
-        let path_length = raw.iter().position(|byte| matches!(byte, b'?' | b'#')).unwrap_or(raw.len());
+        let path_length = memchr::memchr2(b'?', b'#', raw).unwrap_or(raw.len());
         let raw = &raw[..path_length + before(&raw[path_length..], b"#").len()];
         if path_length == 0 {
             return Self { bytes: [b"/", raw].concat().into(), path_length: 1 };
@@ -94,10 +94,8 @@ pub fn is_host(authority: &[u8]) -> bool {
         [] | [b'.', ..] => false,
         _ => {
             let step = |previous: u8, &byte: &u8| {
-                let is_allowed = byte.is_ascii_alphanumeric()
-                    || matches!(byte, b'-' | b'_' | b'~')
-                    || (byte == b'.' && previous != b'.');
-                is_allowed.then_some(byte)
+                let is_allowed = matches!(byte, b'0'..=b'9' | b'a'..=b'z' | b'A'..=b'Z' | b'-' | b'_' | b'~');
+                (is_allowed || (byte == b'.' && previous != b'.')).then_some(byte)
             };
             name.iter().try_fold(0, step).is_some()
         }

@@ -1,6 +1,5 @@
 //! Takes a request from its head to a permit or a response.
 
-use std::borrow::Cow;
 use std::sync::Arc;
 
 use axum::body::Body;
@@ -135,12 +134,11 @@ impl Pipeline {
     fn authorize(&self, incoming: &mut IncomingRequest, calls: Option<Box<Calls>>) -> Admission {
         let IncomingRequest { head, peer, generation, .. } = &*incoming;
         let (snapshot, path) = (&*generation.snapshot, head.target.path());
-        // `from_utf8` is much quicker than the lossy form on valid text.
-        let text = str::from_utf8(path).map_or_else(|_| String::from_utf8_lossy(path), Cow::from);
+
         let client = ClientInfo { config: &snapshot.config, headers: &head.headers, peer: *peer };
-        let builtin = self.router.find(&client, &text);
+        let builtin = self.router.find(&client, path);
         if let Some((Route { forward_auth: Some(mode), .. }, rest)) = builtin {
-            return Admission::Ready(self.forward_auth(*mode, text.len() - rest.len(), incoming));
+            return Admission::Ready(self.forward_auth(*mode, path.len() - rest.len(), incoming));
         }
         let mut enforcer = Enforcer::new(&self.runtime, generation, &head.headers, *peer);
         let target = builtin.map_or(Target::Service, |(route, _)| route.target());
@@ -177,7 +175,8 @@ impl Pipeline {
         }
         if let Some((route, rest)) = builtin {
             enforcer.record_allowed(&permit);
-            let call = BuiltinCall { permit, handlers: route.handlers.clone(), rest: rest.to_owned() };
+            let rest = String::from_utf8_lossy(rest).into_owned();
+            let call = BuiltinCall { permit, handlers: route.handlers.clone(), rest };
             return Admission::Pending(Wait::Handler(Box::new(call)));
         }
         let slot = match enforcer.limits_of(&permit).map(|limits| self.runtime.limiter.acquire(limits)) {

@@ -142,7 +142,9 @@ impl ForwardAuthMode {
             let has_basic = scheme.is_some_and(|scheme| !scheme.eq_ignore_ascii_case(b"bearer"));
             let is_usual =
                 |name: &[u8]| name == API_KEY.as_bytes() || (name == b"authorization" && !has_basic);
-            let to_remove: Vec<&[u8]> = credential_headers.filter(|name| !is_usual(name)).collect();
+            let mut to_remove: Vec<&[u8]> = Vec::new();
+            credential_headers.filter(|name| !is_usual(name)).for_each(|name| to_remove.push(name));
+
             if !to_remove.is_empty() {
                 headers.append("x-tokengate-remove", to_remove.join(&b','));
             }

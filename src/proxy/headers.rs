@@ -12,7 +12,7 @@ use super::urls::Webdav;
 use crate::auth::{ClientInfo, Permit, Snapshot};
 use crate::config::Endpoint;
 use crate::http1::{MAX_TRAILERS, ResponseHead};
-use crate::message::{Head, Headers, Name, is_forwarding, is_host};
+use crate::message::{Head, Headers, Name, as_text, is_forwarding, is_host};
 use crate::pipeline::{is_harmless_trailer, sanitize_request};
 use crate::response::{ApiError, ApiResult};
 
@@ -71,13 +71,16 @@ pub fn prepare_request(
     let (upstream, headers) = (&service.upstream, &mut head.headers);
     let client = ClientInfo { config: &snapshot.config, headers, peer: downstream.peer };
     let is_trusted = client.is_behind_trusted_proxy();
-    let (scheme, public_host) = (client.scheme(), client.host().map(str::to_owned));
+    let (scheme, public_host) = (client.scheme(), client.host_bytes().map(<[u8]>::to_vec));
     let forwarded_for = forwarded_for(headers, is_trusted, &downstream.address);
     let wants_trailers = headers.list_contains("te", "trailers");
 
     // First, so that `Connection` cannot name a header that the gate sets.
-    remove_hop_by_hop(headers);
-    headers.remove_where(|name| name == b"expect" || is_replaced_forwarding(name, is_trusted));
+    remove_connection_options(headers);
+    headers.remove_where(|name| {
+        is_hop_by_hop(name) || name == b"expect" || is_replaced_forwarding(name, is_trusted)
+    });
+
     limit_trailers(headers, snapshot, permit);
     sanitize_request(headers, snapshot, permit);
 
@@ -91,7 +94,8 @@ pub fn prepare_request(
         keeps_host: upstream.preserve_host && headers.has("host"),
         webdav: (has_destination || headers.has("if")).then(|| {
             let public_url = snapshot.config.server.public_url.as_ref().map(|url| url.authority.to_string());
-            let public_hosts = public_host.iter().cloned().chain(public_url).collect();
+            let public_hosts =
+                public_host.iter().map(|host| as_text(host).into_owned()).chain(public_url).collect();
             Box::new(Webdav { public_hosts, stripped: service.stripped().into(), has_destination })
         }),
     };
@@ -141,7 +145,9 @@ impl EndpointRewrite {
 }
 
 pub fn prepare_response(head: &mut ResponseHead) {
-    remove_hop_by_hop(&mut head.headers);
+    remove_connection_options(&mut head.headers);
+    head.headers.remove_where(is_hop_by_hop);
+
     if head.status == StatusCode::SWITCHING_PROTOCOLS {
         announce_websocket(&mut head.headers);
     }
@@ -180,17 +186,18 @@ fn limit_trailers(headers: &mut Headers, snapshot: &Snapshot, permit: &Permit) {
     }
 }
 
+#[inline(always)]
 fn is_hop_by_hop(name: &[u8]) -> bool {
     matches!(name, b"connection" | b"keep-alive" | b"te" | b"transfer-encoding" | b"upgrade")
         || matches!(name, b"proxy-authenticate" | b"proxy-authorization" | b"proxy-connection")
 }
 
-fn remove_hop_by_hop(headers: &mut Headers) {
-    if headers.all("connection").all(|value| matches!(value, b"keep-alive" | b"Keep-Alive")) {
-        return headers.remove_where(is_hop_by_hop);
+/// Removes the headers that `Connection` names (RFC 9110 §7.6.1).
+fn remove_connection_options(headers: &mut Headers) {
+    if headers.all("connection").any(|value| !matches!(value, b"keep-alive" | b"Keep-Alive")) {
+        let named: BTreeSet<Vec<u8>> = headers.items("connection").map(<[u8]>::to_ascii_lowercase).collect();
+        headers.remove_where(|name| named.contains(name));
     }
-    let named: BTreeSet<Vec<u8>> = headers.items("connection").map(<[u8]>::to_ascii_lowercase).collect();
-    headers.remove_where(|name| is_hop_by_hop(name) || named.contains(name));
 }
 
 fn announce_websocket(headers: &mut Headers) {
