@@ -1,11 +1,13 @@
 //! Why a request is denied, and the message that says so, with a hint where the config may be at fault.
 
+use std::num::NonZeroU32;
+
+use serde_json::json;
+
 use super::{AccessRequest, Caller, Target};
 use crate::config::Config;
 use crate::credential::{TokenId, redact};
 use crate::policy::{BadPath, PathPrefix, Rate, Requirement, Role, RuleMatch};
-use serde_json::json;
-use std::num::NonZeroU32;
 
 /// Why a request is denied. The `Display` text is sent to the client.
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]

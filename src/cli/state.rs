@@ -1,8 +1,7 @@
 //! The `state export` and `state import` commands, for backups and for moving between backends.
 
 use std::io::{self, Read};
-use std::path::Path;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::console::{note, print_bytes};
 use super::init::create;

@@ -1,8 +1,9 @@
 //! What a service's clients expect of the gate: where they put their token, and how they read an error.
 
+use http::HeaderName;
+
 use super::Result;
 use super::key::{self, section};
-use http::HeaderName;
 
 /// The header that holds a token for every service.
 pub const API_KEY: &str = "x-api-key";

@@ -1,12 +1,12 @@
 //! How extensions add sections to the config.
 
+use std::any::Any;
 use std::sync::Arc;
 
 use serde_json::Value;
 
 use super::{Config, Field, Result};
 use crate::policy::BodyPolicy;
-use std::any::Any;
 
 /// The sections that extensions have registered.
 #[derive(Clone, Default)]

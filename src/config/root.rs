@@ -1,5 +1,14 @@
 //! `Config`: the top-level keys, and the checks that span several sections.
 
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use figment::value::Value;
+use serde_json::json;
+use sha2::{Digest, Sha256};
+
 use super::auth::AuthConfig;
 use super::extension::ExtensionConfigs;
 use super::key::{self, ConfigKey, section};
@@ -8,14 +17,6 @@ use super::service::{NamedServiceKeys, ServiceKeys, check_service_name};
 use super::tokens::Tokens;
 use super::{Admits, ConfigError, Field, Result, Sections, ServerConfig, Services, Tls, schema};
 use crate::policy::Source;
-use serde_json::json;
-use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
-use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
-
-use figment::value::Value;
-use sha2::{Digest, Sha256};
 
 section! {
     /// Every key is optional, and null counts as not set. Paths are relative to this file.

@@ -1,6 +1,7 @@
 //! The `server` section.
 
 use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
 
 use ipnet::IpNet;
 
@@ -9,7 +10,6 @@ use super::tls::listener_key;
 use super::{Field, Result, Tls};
 use crate::message::{BaseUrl, parse_base_path};
 use crate::policy::parse_network;
-use std::path::PathBuf;
 
 section! {
     /// The gate itself.

@@ -1,5 +1,7 @@
 //! One service: which requests are for it, its rules, and its upstream.
 
+use std::net::SocketAddr;
+
 use super::client_compat::ClientCompat;
 use super::key::{self, section};
 use super::permissions::limits_key;
@@ -9,7 +11,6 @@ use super::upstream::UpstreamConfig;
 use super::{Field, PRESETS, Preset, Result, ServicePrefixes};
 use crate::message::{host_name, parse_base_path, split_port};
 use crate::policy::{BodyPolicy, Limits, PathPrefix, Rule, Rules};
-use std::net::SocketAddr;
 
 /// The name of the service that the `upstream` section describes.
 pub const DEFAULT_SERVICE: &str = "default";

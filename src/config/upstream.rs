@@ -1,14 +1,15 @@
 //! How a service is reached: the keys that `upstream` and each of `services` have in common.
 
-use super::key::{self, section};
-use super::{Field, Result};
-use crate::credential::Token;
-use crate::message::BaseUrl;
 use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use http::HeaderValue;
+
+use super::key::{self, section};
+use super::{Field, Result};
+use crate::credential::Token;
+use crate::message::BaseUrl;
 
 const UNIX: &str = "unix://";
 

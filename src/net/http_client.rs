@@ -1,18 +1,18 @@
 //! A one-shot HTTP client for the extensions' own requests, directly or through `HTTPS_PROXY` (CONNECT, RFC 9110 §9.3.6).
 
+use std::env;
+
+use bytes::Bytes;
+use http::header::{HOST, USER_AGENT};
+use http::{HeaderValue, Request, Response, Uri};
+use http_body_util::{BodyExt, Limited};
+use hyper_util::client::proxy::matcher::Matcher;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::time::timeout;
+
 use super::socket::{CLIENT_TIMEOUT, NetResult, TlsTrust, http1_handshake, tls_connect};
 use super::{NetError, Socket, connect, dial};
 use crate::message::BaseUrl;
-use bytes::Bytes;
-use http::Uri;
-use hyper_util::client::proxy::matcher::Matcher;
-use std::env;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-
-use http::header::{HOST, USER_AGENT};
-use http::{HeaderValue, Request, Response};
-use http_body_util::{BodyExt, Limited};
-use tokio::time::timeout;
 
 /// Sends a request to an absolute URL and buffers a response body of at most `limit` bytes. Times out after 10 s
 /// and does not follow redirects.

@@ -1,5 +1,12 @@
 //! A request on its way to an upstream: preparing it, sending it with failover, and accepting the response head.
 
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::response::{IntoResponse, Response};
+use http::{Method, StatusCode, Version};
+use http_body::Body as _;
+
 use super::balancer::LeastConnections;
 use super::headers::{self, ConnectionMode, EndpointRewrite};
 use super::urls::RedirectRewrite;
@@ -11,12 +18,6 @@ use crate::message::{Head, as_text, with_base};
 use crate::pipeline::{IncomingRequest, Pipeline};
 use crate::response::{ApiError, DASHBOARD, ErrorRenderer, is_grpc, is_navigation, redirect_to};
 use crate::runtime::{Backend, InFlightGuard};
-use std::sync::Arc;
-
-use axum::body::Body;
-use axum::response::{IntoResponse, Response};
-use http::{Method, StatusCode, Version};
-use http_body::Body as _;
 
 /// A request that is ready to go upstream. A response may take hours, so this holds no snapshot.
 pub struct ProxyRequest {

@@ -1,5 +1,15 @@
 //! [`Runtime`], the handle to everything that requests share.
 
+use std::any::Any;
+use std::net::SocketAddr;
+use std::ops::Deref;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+
+use arc_swap::ArcSwap;
+use tokio::sync::Notify;
+
 use super::audit::Audit;
 use super::limiter::Limiter;
 use super::login_throttle::LoginThrottle;
@@ -11,15 +21,6 @@ use crate::config::{ConfigError, ConfigLoader, FileFingerprints, Sections};
 use crate::message::Headers;
 use crate::state::{MintedToken, Store};
 use crate::util::{lock, time};
-use std::any::Any;
-use std::net::SocketAddr;
-use std::ops::Deref;
-use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex};
-
-use arc_swap::ArcSwap;
-use tokio::sync::Notify;
 
 /// The running gate: the current snapshot, and all state that changes while it runs.
 ///

@@ -2,7 +2,6 @@
 
 use std::cmp::Reverse;
 use std::fmt;
-
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 

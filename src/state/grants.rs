@@ -1,10 +1,11 @@
 //! The stored records of the OAuth server: grants, who gave them, and redeemed authorization codes.
 
-use crate::credential::TokenHash;
-use crate::policy::Role;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
+
+use crate::credential::TokenHash;
+use crate::policy::Role;
 
 /// A user's consent for an OAuth client to access one resource.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]

@@ -1,6 +1,5 @@
 //! Runs one ACME order: registers the account, completes the TLS-ALPN-01 challenge and downloads the certificate.
 
-use instant_acme::Problem;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -14,7 +13,7 @@ use http::Request;
 use http_body_util::{BodyExt, Full};
 use instant_acme::{
     Account, AuthorizationStatus, BodyWrapper, BytesResponse, ChallengeType, Error, HttpClient, Identifier,
-    NewAccount, NewOrder, Order, OrderStatus, RetryPolicy,
+    NewAccount, NewOrder, Order, OrderStatus, Problem, RetryPolicy,
 };
 
 use super::ari::{MAX_RESPONSE_SIZE, identifier, retry_after};

@@ -1,11 +1,12 @@
 //! The `server.tls.acme` section.
 
+use std::sync::Arc;
+
 use crate::config::key::{self, section};
 use crate::config::{
     Admits, Config, ExtensionConfig, Field, Result, Section, SectionResult, client_tls_key, schema,
 };
 use crate::message::BaseUrl;
-use std::sync::Arc;
 
 pub const SECTION: Section =
     Section { key: "server.tls.acme", schema: || key::object(AcmeConfig::keys()).schema, read };

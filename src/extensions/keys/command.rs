@@ -1,6 +1,5 @@
 //! The `tokengate client keys` command, which calls the keys API of a running gate.
 
-use crate::cli::warn;
 use clap::{CommandFactory, FromArgMatches, Parser};
 use http::Method;
 use serde_json::{Value, json};
@@ -8,7 +7,7 @@ use serde_json::{Value, json};
 use super::api::KEYS;
 use crate::cli::{
     ApiArgs, ApiClient, CliError, CliResult, PermissionArgs, RestrictionArgs, block_on, exit_code,
-    parse_expiry, print, print_table,
+    parse_expiry, print, print_table, warn,
 };
 use crate::credential::TokenId;
 use crate::policy::{describe_limits, to_strings};

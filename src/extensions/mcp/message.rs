@@ -1,8 +1,6 @@
 //! Parses a JSON-RPC message or batch into the calls that it makes. Anything that a server might parse differently is
 //! rejected (parser differentials).
 
-use crate::message::Headers;
-use crate::policy::{Call, Calls, fold_case, parse_tool};
 use std::collections::HashSet;
 use std::fmt;
 
@@ -10,6 +8,9 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
+
+use crate::message::Headers;
+use crate::policy::{Call, Calls, fold_case, parse_tool};
 
 const TOOLS_CALL: &str = "tools/call";
 const MESSAGE_KEYS: [&str; 6] = ["jsonrpc", "id", "method", "params", "result", "error"];

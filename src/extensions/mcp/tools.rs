@@ -1,11 +1,12 @@
 //! A service's `mcp` section: where its endpoints are, and the role that each tool needs.
 
+use std::any::Any;
+use std::collections::{BTreeMap, BTreeSet};
+
 use super::message::normalize_name;
 use crate::config::key::{self, section};
 use crate::config::{BodyPolicyResult, BodyPolicySection, Field, Service, ServicePrefixes, role_key};
 use crate::policy::{BodyPolicy, Call, Calls, PathPrefix, PathVariants, Role, fold_case, parse_tool};
-use std::any::Any;
-use std::collections::{BTreeMap, BTreeSet};
 
 pub const SECTION: BodyPolicySection =
     BodyPolicySection { key: "mcp", schema: || key::object(McpKeys::keys()).schema, read: Tools::read };

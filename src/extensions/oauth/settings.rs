@@ -1,5 +1,7 @@
 //! The `auth.oauth` section.
 
+use std::sync::Arc;
+
 use super::Redirect;
 use crate::config::key::{self, section};
 use crate::config::{
@@ -7,7 +9,6 @@ use crate::config::{
 };
 use crate::credential::TokenHash;
 use crate::message::BaseUrl;
-use std::sync::Arc;
 
 /// Where Claude's clients, ChatGPT and Codex, and VS Code publish their metadata documents.
 const DEFAULT_METADATA_HOSTS: [&str; 4] = ["claude.ai", "chatgpt.com", "vscode.dev", "insiders.vscode.dev"];

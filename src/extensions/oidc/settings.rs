@@ -1,5 +1,9 @@
 //! The `auth.oidc` section.
 
+use std::sync::Arc;
+
+use zeroize::Zeroizing;
+
 use super::allowlist::{UserAllowlist, UserSelector};
 use crate::config::key::{self, section};
 use crate::config::{
@@ -10,9 +14,6 @@ use crate::credential::Token;
 use crate::message::BaseUrl;
 use crate::policy::{Permissions, Role};
 use crate::state::Fingerprint;
-use std::sync::Arc;
-
-use zeroize::Zeroizing;
 
 /// What a self-hosted Logto calls its Management API. It is a name, and never contacted.
 const SELF_HOSTED_RESOURCE: &str = "https://default.logto.app/api";

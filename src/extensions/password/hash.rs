@@ -1,16 +1,18 @@
 //! Password hashing with Argon2id. A hash takes 46 MiB, so a small thread pool with a bounded queue computes them.
 
-use crate::response::{ApiError, ApiResult};
-use crate::util::lock;
-use argon2::password_hash::phc::PasswordHash;
-use argon2::password_hash::{PasswordHasher, PasswordVerifier};
-use argon2::{Argon2, Params};
 use std::sync::mpsc::{self, SyncSender};
 use std::sync::{Arc, LazyLock, Mutex};
 use std::thread;
+
+use argon2::password_hash::phc::PasswordHash;
+use argon2::password_hash::{PasswordHasher, PasswordVerifier};
+use argon2::{Argon2, Params};
 use tokio::sync::oneshot;
 use unicode_normalization::UnicodeNormalization;
 use zeroize::Zeroizing;
+
+use crate::response::{ApiError, ApiResult};
+use crate::util::lock;
 
 const MAX_LEN: usize = 1024;
 

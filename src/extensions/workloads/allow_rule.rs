@@ -1,12 +1,13 @@
 //! One entry of an issuer's `allow`: which claims it asks for, and what it gives.
 
+use std::borrow::Cow;
+
 use serde_json::{Value, json};
 
 use crate::config::key::{self, ConfigKey, section};
 use crate::config::{Field, Restrictions, Result, allowlist, role_key, schema};
 use crate::credential::jwt::{as_list, quote};
 use crate::policy::{PathPrefix, Permissions, Role, parse_label};
-use std::borrow::Cow;
 
 /// Claims that every JWT from the issuer has, including a stranger's.
 const COMMON_CLAIMS: [&str; 6] = ["iss", "aud", "exp", "nbf", "iat", "jti"];

@@ -1,17 +1,18 @@
 //! The live state of workload identity: verified JWTs and issuers' keys. Both outlast a reload.
 
+use std::collections::HashMap;
+use std::sync::{Arc, PoisonError, RwLock};
+
+use arc_swap::ArcSwap;
+use serde_json::Value;
+use tokio::sync::Semaphore;
+
 use super::jwks_cache::{JwksCache, JwksSource};
 use super::settings::{Issuer, IssuerKeys, Issuers};
 use crate::config::Config;
 use crate::credential::TokenHash;
 use crate::credential::jwt::{Jwk, KeySet};
 use crate::runtime::Lifecycle;
-use serde_json::Value;
-use std::collections::HashMap;
-use std::sync::{Arc, PoisonError, RwLock};
-use tokio::sync::Semaphore;
-
-use arc_swap::ArcSwap;
 
 /// The workload identity extension. Each credential also holds the caches, because a stream must end when its signing
 /// key is revoked.

@@ -1,6 +1,7 @@
 //! The `auth.issuers` list.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use serde_json::Value;
 
@@ -13,7 +14,6 @@ use crate::config::{
 };
 use crate::credential::jwt::{KeySet, as_list};
 use crate::message::BaseUrl;
-use std::sync::Arc;
 
 pub const SECTION: Section = Section { key: "auth.issuers", schema: || issuers_key().schema, read };
 

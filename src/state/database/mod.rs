@@ -7,6 +7,7 @@ mod tables;
 mod tls;
 
 use std::path::Path;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{Receiver, SyncSender};
 use std::sync::{Arc, Mutex, MutexGuard, mpsc};
@@ -21,7 +22,6 @@ use super::store::{Locked, Storage, WriteLock};
 use super::{State, StateError, StateResult};
 use crate::config::{DatabaseUrl, StateBackend};
 use crate::util::lock;
-use std::sync::atomic::AtomicBool;
 
 /// Replicas always poll, because a connection pooler may lose notifications. NOTIFY only ends the wait early.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
