@@ -33,6 +33,7 @@ pub fn token_headers(service: &Service) -> impl Iterator<Item = &str> {
 }
 
 /// Whether the request's `Authorization` holds no gate credential, and so is passed on to the upstream.
+#[inline]
 pub fn keeps_authorization(ctx: &RequestContext<'_>, service: &Service) -> bool {
     let headers = ctx.client.headers;
     // The fast path, for nearly every request.
@@ -44,6 +45,7 @@ pub fn keeps_authorization(ctx: &RequestContext<'_>, service: &Service) -> bool 
             && basic_tokens(ctx.snapshot, headers).next().is_none())
 }
 
+#[inline(always)]
 fn is_upstream_bearer(ctx: &RequestContext<'_>, service: &Service, token: &[u8]) -> bool {
     service.upstream.own_authorization
         && !ctx.authenticators.iter().any(|other| other.recognizes_bearer(ctx.snapshot, token))
@@ -68,7 +70,6 @@ fn from_tokens(
 fn from_token(ctx: &RequestContext<'_>, token: &[u8], source: CredentialSource) -> AuthnResult {
     let hash = TokenHash::of(token);
     let ask = |other: &Arc<dyn Authenticator>| other.authenticate_token(ctx, token, &hash);
-
     let caller = match ctx.snapshot.token_by_hash(&hash) {
         Some(entry) => unless_expired(entry, ctx.now),
         None => ctx.authenticators.iter().find_map(ask).ok_or(DenyReason::InvalidToken),

@@ -19,12 +19,7 @@ pub struct RequestContext<'a> {
 /// No method on the request path may block. An extension that must fetch something first does so in `Filter::before_auth`.
 pub trait Authenticator: Send + Sync {
     /// Authenticates a token from `Authorization` or a token header.
-    fn authenticate_token(
-        &self,
-        _ctx: &RequestContext<'_>,
-        _token: &[u8],
-        _hash: &TokenHash,
-    ) -> Option<Caller> {
+    fn authenticate_token(&self, _: &RequestContext<'_>, _token: &[u8], _: &TokenHash) -> Option<Caller> {
         None
     }
 

@@ -44,7 +44,6 @@ impl<'a> ClientInfo<'a> {
                 }
             }
         }
-
         Some(address)
     }
 

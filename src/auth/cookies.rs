@@ -61,7 +61,6 @@ fn pairs(headers: &Headers) -> impl Iterator<Item = &[u8]> {
         let ends = memchr::memchr_iter(b';', field).chain([field.len()]);
         ends.scan(0, |start, end| Some(&field[std::mem::replace(start, end + 1)..end]))
     });
-
     pairs.map(<[u8]>::trim_ascii).filter(|pair| !pair.is_empty())
 }
 

@@ -99,22 +99,23 @@ impl AccessRequest {
         }
     }
 
-    /// The original request that a forward-auth call describes.
+    /// The original request that a forward-auth call describes. `uri` is its one `X-Forwarded-Uri`.
     ///
     /// A proxy sets either `X-Forwarded-*` or `X-Original-*`, and its client may forge the other, so both must be
     /// allowed.
-    pub fn forwarded(headers: &Headers) -> Self {
+    pub fn forwarded(uri: Option<&[u8]>, headers: &Headers) -> Self {
         // An unknown request might be a write, so it gets the CSRF check of a POST.
-        Self::from_forwarding_headers(headers)
+        uri.and_then(|uri| Self::from_forwarding_headers(uri, headers))
             .unwrap_or_else(|| Self::new(Target::Unknown, Method::POST, b"/", headers))
     }
 
-    fn from_forwarding_headers(headers: &Headers) -> Option<Self> {
+    fn from_forwarding_headers(uri: &[u8], headers: &Headers) -> Option<Self> {
         let parse = |method: &[u8], uri: &[u8]| {
             Some(Self::new(Target::Service, Method::from_bytes(method).ok()?, before(uri, b"?"), headers))
         };
-        let (method, uri) = (headers.only("x-forwarded-method")?, headers.only("x-forwarded-uri")?);
-        let mut request = Self { is_forwarded: true, ..parse(method, uri)? };
+        let method = headers.only("x-forwarded-method")?;
+        let mut request = parse(method, uri)?;
+        request.is_forwarded = true;
         if !headers.iter().any(|(name, _)| name.starts_with(b"x-original-")) {
             return Some(request);
         }

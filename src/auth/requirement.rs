@@ -55,6 +55,8 @@ pub fn evaluate<'a>(
     Ok(Evaluation { rule_match, path, secondary_paths })
 }
 
+type MatchResult = Result<RuleMatch, BadPath>;
+
 struct Matcher<'a> {
     service: &'a Service,
     request: &'a AccessRequest,
@@ -63,7 +65,7 @@ struct Matcher<'a> {
 }
 
 impl Matcher<'_> {
-    fn match_primary(&self, variants: &PathVariants<'_>) -> Result<RuleMatch, BadPath> {
+    fn match_primary(&self, variants: &PathVariants<'_>) -> MatchResult {
         let AccessRequest { action, path, calls, .. } = self.request;
         let Some(EndpointMatch { policy, is_exact }) =
             self.request.match_endpoint(self.service, self.stripped.len())?
@@ -75,11 +77,7 @@ impl Matcher<'_> {
         Ok(self.match_rules(&action, path, variants)?.or_stricter(by_body.into()))
     }
 
-    fn match_secondary(
-        &self,
-        target: &SecondaryTarget,
-        variants: &PathVariants<'_>,
-    ) -> Result<RuleMatch, BadPath> {
+    fn match_secondary(&self, target: &SecondaryTarget, variants: &PathVariants<'_>) -> MatchResult {
         let mut strictest = self.match_rules(&target.action, &target.path, variants)?;
         if !self.stripped.is_empty() && self.request.is_forwarded {
             // The other proxy strips the request's own path, and leaves this one as it is.
@@ -95,12 +93,7 @@ impl Matcher<'_> {
     }
 
     #[inline]
-    fn match_rules(
-        &self,
-        action: &Action,
-        path: &[u8],
-        variants: &PathVariants<'_>,
-    ) -> Result<RuleMatch, BadPath> {
+    fn match_rules(&self, action: &Action, path: &[u8], variants: &PathVariants<'_>) -> MatchResult {
         Ok(match self.stripped {
             b"" => self.service.rules.match_rule(action, variants),
             prefix => self.service.rules.match_rule(action, &PathVariants::below(prefix, path)?),

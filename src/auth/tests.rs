@@ -192,7 +192,7 @@ impl Request {
         let (method, path) = self.line.split_once(' ').unwrap();
         let mut request = match self.target {
             // A forward-auth call that states no method and no URI.
-            Target::Unknown => AccessRequest::forwarded(&headers),
+            Target::Unknown => AccessRequest::forwarded(None, &headers),
             target => {
                 AccessRequest::new(target, method.parse::<Method>().unwrap(), path.as_bytes(), &headers)
             }

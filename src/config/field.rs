@@ -82,7 +82,6 @@ impl<'a> Field<'a> {
 
     pub fn unknown_keys(&self, known: &[String]) -> Vec<ConfigError> {
         let known = self.with_extension_keys(known);
-
         let members = self.value.and_then(Value::as_dict).into_iter().flatten();
         let to_error = |(name, _): (&String, _)| {
             self.error_at(self.get(name).origin, Some(name), unknown_key(name, &known))

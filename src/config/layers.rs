@@ -87,7 +87,6 @@ pub struct Layers<'a> {
     pub merged: Value,
     /// `merged` without what presets add.
     pub given: Value,
-
     /// Variables that hold a secret, by the key of the file that each stands in for.
     pub secrets: Vec<Override>,
     /// Lists that replace the file's tokens. The last one wins.

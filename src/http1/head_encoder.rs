@@ -61,7 +61,6 @@ impl Encoder {
             let reason = reason.as_deref().or(status.canonical_reason()).unwrap_or_default();
             append(&mut text, [b"HTTP/1.1 ", status.as_str().as_bytes(), b" ", reason.as_bytes(), b"\r\n"]);
         }
-
         let length_name = append_fields(&mut text, headers);
         // A forwarded response must have a Date (RFC 9110 §6.6.1).
         if !headers.has("date") {

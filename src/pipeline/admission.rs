@@ -134,7 +134,6 @@ impl Pipeline {
     fn authorize(&self, incoming: &mut IncomingRequest, calls: Option<Box<Calls>>) -> Admission {
         let IncomingRequest { head, peer, generation, .. } = &*incoming;
         let (snapshot, path) = (&*generation.snapshot, head.target.path());
-
         let client = ClientInfo { config: &snapshot.config, headers: &head.headers, peer: *peer };
         let builtin = self.router.find(&client, path);
         if let Some((Route { forward_auth: Some(mode), .. }, rest)) = builtin {

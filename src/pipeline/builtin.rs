@@ -21,11 +21,7 @@ pub struct BuiltinCall {
 }
 
 impl Pipeline {
-    pub(super) async fn call_handler(
-        &self,
-        mut call: BuiltinCall,
-        incoming: &mut IncomingRequest,
-    ) -> Response {
+    pub async fn call_handler(&self, mut call: BuiltinCall, incoming: &mut IncomingRequest) -> Response {
         let (head, mut request) = (&mut incoming.head, Request::new(std::mem::take(&mut incoming.body)));
         request.method_mut().clone_from(&head.method);
         request.extensions_mut().insert(RouteContext {

@@ -31,14 +31,7 @@ pub trait Filter: Send + Sync {
     }
 
     /// Adjusts the response to a denied request. `path` is the request's, as the client knows it.
-    fn denial_filter(
-        &self,
-        _response: &mut Response,
-        _denied: &Denied,
-        _client: &ClientInfo<'_>,
-        _path: &str,
-    ) {
-    }
+    fn denial_filter(&self, _: &mut Response, _: &Denied, _: &ClientInfo<'_>, _path: &str) {}
 }
 
 /// Reads the bodies that a service's [`BodyPolicy`](crate::policy::BodyPolicy) decides by.

@@ -25,16 +25,12 @@ const URI: &str = "x-forwarded-uri";
 
 impl Pipeline {
     /// Answers a forward-auth call. `route_end` is where the route's own path ends in the call's path.
-    pub(super) fn forward_auth(
-        &self,
-        mode: ForwardAuthMode,
-        route_end: usize,
-        call: &IncomingRequest,
-    ) -> Outcome {
+    pub fn forward_auth(&self, mode: ForwardAuthMode, route_end: usize, call: &IncomingRequest) -> Outcome {
         let IncomingRequest { head, peer, generation, .. } = call;
         let (headers, snapshot) = (&mode.normalize(head, route_end), &*generation.snapshot);
         let mut enforcer = Enforcer::new(&self.runtime, generation, headers, *peer);
-        let (mut request, url) = (AccessRequest::forwarded(headers), ForwardAuthMode::forwarded_url(headers));
+        let uri = headers.only(URI);
+        let (mut request, url) = (AccessRequest::forwarded(uri, headers), uri.unwrap_or(b"/"));
         let url_token = share_link::find_token(snapshot, &mut request, query_of(url));
         let permit = match enforcer.decide(request) {
             Ok(permit) => permit,
@@ -113,11 +109,6 @@ impl ForwardAuthMode {
         Cow::Owned(headers)
     }
 
-    /// The original path and query, from the output of [`normalize`](Self::normalize).
-    fn forwarded_url(normalized: &Headers) -> &[u8] {
-        normalized.only(URI).unwrap_or(b"/")
-    }
-
     /// The headers of the empty 200 that allows the request.
     fn allow(
         self,
@@ -144,14 +135,13 @@ impl ForwardAuthMode {
                 |name: &[u8]| name == API_KEY.as_bytes() || (name == b"authorization" && !has_basic);
             let mut to_remove: Vec<&[u8]> = Vec::new();
             credential_headers.filter(|name| !is_usual(name)).for_each(|name| to_remove.push(name));
-
             if !to_remove.is_empty() {
                 headers.append("x-tokengate-remove", to_remove.join(&b','));
             }
         }
         if permit.request().url_token.is_some() {
             let url = match self {
-                Self::Forwarded => Self::forwarded_url(&head.headers),
+                Self::Forwarded => head.headers.only(URI).unwrap_or_default(),
                 Self::Original => original_url(&head.headers).map_or(&[][..], |url| url.rest),
                 Self::Path => head.target.as_bytes(),
             };
@@ -181,7 +171,7 @@ impl ForwardAuthMode {
         mut response: Response,
         body: &Value,
     ) -> Response {
-        let sign_in = sign_in_url(client, denied, Self::forwarded_url(client.headers));
+        let sign_in = sign_in_url(client, denied, client.headers.only(URI).unwrap_or(b"/"));
         let passes_redirects = self.passes_redirects(head);
         if passes_redirects && let Some(url) = &sign_in {
             return redirect_to(StatusCode::FOUND, url);

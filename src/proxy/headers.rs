@@ -80,7 +80,6 @@ pub fn prepare_request(
     headers.remove_where(|name| {
         is_hop_by_hop(name) || name == b"expect" || is_replaced_forwarding(name, is_trusted)
     });
-
     limit_trailers(headers, snapshot, permit);
     sanitize_request(headers, snapshot, permit);
 
@@ -147,7 +146,6 @@ impl EndpointRewrite {
 pub fn prepare_response(head: &mut ResponseHead) {
     remove_connection_options(&mut head.headers);
     head.headers.remove_where(is_hop_by_hop);
-
     if head.status == StatusCode::SWITCHING_PROTOCOLS {
         announce_websocket(&mut head.headers);
     }

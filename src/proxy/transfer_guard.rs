@@ -39,7 +39,6 @@ impl TransferGuard {
         renderer: ErrorRenderer,
     ) -> Self {
         let resources = Arc::new(TransferResources { in_flight, fd_quota: downstream.fd_quota.clone() });
-
         Self { proxy, permit, resources, kind: None, backend_load: None, renderer, has_ended: false }
     }
 

@@ -210,7 +210,7 @@ fn forwarded(input: &[u8]) {
         "destination",
     ];
     let headers = headers_from(names, input);
-    if permit(AccessRequest::forwarded(&headers), &headers).is_some() {
+    if permit(AccessRequest::forwarded(headers.only("x-forwarded-uri"), &headers), &headers).is_some() {
         assert!(headers.get("x-forwarded-uri").unwrap().starts_with(b"/pub/api/v1"));
         let is_copy = headers.get("x-forwarded-method").unwrap().eq_ignore_ascii_case(b"COPY");
         for url in headers.all("x-original-url").chain(headers.all("destination").filter(|_| is_copy)) {

@@ -162,7 +162,7 @@ fn a_denied_request_does_not_count_against_the_rate() {
     assert_eq!(gate.post("/x").by("b").status(), 403);
     assert_eq!(gate.get("/a/../b").by("b").status(), 400);
     assert_eq!(gate.get("/x").by("b").header("X-Forwarded-For", "192.0.2.1").status(), 403);
-    assert_has(&gate.get("/x").by("b").send().body, &["the limit is 1."]);
+    assert_has(&gate.get("/x").by("b").send().body, &["the limit is 1,"]);
     drop(holder);
     assert_eq!([(); 2].map(|()| gate.get("/x").by("b").status()), [200, 429]);
     assert_eq!(gate.get("/api/v1/whoami").by("b").status(), 200);
