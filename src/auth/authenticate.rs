@@ -33,7 +33,7 @@ pub fn token_headers(service: &Service) -> impl Iterator<Item = &str> {
 }
 
 /// Whether the request's `Authorization` holds no gate credential, and so is passed on to the upstream.
-#[inline]
+#[inline(always)]
 pub fn keeps_authorization(ctx: &RequestContext<'_>, service: &Service) -> bool {
     let headers = ctx.client.headers;
     // The fast path, for nearly every request.

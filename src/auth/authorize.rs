@@ -5,6 +5,7 @@ use super::{AccessRequest, Caller, DenyReason, Target};
 use crate::policy::{Allowlist, Permissions, Requirement, Role};
 
 /// The checks run in this order, which decides the reason that a caller is given.
+#[inline(always)]
 pub fn authorize(
     caller: &Caller,
     request: &AccessRequest,

@@ -69,6 +69,7 @@ impl Caller {
     }
 
     /// Drops the permissions that do not apply from `address`, and fails if none would be left.
+    #[inline(always)]
     pub fn restrict_to_ip(&mut self, address: Option<IpAddr>) -> Result<(), DenyReason> {
         let applies = |entry: &&Permissions| entry.allows_address(address);
         let entries = self.entries();
@@ -88,7 +89,7 @@ impl Caller {
     }
 
     /// The entry with the highest role at `service`. `None` if the credential is not for that service.
-    #[inline]
+    #[inline(always)]
     pub fn permissions_at(&self, service: &str) -> Option<&Permissions> {
         if self.audience().is_some_and(|audience| *audience.service != *service) {
             return None;

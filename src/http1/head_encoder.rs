@@ -1,7 +1,8 @@
 //! Serializes request and response heads, and chooses the framing of their bodies.
 
 use std::cell::RefCell;
-use std::time::{Duration, UNIX_EPOCH};
+use std::ops::Range;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use axum::body::Body;
 use http::StatusCode;
@@ -145,11 +146,12 @@ fn append_framing(text: &mut Vec<u8>, framing: Framing, length_name: &[u8]) {
 
 /// Calls `f` with the current `Date` value, which each thread formats once per second.
 pub fn with_date(f: impl FnOnce(&str)) {
-    thread_local!(static CACHE: RefCell<(u64, String)> = const { RefCell::new((u64::MAX, String::new())) });
-    let now = time::now();
+    const EMPTY: (Range<SystemTime>, String) = (UNIX_EPOCH..UNIX_EPOCH, String::new());
+    thread_local!(static CACHE: RefCell<(Range<SystemTime>, String)> = const { RefCell::new(EMPTY) });
     CACHE.with_borrow_mut(|(second, date)| {
-        if *second != now {
-            (*second, *date) = (now, httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_secs(now)));
+        if !second.contains(&SystemTime::now()) {
+            let start = UNIX_EPOCH + Duration::from_secs(time::now());
+            (*second, *date) = (start..start + Duration::from_secs(1), httpdate::fmt_http_date(start));
         }
         f(date);
     });

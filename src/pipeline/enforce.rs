@@ -33,7 +33,7 @@ impl<'a> Enforcer<'a> {
     }
 
     /// The limits that apply to the request. `None` if neither the caller nor the service has any.
-    #[inline]
+    #[inline(always)]
     pub fn limits_of(&self, permit: &Permit) -> Option<LimitRequest> {
         let service = permit.request().service(self.ctx.client.config);
         self.runtime.limiter.limits_for(permit.caller(), service, permit.request().address)
@@ -77,7 +77,7 @@ impl<'a> Enforcer<'a> {
         self.runtime.audit.denied(denied, &self.ctx.client);
     }
 
-    #[inline]
+    #[inline(always)]
     fn track(
         &mut self,
         request: &AccessRequest,

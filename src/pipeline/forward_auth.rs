@@ -130,7 +130,8 @@ impl ForwardAuthMode {
         } else {
             // Every documented proxy config removes these two headers anyway, and most calls have no others.
             let scheme = head.headers.get("authorization").and_then(|sent| sent.get(..6));
-            let has_basic = scheme.is_some_and(|scheme| !scheme.eq_ignore_ascii_case(b"bearer"));
+            let has_basic =
+                scheme.is_some_and(|scheme| scheme != b"Bearer" && !scheme.eq_ignore_ascii_case(b"bearer"));
             let is_usual =
                 |name: &[u8]| name == API_KEY.as_bytes() || (name == b"authorization" && !has_basic);
             let mut to_remove: Vec<&[u8]> = Vec::new();
