@@ -12,10 +12,10 @@ use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
+use super::client_writer::ClientWriter;
 use super::closing::{DrainSignal, FIRST_REQUEST_GRACE, after_drain_starts};
 use super::dispatch::ConnectionContext;
 use super::head_timer::HEAD_TIMEOUT;
-use super::socket::ClientWriter;
 use super::{http1, http2};
 use crate::config::{ListenerId, Tls};
 use crate::http1::{Reader, Writer, split};

@@ -7,9 +7,9 @@ use std::task::Poll;
 use tokio::io::AsyncWriteExt;
 use tokio::sync::oneshot;
 
+use super::client_writer::ClientWriter;
 use super::dispatch::ConnectionContext;
 use super::request_body::ReadState;
-use super::socket::ClientWriter;
 use crate::http1::{Encoder, ParsedRequest, Reader, Writer, yield_batch};
 use crate::proxy::{AfterResponse, ProxyError, ProxyResponse, TransferGuard};
 

@@ -1,5 +1,6 @@
 //! The server process: listeners, worker threads, client connections and signals.
 
+mod client_writer;
 mod closing;
 mod connection;
 pub mod control;
@@ -12,7 +13,6 @@ mod listener;
 pub mod logging;
 mod request_body;
 mod run;
-mod socket;
 mod workers;
 
 pub use self::run::{catch_sighup, run};

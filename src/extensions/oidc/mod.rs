@@ -11,7 +11,7 @@ mod id_token;
 mod logout;
 mod logto;
 mod pages;
-mod profile;
+mod profile_api;
 mod profile_page;
 mod provider;
 mod recheck;
@@ -38,7 +38,7 @@ pub fn register(registry: &mut Registry) {
     let callback = Route::new(CALLBACK, Requirement::Public).get(pages::callback);
     let script = Route::new(pages::SCRIPT, Requirement::Public)
         .get(async || asset("text/javascript; charset=utf-8", include_str!("onward.js")));
-    registry.routes.extend(profile::routes());
+    registry.routes.extend(profile_api::routes());
     let is_on = |config: &_| OidcConfig::of(config).is_some();
     registry.routes.extend([callback, script].map(|route| route.only_if(is_on)));
 }

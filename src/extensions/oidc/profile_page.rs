@@ -4,7 +4,7 @@ use axum::response::Response;
 use maud::{Markup, html};
 
 use super::credential::OidcUser;
-use super::profile::{self, EmailChange, Profile, ProfileChange};
+use super::profile_api::{self as api, EmailChange, Profile, ProfileChange};
 use crate::response::{ApiError, ApiResult, LOGOUT, see_other, with_cookie};
 use crate::util::time::format_time;
 use crate::web::{
@@ -25,18 +25,18 @@ async fn apply_form(ctx: &RouteContext, form: &Form) -> ApiResult<Response> {
     match form.text("change").as_str() {
         "profile" => {
             let [display_name, bio, avatar] = ["displayName", "bio", "avatar"].map(|name| form.get(name));
-            profile::update(ctx, &ProfileChange { display_name, bio, avatar }).await?;
+            api::update(ctx, &ProfileChange { display_name, bio, avatar }).await?;
         }
         "email" => {
-            profile::change_email(ctx, &EmailChange { email: form.text("email"), code: form.get("code") })
+            api::change_email(ctx, &EmailChange { email: form.text("email"), code: form.get("code") })
                 .await?;
             if form.get("code").is_none() {
                 return Ok(profile_page(ctx, None, form).await);
             }
         }
-        "password" => profile::change_password(ctx, &PasswordChange::from_form(form)?).await?,
+        "password" => api::change_password(ctx, &PasswordChange::from_form(form)?).await?,
         "deletion" if form.text("confirmation").trim().eq_ignore_ascii_case(CONFIRMATION) => {
-            return Ok(with_cookie(profile::delete(ctx).await?, see_other(&ctx.link(LOGOUT))));
+            return Ok(with_cookie(api::delete(ctx).await?, see_other(&ctx.link(LOGOUT))));
         }
         _ => return Err(ApiError::invalid("Nothing was changed: the confirmation did not match.")),
     }
@@ -46,7 +46,7 @@ async fn apply_form(ctx: &RouteContext, form: &Form) -> ApiResult<Response> {
 /// `submitted` is the form that was just posted. Its values are filled in again.
 async fn profile_page(ctx: &RouteContext, error: Option<&ApiError>, submitted: &Form) -> Response {
     let sso = ctx.caller.as_ref().and_then(OidcUser::of).map(|(_, sso)| sso);
-    let fetched = if profile::is_on(&ctx.snapshot.config) { Some(profile::read(ctx).await) } else { None };
+    let fetched = if api::is_on(&ctx.snapshot.config) { Some(api::read(ctx).await) } else { None };
     let from_cookie = Profile {
         display_name: sso.and_then(|sso| sso.name.clone()),
         email: sso.and_then(|sso| sso.user.email.clone()),
