@@ -150,7 +150,7 @@ impl PathPrefix {
         is_under(variant, self.exact.as_bytes())
     }
 
-    /// `folded_variant` comes from [`fold_case`].
+    /// `folded_variant` comes from `fold_case`.
     pub fn covers_folded(&self, folded_variant: &[u8]) -> bool {
         is_under(folded_variant, &self.folded)
     }
